@@ -10,6 +10,7 @@ from scipy.spatial import cKDTree
 from acqlive_analysis import ellipsoids
 from acqlive_analysis.table import positions
 from acqlive_devices.sim import SimulatedConfocal, Simulation
+from acqlive_devices.sim.simulation import SAMPLES
 
 
 @dataclass(frozen=True)
@@ -32,13 +33,23 @@ SCENES = {
     "dark": Scene({"dark": True, "volume_fraction": 0.5}),
     "low-na": Scene({"numerical_aperture": 1.0, "diameter_um": 3.0, "pitch_um": 0.25}, 10, 1.5, step_um=0.35),
 }
+HARD_SCENES = {
+    "binary": Scene(SAMPLES["binary"], 10),
+    "ternary": Scene({"diameter_um": 1.3, "other_diameters_um": (2.0, 3.0), "other_dyes": (0.5, 0.8)}, 15),
+    "emulsion": Scene(SAMPLES["emulsion"]),
+    "shell": Scene(SAMPLES["shell"]),
+    "thin-shell": Scene({"hollow_fraction": 0.93, "diameter_um": 2.6, "volume_fraction": 0.4}, 40),
+    "blurred": Scene(SAMPLES["blurred"], 40),
+    "speckled": Scene(SAMPLES["speckled"]),
+    "cover-slip": Scene(SAMPLES["dark"], shallow_um=-2),
+}
 
 
 @dataclass(frozen=True)
 class Rendered:
     stack: np.ndarray
     voxel: tuple
-    diameter: float
+    diameter: float | tuple
     dark: bool
     truth: pd.DataFrame
 
@@ -50,18 +61,20 @@ def render_scene(scene, shape=(50, 128, 128), seed=0):
     confocal = SimulatedConfocal(simulation)
     confocal.laser_percent, confocal.pinhole_airy = scene.laser_percent, scene.pinhole_airy
     confocal.bit_depth, confocal.gain_v = scene.bit_depth, 450.0
-    brightest = confocal.stack(depths[depths > 0][:8]).max() / (2**scene.bit_depth - 1) - confocal.offset_percent / 100
+    trial = confocal.stack(depths[depths > 0][:8])
+    brightest = np.quantile(trial, 1 - 2 * simulation.speckle) / (2**scene.bit_depth - 1) - confocal.offset_percent / 100
     confocal.gain_v *= (0.7 / brightest) ** (1 / 6)
     stack = confocal.stack(depths[::-1])[::-1].copy()
     stack.flags.writeable = False
     voxel = (scene.step_um, simulation.pitch_um, simulation.pitch_um)
-    diameter = simulation.diameter_um * simulation.dyed_fraction
+    dyed = tuple(size * simulation.dyed_fraction for size in simulation.diameters_um)
+    diameter = dyed if len(dyed) > 1 else dyed[0]
     return Rendered(stack, voxel, diameter, simulation.dark, confocal.truth(scene.shallow_um))
 
 
 @cache
 def render(name, shape=(50, 128, 128), seed=0):
-    return render_scene(SCENES[name], shape, seed)
+    return render_scene((SCENES | HARD_SCENES)[name], shape, seed)
 
 
 def score(table, truth, shape, voxel):
@@ -99,6 +112,7 @@ def score(table, truth, shape, voxel):
         "offset_xy": 1e3 * np.abs(offset[1:]).max(),
         "offset_z": 1e3 * offset[0],
         "stretch_z": stretch,
+        "wrong_species": np.mean(hits["species"].to_numpy() != truth["species"].to_numpy()[matched & whole]),
         "radius_bias": radius_errors.mean(),
         "radius_scatter": radius_errors.std(),
         "inside_68": inside[0] if has_errors else np.nan,

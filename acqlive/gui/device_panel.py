@@ -16,9 +16,9 @@ from acqlive.gui.live_view import LiveView
 from acqlive.gui.roles_dialog import RolesDialog
 from acqlive_devices import Role
 from acqlive_devices.readout import Readout
-from acqlive_devices.sim.simulation import VOLUME_FRACTIONS
+from acqlive_devices.sim.simulation import SAMPLES
 
-BUILT_IN = ["sim", *(f"sim:{name}" for name in VOLUME_FRACTIONS if name != "glass"), "demo"]
+BUILT_IN = ["sim", *(f"sim:{name}" for name in SAMPLES if name != "glass"), "demo"]
 KNOBS = (Role.LASER, Role.PINHOLE, Role.GAIN, Role.OFFSET)
 
 

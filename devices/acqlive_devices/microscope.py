@@ -27,7 +27,7 @@ from acqlive_devices.sim.devices import ROLES, load_simulator
 from acqlive_devices.sim.simulation import Simulation
 
 Config = str | os.PathLike[str] | Simulation
-"""`sim`, `sim:ARRANGEMENT`, `demo`, the path of a `.cfg`, or a `Simulation`."""
+"""`sim`, `sim:SAMPLE`, `demo`, the path of a `.cfg`, or a `Simulation`."""
 
 
 class Microscope:

@@ -28,7 +28,7 @@ class SimulatedConfocal:
         sample_rng, self._noise = np.random.default_rng(simulation.seed).spawn(2)
         self.sample = Sample(simulation, sample_rng)
         radii = self.sample.dyed_radii if len(self.sample.radii) else np.ones(1)
-        self._optics = Optics(simulation.numerical_aperture, simulation.sample_index, radii.min(), radii.max())
+        self._optics = Optics(simulation.numerical_aperture, simulation.sample_index, radii.min(), radii.max(), simulation.hollow_fraction)
         y, x = np.meshgrid(*(np.linspace(-1, 1, size) for size in simulation.pixels), indexing="ij", sparse=True)
         self._illumination = ((1 - VIGNETTING) ** ((y**2 + x**2) / 2)).astype(np.float32)
         self.position_um = 0.0
@@ -64,6 +64,9 @@ class SimulatedConfocal:
             photons = self._noise.poisson(self.light(depth) * (PHOTONS_PER_MS * full_power_ms))
             level += photons * (RANGE_PER_PHOTON * (self.gain_v / REFERENCE_V) ** DYNODE_EXPONENT)
             self.sample.bleach(depth, full_power_ms / 1000 * (self.slide == NO_SLIDE))
+        if self.simulation.speckle:
+            struck = self._noise.random(level.shape) < self.simulation.speckle
+            level[struck] = self._noise.uniform(0, 1.2, struck.sum())
         self.sample.diffuse(self.exposure_ms / 1000)
         top = 2**self.bit_depth - 1
         return np.rint(level * top).clip(0, top).astype(self.dtype)
@@ -84,7 +87,7 @@ class SimulatedConfocal:
         plane = self._optics.image(
             response, centres, sample.dyed_radii, dye, simulation.pixels, simulation.true_pitch_um
         )
-        dyed_share = simulation.phi * simulation.dyed_fraction**3
+        dyed_share = simulation.phi * simulation.dyed_fraction**3 * (1 - simulation.hollow_fraction**3)
         if simulation.dark:
             plane += sample.solvent_dye * np.interp(depth_um, offsets, beyond)
             dyed_share = 1 - dyed_share
@@ -109,8 +112,9 @@ class SimulatedConfocal:
     def truth(self, shallow_um: float = 0.0) -> pd.DataFrame:
         """Every sphere as it is now, in the coordinates of a stack that starts at stage position `shallow_um`.
 
-        The columns are `z`, `y`, `x`, the dyed `radius`, `hard_radius` and `dye`. Spheres out of sight are included.
+        The columns are `z`, `y`, `x`, the dyed `radius`, `hard_radius`, `dye` and `species`.
+        Spheres out of sight are included.
         """
         z, y, x = (self.sample.centres - [self._depth_at(shallow_um), 0, 0]).T
         radii = {"radius": self.sample.dyed_radii, "hard_radius": self.sample.radii}
-        return pd.DataFrame({"z": z, "y": y, "x": x, **radii, "dye": self.sample.dye})
+        return pd.DataFrame({"z": z, "y": y, "x": x, **radii, "dye": self.sample.dye, "species": self.sample.species})

@@ -37,6 +37,11 @@ def _focus(z: np.ndarray, wavelength: float, na: float, index: float, depth: flo
     return np.sum([count * np.abs((wave * factor) @ bessel) ** 2 for count, factor, bessel in terms], axis=0)
 
 
+def _ball(k: np.ndarray, radius: float) -> np.ndarray:
+    """The Fourier transform of a solid sphere."""
+    return 4 * np.pi * (np.sin(k * radius) - k * radius * np.cos(k * radius)) / k**3
+
+
 def _taper(share_of_reach: np.ndarray) -> np.ndarray:
     return np.cos(np.pi / 2 * np.clip(4 * share_of_reach - 3, 0, 1)) ** 2
 
@@ -61,10 +66,10 @@ class Response:
 
 
 class Optics:
-    """Images spheres with radii in a given range. Responses are computed when first needed."""
+    """Images spheres with radii in a given range, undyed within `hollow` of that. Responses are computed as needed."""
 
-    def __init__(self, na: float, index: float, smallest: float, largest: float) -> None:
-        self._na, self._index = na, index
+    def __init__(self, na: float, index: float, smallest: float, largest: float, hollow: float = 0.0) -> None:
+        self._na, self._index, self._hollow = na, index, hollow
         self._radii = np.arange(smallest, largest + 2 * RADIUS_STEP_UM, RADIUS_STEP_UM)
         half = int((self._radii[-1] + AXIAL_REACH_UM) / Z_STEP_UM) + 2
         self.offsets = np.arange(-half, half + 1) * Z_STEP_UM
@@ -97,7 +102,7 @@ class Optics:
         k, back = np.hypot(kz[:, None], _K), _inverse_hankel(self._rho)
         spheres = np.empty((len(self._radii), len(self.offsets), len(self._rho)), np.float32)
         for image, radius in zip(spheres, self._radii, strict=True):
-            form_factor = 4 * np.pi * (np.sin(k * radius) - k * radius * np.cos(k * radius)) / k**3
+            form_factor = _ball(k, radius) - (_ball(k, self._hollow * radius) if self._hollow else 0)
             image[:] = fft.irfft(transfer * form_factor, len(self.offsets), axis=0) @ back
         return Response(spheres, fft.irfft(fft.rfft(axial) * centring, len(axial)) / (self._unit * Z_STEP_UM))
 

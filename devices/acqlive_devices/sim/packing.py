@@ -4,25 +4,33 @@ import numpy as np
 from numba import njit
 from scipy.spatial import cKDTree
 
+from acqlive_devices.sim.simulation import Simulation
+
 OVERLAP_TOLERANCE = 1e-3  # of a radius; spheres are pushed apart as if they were this much larger
 
 
 def arrange(
-    arrangement: str, box: np.ndarray, radius: float, polydispersity: float, phi: float, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Centres (z, y, x) and radii of spheres that do not overlap."""
+    simulation: Simulation, box: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Centres (z, y, x), radii and species of spheres that do not overlap."""
+    sizes, breadth = np.divide(simulation.diameters_um, 2), np.log(simulation.size_range) / 2
+    radius = sizes.mean()
     # A wall keeps centres a radius away, which costs about half a radius of well-filled depth.
     volume = (box[0] - radius) * box[1] * box[2]
-    count = round(phi * volume / (4 / 3 * np.pi * radius**3 * (1 + 3 * polydispersity**2)))
-    if arrangement == "crystal" and count:
+    mean_cube = np.mean(sizes**3) * (np.sinh(3 * breadth) / (3 * breadth) if breadth else 1)
+    count = round(simulation.phi * volume / (4 / 3 * np.pi * mean_cube * (1 + 3 * simulation.polydispersity**2)))
+    if simulation.arrangement == "crystal" and count:
         centres = _crystal_sites(box, radius, volume / count)
         centres += rng.normal(0, 0.06 * radius, centres.shape)
     else:
         centres = rng.uniform([radius, 0, 0], box - [radius, 0, 0], (count, 3))
-    radii = radius * (1 + polydispersity * rng.standard_normal(len(centres)).clip(-3, 3))
-    if arrangement == "gel":
+    species = np.arange(len(centres)) % len(sizes)
+    radii = sizes[species] * (1 + simulation.polydispersity * rng.standard_normal(len(centres)).clip(-3, 3))
+    if breadth:
+        radii *= np.exp(rng.uniform(-breadth, breadth, len(radii)))
+    if simulation.arrangement == "gel":
         _aggregate(centres, radii, box, rng.integers(2**31))
-    return separate(centres, radii, box), radii
+    return separate(centres, radii, box), radii, species
 
 
 def _crystal_sites(box: np.ndarray, radius: float, volume_each: float) -> np.ndarray:

@@ -16,21 +16,16 @@ class Sample:
     def __init__(self, simulation: Simulation, rng: np.random.Generator) -> None:
         self._simulation, self._rng = simulation, rng
         # The box wraps round out of sight of the camera.
-        margin = simulation.diameter_um + LATERAL_REACH_UM
+        margin = simulation.largest_um + LATERAL_REACH_UM
         self._corner = np.array([0, -margin, -margin])
         field = np.multiply(simulation.pixels, simulation.true_pitch_um) * (1 + abs(simulation.barrel))
         self._box = np.array([simulation.depth_um, *(field + 2 * margin)])
-        centres, self.radii = arrange(
-            simulation.arrangement,
-            self._box,
-            simulation.diameter_um / 2,
-            simulation.polydispersity,
-            simulation.phi,
-            rng,
-        )
+        centres, self.radii, self.species = arrange(simulation, self._box, rng)
         self.centres = centres + self._corner
         self.dyed_radii = self.radii * simulation.dyed_fraction
         self.dye = 1 + DYE_SPREAD * rng.standard_normal(len(self.radii))
+        if simulation.other_dyes:
+            self.dye *= np.array([1, *simulation.other_dyes])[self.species]
         self.solvent_dye = 1.0
 
     def diffuse(self, seconds: float) -> None:

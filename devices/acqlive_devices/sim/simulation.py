@@ -1,6 +1,7 @@
 """What to simulate: the sample, and the parts of the microscope that have no knob."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from acqlive_devices.faults import MicroscopeError
 
@@ -8,6 +9,16 @@ VOLUME_FRACTIONS = {"glass": 0.60, "crystal": 0.55, "gel": 0.20, "dilute": 0.02}
 FAULTS = ("drop", "hang", "stage")  # the camera loses that frame; it is silent for `HANG_S`; the stage raises
 HANG_S = 30.0
 DENSEST = 0.62  # random spheres between two walls jam just above this
+SAMPLES: dict[str, dict[str, Any]] = {name: {"arrangement": name} for name in VOLUME_FRACTIONS} | {
+    "binary": {"diameter_um": 1.7, "other_diameters_um": (2.5,)},
+    "emulsion": {"size_range": 4.0},
+    "dark": {"dark": True, "volume_fraction": 0.5},
+    "core-shell": {"dyed_fraction": 0.6},
+    "shell": {"hollow_fraction": 0.8},
+    "blurred": {"numerical_aperture": 0.85},
+    "speckled": {"speckle": 0.005},
+}
+"""What `--config sim:NAME` changes."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +60,16 @@ class Simulation:
     fault: str | None = None
     """What goes wrong at frame number `fault_frame`, counted from 1: one of `FAULTS`."""
     fault_frame: int = 1
+    other_diameters_um: tuple[float, ...] = ()
+    """Further species, each as numerous as the first."""
+    other_dyes: tuple[float, ...] = ()
+    """How brightly each of those is dyed, relative to the first; by default alike."""
+    size_range: float = 1.0
+    """Radii are spread evenly in their logarithm over this factor: 4 is from half the diameter to twice."""
+    hollow_fraction: float = 0.0
+    """The share of the dyed radius that is an undyed core; above 0 for shell-dyed spheres."""
+    speckle: float = 0.0
+    """The share of the pixels in each frame that the detector fills with a random level."""
 
     def __post_init__(self) -> None:
         if self.arrangement not in VOLUME_FRACTIONS:
@@ -60,8 +81,13 @@ class Simulation:
             "polydispersity": (self.polydispersity, 0, 0.25),
             "volume_fraction": (self.phi, 0, 0.3 if self.arrangement == "gel" else DENSEST),
             "dyed_fraction": (self.dyed_fraction, 0.1, 1),
+            "hollow_fraction": (self.hollow_fraction, 0, 0.95),
+            "size_range": (self.size_range, 1, 5),
+            "speckle": (self.speckle, 0, 0.2),
+            **{f"other_diameters_um[{i}]": (size, 0.2, 20) for i, size in enumerate(self.other_diameters_um)},
+            **{f"other_dyes[{i}]": (dye, 0.01, 100) for i, dye in enumerate(self.other_dyes)},
             "diffusion_um2_s": (self.diffusion_um2_s, 0, 1),
-            "depth_um": (self.depth_um, 2 * self.diameter_um, 200),
+            "depth_um": (self.depth_um, 2 * self.largest_um, 200),
             "attenuation_um": (self.attenuation_um, 1, float("inf")),
             "bleaching_per_s": (self.bleaching_per_s, 0, float("inf")),
             "numerical_aperture": (self.numerical_aperture, 0.7, min(self.sample_index - 0.02, 1.45)),
@@ -73,6 +99,10 @@ class Simulation:
         for name, (value, low, high) in ranges.items():
             if not low <= value <= high:
                 raise MicroscopeError(f"The simulator's {name} must lie between {low:g} and {high:g}, not {value:g}.")
+        if len(self.other_dyes) not in (0, len(self.other_diameters_um)):
+            raise MicroscopeError("The simulator needs one of other_dyes for each of other_diameters_um, or none.")
+        if self.arrangement == "crystal" and self.largest_um != self.diameter_um:
+            raise MicroscopeError("The simulator's crystal has spheres of one size. Choose another arrangement.")
         if self.fault not in (None, *FAULTS):
             raise MicroscopeError(f"The simulator has no fault {self.fault!r}. Choose one of {', '.join(FAULTS)}.")
         if self.focus_direction not in (1, -1):
@@ -81,7 +111,19 @@ class Simulation:
     @classmethod
     def named(cls, arrangement: str) -> "Simulation":
         """What `--config sim` loads: like a real scanner, it is a little off what it claims."""
-        return cls(arrangement, pitch_error=(0.008, 0.013), barrel=0.003)
+        if arrangement not in SAMPLES:
+            raise MicroscopeError(f"The simulator has no {arrangement!r} sample. Choose one of {', '.join(SAMPLES)}.")
+        return cls(**SAMPLES[arrangement], pitch_error=(0.008, 0.013), barrel=0.003)
+
+    @property
+    def diameters_um(self) -> tuple[float, ...]:
+        """The hard diameter of each species."""
+        return self.diameter_um, *self.other_diameters_um
+
+    @property
+    def largest_um(self) -> float:
+        """The largest diameter, but for polydispersity."""
+        return max(self.diameters_um) * self.size_range**0.5
 
     @property
     def true_pitch_um(self) -> tuple[float, float]:
