@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from acqlive.events import Notice, PlaneTaken, StackResult, StackSaved
     from acqlive.exporting import export
     from acqlive.faults import FileError
-    from acqlive.locating import analyse, locate
+    from acqlive.locating import analyse, locate, suggest
     from acqlive.opening import open_microscope
     from acqlive.reporting.report import report
     from acqlive.resuming import resume
@@ -52,6 +52,7 @@ __all__ = [
     "report",
     "resume",
     "set_gain_and_offset",
+    "suggest",
 ]
 
 # Names are imported when first used, so that a cluster worker never loads Micro-Manager.
@@ -64,7 +65,7 @@ _HOMES = {
     "acqlive.reporting.report": ["report"],
     "acqlive.resuming": ["resume"],
     "acqlive.faults": ["FileError"],
-    "acqlive.locating": ["analyse", "locate"],
+    "acqlive.locating": ["analyse", "locate", "suggest"],
     "acqlive.opening": ["open_microscope"],
     "acqlive.saved_session": ["open_session"],
     "acqlive.session": ["Session"],

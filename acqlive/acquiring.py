@@ -10,6 +10,7 @@ from acqlive.events import Notice, StackResult
 from acqlive.opening import open_microscope
 from acqlive.session import Session
 from acqlive_analysis import LocateSettings
+from acqlive_analysis.settings import Diameters
 from acqlive_devices import Ramp, ScanOrder, ScanPlan
 from acqlive_devices.microscope import Config, Microscope
 
@@ -20,7 +21,7 @@ def acquire(
     shallow: float,
     deep: float,
     step: float,
-    diameter: float,
+    diameter: Diameters,
     out: str | os.PathLike[str],
     stacks: int = 1,
     interval: float = 0.0,

@@ -18,8 +18,10 @@ from acqlive.faults import USER_ERRORS, FileError
 from acqlive.file_info import file_info, in_words
 from acqlive.gui.obstacles import find_obstacle
 from acqlive.local_cluster import KeptCluster
+from acqlive.locating import suggest_for
 from acqlive.session_folder import SessionFolder
 from acqlive.stack_reader import open_stack
+from acqlive.task import Frame
 from acqlive_analysis.ellipsoid import ONE_SIGMA
 from acqlive_analysis.settings import LocateSettings
 from acqlive_devices import MicroscopeError, Ramp, Role, ScanOrder, ScanPlan
@@ -161,6 +163,19 @@ def locate(
                 terminal.warn(file.warning)
         code = terminal.show_batch(batch)
     raise typer.Exit(code)
+
+
+@app.command()
+def suggest(
+    file: Annotated[Path, Argument(metavar="FILE", help="A stack file, or a folder of planes.")],
+    voxel: options.Voxel = None,
+    channel: options.Channel = None,
+    series: options.Series = None,
+) -> None:
+    """Measure the spheres in a stack, and print the options that locate them."""
+    found = suggest_for(Frame(open_stack(file, channel, series), 0, voxel))
+    terminal.say(found.describe())
+    terminal.say(" ".join(f"--diameter {diameter:g}" for diameter in found.diameters) + " --dark" * found.dark)
 
 
 @app.command()

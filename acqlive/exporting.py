@@ -9,6 +9,7 @@ from enum import StrEnum
 from importlib import import_module
 from pathlib import Path
 from shutil import copyfileobj
+from string import ascii_uppercase
 from typing import IO, Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from acqlive.faults import FileError
 from acqlive.saved_session import SavedSession, open_session
 from acqlive.table_file import table_to_csv
 from acqlive_analysis.ellipsoid import ONE_SIGMA, ellipsoids
+from acqlive_analysis.sections import Spheres
 
 
 class Format(StrEnum):
@@ -39,6 +41,9 @@ class _Frame:
     table: pd.DataFrame
     size: np.ndarray
     radii: np.ndarray
+    """The hard ones."""
+    types: list[str]
+    """A letter for each species."""
     semi_axes: np.ndarray
     """0 where the method gives no covariance."""
     quaternions: np.ndarray
@@ -108,13 +113,14 @@ def _frames(session: SavedSession, level: float, magnify: float, warn: Callable[
         size = (
             result.quality.size_um[::-1] if result.quality else table[["x", "y", "z"]].to_numpy().max(axis=0, initial=1)
         )
-        radii = table["radius"].fillna(session.settings.diameter / 2).to_numpy()
+        radii = Spheres.of(table, session.settings.diameter, hard=True).radii
         yield _Frame(
             stack.index,
             result.time_s,
             table,
             np.array(size, float),
             radii,
+            list(ascii_uppercase[: len(session.settings.diameters)]),
             magnify * np.nan_to_num(shapes.semi_axes),
             quaternions,
         )
@@ -129,7 +135,7 @@ def _csv(frames: Iterator[_Frame], file: IO[bytes]) -> None:
 def _parquet(frames: Iterator[_Frame], file: IO[bytes]) -> None:
     arrow, parquet, writer = _extra("pyarrow"), _extra("pyarrow.parquet"), None
     for frame in frames:
-        kinds = {"frame": arrow.int64(), "flags": arrow.string()}  # stated, as an empty table would not show them
+        kinds = {"frame": arrow.int64(), "species": arrow.int64(), "flags": arrow.string()}  # an empty table shows none
         schema = arrow.schema([(name, kinds.get(name, arrow.float64())) for name in map(str, frame.table)])
         writer = writer or parquet.ParquetWriter(file, schema)
         writer.write_table(arrow.Table.from_pandas(frame.table, schema, preserve_index=False))
@@ -144,8 +150,9 @@ def _xyz(frames: Iterator[_Frame], file: IO[bytes]) -> None:
         time = "" if frame.time_s is None else f" Time={frame.time_s:.9g}"
         comment = f'Lattice="{cell}" Properties={properties} pbc="F F F" Frame={frame.index}{time}'
         file.write(f"{len(frame.table)}\n{comment}\n".encode())
-        columns = [np.arange(1, len(frame.table) + 1), frame.centres, frame.radii, frame.semi_axes, frame.quaternions]
-        np.savetxt(file, np.column_stack(columns), "%d A" + " %.9g" * 11)
+        names = np.array(frame.types, object)[frame.table["species"]]
+        figures = [frame.centres, frame.radii, frame.semi_axes, frame.quaternions]
+        np.savetxt(file, np.column_stack([np.arange(1, len(names) + 1), names, *figures]), "%d %s" + " %.9g" * 11)
 
 
 def _gsd(frames: Iterator[_Frame], file: IO[bytes]) -> None:
@@ -158,7 +165,8 @@ def _gsd(frames: Iterator[_Frame], file: IO[bytes]) -> None:
                 box = np.maximum(frame.size, 2.001 * np.abs(centred).max(axis=0, initial=0))
                 snapshot.configuration.step, snapshot.configuration.box = frame.index, [*box, 0, 0, 0]
                 particles = snapshot.particles
-                particles.N, particles.types, particles.position = len(centred), ["A"], centred
+                particles.N, particles.types, particles.position = len(centred), frame.types, centred
+                particles.typeid = frame.table["species"].to_numpy()
                 particles.diameter, particles.orientation = 2 * frame.radii, np.roll(frame.quaternions, 1, axis=1)
                 snapshot.log["origin_um"] = frame.size / 2
                 snapshot.log["time_s"] = np.array([np.nan if frame.time_s is None else frame.time_s])

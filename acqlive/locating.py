@@ -4,22 +4,23 @@ import os
 import warnings
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 import acqlive_analysis
 from acqlive.faults import FileError
 from acqlive.stack_reader import StackFile, open_stack
-from acqlive_analysis import AnalysisError, Located, LocateSettings
-from acqlive_analysis.blocks import join, split
+from acqlive.task import Frame, Order, fit_block, join_tables, with_times
+from acqlive_analysis import AnalysisError, Located, LocateSettings, suggesting
+from acqlive_analysis.quality.composition import composition, contradictions
+from acqlive_analysis.settings import Diameters
 
 Source = ArrayLike | str | os.PathLike[str]
 
 
 def locate(
     source: Source,
-    diameter: float,
+    diameter: Diameters,
     voxel: ArrayLike | None = None,
     *,
     channel: int | None = None,
@@ -30,17 +31,22 @@ def locate(
 
     `diameter` and `voxel` (z, y, x) are in µm; a file's own voxel size is used unless one is given.
     Further keywords are the fields of `LocateSettings`, such as `method` and `dark`.
+    It warns if the fitted radii contradict the diameter.
     """
-    if not isinstance(source, str | os.PathLike):
-        return analyse(source, diameter, voxel, channel=channel, series=series, **settings).table
-    chosen, file = LocateSettings(diameter, **settings), _open(source, channel, series)
-    tables = [_table_of(file, frame, chosen, voxel) for frame in range(file.frames)]
-    return pd.concat(tables, ignore_index=True)
+    chosen = LocateSettings(diameter, **settings)
+    if file := _open(source, voxel, 0, channel, series):
+        table = pd.concat(
+            [_table_of(Frame(file, frame, voxel), chosen) for frame in range(file.frames)], ignore_index=True
+        )
+    else:
+        table = acqlive_analysis.locate(source, voxel, chosen).table  # type: ignore[arg-type]
+    _check_diameters(table, chosen)
+    return table
 
 
 def analyse(
     source: Source,
-    diameter: float,
+    diameter: Diameters,
     voxel: ArrayLike | None = None,
     *,
     frame: int = 0,
@@ -50,16 +56,32 @@ def analyse(
 ) -> Located:
     """Like `locate` for a single stack, but with what lies behind the table too."""
     chosen = LocateSettings(diameter, **settings)
-    if isinstance(source, str | os.PathLike):
-        file = _open(source, channel, series)
-        if not 0 <= frame < file.frames:
-            raise FileError(f"{file.path} has the frames 0 to {file.frames - 1}, and no frame {frame}.")
-        return analyse_frame(file, frame, chosen, voxel)
-    if voxel is None:
-        raise AnalysisError("An array has no voxel size. Give it in µm: voxel=(z, y, x).")
-    if frame or channel or series:
-        raise AnalysisError("frame, channel and series choose from a file. Index an array down to (z, y, x) yourself.")
-    return acqlive_analysis.locate(source, voxel, chosen)
+    if file := _open(source, voxel, frame, channel, series):
+        located = analyse_frame(file, frame, chosen, voxel)
+    else:
+        located = acqlive_analysis.locate(source, voxel, chosen)  # type: ignore[arg-type]
+    _check_diameters(located.table, chosen)
+    return located
+
+
+def suggest(
+    source: Source,
+    voxel: ArrayLike | None = None,
+    *,
+    frame: int = 0,
+    channel: int | None = None,
+    series: int | None = None,
+) -> suggesting.Suggestion:
+    """Measure the diameters in a stack, and whether its spheres are dark."""
+    if file := _open(source, voxel, frame, channel, series):
+        return suggest_for(Frame(file, frame, voxel))
+    return suggesting.suggest(source, voxel)  # type: ignore[arg-type]
+
+
+def suggest_for(source: Frame) -> suggesting.Suggestion:
+    file, voxel = source.file, source.voxel_um
+    voxels = file.read(source.frame, suggesting.region_to_read(file.shape_zyx))
+    return suggesting.suggest(voxels, voxel, bit_depth=file.metadata.bit_depth)
 
 
 def analyse_frame(file: StackFile, frame: int, settings: LocateSettings, voxel: ArrayLike | None = None) -> Located:
@@ -70,28 +92,32 @@ def analyse_frame(file: StackFile, frame: int, settings: LocateSettings, voxel: 
     return located.undistorted(distortion) if (distortion := file.distortion) else located
 
 
-def with_times(table: pd.DataFrame, frame: int, times_s: np.ndarray, voxel_um: np.ndarray) -> pd.DataFrame:
-    """Fill in the table's `frame`, and give each particle the time of its plane."""
-    table["frame"], table["t"] = frame, np.interp(table["z"] / voxel_um[0], np.arange(len(times_s)), times_s)
-    return table
-
-
-def _table_of(file: StackFile, frame: int, settings: LocateSettings, voxel: ArrayLike | None) -> pd.DataFrame:
+def _table_of(source: Frame, settings: LocateSettings) -> pd.DataFrame:
     """A large stack is read and fitted a block at a time."""
-    voxel_um, bits = file.voxel_um(voxel), file.metadata.bit_depth
-    settings.windows(voxel_um)
-    if len(blocks := split(file.shape_zyx, voxel_um, settings.diameter)) == 1:
-        return analyse_frame(file, frame, settings, voxel).table
-    tables = [
-        acqlive_analysis.locate(file.read(frame, block.region), voxel_um, settings, bit_depth=bits).table
-        for block in blocks
-    ]
-    table = with_times(join(blocks, tables, voxel_um, settings.diameter), frame, file.times_s(frame), voxel_um)
-    return file.distortion.remove(table, voxel_um) if file.distortion else table
+    order, blocks = Order(source, source.frame, settings), source.blocks(settings)
+    return join_tables(order, blocks, [fit_block(order, block) for block in blocks])[1]
 
 
-def _open(path: str | os.PathLike[str], channel: int | None, series: int | None) -> StackFile:
-    file = open_stack(path, channel, series)
+def _open(
+    source: Source, voxel: ArrayLike | None, frame: int, channel: int | None, series: int | None
+) -> StackFile | None:
+    """None for an array, which then has a voxel size."""
+    if not isinstance(source, str | os.PathLike):
+        if voxel is None:
+            raise AnalysisError("An array has no voxel size. Give it in µm: voxel=(z, y, x).")
+        if frame or channel or series:
+            raise AnalysisError(
+                "frame, channel and series choose from a file. Index an array down to (z, y, x) yourself."
+            )
+        return None
+    file = open_stack(source, channel, series)
+    if not 0 <= frame < file.frames:
+        raise FileError(f"{file.path} has the frames 0 to {file.frames - 1}, and no frame {frame}.")
     if file.warning:
         warnings.warn(file.warning, stacklevel=3)
     return file
+
+
+def _check_diameters(table: pd.DataFrame, settings: LocateSettings) -> None:
+    for text in contradictions(composition(table, settings.diameters)):
+        warnings.warn(text, stacklevel=3)

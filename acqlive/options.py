@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from acqlive.stack_reader import open_stack
-from acqlive_analysis import AnalysisError, LocateSettings, Method
+from acqlive_analysis import Detector, LocateSettings, Method
 from acqlive_analysis.settings import DEFAULT_METHOD
 
 Triple = tuple[float, float, float] | None
@@ -19,7 +19,14 @@ def _paper(text: str, metavar: str = "Z Y X") -> Any:
     return Option(help=text, metavar=metavar, rich_help_panel="The paper's parameters (sizes in voxels)")
 
 
-Diameter = Annotated[list[float], Option(metavar="UM", help="Diameter of the dyed spheres, in µm.")]
+def _sample(text: str, metavar: str | None = None) -> Any:
+    return Option(help=text, metavar=metavar, rich_help_panel="Hard samples")
+
+
+Diameter = Annotated[
+    list[float],
+    Option(metavar="UM", help="Diameter of the dyed spheres, in µm. For a mixture, give it for each species."),
+]
 MethodChoice = Annotated[Method, Option(help="How positions are refined.")]
 Objective = Annotated[
     str | None,
@@ -31,6 +38,10 @@ Voxel = Annotated[Triple, Option(metavar="Z Y X", help="Voxel size in µm; by de
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the file if it exists.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask cluster to use in place of a local one.")]
 Dark = Annotated[bool, Option("--dark", help="The spheres are dark, in a dyed solvent.")]
+HardDiameter = Annotated[list[float] | None, _sample("With an undyed shell, in µm: one for each --diameter.", "UM")]
+Hollow = Annotated[float | None, _sample("The undyed core's share of the diameter; by default measured.", "SHARE")]
+DetectorChoice = Annotated[Detector, _sample("How candidates are found.")]
+Median = Annotated[int | None, _sample("Filter single-pixel noise over 3, 5 or 7 pixels.", "N")]
 NoiseLength = Annotated[Triple, _paper("Noise length of the bandpass.")]
 Background = Annotated[Triple, _paper("Half-width w of the bandpass's boxcar.")]
 Separation = Annotated[Triple, _paper("Least distance between candidates.")]
@@ -39,7 +50,7 @@ Lattice = Annotated[Triple, _paper("How far SSF refinement searches to each side
 Threshold = Annotated[float | None, _paper("The centroid ignores voxels below this share of the peak.", "SHARE")]
 GlobalThreshold = Annotated[float | None, _paper("Drop candidates below this share of the brightest.", "SHARE")]
 Psf = Annotated[Path | None, Option(metavar="TIFF", help="A measured PSF, in place of the one that is learned.")]
-Ssf = Annotated[Path | None, _paper("A measured image of one sphere, for --method ssf.", "TIFF")]
+Ssf = Annotated[Path | None, _paper("A measured image of one sphere, for --method ssf or --detector wiener.", "TIFF")]
 
 
 _SETTINGS: dict[str, tuple[Any, Any]] = {
@@ -47,6 +58,10 @@ _SETTINGS: dict[str, tuple[Any, Any]] = {
     "method": (MethodChoice, DEFAULT_METHOD),
     "dark": (Dark, False),
     "psf": (Psf, None),
+    "hard_diameter": (HardDiameter, None),
+    "hollow": (Hollow, None),
+    "detector": (DetectorChoice, Detector.AUTO),
+    "median": (Median, None),
     "noise_length": (NoiseLength, None),
     "background": (Background, None),
     "separation": (Separation, None),
@@ -76,8 +91,6 @@ def with_settings(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _settings_from(options: dict[str, Any]) -> LocateSettings:
-    given = {name: value for name, value in options.items() if value is not None}
-    if len(diameters := given.pop("diameter")) > 1:
-        raise AnalysisError("Mixtures are not supported yet. Give one --diameter, such as the mean.")
-    images = {name: open_stack(path).read(0) for name, path in given.items() if isinstance(path, Path)}
-    return LocateSettings(diameters[0], **given | images)
+    given = {name: value for name, value in options.items() if value not in (None, [])}
+    given |= {name: open_stack(path).read(0) for name, path in given.items() if isinstance(path, Path)}
+    return LocateSettings(**given)

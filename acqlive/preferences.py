@@ -6,13 +6,14 @@ import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from acqlive.atomic import write_whole
 from acqlive.faults import FileError
 from acqlive.home import home
+from acqlive_analysis import LocateSettings
 from acqlive_devices import Knob, MicroscopeError, Role, ScanOrder
 
 FORMAT_VERSION = 1
@@ -42,6 +43,18 @@ class Habits(_Strict):
     diameter_um: float = Field(default=2, gt=0)
     dark: bool = False
     parent_folder: str | None = None
+    other_diameters_um: tuple[float, ...] = ()
+    hard_diameters_um: tuple[float, ...] = ()
+
+    @property
+    def settings(self) -> LocateSettings:
+        diameters = (self.diameter_um, *self.other_diameters_um)
+        return LocateSettings(diameters, dark=self.dark, hard_diameter=self.hard_diameters_um or None)
+
+    @model_validator(mode="after")
+    def _check_sizes(self) -> Self:
+        _ = self.settings
+        return self
 
 
 class Preferences(_Strict):

@@ -22,7 +22,9 @@ def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
             raise ValueError("its last line is cut short")
         table = pd.read_csv(io.BytesIO(content), dtype={"flags": str})
         table["flags"] = table["flags"].fillna("")
-        return table.astype(dict.fromkeys(table.columns.drop("flags"), float) | {"frame": int})
+        if "species" not in table:  # it was written when all spheres were one solid species
+            table = table.assign(species=0, hard_radius=table["radius"])
+        return table.astype(dict.fromkeys(table.columns.drop("flags"), float) | {"frame": int, "species": int})
     except (OSError, ValueError, LookupError) as error:
         cause = getattr(error, "strerror", None) or (f"no column {error}" if isinstance(error, KeyError) else error)
         raise FileError(

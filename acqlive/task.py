@@ -2,7 +2,7 @@
 
 import time
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
 
@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 import acqlive_analysis
 from acqlive.events import StackResult
 from acqlive.formats.plane_folder import plane_files
-from acqlive.locating import with_times
 from acqlive.stack_reader import StackFile
 from acqlive.table_file import table_to_csv
 from acqlive_analysis import AnalysisError, LocateSettings
@@ -86,7 +85,7 @@ class Order:
     source: Frame
     index: int
     settings: LocateSettings
-    version: str
+    version: str = version("acqlive")
     fingerprint: int | None = None
     """Of the file, so that a worker does not take another that has the same path for it."""
 
@@ -99,6 +98,8 @@ class Fitted:
     sums: np.ndarray
     model: bytes | None
     started: float
+    detector: str | None = None
+    hollow: float = 0.0
 
 
 class NotSharedError(Exception):
@@ -127,22 +128,36 @@ def fit_block(order: Order, block: Block, voxels: np.ndarray | None = None) -> F
         voxels = file.read(order.source.frame, block.region)
     located = acqlive_analysis.locate(voxels, order.source.voxel_um, order.settings, bit_depth=file.metadata.bit_depth)
     whole = located.has_model and voxels.shape == file.shape_zyx
-    return Fitted(located.table, plane_sums(located.stack), located.image_model.to_bytes() if whole else None, started)
+    model = located.image_model.to_bytes() if whole else None
+    return Fitted(located.table, plane_sums(located.stack), model, started, located.detector, located.hollow)
+
+
+def with_times(table: pd.DataFrame, frame: int, times_s: np.ndarray, voxel_um: np.ndarray) -> pd.DataFrame:
+    """Fill in the table's `frame`, and give each particle the time of its plane."""
+    table["frame"], table["t"] = frame, np.interp(table["z"] / voxel_um[0], np.arange(len(times_s)), times_s)
+    return table
+
+
+def join_tables(order: Order, blocks: list[Block], fits: list[Fitted]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The stack's table as it lies in the image, and as it is reported: with times, and without distortion."""
+    file, voxel, tables = order.source.file, order.source.voxel_um, [fit.table for fit in fits]
+    in_image = join(blocks, tables, voxel, order.settings.diameter) if len(tables) > 1 else tables[0]
+    table = file.distortion.remove(in_image, voxel) if file.distortion else in_image
+    return in_image, with_times(table, order.index, file.times_s(order.source.frame), voxel)
 
 
 def conclude(order: Order, blocks: list[Block], fits: list[Fitted]) -> Analysed:
     """From the blocks' fits to the stack's table and verdict."""
     file, voxel, settings = order.source.file, order.source.voxel_um, order.settings
-    in_image = join(blocks, [fit.table for fit in fits], voxel, settings.diameter) if len(fits) > 1 else fits[0].table
+    in_image, table = join_tables(order, blocks, fits)
     times, sums = file.times_s(order.source.frame), np.zeros((file.shape_zyx[0], fits[0].sums.shape[1]))
     for block, fit in zip(blocks, fits, strict=True):
         sums[block.region[0]] += fit.sums
-    table = with_times(
-        file.distortion.remove(in_image, voxel) if file.distortion else in_image, order.index, times, voxel
-    )
     lateral, axial = ((table["cov_xx"] + table["cov_yy"]) / 2).dropna(), table["cov_zz"].dropna()
     error_xy, error_z = (float(np.sqrt(variance.median())) if len(variance) else None for variance in (lateral, axial))
     quality = assess_table(in_image, table, file.shape_zyx, voxel, settings.diameter, sums)
+    fullest = max(fits, key=lambda fit: len(fit.table))
+    quality = replace(quality, detector=fullest.detector, hollow=round(fullest.hollow, 3))
     return Analysed(
         table_to_csv(table),
         len(table),
@@ -167,7 +182,7 @@ def analyse_stack(
     file: StackFile, frame: int, index: int, settings: LocateSettings, voxel: ArrayLike | None = None
 ) -> Analysed:
     """Analyse one time point of a file in this process, as stack number `index`, a block at a time."""
-    order = Order(Frame(file, frame, voxel), index, settings, version("acqlive"))
+    order = Order(Frame(file, frame, voxel), index, settings)
     blocks = order.source.blocks(settings)
     return conclude(order, blocks, [fit_block(order, block) for block in blocks])
 

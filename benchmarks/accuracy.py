@@ -30,7 +30,7 @@ def best_of_trackpy(rendered):
         options = {"separation": tuple(0.55 * size), "noise_size": max(noise * size[2], 1), "percentile": percentile}
         found = trackpy.locate(stack, diameter, engine="numba", characterize=False, **options)
         found = found[found["mass"] > 0.3 * found["mass"].quantile(0.9)]
-        tables.append((found[["z", "y", "x"]] * np.array(rendered.voxel)).reindex(columns=COLUMNS))
+        tables.append((found[["z", "y", "x"]] * np.array(rendered.voxel)).reindex(columns=COLUMNS).assign(species=0))
 
     def badness(table):
         figures = score_scene(table, rendered)

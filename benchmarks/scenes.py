@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.spatial import cKDTree
 
 from acqlive_analysis import ellipsoids
-from acqlive_analysis.table import positions
+from acqlive_analysis.table import positions, species_of
 from acqlive_devices.sim import SimulatedConfocal, Simulation
 from acqlive_devices.sim.simulation import SAMPLES
 
@@ -62,7 +62,9 @@ def render_scene(scene, shape=(50, 128, 128), seed=0):
     confocal.laser_percent, confocal.pinhole_airy = scene.laser_percent, scene.pinhole_airy
     confocal.bit_depth, confocal.gain_v = scene.bit_depth, 450.0
     trial = confocal.stack(depths[depths > 0][:8])
-    brightest = np.quantile(trial, 1 - 2 * simulation.speckle) / (2**scene.bit_depth - 1) - confocal.offset_percent / 100
+    brightest = (
+        np.quantile(trial, 1 - 2 * simulation.speckle) / (2**scene.bit_depth - 1) - confocal.offset_percent / 100
+    )
     confocal.gain_v *= (0.7 / brightest) ** (1 / 6)
     stack = confocal.stack(depths[::-1])[::-1].copy()
     stack.flags.writeable = False
@@ -112,7 +114,7 @@ def score(table, truth, shape, voxel):
         "offset_xy": 1e3 * np.abs(offset[1:]).max(),
         "offset_z": 1e3 * offset[0],
         "stretch_z": stretch,
-        "wrong_species": np.mean(hits["species"].to_numpy() != truth["species"].to_numpy()[matched & whole]),
+        "wrong_species": np.mean(species_of(hits) != species_of(truth)[matched & whole]),
         "radius_bias": radius_errors.mean(),
         "radius_scatter": radius_errors.std(),
         "inside_68": inside[0] if has_errors else np.nan,

@@ -36,8 +36,7 @@ class Request:
     def from_habits(cls, habits: Habits) -> "Request":
         parent = Path(habits.parent_folder or Path.home() / "acqlive")
         folder = unused_name(parent / f"{date.today().isoformat()}-run")
-        settings = LocateSettings(habits.diameter_um, dark=habits.dark)
-        return cls(habits.step_um, settings, str(folder), habits.order, habits.stacks, habits.interval_s)
+        return cls(habits.step_um, habits.settings, str(folder), habits.order, habits.stacks, habits.interval_s)
 
     @property
     def habits(self) -> Habits:
@@ -46,7 +45,9 @@ class Request:
             order=self.order,
             stacks=self.stacks,
             interval_s=self.interval_s,
-            diameter_um=self.settings.diameter,
+            diameter_um=self.settings.diameters[0],
+            other_diameters_um=self.settings.diameters[1:],
+            hard_diameters_um=self.settings.hard_diameters if self.settings.hard_diameter else (),
             dark=self.settings.dark,
             parent_folder=str(SessionFolder(self.folder).path.parent),
         )

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -19,12 +20,15 @@ from acqlive.control.review import Layer, Particle, Review
 from acqlive.events import Notice
 from acqlive.faults import ChoiceError
 from acqlive.formats.plane_folder import plane_files
+from acqlive.locating import suggest_for
 from acqlive.saved_session import SavedSession, SavedStack, open_session
 from acqlive.session_folder import unused_name
 from acqlive.stack_reader import open_stack
+from acqlive.task import Frame
 from acqlive.watching import WatchOptions
-from acqlive_analysis import LocateSettings
+from acqlive_analysis import AnalysisError, LocateSettings
 from acqlive_analysis.quality.reconstruction import reconstruct
+from acqlive_analysis.suggesting import Suggestion
 from acqlive_analysis.table import flagged
 
 
@@ -184,6 +188,17 @@ class ResultsControl(Control[ResultsState]):
     def stop_analysis(self) -> None:
         self._stopper.stop()
 
+    def suggest(self, voxel: Voxel | None = None) -> Future[Suggestion]:
+        """Measure the spheres in the selected stack. Unlike other requests, its errors are the caller's to show."""
+
+        def job() -> Suggestion:
+            if not (stack := self._selected(self.state)):
+                raise AnalysisError("There is no stack to measure. Take one, or open one under Results.")
+            with self._working():
+                return suggest_for(Frame(stack.open(), stack.frame, voxel or stack.voxel_um))
+
+        return self._worker.submit(job)
+
     def write_report(self) -> Done:
         """On the session on show."""
 
@@ -222,10 +237,14 @@ class ResultsControl(Control[ResultsState]):
             )
         self._submit(self._catch_up)
 
+    @staticmethod
+    def _selected(state: ResultsState) -> SavedStack | None:
+        return next((each for each in state.stacks if each.index == state.selected), None)
+
     def _catch_up(self) -> None:
         """Load what is wanted now. Whatever was wanted in between is passed over."""
         state = self.state
-        stack = next((each for each in state.stacks if each.index == state.selected), None)
+        stack = self._selected(state)
         if not self._watched or stack is None or stack is self._failed:
             return
         review, layer = state.review if state.review and state.review.stack is stack else None, self._wanted_layer

@@ -30,6 +30,7 @@ class Layer(StrEnum):
 class Colouring(StrEnum):
     ERROR = "error"
     CHI2 = "χ²"
+    DIAMETER = "diameter"
 
 
 @dataclass(frozen=True)
@@ -65,11 +66,12 @@ class Review:
         self._levels, self._residual_reach = (float(low), float(high if high > low else low + 1)), 1.0
         self._model: np.ndarray | None = None
         self.quality = stack.result.quality if stack.result else None
-        doubted = flagged(self.table, "rogue") | overlapping(self.spheres, bool(self.table["radius"].notna().any()))
+        hard = Spheres.of(self._in_image, diameter, hard=True)
+        doubted = flagged(self.table, "rogue") | overlapping(hard, bool(self.table["radius"].notna().any()))
         self.doubtful = Spheres.of(self._in_image[doubted & ~flagged(self.table, "edge")], diameter)
         """The rogues, and those that overlap another."""
         holes = np.array(self.quality.missed_um if self.quality else [], float).reshape(-1, 3)
-        self.missed = Spheres.of(particle_table(holes, {}, {}), diameter)
+        self.missed = Spheres.of(particle_table(holes, {}, {}), np.min(diameter))
         self.charts = stack_charts(self.quality, self.table) if self.quality else []
 
     @property
@@ -106,6 +108,9 @@ class Review:
 
     def colour_scale(self, colouring: Colouring) -> ColourScale | None:
         """None if the method gives no such values. It is wide enough that a stack of equally good spheres looks so."""
+        if colouring is Colouring.DIAMETER and len(values := 2 * self.spheres.radii):
+            low, high = np.quantile(values, [0.01, 0.99]) * [0.95, 1.05]
+            return ColourScale(low, high, (values - low) / (high - low))
         values = self.spheres.errors if colouring is Colouring.ERROR else self.table["chi2"].to_numpy(float)
         if not (known := values[values > 0]).size:
             return None

@@ -93,7 +93,7 @@ class RunControl(Control[RunState]):
         request: Request,
     ) -> None:
         super().__init__(RunState(request), messages)
-        self._microscope, self._results, self._scheduler = microscope, results, scheduler
+        self._microscope, self.results, self._scheduler = microscope, results, scheduler
         self._session: Session | None = None
         self._followers: dict[Session, threading.Thread] = {}
         self._considering = finished()
@@ -111,8 +111,9 @@ class RunControl(Control[RunState]):
         self.consider()
 
     def edit_settings(self, **changes: Any) -> None:
-        """Change fields of the request's `LocateSettings`."""
-        self.edit(settings=replace(self.state.request.settings, **changes))
+        """Change fields of the request's `LocateSettings`. A change that contradicts the others is refused."""
+        with self.messages.catching():
+            self.edit(settings=replace(self.state.request.settings, **changes))
 
     def choose_ramp(self, role: Role | None) -> None:
         """It starts level, at the knob's present value: only the user raises the light."""
@@ -199,7 +200,7 @@ class RunControl(Control[RunState]):
             raise
         folder = session.folder.path
         self._update(progress=Progress(plan, folder))
-        self._results.show(SavedSession(folder, request.settings, (), request.note))
+        self.results.show(SavedSession(folder, request.settings, (), request.note))
         self._followers[session] = threading.Thread(target=self._follow, args=(session,), name="acqlive-events")
         self._followers[session].start()
         if keep_habits:
@@ -239,13 +240,13 @@ class RunControl(Control[RunState]):
     def _pass_on(self, folder: Path, event: Event) -> None:
         match event:
             case StackSaved():
-                self._results.add(folder, SavedStack(event.index, event.path, complete=event.complete))
+                self.results.add(folder, SavedStack(event.index, event.path, complete=event.complete))
                 if not event.complete:
                     self.messages.warn(
                         f"Stack {event.index} is kept with {event.planes} of its {event.planned} planes."
                     )
             case StackResult():
-                self._results.add(folder, SavedStack(event.index, event.stack_path, result=event))
+                self.results.add(folder, SavedStack(event.index, event.stack_path, result=event))
                 if news := [each.text for each in event.findings if (folder, each.kind) not in self._told]:
                     self._told |= {(folder, each.kind) for each in event.findings}
                     self.messages.warn(f"Stack {event.index}: {' '.join(news)}")

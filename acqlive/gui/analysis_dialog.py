@@ -1,92 +1,61 @@
-"""The settings for analysing the stacks on show again, or those of a watched folder."""
+"""The settings for the next run, for analysing the stacks on show again, or for a watched folder."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from PyQt6.QtWidgets import QGridLayout, QLineEdit, QWidget
+from PyQt6.QtWidgets import QLineEdit, QWidget
 
+from acqlive.control.analysis_jobs import Voxel
 from acqlive.control.results import ResultsControl
+from acqlive.control.run import RunControl
 from acqlive.gui import theme
 from acqlive.gui.dialogs import FormDialog, choose_path, voxel_fields, voxel_from
-from acqlive.gui.inputs import Choice, Number, OptionalNumber, button, check_box
-from acqlive.gui.layout import Label, box, column, form, row
-from acqlive.gui.plan_form import METHODS
+from acqlive.gui.inputs import Choice, button
+from acqlive.gui.layout import Label, column, form, row
+from acqlive.gui.settings_form import SettingsForm
 from acqlive.watching import WatchOptions
-from acqlive_analysis import LocateSettings, Method
+from acqlive_analysis import LocateSettings
 
-SIZES = {
-    "noise_length": "Noise length",
-    "background": "Background",
-    "separation": "Separation",
-    "extent": "Extent",
-    "lattice": "χ² lattice",
-}
-SHARES = {"threshold": "Local threshold", "global_threshold": "Global threshold"}
+WIDTH = 720
 
 
-class _SettingsDialog(FormDialog):
+class ParticlesDialog(FormDialog):
+    def __init__(self, parent: QWidget, run: RunControl, results: ResultsControl) -> None:
+        super().__init__(parent, "Particles of the next run")
+        self._run, self.settings = run, SettingsForm(run.state.request.settings, results.suggest)
+        self.fill(column(self.settings), "Use")
+        self.setMinimumWidth(WIDTH)
+
+    def carry_out(self) -> None:
+        self._run.edit(settings=self.settings.value())
+
+
+class _FilesDialog(FormDialog):
     def __init__(
-        self, parent: QWidget, action: str, before: LocateSettings, voxel: tuple, folder: Path | None, promise: str
+        self,
+        parent: QWidget,
+        action: str,
+        results: ResultsControl,
+        before: LocateSettings,
+        voxel: tuple,
+        folder: Path | None,
+        promise: str,
     ) -> None:
         super().__init__(parent, action)
-        self._before = before
-        self.diameter, self.dark = Number("µm", 0.05, 200, 3, 0.1), check_box("Dark", checked=before.dark)
-        self.diameter.display(before.diameter)
-        self.method = Choice(METHODS)
-        self.method.display(before.method)
-        self.voxel = voxel_fields(voxel)
-        self.folder = QLineEdit(str(folder))
+        self._results, self.settings = results, SettingsForm(before, lambda: results.suggest(self._voxel()))
+        self.diameter, self.dark, self.method = self.settings.diameter, self.settings.dark, self.settings.method
+        self.sizes, self.shares = self.settings.sizes, self.settings.shares
+        self.voxel, self.folder = voxel_fields(voxel), QLineEdit(str(folder))
         browse = button("…", lambda: choose_path(self, "Where to make the new folder", self._browsed))
-        self._main = main = form(
-            ("Diameter", row(self.diameter, self.dark, grow=self.diameter)),
-            ("Method", self.method),
+        self._files = form(
             ("Voxel", row(*(part for pair in self.voxel.items() for part in pair))),
             ("New folder", row(self.folder, browse)),
         )
-        grid = QGridLayout()
-        self.sizes = {
-            name: [OptionalNumber("voxels", f"{axis}: automatic", positive=True) for axis in "zyx"] for name in SIZES
-        }
-        for line, (name, fields) in enumerate(self.sizes.items()):
-            grid.addWidget(Label(SIZES[name]), line, 0)
-            given = getattr(before, name)
-            for place, field in enumerate(fields):
-                field.display(None if given is None else float(np.broadcast_to(given, 3)[place]))
-                grid.addWidget(field, line, place + 1)
-        self.shares = {name: Number("% of peak", 0, 99, 1, 5) for name in SHARES}
-        for line, (name, share) in enumerate(self.shares.items(), len(SIZES)):
-            share.display(100 * getattr(before, name))
-            grid.addWidget(Label(SHARES[name]), line, 0)
-            grid.addWidget(share, line, 1)
-        self.fill(
-            column(
-                main,
-                box("The paper's parameters, along z, y and x", grid),
-                Label(promise, theme.DIM, wrap=True),
-                spacing=10,
-            ),
-            action,
-        )
-        self.setMinimumWidth(560)
+        self.fill(column(self.settings, self._files, Label(promise, theme.DIM, wrap=True), spacing=10), action)
+        self.setMinimumWidth(WIDTH)
 
-    def _settings(self) -> LocateSettings:
-        method = self.method.value()
-        sizes: dict = {}
-        for name, fields in self.sizes.items():
-            values = [field.value() for field in fields]
-            if any(values) and not all(values):
-                raise ValueError(f"{SIZES[name]}: give all three of z, y and x, or leave all three empty.")
-            sizes[name] = tuple(values) if all(values) else getattr(LocateSettings, name)
-        return replace(
-            self._before,
-            diameter=self.diameter.value(),
-            method=method,
-            dark=self.dark.isChecked(),
-            psf=self._before.psf if method is Method.JOINT else None,
-            ssf=self._before.ssf if method is Method.SSF else None,
-            **sizes | {name: share.value() / 100 for name, share in self.shares.items()},
-        )
+    def _voxel(self) -> Voxel | None:
+        return voxel_from(self.voxel) if any(field.value() for field in self.voxel.values()) else None
 
     def _folder(self) -> Path:
         if not self.folder.text().strip():
@@ -97,33 +66,30 @@ class _SettingsDialog(FormDialog):
         self.folder.setText(str(Path(parent) / Path(self.folder.text()).name))
 
 
-class AnalysisDialog(_SettingsDialog):
+class AnalysisDialog(_FilesDialog):
     def __init__(self, parent: QWidget, results: ResultsControl, default: LocateSettings) -> None:
-        self._results, state = results, results.state
+        state = results.state
         assert state.review
         promise = f"All {len(state.stacks)} stack(s) are analysed. Earlier results stay as they are."
-        super().__init__(
-            parent, "Analyse", state.settings or default, tuple(state.review.voxel.tolist()), state.next_folder, promise
-        )
+        voxel = tuple(state.review.voxel.tolist())
+        super().__init__(parent, "Analyse", results, state.settings or default, voxel, state.next_folder, promise)
 
     def carry_out(self) -> None:
-        settings, voxel = self._settings(), voxel_from(self.voxel)
+        settings, voxel = self.settings.value(), voxel_from(self.voxel)
         settings.windows(np.array(voxel))
         self._results.analyse(settings, self._folder(), voxel)
 
 
-class WatchDialog(_SettingsDialog):
+class WatchDialog(_FilesDialog):
     def __init__(self, parent: QWidget, results: ResultsControl, default: LocateSettings, watched: Path) -> None:
-        self._results, self._watched = results, watched
+        self._watched = watched
         promise = (
             f"Each stack in {watched.name} is analysed once, when it is complete. An empty voxel is each file's own."
         )
-        super().__init__(parent, "Watch", default, (None,) * 3, watched / "acqlive-analysis", promise)
+        super().__init__(parent, "Watch", results, default, (None,) * 3, watched / "acqlive-analysis", promise)
         self.channel = Choice({"The only one": None} | {str(number): number for number in range(8)})
-        self._main.insertRow(3, Label("Channel"), self.channel)
+        self._files.insertRow(1, Label("Channel"), self.channel)
 
     def carry_out(self) -> None:
-        voxel = voxel_from(self.voxel) if any(field.value() for field in self.voxel.values()) else None
-        self._results.watch_folder(
-            self._watched, self._settings(), self._folder(), WatchOptions(voxel, self.channel.value())
-        )
+        options = WatchOptions(self._voxel(), self.channel.value())
+        self._results.watch_folder(self._watched, self.settings.value(), self._folder(), options)

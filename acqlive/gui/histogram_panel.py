@@ -89,11 +89,11 @@ class HistogramPanel(SidePanel):
 
     def _write(self) -> None:
         state, request, preview = self._microscope.state, self._run.state.request, self._drawn
-        self.diameter.display(request.settings.diameter)
+        self.diameter.display(request.settings.diameters[0])
         self.step.display(request.step_um)
         self.dark.setChecked(request.settings.dark)
         aperture = state.readout.numerical_aperture if state.readout else None
-        sampling = sampling_advice(request.settings.diameter, state.pitch_um, request.step_um, aperture)
+        sampling = sampling_advice(min(request.settings.diameters), state.pitch_um, request.step_um, aperture)
         self.sampling.say(sampling if state.readout else [])
         self.advice.say(preview.advice if preview else [])
         peaks = preview.histogram.peaks(request.settings.dark) if preview else None

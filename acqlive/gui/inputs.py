@@ -1,8 +1,9 @@
 """Fields that show their units, report only what the user did, and are not overwritten under the user's hands."""
 
 import math
+import re
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from PyQt6.QtCore import QLocale, QSignalBlocker, QSize, Qt
@@ -122,6 +123,24 @@ class OptionalNumber(QLineEdit):
         self.setProperty("invalid", invalid)
         if style := self.style():
             style.polish(self)
+
+
+class Lengths(QLineEdit):
+    """Any number of lengths in µm, set apart by spaces or semicolons. A comma between digits is a decimal point."""
+
+    def __init__(self, empty: str) -> None:
+        super().__init__()
+        self.setPlaceholderText(empty)
+
+    def value(self) -> tuple[float, ...]:
+        words = re.sub(r"[µμu]m|;|,(?!\d)", " ", self.text()).replace(",", ".").split()
+        try:
+            return tuple(map(float, words))
+        except ValueError:
+            raise ValueError(f"“{self.text()}” is not a list of lengths in µm, such as “1.5; 2.25”.") from None
+
+    def display(self, values: Sequence[float]) -> None:
+        self.setText("; ".join(f"{value:g} µm" for value in values))
 
 
 class Choice(QComboBox):

@@ -20,7 +20,10 @@ CAVEAT = "From one mean sphere, without neighbours. The paper's bound (dashed) o
 class ParticlePanel(SidePanel):
     def __init__(self) -> None:
         super().__init__()
-        self.figures, self.ellipsoid = Figures(("x", "y", "z", "Radius", "Reduced χ²", "Flags")), Figures(SEMI_AXES)
+        self.figures, self.ellipsoid = (
+            Figures(("x", "y", "z", "Radius", "Species", "Reduced χ²", "Flags")),
+            Figures(SEMI_AXES),
+        )
         self._box = box("", self.figures)
         chi2, probability = plot("", "χ² / min χ²"), plot("Distance from the centre (nm)", "Probability (%)")
         probability.setYRange(0, 100, padding=0.04)
@@ -52,6 +55,10 @@ class ParticlePanel(SidePanel):
             self.chi2[axis].setData(1e3 * (coordinates - values[axis]), chi2)
             self.probability[axis].setData(1e3 * (coordinates - values[axis]), 100 * probability)
         self.figures.say("Radius", _with_error(values["radius"], values["radius_error"]))
+        hard = values["hard_radius"] > np.nan_to_num(values["radius"])
+        self.figures.say(
+            "Species", f"{values['species']}" + f", hard radius {values['hard_radius']:.3f} µm" * bool(hard)
+        )
         self.figures.say("Reduced χ²", f"{values['chi2']:.2f}" if np.isfinite(values["chi2"]) else NONE)
         self.figures.say(
             "Flags", values["flags"].replace("+", ", ") or "none", theme.MILD if values["flags"] else theme.TEXT

@@ -9,25 +9,25 @@ from PyQt6.QtWidgets import QLineEdit, QPlainTextEdit
 from acqlive.control.microscope import MicroscopeControl
 from acqlive.control.microscope_state import End
 from acqlive.control.run import RunControl
+from acqlive.gui import theme
+from acqlive.gui.analysis_dialog import ParticlesDialog
 from acqlive.gui.dialogs import choose_path
 from acqlive.gui.inputs import Choice, Number, OptionalNumber, button, check_box
 from acqlive.gui.knob_field import fit_to_knob
-from acqlive.gui.layout import SidePanel, box, column, form, row
-from acqlive_analysis import Method
+from acqlive.gui.layout import Label, SidePanel, box, column, form, row
+from acqlive.gui.settings_form import METHODS, in_brief
 from acqlive_devices import Reading, Role, ScanOrder
 
-METHODS = {
-    "Joint fit": Method.JOINT,
-    "SSF refinement": Method.SSF,
-    "Centroid": Method.CENTROID,
-    "Parabolic": Method.PARABOLIC,
-    "Gaussian": Method.GAUSSIAN,
-}
 ORDERS = {order.replace("-", " ").capitalize(): order for order in ScanOrder}
 
 
 def diameter_field(run: RunControl) -> Number:
-    return Number("µm", 0.05, 200, 3, 0.1, lambda diameter: run.edit_settings(diameter=diameter))
+    """That of the first species."""
+
+    def edited(diameter: float) -> None:
+        run.edit_settings(diameter=(diameter, *run.state.request.settings.diameters[1:]))
+
+    return Number("µm", 0.05, 200, 3, 0.1, edited)
 
 
 def step_field(run: RunControl) -> Number:
@@ -65,13 +65,17 @@ class PlanForm(SidePanel):
         self.method = Choice(METHODS, lambda method: run.edit_settings(method=method))
         self.undistort = check_box("Remove the measured distortion", lambda chosen: run.edit(undistort=chosen))
         self.undistort.setToolTip("From coordinates and ellipsoids. It needs a calibration that fills the field.")
-        sample = box(
-            "Particles",
-            column(
-                form(("Diameter", row(self.diameter, self.dark, grow=self.diameter)), ("Method", self.method)),
-                self.undistort,
-            ),
+        self.more = button(
+            "More…",
+            lambda: ParticlesDialog(self, run, run.results).open(),
+            tip="Mixtures, shells, detectors, and a suggestion for the diameter",
         )
+        self.brief = Label(colour=theme.DIM, wrap=True)
+        usual = form(
+            ("Diameter", row(self.diameter, self.dark, grow=self.diameter)),
+            ("Method", row(self.method, self.more, grow=self.method)),
+        )
+        sample = box("Particles", column(usual, self.brief, self.undistort))
 
         self.folder, self.note = QLineEdit(), QPlainTextEdit()
         self.folder.textEdited.connect(lambda folder: run.edit(folder=folder))
@@ -96,7 +100,9 @@ class PlanForm(SidePanel):
         self.order.display(request.order)
         self.stacks.display(request.stacks)
         self.interval.display(request.interval_s)
-        self.diameter.display(request.settings.diameter)
+        self.diameter.display(request.settings.diameters[0])
+        self.brief.say(brief := in_brief(request.settings))
+        self.brief.setVisible(brief.removesuffix(", dark") != f"{request.settings.diameters[0]:g} µm")
         self.dark.setChecked(request.settings.dark)
         self.method.display(request.settings.method)
         self.undistort.setEnabled(state.knows_distortion)

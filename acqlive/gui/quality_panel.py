@@ -1,5 +1,7 @@
 """The paper's tests of the stack on show: their figures, and any one of their charts."""
 
+from itertools import cycle
+
 import pyqtgraph as pg
 
 from acqlive.control.review import Review
@@ -11,7 +13,7 @@ from acqlive.gui.plots import legend, plot
 from acqlive.reporting.charts import Chart, Style, series_charts
 from acqlive.reporting.figures import NAMES, quality_figures
 
-COLOURS = (theme.ACCENT, theme.MILD, theme.GOOD)
+COLOURS = (theme.ACCENT, theme.MILD, theme.GOOD, theme.SERIOUS, theme.TEXT, theme.DIM)
 
 
 class QualityPanel(SidePanel):
@@ -29,8 +31,10 @@ class QualityPanel(SidePanel):
             self.figures.say(name, text)
         charts = [*review.charts, series_charts(results)[-1]] if review and review.charts else []
         self._charts = {chart.title: chart for chart in charts}
-        if self._charts:  # the titles are the same for every stack, so the choice stays
+        if self._charts:
+            chosen = self.choice.value()
             self.choice.offer({title: title for title in self._charts})
+            self.choice.setCurrentText(chosen or "")
         self._draw()
 
     def _draw(self) -> None:
@@ -40,7 +44,7 @@ class QualityPanel(SidePanel):
         self.plot.setLabel("left", chart.y_label if chart else "")
         if not (chart and chart.curves):
             return
-        for curve, colour in zip(chart.curves, COLOURS, strict=False):
+        for curve, colour in zip(chart.curves, cycle(COLOURS)):
             pen = None if curve.style is Style.DOTS else pg.mkPen(colour)
             size = {Style.LINE: 0, Style.MARKED_LINE: 6, Style.DOTS: 8 if curve.name == "rogue" else 2}[curve.style]
             marks = {"symbol": "o", "symbolSize": size, "symbolPen": None, "symbolBrush": colour} if size else {}

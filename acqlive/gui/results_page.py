@@ -1,5 +1,6 @@
 """Results: the list of stacks, the slices, and the plots."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -22,6 +23,12 @@ from acqlive.gui.series_panel import SeriesPanel
 from acqlive.gui.slices_view import Look, SlicesView
 from acqlive.gui.solid_view import SolidView
 from acqlive.gui.stack_list import StackList
+
+SCALE_WORDS: dict[Colouring, Callable[[float], str]] = {
+    Colouring.ERROR: nanometres,
+    Colouring.CHI2: "χ² {:.2f}".format,
+    Colouring.DIAMETER: "{:.2f} µm".format,
+}
 
 
 class ResultsPage(QWidget):
@@ -149,8 +156,7 @@ class ResultsPage(QWidget):
         if self.overlay.isChecked():
             shares = scale.shares if scale else np.full(len(review.table), np.nan)
         if scale:
-            words = nanometres if colouring is Colouring.ERROR else "χ² {:.2f}".format
-            self._scale.say(words(scale.low), words(scale.high))
+            self._scale.say(*map(SCALE_WORDS[colouring], (scale.low, scale.high)))
         magnification, self._shares = self._magnification(review, state), shares
         self._draw_solid()
         self.slices.show_look(

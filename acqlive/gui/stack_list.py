@@ -13,7 +13,7 @@ from acqlive.gui.analysis_dialog import AnalysisDialog, WatchDialog
 from acqlive.gui.dialogs import choose_path
 from acqlive.gui.inputs import button, check_box, with_key
 from acqlive.gui.layout import Label, column, row
-from acqlive.gui.plan_form import METHODS
+from acqlive.gui.settings_form import METHODS, in_brief
 from acqlive.saved_session import SavedStack
 from acqlive.stack_reader import STACK_READERS
 
@@ -57,7 +57,7 @@ class StackList(QWidget):
         about = state.note if len(state.note) < 160 else f"{state.note[:160]}…"
         if settings := state.settings:
             method = next(name for name, each in METHODS.items() if each is settings.method)
-            about = f"{method}, {settings.diameter:g} µm{', dark' * settings.dark}\n{about}"
+            about = f"{method}, {in_brief(settings)}\n{about}"
         self.about.say(about.strip())
         self.back.setVisible(self._run.state.progress.folder not in (None, state.path))
         self.follow.setChecked(state.following)

@@ -1,6 +1,6 @@
 """What the charts show, apart from what draws them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum
 
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from acqlive.events import StackResult
 from acqlive_analysis.quality.assessment import Quality
-from acqlive_analysis.table import flagged
+from acqlive_analysis.table import flagged, species_of
 
 MOST_POINTS = 2500
 Numbers = ArrayLike | Sequence[float | None]
@@ -57,6 +57,10 @@ def _steps(edges: ArrayLike, heights: ArrayLike) -> tuple[np.ndarray, np.ndarray
 def stack_charts(quality: Quality, table: pd.DataFrame) -> list[Chart]:
     depth, local, z = quality.depth, quality.local_volume, np.array(quality.depth.z_um, float)
     correlations = {"all": quality.pair_correlation, "best half by χ²": quality.best_pair_correlation}
+    partials = [
+        _curve(name, each.r_um, each.g, 1, Style.LINE) if each else None
+        for name, each in quality.partial_pair_correlations.items()
+    ]
     biases = {axis: bias for axis in "xyz" if (bias := quality.pixel_bias.get(axis))}
     edges = 100 * np.array(local.bin_edges if local else [], float)
     rogue = flagged(table, "rogue")
@@ -84,6 +88,7 @@ def stack_charts(quality: Quality, table: pd.DataFrame) -> list[Chart]:
             "g(r)",
             *(_curve(name, each.r_um, each.g, 1, Style.LINE) for name, each in correlations.items() if each),
         ),
+        *[_chart("Partial pair correlations", "r (µm)", "g(r) between species", *partials)] * bool(partials),
         _chart(
             "Pixel bias",
             "Fractional part (voxels)",
@@ -116,7 +121,18 @@ def stack_charts(quality: Quality, table: pd.DataFrame) -> list[Chart]:
             if local
             else None,
         ),
+        _chart(
+            "Sizes", "Fitted diameter (µm)", "Particles", *_sizes(table[~flagged(table, "edge")], len(quality.species))
+        ),
     ]
+
+
+def _sizes(table: pd.DataFrame, species: int) -> Iterator[Curve | None]:
+    if len(diameters := 2 * table["radius"].to_numpy()) and np.isfinite(diameters).all():
+        edges = np.linspace(0.95 * diameters.min(), 1.05 * diameters.max(), 51)
+        for index in range(max(species, 1)):
+            counts, _ = np.histogram(diameters[species_of(table) == index], edges)
+            yield _curve(str(index) if species > 1 else "", *_steps(edges, counts), 1, Style.LINE)
 
 
 def series_charts(results: Sequence[StackResult]) -> list[Chart]:

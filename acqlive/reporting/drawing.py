@@ -13,8 +13,10 @@ from PIL import Image
 from acqlive.control.review import Layer, Review
 from acqlive.reporting.charts import Chart, Style
 from acqlive_analysis.quality.reconstruction import reconstruct
+from acqlive_analysis.table import species_of
 
 COLOURS = ("#1f6fb2", "#d9822b", "#2e8b57", "#a04ab0", "#6b6b6b")
+SPECIES = ("#19c3ff", "#7dff6b", "#ffffff")
 DASHES = ("-", "--", ":", "-.")
 WIDEST = 20  # diameters across a slice, beyond which its markers could not be told apart
 
@@ -71,7 +73,7 @@ def draw_slices(review: Review) -> str:
     """The middle of the middle xy and xz planes, with the spheres' outlines and the markers of doubt."""
     assert review.settings
     size, middle = review.size_um, np.array(review.raw.shape) // 2
-    half = np.minimum(size, WIDEST * review.settings.diameter) / 2
+    half = np.minimum(size, WIDEST * min(review.settings.diameters)) / 2
     half[0] = size[0] / 2
     figure = Figure((6, float(np.clip(0.8 + 5.3 * (half[0] + half[1]) / half[2], 3, 11))), layout="constrained")
     views = figure.subplots(2, height_ratios=[half[1], half[0]], sharex=True)
@@ -80,11 +82,9 @@ def draw_slices(review: Review) -> str:
         extent = (-voxel[2] / 2, size[2] + voxel[2] / 2, size[down] + voxel[down] / 2, -voxel[down] / 2)
         low, high = review.levels(Layer.RAW)
         axes.imshow(review.slice(Layer.RAW, normal, middle[normal]), "gray", vmin=low, vmax=high, extent=extent)
-        axes.add_collection(
-            LineCollection(
-                [*review.spheres.section(normal, plane).outlines[..., ::-1]], colors="#19c3ff", linewidths=0.5
-            )
-        )
+        section = review.spheres.section(normal, plane)
+        colours = np.take(SPECIES, species_of(review.table)[section.rows], mode="wrap").tolist()
+        axes.add_collection(LineCollection([*section.outlines[..., ::-1]], colors=colours, linewidths=0.5))
         for marked, colour in ((review.doubtful, "#ffb000"), (review.missed, "#ff3df0")):
             axes.add_collection(
                 LineCollection([*marked.section(normal, plane).outlines[..., ::-1]], colors=colour, linewidths=1.6)

@@ -1,6 +1,7 @@
 """A stack's quality as named figures with their units."""
 
 from acqlive.events import StackResult
+from acqlive_analysis.quality.composition import Species
 from acqlive_analysis.quality.pairs import PairCorrelation
 
 UNKNOWN = "–"
@@ -8,6 +9,8 @@ NAMES = (
     "Median error",
     "Volume fraction",
     "By Voronoi cells",
+    "Spheres",
+    "Found by",
     "g(r) peak",
     "Its onset",
     "Best half by χ²",
@@ -30,6 +33,9 @@ def quality_figures(result: StackResult | None) -> dict[str, str]:
         f"{1e3 * errors[0]:.1f} nm in x, y; {1e3 * errors[1]:.1f} nm in z" if errors[0] and errors[1] else None,
         None if quality.volume_fraction is None else f"{100 * quality.volume_fraction:.1f} %",
         f"{100 * local.volume_fraction:.1f} %, from {local.cells}" if local and local.volume_fraction else None,
+        "\n".join(map(species_figures, quality.species)),
+        quality.detector
+        and quality.detector + f"; {quality.hollow or 0:.0%} hollow".replace("%", " %") * bool(quality.hollow),
         _peak(pairs),
         f"{pairs.onset_um:.2f} µm" if pairs and pairs.onset_um else None,
         _peak(quality.best_pair_correlation),
@@ -43,6 +49,12 @@ def quality_figures(result: StackResult | None) -> dict[str, str]:
         str(quality.missed),
     )
     return {name: text or UNKNOWN for name, text in zip(NAMES, texts, strict=True)}
+
+
+def species_figures(species: Species) -> str:
+    """Its count, its diameter as fitted or else as given, and its volume fraction."""
+    diameter = species.fitted_diameter_um or species.diameter_um
+    return f"{species.particles} of {diameter:.3g} µm, {100 * (species.volume_fraction or 0):.1f} %"
 
 
 def _peak(pairs: PairCorrelation | None) -> str | None:

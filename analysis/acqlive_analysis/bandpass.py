@@ -34,6 +34,25 @@ def _smooth_about(grey: np.ndarray, means: np.ndarray, taps: Sequence[np.ndarray
     return smooth(grey, taps, means, correlate1d(means - means.mean(), taps[0], mode="nearest"))
 
 
+def bell(width: float) -> np.ndarray:
+    """The taps of a Gaussian with this standard deviation, in voxels. They sum to 1."""
+    taps = np.exp(-0.5 * (np.arange(-int(2.5 * width + 1), int(2.5 * width + 2)) / width) ** 2)
+    return taps / taps.sum()
+
+
+def blur(image: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """A Gaussian filter that averages only over the voxels that there are, so that the faces do not darken."""
+    taps, level = [bell(width) for width in widths], np.full(len(image), image[:, ::4, ::4].mean())
+    result = smooth(image, taps, level)
+    z, y, x = (
+        correlate1d(np.ones(size, np.float32), axis, mode="constant")
+        for size, axis in zip(image.shape, taps, strict=True)
+    )
+    result /= z[:, None, None]
+    result /= y[:, None] * x
+    return np.add(result, level[0], out=result)
+
+
 def smooth(
     image: np.ndarray, taps: Sequence[np.ndarray], before: np.ndarray | None = None, after: np.ndarray | None = None
 ) -> np.ndarray:

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.spatial import cKDTree
 
 from acqlive_analysis.faults import AnalysisError
+from acqlive_analysis.settings import Diameters
 from acqlive_analysis.table import positions
 
 MOST_VOXELS = 64_000_000  # in one fit, which then takes about 1.5 GB
@@ -38,10 +39,10 @@ def check_size(shape: Sequence[int]) -> None:
         )
 
 
-def split(shape: Sequence[int], voxel: np.ndarray, diameter: float, most_voxels: int | None = None) -> list[Block]:
+def split(shape: Sequence[int], voxel: np.ndarray, diameter: Diameters, most_voxels: int | None = None) -> list[Block]:
     """As few blocks as will do. Depth is split less readily, so that a block learns how the PSF changes with it."""
     check_size(shape)
-    sizes, margins, counts = np.array(shape), np.ceil(OVERLAP * diameter / voxel).astype(int), np.ones(3, int)
+    sizes, margins, counts = np.array(shape), np.ceil(OVERLAP * np.max(diameter) / voxel).astype(int), np.ones(3, int)
 
     def widest() -> np.ndarray:
         return np.minimum(-(-sizes // counts) + margins * np.minimum(counts - 1, 2), sizes)
@@ -66,9 +67,11 @@ def split(shape: Sequence[int], voxel: np.ndarray, diameter: float, most_voxels:
     return [Block(*zip(*each, strict=True)) for each in product(*axes)]
 
 
-def join(blocks: Sequence[Block], tables: Sequence[pd.DataFrame], voxel: np.ndarray, diameter: float) -> pd.DataFrame:
+def join(
+    blocks: Sequence[Block], tables: Sequence[pd.DataFrame], voxel: np.ndarray, diameter: Diameters
+) -> pd.DataFrame:
     """One table from the blocks' own. A sphere on a seam is in it once, whichever side each block puts it on."""
-    moved, depths = [], []
+    moved, depths, diameter = [], [], float(np.min(diameter))
     for number, (block, table) in enumerate(zip(blocks, tables, strict=True)):
         centres, (low, high) = positions(table) + block.corner * voxel, np.transpose(block.core) * voxel
         depth = np.minimum(centres - low, high - centres).min(axis=1)  # inside its core

@@ -1,7 +1,6 @@
-"""Candidates: local maxima of the filtered stack that look like spheres (Jenkins & Egelhaaf, §6.1)."""
+"""Candidates: local maxima of a filtered stack that look like spheres, one for each (Jenkins & Egelhaaf, §6.1)."""
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from acqlive_analysis.settings import Windows
 from acqlive_analysis.stack import Stack, chunk_size, offsets_within
@@ -9,24 +8,24 @@ from acqlive_analysis.threads import in_chunks, kernel
 
 SURE, PLAUSIBLE = 5.0, 1.5  # standard errors of a dome's height
 DOME_REACH = 1.25  # radii
+RING = 0.65  # a sphere that is more hollow has no dome
 
 
 def find_candidates(stack: Stack, filtered: np.ndarray, windows: Windows, global_threshold: float) -> np.ndarray:
     """The nearest voxel (z, y, x) to each particle."""
     peaks = local_maxima(filtered, windows.separation, 0.0)
-    peaks = peaks[_stand_out(stack, peaks, windows.radius)]
+    peaks = peaks[stand_out(stack, peaks, windows.radius)]
     heights = filtered[tuple(peaks.T)]
     return peaks[heights >= global_threshold * heights.max(initial=0)]
 
 
-def distinct(centres: np.ndarray, closest: np.ndarray | float, merit: np.ndarray) -> np.ndarray:
-    """A mask that leaves, of any centres nearer to each other than `closest`, the one of most merit."""
-    keep = np.ones(len(centres), bool)
-    pairs = cKDTree(centres / closest).query_pairs(1, output_type="ndarray")
-    pairs = np.where((merit[pairs[:, :1]] >= merit[pairs[:, 1:]]), pairs, pairs[:, ::-1])
-    for better, worse in pairs[np.lexsort((pairs[:, 0], -merit[pairs[:, 0]]))]:
-        keep[worse] &= not keep[better]
-    return keep
+def typical_height(heights: np.ndarray) -> float:
+    """That of a true peak among many low ones of noise: the median, with each peak counted by its height cubed."""
+    if not len(heights):
+        return 0.0
+    ordered = np.sort(heights).astype(float)
+    counted = np.cumsum(ordered**3)
+    return float(ordered[np.searchsorted(counted, counted[-1] / 2)])
 
 
 def local_maxima(image: np.ndarray, separation: np.ndarray, floor: float) -> np.ndarray:
@@ -65,14 +64,21 @@ def _maxima(start: int, stop: int, image: np.ndarray, offsets: np.ndarray, floor
     return np.array(found, np.int64)
 
 
-def _stand_out(stack: Stack, peaks: np.ndarray, radius: np.ndarray) -> np.ndarray:
+def stand_out(stack: Stack, peaks: np.ndarray, radius: np.ndarray, hollow: float = 0.0) -> np.ndarray:
     """Which peaks are spheres, and not noise, a cover slip, or a slope of the illumination.
 
     The paper's global threshold cannot tell: in an empty stack, noise is the brightest feature.
     So a dome is fitted to the raw voxels of each peak, and has to curve down along both y and x.
+    A `hollow` sphere may curve up within its shell instead.
     """
+    domes = _curved(stack, peaks, DOME_REACH * radius, 1) if hollow < RING else np.zeros(len(peaks), bool)
+    return domes | _curved(stack, peaks, (1 + hollow) / 2 * radius, -1) if hollow else domes
+
+
+def _curved(stack: Stack, peaks: np.ndarray, reach: np.ndarray, sign: int) -> np.ndarray:
     deviation, correlated = stack.noise
-    normal, freedom = _dome_sums(stack, peaks, np.maximum(DOME_REACH * radius, [1.5, 2.3, 2.3]))
+    normal, freedom = _dome_sums(stack, peaks, np.maximum(reach, [1.5, 2.3, 2.3]))
+    normal[:, :4, 4] *= sign
     inverse = np.linalg.inv(normal[:, :4, :4] + 1e-3 * np.eye(4))
     fitted = np.einsum("nij,nj->ni", inverse, normal[:, :4, 4])
     misfit = (normal[:, 4, 4] - np.einsum("ni,ni->n", fitted, normal[:, :4, 4])) / np.maximum(freedom - 4, 1)

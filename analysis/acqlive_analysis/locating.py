@@ -1,7 +1,6 @@
 """From a stack to its particle table: filter, find candidates, refine."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -11,20 +10,20 @@ from threadpoolctl import threadpool_limits
 from acqlive_analysis.bandpass import bandpass
 from acqlive_analysis.blocks import check_size
 from acqlive_analysis.calibration.distortion import Distortion
-from acqlive_analysis.candidates import distinct, find_candidates
-from acqlive_analysis.centroid import centroids, characterise
-from acqlive_analysis.chi2_lattice import ProbabilityMap, probability_map, refine
+from acqlive_analysis.centroid import characterise
+from acqlive_analysis.chi2_lattice import ProbabilityMap, probability_map
+from acqlive_analysis.detection.detecting import detect
 from acqlive_analysis.faults import AnalysisError
-from acqlive_analysis.joint.fit import fit_jointly
 from acqlive_analysis.joint.image_model import ImageModel
 from acqlive_analysis.joint.result import JointFit
+from acqlive_analysis.median import median_filtered, without_spikes
 from acqlive_analysis.quality.rogues import find_rogues
-from acqlive_analysis.settings import LocateSettings, Method, Windows
+from acqlive_analysis.refining import Refined, refine_candidates
+from acqlive_analysis.settings import Detector, LocateSettings, Method
+from acqlive_analysis.species import hard_radii
 from acqlive_analysis.ssf import SSF, measure_ssf, supplied_ssf
-from acqlive_analysis.ssf_covariance import ssf_covariances
 from acqlive_analysis.stack import Stack
-from acqlive_analysis.table import particle_table, positions
-from acqlive_analysis.three_point import three_point
+from acqlive_analysis.table import particle_table, positions, species_of
 
 
 @dataclass(frozen=True)
@@ -34,9 +33,13 @@ class Located:
     table: pd.DataFrame
     settings: LocateSettings
     _stack: Stack = field(repr=False)
-    _ssf: SSF | None = field(default=None, repr=False)
+    _ssfs: dict[int, SSF] = field(default_factory=dict, repr=False)
     _fit: JointFit | None = field(default=None, repr=False)
     _in_image: pd.DataFrame | None = field(default=None, repr=False)
+    detector: Detector | None = None
+    """The one that found the candidates."""
+    hollow: float = 0.0
+    """The share of the diameter that is an undyed core: as given, as fitted, or roughly as it looks."""
 
     @property
     def stack(self) -> Stack:
@@ -55,9 +58,8 @@ class Located:
         """An earlier analysis of this stack, for its `ssf` and its probability maps."""
         stack = Stack.from_array(array, voxel, settings.dark)
         extent = settings.windows(stack.voxel).ssf_extent
-        return cls(
-            table, settings, stack, None if settings.ssf is None else supplied_ssf(settings.ssf, extent, stack.sign)
-        )
+        ssfs = {} if settings.ssf is None else {0: supplied_ssf(settings.ssf, extent, stack.sign)}
+        return cls(table, settings, stack, ssfs)
 
     def model(self) -> np.ndarray:
         """The stack as the joint fit sees it, without noise or clipping: float32 grey levels (z, y, x)."""
@@ -75,7 +77,7 @@ class Located:
     def image_model(self) -> ImageModel:
         """What `model` is painted from."""
         fit = self._joint()
-        return ImageModel(fit.spheres, fit.psf, fit.fields, self._stack.sign)
+        return ImageModel(fit.spheres, fit.psf, fit.fields, self._stack.sign, fit.hollow)
 
     def psf(self, z: float | None = None) -> np.ndarray:
         """The joint fit's PSF at depth `z` (µm; by default mid-stack), on the stack's voxels."""
@@ -94,32 +96,25 @@ class Located:
     @property
     def ssf(self) -> np.ndarray:
         """The sphere spread function, as a sphere appears in the stack. It can be supplied to another analysis."""
-        return self._stack.sign * self._template.image
+        return self.ssf_of(0)
+
+    def ssf_of(self, species: int) -> np.ndarray:
+        """The `ssf` of one species of a mixture."""
+        return self._stack.sign * self._template(species).image
 
     def probability_map(self, row: int, reach: int = 4, subdivide: int = 8) -> ProbabilityMap:
         """The paper's χ² and probability around one row of the table, out to `reach` voxels."""
-        return probability_map(self._stack, self._template, positions(self.image_table)[row], reach, subdivide)
+        template = self._template(int(species_of(self.table)[row]))
+        return probability_map(self._stack, template, positions(self.image_table)[row], reach, subdivide)
 
-    @cached_property
-    def _template(self) -> SSF:
-        if self._ssf is not None:
-            return self._ssf
-        if self.table.empty:
-            raise AnalysisError("No particle was found, so there is no sphere spread function to measure.")
-        voxel = self._stack.voxel
-        return measure_ssf(self._stack, positions(self.image_table) / voxel, self.settings.windows(voxel).ssf_extent)
-
-
-@dataclass
-class _Refined:
-    """What a method adds to the table. Centres are in voxels, covariances in µm²."""
-
-    centres: np.ndarray
-    covariances: np.ndarray | None = None
-    columns: dict[str, np.ndarray] = field(default_factory=dict)
-    unconverged: np.ndarray | None = None
-    ssf: SSF | None = None
-    fit: JointFit | None = None
+    def _template(self, species: int) -> SSF:
+        if species not in self._ssfs:
+            own, voxel = self.image_table[species_of(self.image_table) == species], self._stack.voxel
+            if own.empty:
+                raise AnalysisError("No particle was found, so there is no sphere spread function to measure.")
+            extent = self.settings.windows(voxel, species).ssf_extent
+            self._ssfs[species] = measure_ssf(self._stack, positions(own) / voxel, extent)
+        return self._ssfs[species]
 
 
 def locate(array: ArrayLike, voxel: ArrayLike, settings: LocateSettings, *, bit_depth: int | None = None) -> Located:
@@ -128,66 +123,44 @@ def locate(array: ArrayLike, voxel: ArrayLike, settings: LocateSettings, *, bit_
     `bit_depth` tells where the detector saturates; without it, that is judged from the grey levels.
     """
     check_size(np.shape(array) or (1,))
-    stack = Stack.from_array(array, voxel, settings.dark, bit_depth)
-    windows = settings.windows(stack.voxel)
+    stack = calm = Stack.from_array(array, voxel, settings.dark, bit_depth)
+    settings.windows(stack.voxel)
+    if settings.median:
+        calm = replace(stack, recorded=median_filtered(stack.recorded, settings.median))
+        stack = Stack.from_array(without_spikes(stack.recorded, calm.recorded), voxel, settings.dark, bit_depth)
     # The kernels' own threads fill the cores, so BLAS must not start more.
     with threadpool_limits(1, user_api="blas"):
-        filtered = bandpass(stack.grey, windows.noise_length, windows.background)
-        peaks = find_candidates(stack, filtered, windows, settings.global_threshold)
-        centres = centroids(filtered, peaks, windows.extent, settings.threshold)
-        # Two maxima on one sphere, as on a ring-shaped image, lead to much the same centroid.
-        single = distinct(centres, 1.5 * windows.separation, filtered[tuple(peaks.T)])
-        refined = _Refined(centres[single])
-        if settings.method in (Method.PARABOLIC, Method.GAUSSIAN):
-            refined = _Refined(three_point(filtered, peaks[single], gaussian=settings.method is Method.GAUSSIAN))
-        if settings.method is Method.SSF and len(peaks):
-            refined = _by_ssf(stack, refined.centres, settings, windows)
-        if settings.method is Method.JOINT and len(peaks):
-            del filtered  # to filter again is cheaper than the memory that it would hold during the fit
-            refined = _jointly(stack, refined.centres, settings)
-            filtered = bandpass(stack.grey, windows.noise_length, windows.background)
-    centres = refined.centres
-    moments = characterise(filtered, centres, windows.extent, settings.threshold, stack.voxel)
-    radii = refined.columns["radius"][:, None] / stack.voxel if "radius" in refined.columns else windows.radius
-    flags = {
-        "edge": ((centres < radii) | (centres > np.subtract(stack.shape, 1) - radii)).any(axis=1),
-        "saturated": stack.saturated(centres, windows.radius),
-    }
-    if refined.unconverged is not None:
-        flags["unconverged"] = refined.unconverged
-    clear = ((centres > 2 * windows.radius) & (centres < np.subtract(stack.shape, 1) - 2 * windows.radius)).all(axis=1)
-    flags["rogue"] = find_rogues(centres, moments["mass"], moments["rg2"], clear & ~flags["edge"])
-    table = particle_table(centres * stack.voxel, moments | refined.columns, flags, refined.covariances)
+        candidates = detect(calm, settings)
+        del calm
+        refined = refine_candidates(stack, candidates, settings)
+        table = _tabulate(stack, refined, settings)
     _ = stack.grey  # a copy, in case the caller goes on to change the array
-    return Located(table, settings, stack, refined.ssf, refined.fit)
+    return Located(table, settings, stack, refined.ssfs, refined.fit, None, candidates.detector, refined.hollow)
 
 
-def _by_ssf(stack: Stack, starts: np.ndarray, settings: LocateSettings, windows: Windows) -> _Refined:
-    if settings.ssf is None:
-        ssf = measure_ssf(stack, starts, windows.ssf_extent)
-    else:
-        ssf = supplied_ssf(settings.ssf, windows.ssf_extent, stack.sign)
-    fit = refine(stack, ssf, starts, windows.lattice)
-    covariances = ssf_covariances(stack, ssf, fit.centres)
-    covariances[~fit.converged] += np.diag(windows.lattice**2)  # it may be anywhere on the lattice
-    bounds = {
-        f"paper_bound_{axis}": bound for axis, bound in zip("zyx", (fit.paper_bound * stack.voxel).T, strict=True)
-    }
-    columns = {"chi2": fit.misfit / stack.noise[0] ** 2} | bounds
-    return _Refined(fit.centres, covariances * np.outer(stack.voxel, stack.voxel), columns, ~fit.converged, ssf)
-
-
-def _jointly(stack: Stack, starts: np.ndarray, settings: LocateSettings) -> _Refined:
-    stack.drop_grey()  # the fit keeps a copy in another order
-    fit = fit_jointly(stack, starts * stack.voxel, settings.diameter / 2, settings.psf)
-    if fit is None:
-        return _Refined(np.empty((0, 3)))
-    spheres, errors = fit.spheres[fit.reported], np.sqrt(np.einsum("nii->ni", fit.covariances))
-    columns = {
-        "radius": spheres[:, 3],
-        "radius_error": errors[:, 3],
-        "brightness": spheres[:, 4] * fit.contrast,
-        "brightness_error": errors[:, 4] * fit.contrast,
-        "chi2": fit.chi2,
-    }
-    return _Refined(spheres[:, :3] / stack.voxel, fit.covariances[:, :3, :3], columns, ~fit.converged, fit=fit)
+def _tabulate(stack: Stack, refined: Refined, settings: LocateSettings) -> pd.DataFrame:
+    """The method's results, with each particle's moments, flags and hard radius."""
+    centres, count, last = refined.centres, len(refined.centres), np.subtract(stack.shape, 1)
+    fitted = refined.columns.get("radius", np.full(count, np.nan))
+    radii = np.where(np.isnan(fitted), np.divide(settings.diameters, 2)[refined.species], fitted)
+    edge = ((centres < radii[:, None] / stack.voxel) | (centres > last - radii[:, None] / stack.voxel)).any(axis=1)
+    moments = {name: np.full(count, np.nan) for name in ("mass", "peak", "rg2", "ecc")}
+    saturated, rogue = np.zeros((2, count), bool)
+    for species in np.unique(refined.species):
+        windows, own = settings.windows(stack.voxel, species), refined.species == species
+        filtered = bandpass(stack.grey, windows.noise_length, windows.background)
+        for name, values in characterise(
+            filtered, centres[own], windows.extent, settings.threshold, stack.voxel
+        ).items():
+            moments[name][own] = values
+        saturated[own] = stack.saturated(centres[own], windows.radius)
+        clear = ((centres > 2 * windows.radius) & (centres < last - 2 * windows.radius)).all(axis=1) & ~edge
+        rogue[own] = find_rogues(
+            centres[own], moments["mass"][own], moments["rg2"][own], clear[own], refined.radii[own]
+        )
+    hard = fitted
+    if settings.hard_diameter is not None:
+        hard = hard_radii(fitted, refined.species, [diameter / 2 for diameter in settings.hard_diameters], ~edge)
+    flags = {"edge": edge, "saturated": saturated, "unconverged": refined.unconverged, "rogue": rogue}
+    columns = moments | refined.columns | {"species": refined.species, "hard_radius": hard}
+    return particle_table(centres * stack.voxel, columns, flags, refined.covariances)

@@ -7,7 +7,8 @@ import pandas as pd
 from scipy.special import gammaincinv
 
 from acqlive_analysis.ellipsoid import ONE_SIGMA
-from acqlive_analysis.table import covariances, positions
+from acqlive_analysis.settings import Diameters
+from acqlive_analysis.table import covariances, positions, species_of
 
 _ANGLES = np.linspace(0, 2 * np.pi, 25)
 _CIRCLE = np.column_stack([np.sin(_ANGLES), np.cos(_ANGLES)])
@@ -33,9 +34,13 @@ class Spheres:
     covariances: np.ndarray
 
     @classmethod
-    def of(cls, table: pd.DataFrame, diameter: float) -> "Spheres":
-        """`diameter` stands in where the method fits no radius."""
-        return cls(positions(table), table["radius"].fillna(diameter / 2).to_numpy(float), covariances(table))
+    def of(cls, table: pd.DataFrame, diameter: Diameters, hard: bool = False) -> "Spheres":
+        """As they are dyed, or `hard`: with any undyed shell. `diameter` stands in where the table has no radius."""
+        radii = table["radius"]
+        if hard and "hard_radius" in table:
+            radii = table["hard_radius"].fillna(radii)
+        given = np.take(diameter, species_of(table), mode="clip") / 2
+        return cls(positions(table), np.where(radii.isna(), given, radii), covariances(table))
 
     @property
     def errors(self) -> np.ndarray:
@@ -70,12 +75,12 @@ class Spheres:
         decade = 10.0 ** np.floor(np.log10(most))
         return float(max(step * decade for step in (1, 2, 5) if step * decade <= most))
 
-    def volume_fraction(self, size_um: np.ndarray) -> float:
-        """Of the dyed spheres in a stack of this size, by their centres, and away from the faces."""
+    def volume_fraction(self, size_um: np.ndarray, among: np.ndarray | bool = True) -> float:
+        """In a stack of this size, by their centres, and away from the faces. `among` masks those that count."""
         if not len(self.radii):
             return 0.0
         low, high = self.inner_box(size_um)
-        inside = ((self.centres >= low) & (self.centres < high)).all(axis=1)
+        inside = ((self.centres >= low) & (self.centres < high)).all(axis=1) & among
         return float(4 / 3 * np.pi * np.sum(self.radii[inside] ** 3) / np.prod(high - low))
 
     def inner_box(self, size_um: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -25,6 +25,16 @@ class SSF:
     def half(self) -> np.ndarray:
         return np.array(self.image.shape) // 2
 
+    def leniency(self, extent: np.ndarray) -> float:
+        """The factor that puts the χ² of two SSFs on one scale, by the likelihood of Gaussian errors.
+
+        An SSF that expects neighbours in part of its window weighs that part less, and would otherwise fit anything.
+        """
+        seen = self.weight > 0
+        window = _window(self.image.shape, extent)[seen]
+        precision = self.weight[seen] / window
+        return float(np.average(precision, weights=window) / np.exp(np.average(np.log(precision), weights=window)))
+
 
 def _window(shape: tuple[int, ...], extent: np.ndarray) -> np.ndarray:
     offsets = np.indices(shape).T - np.array(shape) // 2

@@ -19,6 +19,7 @@ COLUMNS = (
     *("chi2", "mass", "peak", "rg2", "ecc", "flags"),
     *("radius_error", "brightness", "brightness_error"),
     *("paper_bound_x", "paper_bound_y", "paper_bound_z"),
+    *("species", "hard_radius"),
 )
 
 
@@ -34,7 +35,7 @@ def particle_table(
     if covariances_um2 is not None:
         values |= {name: covariances_um2[:, i, j] for name, (i, j) in COVARIANCE_COLUMNS.items()}
     table = pd.DataFrame(values, dtype=float)
-    table["frame"] = 0
+    table["frame"], table["species"] = 0, table["species"].fillna(0).astype(int)
     words = ["+".join(word for word, mask in flags.items() if mask[row]) for row in range(len(table))]
     table["flags"] = pd.Series(words, dtype=str)
     return table.sort_values("z", kind="stable", ignore_index=True)
@@ -42,6 +43,11 @@ def particle_table(
 
 def flagged(table: pd.DataFrame, word: str) -> np.ndarray:
     return table["flags"].str.contains(word, regex=False).to_numpy(bool)
+
+
+def species_of(table: pd.DataFrame) -> np.ndarray:
+    """All 0 in a table without that column."""
+    return table["species"].to_numpy(int) if "species" in table else np.zeros(len(table), int)
 
 
 def positions(table: pd.DataFrame) -> np.ndarray:

@@ -4,21 +4,51 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from acqlive_analysis.bandpass import smooth
-from acqlive_analysis.candidates import distinct, local_maxima
+from acqlive_analysis.candidates import local_maxima
+from acqlive_analysis.crowding import apart, close_pairs, shared_volume
 from acqlive_analysis.joint.canvas import Canvas
+from acqlive_analysis.joint.population import Population
 from acqlive_analysis.joint.stamps import BRIGHTNESS, RADIUS
 from acqlive_analysis.joint.sweep import normals
 from acqlive_analysis.joint.templates import Templates
 from acqlive_analysis.threads import in_chunks, kernel
 
 EVIDENCE = 25.0  # the χ² that a sphere has to explain
-FAINTEST = 0.25  # of the typical brightness
-SMALLEST, LARGEST = 0.4, 2.2  # of the typical radius
-DOUBLED = 0.62  # two hard spheres cannot be closer than this share of their contact distance, even if misfitted
+FAINTEST, PLAIN = 0.25, 0.6  # of the typical brightness
+SHARED = 0.19  # of its volume: a hard sphere does not lie deeper in others, even if it is misfitted
 
 
-def missing_spheres(canvas: Canvas, spheres: np.ndarray, templates: Templates, radius: float) -> np.ndarray:
-    """New spheres at the peaks of the residual. Near a face, a sphere outside the stack is tried too."""
+def missing_spheres(
+    canvas: Canvas, spheres: np.ndarray, templates: Templates, population: Population, earlier: np.ndarray
+) -> np.ndarray:
+    """New spheres at the peaks of the residual, each of the size that explains most.
+
+    Where two of the `earlier` ones have not lasted, the residual is a misfit, and no third is tried.
+    """
+    tree = cKDTree(spheres[:, :3], balanced_tree=False)
+    # Any scrap of misfit looks like a faint, small sphere. One that is smaller than usual has to show plainly.
+    least = np.where(population.trials[:, 0] < population.means[:, RADIUS].min(), PLAIN, FAINTEST)
+    tried = [_try_size(canvas, spheres, tree, templates, *kind) for kind in np.column_stack([population.trials, least])]
+    trials, gain = (np.concatenate(each) for each in zip(*tried, strict=True))
+    fresh = cKDTree(earlier[:, :3]).query(trials[:, :3], [2])[0][:, 0] > 0.6 * trials[:, RADIUS]
+    trials, gain = trials[fresh], gain[fresh]
+    return trials[apart(trials[:, :3], trials[:, RADIUS], gain, 0.65)]
+
+
+def _try_size(
+    canvas: Canvas,
+    spheres: np.ndarray,
+    tree: cKDTree,
+    templates: Templates,
+    radius: float,
+    usual: float,
+    faintest: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Spheres of this radius and at least the `faintest` share of the `usual` brightness, and
+    the fall in χ² that each would bring.
+
+    Near a face, a sphere outside the stack is tried too.
+    """
     peaks = _residual_peaks(canvas, radius)
     size, voxel = canvas.fields.size_um, canvas.stack.voxel
     near = 0.35 * radius + voxel
@@ -27,20 +57,22 @@ def missing_spheres(canvas: Canvas, spheres: np.ndarray, templates: Templates, r
     tried = outward.any(axis=1, keepdims=True) | (depths == 0)
     origin = np.nonzero(tried)[0]
     centres = (peaks[:, None] + depths[:, None] * outward[:, None])[tried]
-    if len(spheres):
-        distance, nearest = cKDTree(spheres[:, :3], balanced_tree=False).query(centres)
-        free = distance > 0.45 * (radius + np.minimum(spheres[nearest, RADIUS], 1.1 * radius))
-        origin, centres = origin[free], centres[free]
+    distance, nearest = tree.query(centres, list(range(1, min(4, tree.n) + 1)))
+    others = spheres[nearest, RADIUS]
+    # A neighbour may have swollen over the place of its like. But nothing small lies inside a much larger sphere.
+    room = np.where(others > 1.5 * radius, others + 0.2 * radius, 0.45 * (radius + np.minimum(others, 1.1 * radius)))
+    free = (distance > room).all(axis=1)
+    origin, centres = origin[free], centres[free]
     trials = np.column_stack([centres, np.full(len(centres), radius), np.ones(len(centres))])
     power, overlap = normals(canvas.residual, canvas.weight, trials, templates)[:, 4, 4:].T
     # Neighbours have swollen to cover for a missing sphere, so it shows at less than its true brightness.
-    brightness = (overlap / (power + 1e-30)).clip(FAINTEST * 1.2, 1)
+    brightness = (overlap / (power + 1e-30)).clip(FAINTEST * 1.2 * usual, usual)
     gain = brightness * (2 * overlap - brightness * power)
     trials[:, BRIGHTNESS] = brightness
     best = np.lexsort((-gain, origin))
     best = best[np.diff(origin[best], prepend=-1) > 0]
-    best = best[(gain[best] > 2 * EVIDENCE) & (overlap[best] > FAINTEST * power[best])]
-    return trials[best][distinct(trials[best, :3], 1.3 * radius, gain[best])]
+    best = best[(gain[best] > 2 * EVIDENCE) & (overlap[best] > faintest * usual * power[best])]
+    return trials[best], gain[best]
 
 
 def _residual_peaks(canvas: Canvas, radius: float) -> np.ndarray:
@@ -52,7 +84,10 @@ def _residual_peaks(canvas: Canvas, radius: float) -> np.ndarray:
     widths = (0.4 * radius / (cell * voxel))[[1, 2, 0]]
     bells = [np.exp(-0.5 * (np.arange(-int(2.5 * width + 1), int(2.5 * width + 2)) / width) ** 2) for width in widths]
     significance = smooth(sums[0], bells) / np.sqrt(smooth(sums[1], [bell**2 for bell in bells]) + np.float32(1e-30))
-    peaks = local_maxima(significance, np.maximum(1.5 * widths, 1), 0.9 * np.sqrt(EVIDENCE))[:, [2, 0, 1]]
+    # Where the model fits poorly throughout, as when spheres move, a peak has to stand out from that misfit.
+    misfit = 1.4826 * float(np.median(np.abs(significance[::2, ::2])))
+    least = max(0.9 * np.sqrt(EVIDENCE), 4 * misfit)
+    peaks = local_maxima(significance, np.maximum(1.5 * widths, 1), least)[:, [2, 0, 1]]
     return np.minimum((peaks + 0.5) * cell - 0.5, shape - 1) * voxel
 
 
@@ -75,16 +110,32 @@ def _bin(
                     sums[1, i, j, k] += weights[z]
 
 
-def false_spheres(spheres: np.ndarray, evidence: np.ndarray, radius: float, outside: np.ndarray) -> np.ndarray:
+def false_spheres(spheres: np.ndarray, figures: np.ndarray, population: Population, depth: np.ndarray) -> np.ndarray:
     """A mask of the spheres that are faint, tiny, unsupported by the image, or the lesser half of a double.
 
-    Spheres `outside` the stack only stand in for stray light, and may overlap each other.
+    `depth` is how far each centre lies inside the stack. Spheres outside it only stand in for stray light: they may
+    overlap each other, and their brightness says little.
     """
-    false = (spheres[:, BRIGHTNESS] < FAINTEST) | (spheres[:, RADIUS] < SMALLEST * radius) | (evidence < EVIDENCE)
-    tree = cKDTree(spheres[:, :3], balanced_tree=False)
-    pairs = tree.query_pairs(2 * DOUBLED * np.quantile(spheres[:, RADIUS], 0.99), output_type="ndarray")
-    distance = np.linalg.norm(spheres[pairs[:, 0], :3] - spheres[pairs[:, 1], :3], axis=1)
-    for pair in pairs[(distance < DOUBLED * spheres[pairs, RADIUS].sum(axis=1)) & ~outside[pairs].all(axis=1)]:
-        if not false[pair].any():
-            false[pair[np.argmin(evidence[pair])]] = True
-    return false
+    evidence, brightness = figures["evidence"], population.relative_brightness(spheres)
+    false = (brightness < FAINTEST) | (spheres[:, RADIUS] < population.smallest) | (evidence < EVIDENCE)
+    false |= (brightness > 3) & (
+        spheres[:, RADIUS] < 0.5 * population.means[:, RADIUS].min()
+    )  # a speck, or a shell's cap
+    pairs = close_pairs(spheres[:, :3], 0.9 * spheres[:, RADIUS])
+    pairs = pairs[(depth[pairs] > -0.5 * spheres[pairs, RADIUS]).any(axis=1) & ~false[pairs].any(axis=1)]
+    own, other = np.concatenate([pairs, pairs[:, ::-1]]).T
+    # What patches up a misfit, or stands for several spheres, is dim too: the dimmer, the less it may overlap.
+    allowed = SHARED * np.where(depth > 0, brightness.clip(max=1), 1) ** 2
+    # A sphere that moves or is squashed fits better as two. So one that no detector saw must, once at rest, have room.
+    allowed[(figures["detected"] == 0) & (figures["gain"] < EVIDENCE) & (depth > 0)] /= 4
+    offence = shared_volume(spheres[:, :3], spheres[:, RADIUS], own, other) / allowed[own]
+    # Of two that are about as guilty, the one that explains less goes.
+    doubt = evidence.clip(EVIDENCE, 1e30) ** -0.25
+    while True:
+        guilt = np.bincount(own, offence * ~(false[own] | false[other]), len(spheres))
+        rank = np.where(guilt > 1, guilt * doubt, 0)
+        if not rank.any():
+            return false
+        worst = rank > 0
+        worst[own[(rank[other] > rank[own]) | ((rank[other] == rank[own]) & (other < own))]] = False
+        false |= worst

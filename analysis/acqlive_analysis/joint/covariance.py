@@ -42,16 +42,18 @@ def covariances(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The (wanted, 5, 5) covariances, and the factor (wanted, 3) by which the probes have scaled each variance.
 
-    `curvature` is each sphere's own JᵀWJ.
+    `curvature` is each sphere's own JᵀWJ. The prior's precision is one for all spheres, or a row for each.
     """
     rng = np.random.default_rng(0)
-    hosts = spheres[np.sort(rng.choice(wanted, min(PROBES, 20 * len(wanted))))]
+    rows = np.sort(rng.choice(wanted, min(PROBES, 20 * len(wanted))))
+    hosts, precision = spheres[rows], np.broadcast_to(prior.precision, spheres.shape)
     directions = rng.standard_normal((len(hosts), 3))
     probes = hosts.copy()
     probes[:, :3] += 0.6 * hosts[:, [RADIUS]] * directions / np.linalg.norm(directions, axis=1, keepdims=True)
     everyone = np.concatenate([spheres, probes])
     probed = normals(canvas.residual, canvas.weight, probes, templates)
-    blocks = np.concatenate([curvature, probed[:, :, :5]]) * (1 + ROUNDING * np.eye(5)) + np.diag(prior.precision)
+    blocks = np.concatenate([curvature, probed[:, :, :5]]) * (1 + ROUNDING * np.eye(5))
+    blocks += np.concatenate([precision, precision[rows]])[:, :, None] * np.eye(5)
 
     pairs = _overlapping(everyone, len(spheres), templates)
     # A coupling is a correction, and can do with fewer columns: the more so, the more pixels the blur spans.

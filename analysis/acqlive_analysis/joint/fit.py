@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from acqlive_analysis.joint.model import SETTLED, Model, NothingLeftError
+from acqlive_analysis.joint.model import SETTLED, Model, NothingLeftError, Start
 from acqlive_analysis.joint.psf import PSF
 from acqlive_analysis.joint.result import JointFit, conclude
 from acqlive_analysis.stack import Stack
@@ -23,35 +23,42 @@ MOST_LESSONS, MOST_ROUNDS = 8, 6
 def fit_jointly(
     stack: Stack, centres_um: np.ndarray, radius: float, measured_psf: np.ndarray | None
 ) -> JointFit | None:
+    """`fit_from` for solid spheres of one size."""
+    return fit_from(stack, Start(centres_um, np.full(len(centres_um), radius), np.array([radius])), measured_psf)
+
+
+def fit_from(stack: Stack, start: Start, measured_psf: np.ndarray | None) -> JointFit | None:
     """Fit from these candidates. None if the image bears none of them out."""
     psf = None if measured_psf is None else PSF.from_image(measured_psf, stack.voxel)
     try:
-        if len(centres_um) < 2 * TEACHERS or stack.recorded.size < MANY_VOXELS:
-            model = _learn(stack, centres_um, radius, psf)
+        if len(start.radii) < 2 * TEACHERS or stack.recorded.size < MANY_VOXELS:
+            model = _learn(stack, start, psf)
             _converge(model)
         else:
-            model = _fit_large(stack, centres_um, radius, psf)
+            model = _fit_large(stack, start, psf)
         _polish(model)
     except NothingLeftError:
         return None
     return conclude(model)
 
 
-def _fit_large(stack: Stack, centres_um: np.ndarray, radius: float, psf: PSF | None) -> Model:
+def _fit_large(stack: Stack, start: Start, psf: PSF | None) -> Model:
     """Learn on a part of the field, converge on a part of the pixels, and only then take in all the voxels."""
-    stride = max(int(radius / stack.voxel[1:].max() / SPARSE_RADIUS), 1)
-    pitch, lateral = stack.voxel[1:], centres_um[:, 1:]
+    pitch, lateral = stack.voxel[1:], start.centres[:, 1:]
+    stride = max(int(np.quantile(start.radii, 0.05) / pitch.max() / SPARSE_RADIUS), 1)
     # The candidate nearest the middle of them all is in the sample, whatever shape that has.
     middle = lateral[np.argmin(np.abs(lateral - np.median(lateral, axis=0)).max(axis=1))]
-    half = max(np.partition(np.abs(lateral - middle).max(axis=1), TEACHERS)[TEACHERS], 8 * radius)
+    half = max(np.partition(np.abs(lateral - middle).max(axis=1), TEACHERS)[TEACHERS], 8 * start.given.max())
     low = np.rint((middle - half) / pitch).astype(int).clip(0)
     high = np.minimum(np.rint((middle + half) / pitch).astype(int) + 1, stack.shape[1:])
     inside = ((lateral >= low * pitch) & (lateral <= (high - 1) * pitch)).all(axis=1)
     part = replace(stack, recorded=stack.recorded[:, low[0] : high[0], low[1] : high[1]])
 
-    model = _learn(part, centres_um[inside] - [0, *(low * pitch)], radius, psf)
+    model = _learn(
+        part, replace(start, centres=start.centres[inside] - [0, *(low * pitch)], radii=start.radii[inside]), psf
+    )
     sparse = replace(stack, recorded=stack.recorded[:, ::stride, ::stride], voxel=stack.voxel * [1, stride, stride])
-    model.widen(sparse, centres_um, anchor=(low + high) / 2 / stride)
+    model.widen(sparse, start, anchor=(low + high) / 2 / stride)
     _begin(model)
     _converge(model, census_follows=stride > 1)
     if stride > 1:
@@ -62,15 +69,19 @@ def _fit_large(stack: Stack, centres_um: np.ndarray, radius: float, psf: PSF | N
     return model
 
 
-def _learn(stack: Stack, centres_um: np.ndarray, radius: float, measured: PSF | None) -> Model:
+def _learn(stack: Stack, start: Start, measured: PSF | None) -> Model:
     """First the PSF's two widths, which set the scale of the flexible basis; then its shape at each depth."""
     if measured:
-        model = Model(stack, centres_um, radius, measured)
+        model = Model(stack, start, measured)
         _begin(model)
+        for _ in range(0 if start.hollow_known else MOST_LESSONS // 2):
+            model.learn_psf(LESSON_VOXELS // 4, core_alone=True)
+            _round(model)
         _converge(model)
         return model
+    radius = float(np.median(start.radii))
     lateral = max(0.13 * radius, 0.7 * stack.voxel[1:].min())
-    model = Model(stack, centres_um, radius, PSF.round(lateral, max(2.5 * lateral, 0.7 * stack.voxel[0])))
+    model = Model(stack, start, PSF.round(lateral, max(2.5 * lateral, 0.7 * stack.voxel[0])))
     _begin(model)
     for _ in range(MOST_LESSONS):
         before = model.psf.widths
@@ -80,8 +91,9 @@ def _learn(stack: Stack, centres_um: np.ndarray, radius: float, measured: PSF | 
             break
     # A PSF that changes with depth needs spheres at many depths to show it.
     depth = np.ptp(np.quantile(model.spheres[:, 0], [0.05, 0.95])) / (2 * radius)
-    knots = 1 + int(min(1 + depth / 4 if depth > 2 else 0, len(centres_um) / 60, 4))
+    knots = 1 + int(min(1 + depth / 4 if depth > 2 else 0, len(start.radii) / 60, 4))
     model.psf = PSF.flexible(*model.psf.widths, knots)
+    model.forget_trials()
     model.renew()
     for lesson in range(MOST_LESSONS):
         significance = model.learn_psf(LESSON_VOXELS)
@@ -114,6 +126,7 @@ def _round(model: Model, census: bool = True) -> tuple[float, bool]:
 
 def _converge(model: Model, census_follows: bool = False) -> None:
     restless = True
+    model.forget_trials()
     for _ in range(MOST_ROUNDS):
         gain, restless = _round(model, census=restless or not census_follows)
         if gain < SETTLED and not restless:

@@ -21,12 +21,13 @@ class ImageModel:
     fields: Fields
     sign: int = 1
     """-1 if the spheres are dark."""
+    hollow: float = 0.0
 
     def image(self, templates: Templates | None = None) -> np.ndarray:
         """Grey levels (z, y, x), as float32. The fit's own `templates` spare making them anew."""
         fields, radii = self.fields, self.spheres[:, RADIUS]
         if templates is None:
-            discs = discs_for(self.psf, fields.voxel, 0.9 * radii.min(), 1.1 * radii.max())
+            discs = discs_for(self.psf, fields.voxel, 0.9 * radii.min(), 1.1 * radii.max(), self.hollow)
             templates = tabulate(self.psf, discs, fields.voxel, fields.shape[0], float(np.median(radii)))
         light = blank(fields.shape)
         paint_all(light, self.spheres, templates)
@@ -42,6 +43,7 @@ class ImageModel:
             file,
             spheres=self.spheres,
             sign=self.sign,
+            hollow=self.hollow,
             shape=fields.shape,
             voxel=fields.voxel,
             diameter=fields.diameter,
@@ -59,6 +61,6 @@ class ImageModel:
                 psf = PSF(*(saved[f"psf_{name}"] for name in ("lateral", "offsets", "axial", "weights")))
                 smooth = saved["background"], saved["illumination"], saved["flicker"]
                 fields = Fields(*smooth, tuple(saved["shape"].tolist()), saved["voxel"], float(saved["diameter"]))
-                return cls(saved["spheres"], psf, fields, int(saved["sign"]))
+                return cls(saved["spheres"], psf, fields, int(saved["sign"]), float(saved.get("hollow", 0)))
         except Exception as error:  # a damaged archive can make the reader raise anything
             raise AnalysisError(f"The stored model is damaged ({error}). Analyse the stack again.") from error

@@ -1,6 +1,7 @@
 """The model while it is being fitted, and the moves that improve it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -8,53 +9,76 @@ from scipy.spatial import cKDTree
 from acqlive_analysis.joint import census
 from acqlive_analysis.joint.canvas import Canvas
 from acqlive_analysis.joint.illumination import brightness_trend
+from acqlive_analysis.joint.population import Population
 from acqlive_analysis.joint.psf import PSF
 from acqlive_analysis.joint.psf_learning import learn_psf
 from acqlive_analysis.joint.stamps import BRIGHTNESS, RADIUS, X, Y, Z
 from acqlive_analysis.joint.sweep import Prior, improve, new_figures, paint_all
 from acqlive_analysis.joint.templates import Discs, Templates, discs_for, tabulate
+from acqlive_analysis.settings import MOST_HOLLOW
+from acqlive_analysis.species import classify, medians
 from acqlive_analysis.stack import Stack
 from acqlive_analysis.threads import thread_count
 
 SETTLED = 1.0  # a step that lowers χ² by less is well within the sphere's error
+CORE_STEP = 0.04  # of a sphere's volume
 
 
 class NothingLeftError(Exception):
     """Every sphere has turned out to be false."""
 
 
+@dataclass(frozen=True)
+class Start:
+    """What a fit starts from. Lengths are µm."""
+
+    centres: np.ndarray
+    radii: np.ndarray
+    given: np.ndarray
+    """The radius that each species is said to have."""
+    hollow: float = 0.0
+    hollow_known: bool = True
+
+
 class Model:
     """Spheres (z, y, x, radius, brightness) in µm, and a PSF, against one stack."""
 
-    def __init__(self, stack: Stack, centres_um: np.ndarray, radius: float, psf: PSF) -> None:
-        self.canvas, self.psf, self._given_radius = Canvas(stack, 2 * radius), psf, radius
+    def __init__(self, stack: Stack, start: Start, psf: PSF) -> None:
+        self._start, self.psf, self.hollow = start, psf, start.hollow
+        self.canvas = Canvas(stack, 2 * start.given.mean())
         self._discs: Discs | None = None
         self._tabulated_psf: PSF | None = None
         self.templates: Templates
-        self._seat(centres_um, radius)
+        self._seat(start.centres, start.radii)
         self.canvas.levels = self.canvas.guess_levels(self.spheres, self.templates, self.columns(100_000))
         self.canvas.renew(self.spheres, self.templates, radius_step=0)
 
-    def _seat(self, centres_um: np.ndarray, radius: float) -> None:
+    def _seat(self, centres_um: np.ndarray, radii: np.ndarray) -> None:
         # In strips, so that spheres which are close in the list are close in memory.
-        centres_um = centres_um[np.lexsort((centres_um[:, X], centres_um[:, Y] // (2 * radius)))]
-        self.spheres = np.column_stack([centres_um, np.full(len(centres_um), radius), np.ones(len(centres_um))])
-        self.figures = new_figures(len(centres_um))
+        order = np.lexsort((centres_um[:, X], centres_um[:, Y] // (2 * np.median(radii))))
+        self.spheres = np.column_stack([centres_um, radii, np.ones(len(radii))])[order]
+        self.figures = new_figures(len(radii))
+        self.forget_trials()
         self._take_stock()
 
     def _move_to(self, stack: Stack) -> None:
         del self.canvas  # before the next one takes its memory
-        self.canvas = Canvas(stack, 2 * self._given_radius)
+        self.canvas = Canvas(stack, 2 * self._start.given.mean())
         dz, dy, dx = stack.voxel.tolist()
         self.templates = self.templates._replace(voxel=(dz, dy, dx))
 
-    def widen(self, stack: Stack, centres_um: np.ndarray, anchor: np.ndarray) -> None:
+    def widen(self, stack: Stack, start: Start, anchor: np.ndarray) -> None:
         """Start afresh on a wider field, with what was learned on the part of it around pixel `anchor` (y, x)."""
         levels = self.canvas.levels
         self._move_to(stack)
-        self._seat(centres_um, self.radius)
+        self._seat(start.centres, start.radii * self._growth(start))
         self.canvas.levels = levels
         self.canvas.renew(self.spheres, self.templates, 0, anchor)
+
+    def _growth(self, start: Start) -> np.ndarray:
+        """How much larger each of these spheres will turn out to be, to judge by its species so far."""
+        species = classify(start.radii, start.given)
+        return (self.population.means[:, RADIUS] / medians(start.radii, species, start.given))[species]
 
     def sharpen(self, stack: Stack) -> None:
         """Go on with the same field in all its pixels. `renew` has to follow."""
@@ -98,28 +122,33 @@ class Model:
         return self.spheres[inside >= min(enough, 1)]
 
     def _take_stock(self) -> None:
-        """Bring the typical radius, the templates and the prior up to date with the spheres and the PSF."""
-        trusted = self.trusted()
-        mean = np.median(trusted, axis=0)
-        self.radius = float(np.clip(mean[RADIUS], self._given_radius / 2, 2 * self._given_radius))
-        radii = self.spheres[:, RADIUS].clip(0.9 * census.SMALLEST * self.radius, census.LARGEST * self.radius)
+        """Bring the population, the templates and the priors up to date with the spheres and the PSF."""
+        trusted, given = self.trusted(), self._start.given
+        self.population = people = Population.of(trusted, given, fitted=not np.isinf(self.last_gain).all())
+        self.radius = float(np.clip(np.median(trusted[:, RADIUS]), given.min() / 2, 2 * given.max()))
+        radii = np.append(self.spheres[:, RADIUS].clip(0.9 * people.smallest, people.largest), people.trials[:, 0])
         self._tabulate(0.9 * min(radii.min(), 0.85 * self.radius), 1.06 * max(radii.max(), 1.15 * self.radius))
-        scale = np.array([self.radius] * 4 + [1.0])
-        # Twice the scatter, and more while it is known from few spheres or has had no chance to show.
-        unsure = 0.2 if np.isinf(self.last_gain).all() else 0.01 + 0.3 / len(trusted)
-        scatter = 2 * 1.4826 * np.median(np.abs(trusted - mean), axis=0) + unsure * scale
-        scatter[:3] = self.radius / 2
-        outside = self.radius + np.array(self.templates.reach)[[1, 0, 0]]
-        lowest = [*-outside, self.templates.smallest, 0.05]
-        highest = [*(self.canvas.fields.size_um + outside), self.templates.largest, 50]
-        self.prior = Prior(mean, scatter**-2, np.array(lowest), np.array(highest))
+        outside = people.trials[:, 0].max() + np.array(self.templates.reach)[[1, 0, 0]]
+        lowest = np.array([*-outside, self.templates.smallest, 0.05])
+        highest = np.array([*(self.canvas.fields.size_um + outside), self.templates.largest, 50])
+        self._priors = [
+            Prior(mean, scatter**-2, lowest, highest)
+            for mean, scatter in zip(people.means, people.scatter, strict=True)
+        ]
         self.spheres[:, RADIUS] = self.spheres[:, RADIUS].clip(lowest[RADIUS], highest[RADIUS])
+
+    @property
+    def prior(self) -> Prior:
+        """With a row for each sphere: that of its species."""
+        species = self.population.species(self.spheres)
+        return Prior(*(np.array(part)[species] for part in zip(*self._priors, strict=True)))
 
     def _tabulate(self, smallest: float, largest: float) -> None:
         """Make the templates for this range of radii, reusing what still holds."""
         stack, discs = self.canvas.stack, self._discs
-        if not (discs and discs.serve(self.psf, smallest, largest)):
-            discs = discs_for(self.psf, stack.voxel, 0.85 * smallest, 1.08 * largest)
+        if not (discs and discs.serve(self.psf, smallest, largest, self.hollow)):
+            self._make_discs = partial(discs_for, self.psf, stack.voxel, 0.85 * smallest, 1.08 * largest)
+            discs = self._make_discs(self.hollow)
         if discs is not self._discs or self.psf is not self._tabulated_psf:
             self._discs, self._tabulated_psf = discs, self.psf
             self.templates = tabulate(self.psf, discs, stack.voxel, stack.shape[0], self.radius)
@@ -129,7 +158,10 @@ class Model:
         fields, trusted = self.canvas.fields, self.trusted()
         trusted = trusted[:: 1 + len(trusted) // 3000]
         self.canvas.learn_noise(self.columns(100_000))
-        brightness = trusted[:, BRIGHTNESS] * fields.at(fields.steady, trusted[:, :3])
+        people = Population.of(trusted, self._start.given, fitted=True)
+        # Species may be dyed differently, which must not pass for a scatter of the light.
+        brightness = people.relative_brightness(trusted) * np.median(trusted[:, BRIGHTNESS])
+        brightness *= fields.at(fields.steady, trusted[:, :3])
         points, lengths = trusted[:, :3] / fields.size_um, fields.size_um / fields.diameter
         grid = tuple(np.roll(fields.illumination.shape, 1))
         trend = np.moveaxis(brightness_trend(points, brightness, lengths, len(self.psf.weights), grid), 0, 2)
@@ -138,10 +170,18 @@ class Model:
         self._take_stock()
         self.canvas.renew(self.spheres, self.templates, 0.03 * self.radius)
 
-    def learn_psf(self, voxels: int) -> float:
-        """One step for the PSF, from about this many voxels. Returns its significance. `renew` has to follow."""
+    def learn_psf(self, voxels: int, core_alone: bool = False) -> float:
+        """One step for the PSF and an unknown core, from about this many voxels. `renew` has to follow.
+
+        Returns its significance.
+        """
         assert self._discs
-        lesson = learn_psf(self.canvas, self.columns(voxels), self.spheres, self.psf, self._discs)
+        core = self.hollow**3  # in which the image is nearly linear
+        other = None if self._start.hollow_known else self._make_discs((core + CORE_STEP) ** (1 / 3))
+        lesson = learn_psf(self.canvas, self.columns(voxels), self.spheres, self.psf, self._discs, other, core_alone)
+        if other:
+            core += CORE_STEP * np.clip(lesson.hollowing, -4, 4)
+            self.hollow = float(min(max(core, 0) ** (1 / 3), MOST_HOLLOW))
         shares = self.psf.shares(self.spheres[:, Z] / self.canvas.fields.size_um[0])
         longest = 0.15 * self.radius
         self.spheres[:, Z] += shares @ lesson.shift_um.clip(-longest, longest)
@@ -161,7 +201,9 @@ class Model:
             lateral, up, down = templates.core
             templates = templates._replace(reach=(1.5 * lateral, 1.5 * up, 1.5 * down), nudge=3 * templates.nudge)
         chosen = np.arange(len(self.spheres)) if chosen is None else chosen
-        improve(self.canvas.residual, self.canvas.weight, self.spheres, self.figures, chosen, templates, self.prior)
+        species, voxels = self.population.species(self.spheres[chosen]), (self.canvas.residual, self.canvas.weight)
+        for number, prior in enumerate(self._priors):
+            improve(*voxels, self.spheres, self.figures, chosen[species == number], templates, prior)
 
     def settle(self, sweeps: int, tolerance: float = SETTLED, rough: bool = False) -> None:
         """Sweep the spheres that are still moving, up to so many times."""
@@ -170,32 +212,39 @@ class Model:
                 return
             self.sweep(np.flatnonzero(moving), rough)
 
-    def _wake_neighbours(self, centres: np.ndarray) -> None:
-        if len(centres):
-            reach = 2 * self.radius + self.templates.core[0]
-            distance, _ = cKDTree(centres).query(
-                self.spheres[:, :3], distance_upper_bound=reach, workers=thread_count()
+    def _wake_neighbours(self, changed: np.ndarray) -> None:
+        if len(changed):
+            radii, blur = self.spheres[:, RADIUS], self.templates.core[0]
+            distance, nearest = cKDTree(changed[:, :3]).query(
+                self.spheres[:, :3],
+                distance_upper_bound=radii.max() + changed[:, RADIUS].max() + blur,
+                workers=thread_count(),
             )
-            self.last_gain[distance < reach] = 1e30
+            self.last_gain[distance < radii + changed[nearest % len(changed), RADIUS] + blur] = 1e30
+
+    def forget_trials(self) -> None:
+        """Once the model is better, a sphere deserves another chance where it has failed."""
+        self._tried = self.spheres[:0]
 
     def add_missing(self, rough: bool = False) -> np.ndarray:
         """Add the spheres that the residual asks for, and return them."""
-        new = census.missing_spheres(self.canvas, self.spheres, self.templates, self.radius)
+        new = census.missing_spheres(self.canvas, self.spheres, self.templates, self.population, self._tried)
+        self._tried = np.concatenate([self._tried, new])
         paint_all(self.canvas.residual, new, self.templates, sign=-1)
         self.spheres = np.concatenate([self.spheres, new])
-        self.figures = np.concatenate([self.figures, new_figures(len(new))])
+        self.figures = np.concatenate([self.figures, new_figures(len(new), detected=False)])
         self.sweep(np.arange(len(self.spheres) - len(new), len(self.spheres)), rough)
-        self._wake_neighbours(new[:, :3])
+        self._wake_neighbours(new)
         return new
 
     def drop_false(self, outside_too: bool = True) -> np.ndarray:
         """Drop the spheres that the image does not bear out, and return them."""
-        false = census.false_spheres(self.spheres, self.figures["evidence"], self.radius, ~self.within(self.spheres))
+        false = census.false_spheres(self.spheres, self.figures, self.population, self.depth_inside(self.spheres))
         false &= outside_too | self.within(self.spheres)
         if false.all():
             raise NothingLeftError
         gone = self.spheres[false]
         paint_all(self.canvas.residual, gone, self.templates, sign=1)
         self.spheres, self.figures = self.spheres[~false], self.figures[~false]
-        self._wake_neighbours(gone[:, :3])
+        self._wake_neighbours(gone)
         return gone

@@ -34,8 +34,8 @@ class Noise:
         bins = np.searchsorted(np.sort([*marks[1:-1], *np.linspace(marks[0], marks[-1], 9)[1:-1]]), levels)
         counts = np.bincount(bins)
         filled = counts >= min(30, counts.max())
-        counts, at, variance = (np.bincount(bins, values)[filled] for values in (None, levels, squares))
-        at, variance = at / counts, variance / counts + least
+        counts = counts[filled]
+        at, variance = np.bincount(bins, levels)[filled] / counts, np.bincount(bins, squares)[filled] / counts + least
         slope, intercept = 0.0, np.average(variance, weights=counts)
         if filled.sum() > 2 and np.ptp(at) > 0:
             slope, intercept = np.polyfit(at, variance, 1, w=np.sqrt(counts) / variance)

@@ -32,28 +32,38 @@ class Lesson:
     shift_um: np.ndarray
     significance: float
     """The fall in χ² that is expected, for each parameter in use."""
+    hollowing: float = 0.0
+    """How far to go from the spheres' core towards the other one that was offered: 1 is all the way."""
 
 
 def learn_psf(
-    canvas: Canvas, columns: tuple[np.ndarray, np.ndarray], spheres: np.ndarray, psf: PSF, discs: Discs
+    canvas: Canvas,
+    columns: tuple[np.ndarray, np.ndarray],
+    spheres: np.ndarray,
+    psf: PSF,
+    discs: Discs,
+    other_core: Discs | None = None,
+    keep_psf: bool = False,
 ) -> Lesson:
+    """With discs that differ by an `other_core`, the size of the spheres' core is learned too; or that alone."""
     knots, terms = len(psf.weights), psf.weights[0].size
-    products = _plane_products(canvas, columns, spheres, psf, discs)
+    products = _plane_products(canvas, columns, spheres, psf, discs, other_core)
     # Near the first and last plane, light from spheres that are out of sight would be blamed on the PSF.
     depth, radius = np.linspace(0, 1, canvas.planes), np.median(spheres[:, RADIUS])
     clear = np.minimum(depth, 1 - depth) / min(1.5 * radius / canvas.fields.size_um[0], 0.25)
     products *= clear.clip(0.1, 1)[:, None, None] ** 3
     shares = psf.shares(depth)
-    size = knots * (terms + 2)
+    size = knots * (terms + 3)
     normal = np.einsum("zp,zq,zab->apbq", shares, shares, products[:, :-1, :-1], optimize=True).reshape(size, size)
     gradient = (products[:, :-1, -1].T @ shares).ravel()
 
     mixed, moved = slice(knots * terms), slice(knots * terms, None)
     # A PSF that cannot be skewed leaves the heights to the spheres.
-    stiffness = np.repeat([(0.1 * radius) ** -2, (0.1 * radius) ** -2 if psf.offsets.any() else 1e30], knots)
-    follow = np.linalg.solve(
-        normal[moved, moved] + np.diag(stiffness), np.column_stack([normal[moved, mixed], gradient[moved]])
-    )
+    loose = (0.1 * radius) ** -2
+    stiffness = np.diag(np.repeat([loose, loose if psf.offsets.any() else 1e30, 1], knots))
+    # The core is the same at every depth.
+    stiffness[-knots:, -knots:] += 100 * normal[-knots:, -knots:].trace() * (np.eye(knots) - 1 / knots)
+    follow = np.linalg.solve(normal[moved, moved] + stiffness, np.column_stack([normal[moved, mixed], gradient[moved]]))
     curvature = normal[mixed, mixed] - normal[mixed, moved] @ follow[:, :-1]
     slope = gradient[mixed] - normal[mixed, moved] @ follow[:, -1]
 
@@ -62,14 +72,17 @@ def learn_psf(
     # At a depth without spheres, such as in the cover slip, nothing else keeps the weights' sum at 1.
     damped += np.kron(np.full((terms, terms), (DAMPING / 5) ** -2), np.eye(knots))
     root = cholesky(damped + _penalty(psf, np.diagonal(curvature).max()))
-    new = nnls(root, solve_triangular(root, slope + damped @ old, trans="T"), maxiter=50 * len(old))[0]
-    growth, shift = (follow[:, -1] - follow[:, :-1] @ (new - old)).reshape(2, knots)
+    target = solve_triangular(root, slope + damped @ old, trans="T")
+    new = old if keep_psf else nnls(root, target, maxiter=50 * len(old))[0]
+    growth, shift, hollowing = (follow[:, -1] - follow[:, :-1] @ (new - old)).reshape(3, knots)
     weights = new.reshape(terms, knots).T.reshape(psf.weights.shape)
     gain = weights.sum(axis=(1, 2))
     if gain.min() < 0.1:  # the spheres explain nothing here
         return Lesson(psf, np.ones(knots), np.zeros(knots), np.zeros(knots), 0.0)
     fall = (new - old) @ curvature @ (new - old) / np.count_nonzero(new)
-    return Lesson(replace(psf, weights=weights / gain[:, None, None]), gain, growth, shift, float(fall))
+    return Lesson(
+        replace(psf, weights=weights / gain[:, None, None]), gain, growth, shift, float(fall), hollowing.mean()
+    )
 
 
 def _penalty(psf: PSF, scale: float) -> np.ndarray:
@@ -84,9 +97,14 @@ def _penalty(psf: PSF, scale: float) -> np.ndarray:
 
 
 def _plane_products(
-    canvas: Canvas, columns: tuple[np.ndarray, np.ndarray], spheres: np.ndarray, psf: PSF, discs: Discs
+    canvas: Canvas,
+    columns: tuple[np.ndarray, np.ndarray],
+    spheres: np.ndarray,
+    psf: PSF,
+    discs: Discs,
+    other_core: Discs | None,
 ) -> np.ndarray:
-    """For each plane, the weighted products of the slopes by (each weight, radius, height) and the residual.
+    """For each plane, the weighted products of the slopes by (each weight, radius, height, core) and the residual.
 
     They are taken about their means, which leaves the plane's background free.
     """
@@ -96,9 +114,14 @@ def _plane_products(
     reach = min(spheres[:, RADIUS].max() + psf.extent[0], (discs.piles.shape[1] - 1.01) * discs.rho_step)
     pairs = cKDTree(points).sparse_distance_matrix(cKDTree(spheres[:, [Y, X]]), reach, output_type="coo_matrix").tocsr()
     shape = ((canvas.planes - 1) * discs.per_plane + 2 * margin + 1, len(points))
-    dye = np.empty((2, laterals, *shape), np.float32)
     scales = (discs.smallest, discs.radius_step, discs.rho_step, discs.z_step)
-    in_chunks(_pile_up, len(points), dye, pairs.indptr, pairs.indices, pairs.data, spheres, discs.piles, scales, margin)
+
+    def pile_up(piles: np.ndarray) -> np.ndarray:
+        dye = np.empty((2, laterals, *shape), np.float32)
+        in_chunks(_pile_up, len(points), dye, pairs.indptr, pairs.indices, pairs.data, spheres, piles, scales, margin)
+        return dye
+
+    dye, hollowed = pile_up(discs.piles), pile_up(other_core.piles - discs.piles)[0] if other_core else None
 
     heights = -np.arange(-margin, margin + 1) * discs.z_step
     along = psf.along(heights, 2 * discs.blur).T.astype(np.float32)
@@ -108,12 +131,15 @@ def _plane_products(
     residual, weight = (image[columns].T.copy() for image in (canvas.residual, canvas.weight))
 
     def products(start: int, stop: int) -> list[np.ndarray]:
-        result, terms = [], np.empty((psf.weights[0].size + 3, len(points)), np.float32)
+        result, terms = [], np.zeros((psf.weights[0].size + 4, len(points)), np.float32)
         for plane in range(start, stop):
             near, swell = dye[:, :, plane * discs.per_plane :][:, :, : len(heights)]
-            np.matmul(along, near, out=terms[:-3].reshape(laterals, len(along), -1))
-            terms[-3] = ((mixes[plane] @ along)[:, None] @ swell).sum(axis=(0, 1))
-            terms[-2] = -((mixes[plane] @ sinking)[:, None] @ near).sum(axis=(0, 1))
+            np.matmul(along, near, out=terms[:-4].reshape(laterals, len(along), -1))
+            terms[-4] = ((mixes[plane] @ along)[:, None] @ swell).sum(axis=(0, 1))
+            terms[-3] = -((mixes[plane] @ sinking)[:, None] @ near).sum(axis=(0, 1))
+            if hollowed is not None:
+                change = hollowed[:, plane * discs.per_plane :][:, : len(heights)]
+                terms[-2] = ((mixes[plane] @ along)[:, None] @ change).sum(axis=(0, 1))
             terms[-1] = residual[plane]
             terms -= (terms @ weight[plane] / weight[plane].sum())[:, None]
             terms *= np.sqrt(weight[plane])

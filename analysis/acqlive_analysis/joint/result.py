@@ -31,11 +31,13 @@ class JointFit:
     psf: PSF
     fields: Fields
     templates: Templates
+    hollow: float = 0.0
+    """The share of each radius that is an undyed core."""
 
     @property
     def contrast(self) -> np.ndarray:
         """The grey level of solid dye where each reported sphere is, at unit brightness."""
-        return self.fields.at(self.fields.steady, self.spheres[self.reported, :3])
+        return self.fields.at(self.fields.steady, self.spheres[self.reported, :3]) / (1 - self.hollow**3)
 
 
 def conclude(model: Model) -> JointFit | None:
@@ -51,7 +53,9 @@ def conclude(model: Model) -> JointFit | None:
     unfinished = ~converged * np.minimum(gain, 1e4) / AT_REST
     matrices *= (1 + _own_misfit(model, chi2) / excess.mean(axis=1) + unfinished)[:, None, None]
     matrices[:, [0, 1, 2], [0, 1, 2]] += _pull_of_illumination(model, reported) ** 2
-    return JointFit(spheres, reported, matrices, chi2, converged, excess, model.psf, canvas.fields, model.templates)
+    return JointFit(
+        spheres, reported, matrices, chi2, converged, excess, model.psf, canvas.fields, model.templates, model.hollow
+    )
 
 
 def _own_misfit(model: Model, chi2: np.ndarray) -> np.ndarray:
@@ -71,5 +75,7 @@ def _pull_of_illumination(model: Model, reported: np.ndarray) -> np.ndarray:
     """
     diagonal = np.einsum("nii->ni", model.figures["curvature"][reported])
     power = diagonal[:, [BRIGHTNESS]] * model.spheres[reported, BRIGHTNESS, None] ** 2
-    slopes = slope_errors(model.trusted()[:, BRIGHTNESS], model.canvas.fields.size_um, 2 * model.radius)
-    return slopes * power / (2 * (diagonal[:, :3] + model.prior.precision[:3]))
+    slopes = slope_errors(
+        model.population.relative_brightness(model.trusted()), model.canvas.fields.size_um, 2 * model.radius
+    )
+    return slopes * power / (2 * (diagonal[:, :3] + model.prior.precision[reported, :3]))

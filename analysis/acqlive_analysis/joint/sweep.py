@@ -36,10 +36,13 @@ class Prior(NamedTuple):
     highest: np.ndarray
 
 
-def new_figures(count: int) -> np.ndarray:
+def new_figures(count: int, detected: bool = True) -> np.ndarray:
     """For each sphere, as of its last step: the `gain` in χ², the `evidence` (how much χ² would rise without the
-    sphere), and its `curvature` JᵀWJ. They start as infinite."""
-    return np.full(count, np.inf, [("gain", float), ("evidence", float), ("curvature", float, (5, 5))])
+    sphere), and its `curvature` JᵀWJ, which all start as infinite; and whether it was `detected`, or added later."""
+    kinds = [("gain", float), ("evidence", float), ("curvature", float, (5, 5)), ("detected", float)]
+    figures = np.full(count, np.inf, kinds)
+    figures["detected"] = detected
+    return figures
 
 
 def _by_tiles(

@@ -53,14 +53,15 @@ class Discs:
     rho_step: float
     z_step: float
     per_plane: int
+    hollow: float = 0.0
 
-    def serve(self, psf: PSF, smallest: float, largest: float) -> bool:
-        """Whether they were made for this PSF's basis, and cover these radii."""
+    def serve(self, psf: PSF, smallest: float, largest: float, hollow: float) -> bool:
+        """Whether they were made for this PSF's basis and this core, and cover these radii."""
         covered = (
             self.smallest <= max(smallest, self.radius_step)
             and largest <= self.smallest + (len(self.piles) - 1) * self.radius_step
         )
-        return covered and np.array_equal(self.lateral, psf.lateral)
+        return covered and hollow == self.hollow and np.array_equal(self.lateral, psf.lateral)
 
     @property
     def blur(self) -> float:
@@ -68,8 +69,8 @@ class Discs:
         return self.z_step**2 / 6
 
 
-def discs_for(psf: PSF, voxel: np.ndarray, smallest: float, largest: float) -> Discs:
-    """Piles for at least this range of radii."""
+def discs_for(psf: PSF, voxel: np.ndarray, smallest: float, largest: float, hollow: float = 0.0) -> Discs:
+    """Piles for at least this range of radii. A `hollow` sphere holds as much dye as a solid one, all in its shell."""
     step = float(psf.lateral[1]) / 3
     last = int(largest / step) + 2
     per_plane = int(np.ceil(voxel[0] / min(0.7 * psf.axial.min(), largest / 6)))
@@ -84,17 +85,19 @@ def discs_for(psf: PSF, voxel: np.ndarray, smallest: float, largest: float) -> D
     # Cut each sphere into thin slices, and share each between the nearest heights and disc radii.
     heights = int(radii[-1] / z_step) + 2
     sines = np.linspace(0, 1, 401)[1::2]
-    height, up = np.divmod(np.outer(radii, sines) / z_step, 1)
-    disc, out = np.divmod(np.outer(radii, np.sqrt(1 - sines**2)) / step, 1)
     thickness = np.zeros((len(radii), heights, len(disc_radii)))
-    for i, axial_share in enumerate((1 - up, up)):
-        for j, radial_share in enumerate((1 - out, out)):
-            index = (np.arange(len(radii))[:, None], height.astype(int) + i, disc.astype(int) + j)
-            np.add.at(thickness, index, axial_share * radial_share * radii[:, None] / len(sines))
+    for scale, sign in ((1, 1), (hollow, -1)) if hollow else ((1, 1),):  # a shell is a sphere less its core
+        height, up = np.divmod(np.outer(scale * radii, sines) / z_step, 1)
+        disc, out = np.divmod(np.outer(scale * radii, np.sqrt(1 - sines**2)) / step, 1)
+        dye = sign * scale * radii[:, None] / len(sines) / (1 - hollow**3)
+        for i, axial_share in enumerate((1 - up, up)):
+            for j, radial_share in enumerate((1 - out, out)):
+                index = (np.arange(len(radii))[:, None], height.astype(int) + i, disc.astype(int) + j)
+                np.add.at(thickness, index, axial_share * radial_share * dye)
     piles = np.zeros((len(radii), len(rho), heights, LANES), np.float32)
     piles[..., : len(lateral)] = np.tensordot(thickness, blurred, 1).transpose(0, 2, 1, 3)
-    piles[piles < 1e-12] = 0  # denormal numbers are slow
-    return Discs(piles, lateral, float(radii[0]), step, rho_step, z_step, per_plane)
+    piles[np.abs(piles) < 1e-12] = 0  # denormal numbers are slow
+    return Discs(piles, lateral, float(radii[0]), step, rho_step, z_step, per_plane, hollow)
 
 
 def tabulate(psf: PSF, discs: Discs, voxel: np.ndarray, planes: int, typical_radius: float) -> Templates:

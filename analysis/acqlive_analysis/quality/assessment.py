@@ -1,18 +1,27 @@
 """All the tests of one stack."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from acqlive_analysis.locating import Located
+from acqlive_analysis.quality.composition import Species, composition
 from acqlive_analysis.quality.depth import DepthProfile, depth_profile, plane_sums
-from acqlive_analysis.quality.pairs import PairCorrelation, best_fitted, overlapping, pair_correlation
+from acqlive_analysis.quality.pairs import (
+    PairCorrelation,
+    best_fitted,
+    overlapping,
+    pair_correlation,
+    partial_correlations,
+)
 from acqlive_analysis.quality.pixel_bias import PixelBias, pixel_bias
 from acqlive_analysis.quality.plain import Values, listed, number
 from acqlive_analysis.quality.voronoi import voronoi_cells
 from acqlive_analysis.sections import Spheres
-from acqlive_analysis.table import flagged, positions
+from acqlive_analysis.settings import Diameters
+from acqlive_analysis.species import medians
+from acqlive_analysis.table import flagged, positions, species_of
 
 MOST_MARKED, MOST_STUDIED = 2000, 50_000
 
@@ -34,6 +43,7 @@ class Quality:
     size_um: Values
     """(z, y, x), from the first voxel's centre to the last's."""
     voxels_per_diameter: Values
+    """Of the smallest species."""
     particles: int
     inner_particles: int
     """Those that no face cuts. The counts below are among them."""
@@ -45,6 +55,7 @@ class Quality:
     """(z, y, x) of holes that could hold a sphere, as they lie in the image."""
     median_radius_um: float | None
     volume_fraction: float | None
+    """Like the cells and the overlaps, it goes by the hard radii."""
     local_volume: LocalVolume | None
     pair_correlation: PairCorrelation | None
     best_pair_correlation: PairCorrelation | None
@@ -53,13 +64,23 @@ class Quality:
     depth: DepthProfile
     brightness: float | None
     """The median `peak`, which tells of bleaching from one stack to the next."""
+    species: list[Species] = field(default_factory=list)
+    """One for each given diameter."""
+    partial_pair_correlations: dict[str, PairCorrelation | None] = field(default_factory=dict)
+    """Of a mixture, by pairs of species such as "0-1"."""
+    median_chi2: float | None = None
+    detector: str | None = None
+    """The one that found the candidates."""
+    hollow: float | None = None
+    """The share of the diameter that is an undyed core."""
 
 
 def assess(located: Located) -> Quality:
     stack = located.stack
-    return assess_table(
+    quality = assess_table(
         located.image_table, located.table, stack.shape, stack.voxel, located.settings.diameter, plane_sums(stack)
     )
+    return replace(quality, detector=located.detector, hollow=number(located.hollow))
 
 
 def assess_table(
@@ -67,16 +88,19 @@ def assess_table(
     undistorted: pd.DataFrame,
     shape: tuple[int, ...],
     voxel: np.ndarray,
-    diameter: float,
+    diameter: Diameters,
     sums: np.ndarray,
 ) -> Quality:
     """`table` is as it lies in the image, whose `plane_sums` are `sums`."""
-    spheres, size = Spheres.of(table, diameter), np.subtract(shape, 1) * voxel
-    (low, high), inner = spheres.inner_box(size), ~flagged(table, "edge")
+    spheres, size = Spheres.of(table, diameter, hard=True), np.subtract(shape, 1) * voxel
+    diameters, species, inner = np.ravel(diameter).tolist(), species_of(table), ~flagged(table, "edge")
+    contacts = _contacts(table, diameters, inner)
+    contact = float(np.mean(contacts))
+    low, high = spheres.inner_box(size)
     fitted, true = bool(table["radius"].notna().any()), positions(undistorted)
     # Pairs and cells take much memory, so a column in the middle stands for a very large stack.
     cut = size * (1 - np.sqrt(min(MOST_STUDIED / max(len(table), 1), 1))) / 2 * [0, 1, 1]
-    studied = ((spheres.centres > cut - diameter) & (spheres.centres < size - cut + diameter)).all(axis=1)
+    studied = ((spheres.centres > cut - contact) & (spheres.centres < size - cut + contact)).all(axis=1)
     margin = cut + (low / 2 if fitted else low)
     cells, low, high = (
         voronoi_cells(spheres.centres[studied], spheres.radii[studied], margin, size - margin),
@@ -85,7 +109,7 @@ def assess_table(
     )
     return Quality(
         size_um=listed(size),
-        voxels_per_diameter=listed(diameter / voxel),
+        voxels_per_diameter=listed(min(diameters) / voxel),
         particles=len(table),
         inner_particles=int(inner.sum()),
         rogues=int(flagged(table, "rogue").sum()),
@@ -93,19 +117,30 @@ def assess_table(
         overlapping=int((overlapping(spheres, fitted) & inner).sum()),
         missed=len(cells.holes),
         missed_um=[listed(hole) for hole in cells.holes[:MOST_MARKED]],
-        median_radius_um=number(np.median(spheres.radii[inner])) if fitted and inner.any() else None,
+        median_radius_um=number(table["radius"][inner].median()) if fitted and inner.any() else None,
         volume_fraction=number(spheres.volume_fraction(size)),
         local_volume=_local_volume(4 / 3 * np.pi * spheres.radii[studied] ** 3, cells.volumes),
-        pair_correlation=pair_correlation(true, low, high, diameter),
+        pair_correlation=pair_correlation(true, low, high, contact),
         best_pair_correlation=pair_correlation(
-            true[best_fitted(table["chi2"].where(inner).to_numpy())], low, high, diameter
+            true[best_fitted(table["chi2"].where(inner).to_numpy())], low, high, contact
         ),
         pixel_bias={
             axis: pixel_bias(table[axis].to_numpy()[inner], pitch) for axis, pitch in zip("zyx", voxel, strict=True)
         },
-        depth=depth_profile(sums, voxel[0], table, diameter, inner),
+        depth=depth_profile(sums, voxel[0], table, contact, inner),
         brightness=number(table["peak"][inner].median()) if inner.any() else None,
+        species=composition(table, diameters, size),
+        partial_pair_correlations=partial_correlations(true, species, low, high, contacts),
+        median_chi2=number(table["chi2"][inner].median()) if table["chi2"][inner].count() else None,
     )
+
+
+def _contacts(table: pd.DataFrame, diameters: list[float], inner: np.ndarray) -> list[float]:
+    """How far apart each species' neighbours touch. It is as given and not as fitted, so that all stacks share bins."""
+    if "hard_radius" not in table or table["hard_radius"].equals(table["radius"]):
+        return diameters
+    hard = 2 * table["hard_radius"].to_numpy()
+    return medians(hard[inner], species_of(table)[inner], diameters).round(2).tolist()
 
 
 def _local_volume(spheres: np.ndarray, cells: np.ndarray) -> LocalVolume | None:

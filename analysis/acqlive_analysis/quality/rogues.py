@@ -3,14 +3,18 @@
 import numpy as np
 
 FEWEST = 30
+BROAD = 1.4  # the factor between the large and the small radii
 FAR = 7.0  # robust standard deviations
 LEAST_SPREAD = np.array([0.08, 0.02])  # of log mass and log rg², so that a flawless sample is not held to a hair
 
 
-def find_rogues(centres: np.ndarray, mass: np.ndarray, rg2: np.ndarray, judged: np.ndarray) -> np.ndarray:
+def find_rogues(
+    centres: np.ndarray, mass: np.ndarray, rg2: np.ndarray, judged: np.ndarray, radii: np.ndarray | None = None
+) -> np.ndarray:
     """Only the `judged` particles can be rogues: one near a face has another image for good reason.
 
-    The smooth change of brightness across the stack, as with depth, is taken out first.
+    The smooth change of brightness across the stack, as with depth, is taken out first. So is the change with the
+    `radii`, if they are spread so widely that no size is the odd one.
     """
     rogues = np.zeros(len(mass), bool)
     if judged.sum() < FEWEST:
@@ -20,6 +24,9 @@ def find_rogues(centres: np.ndarray, mass: np.ndarray, rg2: np.ndarray, judged: 
     terms = [np.ones_like(z), z, y, x, z * z, y * y, x * x, y * x, z**3]
     design = np.column_stack(terms[: 1 if len(z) < 60 else 4 if len(z) < 200 else None])
     residuals = cloud - np.median(cloud, axis=0)
+    if radii is not None and np.ptp(np.quantile(np.log(radii[judged]), [0.05, 0.95])) > np.log(BROAD):
+        design = np.column_stack([design, np.vander(np.log(radii[judged] / np.median(radii)), 4)[:, :-1]])
+        residuals = cloud - design @ np.linalg.lstsq(design, cloud)[0]
     for _ in range(3):
         spread = np.maximum(1.4826 * np.median(np.abs(residuals), axis=0), LEAST_SPREAD)
         usual = (np.abs(residuals) < 3.5 * spread).all(axis=1)

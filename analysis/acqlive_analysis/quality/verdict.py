@@ -7,6 +7,7 @@ import numpy as np
 
 from acqlive_analysis.advice import percent
 from acqlive_analysis.quality.assessment import Quality
+from acqlive_analysis.quality.composition import contradictions
 from acqlive_analysis.settings import LocateSettings, Method
 
 GOOD = "No fault found."
@@ -14,6 +15,7 @@ MOST_CLIPPED = {"saturated": 0.001, "at_floor": 0.01}  # of a slab's voxels
 MOST_ERROR = 0.025  # of a diameter: 50 nm for 2 µm, which is what centroiding achieves
 MOST_FADING = 0.15
 FEWEST_VOXELS = 6
+SHELLED = 1.15  # dyed diameters: spheres that never come closer have a shell, unless they repel
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,8 @@ def findings(quality: Quality, settings: LocateSettings) -> list[Finding]:
     if not quality.particles:
         text = "No particles were found: check the focus range, the diameter, and whether the spheres are dark."
         return [*_of_the_image(quality), Finding("empty", text)]
-    return [*_of_the_image(quality), *_of_the_errors(quality, settings), *_of_the_particles(quality, settings)]
+    later = (_of_the_sizes, _of_the_errors, _of_the_particles)
+    return [*_of_the_image(quality), *(finding for test in later for finding in test(quality, settings))]
 
 
 def bleaching(first: Quality, now: Quality) -> list[Finding]:
@@ -61,11 +64,24 @@ def _of_the_image(quality: Quality) -> Iterator[Finding]:
         yield Finding("sampling", f"A diameter spans only {planes:.1f} planes: take a smaller step.")
 
 
+def _of_the_sizes(quality: Quality, settings: LocateSettings) -> Iterator[Finding]:
+    if wrong := contradictions(quality.species):
+        yield Finding("diameter", " ".join(wrong))
+    pairs = quality.partial_pair_correlations.get("0-0", quality.pair_correlation)
+    dyed = quality.species[0].fitted_diameter_um if quality.species else None
+    if settings.hard_diameter is None and dyed and pairs and pairs.onset_um and pairs.onset_um > SHELLED * dyed:
+        yield Finding(
+            "shell",
+            f"Spheres that are dyed to {dyed:.3g} µm keep about {pairs.peak_um:.3g} µm apart: give the hard diameter, "
+            "or the volume fraction is that of the dye alone.",
+        )
+
+
 def _of_the_errors(quality: Quality, settings: LocateSettings) -> Iterator[Finding]:
     z, errors = np.array(quality.depth.z_um, float), np.array(quality.depth.error_z_um, float)
     if not (known := np.isfinite(errors)).any():
         return
-    if (typical := np.median(errors[known])) > MOST_ERROR * settings.diameter:
+    if (typical := np.median(errors[known])) > MOST_ERROR * min(settings.hard_diameters):
         mend = "collect more light" + ", or use the joint fit" * (settings.method is not Method.JOINT)
         yield Finding("noisy", f"Even away from the faces, the axial error is {1e3 * typical:.0f} nm: {mend}.")
     # The first and the last slab are worse for lying at a face.
@@ -87,7 +103,7 @@ def _of_the_particles(quality: Quality, settings: LocateSettings) -> Iterator[Fi
 
     joint = settings.method is Method.JOINT
     for axis, bias in quality.pixel_bias.items():
-        pitch = settings.diameter / (quality.voxels_per_diameter["zyx".index(axis)] or 1)
+        pitch = min(settings.diameters) / (quality.voxels_per_diameter["zyx".index(axis)] or 1)
         if bias and bias.p_value < 1e-5 and bias.shift_um > 0.02 * pitch:
             mend = "sample more finely" if joint else "use the joint fit, or a larger extent"
             yield Finding(
@@ -97,6 +113,7 @@ def _of_the_particles(quality: Quality, settings: LocateSettings) -> Iterator[Fi
             break
     if many(quality.overlapping, 0.01 if joint else 0.03):  # without fitted radii, small spheres seem to overlap
         mend = "check the voxel size, and for motion" if joint else "check the diameter, or use the joint fit"
+        mend = mend if settings.hard_diameter is None else "check the hard diameter and the voxel size"
         yield Finding("overlap", f"{among(quality.overlapping)} of the spheres overlap: {mend}.")
     if many(quality.rogues, 0.01):
         mend = "see those flagged rogue, for dirt or a second size"

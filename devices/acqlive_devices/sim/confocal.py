@@ -28,7 +28,9 @@ class SimulatedConfocal:
         sample_rng, self._noise = np.random.default_rng(simulation.seed).spawn(2)
         self.sample = Sample(simulation, sample_rng)
         radii = self.sample.dyed_radii if len(self.sample.radii) else np.ones(1)
-        self._optics = Optics(simulation.numerical_aperture, simulation.sample_index, radii.min(), radii.max(), simulation.hollow_fraction)
+        self._optics = Optics(
+            simulation.numerical_aperture, simulation.sample_index, radii.min(), radii.max(), simulation.hollow_fraction
+        )
         y, x = np.meshgrid(*(np.linspace(-1, 1, size) for size in simulation.pixels), indexing="ij", sparse=True)
         self._illumination = ((1 - VIGNETTING) ** ((y**2 + x**2) / 2)).astype(np.float32)
         self.position_um = 0.0
@@ -66,7 +68,7 @@ class SimulatedConfocal:
             self.sample.bleach(depth, full_power_ms / 1000 * (self.slide == NO_SLIDE))
         if self.simulation.speckle:
             struck = self._noise.random(level.shape) < self.simulation.speckle
-            level[struck] = self._noise.uniform(0, 1.2, struck.sum())
+            level[struck] = self._noise.uniform(0, 1.2, np.count_nonzero(struck))
         self.sample.diffuse(self.exposure_ms / 1000)
         top = 2**self.bit_depth - 1
         return np.rint(level * top).clip(0, top).astype(self.dtype)

@@ -1,0 +1,121 @@
+"""Choose a detector, and find the candidates with it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from acqlive_analysis.bandpass import bandpass
+from acqlive_analysis.candidates import find_candidates, local_maxima, stand_out, typical_height
+from acqlive_analysis.centroid import centroids
+from acqlive_analysis.crowding import apart, distinct
+from acqlive_analysis.detection.hough import find_spheres
+from acqlive_analysis.detection.survey import Survey, survey
+from acqlive_analysis.detection.wiener import deconvolve
+from acqlive_analysis.settings import Detector, LocateSettings, Method
+from acqlive_analysis.stack import Stack
+from acqlive_analysis.three_point import three_point
+
+HEAVY_BLUR = 0.45  # radii
+
+
+@dataclass(frozen=True)
+class Candidates:
+    centres: np.ndarray
+    """In voxels, as the centroid or a three-point estimator puts them in the detector's own image."""
+    radii: np.ndarray
+    """In µm: measured by the Hough transform, and otherwise that of the species which fits best."""
+    detector: Detector
+    hollow: float
+
+
+def detect(stack: Stack, settings: LocateSettings) -> Candidates:
+    given = np.divide(settings.diameters, 2)
+    seen = survey(stack, given)
+    hollow = seen.hollow if settings.hollow is None else settings.hollow
+    detector = choose(settings, seen, hollow) if settings.detector is Detector.AUTO else settings.detector
+    if detector is Detector.HOUGH:
+        found = _by_hough(stack, settings, hollow, seen)
+    elif detector is Detector.WIENER:
+        found = _by_wiener(stack, settings, hollow, seen.blur_um)
+    else:
+        found = _by_maxima(stack, settings)
+    return Candidates(*found, detector, hollow)
+
+
+def choose(settings: LocateSettings, seen: Survey, hollow: float) -> Detector:
+    """The detector that does best on such a sample; docs/benchmarks.md has the evidence."""
+    if any(size is not None for size in (settings.noise_length, settings.background, settings.separation)):
+        return Detector.MAXIMA  # whose parameters these are
+    given = np.divide(settings.diameters, 2)
+    if hollow or not seen.bears_out(given):
+        return Detector.HOUGH
+    if seen.blur_um > HEAVY_BLUR * given.min():
+        return Detector.WIENER
+    return Detector.HOUGH if len(given) > 1 else Detector.MAXIMA
+
+
+def _by_maxima(stack: Stack, settings: LocateSettings) -> tuple[np.ndarray, np.ndarray]:
+    def of(species: int) -> tuple[np.ndarray, np.ndarray]:
+        windows = settings.windows(stack.voxel, species)
+        filtered = bandpass(stack.grey, windows.noise_length, windows.background)
+        peaks = find_candidates(stack, filtered, windows, settings.global_threshold)
+        centres, heights = centroids(filtered, peaks, windows.extent, settings.threshold), filtered[tuple(peaks.T)]
+        # Two maxima on one sphere lead to much the same centroid.
+        single = distinct(centres, 1.5 * windows.separation, heights)
+        if settings.method in (Method.PARABOLIC, Method.GAUSSIAN):
+            centres = _pinpoint(filtered, peaks, windows.extent, settings)
+        return centres[single], heights[single]
+
+    return _one_species_each(map(of, range(len(settings.diameters))), stack, settings)
+
+
+def _by_wiener(stack: Stack, settings: LocateSettings, hollow: float, blur_um: float) -> tuple[np.ndarray, np.ndarray]:
+    def of(species: int, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        windows = settings.windows(stack.voxel, species)
+        peaks = local_maxima(image, windows.separation, 0.0)
+        peaks = peaks[stand_out(stack, peaks, windows.radius, hollow)]
+        heights = image[tuple(peaks.T)]
+        # The filter rings, and the more so around a shell.
+        least = max(
+            (0.5 if hollow else 0.35) * typical_height(heights), settings.global_threshold * heights.max(initial=0)
+        )
+        peaks, heights = peaks[heights >= least], heights[heights >= least]
+        centres = _pinpoint(image, peaks, np.maximum(windows.radius, 3), settings)
+        single = distinct(centres, 1.5 * windows.separation, heights)
+        return centres[single], heights[single]
+
+    ssf = None if settings.ssf is None else stack.sign * settings.ssf
+    images = deconvolve(stack, [diameter / 2 for diameter in settings.diameters], hollow, blur_um, ssf)
+    return _one_species_each((of(*each) for each in enumerate(images)), stack, settings)
+
+
+def _by_hough(stack: Stack, settings: LocateSettings, hollow: float, seen: Survey) -> tuple[np.ndarray, np.ndarray]:
+    smallest, largest = seen.radii_to_try(np.divide(settings.diameters, 2))
+    centres, radii, shares = find_spheres(
+        stack,
+        smallest,
+        largest,
+        hollow,
+        seen.edge if hollow else 1.0,
+        lambda votes, peaks: _pinpoint(votes, peaks, np.full(3, 4.5), settings),
+    )
+    kept = shares >= settings.global_threshold * shares.max(initial=0)
+    return centres[kept] / stack.voxel, radii[kept]
+
+
+def _pinpoint(image: np.ndarray, peaks: np.ndarray, extent: np.ndarray, settings: LocateSettings) -> np.ndarray:
+    if settings.method in (Method.PARABOLIC, Method.GAUSSIAN):
+        return three_point(image, peaks, gaussian=settings.method is Method.GAUSSIAN)
+    return centroids(image, peaks, extent, settings.threshold)
+
+
+def _one_species_each(
+    found: Iterable[tuple[np.ndarray, np.ndarray]], stack: Stack, settings: LocateSettings
+) -> tuple[np.ndarray, np.ndarray]:
+    """Centres and radii, from each species' centres and heights. Where they claim one place, the highest has it."""
+    centres, heights = zip(*found, strict=True)
+    radii = np.repeat(np.divide(settings.diameters, 2), [len(each) for each in centres])
+    everyone = np.concatenate(centres)
+    kept = apart(everyone * stack.voxel, radii, np.concatenate(heights)) if len(centres) > 1 else slice(None)
+    return everyone[kept], radii[kept]

@@ -1,0 +1,111 @@
+"""Wiener deconvolution of the sphere spread function (Jenkins & Egelhaaf, §4.2.2).
+
+The stack is a set of points convolved with the SSF. Plain division by the SSF's spectrum S blows noise up where S
+is small. The Wiener filter, S* / (|S|² + noise / points), is the best linear estimate of the points instead.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import fft
+
+from acqlive_analysis.stack import Stack
+from acqlive_analysis.threads import thread_count
+
+SIZE_SPREAD = 0.08  # radii are taken to be this unsure, which keeps the filter from leaning on the zeros of S
+PEAK_WIDTH = 0.2  # of a radius: the standard deviation of the peak that stands for a point
+MODEL_ERROR = 5e-4  # of the strongest power: what is weaker is not trusted, however little noise there is
+
+
+def axial_blur(stack: Stack, radius: float) -> float:
+    """The standard deviation in µm of the Gaussian that explains how much less detail there is along z than across.
+
+    Spheres look alike from every side, and so does their arrangement, roughly. At one wave number, the power
+    therefore differs between directions by the PSF alone: by exp(-σ² kz²).
+    """
+    taper = np.einsum("z,y,x->zyx", *(np.hanning(size + 2)[1:-1] for size in stack.shape))
+    power = np.abs(fft.rfftn(_flattened(stack.grey) * taper)) ** 2 / np.sum(taper**2)
+    kz, across = _wave_numbers(stack.shape, stack.voxel)
+    k, noise = np.hypot(kz, across) * radius, stack.noise[0] ** 2 * stack.noise[1]
+    used = (k > 2) & (k < 6.5) & (across > 0)
+    along = np.broadcast_to((kz * radius) ** 2, k.shape)[used]
+    # Means over cells of wave number and direction tame the scatter of single powers.
+    cells = (2 * k[used]).astype(int) * 6 + np.minimum(6 * np.sqrt(along) / k[used], 5).astype(int)
+    counts = np.bincount(cells, minlength=78)
+    signal, along = (np.bincount(cells, each, 78) / counts.clip(1) for each in (power[used] - noise, along))
+    weight = ((counts > 3) * (signal.clip(0) / (signal.clip(0) + 3 * noise)) ** 2).reshape(13, 6) + 1e-12
+    logs, along = np.log(signal.clip(1e-30)).reshape(13, 6), along.reshape(13, 6)
+    logs, along = (each - np.average(each, 1, weight, keepdims=True) for each in (logs, along))
+    return radius * float(np.sqrt(np.clip(-np.sum(weight * logs * along) / (np.sum(weight * along**2) + 1e-6), 0, 4)))
+
+
+def deconvolve(
+    stack: Stack, radii: Sequence[float], hollow: float, blur_um: float, ssf: np.ndarray | None = None
+) -> Iterator[np.ndarray]:
+    """For each radius in turn, an image with a narrow peak at the centre of each sphere of that size.
+
+    The SSF is a sphere, undyed within `hollow` of its radius, under a Gaussian PSF; unless a measured one is given.
+    """
+    margins = np.ceil(2 * max(radii) / stack.voxel).astype(int)
+    shape = tuple(
+        fft.next_fast_len(int(size), real=True)
+        for size in np.maximum(stack.shape + margins, 1 if ssf is None else ssf.shape)
+    )
+    kz, across = _wave_numbers(shape, stack.voxel)
+    flat = _flattened(stack.grey)
+    signal = max(float(np.mean(np.square(flat[:, ::3, ::3]))) - stack.noise[0] ** 2, 0.01 * stack.noise[0] ** 2)
+    spectrum = fft.rfftn(flat, shape, workers=thread_count())
+    del flat
+    if ssf is None:
+        table = np.linspace(0, np.hypot(np.abs(kz).max(), across.max()), 2048)
+        place = np.rint(np.hypot(kz, across) / np.float32(table[1])).astype(np.int16)
+        lateral = np.float32(max(blur_um / 3, 0.4 * stack.voxel[1:].min()))
+        transfer = np.exp(-0.5 * (lateral * across) ** 2) * np.exp(
+            -0.5 * (np.hypot(lateral, np.float32(blur_um)) * kz) ** 2
+        )
+        sizes = 1 + SIZE_SPREAD * np.array([-1.3, -0.5, 0, 0.5, 1.3])[:, None]
+        forms = np.array([_shell(table, radius * sizes, hollow) for radius in radii], np.float32)
+        power = np.mean(forms**2, axis=(0, 1))[place] * transfer**2
+        matches = (form.mean(axis=0)[place] * transfer for form in forms)
+    else:
+        measured = _centred_spectrum(ssf, shape)
+        power, matches = np.abs(measured) ** 2, (each for each in [measured.conj()])
+    noise = stack.noise[0] ** 2 * stack.noise[1] / signal * float(power.mean())
+    power += np.float32(noise + MODEL_ERROR * power.max())
+    for radius, match in zip(radii, matches, strict=True):
+        narrow, wide = np.float32(PEAK_WIDTH * radius), np.float32(4 * radius)
+        # Light that is even over several diameters, as from uneven illumination, is no sphere.
+        band = np.exp(-0.5 * (narrow * across) ** 2) - np.exp(-0.5 * (wide * across) ** 2)
+        wiener = match * np.exp(-0.5 * (narrow * kz) ** 2) * band / power
+        # On this scale, the species that explains most of the image at a place has the highest peak there.
+        wiener /= np.sqrt(np.abs(wiener * match).mean())
+        image = fft.irfftn(spectrum * wiener, shape, workers=thread_count(), overwrite_x=True)
+        yield np.ascontiguousarray(image[tuple(map(slice, stack.shape))], np.float32)
+
+
+def _flattened(grey: np.ndarray) -> np.ndarray:
+    """Less each plane's mean, which takes out a cover slip and the fall of light with depth."""
+    return grey - grey.mean(axis=(1, 2), keepdims=True, dtype=float).astype(np.float32)
+
+
+def _wave_numbers(shape: Sequence[int], voxel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Along z and across it, in radians per µm, laid out to broadcast to a real FFT of this shape."""
+    z, y, x = fft.fftfreq(shape[0], voxel[0]), fft.fftfreq(shape[1], voxel[1]), fft.rfftfreq(shape[2], voxel[2])
+    return (2 * np.pi * z[:, None, None]).astype(np.float32), (2 * np.pi * np.hypot(y[:, None], x)).astype(np.float32)
+
+
+def _shell(k: np.ndarray, radius: np.ndarray, hollow: float) -> np.ndarray:
+    """The Fourier transform of a sphere less its core."""
+    outer, inner = np.maximum(k, 1e-3) * radius, np.maximum(k, 1e-3) * radius * hollow
+    return (np.sin(outer) - outer * np.cos(outer) - np.sin(inner) + inner * np.cos(inner)) / np.maximum(k, 1e-3) ** 3
+
+
+def _centred_spectrum(ssf: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Of an image whose middle voxel is the origin. What lies around the sphere fades out, to its own level."""
+    distance = np.linalg.norm(
+        (np.indices(ssf.shape).T - np.array(ssf.shape) // 2) / (np.array(ssf.shape) / 2), axis=-1
+    ).T
+    window = np.clip(4 * (1 - distance), 0, 1)
+    padded = np.zeros(shape, np.float32)
+    padded[tuple(map(slice, ssf.shape))] = (ssf - np.quantile(ssf[window > 0], 0.1)) * window
+    return fft.rfftn(np.roll(padded, [-(size // 2) for size in ssf.shape], (0, 1, 2)), workers=thread_count())

@@ -1,0 +1,58 @@
+"""What a sample is made of: how many spheres of each species, how large, and whether that is what was said."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from acqlive_analysis.quality.plain import Values, listed, number
+from acqlive_analysis.sections import Spheres
+from acqlive_analysis.species import size_groups
+from acqlive_analysis.table import flagged, species_of
+
+OFF = 0.1  # of the given diameter
+
+
+@dataclass(frozen=True)
+class Species:
+    diameter_um: float
+    """As given."""
+    particles: int
+    volume_fraction: float | None
+    fitted_diameter_um: float | None
+    """The median over those that no face cuts."""
+    fitted_range_um: Values
+    """From the 10th to the 90th percentile."""
+    groups_um: Values
+    """The median of each distinct size among them. There should be one."""
+
+
+def composition(table: pd.DataFrame, diameters: Sequence[float], size_um: np.ndarray | None = None) -> list[Species]:
+    """Without the stack's size, there are no volume fractions."""
+    found, hard, sound = [], Spheres.of(table, diameters, hard=True), ~flagged(table, "edge") & table["radius"].notna()
+    for index, given in enumerate(diameters):
+        own = species_of(table) == index
+        fitted = 2 * table["radius"][own & sound].to_numpy()
+        low, middle, high = np.quantile(fitted, [0.1, 0.5, 0.9]) if len(fitted) else np.full(3, np.nan)
+        share = None if size_um is None else number(hard.volume_fraction(size_um, own))
+        found.append(
+            Species(given, int(own.sum()), share, number(middle), listed([low, high]), listed(size_groups(fitted)))
+        )
+    return found
+
+
+def contradictions(species: Sequence[Species]) -> list[str]:
+    """Where the fitted radii do not bear out the given diameters, and what to give instead."""
+    found = []
+    for each in species:
+        given, fitted, (low, high) = each.diameter_um, each.fitted_diameter_um, each.fitted_range_um
+        if len(each.groups_um) > 1:
+            sizes = " and ".join(f"{size:.3g}" for size in each.groups_um)
+            found.append(f"The spheres given as {given:g} µm come in sizes of {sizes} µm: give a diameter for each.")
+        elif fitted and low and high and abs(fitted / given - 1) > OFF and not low <= given <= high:
+            mend = "check the voxel size, or give that diameter"
+            found.append(f"The spheres given as {given:g} µm measure {fitted:.3g} µm: {mend}.")
+        elif not each.particles and any(other.particles for other in species):
+            found.append(f"No sphere measures about {given:g} µm: check that diameter, or leave it out.")
+    return found

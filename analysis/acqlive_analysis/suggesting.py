@@ -1,0 +1,92 @@
+"""What is in a stack about which nothing is known: the spheres' diameters, and whether they are dark."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from acqlive_analysis.detection.hough import strongest_spheres
+from acqlive_analysis.detection.survey import liveliest_part
+from acqlive_analysis.faults import AnalysisError
+from acqlive_analysis.locating import Located, locate
+from acqlive_analysis.settings import LARGEST_DIAMETER, SMALLEST_DIAMETER, LocateSettings
+from acqlive_analysis.species import size_groups
+from acqlive_analysis.stack import Stack
+from acqlive_analysis.table import flagged
+
+RADII_PX = (3.0, 6.0, 12.0, 24.0)  # each stands for those within `REACH` of it
+REACH = np.array([0.6, 1.7])
+EXTENT = np.array([6.0, 8.0, 8.0])  # diameters: the part of the stack that is fitted
+ENOUGH = (256, 512, 512)  # voxels
+EXPLAINED = 0.5  # of the image's variance beyond the noise
+
+
+@dataclass(frozen=True)
+class Suggestion:
+    diameters: tuple[float, ...]
+    """Of the dyed part, in µm: one for each size that stands apart."""
+    dark: bool
+    hollow: float
+    spheres: int
+    """How many were measured."""
+    range_um: tuple[float, float]
+    """From the 10th to the 90th percentile of their diameters."""
+
+    def describe(self) -> str:
+        kind = "dark spheres" if self.dark else "shell-dyed spheres" if self.hollow else "bright spheres"
+        sizes = " and ".join(f"{diameter:g}" for diameter in self.diameters)
+        spread = ", most from {:.3g} to {:.3g}".format(*self.range_um) * (len(self.diameters) == 1)
+        return f"{self.spheres} {kind} measure {sizes} µm{spread}."
+
+
+def region_to_read(shape: Sequence[int]) -> tuple[slice, ...]:
+    """The middle of a very large stack is enough."""
+    return tuple(
+        slice(max(size - most, 0) // 2, min((size + most) // 2, size)) for size, most in zip(shape, ENOUGH, strict=True)
+    )
+
+
+def suggest(array: ArrayLike, voxel: ArrayLike, *, bit_depth: int | None = None) -> Suggestion:
+    """The Hough transform gives a rough size, and the joint fit of a small part the exact one.
+
+    The fit is tried for bright spheres and for dark ones, as the gaps between either look like the other.
+    """
+    stack = Stack.from_array(array, voxel, False, bit_depth)
+    radius = _rough_radius(stack)
+    part = liveliest_part(stack, EXTENT * 2 * radius)
+    fits = [_fit(part, 2 * radius, dark, bit_depth) for dark in (False, True)]
+    best = min(fits, key=_unexplained)
+    if _unexplained(best) > 1 - EXPLAINED:
+        raise AnalysisError("No spheres stand out in this stack. Check the voxel size, or give the diameter yourself.")
+    whole = best.table[~flagged(best.table, "edge")]
+    diameters = 2 * (whole if len(whole) else best.table)["radius"].to_numpy()
+    groups, (low, high) = size_groups(diameters), np.quantile(diameters, [0.1, 0.9]).tolist()
+    sizes = tuple(float(f"{size:.3g}") for size in groups)
+    return Suggestion(sizes, best.settings.dark, round(best.hollow, 2), len(diameters), (low, high))
+
+
+def _rough_radius(stack: Stack) -> float:
+    """That of the spheres or cavities which explain the largest share of the volume."""
+    best, radius = 0.0, RADII_PX[1] * stack.voxel[1:].max()
+    for tried in np.multiply(RADII_PX, stack.voxel[1:].max()):
+        part = liveliest_part(stack, np.array([6, 12, 12]) * tried)
+        for found in strongest_spheres(part, *(REACH * tried)):
+            if (evidence := found.evidence / part.recorded.size) > best:
+                weights = found.shares**2 * found.radii**2
+                best, radius = evidence, np.quantile(found.radii, 0.5, weights=weights, method="inverted_cdf")
+    return float(radius)
+
+
+def _fit(part: Stack, diameter: float, dark: bool, bit_depth: int | None) -> Located:
+    least, most = np.max(SMALLEST_DIAMETER * part.voxel), LARGEST_DIAMETER * part.voxel.min()
+    settings = LocateSettings(float(np.clip(diameter, 1.001 * least, 0.999 * most)), dark=dark)
+    return locate(part.recorded, part.voxel, settings, bit_depth=bit_depth)
+
+
+def _unexplained(located: Located) -> float:
+    if not located.has_model or located.table.empty:
+        return np.inf
+    stack = located.stack
+    noise, variance = stack.noise[0] ** 2, float(np.mean(stack.grey.var(axis=(1, 2))))
+    return (float(np.var(located.residual())) - noise) / max(variance - noise, 1e-3 * variance)
