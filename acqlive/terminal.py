@@ -11,7 +11,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from acqlive.batch import Batch
 from acqlive.events import Notice, PlaneTaken, StackResult, StackSaved
-from acqlive.reporting.figures import species_figures
+from acqlive.reporting.figures import headline
 
 if TYPE_CHECKING:
     from acqlive.session import Session
@@ -51,15 +51,10 @@ def _report(result: StackResult, name: str, waiting: int = 0) -> bool:
     if result.error:
         fail(f"{name} was not analysed. {result.error}")
         return False
-    line = f"{name}: {result.particles} particles"
-    if result.error_xy_um is not None and result.error_z_um is not None:
-        line += f", median error {1e3 * result.error_xy_um:.1f} nm in x and y, {1e3 * result.error_z_um:.1f} nm in z"
-    line += f", {100 * result.volume_fraction:.1f} % by volume" if result.volume_fraction else ""
-    if result.quality and len(result.quality.species) > 1:
-        line += f" [{'; '.join(map(species_figures, result.quality.species))}]"
     backlog = f"; {waiting} more are waiting" * (waiting > 1)
     _out.print(
-        f"{line} ({result.analysis_s:.1f} s{backlog}). {result.verdict}", style="yellow" if result.findings else None
+        f"{name}: {headline(result)} ({result.analysis_s:.1f} s{backlog}). {result.verdict}",
+        style="yellow" if result.findings else None,
     )
     return True
 

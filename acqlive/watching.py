@@ -130,7 +130,8 @@ class Watch:
             self.folder.create(time.time(), self.settings, {"watched": {"path": str(self.watched), "choices": choices}})
             return
         record = self.folder.reopen()
-        if record.get("watched", {}).get("choices") != choices or record.get("analysis") != self.settings.record():
+        analysis = LocateSettings(1).record() | record["analysis"]  # a setting that it lacks was at its default
+        if record.get("watched", {}).get("choices") != choices or analysis != self.settings.record():
             raise FileError(
                 f"{self.folder.path} holds results from other settings, and is left as it is. Choose another --out."
             )

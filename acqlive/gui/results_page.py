@@ -1,6 +1,7 @@
 """Results: the list of stacks, the slices, and the plots."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -23,6 +24,7 @@ from acqlive.gui.series_panel import SeriesPanel
 from acqlive.gui.slices_view import Look, SlicesView
 from acqlive.gui.solid_view import SolidView
 from acqlive.gui.stack_list import StackList
+from acqlive.reporting.figures import headline
 
 SCALE_WORDS: dict[Colouring, Callable[[float], str]] = {
     Colouring.ERROR: nanometres,
@@ -134,14 +136,8 @@ class ResultsPage(QWidget):
         elif result.error:
             self.summary.say(f"Stack {stack.index}: {result.error}", theme.SERIOUS)
         else:
-            text = f"Stack {stack.index}: {len(state.review.table)} particles"
-            if result.volume_fraction is not None:
-                text += f", {100 * result.volume_fraction:.1f} % by volume"
-            if result.error_xy_um is not None:
-                text += (
-                    f", median error {nanometres(result.error_xy_um)} in x and y, {nanometres(result.error_z_um)} in z"
-                )
-            self.summary.say(text + loading, theme.TEXT)
+            text = headline(replace(result, particles=len(state.review.table)))
+            self.summary.say(f"Stack {stack.index}: {text}{loading}", theme.TEXT)
 
     def _redraw(self) -> None:
         state = self._shown

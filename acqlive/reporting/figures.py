@@ -31,7 +31,9 @@ def quality_figures(result: StackResult | None) -> dict[str, str]:
     errors = result.error_xy_um, result.error_z_um
     texts = (
         f"{1e3 * errors[0]:.1f} nm in x, y; {1e3 * errors[1]:.1f} nm in z" if errors[0] and errors[1] else None,
-        None if quality.volume_fraction is None else f"{100 * quality.volume_fraction:.1f} %",
+        None
+        if quality.volume_fraction is None
+        else f"{100 * quality.volume_fraction:.1f} %" + ", of the dye" * bool(quality.apart_um),
         f"{100 * local.volume_fraction:.1f} %, from {local.cells}" if local and local.volume_fraction else None,
         "\n".join(map(species_figures, quality.species)),
         quality.detector
@@ -49,6 +51,20 @@ def quality_figures(result: StackResult | None) -> dict[str, str]:
         str(quality.missed),
     )
     return {name: text or UNKNOWN for name, text in zip(NAMES, texts, strict=True)}
+
+
+def headline(result: StackResult) -> str:
+    """The count, the errors and the volume fraction, in a few words."""
+    text, quality = f"{result.particles} particles", result.quality
+    if result.error_xy_um is not None and result.error_z_um is not None:
+        text += f", median error {1e3 * result.error_xy_um:.1f} nm in x and y, {1e3 * result.error_z_um:.1f} nm in z"
+    if result.volume_fraction:
+        text += f", {100 * result.volume_fraction:.1f} % by volume"
+    if quality and len(quality.species) > 1:
+        text += f" [{'; '.join(map(species_figures, quality.species))}]"
+    if quality and quality.apart_um:
+        text += f" [of the dye alone: neighbours stay {quality.apart_um:.3g} µm apart, so give the hard diameter]"
+    return text
 
 
 def species_figures(species: Species) -> str:

@@ -75,16 +75,17 @@ def stand_out(stack: Stack, peaks: np.ndarray, radius: np.ndarray, hollow: float
     return domes | _curved(stack, peaks, (1 + hollow) / 2 * radius, -1) if hollow else domes
 
 
+def on_a_swell(stack: Stack, peaks: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    """Which peaks curve on in the same way far beyond their radius, as uneven light does. A sphere has an end."""
+    near, far = (
+        _domes(stack, peaks, reach * radius, stride)[0] for reach, stride in ((DOME_REACH, 1), (2 * DOME_REACH, 2))
+    )
+    return far * near > 2.5 * near**2
+
+
 def _curved(stack: Stack, peaks: np.ndarray, reach: np.ndarray, sign: int) -> np.ndarray:
-    deviation, correlated = stack.noise
-    normal, freedom = _dome_sums(stack, peaks, np.maximum(reach, [1.5, 2.3, 2.3]))
-    normal[:, :4, 4] *= sign
-    inverse = np.linalg.inv(normal[:, :4, :4] + 1e-3 * np.eye(4))
-    fitted = np.einsum("nij,nj->ni", inverse, normal[:, :4, 4])
-    misfit = (normal[:, 4, 4] - np.einsum("ni,ni->n", fitted, normal[:, :4, 4])) / np.maximum(freedom - 4, 1)
-    # The misfit guards against a hot pixel, and against noise that is stronger here than elsewhere.
-    variance = np.maximum(misfit, deviation**2 * correlated)[:, None] * inverse[:, [0, 1], [0, 1]]
-    height, significance = fitted[:, :2].mean(axis=1), (fitted[:, :2] / np.sqrt(variance)).min(axis=1)
+    height, significance = _domes(stack, peaks, reach)
+    height, significance = sign * height, (sign * significance).min(axis=1)
     sure = significance > SURE
     if not sure.any():
         return sure
@@ -92,7 +93,19 @@ def _curved(stack: Stack, peaks: np.ndarray, reach: np.ndarray, sign: int) -> np
     return (sure & (height > 0.1 * typical)) | ((significance > PLAUSIBLE) & (height > 0.4 * typical))
 
 
-def _dome_sums(stack: Stack, peaks: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _domes(stack: Stack, peaks: np.ndarray, reach: np.ndarray, stride: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """The height of the dome at each peak, and that along y and along x in standard errors."""
+    deviation, correlated = stack.noise
+    normal, freedom = _dome_sums(stack, peaks, np.maximum(reach / stride, [1.5, 2.3, 2.3]), stride)
+    inverse = np.linalg.inv(normal[:, :4, :4] + 1e-3 * np.eye(4))
+    fitted = np.einsum("nij,nj->ni", inverse, normal[:, :4, 4])
+    misfit = (normal[:, 4, 4] - np.einsum("ni,ni->n", fitted, normal[:, :4, 4])) / np.maximum(freedom - 4, 1)
+    # The misfit guards against a hot pixel, and against noise that is stronger here than elsewhere.
+    variance = np.maximum(misfit, deviation**2 * correlated)[:, None] * inverse[:, [0, 1], [0, 1]]
+    return fitted[:, :2].mean(axis=1), fitted[:, :2] / np.sqrt(variance)
+
+
+def _dome_sums(stack: Stack, peaks: np.ndarray, reach: np.ndarray, stride: int) -> tuple[np.ndarray, np.ndarray]:
     """Sums of products of (-y², -x², y, x, grey) around each peak, about their means in each plane; and the freedom."""
     offsets = offsets_within(reach)
     offsets = offsets[np.abs(offsets[:, 0]) <= 0.7 * reach[0]]
@@ -105,7 +118,7 @@ def _dome_sums(stack: Stack, peaks: np.ndarray, reach: np.ndarray) -> tuple[np.n
     normal, freedom = np.empty((len(peaks), 5, 5)), np.empty(len(peaks))
 
     def fill(start: int, stop: int) -> None:
-        near, block = stack.around(peaks[start:stop], offsets), normal[start:stop]
+        near, block = stack.around(peaks[start:stop], stride * offsets), normal[start:stop]
         fixed, grey = near.sum_seen(geometry), near.values @ with_grey
         block[:, :4, :4] = fixed[:, :16].reshape(-1, 4, 4)
         block[:, 4, :4] = block[:, :4, 4] = grey[:, :4]

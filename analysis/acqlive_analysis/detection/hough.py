@@ -14,7 +14,7 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from acqlive_analysis.bandpass import bell, blur, smooth
-from acqlive_analysis.candidates import local_maxima, stand_out, typical_height
+from acqlive_analysis.candidates import local_maxima, on_a_swell, stand_out, typical_height
 from acqlive_analysis.crowding import apart, close_pairs, shared_volume
 from acqlive_analysis.stack import Stack
 from acqlive_analysis.threads import each, in_chunks, kernel
@@ -24,6 +24,7 @@ SIGNIFICANT = 3.0  # standard deviations of the noise in one component of the gr
 EDGE_WIDTH = 0.12  # of a radius: the smoothing before edges are looked for
 TOLERANCE = 0.18  # of a radius: how near a vote has to come
 STEP = 1.2  # the factor between the radii that are tried
+FEW = 30  # among more spheres of a size, a ghost is told by being less clear than they
 LEAST_SHARE = 0.04  # of a sphere's surface
 
 Pinpoint = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -69,7 +70,11 @@ def find_spheres(
     edges, rungs = find_edges(stack, EDGE_WIDTH * np.sqrt(smallest * largest)), []
     for found, radius in _climb(edges, stack, smallest * edge, largest * edge, LEAST_SHARE, pinpoint):
         nearest = np.rint(found.centres / stack.voxel).astype(int)
-        real = found.where(stand_out(stack, nearest, radius / abs(edge) / stack.voxel, hollow))
+        size = radius / abs(edge) / stack.voxel
+        kept = stand_out(stack, nearest, size, hollow)
+        if kept.sum() < FEW:
+            kept[kept] = ~on_a_swell(stack, nearest[kept], size)
+        real = found.where(kept)
         rungs.append(real._replace(radii=real.radii / abs(edge)))
     # Blur swells a shell.
     found = _without_overlaps(rungs, 0.75 if hollow else 0.85)

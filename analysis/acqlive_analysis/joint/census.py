@@ -118,9 +118,8 @@ def false_spheres(spheres: np.ndarray, figures: np.ndarray, population: Populati
     """
     evidence, brightness = figures["evidence"], population.relative_brightness(spheres)
     false = (brightness < FAINTEST) | (spheres[:, RADIUS] < population.smallest) | (evidence < EVIDENCE)
-    false |= (brightness > 3) & (
-        spheres[:, RADIUS] < 0.5 * population.means[:, RADIUS].min()
-    )  # a speck, or a shell's cap
+    # A speck, or a piece of a shell.
+    false |= (brightness > 2) & (spheres[:, RADIUS] < 0.5 * population.means[:, RADIUS].min())
     pairs = close_pairs(spheres[:, :3], 0.9 * spheres[:, RADIUS])
     pairs = pairs[(depth[pairs] > -0.5 * spheres[pairs, RADIUS]).any(axis=1) & ~false[pairs].any(axis=1)]
     own, other = np.concatenate([pairs, pairs[:, ::-1]]).T

@@ -117,7 +117,8 @@ class Model:
         """The spheres that speak for the population: those well clear of the faces, as far as that leaves enough."""
         centres = self.spheres[:, :3]
         clearance = np.minimum(centres, self.canvas.fields.size_um - centres) / [1.8, 0.7, 0.7]  # blur reaches far in z
-        inside = clearance.min(axis=1) / self.spheres[:, RADIUS]
+        # What is left of a large sphere at a face can pass for several small ones.
+        inside = clearance.min(axis=1) / self.spheres[:, RADIUS].clip(0.75 * np.quantile(self._start.radii, 0.98))
         enough = np.sort(inside)[-max(min(len(inside), 8), len(inside) // 4)]
         return self.spheres[inside >= min(enough, 1)]
 

@@ -24,6 +24,7 @@ from acqlive_analysis.species import medians
 from acqlive_analysis.table import flagged, positions, species_of
 
 MOST_MARKED, MOST_STUDIED = 2000, 50_000
+ALOOF = 1.15  # diameters: hard spheres come closer than this
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,8 @@ class Quality:
     """One for each given diameter."""
     partial_pair_correlations: dict[str, PairCorrelation | None] = field(default_factory=dict)
     """Of a mixture, by pairs of species such as "0-1"."""
-    median_chi2: float | None = None
+    apart_um: float | None = None
+    """How far apart the first species' neighbours stay, if well beyond their diameter: they have a shell, or repel."""
     detector: str | None = None
     """The one that found the candidates."""
     hollow: float | None = None
@@ -107,6 +109,10 @@ def assess_table(
         low + cut,
         high - cut,
     )
+    pairs, partials = (
+        pair_correlation(true, low, high, contact),
+        partial_correlations(true, species, low, high, contacts),
+    )
     return Quality(
         size_um=listed(size),
         voxels_per_diameter=listed(min(diameters) / voxel),
@@ -120,7 +126,7 @@ def assess_table(
         median_radius_um=number(table["radius"][inner].median()) if fitted and inner.any() else None,
         volume_fraction=number(spheres.volume_fraction(size)),
         local_volume=_local_volume(4 / 3 * np.pi * spheres.radii[studied] ** 3, cells.volumes),
-        pair_correlation=pair_correlation(true, low, high, contact),
+        pair_correlation=pairs,
         best_pair_correlation=pair_correlation(
             true[best_fitted(table["chi2"].where(inner).to_numpy())], low, high, contact
         ),
@@ -130,8 +136,8 @@ def assess_table(
         depth=depth_profile(sums, voxel[0], table, contact, inner),
         brightness=number(table["peak"][inner].median()) if inner.any() else None,
         species=composition(table, diameters, size),
-        partial_pair_correlations=partial_correlations(true, species, low, high, contacts),
-        median_chi2=number(table["chi2"][inner].median()) if table["chi2"][inner].count() else None,
+        partial_pair_correlations=partials,
+        apart_um=_apart(partials.get("0-0", pairs), spheres.radii[species == 0]),
     )
 
 
@@ -141,6 +147,10 @@ def _contacts(table: pd.DataFrame, diameters: list[float], inner: np.ndarray) ->
         return diameters
     hard = 2 * table["hard_radius"].to_numpy()
     return medians(hard[inner], species_of(table)[inner], diameters).round(2).tolist()
+
+
+def _apart(pairs: PairCorrelation | None, radii: np.ndarray) -> float | None:
+    return pairs.peak_um if pairs and pairs.onset_um and pairs.onset_um > ALOOF * 2 * np.median(radii) else None
 
 
 def _local_volume(spheres: np.ndarray, cells: np.ndarray) -> LocalVolume | None:

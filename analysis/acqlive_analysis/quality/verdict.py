@@ -15,7 +15,6 @@ MOST_CLIPPED = {"saturated": 0.001, "at_floor": 0.01}  # of a slab's voxels
 MOST_ERROR = 0.025  # of a diameter: 50 nm for 2 µm, which is what centroiding achieves
 MOST_FADING = 0.15
 FEWEST_VOXELS = 6
-SHELLED = 1.15  # dyed diameters: spheres that never come closer have a shell, unless they repel
 
 
 @dataclass(frozen=True)
@@ -31,8 +30,8 @@ def findings(quality: Quality, settings: LocateSettings) -> list[Finding]:
     if not quality.particles:
         text = "No particles were found: check the focus range, the diameter, and whether the spheres are dark."
         return [*_of_the_image(quality), Finding("empty", text)]
-    later = (_of_the_sizes, _of_the_errors, _of_the_particles)
-    return [*_of_the_image(quality), *(finding for test in later for finding in test(quality, settings))]
+    sizes = [Finding("diameter", " ".join(wrong))] if (wrong := contradictions(quality.species)) else []
+    return [*_of_the_image(quality), *sizes, *_of_the_errors(quality, settings), *_of_the_particles(quality, settings)]
 
 
 def bleaching(first: Quality, now: Quality) -> list[Finding]:
@@ -62,19 +61,6 @@ def _of_the_image(quality: Quality) -> Iterator[Finding]:
         yield Finding("sampling", f"A diameter spans only {min(pixels):.1f} pixels: zoom in, to about 12.")
     elif planes < FEWEST_VOXELS - 2:
         yield Finding("sampling", f"A diameter spans only {planes:.1f} planes: take a smaller step.")
-
-
-def _of_the_sizes(quality: Quality, settings: LocateSettings) -> Iterator[Finding]:
-    if wrong := contradictions(quality.species):
-        yield Finding("diameter", " ".join(wrong))
-    pairs = quality.partial_pair_correlations.get("0-0", quality.pair_correlation)
-    dyed = quality.species[0].fitted_diameter_um if quality.species else None
-    if settings.hard_diameter is None and dyed and pairs and pairs.onset_um and pairs.onset_um > SHELLED * dyed:
-        yield Finding(
-            "shell",
-            f"Spheres that are dyed to {dyed:.3g} µm keep about {pairs.peak_um:.3g} µm apart: give the hard diameter, "
-            "or the volume fraction is that of the dye alone.",
-        )
 
 
 def _of_the_errors(quality: Quality, settings: LocateSettings) -> Iterator[Finding]:
