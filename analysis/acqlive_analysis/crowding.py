@@ -1,5 +1,7 @@
 """Spheres that claim the same room: which they are, how much they share, and which of them stays."""
 
+from itertools import combinations
+
 import numpy as np
 from scipy.spatial import cKDTree
 
@@ -18,17 +20,19 @@ def apart(centres: np.ndarray, radii: np.ndarray, merit: np.ndarray, share: floa
 
 def close_pairs(centres: np.ndarray, radii: np.ndarray) -> np.ndarray:
     """The pairs of rows whose spheres overlap. A few large spheres do not widen the search for all."""
-    tree, found, done = cKDTree(centres, balanced_tree=False), [np.empty((0, 2), int)], 0.0
-    while (radii > done).any():
-        low, done = done, 1.4 * radii[radii > done].min()
-        own = np.flatnonzero((radii > low) & (radii <= done))
-        near = cKDTree(centres[own], balanced_tree=False).sparse_distance_matrix(
-            tree, 2 * radii[own].max(), output_type="ndarray"
-        )
-        large, small = own[near["i"]], near["j"]
-        first = (radii[small] < radii[large]) | ((radii[small] == radii[large]) & (small > large))
-        found.append(np.column_stack([large, small])[first & (near["v"] < radii[large] + radii[small])])
-    return np.concatenate(found)
+    if len(radii) < 2:
+        return np.empty((0, 2), int)
+    # In tiers of like radius, of which one holds nearly all the spheres of an ordinary sample.
+    tiers = np.ceil(np.log(radii / np.quantile(radii, 0.98)) / np.log(1.6))
+    members = [np.flatnonzero(tiers == tier) for tier in np.unique(tiers)]
+    groups = [(own, cKDTree(centres[own], balanced_tree=False), radii[own].max()) for own in members]
+    found = [own[tree.query_pairs(2 * most, output_type="ndarray")] for own, tree, most in groups]
+    for (own, tree, most), (others, other_tree, reach) in combinations(groups, 2):
+        near = tree.sparse_distance_matrix(other_tree, most + reach, output_type="ndarray")
+        found.append(np.column_stack([own[near["i"]], others[near["j"]]]))
+    one, other = np.concatenate(found).T
+    gaps = centres.take(one, axis=0) - centres.take(other, axis=0)
+    return np.column_stack([one, other])[np.einsum("ni,ni->n", gaps, gaps) < (radii[one] + radii[other]) ** 2]
 
 
 def shared_volume(centres: np.ndarray, radii: np.ndarray, own: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -49,12 +49,12 @@ def _try_size(
 
     Near a face, a sphere outside the stack is tried too.
     """
-    peaks = _residual_peaks(canvas, radius)
+    peaks, clear = _residual_peaks(canvas, radius)
     size, voxel = canvas.fields.size_um, canvas.stack.voxel
     near = 0.35 * radius + voxel
     outward = ((peaks > size - near) * 1.0 - (peaks < near)) * (radius + np.array(templates.core)[[1, 0, 0]] / 2)
     depths = np.linspace(0, 1.05, 4)
-    tried = outward.any(axis=1, keepdims=True) | (depths == 0)
+    tried = np.where(depths == 0, clear[:, None], outward.any(axis=1, keepdims=True))
     origin = np.nonzero(tried)[0]
     centres = (peaks[:, None] + depths[:, None] * outward[:, None])[tried]
     distance, nearest = tree.query(centres, list(range(1, min(4, tree.n) + 1)))
@@ -75,8 +75,9 @@ def _try_size(
     return trials[best], gain[best]
 
 
-def _residual_peaks(canvas: Canvas, radius: float) -> np.ndarray:
-    """Where the residual, smoothed over half a radius, stands out from the noise. In µm."""
+def _residual_peaks(canvas: Canvas, radius: float) -> tuple[np.ndarray, np.ndarray]:
+    """Where the residual, smoothed over half a radius, stands out from the noise, in µm; and which of those peaks also
+    stand out from the misfit that is everywhere, as when spheres move."""
     voxel, shape = canvas.stack.voxel, np.array(canvas.stack.shape)
     cell = np.maximum(np.rint(radius / 3 / voxel).astype(int), 1)
     sums = np.zeros((2, *(-(-shape // cell))[[1, 2, 0]]), np.float32)
@@ -84,11 +85,10 @@ def _residual_peaks(canvas: Canvas, radius: float) -> np.ndarray:
     widths = (0.4 * radius / (cell * voxel))[[1, 2, 0]]
     bells = [np.exp(-0.5 * (np.arange(-int(2.5 * width + 1), int(2.5 * width + 2)) / width) ** 2) for width in widths]
     significance = smooth(sums[0], bells) / np.sqrt(smooth(sums[1], [bell**2 for bell in bells]) + np.float32(1e-30))
-    # Where the model fits poorly throughout, as when spheres move, a peak has to stand out from that misfit.
-    misfit = 1.4826 * float(np.median(np.abs(significance[::2, ::2])))
-    least = max(0.9 * np.sqrt(EVIDENCE), 4 * misfit)
-    peaks = local_maxima(significance, np.maximum(1.5 * widths, 1), least)[:, [2, 0, 1]]
-    return np.minimum((peaks + 0.5) * cell - 0.5, shape - 1) * voxel
+    misfit = 1.4826 * float(np.median(np.abs(significance.ravel()[:: 1 + significance.size // 50_000])))
+    peaks = local_maxima(significance, np.maximum(1.5 * widths, 1), 0.9 * np.sqrt(EVIDENCE))
+    clear = significance[tuple(peaks.T)] > 4 * misfit
+    return np.minimum((peaks[:, [2, 0, 1]] + 0.5) * cell - 0.5, shape - 1) * voxel, clear
 
 
 @kernel
@@ -124,9 +124,11 @@ def false_spheres(spheres: np.ndarray, figures: np.ndarray, population: Populati
     pairs = pairs[(depth[pairs] > -0.5 * spheres[pairs, RADIUS]).any(axis=1) & ~false[pairs].any(axis=1)]
     own, other = np.concatenate([pairs, pairs[:, ::-1]]).T
     # What patches up a misfit, or stands for several spheres, is dim too: the dimmer, the less it may overlap.
-    allowed = SHARED * np.where(depth > 0, brightness.clip(max=1), 1) ** 2
+    # One at a face is spared, as it also overlaps the stand-ins.
+    inner = depth > 0.5 * spheres[:, RADIUS]
+    allowed = SHARED * np.where(inner, brightness.clip(max=1), 1) ** 2
     # A sphere that moves or is squashed fits better as two. So one that no detector saw must, once at rest, have room.
-    allowed[(figures["detected"] == 0) & (figures["gain"] < EVIDENCE) & (depth > 0)] /= 4
+    allowed[(figures["detected"] == 0) & (figures["gain"] < EVIDENCE) & inner] /= 4
     offence = shared_volume(spheres[:, :3], spheres[:, RADIUS], own, other) / allowed[own]
     # Of two that are about as guilty, the one that explains less goes.
     doubt = evidence.clip(EVIDENCE, 1e30) ** -0.25

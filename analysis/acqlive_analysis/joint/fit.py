@@ -11,6 +11,7 @@ import numpy as np
 from acqlive_analysis.joint.model import SETTLED, Model, NothingLeftError, Start
 from acqlive_analysis.joint.psf import PSF
 from acqlive_analysis.joint.result import JointFit, conclude
+from acqlive_analysis.joint.stamps import RADIUS
 from acqlive_analysis.stack import Stack
 
 MANY_VOXELS = 6_000_000  # a smaller stack is not worth the short cuts
@@ -87,7 +88,7 @@ def _learn(stack: Stack, start: Start, measured: PSF | None) -> Model:
         before = model.psf.widths
         model.learn_psf(LESSON_VOXELS // 4)
         _round(model)
-        if np.allclose(model.psf.widths, before, rtol=0.2):
+        if np.allclose(model.psf.widths, before, rtol=0.25):
             break
     # A PSF that changes with depth needs spheres at many depths to show it.
     depth = np.ptp(np.quantile(model.spheres[:, 0], [0.05, 0.95])) / (2 * radius)
@@ -120,7 +121,7 @@ def _round(model: Model, census: bool = True) -> tuple[float, bool]:
     changes = np.concatenate([model.drop_false(), model.add_missing(rough)]) if census else model.spheres[:0]
     model.settle(2, tolerance=10, rough=rough)
     model.settle(4, tolerance=30 * max(gain, 3), rough=rough)  # a newcomer needs a while to make room for itself
-    inside, growth = np.sum(model.depth_inside(changes) > 0), len(model.spheres) - before
+    inside, growth = np.sum(model.depth_inside(changes) > 0.3 * changes[:, RADIUS]), len(model.spheres) - before
     return np.inf if rough else gain, bool(inside > 0.001 * before or growth > 0.015 * before)
 
 

@@ -127,7 +127,9 @@ class Model:
         trusted, given = self.trusted(), self._start.given
         self.population = people = Population.of(trusted, given, fitted=not np.isinf(self.last_gain).all())
         self.radius = float(np.clip(np.median(trusted[:, RADIUS]), given.min() / 2, 2 * given.max()))
-        radii = np.append(self.spheres[:, RADIUS].clip(0.9 * people.smallest, people.largest), people.trials[:, 0])
+        # The spheres outside are only stand-ins, and have to make do with the sizes of those inside.
+        radii = self.spheres[self.depth_inside(self.spheres) > 0, RADIUS].clip(0.9 * people.smallest, people.largest)
+        radii = np.append(radii, people.trials[:, 0])
         self._tabulate(0.9 * min(radii.min(), 0.85 * self.radius), 1.06 * max(radii.max(), 1.15 * self.radius))
         outside = people.trials[:, 0].max() + np.array(self.templates.reach)[[1, 0, 0]]
         lowest = np.array([*-outside, self.templates.smallest, 0.05])
