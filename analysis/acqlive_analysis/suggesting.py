@@ -17,9 +17,9 @@ from acqlive_analysis.table import flagged
 
 RADII_PX = (3.0, 6.0, 12.0, 24.0)  # each stands for those within `REACH` of it
 REACH = np.array([0.6, 1.7])
-EXTENT = np.array([6.0, 8.0, 8.0])  # diameters: the part of the stack that is fitted
+EXTENT = np.array([5.0, 7.0, 7.0])  # diameters: the part of the stack that is fitted
 ENOUGH = (256, 512, 512)  # voxels
-EXPLAINED = 0.5  # of the image's variance beyond the noise
+EXPLAINED, CONVINCING = 0.5, 0.95  # of the image's variance beyond the noise
 
 
 @dataclass(frozen=True)
@@ -50,13 +50,15 @@ def region_to_read(shape: Sequence[int]) -> tuple[slice, ...]:
 def suggest(array: ArrayLike, voxel: ArrayLike, *, bit_depth: int | None = None) -> Suggestion:
     """The Hough transform gives a rough size, and the joint fit of a small part the exact one.
 
-    The fit is tried for bright spheres and for dark ones, as the gaps between either look like the other.
+    Unless that fit is convincing, the other of bright and dark is tried too: the gaps between spheres, and the cores
+    of shells, look like spheres of the other kind.
     """
     stack = Stack.from_array(array, voxel, False, bit_depth)
-    radius = _rough_radius(stack)
+    radius, looks_dark = _rough_radius(stack)
     part = liveliest_part(stack, EXTENT * 2 * radius)
-    fits = [_fit(part, 2 * radius, dark, bit_depth) for dark in (False, True)]
-    best = min(fits, key=_unexplained)
+    best = _fit(part, 2 * radius, looks_dark, bit_depth)
+    if _unexplained(best) > 1 - CONVINCING:
+        best = min(best, _fit(part, 2 * radius, not looks_dark, bit_depth), key=_unexplained)
     if _unexplained(best) > 1 - EXPLAINED:
         raise AnalysisError("No spheres stand out in this stack. Check the voxel size, or give the diameter yourself.")
     whole = best.table[~flagged(best.table, "edge")]
@@ -66,16 +68,17 @@ def suggest(array: ArrayLike, voxel: ArrayLike, *, bit_depth: int | None = None)
     return Suggestion(sizes, best.settings.dark, round(best.hollow, 2), len(diameters), (low, high))
 
 
-def _rough_radius(stack: Stack) -> float:
-    """That of the spheres or cavities which explain the largest share of the volume."""
-    best, radius = 0.0, RADII_PX[1] * stack.voxel[1:].max()
+def _rough_radius(stack: Stack) -> tuple[float, bool]:
+    """That of the spheres or cavities which explain the largest share of the volume, and whether it is the cavities."""
+    best, radius, dark = 0.0, RADII_PX[1] * stack.voxel[1:].max(), False
     for tried in np.multiply(RADII_PX, stack.voxel[1:].max()):
         part = liveliest_part(stack, np.array([6, 12, 12]) * tried)
-        for found in strongest_spheres(part, *(REACH * tried)):
+        for side, found in enumerate(strongest_spheres(part, *(REACH * tried))):
             if (evidence := found.evidence / part.recorded.size) > best:
                 weights = found.shares**2 * found.radii**2
-                best, radius = evidence, np.quantile(found.radii, 0.5, weights=weights, method="inverted_cdf")
-    return float(radius)
+                radius = np.quantile(found.radii, 0.5, weights=weights, method="inverted_cdf")
+                best, dark = evidence, bool(side)
+    return float(radius), dark
 
 
 def _fit(part: Stack, diameter: float, dark: bool, bit_depth: int | None) -> Located:

@@ -26,8 +26,9 @@ def missing_spheres(
     Where two of the `earlier` ones have not lasted, the residual is a misfit, and no third is tried.
     """
     tree = cKDTree(spheres[:, :3], balanced_tree=False)
-    # Any scrap of misfit looks like a faint, small sphere. One that is smaller than usual has to show plainly.
-    least = np.where(population.trials[:, 0] < population.means[:, RADIUS].min(), PLAIN, FAINTEST)
+    # A scrap of misfit looks like a faint, small sphere, and a few missing ones like a faint, large one. So one of an
+    # unusual size has to show plainly.
+    least = np.where(np.isin(population.trials[:, 0], population.means[:, RADIUS]), FAINTEST, PLAIN)
     tried = [_try_size(canvas, spheres, tree, templates, *kind) for kind in np.column_stack([population.trials, least])]
     trials, gain = (np.concatenate(each) for each in zip(*tried, strict=True))
     fresh = cKDTree(earlier[:, :3]).query(trials[:, :3], [2])[0][:, 0] > 0.6 * trials[:, RADIUS]
@@ -110,6 +111,13 @@ def _bin(
                     sums[1, i, j, k] += weights[z]
 
 
+def largest_radii(spheres: np.ndarray, figures: np.ndarray, population: Population) -> np.ndarray:
+    """A sphere that turns dim as it swells is covering for missing ones. From then on it is held to its size."""
+    usual = np.maximum(figures["first_radius"], population.means[population.species(spheres), RADIUS])
+    swollen = (population.relative_brightness(spheres) < PLAIN) & (spheres[:, RADIUS] > 1.25 * usual)
+    return np.where(swollen, 1.1 * usual, figures["largest"])
+
+
 def false_spheres(spheres: np.ndarray, figures: np.ndarray, population: Population, depth: np.ndarray) -> np.ndarray:
     """A mask of the spheres that are faint, tiny, unsupported by the image, or the lesser half of a double.
 
@@ -124,12 +132,13 @@ def false_spheres(spheres: np.ndarray, figures: np.ndarray, population: Populati
     pairs = pairs[(depth[pairs] > -0.5 * spheres[pairs, RADIUS]).any(axis=1) & ~false[pairs].any(axis=1)]
     own, other = np.concatenate([pairs, pairs[:, ::-1]]).T
     # What patches up a misfit, or stands for several spheres, is dim too: the dimmer, the less it may overlap.
-    # One at a face is spared, as it also overlaps the stand-ins.
-    inner = depth > 0.5 * spheres[:, RADIUS]
-    allowed = SHARED * np.where(inner, brightness.clip(max=1), 1) ** 2
+    allowed = SHARED * brightness.clip(max=1) ** 2
     # A sphere that moves or is squashed fits better as two. So one that no detector saw must, once at rest, have room.
-    allowed[(figures["detected"] == 0) & (figures["gain"] < EVIDENCE) & inner] /= 4
-    offence = shared_volume(spheres[:, :3], spheres[:, RADIUS], own, other) / allowed[own]
+    allowed[(figures["first_radius"] == 0) & (figures["gain"] < EVIDENCE) & (depth > 0.5 * spheres[:, RADIUS])] /= 4
+    # Neither holds for the stand-ins, nor against them.
+    stands_in = depth < -0.3 * spheres[:, RADIUS]
+    offence = shared_volume(spheres[:, :3], spheres[:, RADIUS], own, other)
+    offence /= np.where(stands_in[own] | stands_in[other], SHARED, allowed[own])
     # Of two that are about as guilty, the one that explains less goes.
     doubt = evidence.clip(EVIDENCE, 1e30) ** -0.25
     while True:

@@ -57,7 +57,7 @@ class Model:
         # In strips, so that spheres which are close in the list are close in memory.
         order = np.lexsort((centres_um[:, X], centres_um[:, Y] // (2 * np.median(radii))))
         self.spheres = np.column_stack([centres_um, radii, np.ones(len(radii))])[order]
-        self.figures = new_figures(len(radii))
+        self.figures = new_figures(len(radii), radii[order])
         self.forget_trials()
         self._take_stock()
 
@@ -204,6 +204,9 @@ class Model:
             lateral, up, down = templates.core
             templates = templates._replace(reach=(1.5 * lateral, 1.5 * up, 1.5 * down), nudge=3 * templates.nudge)
         chosen = np.arange(len(self.spheres)) if chosen is None else chosen
+        self.figures["largest"][chosen] = census.largest_radii(
+            self.spheres[chosen], self.figures[chosen], self.population
+        )
         species, voxels = self.population.species(self.spheres[chosen]), (self.canvas.residual, self.canvas.weight)
         for number, prior in enumerate(self._priors):
             improve(*voxels, self.spheres, self.figures, chosen[species == number], templates, prior)
@@ -235,7 +238,7 @@ class Model:
         self._tried = np.concatenate([self._tried, new])
         paint_all(self.canvas.residual, new, self.templates, sign=-1)
         self.spheres = np.concatenate([self.spheres, new])
-        self.figures = np.concatenate([self.figures, new_figures(len(new), detected=False)])
+        self.figures = np.concatenate([self.figures, new_figures(len(new))])
         self.sweep(np.arange(len(self.spheres) - len(new), len(self.spheres)), rough)
         self._wake_neighbours(new)
         return new

@@ -36,12 +36,13 @@ class Prior(NamedTuple):
     highest: np.ndarray
 
 
-def new_figures(count: int, detected: bool = True) -> np.ndarray:
+def new_figures(count: int, first_radius: np.ndarray | float = 0.0) -> np.ndarray:
     """For each sphere, as of its last step: the `gain` in χ², the `evidence` (how much χ² would rise without the
-    sphere), and its `curvature` JᵀWJ, which all start as infinite; and whether it was `detected`, or added later."""
-    kinds = [("gain", float), ("evidence", float), ("curvature", float, (5, 5)), ("detected", float)]
-    figures = np.full(count, np.inf, kinds)
-    figures["detected"] = detected
+    sphere), and its `curvature` JᵀWJ. These start as infinite, as does the `largest` radius that it may take.
+    The `first_radius` is 0 unless a detector saw it."""
+    kinds = [(name, float) for name in ("gain", "evidence", "largest", "first_radius")]
+    figures = np.full(count, np.inf, [*kinds, ("curvature", float, (5, 5))])
+    figures["first_radius"] = first_radius
     return figures
 
 
@@ -132,7 +133,7 @@ def _improve(
             for k in range(25):
                 figures[i].curvature[k // 5, k % 5] = normal[k // 5, k % 5]
             figures[i].evidence = sphere[BRIGHTNESS] * (sphere[BRIGHTNESS] * normal[4, 4] + 2 * normal[4, 5])
-            figures[i].gain = _bounded_step(step, normal, sphere, prior)
+            figures[i].gain = _bounded_step(step, normal, sphere, prior, figures[i].largest)
             sideways = max(abs(step[Y]), abs(step[X]))
             small = max(sideways, abs(step[Z]) / 2, abs(step[RADIUS])) < templates.nudge and abs(step[BRIGHTNESS]) < 0.1
             if small:
@@ -151,7 +152,7 @@ def _improve(
 
 
 @kernel
-def _bounded_step(step: np.ndarray, normal: np.ndarray, sphere: np.ndarray, prior: Prior) -> float:
+def _bounded_step(step: np.ndarray, normal: np.ndarray, sphere: np.ndarray, prior: Prior, largest: float) -> float:
     """Solve the normal equations with the prior, within bounds. Returns the expected fall in χ²."""
     for k in range(5):
         normal[k, k] += prior.precision[k] + ROUNDING * normal[k, k]
@@ -173,7 +174,8 @@ def _bounded_step(step: np.ndarray, normal: np.ndarray, sphere: np.ndarray, prio
         overshoot = max(overshoot, abs(step[k]) / (LONGEST_STEP * (sphere[RADIUS] if k < BRIGHTNESS else 2.0)))
     gain = 0.0
     for k in range(5):
-        step[k] = min(max(sphere[k] + step[k] / overshoot, prior.lowest[k]), prior.highest[k]) - sphere[k]
+        highest = min(prior.highest[k], largest) if k == RADIUS else prior.highest[k]
+        step[k] = max(min(sphere[k] + step[k] / overshoot, highest), prior.lowest[k]) - sphere[k]
         gain += step[k] * normal[k, 5]
     return abs(gain)
 
