@@ -6,15 +6,17 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from queue import Empty, SimpleQueue
 
 from acqlive.cluster_link import Link, Scheduler
+from acqlive.events import Notice
 from acqlive.faults import USER_ERRORS
 from acqlive.stack_job import STOPPED, ClusterError, StackJob
 from acqlive.stack_reader import open_stack
 from acqlive.task import Frame, Outcome
 from acqlive_analysis import LocateSettings
 
-__all__ = ["STOPPED", "AnalysisQueue", "Scheduler"]
+__all__ = ["STOPPED", "AnalysisQueue", "PolledQueue", "Scheduler"]
 
 
 class AnalysisQueue:
@@ -106,3 +108,29 @@ class AnalysisQueue:
             return str(error)
         self._breakdowns = []
         return outcome
+
+
+class PolledQueue:
+    """An `AnalysisQueue` whose outcomes are fetched. Leaving its `with` block gives up on those that are left."""
+
+    def __init__(self, settings: LocateSettings, scheduler: Scheduler, newest_first: bool = False) -> None:
+        self._news: SimpleQueue[tuple[int, Outcome] | Notice] = SimpleQueue()
+        tell = self._news.put
+        self._queue = AnalysisQueue(
+            settings, scheduler, lambda *outcome: tell(outcome), newest_first, lambda text: tell(Notice(text))
+        )
+        self.submit = self._queue.submit
+
+    def poll(self, seconds: float = 0.1) -> tuple[int, Outcome] | Notice | None:
+        """The wait is short, as on Windows Ctrl-C cannot break into it."""
+        try:
+            return self._news.get(timeout=seconds)
+        except Empty:
+            return None
+
+    def __enter__(self) -> "PolledQueue":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._queue.abandon()
+        self._queue.close()

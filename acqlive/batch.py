@@ -3,9 +3,8 @@
 import os
 import time
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
-from queue import Empty, SimpleQueue
 from threading import Event
 from typing import TYPE_CHECKING
 
@@ -27,7 +26,7 @@ if TYPE_CHECKING:
 class Batch:
     """Making one checks every file and the destination, so that a mistake is refused before any work.
 
-    The work is done in this process, unless there is a `scheduler`, which gets up to `ahead` stacks at a time.
+    The work is done in this process, unless there is a `scheduler`.
     """
 
     def __init__(
@@ -38,9 +37,7 @@ class Batch:
         out: Path,
         overwrite: bool,
         scheduler: "Scheduler" = None,
-        ahead: int = 64,
     ) -> None:
-        self._ahead = ahead
         self._scheduler, self._cancel, self._claimed = scheduler, Event(), False
         self._settings, self._voxel, self._out, self._overwrite = settings, voxel, out, overwrite
         self._sources = [
@@ -93,25 +90,19 @@ class Batch:
                 yield index, path, fading.judge(index, outcome, self.stacks[index][0].family)
 
     def _on_cluster(self) -> Generator[tuple[int, Path, Outcome], None, None]:
-        from acqlive.analysis_queue import AnalysisQueue  # Dask is slow to import
+        from acqlive.analysis_queue import PolledQueue  # Dask is slow to import
 
-        returned: SimpleQueue[tuple[int, Outcome]] = SimpleQueue()
-        queue = AnalysisQueue(self._settings, self._scheduler, lambda *outcome: returned.put(outcome))
         early: dict[int, Outcome] = {}
-        try:
+        with PolledQueue(self._settings, self._scheduler) as queue:
+            for index, (file, frame) in enumerate(self.stacks):
+                queue.submit(index, Frame(file.absolute(), frame, self._voxel))
             for index, (file, _) in enumerate(self.stacks):
-                for ahead in range(index + self._ahead - 1 if index else 0, min(index + self._ahead, len(self.stacks))):
-                    source, moment = self.stacks[ahead]
-                    queue.submit(ahead, Frame(source.absolute(), moment, self._voxel))
                 while index not in early:
                     if self._cancel.is_set():
                         return
-                    with suppress(Empty):
-                        early.update([returned.get(timeout=0.1)])
+                    if isinstance(news := queue.poll(), tuple):
+                        early.update([news])
                 yield index, file.path, early.pop(index)
-        finally:
-            queue.abandon()
-            queue.close()
 
     def _here(self) -> Generator[tuple[int, Path, Outcome], None, None]:
         for index, (file, frame) in enumerate(self.stacks):

@@ -46,19 +46,13 @@ class Link:
                 raise self._refusal[1]
             self._drop()
             try:
-                self._client = connect(
-                    self._where.address() if isinstance(self._where, KeptCluster) else str(self._where),
-                    not self.is_local,
-                )
-                self.warming_up = self._client.submit(
-                    warm_up, self._settings, pure=False
-                )  # while the first stack is taken
+                address = self._where.address() if isinstance(self._where, KeptCluster) else str(self._where)
+                self._client = connect(address, check_versions=not self.is_local)
+                # It runs while the first stack is taken.
+                self.warming_up = self._client.submit(warm_up, self._settings, pure=False)
             except Exception as error:
-                refusal = (
-                    error
-                    if isinstance(error, AnalysisError)
-                    else AnalysisError(f"The Dask cluster is out of order: {error}")
-                )
+                known = isinstance(error, AnalysisError)
+                refusal = AnalysisError(str(error) if known else f"The Dask cluster is out of order: {error}")
                 self._refusal = time.monotonic() + REST_S, refusal
                 raise refusal from error
             return self._client
@@ -67,11 +61,8 @@ class Link:
         """How many stacks the cluster can work on at once."""
         client = self._client
         with suppress(Exception):
-            return (
-                max(len(client.sync(client.scheduler.ncores, callback_timeout=2)), 1)
-                if client and client.status == "running"
-                else 1
-            )  # type: ignore[union-attr]
+            if client and client.status == "running" and client.scheduler:
+                return max(len(client.sync(client.scheduler.ncores, callback_timeout=2)), 1)
         return 1
 
     def give_up_on(self, client: Client) -> None:
@@ -132,9 +123,7 @@ def _mismatch(client: Client) -> str | None:
         for who, theirs in found.items():
             if not isinstance(theirs, str):
                 return f"{who} has no {name} that this computer can talk to ({theirs}); here it is {wanted}."
-            if (
-                theirs.split(".")[: 2 if name == "Python" else None]
-                != wanted.split(".")[: 2 if name == "Python" else None]
-            ):
+            parts = 2 if name == "Python" else None
+            if theirs.split(".")[:parts] != wanted.split(".")[:parts]:
                 return f"{who} has {name} {theirs}, and this computer {wanted}."
     return None

@@ -21,7 +21,6 @@ import psutil
 
 CORES_PER_WORKER = 8  # one stack's kernels keep about this many busy
 NICENESS = 10
-_leaders: dict[str, int] = {}  # each cluster's first process, by its address
 
 
 def share_cores(cores: int) -> tuple[int, int]:
@@ -33,6 +32,13 @@ def share_cores(cores: int) -> tuple[int, int]:
 @contextmanager
 def local_cluster() -> Iterator[str]:
     """Start the cluster, and yield its scheduler's address on the loopback interface."""
+    with _started() as (address, _):
+        yield address
+
+
+@contextmanager
+def _started() -> Iterator[tuple[str, int]]:
+    """The address, and the cluster's first process."""
     with tempfile.TemporaryFile("w+", errors="replace") as log:
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", "acqlive.local_cluster"],  # -P: the user's folder must not shadow modules
@@ -49,8 +55,7 @@ def local_cluster() -> Iterator[str]:
             if address is None:
                 log.seek(0)
                 raise RuntimeError(f"The local Dask cluster did not start: {log.read().strip()[-300:]}")
-            _leaders[address] = process.pid
-            yield address
+            yield address, process.pid
         finally:
             try:
                 process.communicate(timeout=15)
@@ -74,20 +79,21 @@ class KeptCluster:
     def __init__(self) -> None:
         self._lock, self._running = threading.Lock(), ExitStack()
         self._address: str | None = None
+        self._leader = 0
 
     def address(self) -> str:
         """It may take some seconds."""
         with self._lock:
             if not (self._address and _answers(self._address)):
                 self._running.close()
-                self._address = self._running.enter_context(local_cluster())
+                self._address, self._leader = self._running.enter_context(_started())
             return self._address
 
     def kill(self) -> None:
         """For one that hangs, and would not end if asked."""
         with self._lock:
-            if self._address and (leader := _leaders.get(self._address)):
-                _kill_family(leader)
+            if self._address:
+                _kill_family(self._leader)
         self.close()
 
     def close(self) -> None:

@@ -5,9 +5,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from pathlib import Path
-from queue import Empty, SimpleQueue
 
-from acqlive.analysis_queue import AnalysisQueue, Scheduler
+from acqlive.analysis_queue import PolledQueue, Scheduler
 from acqlive.events import Notice, StackResult
 from acqlive.fading import Fading
 from acqlive.faults import FileError
@@ -15,7 +14,7 @@ from acqlive.journal import read_journal
 from acqlive.saved_session import SavedStack, open_session, watched_sources
 from acqlive.session_folder import SessionFolder, unused_name
 from acqlive.stack_writer import write_stack
-from acqlive.task import Frame, Outcome
+from acqlive.task import Frame
 
 
 def resume(
@@ -24,7 +23,10 @@ def resume(
     """Salvage the stack that was in progress, analyse those that lack a table, and return their results in order."""
     results = []
     for event in resuming(path, scheduler):
-        warn(event.text) if isinstance(event, Notice) else results.append(event)  # type: ignore[func-returns-value]
+        if isinstance(event, Notice):
+            warn(event.text)
+        else:
+            results.append(event)
     return sorted(results, key=lambda result: result.index)
 
 
@@ -46,39 +48,32 @@ def _finish(folder: SessionFolder, scheduler: Scheduler) -> Iterator[Notice | St
     yield from map(Notice, session.warnings)
     lacking: dict[int, Frame] = {}
     for stack in session.stacks:
+        has_table = _has_table(stack)
         try:
             file = stack.open()
         except FileError as error:
-            yield Notice(str(error)) if _has_table(stack) else StackResult(stack.index, stack.path, error=str(error))
+            yield Notice(str(error)) if has_table else StackResult(stack.index, stack.path, error=str(error))
             continue
-        if _has_table(stack) and stack.result and stack.result.quality:
+        if has_table and stack.result and stack.result.quality:
             fading.note(stack.index, stack.result.quality, file.family)
         elif stack.complete:
             lacking[stack.index] = Frame(file.absolute(), stack.frame, stack.voxel_um)
-            if not _has_table(stack) and (table := folder.table_path(stack.index)).exists():
+            if not has_table and (table := folder.table_path(stack.index)).exists():
                 aside = table.rename(unused_name(table.with_name(f"{table.name}.damaged")))
                 yield Notice(f"{table} is damaged, and is made anew. It is kept as {aside.name}.")
     if not lacking:
         return
-    returned: SimpleQueue[tuple[int, Outcome] | Notice] = SimpleQueue()
-    queue = AnalysisQueue(
-        session.settings, scheduler, lambda *each: returned.put(each), tell=lambda text: returned.put(Notice(text))
-    )
-    try:
+    with PolledQueue(session.settings, scheduler) as queue:
         for index, frame in lacking.items():
             queue.submit(index, frame)
         while lacking:
-            with suppress(Empty):  # on Windows, Ctrl-C cannot break into an endless wait
-                if isinstance(news := returned.get(timeout=0.1), Notice):
-                    yield news
-                    continue
-                index, file = news[0], lacking.pop(news[0]).file
-                yield folder.store(
-                    index, file.path, fading.judge(index, news[1], file.family), {}, sources.get(index), again=True
-                )
-    finally:
-        queue.abandon()
-        queue.close()
+            match queue.poll():
+                case Notice() as notice:
+                    yield notice
+                case (index, outcome):
+                    file = lacking.pop(index).file
+                    outcome = fading.judge(index, outcome, file.family)
+                    yield folder.store(index, file.path, outcome, {}, sources.get(index), again=True)
 
 
 def _has_table(stack: SavedStack) -> bool:

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import replace
-from importlib.metadata import version
 from threading import Event
 from typing import Any
 
@@ -54,7 +53,7 @@ class StackJob:
     def run(self, index: int, source: Frame) -> Outcome:
         """Raises `ClusterError` if every try was the cluster's fault."""
         try:
-            order = Order(source, index, self._settings, version("acqlive"))
+            order = Order(source, index, self._settings)
             blocks = source.blocks(self._settings)
             if not self._link.is_local:
                 order = replace(order, fingerprint=fingerprint(source.file.path))

@@ -192,7 +192,6 @@ def warm_up(settings: LocateSettings) -> None:
     z, y, x = np.ogrid[:20, :40, :40]
     distance = np.sqrt((z - 9.7) ** 2 + (y % 20 - 9.4) ** 2 + (x % 20 - 10.2) ** 2)
     blobs = np.random.default_rng(0).poisson(10 + 260 / (1 + np.exp(1.5 * (distance - 5))))
-    acqlive_analysis.locate(
-        blobs.clip(0, 255).astype(np.uint8), 0.2, LocateSettings(2.0, settings.method)
-    )  # some saturate
+    saturating = blobs.clip(0, 255).astype(np.uint8)
+    acqlive_analysis.locate(saturating, 0.2, LocateSettings(2.0, settings.method))
     voronoi_cells(np.random.default_rng(0).random((40, 3)), np.full(40, 0.01), np.zeros(3), np.ones(3))

@@ -78,9 +78,8 @@ def _stop_on_signal(session: "Session | Watch") -> Iterator[list[int]]:
         session.stop(abandon_analysis=len(received) > 1)
 
     numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
-    numbers = [
-        number for number in numbers if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN
-    ]  # as by nohup
+    # One that is ignored, as under nohup, stays so.
+    numbers = [number for number in numbers if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN]
     previous = {number: signal.signal(number, stop) for number in numbers}
     try:
         yield received

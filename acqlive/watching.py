@@ -5,15 +5,14 @@ import threading
 import time
 import zlib
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
-from queue import Empty, SimpleQueue
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from acqlive.analysis_queue import STOPPED, AnalysisQueue, Scheduler
+from acqlive.analysis_queue import STOPPED, PolledQueue, Scheduler
 from acqlive.arrivals import Arrival, Arrivals, being_written
 from acqlive.batch import relative_path
 from acqlive.events import Notice
@@ -22,7 +21,7 @@ from acqlive.faults import USER_ERRORS, ChoiceError, FileError
 from acqlive.saved_session import SavedStack, watched_sources
 from acqlive.session_folder import SessionFolder
 from acqlive.stack_reader import StackFile, list_parts, open_stack
-from acqlive.task import Frame, Outcome
+from acqlive.task import Frame
 from acqlive_analysis import LocateSettings
 from acqlive_analysis.settings import per_axis
 
@@ -88,16 +87,8 @@ class Watch:
 
     def events(self) -> Iterator[SavedStack | Notice]:
         """Each stack twice: when it is taken up, and with its result."""
-        returned: SimpleQueue[tuple[int, Outcome]] = SimpleQueue()
-        queue = AnalysisQueue(
-            self.settings,
-            self._scheduler,
-            lambda *outcome: returned.put(outcome),
-            newest_first=True,
-            tell=self.folder.log,
-        )
         arrivals, fading, waiting, busy_at = Arrivals(self.watched), Fading(), dict[int, SavedStack](), time.monotonic()
-        try:
+        with closing(self.folder), PolledQueue(self.settings, self._scheduler, newest_first=True) as queue:
             while not (self._abandon.is_set() or (self._stop.is_set() and not waiting)):
                 unsettled: list[Arrival] = []
                 for found in () if self._stop.is_set() else self._take_up(arrivals, unsettled):
@@ -108,22 +99,19 @@ class Watch:
                     waiting[stack.index] = stack
                     queue.submit(stack.index, Frame(file, stack.frame, stack.voxel_um))
                     yield stack
-                with suppress(Empty):
-                    index, outcome = returned.get(timeout=POLL_S)
-                    stack, busy_at = waiting.pop(index), time.monotonic()
-                    if outcome != STOPPED:
-                        outcome = fading.judge(index, outcome, (stack.path, stack.series))
-                        yield replace(
-                            stack, result=self.folder.store(index, stack.path, outcome, {}, self._sources[index])
-                        )
+                match queue.poll(POLL_S):
+                    case Notice(text):
+                        self.folder.log(text)
+                    case (index, outcome):
+                        stack, busy_at = waiting.pop(index), time.monotonic()
+                        if outcome != STOPPED:
+                            outcome = fading.judge(index, outcome, (stack.path, stack.series))
+                            result = self.folder.store(index, stack.path, outcome, {}, self._sources[index])
+                            yield replace(stack, result=result)
                 if waiting or unsettled:
                     busy_at = time.monotonic()
                 if self._options.idle_s is not None and time.monotonic() > busy_at + self._options.idle_s:
                     break
-        finally:
-            queue.abandon()
-            queue.close()
-            self.folder.close()
 
     def _claim(self, choices: dict[str, Any]) -> None:
         if not (self.folder.path / "session.json").exists():

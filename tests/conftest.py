@@ -1,11 +1,14 @@
 import os
+import sys
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-from acqlive.local_cluster import local_cluster
+from acqlive.local_cluster import NICENESS, local_cluster
 
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
+if sys.platform != "win32":  # or one test would starve the cluster that another waits for
+    os.nice(max(NICENESS - os.nice(0), 0))
 settings.register_profile(
     "seeded", derandomize=True, max_examples=40, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )

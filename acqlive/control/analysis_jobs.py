@@ -13,7 +13,6 @@ from acqlive.saved_session import SavedSession, SavedStack, open_session
 from acqlive.watching import Watch, WatchOptions
 from acqlive_analysis import LocateSettings
 
-AHEAD = 3  # stacks at a time, so that a run at the microscope does not queue behind a whole session
 Voxel = tuple[float, ...]
 Job = Iterator[SavedSession | SavedStack | Notice]
 
@@ -49,9 +48,7 @@ def analyse_again(
     folder, voxel = folder.expanduser().absolute(), voxel or stacks[0].voxel_um
     if folder.suffix.lower() == ".csv":
         raise FileError(f"{folder} is the name of a table. Give that of a folder.")
-    batch = Batch(
-        [stack.open() for stack in stacks if stack.frame == 0], settings, voxel, folder, False, scheduler, AHEAD
-    )
+    batch = Batch([stack.open() for stack in stacks if stack.frame == 0], settings, voxel, folder, False, scheduler)
     stopper.arm(batch.stop)
     anew = [
         SavedStack(index, file.path.absolute(), frame, file.channel, file.series, voxel, not file.warning)

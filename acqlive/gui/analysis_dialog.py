@@ -22,12 +22,12 @@ WIDTH = 720
 class ParticlesDialog(FormDialog):
     def __init__(self, parent: QWidget, run: RunControl, results: ResultsControl) -> None:
         super().__init__(parent, "Particles of the next run")
-        self._run, self.settings = run, SettingsForm(run.state.request.settings, results.suggest)
-        self.fill(column(self.settings), "Use")
+        self._run, self.fields = run, SettingsForm(run.state.request.settings, results.suggest)
+        self.fill(column(self.fields), "Use")
         self.setMinimumWidth(WIDTH)
 
     def carry_out(self) -> None:
-        self._run.edit(settings=self.settings.value())
+        self._run.edit(settings=self.fields.value())
 
 
 class _FilesDialog(FormDialog):
@@ -42,16 +42,14 @@ class _FilesDialog(FormDialog):
         promise: str,
     ) -> None:
         super().__init__(parent, action)
-        self._results, self.settings = results, SettingsForm(before, lambda: results.suggest(self._voxel()))
-        self.diameter, self.dark, self.method = self.settings.diameter, self.settings.dark, self.settings.method
-        self.sizes, self.shares = self.settings.sizes, self.settings.shares
+        self._results, self.fields = results, SettingsForm(before, lambda: results.suggest(self._voxel()))
         self.voxel, self.folder = voxel_fields(voxel), QLineEdit(str(folder))
         browse = button("…", lambda: choose_path(self, "Where to make the new folder", self._browsed))
         self._files = form(
             ("Voxel", row(*(part for pair in self.voxel.items() for part in pair))),
             ("New folder", row(self.folder, browse)),
         )
-        self.fill(column(self.settings, self._files, Label(promise, theme.DIM, wrap=True), spacing=10), action)
+        self.fill(column(self.fields, self._files, Label(promise, theme.DIM, wrap=True), spacing=10), action)
         self.setMinimumWidth(WIDTH)
 
     def _voxel(self) -> Voxel | None:
@@ -75,7 +73,7 @@ class AnalysisDialog(_FilesDialog):
         super().__init__(parent, "Analyse", results, state.settings or default, voxel, state.next_folder, promise)
 
     def carry_out(self) -> None:
-        settings, voxel = self.settings.value(), voxel_from(self.voxel)
+        settings, voxel = self.fields.value(), voxel_from(self.voxel)
         settings.windows(np.array(voxel))
         self._results.analyse(settings, self._folder(), voxel)
 
@@ -92,4 +90,4 @@ class WatchDialog(_FilesDialog):
 
     def carry_out(self) -> None:
         options = WatchOptions(self._voxel(), self.channel.value())
-        self._results.watch_folder(self._watched, self.settings.value(), self._folder(), options)
+        self._results.watch_folder(self._watched, self.fields.value(), self._folder(), options)

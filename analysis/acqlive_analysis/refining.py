@@ -7,7 +7,7 @@ import numpy as np
 
 from acqlive_analysis.chi2_lattice import chi2_at, refine
 from acqlive_analysis.detection.detecting import Candidates
-from acqlive_analysis.joint.fit import fit_from
+from acqlive_analysis.joint.fit import fit_jointly
 from acqlive_analysis.joint.model import Start
 from acqlive_analysis.joint.result import JointFit
 from acqlive_analysis.settings import LocateSettings, Method
@@ -89,7 +89,7 @@ def _select_species(stack: Stack, centres: np.ndarray, first: np.ndarray, settin
 def _jointly(stack: Stack, start: Refined, settings: LocateSettings) -> Refined:
     stack.drop_grey()  # the fit keeps a copy in another order
     given, known = np.divide(settings.diameters, 2), settings.hollow is not None or not start.hollow
-    fit = fit_from(stack, Start(start.centres * stack.voxel, start.radii, given, start.hollow, known), settings.psf)
+    fit = fit_jointly(stack, Start(start.centres * stack.voxel, start.radii, given, start.hollow, known), settings.psf)
     if fit is None:
         return Refined(np.empty((0, 3)), np.empty(0), np.empty(0, int), np.empty(0, bool), start.hollow)
     spheres, errors = fit.spheres[fit.reported], np.sqrt(np.einsum("nii->ni", fit.covariances))

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 
+import gsd.hoomd
 import numpy as np
 import pytest
 import tifffile
@@ -142,7 +143,9 @@ def test_an_ssf_is_read_from_a_file_and_kept_with_the_session(run):
         ("locate missing.tif --diameter 2 --out t.csv", "missing.tif"),
         ("locate a.tif --diameter 2 --out t.csv", "--voxel"),
         ("locate a.tif --diameter 2000 --voxel .2 .16 .16 --out t.csv", "in µm"),
-        ("locate a.tif --diameter 2 --diameter 3 --voxel .2 .16 .16 --out t.csv", "one --diameter"),
+        ("locate a.tif --diameter 2 --diameter 2 --voxel .2 .16 .16 --out t.csv", "Give each once"),
+        ("locate a.tif --diameter 2 --hard-diameter 1 --voxel .2 .16 .16 --out t.csv", "Swap them"),
+        ("suggest a.tif", "--voxel"),
         ("locate a.tif --diameter 2 --voxel .2 .16 .16 --out a.tif", "Cannot start a session"),
         ("acquire --config none.cfg --shallow 0 --deep 1 --step .2 --diameter 2 --out run", "none.cfg"),
         ("acquire --config sim --shallow 0 --deep 1 --step 0 --diameter 2 --out run", "step"),
@@ -165,3 +168,25 @@ def test_a_mistake_gets_one_line_on_stderr_and_writes_nothing(run, tmp_path, arg
     assert (code, out, len(errors.splitlines())) == (1, "", 1)
     assert message in errors
     assert [file.name for file in tmp_path.iterdir()] == ["a.tif"]
+
+
+def test_a_mixture_goes_from_the_suggestion_to_the_report_and_the_exports(run, tmp_path):
+    tifffile.imwrite("mixed.tif", render("binary").stack[:36, :96, :96])
+    code, out, _ = run("suggest", "mixed.tif", *LOCATE[2:])
+    options = out.splitlines()[1].split()
+    assert (code, list(map(float, options[1::2]))) == (0, pytest.approx([1.7, 2.5], rel=0.04))
+    more = "--hard-diameter", 1.8, "--hard-diameter", 2.6, "--detector", "hough", "--median", 3, "--hollow", 0
+    code, out, _ = run("locate", "mixed.tif", *options, *more, *LOCATE[2:], "--out", "run")
+    session = acqlive.open_session("run")
+    table, quality = session.stacks[0].result.table, session.stacks[0].result.quality
+    assert (code, session.settings.hard_diameter, quality.detector) == (0, (1.8, 2.6), "hough")
+    page = acqlive.report("run").read_text("utf-8")
+    for count in np.bincount(table["species"]):
+        assert f"{count} of " in out
+        assert f"{count} of " in page
+    assert "Partial pair correlations" in page
+    rows = [line.split() for line in acqlive.export("run", "xyz").read_text().splitlines()[2:]]
+    assert [row[1] for row in rows] == ["AB"[species] for species in table["species"]]
+    assert [float(row[5]) for row in rows] == pytest.approx(table["hard_radius"].tolist())
+    with gsd.hoomd.open(acqlive.export("run", "gsd")) as trajectory:
+        assert trajectory[0].particles.typeid.tolist() == table["species"].tolist()

@@ -21,7 +21,7 @@ from acqlive.control.preview import FLOOR, SATURATED, Preview
 from acqlive.control.review import Layer
 from acqlive.control.run import Phase
 from acqlive.control.workbench import Workbench
-from acqlive.local_cluster import KeptCluster
+from acqlive.local_cluster import KeptCluster, _answers
 from acqlive_analysis.advice import Concern
 from acqlive_devices.configuration import demo_folder
 from acqlive_devices.sim import SimulatedConfocal
@@ -352,7 +352,7 @@ def test_the_kept_cluster_is_reused_and_replaced_when_it_has_died():
         members = set(psutil.Process().children(recursive=True)) - before
         for member in members:
             member.kill()
-        wait_for(lambda: not any(each.is_running() and each.status() != "zombie" for each in members))
+        wait_for(lambda: not _answers(first))
         assert cluster.address() != first
     finally:
         cluster.close()

@@ -239,6 +239,8 @@ def test_a_session_of_format_1_opens_whole(old):
         False,
     )
     assert (first.result.verdict, second.result.particles) == ("No fault found.", len(second.result.table))
+    assert (second.result.table["species"] == 0).all()
+    assert second.result.table["hard_radius"].equals(second.result.table["radius"])
     assert first.open().voxel_um() == pytest.approx([0.2 * 0.9765, 0.16 * 1.008, 0.16 * 1.013], rel=1e-3)
     review = Review(second, session.settings)
     review.load_model()

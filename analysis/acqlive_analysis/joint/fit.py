@@ -21,14 +21,7 @@ LESSON_VOXELS = 200_000
 MOST_LESSONS, MOST_ROUNDS = 8, 6
 
 
-def fit_jointly(
-    stack: Stack, centres_um: np.ndarray, radius: float, measured_psf: np.ndarray | None
-) -> JointFit | None:
-    """`fit_from` for solid spheres of one size."""
-    return fit_from(stack, Start(centres_um, np.full(len(centres_um), radius), np.array([radius])), measured_psf)
-
-
-def fit_from(stack: Stack, start: Start, measured_psf: np.ndarray | None) -> JointFit | None:
+def fit_jointly(stack: Stack, start: Start, measured_psf: np.ndarray | None) -> JointFit | None:
     """Fit from these candidates. None if the image bears none of them out."""
     psf = None if measured_psf is None else PSF.from_image(measured_psf, stack.voxel)
     try:
