@@ -39,6 +39,7 @@ HARD_SCENES = {
     "emulsion": Scene(SAMPLES["emulsion"]),
     "shell": Scene(SAMPLES["shell"]),
     "thin-shell": Scene({"hollow_fraction": 0.93, "diameter_um": 2.6, "volume_fraction": 0.4}, 40),
+    "shell-emulsion": Scene(SAMPLES["emulsion"] | SAMPLES["shell"], 40),
     "blurred": Scene(SAMPLES["blurred"], 40),
     "speckled": Scene(SAMPLES["speckled"]),
     "cover-slip": Scene(SAMPLES["dark"], shallow_um=-2),

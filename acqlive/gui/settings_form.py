@@ -86,7 +86,8 @@ class SettingsForm(QWidget):
             values = [field.value() for field in fields]
             if any(values) and not all(values):
                 raise ValueError(f"{SIZES[name]}: give all three of z, y and x, or leave all three empty.")
-            paper[name] = tuple(values) if all(values) else getattr(LocateSettings, name)
+            default = getattr(LocateSettings, name)
+            paper[name] = default if values == [default] * 3 or not any(values) else tuple(values)
         uses_ssf = (method is Method.SSF or detector is Detector.WIENER) and not self.others.value()
         return replace(
             self._before,

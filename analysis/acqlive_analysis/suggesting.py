@@ -11,13 +11,14 @@ from acqlive_analysis.detection.survey import liveliest_part
 from acqlive_analysis.faults import AnalysisError
 from acqlive_analysis.locating import Located, locate
 from acqlive_analysis.settings import LARGEST_DIAMETER, SMALLEST_DIAMETER, LocateSettings
-from acqlive_analysis.species import size_groups
+from acqlive_analysis.species import classify, size_groups
 from acqlive_analysis.stack import Stack
 from acqlive_analysis.table import flagged
 
 RADII_PX = (3.0, 6.0, 12.0, 24.0)  # each stands for those within `REACH` of it
 REACH = np.array([0.6, 1.7])
 EXTENT = np.array([5.0, 7.0, 7.0])  # diameters: the part of the stack that is fitted
+LEAST = np.array([36, 96, 96])  # voxels, so that it holds enough spheres if they are small and far apart
 ENOUGH = (256, 512, 512)  # voxels
 EXPLAINED, CONVINCING = 0.5, 0.95  # of the image's variance beyond the noise
 
@@ -55,7 +56,7 @@ def suggest(array: ArrayLike, voxel: ArrayLike, *, bit_depth: int | None = None)
     """
     stack = Stack.from_array(array, voxel, False, bit_depth)
     radius, looks_dark = _rough_radius(stack)
-    part = liveliest_part(stack, EXTENT * 2 * radius)
+    part = liveliest_part(stack, np.maximum(EXTENT * 2 * radius, LEAST * stack.voxel))
     best = _fit(part, 2 * radius, looks_dark, bit_depth)
     if _unexplained(best) > 1 - CONVINCING:
         best = min(best, _fit(part, 2 * radius, not looks_dark, bit_depth), key=_unexplained)
@@ -64,7 +65,9 @@ def suggest(array: ArrayLike, voxel: ArrayLike, *, bit_depth: int | None = None)
     whole = best.table[~flagged(best.table, "edge")]
     diameters = 2 * (whole if len(whole) else best.table)["radius"].to_numpy()
     groups, (low, high) = size_groups(diameters), np.quantile(diameters, [0.1, 0.9]).tolist()
-    sizes = tuple(float(f"{size:.3g}") for size in groups)
+    # A group that is next to nothing by volume is debris, or scraps of the spheres that a face cuts.
+    volumes = np.bincount(classify(diameters, groups), diameters**3, len(groups))
+    sizes = tuple(float(f"{size:.3g}") for size in groups[volumes > 0.02 * volumes.sum()])
     return Suggestion(sizes, best.settings.dark, round(best.hollow, 2), len(diameters), (low, high))
 
 

@@ -12,36 +12,41 @@ from acqlive_analysis.quality.assessment import assess
 from acqlive_analysis.quality.verdict import findings
 from acqlive_analysis.structure import in_box, radial_distribution
 from acqlive_analysis.table import positions
+from cases import cases
 from scenes import render, score_scene
 
 # The RMS error (lateral, axial) allowed, in nm: 5 / 7 for good optics, as for a glass of the smaller spheres.
 ALLOWED = dict.fromkeys(["binary", "ternary", "emulsion", "shell", "cover-slip"], (5, 7)) | {"blurred": (7, 14)}
 
 
+def scene_of(name):
+    """An emulsion needs a wider field to hold as many spheres."""
+    return render(name, (50, 176, 176)) if name == "emulsion" else render(name)
+
+
 @cache
 def located(name, **more):
-    scene = render(name)
+    scene = scene_of(name)
     return locate(scene.stack, scene.voxel, LocateSettings(**{"diameter": scene.diameter, "dark": scene.dark} | more))
 
 
 def scored(name, **more):
-    return score_scene(located(name, **more).table, render(name))
+    return score_scene(located(name, **more).table, scene_of(name))
 
 
 def verdict(result):
     return {finding.kind: finding.text for finding in findings(assess(result), result.settings)}
 
 
-def true_spheres(name):
+def true_spheres(name, margin):
     """Those in the box that the volume fraction is taken in, and the corners of that box."""
     scene = render(name)
-    margin = scene.truth["hard_radius"].median()
     low, high = np.full(3, margin), np.subtract(scene.stack.shape, 1) * scene.voxel - margin
     inside = scene.truth[in_box(positions(scene.truth), low, high)]
     return inside.assign(share=4 / 3 * np.pi * inside["hard_radius"] ** 3 / np.prod(high - low)), low, high
 
 
-@pytest.mark.parametrize("name", ALLOWED)
+@pytest.mark.parametrize("name", cases(["binary", "emulsion", "shell", "cover-slip", "blurred"], ["ternary"]))
 def test_every_sphere_is_found_once_with_an_ellipsoid_that_holds(name):
     found = scored(name)
     chance = found["spheres"] ** -0.5
@@ -55,7 +60,7 @@ def test_every_sphere_is_found_once_with_an_ellipsoid_that_holds(name):
 
 def test_a_mixture_has_each_species_count_volume_fraction_and_partial_correlations():
     quality, table = assess(located("binary")), located("binary").table
-    truth, low, high = true_spheres("binary")
+    truth, low, high = true_spheres("binary", table["radius"].median())
     assert [each.particles for each in quality.species] == np.bincount(table["species"]).tolist()
     assert [each.fitted_diameter_um for each in quality.species] == pytest.approx([1.7, 2.5], rel=0.015)
     shares = [each.volume_fraction for each in quality.species]
@@ -102,13 +107,14 @@ def test_an_emulsion_is_fitted_from_half_to_twice_the_diameter():
 def test_the_hard_diameter_sets_the_volume_fraction_and_the_overlaps():
     dyed, hard = located("core-shell"), located("core-shell", hard_diameter=1.5)
     assert hard.table[["x", "y", "z", "radius"]].equals(dyed.table[["x", "y", "z", "radius"]])
-    assert assess(hard).volume_fraction == pytest.approx(true_spheres("core-shell")[0]["share"].sum(), rel=0.03)
+    assert assess(hard).volume_fraction == pytest.approx(true_spheres("core-shell", 0.75)[0]["share"].sum(), rel=0.03)
     assert assess(dyed).volume_fraction == pytest.approx(assess(hard).volume_fraction / 8, rel=0.1)
     assert (assess(dyed).apart_um, assess(hard).apart_um) == (pytest.approx(1.5, rel=0.06), None)
     assert verdict(hard) == {}
     assert "hard diameter" in verdict(located("core-shell", hard_diameter=2.4, method="centroid"))["overlap"]
 
 
+@pytest.mark.thorough
 def test_a_shell_is_measured_and_one_too_thin_for_that_can_be_given():
     assert located("shell").hollow == pytest.approx(0.8, abs=0.03)
     found = scored("thin-shell", hollow=0.93)
@@ -122,7 +128,7 @@ def test_a_shell_is_measured_and_one_too_thin_for_that_can_be_given():
 def test_the_detector_that_is_chosen_finds_the_most(name, winner):
     recall = {}
     for detector in ("maxima", "wiener", "hough"):
-        scene, table = render(name), located(name, method="centroid", detector=detector).table
+        scene, table = scene_of(name), located(name, method="centroid", detector=detector).table
         whole = in_box(positions(scene.truth), 1, np.subtract(scene.stack.shape, 1) * scene.voxel - 1)
         recall[detector] = np.mean(cKDTree(positions(table)).query(positions(scene.truth)[whole])[0] < 0.5)
     assert located(name, method="centroid").detector == winner
@@ -145,12 +151,13 @@ def test_a_wrong_diameter_is_named_with_the_right_one():
     assert "No sphere measures about 3 µm" in verdict(located("dilute", diameter=(2, 3)))["diameter"]
 
 
+@pytest.mark.thorough
 def test_a_mixture_given_as_one_size_is_fitted_and_named():
     assert scored("binary", diameter=2)["recall"] == 1
     assert "give a diameter for each" in verdict(located("binary", diameter=2))["diameter"]
 
 
-@pytest.mark.parametrize("name", ["dark", "shell", "binary"])
+@pytest.mark.parametrize("name", cases(["dark"], ["shell", "binary"]))
 def test_the_diameters_and_the_kind_of_sphere_are_suggested(name):
     scene = render(name)
     found = acqlive.suggest(scene.stack, scene.voxel)

@@ -14,11 +14,14 @@ from scipy import ndimage
 
 from acqlive_analysis import AnalysisError, LocateSettings, locate
 from acqlive_analysis.joint import fit
+from acqlive_analysis.quality.assessment import assess
+from acqlive_analysis.quality.verdict import findings
 from acqlive_analysis.stack import Stack
 from acqlive_analysis.table import COVARIANCE_COLUMNS, positions
 from acqlive_devices.sim.optics import confocal_psf
+from cases import cases
 from halves import compare_halves, share_inside
-from scenes import SCENES, Scene, render, render_scene, score, score_scene
+from scenes import Scene, render, render_scene, score, score_scene
 
 # The RMS error (lateral, axial) allowed, in nm: about twice the Cramér-Rao bound.
 ALLOWED = {
@@ -57,11 +60,14 @@ def assert_sound(found, allowed):
     assert found["inside_95"] > 0.90 - chance / 2
 
 
-@pytest.mark.parametrize("name", SCENES)
-def test_positions_radii_and_ellipsoids(name):
+@pytest.mark.parametrize(
+    "name", cases(["glass", "glass-poor", "dilute", "dark"], ["crystal", "gel", "core-shell", "low-na"])
+)
+def test_positions_radii_ellipsoids_and_verdict(name):
     rendered = render(name, WIDE)
-    table = run(rendered).table
-    found = score_scene(table, rendered)
+    result = run(rendered)
+    table, found = result.table, score_scene(result.table, rendered)
+    assert name == "low-na" or findings(assess(result), result.settings) == []
     assert_sound(found, ALLOWED[name])
     assert abs(found["offset_z"]) < 40
     assert found["radius_scatter"] < 15
@@ -88,7 +94,7 @@ def test_brightness_is_the_dye_times_the_light():
     assert np.std(ratio - smooth @ np.linalg.lstsq(smooth, ratio)[0]) < 0.01  # the dye itself differs by 0.05
 
 
-@pytest.mark.parametrize("name", ["glass", "dark"])
+@pytest.mark.parametrize("name", cases(["glass"], ["dark"]))
 def test_the_model_explains_the_stack_down_to_its_noise(name):
     result, stack = fitted(name), render(name).stack
     assert result.model() + result.residual() == pytest.approx(stack, abs=0.01)
@@ -101,6 +107,7 @@ def test_only_the_joint_method_has_a_model():
         run(render("dilute"), method="centroid").model()
 
 
+@pytest.mark.thorough
 def test_the_psf_is_learned_with_its_change_in_depth():
     result = run(render_scene(Scene({"sample_index": 1.42}, shallow_um=1), (80, 128, 128)))
     shallow, deep = result.psf(z=2), result.psf(z=14)
@@ -170,6 +177,7 @@ def test_correlated_noise_widens_the_ellipsoids_as_much_as_the_errors():
 
 
 @pytest.mark.parametrize("dark", [False, True])
+@pytest.mark.thorough
 def test_a_cover_slip_in_the_stack_holds_no_ghosts(dark):
     rendered = render_scene(Scene({"dark": dark, "volume_fraction": 0.45}, shallow_um=-3), WIDE)
     table = run(rendered).table
@@ -177,6 +185,7 @@ def test_a_cover_slip_in_the_stack_holds_no_ghosts(dark):
     assert_sound(score_scene(table, rendered), ALLOWED["glass"])
 
 
+@pytest.mark.thorough
 def test_two_halves_of_the_voxels_agree_within_their_errors():
     rendered = render("gel", WIDE)
     differences, claimed = compare_halves(rendered.stack, rendered.diameter, np.array(rendered.voxel), False, axis=1)

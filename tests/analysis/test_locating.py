@@ -8,6 +8,7 @@ from scipy import ndimage, stats
 
 from acqlive_analysis import AnalysisError, LocateSettings, Method, locate
 from acqlive_analysis.table import COLUMNS, positions
+from cases import cases
 from scenes import Scene, render, render_scene, score_scene
 
 VOXEL = (0.2, 0.16, 0.16)
@@ -24,7 +25,7 @@ def figures(scene, method):
 
 
 @pytest.mark.parametrize("method", Method)
-@pytest.mark.parametrize("scene", ["glass", "crystal", "gel", "dilute", "dark"])
+@pytest.mark.parametrize("scene", cases(["glass", "dilute", "dark"], ["crystal", "gel"]))
 def test_every_method_finds_the_spheres_within_a_third_of_a_voxel(scene, method):
     found = figures(scene, method)
     assert found["recall"] >= 0.99

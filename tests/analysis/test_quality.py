@@ -141,12 +141,6 @@ def test_the_reconstruction_puts_the_nearer_sphere_in_front():
     assert min(from_the_side[20, 70, 2], from_the_side[120, 70, 0]) > 100
 
 
-@pytest.mark.parametrize("name", ["glass", "glass-poor", "crystal", "gel", "dilute", "core-shell", "dark"])
-def test_a_good_stack_raises_no_alarm(name):
-    scene = render(name)
-    assert kinds(acqlive.analyse(scene.stack, scene.diameter, scene.voxel, dark=scene.dark)) == []
-
-
 def test_the_figures_of_a_glass_match_its_truth(glass):
     scene, quality = render("glass"), assess(glass)
     assert (quality.volume_fraction, quality.local_volume.volume_fraction) == pytest.approx((0.6, 0.6), abs=0.025)

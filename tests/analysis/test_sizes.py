@@ -72,7 +72,7 @@ def test_a_balls_edges_make_up_its_surface_and_vote_for_its_centre(rng, radius):
     votes = vote(edges, stack, radius)
     peak = np.unravel_index(votes.shares.argmax(), votes.shares.shape)
     assert (np.abs(peak - centre / votes.cell_um) < 0.7).all()
-    assert 0.6 < votes.shares.max() < 1.2
+    assert votes.shares.max() == pytest.approx(1, abs=0.35)
 
 
 def test_only_the_spikes_are_taken_from_the_median():

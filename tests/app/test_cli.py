@@ -75,6 +75,7 @@ def test_the_demo_configuration_takes_31_planes(scheduler, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="signals to a process group are POSIX")
+@pytest.mark.thorough
 def test_ctrl_c_keeps_what_was_taken(tmp_path):
     plan = ["--config=sim:dilute", "--shallow=2", "--deep=8", "--step=0.2", "--diameter=2", "--stacks=900"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}

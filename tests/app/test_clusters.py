@@ -100,6 +100,7 @@ def test_a_worker_that_hangs_is_replaced_and_the_stack_is_tried_again(sabotaged,
     assert (errors, "Stack 1 is tried again. No worker finished it in 5 s" in notices) == ([None] * 3, True)
 
 
+@pytest.mark.thorough
 def test_a_local_scheduler_that_goes_away_is_started_again(sabotaged, tmp_path):
     cluster, killed = sabotaged[0], []
     port = int(cluster.address().rpartition(":")[2])

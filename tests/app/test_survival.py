@@ -113,7 +113,7 @@ def test_a_journal_cut_at_any_byte_gives_whole_planes_only(tmp_path_factory, kep
 def test_sigterm_ends_the_run_in_order_and_leaves_no_process(tmp_path):
     with start_run(tmp_path) as process:
         try:
-            wait_for((tmp_path / "particles/0000.csv").exists)
+            wait_for((tmp_path / "stacks/0001.ome.tif").exists)
             children = psutil.Process(process.pid).children(recursive=True)
         finally:
             process.terminate()

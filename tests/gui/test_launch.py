@@ -28,7 +28,7 @@ def test_the_demo_starts_by_itself_and_a_signal_closes_the_window_cleanly(tmp_pa
     )
     with subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True) as process:
         try:
-            wait_for(lambda: (tmp_path / "particles/0000.csv").exists() or process.poll() is not None)
+            wait_for(lambda: (tmp_path / "stacks/0000.ome.tif").exists() or process.poll() is not None)
             children = psutil.Process(process.pid).children(recursive=True)
         finally:
             process.send_signal(signal.SIGTERM)

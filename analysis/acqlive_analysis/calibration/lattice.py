@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import spatial, stats
+from scipy import spatial, special
 
 from acqlive_analysis.calibration.marks import Marks, measure_marks
 from acqlive_analysis.calibration.phase import DEGREES, Phase, PhaseFit, fit_phase
@@ -147,7 +147,8 @@ def _follow(image: np.ndarray, waves: list[np.ndarray], may_halve: bool = True) 
         if len(seen) < 0.3 * len(traces[0][1]):
             raise _NoLatticeError
     # The rarer shade is the marks', and belongs in the middle of a cell.
-    if stats.skew(_around(image - blur(image, 1 / np.hypot(*waves[0])), seen, 0.5 / np.hypot(*waves[0]))) < 0:
+    detail = _around(image - blur(image, 1 / np.hypot(*waves[0])), seen, 0.5 / np.hypot(*waves[0]))
+    if np.mean((detail - detail.mean()) ** 3) < 0:
         phases = [phase.shifted(0.5) for phase in phases]
     count = 0
     for turn in range(6):  # each turn can reach a little further out
@@ -274,7 +275,7 @@ def _jackknife(design: np.ndarray, fit: PhaseFit, groups: np.ndarray) -> np.ndar
         rest = normal - design[own].T @ weighted[own] + 1e-9 * np.diag(np.diagonal(normal))
         changes.append(np.linalg.solve(rest, weighted[own].T @ fit.residuals[own]))
     freedom = max(len(changes) - fit.phase.powers[:, 0].max() - 1, 1)
-    return np.transpose(changes) @ np.array(changes) * (stats.t.ppf(0.9, freedom) / stats.norm.ppf(0.9)) ** 2
+    return np.transpose(changes) @ np.array(changes) * (special.stdtrit(freedom, 0.9) / special.ndtri(0.9)) ** 2
 
 
 def _rescaled(family: Family, binning: int) -> Family:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy.special import chdtrc
 
 FEWEST, BINS = 30, 10
 _OTHER_PERIODS = np.concatenate([np.linspace(0.75, 0.96, 24), np.linspace(1.04, 1.3, 24)])
@@ -36,4 +36,4 @@ def pixel_bias(coordinates_um: np.ndarray, pitch_um: float) -> PixelBias | None:
         powers.append(2 * own / chance)
         amplitudes.append(np.sqrt(max(own - chance, 0)) / harmonic)
     counts, _ = np.histogram(coordinates_um / pitch_um % 1, BINS, (0, 1))
-    return PixelBias(counts.tolist(), float(stats.chi2.sf(sum(powers), 4)), float(sum(amplitudes) * pitch_um / np.pi))
+    return PixelBias(counts.tolist(), float(chdtrc(4, sum(powers))), float(sum(amplitudes) * pitch_um / np.pi))
