@@ -6,6 +6,7 @@ from operator import iadd
 
 import numpy as np
 
+from acqlive_analysis.faults import AnalysisError
 from acqlive_analysis.stack import Stack
 from acqlive_analysis.threads import in_chunks
 
@@ -67,6 +68,8 @@ def measure_ssf(stack: Stack, centres: np.ndarray, extent: np.ndarray) -> SSF:
         images = np.concatenate([images, images[:, :, ::-1], images[..., ::-1], images[:, :, ::-1, ::-1]])
     seen = np.isfinite(images)
     count = seen.sum(axis=0)
+    if not (count * _window(count.shape, extent)).any():
+        raise AnalysisError("The stack is too thin to measure an SSF in. Take more planes, or use another method.")
     images = np.where(seen, images, 0)
     mean = images.sum(axis=0) / count.clip(1)
     mean[count == 0] = mean[count > 0].min(initial=mean.max())

@@ -187,3 +187,8 @@ def test_nothing_is_suggested_for_noise():
 def test_bad_settings_name_their_cause(settings, message):
     with pytest.raises(AnalysisError, match=message):
         LocateSettings(**{"diameter": 2} | settings)
+
+
+def test_a_stack_too_thin_for_an_ssf_is_refused():
+    with pytest.raises(AnalysisError, match="too thin to measure an SSF"):
+        locate(render("binary").stack[:2], (0.2, 0.16, 0.16), LocateSettings((1.7, 2.5), "ssf", detector="maxima"))

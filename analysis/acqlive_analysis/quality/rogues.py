@@ -14,9 +14,14 @@ def find_rogues(
     """Only the `judged` particles can be rogues: one near a face has another image for good reason.
 
     The smooth change of brightness across the stack, as with depth, is taken out first. So is the change with the
-    `radii`, if they are spread so widely that no size is the odd one.
+    `radii`, if they are spread so widely that no size is the odd one. The smaller half is then not judged,
+    as the window that all share holds their neighbours too.
     """
     rogues = np.zeros(len(mass), bool)
+    if radii is not None and judged.any() and np.ptp(np.quantile(np.log(radii[judged]), [0.05, 0.95])) > np.log(BROAD):
+        judged = judged & (radii >= np.median(radii))
+    else:
+        radii = None
     if judged.sum() < FEWEST:
         return rogues
     cloud = np.log(np.nan_to_num(np.column_stack([mass, rg2])[judged]).clip(1e-30))
@@ -24,7 +29,7 @@ def find_rogues(
     terms = [np.ones_like(z), z, y, x, z * z, y * y, x * x, y * x, z**3]
     design = np.column_stack(terms[: 1 if len(z) < 60 else 4 if len(z) < 200 else None])
     residuals = cloud - np.median(cloud, axis=0)
-    if radii is not None and np.ptp(np.quantile(np.log(radii[judged]), [0.05, 0.95])) > np.log(BROAD):
+    if radii is not None:
         design = np.column_stack([design, np.vander(np.log(radii[judged] / np.median(radii)), 4)[:, :-1]])
         residuals = cloud - design @ np.linalg.lstsq(design, cloud)[0]
     for _ in range(3):
