@@ -19,19 +19,14 @@ from scenes import render, score_scene
 ALLOWED = dict.fromkeys(["binary", "ternary", "emulsion", "shell", "cover-slip"], (5, 7)) | {"blurred": (7, 14)}
 
 
-def scene_of(name):
-    """An emulsion needs a wider field to hold as many spheres."""
-    return render(name, (50, 176, 176)) if name == "emulsion" else render(name)
-
-
 @cache
 def located(name, **more):
-    scene = scene_of(name)
+    scene = render(name)
     return locate(scene.stack, scene.voxel, LocateSettings(**{"diameter": scene.diameter, "dark": scene.dark} | more))
 
 
 def scored(name, **more):
-    return score_scene(located(name, **more).table, scene_of(name))
+    return score_scene(located(name, **more).table, render(name))
 
 
 def verdict(result):
@@ -128,7 +123,7 @@ def test_a_shell_is_measured_and_one_too_thin_for_that_can_be_given():
 def test_the_detector_that_is_chosen_finds_the_most(name, winner):
     recall = {}
     for detector in ("maxima", "wiener", "hough"):
-        scene, table = scene_of(name), located(name, method="centroid", detector=detector).table
+        scene, table = render(name), located(name, method="centroid", detector=detector).table
         whole = in_box(positions(scene.truth), 1, np.subtract(scene.stack.shape, 1) * scene.voxel - 1)
         recall[detector] = np.mean(cKDTree(positions(table)).query(positions(scene.truth)[whole])[0] < 0.5)
     assert located(name, method="centroid").detector == winner

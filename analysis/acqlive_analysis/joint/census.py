@@ -111,11 +111,14 @@ def _bin(
                     sums[1, i, j, k] += weights[z]
 
 
-def largest_radii(spheres: np.ndarray, figures: np.ndarray, population: Population) -> np.ndarray:
-    """A sphere that turns dim as it swells is covering for missing ones. From then on it is held to its size."""
+def largest_radii(spheres: np.ndarray, figures: np.ndarray, population: Population, depth: np.ndarray) -> np.ndarray:
+    """A sphere that turns dim as it swells is covering for missing ones. From then on it is held to its size.
+
+    Not so one outside the stack, which may be the cap of a large sphere.
+    """
     usual = np.maximum(figures["first_radius"], population.means[population.species(spheres), RADIUS])
     swollen = (population.relative_brightness(spheres) < PLAIN) & (spheres[:, RADIUS] > 1.25 * usual)
-    return np.where(swollen, 1.1 * usual, figures["largest"])
+    return np.select([depth < 0, swollen], [np.inf, 1.1 * usual], figures["largest"])
 
 
 def false_spheres(spheres: np.ndarray, figures: np.ndarray, population: Population, depth: np.ndarray) -> np.ndarray:

@@ -204,10 +204,10 @@ class Model:
             lateral, up, down = templates.core
             templates = templates._replace(reach=(1.5 * lateral, 1.5 * up, 1.5 * down), nudge=3 * templates.nudge)
         chosen = np.arange(len(self.spheres)) if chosen is None else chosen
-        self.figures["largest"][chosen] = census.largest_radii(
-            self.spheres[chosen], self.figures[chosen], self.population
-        )
-        species, voxels = self.population.species(self.spheres[chosen]), (self.canvas.residual, self.canvas.weight)
+        own = self.spheres[chosen]
+        largest = census.largest_radii(own, self.figures[chosen], self.population, self.depth_inside(own))
+        self.figures["largest"][chosen] = largest
+        species, voxels = self.population.species(own), (self.canvas.residual, self.canvas.weight)
         for number, prior in enumerate(self._priors):
             improve(*voxels, self.spheres, self.figures, chosen[species == number], templates, prior)
 
