@@ -1,56 +1,72 @@
 """A stack's quality as named figures with their units."""
 
+from collections.abc import Callable
+
 from acqlive.events import StackResult
+from acqlive_analysis.quality.assessment import Quality
 from acqlive_analysis.quality.composition import Species
 from acqlive_analysis.quality.pairs import PairCorrelation
 
 UNKNOWN = "–"
-NAMES = (
-    "Median error",
-    "Volume fraction",
-    "By Voronoi cells",
-    "Spheres",
-    "Found by",
-    "g(r) peak",
-    "Its onset",
-    "Best half by χ²",
-    "Pixel bias",
-    "SNR",
-    "Rogue, overlapping",
-    "Likely missed",
-)
+
+
+def _errors(result: StackResult) -> str | None:
+    xy, z = result.error_xy_um, result.error_z_um
+    return f"{1e3 * xy:.1f} nm in x, y; {1e3 * z:.1f} nm in z" if xy and z else None
+
+
+def _volume_fraction(quality: Quality) -> str | None:
+    share = quality.volume_fraction
+    return None if share is None else f"{100 * share:.1f} %" + ", of the dye" * bool(quality.apart_um)
+
+
+def _cells(quality: Quality) -> str | None:
+    local = quality.local_volume
+    return f"{100 * local.volume_fraction:.1f} %, from {local.cells}" if local and local.volume_fraction else None
+
+
+def _detector(quality: Quality) -> str | None:
+    return f"{quality.detector}; {100 * quality.hollow:.0f} % hollow" if quality.hollow else quality.detector
+
+
+def _onset(quality: Quality) -> str | None:
+    pairs = quality.pair_correlation
+    return f"{pairs.onset_um:.2f} µm" if pairs and pairs.onset_um else None
+
+
+def _pixel_bias(quality: Quality) -> str | None:
+    if not (biases := [(bias.p_value, axis) for axis, bias in quality.pixel_bias.items() if bias]):
+        return None
+    chance, axis = min(biases)
+    return "none detected" if chance > 0.001 else f"along {axis}, p = {max(chance, 1e-99):.0e}"
+
+
+def _snr(quality: Quality) -> str | None:
+    ratios = [ratio for ratio in quality.depth.snr if ratio is not None]
+    return f"{min(ratios):.1f} to {max(ratios):.1f}" if ratios else None
+
+
+_FIGURES: dict[str, Callable[[Quality], str | None]] = {
+    "Volume fraction": _volume_fraction,
+    "By Voronoi cells": _cells,
+    "Spheres": lambda quality: "\n".join(map(species_figures, quality.species)),
+    "Found by": _detector,
+    "g(r) peak": lambda quality: _peak(quality.pair_correlation),
+    "Its onset": _onset,
+    "Best half by χ²": lambda quality: _peak(quality.best_pair_correlation),
+    "Pixel bias": _pixel_bias,
+    "SNR": _snr,
+    "Rogue, overlapping": lambda quality: f"{quality.rogues} and {quality.overlapping} of {quality.inner_particles}",
+    "Likely missed": lambda quality: str(quality.missed),
+}
+NAMES = ("Median error", *_FIGURES)
 
 
 def quality_figures(result: StackResult | None) -> dict[str, str]:
-    if not (result and (quality := result.quality)):
+    if not (result and result.quality):
         return dict.fromkeys(NAMES, UNKNOWN)
-    local, pairs = quality.local_volume, quality.pair_correlation
-    biases = [(bias.p_value, axis) for axis, bias in quality.pixel_bias.items() if bias]
-    chance, axis = min(biases, default=(None, ""))
-    ratios = [ratio for ratio in quality.depth.snr if ratio is not None]
-    errors = result.error_xy_um, result.error_z_um
-    texts = (
-        f"{1e3 * errors[0]:.1f} nm in x, y; {1e3 * errors[1]:.1f} nm in z" if errors[0] and errors[1] else None,
-        None
-        if quality.volume_fraction is None
-        else f"{100 * quality.volume_fraction:.1f} %" + ", of the dye" * bool(quality.apart_um),
-        f"{100 * local.volume_fraction:.1f} %, from {local.cells}" if local and local.volume_fraction else None,
-        "\n".join(map(species_figures, quality.species)),
-        quality.detector
-        and quality.detector + f"; {quality.hollow or 0:.0%} hollow".replace("%", " %") * bool(quality.hollow),
-        _peak(pairs),
-        f"{pairs.onset_um:.2f} µm" if pairs and pairs.onset_um else None,
-        _peak(quality.best_pair_correlation),
-        None
-        if chance is None
-        else "none detected"
-        if chance > 0.001
-        else f"along {axis}, p = {max(chance, 1e-99):.0e}",
-        f"{min(ratios):.1f} to {max(ratios):.1f}" if ratios else None,
-        f"{quality.rogues} and {quality.overlapping} of {quality.inner_particles}",
-        str(quality.missed),
-    )
-    return {name: text or UNKNOWN for name, text in zip(NAMES, texts, strict=True)}
+    texts = {"Median error": _errors(result)} | {name: figure(result.quality) for name, figure in _FIGURES.items()}
+    return {name: text or UNKNOWN for name, text in texts.items()}
 
 
 def headline(result: StackResult) -> str:

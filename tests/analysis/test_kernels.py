@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from scipy import ndimage, signal
 
 from acqlive_analysis.bandpass import bandpass
-from acqlive_analysis.candidates import local_maxima
 from acqlive_analysis.centroid import centroids, characterise
 from acqlive_analysis.chi2_lattice import chi2_at, interpolate_minimum
 from acqlive_analysis.crowding import distinct
+from acqlive_analysis.detection.maxima import local_maxima
 from acqlive_analysis.ssf import supplied_ssf
 from acqlive_analysis.stack import Stack
 from acqlive_analysis.three_point import three_point

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from acqlive_analysis.bandpass import bandpass
-from acqlive_analysis.candidates import find_candidates, local_maxima, stand_out, typical_height
 from acqlive_analysis.centroid import centroids
 from acqlive_analysis.crowding import apart, distinct
+from acqlive_analysis.detection.ghosts import stand_out
 from acqlive_analysis.detection.hough import find_spheres
+from acqlive_analysis.detection.maxima import local_maxima, typical_height
 from acqlive_analysis.detection.survey import Survey, survey
 from acqlive_analysis.detection.wiener import deconvolve
-from acqlive_analysis.settings import Detector, LocateSettings, Method
+from acqlive_analysis.settings import Detector, LocateSettings, Method, Windows
 from acqlive_analysis.stack import Stack
 from acqlive_analysis.three_point import three_point
 
@@ -59,8 +60,8 @@ def _by_maxima(stack: Stack, settings: LocateSettings) -> tuple[np.ndarray, np.n
     def of(species: int) -> tuple[np.ndarray, np.ndarray]:
         windows = settings.windows(stack.voxel, species)
         filtered = bandpass(stack.grey, windows.noise_length, windows.background)
-        peaks = find_candidates(stack, filtered, windows, settings.global_threshold)
-        centres, heights = centroids(filtered, peaks, windows.extent, settings.threshold), filtered[tuple(peaks.T)]
+        peaks, heights = _peaks(stack, filtered, windows, settings.global_threshold)
+        centres = centroids(filtered, peaks, windows.extent, settings.threshold)
         # Two maxima on one sphere lead to much the same centroid.
         single = distinct(centres, 1.5 * windows.separation, heights)
         if settings.method in (Method.PARABOLIC, Method.GAUSSIAN):
@@ -73,13 +74,8 @@ def _by_maxima(stack: Stack, settings: LocateSettings) -> tuple[np.ndarray, np.n
 def _by_wiener(stack: Stack, settings: LocateSettings, hollow: float, blur_um: float) -> tuple[np.ndarray, np.ndarray]:
     def of(species: int, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         windows = settings.windows(stack.voxel, species)
-        peaks = local_maxima(image, windows.separation, 0.0)
-        peaks = peaks[stand_out(stack, peaks, windows.radius, hollow)]
-        heights = image[tuple(peaks.T)]
-        # The filter rings, and the more so around a shell.
-        least = max(
-            (0.5 if hollow else 0.35) * typical_height(heights), settings.global_threshold * heights.max(initial=0)
-        )
+        peaks, heights = _peaks(stack, image, windows, settings.global_threshold, hollow)
+        least = (0.5 if hollow else 0.35) * typical_height(heights)  # the filter rings, the more so around a shell
         peaks, heights = peaks[heights >= least], heights[heights >= least]
         centres = _pinpoint(image, peaks, np.maximum(windows.radius, 3), settings)
         single = distinct(centres, 1.5 * windows.separation, heights)
@@ -102,6 +98,17 @@ def _by_hough(stack: Stack, settings: LocateSettings, hollow: float, seen: Surve
     )
     kept = shares >= settings.global_threshold * shares.max(initial=0)
     return centres[kept] / stack.voxel, radii[kept]
+
+
+def _peaks(
+    stack: Stack, image: np.ndarray, windows: Windows, global_threshold: float, hollow: float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """The nearest voxel (z, y, x) to each sphere, and its height in the detector's image."""
+    peaks = local_maxima(image, windows.separation, 0.0)
+    peaks = peaks[stand_out(stack, peaks, windows.radius, hollow)]
+    heights = image[tuple(peaks.T)]
+    kept = heights >= global_threshold * heights.max(initial=0)
+    return peaks[kept], heights[kept]
 
 
 def _pinpoint(image: np.ndarray, peaks: np.ndarray, extent: np.ndarray, settings: LocateSettings) -> np.ndarray:

@@ -14,8 +14,9 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from acqlive_analysis.bandpass import bell, blur, smooth
-from acqlive_analysis.candidates import local_maxima, on_a_swell, stand_out, typical_height
 from acqlive_analysis.crowding import apart, close_pairs, shared_volume
+from acqlive_analysis.detection.ghosts import on_a_swell, stand_out
+from acqlive_analysis.detection.maxima import local_maxima, typical_height
 from acqlive_analysis.stack import Stack
 from acqlive_analysis.threads import each, in_chunks, kernel
 from acqlive_analysis.three_point import three_point

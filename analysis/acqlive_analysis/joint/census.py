@@ -4,8 +4,8 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from acqlive_analysis.bandpass import smooth
-from acqlive_analysis.candidates import local_maxima
 from acqlive_analysis.crowding import apart, close_pairs, shared_volume
+from acqlive_analysis.detection.maxima import local_maxima
 from acqlive_analysis.joint.canvas import Canvas
 from acqlive_analysis.joint.population import Population
 from acqlive_analysis.joint.stamps import BRIGHTNESS, RADIUS
@@ -45,10 +45,9 @@ def _try_size(
     usual: float,
     faintest: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Spheres of this radius and at least the `faintest` share of the `usual` brightness, and
-    the fall in χ² that each would bring.
+    """Spheres of this radius, and the fall in χ² that each would bring. Near a face, one outside is tried too.
 
-    Near a face, a sphere outside the stack is tried too.
+    They have at least the `faintest` share of the `usual` brightness.
     """
     peaks, clear = _residual_peaks(canvas, radius)
     size, voxel = canvas.fields.size_um, canvas.stack.voxel

@@ -104,15 +104,10 @@ def assess_table(
     cut = size * (1 - np.sqrt(min(MOST_STUDIED / max(len(table), 1), 1))) / 2 * [0, 1, 1]
     studied = ((spheres.centres > cut - contact) & (spheres.centres < size - cut + contact)).all(axis=1)
     margin = cut + (low / 2 if fitted else low)
-    cells, low, high = (
-        voronoi_cells(spheres.centres[studied], spheres.radii[studied], margin, size - margin),
-        low + cut,
-        high - cut,
-    )
-    pairs, partials = (
-        pair_correlation(true, low, high, contact),
-        partial_correlations(true, species, low, high, contacts),
-    )
+    cells = voronoi_cells(spheres.centres[studied], spheres.radii[studied], margin, size - margin)
+    box = low + cut, high - cut
+    pairs, partials = pair_correlation(true, *box, contact), partial_correlations(true, species, *box, contacts)
+    best = best_fitted(table["chi2"].where(inner).to_numpy())
     return Quality(
         size_um=listed(size),
         voxels_per_diameter=listed(min(diameters) / voxel),
@@ -127,9 +122,7 @@ def assess_table(
         volume_fraction=number(spheres.volume_fraction(size)),
         local_volume=_local_volume(4 / 3 * np.pi * spheres.radii[studied] ** 3, cells.volumes),
         pair_correlation=pairs,
-        best_pair_correlation=pair_correlation(
-            true[best_fitted(table["chi2"].where(inner).to_numpy())], low, high, contact
-        ),
+        best_pair_correlation=pair_correlation(true[best], *box, contact),
         pixel_bias={
             axis: pixel_bias(table[axis].to_numpy()[inner], pitch) for axis, pitch in zip("zyx", voxel, strict=True)
         },

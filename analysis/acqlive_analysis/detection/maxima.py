@@ -1,0 +1,50 @@
+"""The local maxima of an image (Jenkins & Egelhaaf, §6.1)."""
+
+import numpy as np
+
+from acqlive_analysis.threads import in_chunks, kernel
+
+
+def typical_height(heights: np.ndarray) -> float:
+    """That of a true peak among many low ones of noise: the median, with each peak counted by its height cubed."""
+    if not len(heights):
+        return 0.0
+    ordered = np.sort(heights).astype(float)
+    counted = np.cumsum(ordered**3)
+    return float(ordered[np.searchsorted(counted, counted[-1] / 2)])
+
+
+def local_maxima(image: np.ndarray, separation: np.ndarray, floor: float) -> np.ndarray:
+    """Voxels above `floor` that are the brightest within an ellipsoid of semi-axes `separation`.
+
+    The 26 nearest voxels always count as within it. Of equals, the first in storage order wins.
+    """
+    half = np.floor(separation).astype(int).clip(1)
+    offsets = np.indices(2 * half + 1).reshape(3, -1).T - half
+    distance = np.sum((offsets / separation) ** 2, axis=1)
+    within = ((distance <= 1) | (np.abs(offsets).max(axis=1) == 1)) & (distance > 0)
+    offsets = offsets[within][np.argsort(distance[within], kind="stable")]  # most voxels lose to a near one
+    found = in_chunks(_maxima, len(image), image, np.ascontiguousarray(offsets, np.int64), np.float32(floor))
+    return np.column_stack(np.unravel_index(np.concatenate(found), image.shape))
+
+
+@kernel
+def _maxima(start: int, stop: int, image: np.ndarray, offsets: np.ndarray, floor: float) -> np.ndarray:
+    depth, height, width = image.shape
+    found = [0][:0]
+    for z in range(start, stop):
+        for y in range(height):
+            row = image[z, y]
+            for x in range(width):
+                level = row[x]
+                if (level <= floor) | (level < row[max(x - 1, 0)]) | (level < row[min(x + 1, width - 1)]):
+                    continue
+                for i in range(len(offsets)):
+                    w, v, u = z + offsets[i, 0], y + offsets[i, 1], x + offsets[i, 2]
+                    if 0 <= w < depth and 0 <= v < height and 0 <= u < width:
+                        other = image[w, v, u]
+                        if other > level or (other == level and (w, v, u) < (z, y, x)):
+                            break
+                else:
+                    found.append((z * height + y) * width + x)
+    return np.array(found, np.int64)
