@@ -50,7 +50,11 @@ def measure(name, seed):
         yield {"scene": name, "way": "joint", "chosen": located.detector} | score_scene(located.table, rendered)
     else:
         stack = Stack.from_array(rendered.stack, rendered.voxel, rendered.dark)
-        yield {"scene": name, "way": "joint", "chosen": detect(stack, LocateSettings(rendered.diameter)).detector}
+        yield {
+            "scene": name,
+            "way": "joint",
+            "chosen": detect(stack, LocateSettings(rendered.diameter, dark=rendered.dark)).detector,
+        }
     if name == "speckled":
         table = locate(rendered.stack, rendered.voxel, LocateSettings(rendered.diameter, median=3)).table
         yield {"scene": f"{name}, `--median 3`", "way": "joint"} | score_scene(table, rendered)

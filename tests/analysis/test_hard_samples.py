@@ -187,3 +187,9 @@ def test_bad_settings_name_their_cause(settings, message):
 def test_a_stack_too_thin_for_an_ssf_is_refused():
     with pytest.raises(AnalysisError, match="too thin to measure an SSF"):
         locate(render("binary").stack[:2], (0.2, 0.16, 0.16), LocateSettings((1.7, 2.5), "ssf", detector="maxima"))
+
+
+@pytest.mark.parametrize("method", ["centroid", "ssf"])
+def test_without_the_joint_fit_too_the_cover_slip_holds_no_dark_ghosts(method):
+    found = scored("cover-slip", method=method)
+    assert (found["recall"], found["false"]) == (1, 0)

@@ -53,7 +53,10 @@ def choose(settings: LocateSettings, seen: Survey, hollow: float) -> Detector:
         return Detector.HOUGH
     if seen.blur_um > HEAVY_BLUR * given.min():
         return Detector.WIENER
-    return Detector.HOUGH if len(given) > 1 else Detector.MAXIMA
+    if len(given) > 1:
+        return Detector.HOUGH
+    # To the bandpass, a cover slip beside dark spheres looks like one more layer of them.
+    return Detector.WIENER if settings.dark else Detector.MAXIMA
 
 
 def _by_maxima(stack: Stack, settings: LocateSettings) -> tuple[np.ndarray, np.ndarray]:
