@@ -117,6 +117,12 @@ def test_a_shell_is_measured_and_one_too_thin_for_that_can_be_given():
     assert abs(found["radius_bias"]) < 10
 
 
+def test_thin_shells_give_one_particle_each_also_at_the_faces():
+    found = scored("thin-shell")
+    assert (found["recall"], found["false"]) == (1, 0)
+    assert found["edge_recall"] > 0.97
+
+
 @pytest.mark.parametrize(
     ("name", "winner"), [("glass", "maxima"), ("blurred", "wiener"), ("shell", "hough"), ("emulsion", "hough")]
 )

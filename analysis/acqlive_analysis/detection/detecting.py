@@ -17,7 +17,7 @@ from acqlive_analysis.settings import Detector, LocateSettings, Method, Windows
 from acqlive_analysis.stack import Stack
 from acqlive_analysis.three_point import three_point
 
-HEAVY_BLUR = 0.45  # radii
+HEAVY_BLUR = 0.45  # of a radius, or of half the distance between neighbours
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def choose(settings: LocateSettings, seen: Survey, hollow: float) -> Detector:
     given = np.divide(settings.diameters, 2)
     if hollow or not seen.bears_out(given):
         return Detector.HOUGH
-    if seen.blur_um > HEAVY_BLUR * given.min():
+    if seen.blur_um > HEAVY_BLUR * max(given.min(), seen.spacing_um / 2):
         return Detector.WIENER
     if len(given) > 1:
         return Detector.HOUGH

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import map_coordinates, uniform_filter
+from scipy.spatial import cKDTree
 
 from acqlive_analysis.detection.hough import Found, strongest_spheres
 from acqlive_analysis.detection.wiener import axial_blur
@@ -29,6 +30,8 @@ class Survey:
     """Along z, beyond the lateral blur."""
     edge: float = 1.0
     """Where the clearest edge lies, in radii. It is negative for the inner edge of a shell."""
+    spacing_um: float = 0.0
+    """Between the centres of close neighbours."""
 
     def bears_out(self, given: np.ndarray) -> bool:
         """Whether the spheres have about the `given` radii, and no others."""
@@ -56,7 +59,7 @@ def survey(stack: Stack, radii: np.ndarray) -> Survey:
     if cavities.evidence > bright.evidence:
         outer = _rim(part, cavities) * 2 / (1 + THIN)
         return Survey(outer * cavities.radii, THIN, blur_um, -1 / outer)
-    return Survey(bright.radii, _hollow(part, bright), blur_um)
+    return Survey(bright.radii, _hollow(part, bright), blur_um, spacing_um=_spacing(bright.centres))
 
 
 def liveliest_part(stack: Stack, size_um: np.ndarray) -> Stack:
@@ -69,6 +72,10 @@ def liveliest_part(stack: Stack, size_um: np.ndarray) -> Stack:
     middle = np.unravel_index(uniform_filter(detail, size // step, mode="constant").argmax(), coarse.shape)
     low = np.clip(np.multiply(middle, step) - size // 2, 0, stack.shape - size)
     return replace(stack, recorded=stack.recorded[tuple(map(slice, low, low + size))])
+
+
+def _spacing(centres: np.ndarray) -> float:
+    return float(np.quantile(cKDTree(centres).query(centres, 2)[0][:, 1], 0.2)) if len(centres) > 1 else 0.0
 
 
 def _rim(stack: Stack, cavities: Found) -> float:

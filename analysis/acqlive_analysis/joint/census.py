@@ -19,7 +19,12 @@ SHARED = 0.19  # of its volume: a hard sphere does not lie deeper in others, eve
 
 
 def missing_spheres(
-    canvas: Canvas, spheres: np.ndarray, templates: Templates, population: Population, earlier: np.ndarray
+    canvas: Canvas,
+    spheres: np.ndarray,
+    templates: Templates,
+    population: Population,
+    earlier: np.ndarray,
+    hollow: float,
 ) -> np.ndarray:
     """New spheres at the peaks of the residual, each of the size that explains most.
 
@@ -29,7 +34,10 @@ def missing_spheres(
     # A scrap of misfit looks like a faint, small sphere, and a few missing ones like a faint, large one. So one of an
     # unusual size has to show plainly.
     least = np.where(np.isin(population.trials[:, 0], population.means[:, RADIUS]), FAINTEST, PLAIN)
-    tried = [_try_size(canvas, spheres, tree, templates, *kind) for kind in np.column_stack([population.trials, least])]
+    tried = [
+        _try_size(canvas, spheres, tree, templates, hollow, *kind)
+        for kind in np.column_stack([population.trials, least])
+    ]
     trials, gain = (np.concatenate(each) for each in zip(*tried, strict=True))
     fresh = cKDTree(earlier[:, :3]).query(trials[:, :3], [2])[0][:, 0] > 0.6 * trials[:, RADIUS]
     trials, gain = trials[fresh], gain[fresh]
@@ -41,6 +49,7 @@ def _try_size(
     spheres: np.ndarray,
     tree: cKDTree,
     templates: Templates,
+    hollow: float,
     radius: float,
     usual: float,
     faintest: float,
@@ -49,7 +58,7 @@ def _try_size(
 
     They have at least the `faintest` share of the `usual` brightness.
     """
-    peaks, clear = _residual_peaks(canvas, radius)
+    peaks, clear = _residual_peaks(canvas, radius, hollow)
     size, voxel = canvas.fields.size_um, canvas.stack.voxel
     near = 0.35 * radius + voxel
     outward = ((peaks > size - near) * 1.0 - (peaks < near)) * (radius + np.array(templates.core)[[1, 0, 0]] / 2)
@@ -75,14 +84,15 @@ def _try_size(
     return trials[best], gain[best]
 
 
-def _residual_peaks(canvas: Canvas, radius: float) -> tuple[np.ndarray, np.ndarray]:
+def _residual_peaks(canvas: Canvas, radius: float, hollow: float) -> tuple[np.ndarray, np.ndarray]:
     """Where the residual, smoothed over half a radius, stands out from the noise, in µm; and which of those peaks also
     stand out from the misfit that is everywhere, as when spheres move."""
     voxel, shape = canvas.stack.voxel, np.array(canvas.stack.shape)
     cell = np.maximum(np.rint(radius / 3 / voxel).astype(int), 1)
     sums = np.zeros((2, *(-(-shape // cell))[[1, 2, 0]]), np.float32)
     in_chunks(_bin, sums.shape[1], sums, canvas.residual, canvas.weight, cell, canvas.planes)
-    widths = (0.4 * radius / (cell * voxel))[[1, 2, 0]]
+    # A shell has its peak in the middle only under a Gaussian wider than 0.58 of its radius.
+    widths = ((0.4 + 0.4 * hollow**3) * radius / (cell * voxel))[[1, 2, 0]]
     bells = [np.exp(-0.5 * (np.arange(-int(2.5 * width + 1), int(2.5 * width + 2)) / width) ** 2) for width in widths]
     significance = smooth(sums[0], bells) / np.sqrt(smooth(sums[1], [bell**2 for bell in bells]) + np.float32(1e-30))
     misfit = 1.4826 * float(np.median(np.abs(significance.ravel()[:: 1 + significance.size // 50_000])))

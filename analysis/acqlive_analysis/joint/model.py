@@ -234,7 +234,9 @@ class Model:
 
     def add_missing(self, rough: bool = False) -> np.ndarray:
         """Add the spheres that the residual asks for, and return them."""
-        new = census.missing_spheres(self.canvas, self.spheres, self.templates, self.population, self._tried)
+        new = census.missing_spheres(
+            self.canvas, self.spheres, self.templates, self.population, self._tried, self.hollow
+        )
         self._tried = np.concatenate([self._tried, new])
         paint_all(self.canvas.residual, new, self.templates, sign=-1)
         self.spheres = np.concatenate([self.spheres, new])
