@@ -81,7 +81,8 @@ def _by_wiener(stack: Stack, settings: LocateSettings, hollow: float, blur_um: f
         least = (0.5 if hollow else 0.35) * typical_height(heights)  # the filter rings, the more so around a shell
         peaks, heights = peaks[heights >= least], heights[heights >= least]
         centres = _pinpoint(image, peaks, np.maximum(windows.radius, 3), settings)
-        single = distinct(centres, 1.5 * windows.separation, heights)
+        # If the blur is longer than the filter's, a sphere can have two peaks along z.
+        single = distinct(centres, 2.2 * windows.separation, heights)
         return centres[single], heights[single]
 
     ssf = None if settings.ssf is None else stack.sign * settings.ssf
