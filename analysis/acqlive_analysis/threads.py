@@ -5,6 +5,7 @@ fallback threading layer aborts the process when two threads call into it at onc
 """
 
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -43,7 +44,23 @@ def each(function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result
     """`function` of every item, in order."""
     if threading.current_thread().name.startswith(_THREAD_NAME):  # to wait for its own pool would never end
         return [function(item) for item in items]
-    return list(_pool(thread_count()).map(function, items))
+    # Each thread helps itself: a future for every item would take longer than many of the items do.
+    waiting, results = deque(enumerate(items)), dict[int, Result]()
+
+    def work() -> None:
+        while True:
+            try:
+                index, item = waiting.popleft()
+            except IndexError:
+                return
+            results[index] = function(item)
+
+    try:
+        for worker in [_pool(thread_count()).submit(work) for _ in range(min(thread_count(), len(waiting)))]:
+            worker.result()
+    finally:
+        waiting.clear()  # after an error or Ctrl-C
+    return [results[index] for index in range(len(results))]
 
 
 def in_chunks(function: Callable[..., Result], count: int, *arguments: Any, size: int | None = None) -> list[Result]:
