@@ -389,6 +389,8 @@ def test_a_mixture_is_suggested_analysed_and_kept_for_the_next_run(window, tmp_p
     assert run.state.request.settings == chosen
     assert run.state.request.habits.settings == acqlive.LocateSettings((2, 2.5), hard_diameter=(2.2, 2.7))
     until(lambda: "hard 2.2 and 2.7 µm" in window.plan.brief.text())
+    window.activateWindow()
+    until(window.isActiveWindow)
     type_in(window.plan.diameter, "2.3")
     until(lambda: "less than the dyed one" in window.messages.error.text() and window.plan.diameter.value() == 2)
     assert_fits(window)
