@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from acqlive_analysis.crowding import apart, close_pairs, shared_volume
-from acqlive_analysis.detection.hough import find_edges, vote
+from acqlive_analysis.detection.hough import TOLERANCE, find_edges, vote
 from acqlive_analysis.median import median_filtered, without_spikes
 from acqlive_analysis.species import classify, hard_radii, size_groups
 from acqlive_analysis.stack import Stack
@@ -72,7 +72,9 @@ def test_a_balls_edges_make_up_its_surface_and_vote_for_its_centre(rng, radius):
     votes = vote(edges, stack, radius)
     peak = np.unravel_index(votes.shares.argmax(), votes.shares.shape)
     assert (np.abs(peak - centre / votes.cell_um) < 0.7).all()
-    assert votes.shares.max() == pytest.approx(1, abs=0.35)
+    # The peak's height depends on where the centre lies in its cell. Its volume is a Gaussian's of unit height.
+    unit = np.prod(np.sqrt(2 * np.pi) * TOLERANCE * radius / votes.cell_um)
+    assert votes.shares.sum() / unit == pytest.approx(edges[:, 6].sum() / (4 * np.pi * radius**2), rel=0.01)
 
 
 def test_only_the_spikes_are_taken_from_the_median():
