@@ -1,9 +1,11 @@
 import time
 
+LONGEST_WAIT_S = 600
+"""It only keeps a broken test from hanging, and allows for compiling the kernels on a busy machine."""
 
-def wait_for(condition, pump=lambda: time.sleep(0.01), seconds=180):
-    """The limit only keeps a broken test from hanging. It allows for compiling the kernels."""
-    deadline = time.monotonic() + seconds
+
+def wait_for(condition, pump=lambda: time.sleep(0.01)):
+    deadline = time.monotonic() + LONGEST_WAIT_S
     while not (value := condition()):
         assert time.monotonic() < deadline, "it never happened"
         pump()

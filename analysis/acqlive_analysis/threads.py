@@ -4,6 +4,7 @@ The kernels release the GIL and run on plain threads. numba's own `parallel=True
 fallback threading layer aborts the process when two threads call into it at once.
 """
 
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -21,7 +22,10 @@ _limit = 0
 
 # Fast arithmetic, but with NaN and infinity kept meaningful.
 _FAST = {"reassoc", "contract", "arcp", "nsz", "afn"}
-kernel = numba.njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")
+# Inlining makes results repeatable. Without it, a kernel that others call exists in several copies, each optimised
+# with its caller, and so with its sums in another order. The copy that is loaded first then serves all callers, and
+# that is a different one after compiling than after reading the cache.
+kernel = numba.njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy", forceinline=True)
 
 
 def thread_count() -> int:
@@ -38,6 +42,10 @@ def limit_threads(threads: int) -> None:
 @cache
 def _pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix=_THREAD_NAME)
+
+
+if hasattr(os, "register_at_fork"):  # a forked process has the pool, but none of its threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
 def each(function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:

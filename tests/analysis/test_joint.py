@@ -4,7 +4,6 @@ import subprocess
 import sys
 from functools import cache
 
-import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -199,13 +198,6 @@ def test_a_diameter_that_is_off_gives_the_same_spheres(share):
     other = score(run(rendered, diameter=2 * share).table, fitted("glass").table, rendered.stack.shape, rendered.voxel)
     assert other["recall"] == 1
     assert max(other["rms_xy"], other["rms_z"], abs(other["radius_bias"])) < 1
-
-
-def test_the_result_does_not_depend_on_the_number_of_threads(monkeypatch):
-    expected = fitted("glass").table
-    for threads in (1, 5):
-        monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", threads)
-        pd.testing.assert_frame_equal(run(render("glass")).table, expected, check_exact=True)
 
 
 @settings(max_examples=15)

@@ -50,7 +50,7 @@ def start_run(out):
 
 def assert_all_end(processes):
     assert processes
-    wait_for(lambda: not any(each.is_running() and each.status() != "zombie" for each in processes), seconds=60)
+    wait_for(lambda: not any(each.is_running() and each.status() != "zombie" for each in processes))
 
 
 @posix
