@@ -4,19 +4,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from acqlive.acquiring import acquire
-    from acqlive.auto_gain import set_gain_and_offset
     from acqlive.calibration.calibrating import calibrate, calibrate_axial
+    from acqlive.errors import FileError
     from acqlive.events import Notice, PlaneTaken, StackResult, StackSaved
-    from acqlive.exporting import export
-    from acqlive.faults import FileError
-    from acqlive.locating import analyse, locate, suggest
-    from acqlive.opening import open_microscope
-    from acqlive.reporting.report import report
-    from acqlive.resuming import resume
-    from acqlive.saved_session import open_session
-    from acqlive.session import Session
-    from acqlive.table_file import read_table
+    from acqlive.files.saved_session import open_session
+    from acqlive.files.table_file import read_table
+    from acqlive.results.exporting import export
+    from acqlive.results.report import report
+    from acqlive.runs.acquiring import acquire
+    from acqlive.runs.auto_gain import set_gain_and_offset
+    from acqlive.runs.locating import analyse, locate, suggest
+    from acqlive.runs.opening import open_microscope
+    from acqlive.runs.resuming import resume
+    from acqlive.runs.session import Session
     from acqlive_analysis import AnalysisError, Located, LocateSettings, ellipsoids
     from acqlive_devices import Knob, MicroscopeError, Ramp, Role, ScanPlan
     from acqlive_devices.microscope import Microscope
@@ -57,19 +57,19 @@ __all__ = [
 
 # Names are imported when first used, so that a cluster worker never loads Micro-Manager.
 _HOMES = {
-    "acqlive.acquiring": ["acquire"],
-    "acqlive.auto_gain": ["set_gain_and_offset"],
+    "acqlive.runs.acquiring": ["acquire"],
+    "acqlive.runs.auto_gain": ["set_gain_and_offset"],
     "acqlive.calibration.calibrating": ["calibrate", "calibrate_axial"],
     "acqlive.events": ["Notice", "PlaneTaken", "StackResult", "StackSaved"],
-    "acqlive.exporting": ["export"],
-    "acqlive.reporting.report": ["report"],
-    "acqlive.resuming": ["resume"],
-    "acqlive.faults": ["FileError"],
-    "acqlive.locating": ["analyse", "locate", "suggest"],
-    "acqlive.opening": ["open_microscope"],
-    "acqlive.saved_session": ["open_session"],
-    "acqlive.session": ["Session"],
-    "acqlive.table_file": ["read_table"],
+    "acqlive.results.exporting": ["export"],
+    "acqlive.results.report": ["report"],
+    "acqlive.runs.resuming": ["resume"],
+    "acqlive.errors": ["FileError"],
+    "acqlive.runs.locating": ["analyse", "locate", "suggest"],
+    "acqlive.runs.opening": ["open_microscope"],
+    "acqlive.files.saved_session": ["open_session"],
+    "acqlive.runs.session": ["Session"],
+    "acqlive.files.table_file": ["read_table"],
     "acqlive_analysis": ["AnalysisError", "Located", "LocateSettings", "ellipsoids"],
     "acqlive_devices": ["Knob", "MicroscopeError", "Ramp", "Role", "ScanPlan"],
     "acqlive_devices.microscope": ["Microscope"],

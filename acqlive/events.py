@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from acqlive.table_file import read_table
+from acqlive.files.table_file import read_table
 from acqlive_analysis import AnalysisError
 from acqlive_analysis.quality.assessment import Quality
 from acqlive_analysis.quality.verdict import Finding, in_one_line

@@ -14,7 +14,7 @@ import pandas as pd
 import trackpy
 
 import acqlive
-from acqlive_analysis.structure import radial_distribution
+from acqlive_analysis.quality.structure import radial_distribution
 from acqlive_analysis.table import COLUMNS, positions
 from scenes import SCENES, render_scene, score_scene
 

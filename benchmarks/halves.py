@@ -13,7 +13,7 @@ from scipy.spatial import cKDTree
 from scipy.stats import chi2
 
 import acqlive
-from acqlive.stack_reader import open_stack
+from acqlive.files.stack_reader import open_stack
 from acqlive_analysis.table import covariances, positions
 
 

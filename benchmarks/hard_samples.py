@@ -15,8 +15,8 @@ from scipy.spatial import cKDTree
 from accuracy import show
 from acqlive_analysis import LocateSettings, locate
 from acqlive_analysis.detection.detecting import detect
+from acqlive_analysis.quality.structure import in_box
 from acqlive_analysis.stack import Stack
-from acqlive_analysis.structure import in_box
 from acqlive_analysis.table import positions
 from scenes import HARD_SCENES, SCENES, render_scene, score_scene
 

@@ -17,9 +17,9 @@ import psutil
 import tifffile
 
 import acqlive
-from acqlive.batch import Batch
-from acqlive.local_cluster import KeptCluster
-from acqlive.stack_reader import open_stack
+from acqlive.files.stack_reader import open_stack
+from acqlive.pipeline.local_cluster import KeptCluster
+from acqlive.runs.batch import Batch
 from scenes import Scene, render_scene
 
 

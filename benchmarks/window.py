@@ -16,11 +16,11 @@ from PyQt6.QtWidgets import QApplication
 
 from acqlive import LocateSettings
 from acqlive.control.microscope_state import Activity, End
-from acqlive.control.review import Layer
 from acqlive.control.run import Phase
 from acqlive.control.workbench import Workbench
 from acqlive.gui.app import prepare
 from acqlive.gui.main_window import MainWindow, Step
+from acqlive.results.review import Layer
 
 STACKS = 4
 

@@ -4,7 +4,7 @@ import sys
 import pytest
 from hypothesis import HealthCheck, settings
 
-from acqlive.local_cluster import NICENESS, local_cluster
+from acqlive.pipeline.local_cluster import NICENESS, local_cluster
 
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
 if sys.platform != "win32":  # or one test would starve the cluster that another waits for

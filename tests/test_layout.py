@@ -37,7 +37,7 @@ def test_imports_keep_to_the_layers(folder, forbidden):
 
 
 def test_a_worker_loads_neither_qt_nor_micro_manager():
-    code = "import sys, acqlive.task, acqlive.local_cluster; print(*sys.modules)"
+    code = "import sys, acqlive.pipeline.task, acqlive.pipeline.local_cluster; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert "acqlive_analysis" in loaded
     assert not (QT | MICRO_MANAGER) & set(loaded)

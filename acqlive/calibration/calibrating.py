@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 from acqlive.calibration import store
 from acqlive.calibration.records import AxialCalibration, PitchCalibration, Setting
 from acqlive.calibration.slide_images import read_slide, simulated_slide, snap_slide
-from acqlive.faults import FileError
-from acqlive.stack_reader import open_stack
+from acqlive.errors import FileError
+from acqlive.files.stack_reader import open_stack
 from acqlive_analysis import AnalysisError
 from acqlive_analysis.calibration.axial import factor_from_indices, factor_from_stack
 from acqlive_analysis.calibration.index_model import IndexModel

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from acqlive.calibration import store
 from acqlive.calibration.records import AxialCalibration, Calibration, PitchCalibration, Setting
 from acqlive.calibration.scale import Scale
-from acqlive.preferences import config_key
+from acqlive.files.preferences import config_key
 from acqlive_analysis.calibration.axial import PLAUSIBLE
 from acqlive_analysis.calibration.distortion import Distortion
 from acqlive_devices import MicroscopeError, Role

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import ndimage
 
-from acqlive.stack_reader import read_planes
+from acqlive.files.stack_reader import read_planes
 
 if TYPE_CHECKING:
     from acqlive_devices.microscope import Microscope

@@ -7,11 +7,11 @@ from typing import TypeVar
 
 from pydantic import ValidationError
 
-from acqlive.atomic import make_folder, refuse_existing, write_whole
 from acqlive.calibration.records import CALIBRATION, FORMAT_VERSION, Calibration
-from acqlive.faults import FileError
-from acqlive.home import home
-from acqlive.session_folder import unused_name
+from acqlive.errors import FileError
+from acqlive.files.atomic import make_folder, refuse_existing, write_whole
+from acqlive.files.home import home
+from acqlive.files.session_folder import unused_name
 
 NAME, RETIRED = "calibration.json", "retired.json"
 Record = TypeVar("Record", bound=Calibration)

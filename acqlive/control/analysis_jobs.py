@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from acqlive.analysis_queue import Scheduler
-from acqlive.batch import Batch
+from acqlive.errors import FileError
 from acqlive.events import Notice
-from acqlive.faults import FileError
-from acqlive.saved_session import SavedSession, SavedStack, open_session
-from acqlive.watching import Watch, WatchOptions
+from acqlive.files.saved_session import SavedSession, SavedStack, open_session
+from acqlive.pipeline.analysis_queue import Scheduler
+from acqlive.runs.batch import Batch
+from acqlive.runs.watching import Watch, WatchOptions
 from acqlive_analysis import LocateSettings
 
 Voxel = tuple[float, ...]

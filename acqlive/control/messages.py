@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from acqlive.faults import describe
-from acqlive_analysis.advice import Concern
+from acqlive.errors import describe
+from acqlive_analysis.exposure.advice import Concern
 
 
 @dataclass(frozen=True)

@@ -13,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from acqlive.auto_gain import set_gain_and_offset
 from acqlive.calibration.lookup import scale_for
 from acqlive.control.base import Control, Done, finished
 from acqlive.control.messages import Messages
 from acqlive.control.microscope_state import Activity, End, MicroscopeState
 from acqlive.control.preview import Preview
-from acqlive.opening import open_microscope
-from acqlive.preferences import Preferences, Profile, config_key, remember
+from acqlive.files.preferences import Preferences, Profile, config_key, remember
+from acqlive.runs.auto_gain import set_gain_and_offset
+from acqlive.runs.opening import open_microscope
 from acqlive_devices import Knob, MicroscopeError, Role
 from acqlive_devices.live import LiveStream
 from acqlive_devices.microscope import Config, Microscope

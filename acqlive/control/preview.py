@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from acqlive_analysis.advice import Advice, level_advice
-from acqlive_analysis.histogram import Histogram
-from acqlive_analysis.snr import snr
+from acqlive_analysis.exposure.advice import Advice, level_advice
+from acqlive_analysis.exposure.histogram import Histogram
+from acqlive_analysis.exposure.snr import snr
 
 FLOOR, SATURATED = 0, 255
 """The two shades that stand for clipped pixels. The greys lie between them."""

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from acqlive.control.microscope_state import MicroscopeState
-from acqlive.estimate import Estimate, free_bytes, stacks_that_fit
-from acqlive.faults import USER_ERRORS, FileError
-from acqlive.preferences import Habits
-from acqlive.session_folder import SessionFolder, unused_name
+from acqlive.errors import USER_ERRORS, FileError
+from acqlive.files.preferences import Habits
+from acqlive.files.session_folder import SessionFolder, unused_name
+from acqlive.runs.estimate import Estimate, free_bytes, stacks_that_fit
 from acqlive_analysis import AnalysisError, LocateSettings
 from acqlive_devices import Knob, MicroscopeError, Ramp, ScanOrder, ScanPlan
 

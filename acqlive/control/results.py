@@ -12,20 +12,20 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from acqlive.analysis_queue import Scheduler
 from acqlive.control.analysis_jobs import Job, Stopper, Voxel, analyse_again, watch_folder
 from acqlive.control.base import Control, Done, finished
 from acqlive.control.messages import Messages
-from acqlive.control.review import Layer, Particle, Review
+from acqlive.errors import ChoiceError
 from acqlive.events import Notice
-from acqlive.faults import ChoiceError
-from acqlive.formats.plane_folder import plane_files
-from acqlive.locating import suggest_for
-from acqlive.saved_session import SavedSession, SavedStack, open_session
-from acqlive.session_folder import unused_name
-from acqlive.stack_reader import open_stack
-from acqlive.task import Frame
-from acqlive.watching import WatchOptions
+from acqlive.files.formats.plane_folder import plane_files
+from acqlive.files.saved_session import SavedSession, SavedStack, open_session
+from acqlive.files.session_folder import unused_name
+from acqlive.files.stack_reader import open_stack
+from acqlive.pipeline.analysis_queue import Scheduler
+from acqlive.pipeline.task import Frame
+from acqlive.results.review import Layer, Particle, Review
+from acqlive.runs.locating import suggest_for
+from acqlive.runs.watching import WatchOptions
 from acqlive_analysis import AnalysisError, LocateSettings
 from acqlive_analysis.quality.reconstruction import reconstruct
 from acqlive_analysis.suggesting import Suggestion
@@ -203,7 +203,7 @@ class ResultsControl(Control[ResultsState]):
         """On the session on show."""
 
         def job(path: Path) -> None:
-            from acqlive.reporting.report import report  # matplotlib is slow to import
+            from acqlive.results.report import report  # matplotlib is slow to import
 
             with self._working():
                 self.messages.tell(f"Wrote {report(path)}")

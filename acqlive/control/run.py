@@ -8,7 +8,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from acqlive.analysis_queue import STOPPED, Scheduler
 from acqlive.control.base import Control, Done, finished
 from acqlive.control.messages import Messages
 from acqlive.control.microscope import MicroscopeControl
@@ -16,10 +15,11 @@ from acqlive.control.microscope_state import Activity
 from acqlive.control.request import Outlook, Request, outlook
 from acqlive.control.results import ResultsControl
 from acqlive.events import Event, Notice, PlaneTaken, StackResult, StackSaved
-from acqlive.preferences import remember
-from acqlive.saved_session import SavedSession, SavedStack
-from acqlive.session import Session
-from acqlive.session_folder import unused_name
+from acqlive.files.preferences import remember
+from acqlive.files.saved_session import SavedSession, SavedStack
+from acqlive.files.session_folder import unused_name
+from acqlive.pipeline.analysis_queue import STOPPED, Scheduler
+from acqlive.runs.session import Session
 from acqlive_analysis import AnalysisError
 from acqlive_devices import Ramp, Role, ScanPlan
 from acqlive_devices.microscope import Microscope

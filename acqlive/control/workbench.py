@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-from acqlive import demo
 from acqlive.control.calibration import CalibrationControl
 from acqlive.control.messages import Messages
 from acqlive.control.microscope import MicroscopeControl
@@ -10,9 +9,10 @@ from acqlive.control.microscope_state import End
 from acqlive.control.request import Request
 from acqlive.control.results import ResultsControl
 from acqlive.control.run import RunControl
-from acqlive.faults import FileError
-from acqlive.local_cluster import KeptCluster
-from acqlive.preferences import Preferences, read_preferences
+from acqlive.errors import FileError
+from acqlive.files.preferences import Preferences, read_preferences
+from acqlive.pipeline.local_cluster import KeptCluster
+from acqlive.runs import demo
 from acqlive_devices import ScanPlan
 
 

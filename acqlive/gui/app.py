@@ -11,8 +11,8 @@ from PyQt6.QtWidgets import QApplication
 
 from acqlive.control.workbench import Workbench
 from acqlive.gui.main_window import MainWindow
-from acqlive.gui.theme import apply_theme
-from acqlive_analysis.threads import limit_threads, thread_count
+from acqlive.gui.widgets.theme import apply_theme
+from acqlive_analysis.kernels.threads import limit_threads, thread_count
 from acqlive_devices import ScanPlan
 
 

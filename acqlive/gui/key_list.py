@@ -3,8 +3,8 @@
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QDialog, QWidget
 
-from acqlive.gui import theme
-from acqlive.gui.layout import Label, box, column, form
+from acqlive.gui.widgets import theme
+from acqlive.gui.widgets.layout import Label, box, column, form
 
 ANYWHERE = {
     "Ctrl+1, 2, 3": "Set up, Acquire, Results",

@@ -12,25 +12,25 @@ from PyQt6.QtGui import QCloseEvent, QKeySequence, QShortcut
 from PyQt6.QtWidgets import QAbstractButton, QMainWindow, QStackedWidget, QTabBar, QWidget
 
 from acqlive.control.microscope_state import Activity, End
-from acqlive.control.review import Layer
 from acqlive.control.workbench import Workbench
-from acqlive.gui import theme
-from acqlive.gui.calibration_result import CalibrationResult
-from acqlive.gui.calibration_steps import CalibrationSteps
-from acqlive.gui.device_panel import DevicePanel
-from acqlive.gui.dialogs import ask
-from acqlive.gui.focus_strip import FocusStrip
-from acqlive.gui.histogram_panel import HistogramPanel
-from acqlive.gui.inputs import button, finish_typing
+from acqlive.gui.acquire.plan_form import PlanForm
+from acqlive.gui.acquire.progress_panel import ProgressPanel
+from acqlive.gui.calibrate.calibration_result import CalibrationResult
+from acqlive.gui.calibrate.calibration_steps import CalibrationSteps
 from acqlive.gui.key_list import show_keys
-from acqlive.gui.layout import Label, column, holder, row
-from acqlive.gui.live_view import LiveView
 from acqlive.gui.message_bar import MessageBar
-from acqlive.gui.plan_form import PlanForm
-from acqlive.gui.progress_panel import ProgressPanel
-from acqlive.gui.results_page import ResultsPage
-from acqlive.gui.roles_dialog import DIRECTIONS
-from acqlive_analysis.advice import Concern
+from acqlive.gui.results.results_page import ResultsPage
+from acqlive.gui.setup.device_panel import DevicePanel
+from acqlive.gui.setup.focus_strip import FocusStrip
+from acqlive.gui.setup.histogram_panel import HistogramPanel
+from acqlive.gui.setup.live_view import LiveView
+from acqlive.gui.setup.roles_dialog import DIRECTIONS
+from acqlive.gui.widgets import theme
+from acqlive.gui.widgets.dialogs import ask
+from acqlive.gui.widgets.inputs import button, finish_typing
+from acqlive.gui.widgets.layout import Label, column, holder, row
+from acqlive.results.review import Layer
+from acqlive_analysis.exposure.advice import Concern
 from acqlive_devices import ScanPlan
 
 TICK_MS, FORM_TICKS = 16, 4  # images follow every tick, and forms every few

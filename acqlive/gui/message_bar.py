@@ -6,11 +6,11 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QDialog, QPlainTextEdit, QWidget
 
 from acqlive.control.messages import Message, Messages
-from acqlive.gui import theme
-from acqlive.gui.inputs import button
-from acqlive.gui.layout import Label, column, row
-from acqlive_analysis.advice import Concern
-from acqlive_devices.faults import LASER_ON
+from acqlive.gui.widgets import theme
+from acqlive.gui.widgets.inputs import button
+from acqlive.gui.widgets.layout import Label, column, row
+from acqlive_analysis.exposure.advice import Concern
+from acqlive_devices.errors import LASER_ON
 
 _PREFIX = {Concern.NONE: "", Concern.MILD: "Warning: ", Concern.SERIOUS: "Error: "}
 

@@ -4,7 +4,7 @@ Arrays are (z, y, x). Lengths are µm, from the centre of voxel (0, 0, 0).
 """
 
 from acqlive_analysis.ellipsoid import Ellipsoids, ellipsoids
-from acqlive_analysis.faults import AnalysisError
+from acqlive_analysis.errors import AnalysisError
 from acqlive_analysis.locating import Located, locate
 from acqlive_analysis.settings import Detector, LocateSettings, Method
 

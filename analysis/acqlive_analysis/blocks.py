@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import cKDTree
 
-from acqlive_analysis.faults import AnalysisError
+from acqlive_analysis.errors import AnalysisError
 from acqlive_analysis.settings import Diameters
 from acqlive_analysis.table import positions
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaincinv
 
-from acqlive_analysis.faults import AnalysisError
+from acqlive_analysis.errors import AnalysisError
 from acqlive_analysis.table import covariances
 
 ONE_SIGMA = 0.6827

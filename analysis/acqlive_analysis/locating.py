@@ -7,21 +7,21 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from acqlive_analysis.bandpass import bandpass
 from acqlive_analysis.blocks import check_size
 from acqlive_analysis.calibration.distortion import Distortion
-from acqlive_analysis.centroid import characterise
-from acqlive_analysis.chi2_lattice import ProbabilityMap, probability_map
+from acqlive_analysis.detection.centroid import characterise
 from acqlive_analysis.detection.detecting import detect
-from acqlive_analysis.faults import AnalysisError
-from acqlive_analysis.joint.image_model import ImageModel
-from acqlive_analysis.joint.result import JointFit
-from acqlive_analysis.median import median_filtered, without_spikes
+from acqlive_analysis.detection.species import hard_radii
+from acqlive_analysis.errors import AnalysisError
+from acqlive_analysis.kernels.bandpass import bandpass
+from acqlive_analysis.kernels.median import median_filtered, without_spikes
 from acqlive_analysis.quality.rogues import find_rogues
-from acqlive_analysis.refining import Refined, refine_candidates
+from acqlive_analysis.refinement.chi2_lattice import ProbabilityMap, probability_map
+from acqlive_analysis.refinement.joint.image_model import ImageModel
+from acqlive_analysis.refinement.joint.result import JointFit
+from acqlive_analysis.refinement.refining import Refined, refine_candidates
+from acqlive_analysis.refinement.ssf import SSF, measure_ssf, supplied_ssf
 from acqlive_analysis.settings import Detector, LocateSettings, Method
-from acqlive_analysis.species import hard_radii
-from acqlive_analysis.ssf import SSF, measure_ssf, supplied_ssf
 from acqlive_analysis.stack import Stack
 from acqlive_analysis.table import particle_table, positions, species_of
 

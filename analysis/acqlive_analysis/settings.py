@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from acqlive_analysis.faults import AnalysisError
+from acqlive_analysis.errors import AnalysisError
 
 SMALLEST_DIAMETER = (1.5, 3.0, 3.0)  # voxels (z, y, x)
 LARGEST_DIAMETER = 100.0

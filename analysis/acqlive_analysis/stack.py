@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from acqlive_analysis.faults import AnalysisError
+from acqlive_analysis.errors import AnalysisError
+from acqlive_analysis.kernels.threads import in_chunks, kernel
 from acqlive_analysis.settings import per_axis
-from acqlive_analysis.threads import in_chunks, kernel
 
 
 @dataclass(frozen=True)

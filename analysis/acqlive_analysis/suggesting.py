@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from acqlive_analysis.detection.hough import strongest_spheres
+from acqlive_analysis.detection.species import classify, size_groups
 from acqlive_analysis.detection.survey import liveliest_part
-from acqlive_analysis.faults import AnalysisError
+from acqlive_analysis.errors import AnalysisError
 from acqlive_analysis.locating import Located, locate
 from acqlive_analysis.settings import LARGEST_DIAMETER, SMALLEST_DIAMETER, LocateSettings
-from acqlive_analysis.species import classify, size_groups
 from acqlive_analysis.stack import Stack
 from acqlive_analysis.table import flagged
 

@@ -3,7 +3,7 @@
 Importing this package does not import Micro-Manager; `acqlive_devices.microscope` does.
 """
 
-from acqlive_devices.faults import MicroscopeError
+from acqlive_devices.errors import MicroscopeError
 from acqlive_devices.plan import Ramp, ScanOrder, ScanPlan
 from acqlive_devices.roles import Knob, Reading, Role
 from acqlive_devices.scanned import ScannedStack

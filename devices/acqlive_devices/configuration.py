@@ -10,7 +10,7 @@ import pymmcore
 from pymmcore_plus import CMMCorePlus, find_micromanager
 from pymmcore_plus.experimental.unicore import UniMMCore
 
-from acqlive_devices.faults import MicroscopeError
+from acqlive_devices.errors import MicroscopeError
 
 # Beside a QApplication, the core's signals would otherwise be Qt's, and queue up every frame for the UI thread.
 os.environ.setdefault("PYMM_SIGNALS_BACKEND", "psygnal")

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from pymmcore_plus import CMMCorePlus, PropertyType
 
-from acqlive_devices.faults import MicroscopeError
+from acqlive_devices.errors import MicroscopeError
 from acqlive_devices.role_guessing import properties
 from acqlive_devices.roles import Knob, Reading, Role
 

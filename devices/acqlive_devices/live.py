@@ -7,7 +7,7 @@ import numpy as np
 from pymmcore_plus import CMMCorePlus
 
 from acqlive_devices.deadline import within
-from acqlive_devices.faults import MicroscopeError
+from acqlive_devices.errors import MicroscopeError
 from acqlive_devices.scan import FRAME_TIMEOUT_S
 from acqlive_devices.shutter import close_shutter, open_shutter
 

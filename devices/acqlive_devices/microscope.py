@@ -13,7 +13,7 @@ from typing import Any, Self
 from pymmcore_plus import CMMCorePlus
 
 from acqlive_devices.configuration import load_demo, load_file, release
-from acqlive_devices.faults import MicroscopeError
+from acqlive_devices.errors import MicroscopeError
 from acqlive_devices.knobs import Knobs
 from acqlive_devices.pixel_size import pixel_size_um
 from acqlive_devices.plan import ScanPlan

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from numbers import Integral
 
-from acqlive_devices.faults import MicroscopeError
+from acqlive_devices.errors import MicroscopeError
 from acqlive_devices.roles import Role
 
 MAX_PLANES = 10_000

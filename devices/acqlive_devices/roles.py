@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from enum import StrEnum
 
-from acqlive_devices.faults import MicroscopeError
+from acqlive_devices.errors import MicroscopeError
 
 
 class Role(StrEnum):

@@ -18,7 +18,7 @@ from pymmcore_plus.metadata import FrameMetaV1
 from useq import MDAEvent, MDASequence, ZAbsolutePositions
 
 from acqlive_devices.deadline import within
-from acqlive_devices.faults import MicroscopeError
+from acqlive_devices.errors import MicroscopeError
 from acqlive_devices.knobs import Knobs
 from acqlive_devices.plan import ScanPlan
 from acqlive_devices.scanned import ScannedStack

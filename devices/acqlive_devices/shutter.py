@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from pymmcore_plus import CMMCorePlus
 
-from acqlive_devices.faults import LASER_ON, MicroscopeError
+from acqlive_devices.errors import LASER_ON, MicroscopeError
 
 
 def close_shutter(core: CMMCorePlus) -> None:

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from acqlive_analysis import AnalysisError, ellipsoids
-from acqlive_analysis.structure import radial_distribution
+from acqlive_analysis.quality.structure import radial_distribution
 from acqlive_analysis.table import covariances, particle_table
 
 

@@ -9,8 +9,8 @@ from scipy.spatial import cKDTree
 import acqlive
 from acqlive_analysis import AnalysisError, LocateSettings, locate
 from acqlive_analysis.quality.assessment import assess
+from acqlive_analysis.quality.structure import in_box, radial_distribution
 from acqlive_analysis.quality.verdict import findings
-from acqlive_analysis.structure import in_box, radial_distribution
 from acqlive_analysis.table import positions
 from cases import cases
 from scenes import render, score_scene

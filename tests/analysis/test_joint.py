@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from acqlive_analysis import AnalysisError, LocateSettings, locate
-from acqlive_analysis.joint import fit
 from acqlive_analysis.quality.assessment import assess
 from acqlive_analysis.quality.verdict import findings
+from acqlive_analysis.refinement.joint import fit
 from acqlive_analysis.stack import Stack
 from acqlive_analysis.table import COVARIANCE_COLUMNS, positions
 from acqlive_devices.sim.optics import confocal_psf
@@ -212,10 +212,10 @@ def test_any_crop_diameter_and_contrast_gives_finite_positive_errors(shape, diam
 def test_warming_up_compiles_everything_that_a_stack_needs(tmp_path):
     np.save(tmp_path / "stack.npy", render("glass", (50, 256, 256)).stack)
     code = """
-import gc, sys, numba, numpy, acqlive, acqlive.task, acqlive_analysis.joint.fit
+import gc, sys, numba, numpy, acqlive, acqlive.pipeline.task, acqlive_analysis.refinement.joint.fit
 count = lambda: sum(len(k.signatures) for k in gc.get_objects() if isinstance(k, numba.core.dispatcher.Dispatcher))
-acqlive.task.warm_up(acqlive.LocateSettings(2))
-before, acqlive_analysis.joint.fit.MANY_VOXELS = count(), 0
+acqlive.pipeline.task.warm_up(acqlive.LocateSettings(2))
+before, acqlive_analysis.refinement.joint.fit.MANY_VOXELS = count(), 0
 acqlive.locate(numpy.load(sys.argv[1]), 2, (0.2, 0.16, 0.16))
 print(before > 10, count() - before)
 """

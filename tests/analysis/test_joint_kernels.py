@@ -8,13 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal, stats
 
-from acqlive_analysis.joint import covariance, stamps
-from acqlive_analysis.joint.canvas import Canvas, Levels, blank
-from acqlive_analysis.joint.illumination import brightness_trend
-from acqlive_analysis.joint.noise import Noise, censored
-from acqlive_analysis.joint.psf import PSF
-from acqlive_analysis.joint.sweep import Prior, improve, new_figures, normals, paint_all
-from acqlive_analysis.joint.templates import discs_for, tabulate
+from acqlive_analysis.refinement.joint import covariance, stamps
+from acqlive_analysis.refinement.joint.illumination import brightness_trend
+from acqlive_analysis.refinement.joint.noise import Noise, censored
+from acqlive_analysis.refinement.joint.psf import PSF
+from acqlive_analysis.refinement.joint.residuals import Canvas, Levels, blank
+from acqlive_analysis.refinement.joint.sweep import Prior, improve, new_figures, normals, paint_all
+from acqlive_analysis.refinement.joint.templates import discs_for, tabulate
 from acqlive_analysis.stack import Stack
 
 SHAPE, VOXEL = (27, 40, 44), np.array([0.2, 0.16, 0.15])

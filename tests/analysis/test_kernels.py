@@ -6,14 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage, signal
 
-from acqlive_analysis.bandpass import bandpass
-from acqlive_analysis.centroid import centroids, characterise
-from acqlive_analysis.chi2_lattice import chi2_at, interpolate_minimum
-from acqlive_analysis.crowding import distinct
+from acqlive_analysis.detection.centroid import centroids, characterise
 from acqlive_analysis.detection.maxima import local_maxima
-from acqlive_analysis.ssf import supplied_ssf
+from acqlive_analysis.detection.overlaps import distinct
+from acqlive_analysis.detection.three_point import three_point
+from acqlive_analysis.kernels.bandpass import bandpass
+from acqlive_analysis.refinement.chi2_lattice import chi2_at, interpolate_minimum
+from acqlive_analysis.refinement.ssf import supplied_ssf
 from acqlive_analysis.stack import Stack
-from acqlive_analysis.three_point import three_point
 
 seeds = st.integers(0, 2**32 - 1)
 offsets = st.tuples(*[st.floats(-0.45, 0.45)] * 3)

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from acqlive_analysis import AnalysisError
-from acqlive_analysis.advice import Concern, level_advice, nyquist_um, percent, sampling_advice
-from acqlive_analysis.histogram import Histogram
-from acqlive_analysis.level_search import Trial, next_setting
-from acqlive_analysis.snr import shows_structure, snr
+from acqlive_analysis.exposure.advice import Concern, level_advice, nyquist_um, percent, sampling_advice
+from acqlive_analysis.exposure.histogram import Histogram
+from acqlive_analysis.exposure.level_search import Trial, next_setting
+from acqlive_analysis.exposure.snr import shows_structure, snr
 
 
 def two_levels(solvent=600, particles=3000, share=0.5, noise=120, top=4095, seed=0):

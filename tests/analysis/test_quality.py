@@ -15,9 +15,9 @@ from acqlive_analysis.quality.pairs import best_fitted, overlapping, pair_correl
 from acqlive_analysis.quality.pixel_bias import pixel_bias
 from acqlive_analysis.quality.reconstruction import reconstruct
 from acqlive_analysis.quality.rogues import find_rogues
+from acqlive_analysis.quality.sections import Spheres
 from acqlive_analysis.quality.verdict import bleaching, findings
 from acqlive_analysis.quality.voronoi import voronoi_cells
-from acqlive_analysis.sections import Spheres
 from acqlive_analysis.table import flagged, particle_table, positions
 from scenes import Scene, render, render_scene
 

@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from acqlive_analysis.crowding import apart, close_pairs, shared_volume
 from acqlive_analysis.detection.hough import TOLERANCE, find_edges, vote
-from acqlive_analysis.median import median_filtered, without_spikes
-from acqlive_analysis.species import classify, hard_radii, size_groups
+from acqlive_analysis.detection.overlaps import apart, close_pairs, shared_volume
+from acqlive_analysis.detection.species import classify, hard_radii, size_groups
+from acqlive_analysis.kernels.median import median_filtered, without_spikes
+from acqlive_analysis.quality.structure import radial_distribution
 from acqlive_analysis.stack import Stack
-from acqlive_analysis.structure import radial_distribution
 
 seeds = st.integers(0, 10_000).map(np.random.default_rng)
 

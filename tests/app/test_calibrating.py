@@ -14,7 +14,7 @@ from acqlive import AnalysisError, Knob, Microscope, MicroscopeError, Simulation
 from acqlive.calibration import store
 from acqlive.calibration.calibrating import forget
 from acqlive.calibration.lookup import scale_for
-from acqlive.control.review import Review
+from acqlive.results.review import Review
 from acqlive_analysis.table import positions
 from acqlive_devices.configuration import demo_folder
 from slides import Slide, render_slide

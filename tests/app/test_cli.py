@@ -13,8 +13,9 @@ import pytest
 import tifffile
 
 import acqlive
-from acqlive import cli, demo, read_table
-from acqlive.stack_reader import open_stack
+from acqlive import cli, read_table
+from acqlive.files.stack_reader import open_stack
+from acqlive.runs import demo
 from acqlive_analysis.table import COLUMNS
 from acqlive_devices.configuration import demo_folder
 from acqlive_devices.sim import SimulatedConfocal

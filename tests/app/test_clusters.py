@@ -27,10 +27,10 @@ from acqlive import (
     StackSaved,
     cli,
 )
-from acqlive.analysis_queue import AnalysisQueue
-from acqlive.local_cluster import KeptCluster
-from acqlive.stack_reader import open_stack
-from acqlive.task import Frame
+from acqlive.files.stack_reader import open_stack
+from acqlive.pipeline.analysis_queue import AnalysisQueue
+from acqlive.pipeline.local_cluster import KeptCluster
+from acqlive.pipeline.task import Frame
 from acqlive_analysis import blocks
 from scenes import render
 
@@ -94,7 +94,7 @@ def test_a_worker_that_dies_or_lacks_memory_costs_one_table_at_most(sabotaged, t
 
 def test_a_worker_that_hangs_is_replaced_and_the_stack_is_tried_again(sabotaged, tmp_path, monkeypatch):
     cluster, folder = sabotaged
-    monkeypatch.setattr("acqlive.stack_job.patience_s", lambda voxels: 5 if voxels else 200)
+    monkeypatch.setattr("acqlive.pipeline.stack_job.patience_s", lambda voxels: 5 if voxels else 200)
     (folder / "hang.fault").touch()
     errors, notices = run(cluster, tmp_path)
     assert (errors, "Stack 1 is tried again. No worker finished it in 5 s" in notices) == ([None] * 3, True)
@@ -121,7 +121,7 @@ def test_a_local_scheduler_that_goes_away_is_started_again(sabotaged, tmp_path):
 
 
 def test_the_newest_stack_goes_first_when_the_analysis_is_behind(scheduler, tmp_path, monkeypatch):
-    monkeypatch.setattr("acqlive.cluster_link.Link.slots", lambda _: 1)  # however many cores there are
+    monkeypatch.setattr("acqlive.pipeline.cluster_link.Link.slots", lambda _: 1)  # however many cores there are
     np.save(tmp_path / "a.npy", render("dilute").stack[:, :40, :40])
     order, behind, taken_up = [], threading.Event(), threading.Event()
     queue = AnalysisQueue(
@@ -198,7 +198,7 @@ def test_workers_without_our_files_qt_or_micro_manager_over_tls(tmp_path, monkey
                 processes[0].kill()
                 session.resume()
 
-        monkeypatch.setattr("acqlive.cluster_link.CONNECT_TIMEOUT_S", 2)
+        monkeypatch.setattr("acqlive.pipeline.cluster_link.CONNECT_TIMEOUT_S", 2)
         first, *_, last = run(address, ours / "orphaned", kill_it)[0]
         assert (first, "Cannot reach a Dask scheduler" in last) == (None, True)
 

@@ -18,11 +18,11 @@ import acqlive
 from acqlive import FileError, Knob, LocateSettings, Role, Simulation
 from acqlive.control.microscope_state import Activity, End
 from acqlive.control.preview import FLOOR, SATURATED, Preview
-from acqlive.control.review import Layer
 from acqlive.control.run import Phase
 from acqlive.control.workbench import Workbench
-from acqlive.local_cluster import KeptCluster, _answers
-from acqlive_analysis.advice import Concern
+from acqlive.pipeline.local_cluster import KeptCluster, _answers
+from acqlive.results.review import Layer
+from acqlive_analysis.exposure.advice import Concern
 from acqlive_devices.configuration import demo_folder
 from acqlive_devices.sim import SimulatedConfocal
 from acqlive_devices.sim.devices import Focus, Shutter

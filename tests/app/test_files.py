@@ -8,10 +8,10 @@ from ome_types import validate_xml
 
 import acqlive
 from acqlive import FileError
-from acqlive.atomic import whole_file, write_whole
-from acqlive.stack_reader import open_stack
-from acqlive.stack_writer import write_stack
-from acqlive.table_file import read_table, table_to_csv
+from acqlive.files.atomic import whole_file, write_whole
+from acqlive.files.stack_reader import open_stack
+from acqlive.files.stack_writer import write_stack
+from acqlive.files.table_file import read_table, table_to_csv
 from acqlive_devices import ScannedStack, ScanPlan
 from scenes import render
 

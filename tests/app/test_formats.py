@@ -12,9 +12,9 @@ from PIL import Image
 from pylibCZIrw import czi
 
 from acqlive import FileError
-from acqlive.file_info import file_info
-from acqlive.formats.units import length_um, seconds
-from acqlive.stack_reader import open_stack
+from acqlive.files.file_info import file_info
+from acqlive.files.formats.units import length_um, seconds
+from acqlive.files.stack_reader import open_stack
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (2, 2, 12, 20, 24), np.uint8)  # TCZYX
 STACK = PIXELS[0, 0]

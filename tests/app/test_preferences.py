@@ -4,7 +4,7 @@ import pytest
 
 import acqlive
 from acqlive import FileError, Knob, Role, Simulation
-from acqlive.preferences import Profile, config_key, preferences_path, read_preferences, remember
+from acqlive.files.preferences import Profile, config_key, preferences_path, read_preferences, remember
 
 SMALL = Simulation(pixels=(32, 32), depth_um=6)
 PROFILE = Profile(roles={Role.LASER: Knob("Laser", "Power", "µW", 1, 30), Role.PINHOLE: None}, bit_depth=10)

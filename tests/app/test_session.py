@@ -10,8 +10,8 @@ from distributed import Client, LocalCluster
 
 import acqlive
 from acqlive import LocateSettings, Microscope, MicroscopeError, ScanPlan, Session, Simulation
-from acqlive.local_cluster import local_cluster, share_cores
-from acqlive.stack_reader import open_stack
+from acqlive.files.stack_reader import open_stack
+from acqlive.pipeline.local_cluster import local_cluster, share_cores
 from acqlive_devices.sim.devices import Camera, Focus
 
 PLAN = ScanPlan(2, 7, 0.2, stacks=3)
@@ -29,10 +29,10 @@ def microscope():
 @pytest.fixture
 def faulty(monkeypatch):
     """A real cluster in this process, so that `faulty(function)` can run `function` before each analysis."""
-    real = acqlive.task.fit_block
+    real = acqlive.pipeline.task.fit_block
 
     def inject(before):
-        monkeypatch.setattr("acqlive.task.fit_block", lambda *given: (before(given[0].index), real(*given))[1])
+        monkeypatch.setattr("acqlive.pipeline.task.fit_block", lambda *given: (before(given[0].index), real(*given))[1])
         return cluster.scheduler_address
 
     loopback = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}

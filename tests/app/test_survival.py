@@ -23,9 +23,9 @@ from acqlive import FileError, LocateSettings, Microscope, MicroscopeError, Scan
 from acqlive.calibration import store
 from acqlive.calibration.lookup import scale_for
 from acqlive.calibration.scale import Scale
-from acqlive.control.review import Layer, Review
-from acqlive.journal import Journal, read_journal
-from acqlive.session_folder import SessionFolder
+from acqlive.files.journal import Journal, read_journal
+from acqlive.files.session_folder import SessionFolder
+from acqlive.results.review import Layer, Review
 from acqlive_analysis import AnalysisError
 from acqlive_devices.sim import SimulatedConfocal
 from waiting import wait_for
@@ -174,7 +174,7 @@ def test_a_buffer_that_overflows_ends_the_stack_and_names_the_plane():
 )
 def test_what_cannot_fit_is_refused_before_anything_moves(monkeypatch, tmp_path, cause, message):
     faults = {
-        "small": ("acqlive.session.free_bytes", lambda _: 4 * 26 * 64 * 64 * 2),
+        "small": ("acqlive.runs.session.free_bytes", lambda _: 4 * 26 * 64 * 64 * 2),
         "read-only": ("os.access", lambda *_: False),
         "memory": ("psutil.virtual_memory", lambda real=psutil.virtual_memory: real()._replace(total=300_000)),
     }
@@ -199,7 +199,7 @@ def test_a_disk_that_fills_up_stops_the_run_with_the_earlier_stacks_intact(monke
         microscope.core.setExposure(5)
         patch.setattr(
             *(
-                ("acqlive.session.free_bytes", lambda _: 0 if full() else 10**9)
+                ("acqlive.runs.session.free_bytes", lambda _: 0 if full() else 10**9)
                 if foreseen
                 else ("tifffile.imwrite", write)
             )

@@ -9,7 +9,7 @@ import tifffile
 
 import acqlive
 from acqlive import FileError, LocateSettings, Notice
-from acqlive.watching import Watch, WatchOptions
+from acqlive.runs.watching import Watch, WatchOptions
 from scenes import render
 from waiting import wait_for
 

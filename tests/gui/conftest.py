@@ -5,7 +5,7 @@ from PyQt6.QtTest import QTest
 
 from acqlive.control.workbench import Workbench
 from acqlive.gui.main_window import MainWindow
-from acqlive.gui.theme import apply_theme
+from acqlive.gui.widgets.theme import apply_theme
 from waiting import wait_for
 
 

@@ -3,8 +3,8 @@ from PyQt6.QtCore import QLocale, QPoint, QPointF, Qt
 from PyQt6.QtGui import QWheelEvent
 from PyQt6.QtWidgets import QApplication
 
-from acqlive.gui.amounts import duration, nanometres, round_length, size
-from acqlive.gui.inputs import Number, OptionalNumber
+from acqlive.gui.widgets.amounts import duration, nanometres, round_length, size
+from acqlive.gui.widgets.inputs import Number, OptionalNumber
 
 
 @pytest.fixture

@@ -13,11 +13,11 @@ from PyQt6.QtWidgets import QApplication, QDialog, QFileDialog, QLabel, QLineEdi
 import acqlive
 from acqlive import Role, Simulation
 from acqlive.control.microscope_state import Activity, End
-from acqlive.control.review import Layer
 from acqlive.control.run import Phase
-from acqlive.gui import theme
 from acqlive.gui.main_window import Step
-from acqlive_analysis.advice import Concern
+from acqlive.gui.widgets import theme
+from acqlive.results.review import Layer
+from acqlive_analysis.exposure.advice import Concern
 from acqlive_analysis.table import positions
 from acqlive_devices.configuration import demo_folder
 from acqlive_devices.sim import SimulatedConfocal

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage, signal
 
 from acqlive_analysis.calibration.index_model import IndexModel
-from acqlive_analysis.faults import AnalysisError
+from acqlive_analysis.errors import AnalysisError
 
 PLAUSIBLE = (0.6, 1.7)  # from oil into air, to air into oil
 TILES = 8

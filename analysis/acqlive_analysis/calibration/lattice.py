@@ -10,7 +10,7 @@ from acqlive_analysis.calibration.marks import Marks, measure_marks
 from acqlive_analysis.calibration.phase import DEGREES, Phase, PhaseFit, fit_phase
 from acqlive_analysis.calibration.spectrum import HIGHEST, Spectrum, blur
 from acqlive_analysis.calibration.tracing import binned, trace
-from acqlive_analysis.faults import AnalysisError
+from acqlive_analysis.errors import AnalysisError
 
 FEWEST_LINES = 5
 MOST_SCATTER = 0.035  # periods. A colloidal crystal or a fabric is rougher than a ruling

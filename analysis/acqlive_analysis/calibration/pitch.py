@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 
 from acqlive_analysis.calibration.distortion import Distortion
 from acqlive_analysis.calibration.lattice import NOT_SQUARE, Family, Lattice, find_lattice
-from acqlive_analysis.faults import AnalysisError
+from acqlive_analysis.errors import AnalysisError
 
 NODES = 17
 ASPECT_DOUBT, SKEW_DOUBT = 0.2, math.radians(0.3)  # of a scanner of which nothing is known

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from acqlive_analysis.bandpass import bandpass
-from acqlive_analysis.centroid import centroids
-from acqlive_analysis.crowding import apart, distinct
+from acqlive_analysis.detection.centroid import centroids
 from acqlive_analysis.detection.ghosts import stand_out
 from acqlive_analysis.detection.hough import find_spheres
 from acqlive_analysis.detection.maxima import local_maxima, typical_height
+from acqlive_analysis.detection.overlaps import apart, distinct
 from acqlive_analysis.detection.survey import Survey, survey
+from acqlive_analysis.detection.three_point import three_point
 from acqlive_analysis.detection.wiener import deconvolve
+from acqlive_analysis.kernels.bandpass import bandpass
 from acqlive_analysis.settings import Detector, LocateSettings, Method, Windows
 from acqlive_analysis.stack import Stack
-from acqlive_analysis.three_point import three_point
 
 HEAVY_BLUR = 0.45  # of a radius, or of half the distance between neighbours
 

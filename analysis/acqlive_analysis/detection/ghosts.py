@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from acqlive_analysis.kernels.threads import in_chunks
 from acqlive_analysis.stack import Stack, chunk_size, offsets_within
-from acqlive_analysis.threads import in_chunks
 
 SURE, PLAUSIBLE = 5.0, 1.5  # standard errors of a dome's height
 DOME_REACH = 1.25  # radii

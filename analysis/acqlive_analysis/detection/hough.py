@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from acqlive_analysis.bandpass import bell, blur, smooth
-from acqlive_analysis.crowding import apart, close_pairs, shared_volume
 from acqlive_analysis.detection.ghosts import on_a_swell, stand_out
 from acqlive_analysis.detection.maxima import local_maxima, typical_height
+from acqlive_analysis.detection.overlaps import apart, close_pairs, shared_volume
+from acqlive_analysis.detection.three_point import three_point
+from acqlive_analysis.kernels.bandpass import bell, blur, smooth
+from acqlive_analysis.kernels.threads import each, in_chunks, kernel
 from acqlive_analysis.stack import Stack
-from acqlive_analysis.threads import each, in_chunks, kernel
-from acqlive_analysis.three_point import three_point
 
 SIGNIFICANT = 3.0  # standard deviations of the noise in one component of the gradient
 EDGE_WIDTH = 0.12  # of a radius: the smoothing before edges are looked for

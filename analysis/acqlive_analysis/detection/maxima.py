@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from acqlive_analysis.threads import in_chunks, kernel
+from acqlive_analysis.kernels.threads import in_chunks, kernel
 
 
 def typical_height(heights: np.ndarray) -> float:

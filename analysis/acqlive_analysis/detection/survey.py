@@ -7,8 +7,8 @@ from scipy.ndimage import map_coordinates, uniform_filter
 from scipy.spatial import cKDTree
 
 from acqlive_analysis.detection.hough import Found, strongest_spheres
+from acqlive_analysis.detection.species import classify
 from acqlive_analysis.detection.wiener import axial_blur
-from acqlive_analysis.species import classify
 from acqlive_analysis.stack import Stack
 
 EXTENT = np.array([4.5, 6.0, 6.0])  # diameters

@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import fft
 
+from acqlive_analysis.kernels.threads import thread_count
 from acqlive_analysis.stack import Stack
-from acqlive_analysis.threads import thread_count
 
 SIZE_SPREAD = 0.08  # radii are taken to be this unsure, which keeps the filter from leaning on the zeros of S
 PEAK_WIDTH = 0.2  # of a radius: the standard deviation of the peak that stands for a point

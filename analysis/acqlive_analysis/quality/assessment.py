@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from acqlive_analysis.detection.species import medians
 from acqlive_analysis.locating import Located
 from acqlive_analysis.quality.composition import Species, composition
 from acqlive_analysis.quality.depth import DepthProfile, depth_profile, plane_sums
@@ -17,10 +18,9 @@ from acqlive_analysis.quality.pairs import (
 )
 from acqlive_analysis.quality.pixel_bias import PixelBias, pixel_bias
 from acqlive_analysis.quality.plain import Values, listed, number
+from acqlive_analysis.quality.sections import Spheres
 from acqlive_analysis.quality.voronoi import voronoi_cells
-from acqlive_analysis.sections import Spheres
 from acqlive_analysis.settings import Diameters
-from acqlive_analysis.species import medians
 from acqlive_analysis.table import flagged, positions, species_of
 
 MOST_MARKED, MOST_STUDIED = 2000, 50_000

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from acqlive_analysis.detection.species import size_groups
 from acqlive_analysis.quality.plain import Values, listed, number
-from acqlive_analysis.sections import Spheres
-from acqlive_analysis.species import size_groups
+from acqlive_analysis.quality.sections import Spheres
 from acqlive_analysis.table import flagged, species_of
 
 OFF = 0.1  # of the given diameter

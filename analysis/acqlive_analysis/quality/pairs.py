@@ -6,10 +6,10 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from acqlive_analysis.crowding import close_pairs
+from acqlive_analysis.detection.overlaps import close_pairs
 from acqlive_analysis.quality.plain import Values, listed, number
-from acqlive_analysis.sections import Spheres
-from acqlive_analysis.structure import in_box, radial_distribution
+from acqlive_analysis.quality.sections import Spheres
+from acqlive_analysis.quality.structure import in_box, radial_distribution
 
 FEWEST = 20
 ONSET = 0.05  # of the first peak's height

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from acqlive_analysis.threads import kernel
+from acqlive_analysis.kernels.threads import kernel
 
 
 def reconstruct(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from acqlive_analysis.advice import percent
+from acqlive_analysis.exposure.advice import percent
 from acqlive_analysis.quality.assessment import Quality
 from acqlive_analysis.quality.composition import contradictions
 from acqlive_analysis.settings import LocateSettings, Method

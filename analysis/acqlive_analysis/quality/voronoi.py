@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 from scipy.spatial import Delaunay, QhullError, cKDTree
 
-from acqlive_analysis.threads import in_chunks, kernel
+from acqlive_analysis.kernels.threads import in_chunks, kernel
 
 FEWEST = 20
 DENSE = 0.53  # in a thinner sample, holes the size of a sphere are ordinary

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from acqlive_devices.faults import MicroscopeError
+from acqlive_devices.errors import MicroscopeError
 
 VOLUME_FRACTIONS = {"glass": 0.60, "crystal": 0.55, "gel": 0.20, "dilute": 0.02}
 FAULTS = ("drop", "hang", "stage")  # the camera loses that frame; it is silent for `HANG_S`; the stage raises

@@ -1,0 +1,88 @@
+"""`acqlive calibrate`."""
+
+import json
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from acqlive.cli import options, terminal
+from acqlive_analysis import AnalysisError
+from acqlive_analysis.calibration.index_model import IndexModel
+
+
+def _axial(metavar: str, text: str, *names: str) -> Any:
+    return Option(*names, metavar=metavar, help=text, rich_help_panel="The axial factor")
+
+
+def calibrate(
+    images: Annotated[
+        list[Path] | None, Argument(metavar="[IMAGE]...", help="TIFF, PNG or JPEG images of the slide.")
+    ] = None,
+    period: Annotated[float | None, Option(metavar="UM", help="From one line, tick or dot to the very next.")] = None,
+    config: Annotated[
+        str | None, Option(metavar="C", help="Save it for this microscope; without an image, take one.")
+    ] = None,
+    objective: options.Objective = None,
+    square_pixels: Annotated[bool, Option("--square-pixels", help="Take x and y as equal, as on a camera.")] = False,
+    add: Annotated[
+        bool, Option("--add", help="Join this image to the last calibration's: the grating, turned.")
+    ] = False,
+    channel: options.Channel = None,
+    series: options.Series = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="A folder for the result and the picture of the fit.")
+    ] = None,
+    as_json: Annotated[bool, Option("--json", help="Print the result as JSON.")] = False,
+    forget: Annotated[bool, Option("--forget", help="Stop using the calibrations of the present optics.")] = False,
+    gap: Annotated[
+        float | None, _axial("UM", "Measure it through a gap or step of this height; IMAGE is a stack.")
+    ] = None,
+    shallow: Annotated[float | None, _axial("UM", "With --config: scan the gap from here.")] = None,
+    deep: Annotated[float | None, _axial("UM", "With --config: scan the gap to here.")] = None,
+    step: Annotated[float | None, _axial("UM", "The stage's step; by default the file's.")] = None,
+    indices: Annotated[tuple[float, float] | None, _axial("IMMERSION SAMPLE", "Or work it out from these.")] = None,
+    aperture: Annotated[float | None, _axial("NA", "The objective's numerical aperture.", "--na")] = None,
+    model: Annotated[IndexModel, _axial("MODEL", "diel, lyakin or paraxial.")] = IndexModel.DIEL,
+) -> None:
+    """Measure the pixel pitch from a test slide, or the axial factor."""
+    from acqlive.calibration import calibrating
+
+    images = images or []
+    if sum([period is not None, gap is not None, indices is not None, forget]) != 1:
+        raise AnalysisError("Give the slide's --period in µm; or one of --gap, --indices and --forget in its place.")
+    if period is None and len(images) > (gap is not None):
+        raise AnalysisError("--gap takes one stack, and --indices and --forget no image.")
+    with ExitStack() as stack:
+        microscope = None
+        if config:
+            from acqlive.runs.opening import open_microscope
+
+            terminal.quieten_libraries()
+            microscope = stack.enter_context(open_microscope(config, terminal.warn))
+            microscope.stated_objective = objective
+        if forget:
+            if not microscope:
+                raise AnalysisError("--forget needs the --config whose calibrations are to go.")
+            count = calibrating.forget(microscope)
+            terminal.say(json.dumps({"forgotten": count}) if as_json else f"{count} calibration(s) are no longer used.")
+            return
+        shared: dict[str, Any] = {"microscope": microscope, "channel": channel, "series": series, "out": out}
+        axial: dict[str, Any] = {"step": step, "shallow": shallow, "deep": deep, "aperture": aperture, "model": model}
+        record = (
+            calibrating.calibrate_axial(next(iter(images), None), height=gap, indices=indices, **axial, **shared)
+            if period is None
+            else calibrating.calibrate(*images, period=period, square_pixels=square_pixels, add=add, **shared)
+        )
+    if as_json:
+        terminal.say(json.dumps(record.model_dump(mode="json", exclude={"distortion"})))
+        return
+    for line in [*(f"{name}: {text}" for name, text in record.figures().items()), *record.notes]:
+        terminal.say(line)
+    if record.folder:
+        usable = record.setting and getattr(record, "complete", True)
+        use = f" Runs with {record.setting.words} now use it." if usable and record.setting else ""
+        terminal.say(f"Saved in {record.folder}{', where lattice.png shows the fit' * (period is not None)}.{use}")
+    elif period is not None:
+        terminal.say("--out DIR draws the fitted lattice over the image, and the map.")

@@ -1,0 +1,303 @@
+"""The `acqlive` command."""
+
+import io
+import json
+import sys
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import acqlive
+from acqlive.cli import options, terminal
+from acqlive.cli.calibrate import calibrate
+from acqlive.errors import USER_ERRORS, FileError
+from acqlive.files.file_info import file_info, in_words
+from acqlive.files.session_folder import SessionFolder
+from acqlive.files.stack_reader import open_stack
+from acqlive.gui.obstacles import find_obstacle
+from acqlive.pipeline.local_cluster import KeptCluster
+from acqlive.pipeline.task import Frame
+from acqlive.runs.batch import Batch
+from acqlive.runs.locating import suggest_for
+from acqlive_analysis.ellipsoid import ONE_SIGMA
+from acqlive_analysis.settings import LocateSettings
+from acqlive_devices import MicroscopeError, Ramp, Role, ScanOrder, ScanPlan
+
+if TYPE_CHECKING:
+    from acqlive_devices.microscope import Config
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+
+Stacks = Annotated[int, Option(metavar="N", help="How many stacks to take.")]
+WindowConfig = Annotated[
+    str | None, Option("--config", metavar="C", help="Load this in the window: sim, demo, or a Micro-Manager .cfg.")
+]
+WORTH_A_CLUSTER = 4  # stacks: fewer are done before it would have started
+Ends = tuple[float, float] | None
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        terminal.say(f"acqlive {acqlive.__version__}")
+        raise typer.Exit
+
+
+@app.callback(invoke_without_command=True)
+def _acqlive(
+    context: typer.Context,
+    config: WindowConfig = None,
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Confocal z-stacks of colloids, with particle coordinates and error ellipsoids while you acquire.
+
+    Without a command, the window opens.
+    """
+    if context.invoked_subcommand is None:
+        gui(config)
+    elif config:
+        raise typer.BadParameter(f"put it after the command: acqlive {context.invoked_subcommand} --config ...")
+
+
+@app.command()
+def gui(config: WindowConfig = None, scheduler: options.Scheduler = None) -> None:
+    """Open the window: set up, acquire, and judge the results."""
+    if obstacle := find_obstacle():
+        terminal.fail(f"{obstacle.text} `acqlive --help` lists the commands that run in the terminal.")
+        raise typer.Exit(terminal.FAILED)
+    from acqlive.gui.app import run_window
+
+    terminal.quieten_libraries()
+    raise typer.Exit(run_window(config, scheduler=scheduler))
+
+
+@app.command()
+def demo(
+    headless: Annotated[bool, Option("--headless", help="Run in the terminal, not in the window.")] = False,
+    stacks: Stacks = 3,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Session folder; by default a new acqlive-demo.")] = None,
+) -> None:
+    """Image a colloidal glass on the simulated confocal, and locate its particles."""
+    from acqlive.runs import demo
+
+    plan, out = demo.plan(stacks), out or demo.unused_folder()
+    if not headless:
+        if not (obstacle := find_obstacle()):
+            from acqlive.gui.app import run_window
+
+            SessionFolder(out).check_unused()
+            terminal.quieten_libraries()
+            raise typer.Exit(run_window(demo=(plan, out)))
+        (terminal.warn if obstacle.has_display else terminal.say)(f"{obstacle.text} The demo runs in the terminal.")
+    _run_session(demo.SIMULATION, plan, demo.SETTINGS, out)
+
+
+@app.command()
+@options.with_settings
+def acquire(
+    config: Annotated[str, Option(metavar="C", help="sim, demo, or the path of a Micro-Manager .cfg.")],
+    shallow: Annotated[float, Option(metavar="UM", help="Focus position of the plane nearest the cover slip.")],
+    deep: Annotated[float, Option(metavar="UM", help="Focus position of the deepest plane.")],
+    step: Annotated[float, Option(metavar="UM", help="Distance between planes.")],
+    settings: LocateSettings,
+    out: Annotated[Path, Option(metavar="DIR", help="Session folder.")],
+    stacks: Stacks = 1,
+    interval: Annotated[float, Option(metavar="S", help="Seconds from one stack's start to the next.")] = 0.0,
+    order: Annotated[
+        ScanOrder, Option(metavar="ORDER", help="deep-to-shallow or shallow-to-deep.")
+    ] = ScanOrder.DEEP_TO_SHALLOW,
+    pitch: Annotated[
+        float | None, Option(metavar="UM", help="Pixel pitch; by default as calibrated, or Micro-Manager's.")
+    ] = None,
+    scheduler: options.Scheduler = None,
+    auto_gain: Annotated[
+        bool, Option("--auto-gain", help="First set gain and offset at the shallowest plane.")
+    ] = False,
+    ramp_laser: Annotated[Ends, Option(metavar="SHALLOW DEEP", help="Laser power at the two ends.")] = None,
+    ramp_gain: Annotated[Ends, Option(metavar="SHALLOW DEEP", help="Gain at the two ends.")] = None,
+    objective: options.Objective = None,
+    axial_factor: Annotated[
+        float | None, Option(metavar="F", help="True depth over stage travel; by default as calibrated, or 1.")
+    ] = None,
+    undistort: Annotated[
+        bool, Option("--undistort", help="Remove the calibrated distortion from the coordinates.")
+    ] = False,
+    note: Annotated[str, Option(metavar="TEXT", help="Kept in session.json.")] = "",
+) -> None:
+    """Take z-stacks, and locate the particles in each while the next is taken."""
+    ramps = [Ramp(role, *ends) for role, ends in ((Role.LASER, ramp_laser), (Role.GAIN, ramp_gain)) if ends]
+    if len(ramps) > 1:
+        raise MicroscopeError("Ramp either the laser or the gain, not both.")
+    plan = ScanPlan(shallow, deep, step, stacks, interval, order, *ramps)
+    scale = {"pitch": pitch, "axial_factor": axial_factor, "undistort": undistort}
+    _run_session(config, plan, settings, out, objective, **scale, scheduler=scheduler, auto_gain=auto_gain, note=note)
+
+
+app.command()(calibrate)
+
+
+@app.command()
+@options.with_settings
+def locate(
+    files: Annotated[list[Path], Argument(metavar="FILE...", help="Stack files, or folders of planes.")],
+    settings: LocateSettings,
+    out: Annotated[Path, Option(metavar="TABLE.csv|DIR", help="One table, or a folder with one for each stack.")],
+    voxel: options.Voxel = None,
+    channel: options.Channel = None,
+    series: options.Series = None,
+    overwrite: options.Overwrite = False,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Locate the particles in stacks that are on disk."""
+    opened = [open_stack(path, channel, series) for path in files]
+    with closing(KeptCluster()) as local:
+        if cluster := scheduler or (local if sum(file.frames for file in opened) >= WORTH_A_CLUSTER else None):
+            terminal.quieten_libraries(microscope=False)
+        batch = Batch(opened, settings, voxel, out, overwrite, cluster)
+        for file in opened:
+            if file.warning:
+                terminal.warn(file.warning)
+        code = terminal.show_batch(batch)
+    raise typer.Exit(code)
+
+
+@app.command()
+def suggest(
+    file: Annotated[Path, Argument(metavar="FILE", help="A stack file, or a folder of planes.")],
+    voxel: options.Voxel = None,
+    channel: options.Channel = None,
+    series: options.Series = None,
+) -> None:
+    """Measure the spheres in a stack, and print the options that locate them."""
+    found = suggest_for(Frame(open_stack(file, channel, series), 0, voxel))
+    terminal.say(found.describe())
+    terminal.say(" ".join(f"--diameter {diameter:g}" for diameter in found.diameters) + " --dark" * found.dark)
+
+
+@app.command()
+@options.with_settings
+def watch(
+    folder: Annotated[Path, Argument(metavar="DIR", help="Where the microscope's own software saves its stacks.")],
+    settings: LocateSettings,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Session folder; by default acqlive-analysis in DIR.")
+    ] = None,
+    voxel: options.Voxel = None,
+    channel: options.Channel = None,
+    series: Annotated[int | None, Option(metavar="N", help="Which series, from 0; by default every z-stack.")] = None,
+    settle: Annotated[float, Option(metavar="S", min=0.1, help="Seconds that a file has to stay unchanged.")] = 3.0,
+    planes: Annotated[int | None, Option(metavar="N", help="A stack with fewer planes is not complete.")] = None,
+    until_idle: Annotated[float | None, Option(metavar="S", help="End after so long with nothing to do.")] = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Analyse each stack that other software writes into a folder, as soon as it is complete."""
+    from acqlive.runs.watching import Watch, WatchOptions
+
+    terminal.quieten_libraries(microscope=False)
+    chosen = WatchOptions(voxel, channel, series, settle, planes, until_idle)
+    raise typer.Exit(terminal.show_watch(Watch(folder, settings, out, chosen, scheduler)))
+
+
+@app.command()
+def resume(
+    folder: Annotated[Path, Argument(metavar="DIR", help="A session that was cut short.")],
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Salvage the stack that was in progress, and analyse those that lack a table. It needs no microscope."""
+    from acqlive.runs.resuming import resuming
+
+    terminal.quieten_libraries(microscope=False)
+    raise typer.Exit(terminal.show_resuming(resuming(folder, scheduler)))
+
+
+@app.command()
+def doctor(
+    config: Annotated[str | None, Option(metavar="C", help="Also load this configuration, and check it.")] = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Check Micro-Manager, Qt and Dask, and say how to mend each fault."""
+    from acqlive.cli.doctor import Health, examine
+
+    with suppress(ImportError):  # which is for the checks to report
+        terminal.quieten_libraries()
+    faults = 0
+    for check in examine(config, scheduler):
+        terminal.say(f"{check.health:6}{check.subject}: {check.text}")
+        faults += check.health is Health.FAULT
+    raise typer.Exit(terminal.FAILED if faults else 0)
+
+
+@app.command()
+def report(
+    folders: Annotated[list[Path], Argument(metavar="DIR...", help="A session; or several, to compare them.")],
+    out: Annotated[
+        Path | None, Option(metavar="FILE.html", help="By default a new report.html in the first DIR.")
+    ] = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Write one HTML page with the verdict, the plots, the settings and the calibration."""
+    terminal.say(f"Wrote {acqlive.report(*folders, out=out, overwrite=overwrite)}")
+
+
+@app.command()
+def export(
+    folder: Annotated[Path, Argument(metavar="DIR", help="A session.")],
+    formats: Annotated[
+        list[str] | None,
+        Option("--format", metavar="F", help="csv (the default), parquet, xyz, gsd or napari; or several."),
+    ] = None,
+    out: Annotated[Path | None, Option(metavar="FILE|DIR", help="By default in the session's folder `export`.")] = None,
+    level: Annotated[
+        float, Option(metavar="P", help="The probability that an ellipsoid holds its true centre.")
+    ] = ONE_SIGMA,
+    magnify: Annotated[float, Option(metavar="F", help="Enlarge the ellipsoids, so that they can be seen.")] = 1.0,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Write a whole session's particles as one table, or for OVITO, GSD or napari."""
+    if out and out.suffix and len(formats or ()) > 1:
+        raise FileError("Several formats need a folder as --out, not a file.")
+    for name in formats or [""]:
+        path = acqlive.export(
+            folder, name.lower(), out, level=level, magnify=magnify, overwrite=overwrite, warn=terminal.warn
+        )
+        terminal.say(f"Wrote {path}")
+
+
+@app.command()
+def info(
+    file: Annotated[Path, Argument(metavar="FILE", help="A stack file, or a folder of planes.")],
+    as_json: Annotated[bool, Option("--json", help="Print it as JSON.")] = False,
+) -> None:
+    """Show a file's series, channels, axes and voxel size, as acqlive reads them."""
+    found = file_info(file)
+    terminal.say(json.dumps(found) if as_json else "\n".join(in_words(found)))
+
+
+def _run_session(
+    config: "Config", plan: ScanPlan, settings: LocateSettings, out: Path, objective: str | None = None, **choices: Any
+) -> None:
+    # Imported here, so that `locate` does not wait for Micro-Manager and Dask.
+    from acqlive.runs.opening import open_microscope
+    from acqlive.runs.session import Session
+
+    terminal.quieten_libraries()
+    with open_microscope(config, terminal.warn) as microscope:
+        microscope.stated_objective = objective
+        code = terminal.show_session(Session(microscope, plan, settings, out, **choices))
+    raise typer.Exit(code)
+
+
+def main() -> None:
+    """Run the command. A user's mistake gets one message on stderr, and no traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # a Windows code page lacks most letters
+    try:
+        app(prog_name="acqlive")
+    except USER_ERRORS as error:
+        terminal.fail(str(error))
+        sys.exit(terminal.FAILED)

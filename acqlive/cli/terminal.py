@@ -1,0 +1,171 @@
+"""Progress bars and a line for each stack."""
+
+import logging
+import signal
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import TYPE_CHECKING
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+from acqlive.events import Notice, PlaneTaken, StackResult, StackSaved
+from acqlive.results.figures import headline
+from acqlive.runs.batch import Batch
+
+if TYPE_CHECKING:
+    from acqlive.runs.session import Session
+    from acqlive.runs.watching import Watch
+
+FAILED, INTERRUPTED = 1, 130  # exit codes
+
+# Without markup, a file name with square brackets in it stays as it is.
+_out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+_err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
+
+
+def say(text: str) -> None:
+    _out.print(text)
+
+
+def warn(text: str) -> None:
+    _complain(f"Warning: {text}", "yellow")
+
+
+def fail(text: str) -> None:
+    _complain(f"Error: {text}", "red")
+
+
+def _complain(text: str, style: str) -> None:
+    # On a terminal, a line has to pass through the console that draws the bars, or it tears them.
+    (_out if _out.is_terminal and _err.is_terminal else _err).print(text, style=style)
+
+
+def _bars() -> Progress:
+    columns = (TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    return Progress(*columns, console=_out, transient=True, disable=not _out.is_terminal, redirect_stderr=False)
+
+
+def _report(result: StackResult, name: str, waiting: int = 0) -> bool:
+    """Print a stack's line, and tell whether its analysis succeeded."""
+    if result.error:
+        fail(f"{name} was not analysed. {result.error}")
+        return False
+    backlog = f"; {waiting} more are waiting" * (waiting > 1)
+    _out.print(
+        f"{name}: {headline(result)} ({result.analysis_s:.1f} s{backlog}). {result.verdict}",
+        style="yellow" if result.findings else None,
+    )
+    return True
+
+
+def show_batch(batch: Batch) -> int:
+    """Run a batch, and return the exit code."""
+    succeeded = True
+    with _bars() as bars, closing(batch.run()) as results:
+        for result in bars.track(results, total=len(batch.stacks), description="Analyse (stacks)"):
+            succeeded &= _report(result, f"stack {result.index} ({result.stack_path.name})")
+    return 0 if succeeded else FAILED
+
+
+@contextmanager
+def _stop_on_signal(session: "Session | Watch") -> Iterator[list[int]]:
+    """Ctrl-C or SIGTERM stops the scan; a second one gives up on the analysis too. Yields the signals received."""
+    received: list[int] = []
+
+    def stop(number: int, _: object) -> None:
+        received.append(number)
+        session.stop(abandon_analysis=len(received) > 1)
+
+    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+    # One that is ignored, as under nohup, stays so.
+    numbers = [number for number in numbers if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN]
+    previous = {number: signal.signal(number, stop) for number in numbers}
+    try:
+        yield received
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+def show_session(session: "Session") -> int:
+    """Run a session, and return the exit code."""
+    plan, planes = session.plan, len(session.plan.positions_um)
+    height, width = session.microscope.frame_shape
+    voxel = " x ".join(f"{size:.6g}" for size in session.scale.voxel_um(plan.step_um))
+    say(
+        f"{plan.stacks} stack(s) of {planes} x {height} x {width} voxels, {voxel} µm each, "
+        f"{plan.order.replace('-', ' ')}. Ctrl-C stops, and keeps what was taken."
+    )
+    if session.scale.pitch or session.scale.axial:
+        say(session.scale.describe())
+    saved = analysed = returned = 0
+    told = False
+    with _stop_on_signal(session) as signals, session, _bars() as bars:
+        if session.gain_and_offset and session.gain_and_offset.reached:  # otherwise it comes as a warning
+            say(session.gain_and_offset.message)
+        scan_bar = bars.add_task("Scan (planes)", total=plan.stacks * planes)
+        analysis_bar = bars.add_task("Analyse (stacks)", total=plan.stacks)
+        for event in session.events():
+            if signals and not told:
+                told = True
+                say("Stopping. The saved stacks are still analysed; Ctrl-C again skips that.")
+            match event:
+                case PlaneTaken():
+                    bars.advance(scan_bar)
+                case StackSaved(complete=True):
+                    saved += 1
+                case StackSaved():
+                    warn(f"Stack {event.index} has only {event.planes} of {event.planned} planes: {event.path}")
+                case StackResult():
+                    returned += 1
+                    analysed += _report(event, f"stack {event.index}", saved - returned)
+                    bars.advance(analysis_bar)
+                case Notice():
+                    warn(event.text)
+    say(f"{saved} stack(s) saved and {analysed} analysed, in {session.folder.path}")
+    if analysed < saved:
+        say("`acqlive resume` with that folder analyses the others.")
+    return INTERRUPTED if signals else FAILED if analysed < saved else 0
+
+
+def show_resuming(events: Iterator[Notice | StackResult]) -> int:
+    """Run `resuming`, and return the exit code."""
+    outcomes = []
+    for event in events:
+        if isinstance(event, Notice):
+            warn(event.text)
+        else:
+            outcomes.append(_report(event, f"stack {event.index}"))
+    say(
+        f"{sum(outcomes)} of {len(outcomes)} stack(s) that lacked a table now have one."
+        if outcomes
+        else "No whole stack lacks a table."
+    )
+    return 0 if all(outcomes) else FAILED
+
+
+def show_watch(watch: "Watch") -> int:
+    """Watch until Ctrl-C or the idle time, and return the exit code."""
+    say(f"Watching {watch.watched}. Results go to {watch.folder.path}. Ctrl-C ends it.")
+    analysed = failed = 0
+    with _stop_on_signal(watch):
+        for event in watch.events():
+            if isinstance(event, Notice):
+                warn(event.text)
+            elif event.result:
+                succeeded = _report(event.result, f"stack {event.index} ({event.path.name})")
+                analysed, failed = analysed + succeeded, failed + (not succeeded)
+    say(f"{analysed} stack(s) analysed, in {watch.folder.path}")
+    return FAILED if failed else 0
+
+
+def quieten_libraries(microscope: bool = True) -> None:
+    """Dask and pymmcore-plus would repeat, in their own words, what acqlive reports."""
+    import distributed  # noqa: F401  (it sets its own level when first imported)
+
+    if microscope:
+        import pymmcore_plus
+
+        pymmcore_plus.configure_logging(stderr_level=logging.CRITICAL)
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)

@@ -1,0 +1,1 @@
+"""Everything on disk: stacks in many formats, tables, the session folder and the preferences."""

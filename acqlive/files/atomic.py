@@ -1,0 +1,54 @@
+"""Files that appear whole or not at all."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO
+
+from acqlive.errors import FileError
+
+
+def refuse_existing(path: Path, mend: str = "Choose another name, or pass --overwrite.") -> None:
+    if path.exists():
+        raise FileError(f"{path} exists already, and is left as it is. {mend}")
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise FileError(f"Cannot make the folder {folder}: {error.strerror}. Choose another.") from error
+
+
+@contextmanager
+def whole_file(path: Path, overwrite: bool = False) -> Iterator[IO[bytes]]:
+    """Write under a temporary name, flush to the disk, and only then rename."""
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with temporary.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if not overwrite:
+            refuse_existing(path)
+        temporary.replace(path)
+    except OSError as error:
+        raise FileError(
+            f"Cannot write {path}: {error.strerror or error}. Check its folder and the free space."
+        ) from error
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+    with suppress(OSError):  # Windows cannot open a folder, and needs no such step
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def write_whole(path: Path, content: bytes, overwrite: bool = False) -> None:
+    with whole_file(path, overwrite) as file:
+        file.write(content)

@@ -1,0 +1,56 @@
+"""`acqlive info`: what a file holds, as acqlive reads it."""
+
+from pathlib import Path
+from typing import Any
+
+from acqlive.files.stack_reader import Part, list_parts
+
+
+def file_info(path: str | Path) -> dict[str, Any]:
+    """`series` lists them all, and the other keys describe the first. What the file does not state is None."""
+    series = [_describe(index, part) for index, part in enumerate(list_parts(path))]
+    return {"path": str(path)} | {key: value for key, value in series[0].items() if key != "index"} | {"series": series}
+
+
+def _describe(index: int, part: Part) -> dict[str, Any]:
+    metadata, (planes, *_) = part.whole.metadata, part.shape_zyx
+    return {
+        "index": index,
+        "name": part.label,
+        "axes": "".join(part.sizes).replace(part.z_axis, "Z"),
+        "shape": list(part.sizes.values()),
+        "shape_zyx": list(part.shape_zyx),
+        "voxel_um": [metadata.voxel_um[0] if planes > 1 else None, *metadata.voxel_um[1:]],
+        "frames": part.sizes.get("T", 1),
+        "interval_s": metadata.interval_s,
+        "channels": len(part.channels),
+        "channel_names": part.channels,
+        "dtype": part.whole.dtype,
+        "bit_depth": metadata.bit_depth,
+        "complete": metadata.notes.get("complete") != "false",
+        "problem": f"It {part.problem}" if part.problem else None,
+    }
+
+
+def in_words(info: dict[str, Any]) -> list[str]:
+    lines = [info["path"]]
+    for series in info["series"]:
+        voxel = " x ".join(f"{size:.6g}" if size else "?" for size in series["voxel_um"])
+        channels = ", ".join(
+            f"{index} ({name})" if name else str(index) for index, name in enumerate(series["channel_names"])
+        )
+        rows = {
+            "Voxels": f"{' x '.join(map(str, series['shape_zyx']))} (z, y, x), of {voxel} µm",
+            "Pixels": series["dtype"] + (f", {series['bit_depth']} bits used" if series["bit_depth"] else ""),
+            "Times": str(series["frames"])
+            + (f", {series['interval_s']:g} s apart" if series["interval_s"] and series["frames"] > 1 else ""),
+            "Channels": channels,
+        }
+        lines += [f"Series {series['index']}: {series['name']}", *(f"  {name:9}{text}" for name, text in rows.items())]
+        if series["problem"]:
+            lines.append(f"  {series['problem']}")
+        elif None in series["voxel_um"]:
+            lines.append("  To locate in it, give the voxel size with --voxel Z Y X.")
+        if not series["complete"]:
+            lines.append("  Its scan was cut short.")
+    return lines

@@ -1,0 +1,87 @@
+"""The planes of the stack in progress, written as they come, so that a killed run loses none.
+
+A journal is a line of JSON and then a record for each plane. It is deleted once its stack is safely saved.
+"""
+
+import json
+import struct
+import zlib
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from acqlive.calibration.scale import Scale
+from acqlive.errors import FileError
+from acqlive_analysis.calibration.distortion import Distortion
+from acqlive_devices import ScannedStack, ScanPlan
+
+_RECORD = struct.Struct("<IdI")  # the plane's row in the stack, its time, and the checksum of its pixels
+SALVAGED = "acqlive ended during the scan, and these planes were salvaged."
+
+
+class Journal:
+    """It never raises: a scan goes on without it."""
+
+    def __init__(self, path: Path, plan: ScanPlan, scale: Scale, bit_depth: int) -> None:
+        self.path, self._failed = path, False
+        self._file: IO[bytes] | None = None
+        distortion = scale.distortion.record() if scale.distortion else None
+        self._head = {"plan": asdict(plan) | {"ramp": None}, "bit_depth": bit_depth, "distortion": distortion}
+        self._head["scale"] = {name: getattr(scale, name) for name in ("pitch_y_um", "pitch_x_um", "axial_factor")}
+
+    def add(self, row: int, time_s: float, plane: np.ndarray) -> None:
+        if self._failed:
+            return
+        try:
+            if not self._file:
+                self._file = self.path.open("xb")
+                self._file.write(
+                    json.dumps(self._head | {"shape": plane.shape, "dtype": plane.dtype.str}).encode() + b"\n"
+                )
+            pixels = np.ascontiguousarray(plane).data
+            self._file.write(_RECORD.pack(row, time_s, zlib.crc32(pixels)))
+            self._file.write(pixels)
+            self._file.flush()  # to the system, which outlives this process
+        except OSError:
+            self._failed = True
+            self.discard()  # its room is better spent on the stack
+
+    def close(self) -> None:
+        with suppress(OSError):
+            if self._file:
+                self._file.close()
+
+    def discard(self) -> None:
+        self.close()
+        with suppress(OSError):
+            if self._file:
+                self.path.unlink()
+
+
+def read_journal(path: Path) -> tuple[ScannedStack, ScanPlan, Scale, int] | None:
+    """The planes up to the first that is cut or spoilt, with their plan, scale and bit depth. None if there is none."""
+    try:
+        with path.open("rb") as file:
+            if not (line := file.readline()).endswith(b"\n"):
+                return None
+            head = json.loads(line)
+            plan, dtype = ScanPlan(**head["plan"]), np.dtype(head["dtype"])
+            planes: dict[int, tuple[float, np.ndarray]] = {}
+            while len(record := file.read(_RECORD.size)) == _RECORD.size:
+                row, time_s, checksum = _RECORD.unpack(record)
+                pixels = file.read(dtype.itemsize * int(np.prod(head["shape"])))
+                if zlib.crc32(pixels) != checksum or not pixels or row != plan.scan_order[len(planes)]:
+                    break
+                planes[row] = time_s, np.frombuffer(pixels, dtype).reshape(head["shape"])
+        scale = Scale(**head["scale"], distortion=head["distortion"] and Distortion.from_record(head["distortion"]))
+    except (OSError, ValueError, LookupError, TypeError, RuntimeError) as error:
+        raise FileError(f"The planes in {path} cannot be salvaged ({error}).") from error
+    if not (rows := sorted(planes)):
+        return None
+    times, images = (np.array(each) for each in zip(*(planes[row] for row in rows), strict=True))
+    positions = np.array(plan.positions_um)
+    fault = SALVAGED if len(rows) < len(positions) else None
+    return ScannedStack(images, times, positions[rows], len(positions), False, fault), plan, scale, head["bit_depth"]

@@ -1,0 +1,117 @@
+"""What is remembered from one day to the next: each configuration's roles, and the last choices in the window."""
+
+import json
+import os
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from acqlive.errors import FileError
+from acqlive.files.atomic import write_whole
+from acqlive.files.home import home
+from acqlive_analysis import LocateSettings
+from acqlive_devices import Knob, MicroscopeError, Role, ScanOrder
+
+FORMAT_VERSION = 1
+_editing = threading.Lock()
+
+
+class _Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)  # a misspelt key must not pass for a default
+
+
+class Profile(_Strict):
+    """What the user has said of one configuration."""
+
+    roles: dict[Role, Knob | None] = {}
+    """None for a role that was taken away; a role that is not listed is guessed."""
+    focus_direction: Literal[-1, 0, 1] = 0
+    bit_depth: int | None = Field(default=None, ge=1, le=16)
+
+
+class Habits(_Strict):
+    """The last acquisition's choices that are safe to offer again. Focus positions, pitch and ramps are not."""
+
+    step_um: float = Field(default=0.2, gt=0)
+    order: ScanOrder = ScanOrder.DEEP_TO_SHALLOW
+    stacks: int = Field(default=1, ge=1)
+    interval_s: float = Field(default=0, ge=0)
+    diameter_um: float = Field(default=2, gt=0)
+    dark: bool = False
+    parent_folder: str | None = None
+    other_diameters_um: tuple[float, ...] = ()
+    hard_diameters_um: tuple[float, ...] = ()
+
+    @property
+    def settings(self) -> LocateSettings:
+        diameters = (self.diameter_um, *self.other_diameters_um)
+        return LocateSettings(diameters, dark=self.dark, hard_diameter=self.hard_diameters_um or None)
+
+    @model_validator(mode="after")
+    def _check_sizes(self) -> Self:
+        _ = self.settings
+        return self
+
+
+class Preferences(_Strict):
+    format_version: int = FORMAT_VERSION
+    recent_configs: list[str] = []
+    profiles: dict[str, Profile] = {}
+    habits: Habits = Habits()
+
+
+def preferences_path() -> Path:
+    return home() / "preferences.json"
+
+
+def config_key(name: str) -> str:
+    """The same for every way to spell a configuration, and for all of the simulator's samples."""
+    if name == "demo" or name.partition(":")[0] == "sim":
+        return name.partition(":")[0]
+    return os.path.normcase(Path(name).expanduser().resolve())
+
+
+def read_preferences() -> Preferences:
+    path = preferences_path()
+    try:
+        content = json.loads(path.read_bytes())  # also with a byte-order mark, or in UTF-16
+        if isinstance(content, dict) and str(content.get("format_version", FORMAT_VERSION)) != str(FORMAT_VERSION):
+            raise ValueError(f"its format is version {content['format_version']}, and this acqlive reads version 1")
+        return Preferences.model_validate(content)
+    except FileNotFoundError:
+        return Preferences()
+    except ValidationError as error:
+        fault = error.errors()[0]
+        cause = f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}"
+    except (OSError, ValueError, MicroscopeError) as error:
+        cause = str(error)
+    raise FileError(f"Cannot read {path} ({cause}). Mend it, or delete it to start from the defaults.")
+
+
+def remember(change: Callable[[Preferences], Any], asked: bool = True) -> None:
+    """Apply a change to the stored preferences.
+
+    A file that cannot be read is never overwritten: it is set aside if the user has `asked` for the change, and
+    otherwise left for them to mend.
+    """
+    path = preferences_path()
+    with _editing:
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                preferences = read_preferences()
+            except FileError:
+                if not asked:
+                    return
+                path.rename(path.with_name(f"preferences-unread-{time.time():.0f}.json"))
+                preferences = Preferences()
+        except OSError as error:
+            raise FileError(
+                f"Cannot keep settings in {path}: {error.strerror}. Set ACQLIVE_HOME to a folder."
+            ) from error
+        change(preferences)
+        write_whole(path, (preferences.model_dump_json(indent=2) + "\n").encode(), overwrite=True)

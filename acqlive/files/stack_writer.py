@@ -1,0 +1,43 @@
+"""Save an acquired stack as OME-TIFF."""
+
+import json
+from pathlib import Path
+
+import tifffile
+
+from acqlive.calibration.scale import Scale
+from acqlive.files.atomic import whole_file
+from acqlive.files.formats.tiff_metadata import NAMESPACE
+from acqlive_devices import ScannedStack, ScanPlan
+
+
+def write_stack(path: Path, stack: ScannedStack, plan: ScanPlan, pitch_um: float | Scale, bit_depth: int) -> None:
+    """Only the planes that were taken are written, each with its time and stage position."""
+    scale = pitch_um if isinstance(pitch_um, Scale) else Scale(pitch_um, pitch_um)
+    notes = {
+        "scan_order": str(plan.order),
+        "hardware_sequenced": str(stack.sequenced).lower(),
+        "complete": str(stack.complete).lower(),
+        "planes_planned": str(stack.planned),
+    }
+    if scale.axial_factor != 1:
+        notes["axial_factor"] = repr(scale.axial_factor)
+    if scale.distortion:
+        notes["distortion"] = json.dumps(scale.distortion.record(), separators=(",", ":"))
+    if stack.paused_s:
+        notes["paused_s"] = f"{stack.paused_s:.3f}"
+    metadata = {
+        "axes": "ZYX",
+        "SignificantBits": bit_depth,
+        **{f"PhysicalSize{axis}": float(size) for axis, size in zip("ZYX", scale.voxel_um(plan.step_um), strict=True)},
+        **{f"PhysicalSize{axis}Unit": "µm" for axis in "ZYX"},
+        "Plane": {
+            "DeltaT": stack.times_s.round(6).tolist(),
+            "DeltaTUnit": ["s"] * len(stack.planes),
+            "PositionZ": stack.positions_um.tolist(),
+            "PositionZUnit": ["µm"] * len(stack.planes),
+        },
+        "MapAnnotation": {"Namespace": NAMESPACE, **notes, **({"fault": stack.fault} if stack.fault else {})},
+    }
+    with whole_file(path) as file:
+        tifffile.imwrite(file, stack.planes, ome=True, photometric="minisblack", metadata=metadata)

@@ -1,0 +1,32 @@
+"""The particle table as CSV."""
+
+import io
+import os
+from pathlib import Path
+
+import pandas as pd
+
+from acqlive.errors import FileError
+
+
+def table_to_csv(table: pd.DataFrame) -> bytes:
+    # Nine digits keep a nanometre in a millimetre, and a millisecond in a week.
+    return table.to_csv(index=False, float_format="%.9g", lineterminator="\n").encode()
+
+
+def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
+    """A particle table, with the types that `locate` gives it: a particle without flags has "", not NaN."""
+    try:
+        content = Path(path).read_bytes()
+        if content.rstrip().rpartition(b"\n")[2].count(b",") < content.partition(b"\n")[0].count(b","):
+            raise ValueError("its last line is cut short")
+        table = pd.read_csv(io.BytesIO(content), dtype={"flags": str})
+        table["flags"] = table["flags"].fillna("")
+        if "species" not in table:  # it was written when all spheres were one solid species
+            table = table.assign(species=0, hard_radius=table["radius"])
+        return table.astype(dict.fromkeys(table.columns.drop("flags"), float) | {"frame": int, "species": int})
+    except (OSError, ValueError, LookupError) as error:
+        cause = getattr(error, "strerror", None) or (f"no column {error}" if isinstance(error, KeyError) else error)
+        raise FileError(
+            f"Cannot read the table {path} as acqlive wrote it ({cause}). Analyse the stack again."
+        ) from error

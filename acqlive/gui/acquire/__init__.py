@@ -1,0 +1,1 @@
+"""The page Acquire: the plan of a run, and its progress."""

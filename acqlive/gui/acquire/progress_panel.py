@@ -1,0 +1,115 @@
+"""Acquire, on the right: what the run will cost, its buttons, and how it is going."""
+
+import time
+
+import numpy as np
+import pyqtgraph as pg
+from PyQt6.QtWidgets import QProgressBar
+
+from acqlive.control.microscope import MicroscopeControl
+from acqlive.control.request import Outlook
+from acqlive.control.run import Phase, Progress, RunControl
+from acqlive.gui.widgets import theme
+from acqlive.gui.widgets.amounts import duration, size
+from acqlive.gui.widgets.inputs import button, with_key
+from acqlive.gui.widgets.layout import AdviceList, Figures, Label, SidePanel, Verdict, box, column, row
+from acqlive.gui.widgets.plots import legend, plot
+from acqlive_analysis.exposure.advice import Advice, Concern
+
+OUTLOOK_S, PLOT_S = 0.4, 0.1
+
+
+class ProgressPanel(SidePanel):
+    def __init__(self, microscope: MicroscopeControl, run: RunControl) -> None:
+        super().__init__()
+        self._microscope, self._run = microscope, run
+        self._outlook_due = self._plot_due = 0.0
+        self._plotted: Progress | None = None
+        self.figures, self.doubts = Figures(("Planes", "Duration", "Disk space")), AdviceList(3)
+        self.start = button("Start", run.start, "F5", primary=True)
+        self.pause = button("Pause", self._toggle_pause, "F6", "Closes the shutter after the plane in hand.")
+        self.stop = button("Stop", run.stop, "Shift+F5", "Keeps what was taken.")
+        self.verdict = Verdict()
+        self.scan_bar, self.analysis_bar = QProgressBar(), QProgressBar()
+        self.scan_text, self.analysis_text = Label(wrap=True), Label(wrap=True)
+        bars = row(
+            box("Scan", column(self.scan_bar, self.scan_text, spacing=3)),
+            box("Analysis", column(self.analysis_bar, self.analysis_text, spacing=3)),
+        )
+        for index in (0, 1):
+            bars.setStretch(index, 1)
+
+        self._brightness = plot("", "Level (% of range)", 110)
+        self._brightness.setYRange(0, 122, padding=0)
+        self._brightness.getAxis("left").setTicks([[(level, str(level)) for level in (0, 25, 50, 75, 100)]])
+        legend(self._brightness)
+        self.mean = self._brightness.plot(pen=pg.mkPen(theme.ACCENT, width=2), name="mean")
+        self.brightest = self._brightness.plot(pen=pg.mkPen(theme.MILD, width=2), name="brightest")
+        self._saturation = plot("Depth below the shallow end (µm)", "Saturated (%)", 110)
+        self.saturated = self._saturation.plot(pen=pg.mkPen(theme.SERIOUS, width=2))
+        depth = box("Against depth, in the newest stack", column(self._brightness, self._saturation, spacing=0))
+        outlook = box("Before the start", column(self.figures, self.doubts, spacing=3))
+        self.fill(column(outlook, row(self.start, self.pause, self.stop), bars, self.verdict, depth, grow=depth))
+
+    def refresh(self) -> None:
+        state, now = self._run.state, time.monotonic()
+        running = state.phase.holds_microscope
+        if now > self._outlook_due and not running:
+            self._outlook_due = now + OUTLOOK_S
+            self._run.consider()
+        self._show_outlook(state.outlook, running)
+        self.start.setEnabled(self._microscope.state.activity.free and not running)
+        for widget in (self.pause, self.stop):
+            widget.setEnabled(state.phase in (Phase.SCANNING, Phase.PAUSED))
+        self.pause.setText(with_key("Resume" if state.phase is Phase.PAUSED else "Pause", "F6"))
+        self._show_progress(state.phase, state.progress)
+        if state.progress is not self._plotted and now > self._plot_due:
+            self._plotted, self._plot_due = state.progress, now + PLOT_S
+            self._plot(state.progress)
+
+    def _toggle_pause(self) -> None:
+        (self._run.resume if self._run.state.phase is Phase.PAUSED else self._run.pause)()
+
+    def _show_outlook(self, outlook: Outlook, running: bool) -> None:
+        doubts = [Advice(text, Concern.MILD) for text in outlook.warnings]
+        self.doubts.say([Advice(outlook.refusal, Concern.MILD)] if outlook.refusal and not running else doubts)
+        if not (estimate := outlook.estimate):
+            self.figures.clear()
+            return
+        free = "" if outlook.free_bytes is None else f", of {size(outlook.free_bytes)} free"
+        self.figures.say("Planes", f"{estimate.planes} to a stack")
+        self.figures.say("Duration", f"at least {duration(estimate.total_s)} ({duration(estimate.stack_s)} a stack)")
+        self.figures.say("Disk space", f"{size(estimate.total_bytes)}{free}")
+
+    def _show_progress(self, phase: Phase, progress: Progress) -> None:
+        stacks, last = progress.plan.stacks if progress.plan else 0, progress.planes[-1] if progress.planes else None
+        # In thousandths: a bar counts in 32 bits.
+        self.scan_bar.setRange(0, 1000)
+        self.scan_bar.setValue(int(1000 * (last.index + last.taken / last.planned) / stacks) if last else 0)
+        self.scan_bar.setFormat(f"{progress.saved} of {stacks} stacks" if stacks else "")
+        self.analysis_bar.setRange(0, max(stacks, 1))
+        self.analysis_bar.setValue(progress.analysed + progress.failed)
+        self.analysis_bar.setFormat(f"{progress.analysed} of {stacks} stacks" if stacks else "")
+        where = f"plane {last.taken} of {last.planned}" if last else "starting"
+        texts = {
+            Phase.NONE: "Not started",
+            Phase.SCANNING: "Waiting for the next" if last and last.taken == last.planned else where.capitalize(),
+            Phase.PAUSED: f"Paused, {where}",
+            Phase.STOPPING: "Stopping",
+        }
+        ended = "Finished" if progress.saved == stacks else "Ended early"
+        self.scan_text.say(texts.get(phase, ended), theme.MILD if phase is Phase.PAUSED else theme.TEXT)
+        self.verdict.judge(progress.newest, f"Stack {progress.newest.index}: " if progress.newest else "")
+        failed = f", {progress.failed} failed" if progress.failed else ""
+        self.analysis_text.say(f"{progress.waiting} in the queue{failed}", theme.SERIOUS if failed else theme.TEXT)
+
+    def _plot(self, progress: Progress) -> None:
+        if not (plan := progress.plan):
+            return
+        values = [(plane.position_um, plane.mean, plane.brightest, plane.saturated) for plane in progress.planes]
+        position, *shares = np.reshape(values, (-1, 4)).T
+        for curve, share in zip((self.mean, self.brightest, self.saturated), shares, strict=True):
+            curve.setData(np.abs(position - plan.shallow_um), 100 * share)
+        for widget in (self._brightness, self._saturation):
+            widget.setXRange(0, abs(plan.deep_um - plan.shallow_um), padding=0.01)
+        self._saturation.setYRange(0, 100 * np.nanmax([0.001, *shares[2]]), padding=0.08)

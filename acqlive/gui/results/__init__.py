@@ -1,0 +1,1 @@
+"""The page Results: the stacks, their slices, particles and quality."""

@@ -1,0 +1,70 @@
+"""Many closed curves over an image, each coloured by a value."""
+
+import numpy as np
+import pyqtgraph as pg
+from PyQt6.QtCore import QRectF, Qt
+from PyQt6.QtGui import QPainter, QPainterPath
+
+from acqlive.gui.widgets import theme
+
+COLOURS = pg.ColorMap([0, 0.35, 0.7, 1], ["#22b8ff", "#27d84b", "#ffc400", "#ff3d5a"])  # all stand out on grey
+SHADES = 12
+FEW = 250  # curves in view: more are drawn plainly, or they would hold the window up
+
+
+class Overlay(pg.GraphicsObject):
+    """The curves in view that share a shade form one path, with no more points than their size calls for.
+
+    All pens are one pixel wide, as Qt draws wider ones far slower. A `bold` curve is drawn thrice.
+    One without a value has the `plain` colour.
+    """
+
+    def __init__(self, bold: bool = False, plain: str = theme.ACCENT) -> None:
+        super().__init__()
+        self.setAcceptedMouseButtons(Qt.MouseButton.NoButton)
+        self._bold, self._few, self._bounds = bold, True, QRectF()
+        self._pens = [pg.mkPen(colour) for colour in (*COLOURS.map(np.linspace(0, 1, SHADES), "qcolor"), plain)]
+        self.set_curves(np.empty((0, 1, 2)), np.empty(0))
+
+    def set_curves(self, curves: np.ndarray, shares: np.ndarray) -> None:
+        """`curves` is (curve, point, horizontal and vertical). `shares` run from 0 to 1, or are NaN if unknown."""
+        known = np.isfinite(curves[:, 0]).all(axis=1)
+        self.curves, shares = curves[known], shares[known]
+        self._shades = np.where(np.isnan(shares), SHADES, np.rint(shares.clip(0, 1) * (SHADES - 1))).astype(int)
+        by_point = np.ascontiguousarray(self.curves.transpose(1, 0, 2))  # along which numpy reduces fastest
+        self._low, self._high = by_point.min(axis=0), by_point.max(axis=0)
+        self._paths: dict[int, QPainterPath] = {}
+        self._made_for: list = []
+        self.prepareGeometryChange()
+        corner = self._low.min(axis=0, initial=0) - 1
+        self._bounds = QRectF(*corner, *(self._high.max(axis=0, initial=0) + 1 - corner))
+        self.update()
+
+    def boundingRect(self) -> QRectF:
+        return self._bounds
+
+    def paint(self, painter: QPainter, *_: object) -> None:
+        view = self.getViewBox()
+        pixel = np.ptp(view.viewRange()[0]) / max(view.width(), 1)
+        if (seen := [view.viewRange(), pixel]) != self._made_for:
+            self._made_for = seen
+            self._make_paths(np.array(view.viewRange()), pixel)
+        painter.setRenderHint(QPainter.RenderHint.Antialiasing, self._few)
+        for shift in ((-0.3, -0.3), (0.6, 0), (0, 0.6)) if self._bold and self._few else ((0, 0),):
+            painter.translate(pixel * shift[0], pixel * shift[1])
+            for shade, path in self._paths.items():
+                painter.setPen(self._pens[shade])
+                painter.drawPath(path)
+
+    def _make_paths(self, ranges: np.ndarray, pixel: float) -> None:
+        rows = np.flatnonzero(((self._high > ranges[:, 0]) & (self._low < ranges[:, 1])).all(axis=1))
+        self._paths, self._few = {}, len(rows) <= FEW
+        if not len(rows):
+            return
+        across_px = np.median(self._high[rows] - self._low[rows]) / pixel
+        every = 1 if across_px > 24 or self._few else 2 if across_px > 8 else 4 if across_px > 3 else 8
+        for shade in np.unique(self._shades[rows]):
+            chosen = self.curves[rows[self._shades[rows] == shade], ::every]
+            joined = np.ones(chosen.shape[:2], np.int32)
+            joined[:, -1] = 0
+            self._paths[shade] = pg.arrayToQPath(*chosen.reshape(-1, 2).T, joined.ravel(), finiteCheck=False)

@@ -1,0 +1,67 @@
+"""The stacks' figures against time, and the structure of the one on show."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyqtgraph as pg
+
+from acqlive.files.saved_session import SavedStack
+from acqlive.gui.widgets import theme
+from acqlive.gui.widgets.layout import SidePanel, box, column
+from acqlive.gui.widgets.plots import legend, plot
+from acqlive.results.review import Review
+
+FEW = 60  # stacks, up to which each gets a dot
+
+
+class SeriesPanel(SidePanel):
+    def __init__(self) -> None:
+        super().__init__()
+        count, fraction = plot("", "Particles", 80), plot("", "Volume (%)", 80)
+        self._errors = errors = plot("Time (s)", "Error (nm)", 110)
+        legend(errors)
+        self._plots = count, fraction, errors
+        self.curves = {
+            "particles": self._curve(count, theme.ACCENT),
+            "volume_fraction": self._curve(fraction, theme.ACCENT),
+            "error_xy_um": self._curve(errors, theme.ACCENT, "x, y"),
+            "error_z_um": self._curve(errors, theme.MILD, "z"),
+        }
+        self._markers = [widget.addLine(x=0, pen=pg.mkPen(theme.LINE), z=-1) for widget in self._plots]
+        self._structure = plot("r (µm)", "g(r)", 120)
+        self._structure.addLine(y=1, pen=pg.mkPen(theme.LINE))
+        self.pair_correlation = self._structure.plot(pen=pg.mkPen(theme.ACCENT, width=2), antialias=True)
+        series = box("Count, volume fraction and median error", column(*self._plots, spacing=0))
+        layout = column(series, box("Structure of the stack on show", column(self._structure)), spacing=3)
+        layout.setStretch(0, 2)
+        layout.setStretch(1, 1)
+        self.fill(layout)
+
+    @staticmethod
+    def _curve(widget: pg.PlotWidget, colour: str, name: str | None = None) -> pg.PlotDataItem:
+        return widget.plot(pen=colour, name=name, symbolSize=6, symbolPen=None, symbolBrush=colour, connect="finite")
+
+    def show_series(self, stacks: Sequence[SavedStack], selected: int | None) -> None:
+        results = [stack.result for stack in stacks if stack.result and not stack.result.error]
+        timed = all(result.time_s is not None for result in results)
+        when = np.array([result.time_s if timed else result.index for result in results], float)
+        self._errors.setLabel("bottom", "Time (s)" if timed else "Stack")
+        values = {}
+        for (name, curve), unit in zip(self.curves.items(), (1, 100, 1e3, 1e3), strict=True):
+            values[name] = unit * np.array([getattr(result, name) for result in results], float)
+            known = np.isfinite(values[name])
+            curve.setData(when[known], values[name][known], symbol="o" if len(when) <= FEW else None)
+        # A range of at least a few percent keeps the noise of a steady sample from looking like a trend.
+        for widget, name in zip(self._plots, ("particles", "volume_fraction"), strict=False):
+            if (known := values[name][np.isfinite(values[name])]).size:
+                widget.setYRange(0.97 * known.min(), 1.03 * known.max() or 1)
+        self._errors.setYRange(0, 1.8 * np.nanmax([0.1, *values["error_xy_um"], *values["error_z_um"]]), padding=0)
+        now = [moment for moment, result in zip(when, results, strict=True) if result.index == selected]
+        for widget, marker in zip(self._plots, self._markers, strict=True):
+            widget.setXRange(0, max(when.max(initial=0), 1), padding=0.05)
+            marker.setVisible(bool(now))
+            marker.setValue(now[0] if now else 0)
+
+    def show_structure(self, review: Review | None) -> None:
+        pairs = review.quality.pair_correlation if review and review.quality else None
+        self.pair_correlation.setData(*((pairs.r_um, pairs.g) if pairs else ([], [])))

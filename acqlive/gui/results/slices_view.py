@@ -1,0 +1,223 @@
+"""Three linked slices through one point of a stack, at one scale, with the spheres drawn over them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pyqtgraph as pg
+from PyQt6.QtCore import QPointF, QRectF, Qt
+from PyQt6.QtGui import QResizeEvent
+from PyQt6.QtWidgets import QGraphicsSceneWheelEvent
+from pyqtgraph.GraphicsScene.mouseEvents import MouseClickEvent
+
+from acqlive.gui.results.overlay import Overlay
+from acqlive.gui.widgets import theme
+from acqlive.gui.widgets.plots import ScaleBar
+from acqlive.results.review import Layer, Review
+
+Z, Y, X = range(3)
+GAP_PX = 6
+DOUBTFUL, MISSED = "#ffffff", "#ff5cf4"
+_CROSS = 0.7 * np.array([[-1, -1], [1, 1], [0, 0], [-1, 1], [1, -1]]).repeat([8, 4, 4, 4, 5], axis=0)
+# Under the spheres the image is dimmed, so that their colours stand out.
+GREYS, DIM_GREYS = (np.repeat(np.linspace(0, top, 256).astype(np.uint8)[:, None], 3, axis=1) for top in (225, 135))
+
+
+@dataclass(frozen=True, eq=False)
+class Look:
+    """How a review is drawn."""
+
+    review: Review
+    layer: Layer
+    shares: np.ndarray | None
+    """Each sphere's place on the colour scale; None draws no spheres."""
+    magnification: float
+    picked: int | None
+
+
+class Slice(pg.ViewBox):
+    """The plane across `normal`, with `across` running to the right and `down` running down."""
+
+    def __init__(self, normal: int, across: int, down: int) -> None:
+        super().__init__(invertY=True, enableMenu=False, defaultPadding=0, border=theme.LINE)
+        self.normal, self.across, self.down = normal, across, down
+        self.disableAutoRange()
+        self.image = pg.ImageItem(axisOrder="row-major")
+        self.outlines, self.ellipses = Overlay(), Overlay(bold=True)
+        self.doubtful, self.missed = Overlay(bold=True, plain=DOUBTFUL), Overlay(bold=True, plain=MISSED)
+        self.ring = pg.PlotCurveItem(pen=pg.mkPen("w", width=2), antialias=True)
+        pen = pg.mkPen((255, 255, 255, 80))
+        self.lines = {
+            axis: pg.InfiniteLine(angle=angle, movable=True, pen=pen, hoverPen=theme.TEXT)
+            for axis, angle in ((across, 90), (down, 0))
+        }
+        for item in (
+            self.image,
+            *self.lines.values(),
+            self.outlines,
+            self.ellipses,
+            self.doubtful,
+            self.missed,
+            self.ring,
+        ):
+            self.addItem(item, ignoreBounds=True)
+        self.title = pg.TextItem(
+            "".join(sorted("zyx"[axis] for axis in (across, down))), theme.TEXT, fill=(0, 0, 0, 170)
+        )
+        self.title.setParentItem(self)
+        self._drawn: tuple = ()
+
+    def draw(self, look: Look, cursor: np.ndarray) -> None:
+        review, voxel = look.review, look.review.voxel
+        for axis, line in self.lines.items():
+            line.setValue(cursor[axis] * voxel[axis])
+        if (drawn := (look, cursor[self.normal])) == self._drawn:
+            return
+        self._drawn, turned = drawn, self.across < self.down
+        plane = review.slice(look.layer, self.normal, cursor[self.normal])
+        self.image.setImage(
+            np.ascontiguousarray(plane.T if turned else plane, np.float32),
+            levels=review.levels(look.layer),
+            lut=GREYS if look.shares is None else DIM_GREYS,
+        )
+        extent = voxel * review.raw.shape
+        self.image.setRect(
+            QRectF(-voxel[self.across] / 2, -voxel[self.down] / 2, extent[self.across], extent[self.down])
+        )
+        section = review.spheres.section(self.normal, cursor[self.normal] * voxel[self.normal], look.magnification)
+        outlines, ellipses = (
+            curves if turned else curves[..., ::-1] for curves in (section.outlines, section.ellipses)
+        )
+        for overlay, curves in ((self.outlines, outlines), (self.ellipses, ellipses)):
+            overlay.setVisible(look.shares is not None)
+            if look.shares is not None:
+                overlay.set_curves(curves, look.shares[section.rows])
+        for overlay, marked in ((self.doubtful, review.doubtful), (self.missed, review.missed)):
+            curves = marked.section(self.normal, cursor[self.normal] * voxel[self.normal]).outlines
+            if overlay is self.doubtful:
+                curves = curves[:, :-1].mean(axis=1, keepdims=True) + np.ptp(curves, axis=1, keepdims=True) / 2 * _CROSS
+            overlay.setVisible(look.shares is not None)
+            overlay.set_curves(curves if turned else curves[..., ::-1], np.full(len(curves), np.nan))
+        self.ring.setData(*outlines[section.rows == look.picked].reshape(-1, 2).T)
+
+
+class SlicesView(pg.GraphicsView):
+    """`clicked` gets a point (z, y, x) in µm. `point` is the voxel that the three slices share."""
+
+    def __init__(self, clicked: Callable[[np.ndarray], object]) -> None:
+        self._look: Look | None = None
+        super().__init__()
+        self._clicked, self.point = clicked, np.zeros(3, int)
+        self.setFocusPolicy(Qt.FocusPolicy.ClickFocus)
+        self.xy, self.xz, self.yz = self.slices = Slice(Z, X, Y), Slice(Y, X, Z), Slice(X, Z, Y)
+        for view in self.slices:
+            self.scene().addItem(view)
+            view.hide()
+            for axis, line in view.lines.items():
+                line.sigDragged.connect(partial(self._dragged, axis))
+        for side in (self.xz, self.yz):
+            side.setMouseEnabled(False, False)
+            side.wheelEvent = self._wheel_on_side
+        self.xy.sigRangeChanged.connect(lambda *_: self._align_sides(centre=True))
+        self.scale_bar = ScaleBar(self.xy)
+        self.caption = pg.TextItem(color=theme.DIM)
+        self.scene().addItem(self.caption)
+        self.scene().sigMouseClicked.connect(self._on_click)
+
+    def show_look(self, look: Look | None) -> None:
+        """A stack of the same size keeps the zoom and the point, so that a series can be stepped through."""
+        before, self._look = self._look, look
+        for item in (*self.slices, self.caption):
+            item.setVisible(look is not None)
+        if look and not (
+            before
+            and np.array_equal(before.review.size_um, look.review.size_um)
+            and before.review.raw.shape == look.review.raw.shape
+        ):
+            self.point = np.array(look.review.raw.shape) // 2
+            self.fit()
+        self._draw()
+
+    def move_to(self, point_um: np.ndarray) -> None:
+        if self._look:
+            review = self._look.review
+            self.point = np.rint(point_um / review.voxel).astype(int).clip(0, np.subtract(review.raw.shape, 1))
+            self._draw()
+
+    def step(self, planes: int) -> None:
+        if self._look:
+            self.move_to((self.point + np.array([planes, 0, 0])) * self._look.review.voxel)
+
+    def zoom(self, factor: float) -> None:
+        """Towards the shared point."""
+        if self._look:
+            _, y, x = self.point * self._look.review.voxel
+            self.xy.scaleBy((1 / factor, 1 / factor), center=QPointF(x, y))
+
+    def fit(self) -> None:
+        """Show the whole stack."""
+        self._lay_out(keep_zoom=False)
+
+    def resizeEvent(self, event: QResizeEvent | None) -> None:
+        super().resizeEvent(event)
+        self._lay_out(keep_zoom=True)
+
+    def _lay_out(self, keep_zoom: bool) -> None:
+        if not self._look:
+            return
+        voxel, seen = self._look.review.voxel, np.array(self.xy.viewRange())
+        depth, height, width = voxel * self._look.review.raw.shape
+        room = np.maximum(np.array([self.width(), self.height()]) - GAP_PX - 2, 200)
+        side = float(np.clip(depth * min(room / (np.array([width, height]) + depth)), 110, 0.45 * room.min()))
+        main = room - side
+        middle, px_per_um = (np.array([width, height]) - voxel[[X, Y]]) / 2, min(main / [width, height])
+        if keep_zoom and (np.ptp(seen, axis=1) < 0.99 * np.array([width, height])).any():
+            middle, px_per_um = seen.mean(axis=1), self.xy.width() / np.ptp(seen[0])
+        self.xy.setAspectLocked(False)
+        self.xy.setGeometry(QRectF(1, 1, *main))
+        self.xz.setGeometry(QRectF(1, 1 + main[1] + GAP_PX, main[0], side))
+        self.yz.setGeometry(QRectF(1 + main[0] + GAP_PX, 1, side, main[1]))
+        self.caption.setPos(*(main + GAP_PX))
+        half = main / px_per_um / 2
+        self.xy.setRange(QRectF(*(middle - half), *(2 * half)), padding=0)
+        self.xy.setAspectLocked(True)
+        self._align_sides(centre=True)
+
+    def _draw(self) -> None:
+        if self._look:
+            for view in self.slices:
+                view.draw(self._look, self.point)
+            z, y, x = self.point * self._look.review.voxel
+            self.caption.setText(f"x  {x:.2f} µm\ny  {y:.2f} µm\nz  {z:.2f} µm")
+            self._align_sides(centre=False)
+
+    def _align_sides(self, centre: bool) -> None:
+        """The side views share the main view's ranges and scale, and keep the shared point in sight."""
+        if not self._look:
+            return
+        (across, down), deepest = self.xy.viewRange(), self._look.review.size_um[Z]
+        z, (top, bottom) = self.point[Z] * self._look.review.voxel[Z], self.xz.viewRange()[1]
+        if centre or not top < z < bottom:
+            half = (across[1] - across[0]) / max(self.xy.width(), 1) * self.xz.height() / 2
+            middle = deepest / 2 if 2 * half >= deepest else np.clip(z, 0.9 * half, deepest - 0.9 * half)
+            self.xz.setRange(xRange=across, yRange=(middle - half, middle + half), padding=0)
+            self.yz.setRange(xRange=(middle - half, middle + half), yRange=down, padding=0)
+
+    def _dragged(self, axis: int, line: pg.InfiniteLine) -> None:
+        if self._look:
+            point = self.point * self._look.review.voxel
+            point[axis] = line.value()
+            self.move_to(point)
+
+    def _wheel_on_side(self, event: QGraphicsSceneWheelEvent) -> None:
+        self.zoom(1.002 ** event.delta())
+
+    def _on_click(self, event: MouseClickEvent) -> None:
+        view = next((view for view in self.slices if view.sceneBoundingRect().contains(event.scenePos())), None)
+        if self._look and view and event.double():
+            self.fit()
+        elif self._look and view:
+            point, at = self.point * self._look.review.voxel, view.mapSceneToView(event.scenePos())
+            point[view.across], point[view.down] = at.x(), at.y()
+            self._clicked(point)

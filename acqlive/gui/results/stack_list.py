@@ -1,0 +1,123 @@
+"""Results, on the left: open a session or a file, choose a stack, analyse again."""
+
+from pathlib import Path
+
+from PyQt6.QtCore import QSignalBlocker, Qt
+from PyQt6.QtGui import QColor
+from PyQt6.QtWidgets import QListWidget, QListWidgetItem, QWidget
+
+from acqlive.control.results import ResultsControl, ResultsState
+from acqlive.control.run import RunControl
+from acqlive.files.saved_session import SavedStack
+from acqlive.files.stack_reader import STACK_READERS
+from acqlive.gui.widgets import theme
+from acqlive.gui.widgets.analysis_dialog import AnalysisDialog, WatchDialog
+from acqlive.gui.widgets.dialogs import choose_path
+from acqlive.gui.widgets.inputs import button, check_box, with_key
+from acqlive.gui.widgets.layout import Label, column, row
+from acqlive.gui.widgets.settings_form import METHODS, in_brief
+
+STACK_FILES = f"Stacks ({' '.join(f'*{suffix}' for suffix in STACK_READERS)})"
+
+
+class StackList(QWidget):
+    def __init__(self, results: ResultsControl, run: RunControl) -> None:
+        super().__init__()
+        self._results, self._run = results, run
+        self._listed: tuple[SavedStack, ...] = ()
+        self.open_session = button(
+            "Folder…",
+            lambda: choose_path(self, "Open a session", self._open),
+            tip="A session, or numbered planes (Ctrl+O)",
+        )
+        self.open_file = button(
+            "Stack file…", lambda: choose_path(self, "Open a stack", self._open, STACK_FILES), tip="Ctrl+Shift+O"
+        )
+        self.back = button("Back to the last run", lambda: self._open(str(run.state.progress.folder)))
+        self.name, self.about = Label(wrap=True), Label(colour=theme.DIM, wrap=True)
+        self.list = QListWidget()
+        self.list.setUniformItemSizes(True)
+        self.list.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.list.currentRowChanged.connect(lambda line: line >= 0 and results.select(self._listed[line].index))
+        self.follow = check_box("Follow the newest", results.follow)
+        self.analyse = button("Analyse again…", self._analyse, "Ctrl+R", primary=True)
+        self.watch = button(
+            "Watch…", self._choose_watched, tip="Analyse each stack that other software saves in a folder"
+        )
+        self.report = button("Report", results.write_report, tip="Write an HTML page on this session")
+        parts = row(self.watch, self.report), self.back, self.name, self.about, self.list, self.follow, self.analyse
+        self.setLayout(column(row("Open", self.open_session, self.open_file), *parts, grow=self.list))
+
+    def show_state(self, state: ResultsState) -> None:
+        self.name.say(
+            "/".join(state.path.parts[-1 - state.path.name.startswith("analysis") :])
+            if state.path
+            else "Nothing is open."
+        )
+        about = state.note if len(state.note) < 160 else f"{state.note[:160]}…"
+        if settings := state.settings:
+            method = next(name for name, each in METHODS.items() if each is settings.method)
+            about = f"{method}, {in_brief(settings)}\n{about}"
+        self.about.say(about.strip())
+        self.back.setVisible(self._run.state.progress.folder not in (None, state.path))
+        self.follow.setChecked(state.following)
+        self.watch.setEnabled(not state.analysing)
+        self.report.setEnabled(state.settings is not None)
+        text = (
+            "Stop watching"
+            if state.watching
+            else "Stop analysing"
+            if state.analysing
+            else "Analyse again…"
+            if state.settings
+            else "Analyse…"
+        )
+        self.analyse.setText(with_key(text, "Ctrl+R"))
+        self.analyse.setEnabled(state.analysing or state.review is not None)
+        with QSignalBlocker(self.list):
+            self._list(state.stacks)
+            indices = [stack.index for stack in state.stacks]
+            self.list.setCurrentRow(indices.index(state.selected) if state.selected in indices else -1)
+
+    def step(self, stacks: int) -> None:
+        if self._listed:
+            self.list.setCurrentRow(min(max(self.list.currentRow() + stacks, 0), len(self._listed) - 1))
+
+    def _list(self, stacks: tuple[SavedStack, ...]) -> None:
+        """Only the lines that have changed are touched: a night's run has thousands."""
+        while self.list.count() > len(stacks):
+            self.list.takeItem(len(stacks))
+        for line, stack in enumerate(stacks):
+            if line >= len(self._listed):
+                self.list.addItem(QListWidgetItem())
+            if (line >= len(self._listed) or stack is not self._listed[line]) and (item := self.list.item(line)):
+                text, colour = _summary(stack)
+                item.setText(f"Stack {stack.index}: {text}")
+                item.setForeground(QColor(colour))
+        self._listed = stacks
+
+    def _open(self, path: str) -> None:
+        self._results.open(Path(path))
+
+    def _choose_watched(self) -> None:
+        settings = self._results.state.settings or self._run.state.request.settings
+        choose_path(
+            self, "Open a folder to watch", lambda path: WatchDialog(self, self._results, settings, Path(path)).open()
+        )
+
+    def _analyse(self) -> None:
+        if self._results.state.analysing:
+            self._results.stop_analysis()
+        elif self._results.state.review:
+            AnalysisDialog(self, self._results, self._run.state.request.settings).open()
+
+
+def _summary(stack: SavedStack) -> tuple[str, str]:
+    if not stack.result:
+        return ("not analysed", theme.DIM) if stack.complete else ("incomplete", theme.MILD)
+    if stack.result.error:
+        return "no result", theme.SERIOUS
+    count = "analysed" if stack.result.particles is None else f"{stack.result.particles} particles"
+    if stack.complete and stack.result.findings:
+        return f"{count}  ⚠", theme.MILD
+    return (count, theme.TEXT) if stack.complete else (f"{count}, incomplete", theme.MILD)

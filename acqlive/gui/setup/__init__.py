@@ -1,0 +1,1 @@
+"""The page Set up: the devices, the live image and its histogram."""

@@ -1,0 +1,136 @@
+"""The newest frame, with its clipped pixels marked, and the display's own contrast."""
+
+import numpy as np
+import pyqtgraph as pg
+from PyQt6.QtCore import Qt
+from PyQt6.QtGui import QColor
+from PyQt6.QtWidgets import QSlider, QWidget
+
+from acqlive.control.calibration import CalibrationState
+from acqlive.control.microscope import MicroscopeControl
+from acqlive.control.microscope_state import Activity
+from acqlive.control.preview import FLOOR, SATURATED, Preview
+from acqlive.gui.widgets import theme
+from acqlive.gui.widgets.inputs import check_box
+from acqlive.gui.widgets.layout import Label, box, column, row
+from acqlive.gui.widgets.plots import ScaleBar
+from acqlive_devices.readout import Roi
+
+_HINTS = {
+    Activity.UNLOADED: "Choose a configuration, and press Load.",
+    Activity.LOADING: "Loading…",
+    Activity.IDLE: "Press Live (F2) to open the shutter and see the sample.",
+}
+
+
+def _colour_table() -> np.ndarray:
+    table = np.repeat(np.linspace(-1, 236, 256).clip(0).astype(np.uint8)[:, None], 3, axis=1)  # short of glaring white
+    table[FLOOR], table[SATURATED] = (QColor(colour).getRgb()[:3] for colour in (theme.FLOOR, theme.SATURATED))
+    return table
+
+
+class LiveView(QWidget):
+    def __init__(self, control: MicroscopeControl) -> None:
+        super().__init__()
+        self._control = control
+        self._preview: Preview | None = None
+        self.frames_shown = 0
+        self.canvas = pg.GraphicsView()
+        self.canvas.setFocusPolicy(Qt.FocusPolicy.ClickFocus)
+        self.view = pg.ViewBox(lockAspect=True, invertY=True, enableMenu=False, defaultPadding=0)
+        self.canvas.setCentralItem(self.view)
+        self.image = pg.ImageItem(axisOrder="row-major", lut=_colour_table())
+        self.view.addItem(self.image)
+        self.slide = pg.ImageItem(axisOrder="row-major")
+        self.lattice = pg.PlotCurveItem(pen=pg.mkPen("#ff7a2f"), connect="finite", antialias=True)
+        self._evidence: CalibrationState | None = None
+        self.view.addItem(self.slide)
+        self.view.addItem(self.lattice, ignoreBounds=True)
+        self.scale_bar = ScaleBar(self.view)
+        self.crop = pg.RectROI((0, 0), (1, 1), pen=theme.MILD, scaleSnap=True, translateSnap=True, sideScalers=True)
+        self.view.addItem(self.crop, ignoreBounds=True)
+        self.crop.hide()
+        self.canvas.scene().sigMouseClicked.connect(lambda event: event.double() and self.view.enableAutoRange())
+        self._hint = Label(colour=theme.DIM)
+        self._hint.setAlignment(Qt.AlignmentFlag.AlignCenter)
+        self.canvas.setLayout(column(self._hint))
+
+        self.black, self.white = self._slider(0), self._slider(100)
+        self._range = Label(colour=theme.DIM)
+        self._range.setFixedWidth(self.fontMetrics().horizontalAdvance("100-100 % "))
+        self.stretch = check_box("Stretch", lambda _: self._draw())
+        keys = Label("■ saturated", theme.SATURATED), Label("■ floor", "#5b8aff")
+        display = box(
+            "Display only: adds no information, and is not saved",
+            row("Black", self.black, "White", self.white, self._range, self.stretch, *keys),
+        )
+        display.setProperty("display", True)
+        self.setLayout(column(self.canvas, display, grow=self.canvas, spacing=4))
+        self._draw()
+
+    def refresh(self) -> None:
+        state, preview = self._control.state, self._control.preview
+        self._hint.say("" if preview else _HINTS.get(state.activity, ""))
+        self._hint.setVisible(not (preview or self._evidence))
+        self.scale_bar.setVisible(bool(preview) and not self._evidence)
+        self.scale_bar.set_scale(state.pitch_um or 1.0, "µm" if state.pitch_um else "pixels")
+        if preview is not self._preview:
+            resized = not (preview and self._preview and preview.frame.shape == self._preview.frame.shape)
+            self._preview = preview
+            self.frames_shown += 1
+            self._draw()
+            if resized:
+                self.view.enableAutoRange()
+
+    def show_slide(self, evidence: CalibrationState | None) -> None:
+        """A slide's image with its fitted lattice, in place of the newest frame; None goes back to that."""
+        evidence = evidence if evidence and evidence.measured else None
+        if evidence is self._evidence:
+            return
+        self._evidence = evidence
+        self.image.setVisible(not evidence)
+        for item in (self.slide, self.lattice):
+            item.setVisible(bool(evidence))
+        if evidence and evidence.measured:
+            image = evidence.measured.images[-1]
+            low, high = np.quantile(image[:: 1 + image.size // 300_000], [0.002, 0.998])
+            self.slide.setImage(image, levels=(low, low + 2 * (high - low)))  # dim, so that the lines stand out
+            y, x = np.concatenate([np.vstack([line + 0.5, [np.nan] * 2]) for line in evidence.lines]).T
+            self.lattice.setData(x, y, connect="finite")
+        self.view.enableAutoRange()
+
+    def begin_crop(self) -> bool:
+        """Show a rectangle to drag, if there is a frame to draw it on."""
+        if self._preview:
+            height, width = self._preview.frame.shape
+            self.crop.maxBounds = self.image.boundingRect()
+            self.crop.setSize((width // 2, height // 2))
+            self.crop.setPos((width // 4, height // 4))
+            self.crop.show()
+        return bool(self._preview)
+
+    def end_crop(self) -> Roi:
+        """The rectangle, in the pixels of the frame on show."""
+        self.crop.hide()
+        x, y, width, height = (round(value) for value in (*self.crop.pos(), *self.crop.size()))
+        return x, y, width, height
+
+    def _slider(self, value: int) -> QSlider:
+        slider = QSlider(Qt.Orientation.Horizontal)
+        slider.setRange(0, 100)
+        slider.setValue(value)
+        slider.valueChanged.connect(lambda _: self._draw())
+        return slider
+
+    def _draw(self) -> None:
+        black, white = self.black.value() / 100, self.white.value() / 100
+        if self._preview and self.stretch.isChecked():
+            histogram = self._preview.histogram
+            black, white = (end * histogram.ceiling / histogram.top for end in histogram.ends)
+        for slider in (self.black, self.white):
+            slider.setEnabled(not self.stretch.isChecked())
+        self._range.say(f"{100 * black:.0f}-{100 * white:.0f} %")
+        if self._preview:
+            self.image.setImage(self._preview.shades(black, white), autoLevels=False)
+        else:
+            self.image.clear()

@@ -1,0 +1,72 @@
+"""Say which device property is the laser power, the gain and so on, and which way is deeper."""
+
+from PyQt6.QtWidgets import QGridLayout, QLineEdit, QWidget
+
+from acqlive.control.microscope import MicroscopeControl
+from acqlive.gui.widgets import theme
+from acqlive.gui.widgets.dialogs import FormDialog
+from acqlive.gui.widgets.inputs import Choice, OptionalNumber
+from acqlive.gui.widgets.layout import Label, column, form
+from acqlive_devices import Knob, Role
+
+DIRECTIONS = {"A larger position is deeper": 1, "A smaller position is deeper": -1}
+WATCHED = (Role.OBJECTIVE, Role.ZOOM)
+EXPLANATION = (
+    "The roles start as guesses from the devices' names. acqlive sets no value outside your limits, by hand, in a ramp "
+    "or automatically; a preset may. Objective and zoom are only read, to tell when the pixel pitch changes. All of "
+    "this is remembered for this configuration."
+)
+
+
+class _Line:
+    def __init__(self, options: dict[str, tuple[str, str] | None], knob: Knob | None) -> None:
+        self.unit = QLineEdit(knob.unit if knob else "")
+        self.lowest, self.highest = (OptionalNumber("", "device's") for _ in range(2))
+        self.property = Choice(options, lambda _: self._forget())
+        self.property.setMinimumContentsLength(30)
+        self.property.setMaxVisibleItems(20)
+        self.property.display((knob.device, knob.name) if knob else None)
+        self.lowest.display(knob.lowest if knob else None)
+        self.highest.display(knob.highest if knob else None)
+        self._was = self.property.value()
+
+    def _forget(self) -> None:
+        """One property's unit and limits mean nothing for another."""
+        if self.property.value() != self._was:
+            self._was = self.property.value()
+            for field in (self.unit, self.lowest, self.highest):
+                field.clear()
+
+    def knob(self) -> Knob | None:
+        if not (where := self.property.value()):
+            return None
+        return Knob(where[0], where[1], self.unit.text().strip(), self.lowest.value(), self.highest.value())
+
+
+class RolesDialog(FormDialog):
+    def __init__(self, parent: QWidget, control: MicroscopeControl) -> None:
+        super().__init__(parent, "Roles")
+        self._control, state = control, control.state
+        assert state.readout
+        options = {"None": None} | {f"{device}: {name}": (device, name) for device, name in state.properties}
+        self.lines = {role: _Line(options, state.readout.roles.get(role)) for role in Role}
+        grid = QGridLayout()
+        for index, title in enumerate(("Device property", "Unit", "Lowest", "Highest"), 1):
+            grid.addWidget(Label(title, theme.DIM), 0, index)
+        for index, (role, line) in enumerate(self.lines.items(), 1):
+            grid.addWidget(Label(role.words.capitalize()), index, 0)
+            grid.addWidget(line.property, index, 1)
+            for place, field in enumerate(() if role in WATCHED else (line.unit, line.lowest, line.highest), 2):
+                field.setFixedWidth(90)
+                grid.addWidget(field, index, place)
+        self._direction_was = state.readout.focus_direction
+        self.direction = Choice(DIRECTIONS)
+        self.direction.setPlaceholderText("Not known yet")
+        self.direction.display(self._direction_was)
+        explanation = Label(EXPLANATION, theme.DIM, wrap=True)
+        self.fill(column(grid, form(("Focus stage", self.direction)), explanation, spacing=12), "Apply")
+
+    def carry_out(self) -> None:
+        self._control.assign_roles({role: line.knob() for role, line in self.lines.items()})
+        if (direction := self.direction.value()) and direction != self._direction_was:
+            self._control.state_focus_direction(direction)

@@ -1,0 +1,1 @@
+"""The fields, labels, plots and dialogs that the window's pages share."""

@@ -1,0 +1,93 @@
+"""The settings for the next run, for analysing the stacks on show again, or for a watched folder."""
+
+from pathlib import Path
+
+import numpy as np
+from PyQt6.QtWidgets import QLineEdit, QWidget
+
+from acqlive.control.analysis_jobs import Voxel
+from acqlive.control.results import ResultsControl
+from acqlive.control.run import RunControl
+from acqlive.gui.widgets import theme
+from acqlive.gui.widgets.dialogs import FormDialog, choose_path, voxel_fields, voxel_from
+from acqlive.gui.widgets.inputs import Choice, button
+from acqlive.gui.widgets.layout import Label, column, form, row
+from acqlive.gui.widgets.settings_form import SettingsForm
+from acqlive.runs.watching import WatchOptions
+from acqlive_analysis import LocateSettings
+
+WIDTH = 720
+
+
+class ParticlesDialog(FormDialog):
+    def __init__(self, parent: QWidget, run: RunControl, results: ResultsControl) -> None:
+        super().__init__(parent, "Particles of the next run")
+        self._run, self.fields = run, SettingsForm(run.state.request.settings, results.suggest)
+        self.fill(column(self.fields), "Use")
+        self.setMinimumWidth(WIDTH)
+
+    def carry_out(self) -> None:
+        self._run.edit(settings=self.fields.value())
+
+
+class _FilesDialog(FormDialog):
+    def __init__(
+        self,
+        parent: QWidget,
+        action: str,
+        results: ResultsControl,
+        before: LocateSettings,
+        voxel: tuple,
+        folder: Path | None,
+        promise: str,
+    ) -> None:
+        super().__init__(parent, action)
+        self._results, self.fields = results, SettingsForm(before, lambda: results.suggest(self._voxel()))
+        self.voxel, self.folder = voxel_fields(voxel), QLineEdit(str(folder))
+        browse = button("…", lambda: choose_path(self, "Where to make the new folder", self._browsed))
+        self._files = form(
+            ("Voxel", row(*(part for pair in self.voxel.items() for part in pair))),
+            ("New folder", row(self.folder, browse)),
+        )
+        self.fill(column(self.fields, self._files, Label(promise, theme.DIM, wrap=True), spacing=10), action)
+        self.setMinimumWidth(WIDTH)
+
+    def _voxel(self) -> Voxel | None:
+        return voxel_from(self.voxel) if any(field.value() for field in self.voxel.values()) else None
+
+    def _folder(self) -> Path:
+        if not self.folder.text().strip():
+            raise ValueError("Choose a folder for the results.")
+        return Path(self.folder.text().strip())
+
+    def _browsed(self, parent: str) -> None:
+        self.folder.setText(str(Path(parent) / Path(self.folder.text()).name))
+
+
+class AnalysisDialog(_FilesDialog):
+    def __init__(self, parent: QWidget, results: ResultsControl, default: LocateSettings) -> None:
+        state = results.state
+        assert state.review
+        promise = f"All {len(state.stacks)} stack(s) are analysed. Earlier results stay as they are."
+        voxel = tuple(state.review.voxel.tolist())
+        super().__init__(parent, "Analyse", results, state.settings or default, voxel, state.next_folder, promise)
+
+    def carry_out(self) -> None:
+        settings, voxel = self.fields.value(), voxel_from(self.voxel)
+        settings.windows(np.array(voxel))
+        self._results.analyse(settings, self._folder(), voxel)
+
+
+class WatchDialog(_FilesDialog):
+    def __init__(self, parent: QWidget, results: ResultsControl, default: LocateSettings, watched: Path) -> None:
+        self._watched = watched
+        promise = (
+            f"Each stack in {watched.name} is analysed once, when it is complete. An empty voxel is each file's own."
+        )
+        super().__init__(parent, "Watch", results, default, (None,) * 3, watched / "acqlive-analysis", promise)
+        self.channel = Choice({"The only one": None} | {str(number): number for number in range(8)})
+        self._files.insertRow(1, Label("Channel"), self.channel)
+
+    def carry_out(self) -> None:
+        options = WatchOptions(self._voxel(), self.channel.value())
+        self._results.watch_folder(self._watched, self.fields.value(), self._folder(), options)

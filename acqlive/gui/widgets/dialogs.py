@@ -1,0 +1,115 @@
+"""Small questions. None of them stops the event loop, and each goes away once it is answered."""
+
+from collections.abc import Callable, Mapping
+
+from PyQt6.QtCore import Qt
+from PyQt6.QtWidgets import QDialog, QDialogButtonBox, QFileDialog, QLayout, QMessageBox, QWidget
+
+from acqlive.control.results import Question
+from acqlive.gui.widgets import theme
+from acqlive.gui.widgets.inputs import Choice, Number, OptionalNumber
+from acqlive.gui.widgets.layout import Label, column, form
+
+
+def ask(
+    parent: QWidget, title: str, text: str, answers: Mapping[str, Callable[[], object]], way_out: str
+) -> QMessageBox:
+    """Enter and Esc both take the way out, so that a stray key decides nothing."""
+    box = QMessageBox(parent)
+    box.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+    box.setOption(QMessageBox.Option.DontUseNativeDialog)
+    box.setWindowTitle(title)
+    box.setTextFormat(Qt.TextFormat.PlainText)
+    box.setText(text)
+    for label, action in answers.items():
+        if answer := box.addButton(label, QMessageBox.ButtonRole.ActionRole):
+            answer.clicked.connect(lambda _, action=action: action())
+    leave = box.addButton(way_out, QMessageBox.ButtonRole.RejectRole)
+    box.setDefaultButton(leave)
+    box.setEscapeButton(leave)
+    box.open()
+    return box
+
+
+def choose_path(parent: QWidget, title: str, chosen: Callable[[str], object], files: str | None = None) -> QFileDialog:
+    """A file that matches the filter `files`; without one, a folder."""
+    dialog = QFileDialog(parent, title)
+    dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+    dialog.setOption(QFileDialog.Option.DontUseNativeDialog)  # the system's own may be glaring white
+    dialog.setFileMode(QFileDialog.FileMode.ExistingFile if files else QFileDialog.FileMode.Directory)
+    if files:
+        dialog.setNameFilters([files, "All files (*)"])
+    dialog.resize(800, 480)
+    dialog.fileSelected.connect(chosen)
+    dialog.open()
+    return dialog
+
+
+class FormDialog(QDialog):
+    """It stays open, and says why, for as long as `carry_out` raises a `ValueError` or `RuntimeError`."""
+
+    def __init__(self, parent: QWidget, title: str) -> None:
+        super().__init__(parent)
+        self.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+        self.setWindowTitle(title)
+        self.complaint = Label(colour=theme.SERIOUS, wrap=True)
+
+    def fill(self, content: QLayout, action: str) -> None:
+        buttons = QDialogButtonBox(QDialogButtonBox.StandardButton.Cancel)
+        if go := buttons.addButton(action, QDialogButtonBox.ButtonRole.AcceptRole):
+            go.setProperty("primary", True)
+        buttons.accepted.connect(self.accept)
+        buttons.rejected.connect(self.reject)
+        layout = column(content, self.complaint, buttons, grow=content)
+        layout.setContentsMargins(12, 12, 12, 12)
+        self.setLayout(layout)
+
+    def carry_out(self) -> None:
+        raise NotImplementedError
+
+    def accept(self) -> None:
+        for number in self.findChildren(Number):
+            number.interpretText()
+        try:
+            if wrong := next((field for field in self.findChildren(OptionalNumber) if not field.valid), None):
+                raise ValueError(f"“{wrong.text()}” is not a number{f' in {wrong.unit}' if wrong.unit else ''}.")
+            self.carry_out()
+        except (ValueError, RuntimeError) as error:
+            self.complaint.say(str(error))
+        else:
+            super().accept()
+
+
+def voxel_fields(known: tuple[float | None, ...]) -> dict[str, OptionalNumber]:
+    fields = {axis: OptionalNumber("µm", "in µm", positive=True) for axis in "zyx"}
+    for field, value in zip(fields.values(), known, strict=True):
+        field.display(value)
+    return fields
+
+
+def voxel_from(fields: Mapping[str, OptionalNumber]) -> tuple[float, ...]:
+    sizes = [field.value() for field in fields.values()]
+    if None in sizes:
+        raise ValueError("Give the voxel's size along all three axes, in µm.")
+    return tuple(size for size in sizes if size)
+
+
+class FileQuestion(FormDialog):
+    """Which channel or series to open, or how large the voxels are."""
+
+    def __init__(self, parent: QWidget, question: Question) -> None:
+        super().__init__(parent, "About this file")
+        self._question = question
+        if question.kind == "voxel":
+            self.voxel = voxel_fields(question.voxel_um)
+            lines = form(*((f"Voxel size along {axis}", field) for axis, field in self.voxel.items()))
+            text = f"{question.path.name} does not record the whole size of its voxels."
+        else:
+            self.choice = Choice({f"{index}  {label}".strip(): index for index, label in enumerate(question.labels)})
+            lines = form((question.kind.capitalize(), self.choice))
+            text = f"{question.path.name} holds more than one {question.kind}."
+        self.fill(column(Label(text, wrap=True), lines), "Open")
+        self.setMinimumWidth(380)
+
+    def carry_out(self) -> None:
+        self._question.answer(voxel_from(self.voxel) if self._question.kind == "voxel" else self.choice.value())

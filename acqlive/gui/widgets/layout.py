@@ -1,0 +1,160 @@
+"""Labels and boxes, in few words. Text in a label is never read as markup."""
+
+from collections.abc import Sequence
+
+from PyQt6.QtCore import Qt
+from PyQt6.QtGui import QColor, QPalette
+from PyQt6.QtWidgets import (
+    QBoxLayout,
+    QFormLayout,
+    QFrame,
+    QGridLayout,
+    QGroupBox,
+    QHBoxLayout,
+    QLabel,
+    QLayout,
+    QScrollArea,
+    QSizePolicy,
+    QVBoxLayout,
+    QWidget,
+)
+
+from acqlive.events import StackResult
+from acqlive.gui.widgets import theme
+from acqlive.gui.widgets.amounts import NONE
+from acqlive_analysis.exposure.advice import Advice
+
+Part = QWidget | QLayout | str | None
+"""In a row or a column, text is a label and None is a stretch."""
+
+
+class Label(QLabel):
+    def __init__(self, text: str = "", colour: str = theme.TEXT, wrap: bool = False) -> None:
+        super().__init__()
+        self._colour = ""
+        self.setTextFormat(Qt.TextFormat.PlainText)
+        if wrap:  # and a long path must not widen the window
+            policy = QSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+            self.setSizePolicy(policy)
+            self.setWordWrap(True)
+        self.say(text, colour)
+
+    def say(self, text: str, colour: str | None = None) -> None:
+        self.setText(text)
+        if colour and colour != self._colour:
+            self._colour, palette = colour, self.palette()
+            for group in (QPalette.ColorGroup.Active, QPalette.ColorGroup.Inactive):
+                palette.setColor(group, QPalette.ColorRole.WindowText, QColor(colour))
+            self.setPalette(palette)
+
+
+class AdviceList(QWidget):
+    """A few lines of advice, coloured by their gravity."""
+
+    def __init__(self, most: int) -> None:
+        super().__init__()
+        self._labels = [Label(wrap=True) for _ in range(most)]
+        self.setLayout(column(*self._labels, None, spacing=3))
+
+    def say(self, advice: Sequence[Advice]) -> None:
+        for index, label in enumerate(self._labels):
+            label.setVisible(index < len(advice))
+            if index < len(advice):
+                label.say(advice[index].text, theme.CONCERN[advice[index].concern])
+
+    def text(self) -> str:
+        return "\n".join(label.text() for label in self._labels if not label.isHidden())
+
+
+class Verdict(Label):
+    """A stack's verdict. A long one is cut short, and told in full when pointed at."""
+
+    def __init__(self) -> None:
+        super().__init__(wrap=True)
+
+    def judge(self, result: StackResult | None, prefix: str = "") -> None:
+        found = result.findings if result else ()
+        text = " ".join(each.text for each in found[:2]) + f" And {len(found) - 2} more." * (len(found) > 2)
+        verdict = result.verdict if result else None
+        self.say(f"{prefix}{text or verdict}" if verdict else "", theme.MILD if found else theme.GOOD)
+        self.setToolTip("\n".join(each.text for each in found))
+        self.setVisible(bool(verdict))
+
+
+class Figures(QGridLayout):
+    """Named values, in pairs of columns."""
+
+    def __init__(self, names: Sequence[str], pairs: int = 1) -> None:
+        super().__init__()
+        self.values = {name: Label(NONE) for name in names}
+        self.setVerticalSpacing(3)
+        self.setHorizontalSpacing(10)
+        for index, (name, value) in enumerate(self.values.items()):
+            line, pair = divmod(index, pairs)
+            value.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+            value.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+            self.addWidget(Label(name, theme.DIM), line, 2 * pair)
+            self.addWidget(value, line, 2 * pair + 1)
+            self.setColumnStretch(2 * pair + 1, 1)
+
+    def say(self, name: str, text: str, colour: str = theme.TEXT) -> None:
+        self.values[name].say(text, colour)
+
+    def clear(self) -> None:
+        for name in self.values:
+            self.say(name, NONE)
+
+
+def _filled(layout: QBoxLayout, parts: Sequence[Part], spacing: int, grow: Part) -> QBoxLayout:
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setSpacing(spacing)
+    for part in parts:
+        if part is None:
+            layout.addStretch(1)
+        elif isinstance(part, QLayout):
+            layout.addLayout(part, int(part is grow))
+        else:
+            layout.addWidget(Label(part, theme.DIM) if isinstance(part, str) else part, int(part is grow))
+    return layout
+
+
+def row(*parts: Part, spacing: int = 6, grow: Part = None) -> QBoxLayout:
+    return _filled(QHBoxLayout(), parts, spacing, grow)
+
+
+def column(*parts: Part, spacing: int = 6, grow: Part = None) -> QBoxLayout:
+    return _filled(QVBoxLayout(), parts, spacing, grow)
+
+
+def form(*lines: tuple[str, QWidget | QLayout]) -> QFormLayout:
+    layout = QFormLayout()
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setVerticalSpacing(4)
+    layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
+    for name, field in lines:
+        layout.addRow(Label(name), field)
+    return layout
+
+
+def box(title: str, layout: QLayout) -> QGroupBox:
+    widget = QGroupBox(title)
+    layout.setContentsMargins(8, 4, 8, 7)
+    widget.setLayout(layout)
+    return widget
+
+
+def holder(layout: QLayout) -> QWidget:
+    widget = QWidget()
+    widget.setLayout(layout)
+    return widget
+
+
+class SidePanel(QScrollArea):
+    """It scrolls if the screen is too low for it."""
+
+    def fill(self, layout: QLayout) -> None:
+        self.setWidget(holder(layout))
+        self.setWidgetResizable(True)
+        self.setFrameShape(QFrame.Shape.NoFrame)
+        self.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)

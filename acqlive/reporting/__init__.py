@@ -1,1 +1,0 @@
-"""The quality of stacks in words and charts, for the window and for the HTML report."""

@@ -1,0 +1,181 @@
+"""`acqlive report`: one self-contained page on a session, or on several side by side."""
+
+import json
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import datetime
+from importlib.resources import files
+from itertools import groupby
+from pathlib import Path
+from string import ascii_uppercase
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jinja2 import Environment, StrictUndefined
+
+from acqlive.errors import USER_ERRORS, FileError
+from acqlive.events import StackResult
+from acqlive.files.atomic import make_folder, write_whole
+from acqlive.files.saved_session import SavedSession, SavedStack, open_session
+from acqlive.results import drawing
+from acqlive.results.charts import Chart, series_charts, stack_charts
+from acqlive.results.figures import NAMES, quality_figures
+from acqlive.results.review import Review
+from acqlive_analysis.table import particle_table
+
+
+@dataclass
+class _Section:
+    """What the page says of one session."""
+
+    letter: str
+    session: SavedSession
+    results: list[StackResult]
+    faults: list[str]
+    shown: SavedStack | None
+    """The stack whose error is the median."""
+    charts: list[Chart] = field(default_factory=list)
+    pictures: dict[str, str] = field(default_factory=dict)
+    missing: str = ""
+    """Why there are no pictures."""
+
+
+def report(
+    *sessions: str | os.PathLike[str], out: str | os.PathLike[str] | None = None, overwrite: bool = False
+) -> Path:
+    """Write the page and return its path: by default a new `report.html` in the first session's folder."""
+    if not 0 < len(sessions) <= len(drawing.COLOURS):
+        raise FileError(f"A report covers from 1 to {len(drawing.COLOURS)} sessions, not {len(sessions)}.")
+    sections = [_section(letter, open_session(path)) for letter, path in zip(ascii_uppercase, sessions, strict=False)]
+    folder = sections[0].session.path
+    names = (folder / f"report{f'-{number}' * (number > 1)}.html" for number in range(1, 10_000))
+    target = Path(out).expanduser() if out else next(name for name in names if overwrite or not name.exists())
+    series = [series_charts(section.results) if len(section.results) > 1 else [] for section in sections]
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    page = environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8")).render(
+        sections=sections,
+        made=datetime.now().astimezone().strftime("%Y-%m-%d %H:%M"),
+        names=NAMES,
+        figures_of=quality_figures,
+        settings_of=_settings,
+        stack_charts=_overlaid(sections, [section.charts for section in sections]),
+        series_charts=_overlaid(sections, series),
+    )
+    make_folder(target.parent)
+    write_whole(target, page.encode(errors="replace"), overwrite)
+    return target
+
+
+def _section(letter: str, session: SavedSession) -> _Section:
+    results = [stack.result for stack in session.stacks if stack.result and not stack.result.error]
+    judged = [stack for stack in session.stacks if stack.result and stack.result.quality]
+    judged.sort(key=lambda stack: stack.result.error_z_um or 0 if stack.result else 0)
+    section = _Section(letter, session, results, list(_faults(session)), judged[len(judged) // 2] if judged else None)
+    if section.shown and (result := section.shown.result) and result.quality:
+        table: pd.DataFrame = particle_table(np.empty((0, 3)), {}, {})
+        try:
+            table = result.table
+            review = Review(section.shown, session.settings)
+            section.pictures["slices"] = drawing.draw_slices(review)
+            if len(table):
+                section.pictures["reconstruction"] = drawing.draw_reconstruction(review)
+        except USER_ERRORS as error:
+            section.missing = str(error)
+        section.charts = stack_charts(result.quality, table)
+    with suppress(OSError, LookupError, TypeError):  # it stays on the microscope's computer
+        evidence = Path(session.record["calibration"]["pitch_calibration"]["folder"]) / "lattice.png"
+        section.pictures["lattice"] = drawing.address(evidence.read_bytes())
+    return section
+
+
+def _faults(session: SavedSession) -> Iterable[str]:
+    """Each kind once, in the words of the last stack that had it."""
+    indices: dict[str, list[int]] = defaultdict(list)
+    texts: dict[str, str] = {}
+    for stack in session.stacks:
+        result = stack.result
+        found = {finding.kind: finding.text for finding in result.findings} if result else {}
+        if not stack.complete:
+            found["incomplete"] = "The scan was cut short: use only the planes that were taken."
+        elif not (result and result.quality):
+            reason = result.error if result and result.error else "It has not been analysed, or its figures are lost."
+            found[reason] = f"No verdict. {reason}"
+        for kind in found:
+            indices[kind].append(stack.index)
+        texts |= found
+    yield from session.warnings
+    if not session.stacks:
+        yield "The session holds no stack."
+    for kind, numbers in indices.items():
+        runs = [[index for _, index in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
+        ranges = ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+        yield f"{texts[kind]} (Stack{'s' * (len(numbers) > 1)} {ranges})"
+
+
+def _overlaid(sections: list[_Section], charts: list[list[Chart]]) -> list[tuple[str, str]]:
+    by_title: dict[tuple[str, str], list[tuple[str, Chart]]] = defaultdict(list)
+    for key in dict.fromkeys((chart.title, chart.x_label) for own in charts for chart in own if chart.curves):
+        for section, own in zip(sections, charts, strict=True):
+            # A session without this chart keeps its place, and so its colour.
+            empty = Chart(*key, next(chart.y_label for each in charts for chart in each if chart.title == key[0]), ())
+            by_title[key].append(
+                (section.letter, next((chart for chart in own if (chart.title, chart.x_label) == key), empty))
+            )
+    return [(title, drawing.draw_chart(group)) for (title, _), group in by_title.items()]
+
+
+def _settings(session: SavedSession) -> dict[str, dict[str, str]]:
+    """By heading, and then by name."""
+    record = session.record
+    devices = record.get("devices", {})
+    knobs = {
+        role: f"{devices.get('properties', {}).get(knob['device'], {}).get(knob['name'], '')} {knob['unit']}"
+        for role, knob in devices.get("roles", {}).items()
+    }
+    groups = {
+        "Scan": record.get("plan"),
+        "Microscope": {key: value for key, value in devices.items() if key not in ("roles", "properties")} | knobs,
+        "Calibration": _calibration(record.get("calibration")),
+        "Analysis": {key.replace("diameter", "diameter_um"): value for key, value in record["analysis"].items()},
+        "Files": record.get("watched")
+        or {Path(each["path"]).name: {"voxel_um": each["voxel_um"]} for each in record.get("sources", ())},
+        "Software": record.get("packages"),
+    }
+    return {heading: dict(_flat(values)) for heading, values in groups.items() if values}
+
+
+def _calibration(record: dict[str, Any] | None) -> dict[str, Any]:
+    if not record:
+        return {"source": "None by acqlive: the voxel size is the file's, or was given."}
+    values = {key: value for key, value in record.items() if not key.endswith("_calibration")}
+    if pitch := record.get("pitch_calibration"):
+        for axis in "xy":
+            values[f"error along {axis}"] = f"{100 * pitch[f'pitch_{axis}_error_um'] / pitch[f'pitch_{axis}_um']:.3f} %"
+        values |= {"measured on": pitch["date"][:10], "slide's period_um": pitch["period_um"]}
+        values["across the field"] = (
+            f"within {100 * pitch['variation']:.2f} %" if pitch["variation"] is not None else None
+        )
+    if axial := record.get("axial_calibration"):
+        values |= {"axial error": axial["axial_factor_error"], "axial date": axial["date"][:10], **axial["given"]}
+    return values
+
+
+def _flat(values: Mapping[str, Any], prefix: str = "") -> Iterable[tuple[str, str]]:
+    units = {"um": "µm", "s": "s", "ms": "ms"}
+    for key, value in values.items():
+        stem, _, unit = key.rpartition("_")
+        name = prefix + (stem if stem and unit in units else key).replace("_", " ")
+        if isinstance(value, dict):
+            yield from _flat(value, f"{name[:24]}: ")
+        elif value not in (None, "", []):
+            yield name, f"{_text(value)} {units.get(unit, '') if stem else ''}".strip()
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list):
+        return (" " if isinstance(value[0], str) else ", ").join(map(_text, value))
+    return f"{value:.6g}" if isinstance(value, float) else value if isinstance(value, str) else json.dumps(value)

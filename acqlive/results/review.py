@@ -1,0 +1,139 @@
+"""One stack, loaded to be looked at: its voxels, spheres, model and structure."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from acqlive.errors import FileError
+from acqlive.files.saved_session import SavedStack
+from acqlive.results.charts import stack_charts
+from acqlive_analysis import Ellipsoids, Located, LocateSettings, ellipsoids
+from acqlive_analysis.quality.pairs import overlapping
+from acqlive_analysis.quality.sections import Spheres
+from acqlive_analysis.refinement.joint.image_model import ImageModel
+from acqlive_analysis.table import flagged, particle_table
+
+
+class Layer(StrEnum):
+    RAW = "Raw"
+    MODEL = "Model"
+    RESIDUAL = "Residual"
+
+    @property
+    def key(self) -> str:
+        return "D" if self is Layer.RESIDUAL else self.value[0]
+
+
+class Colouring(StrEnum):
+    ERROR = "error"
+    CHI2 = "χ²"
+    DIAMETER = "diameter"
+
+
+@dataclass(frozen=True)
+class ColourScale:
+    low: float
+    high: float
+    shares: np.ndarray
+    """Each sphere's place between the two."""
+
+
+@dataclass(frozen=True)
+class Particle:
+    row: int
+    values: pd.Series
+    ellipsoid: Ellipsoids
+    cuts: dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]
+    """The paper's χ² and probability along each axis: see `ProbabilityMap.cuts`."""
+
+
+class Review:
+    """Making one is slow, as are `load_model` and `particle`. The rest is quick."""
+
+    def __init__(self, stack: SavedStack, settings: LocateSettings | None) -> None:
+        file = stack.open()
+        self.stack, self.settings, self.warning = stack, settings, file.warning
+        self.voxel, self.raw = file.voxel_um(stack.voxel_um), file.read(stack.frame)
+        self.table = self._read_table()
+        self._in_image = file.distortion.restore(self.table, self.voxel) if file.distortion else self.table
+        diameter = settings.diameter if settings else 0
+        self.spheres = Spheres.of(self._in_image, diameter)
+        sample = self.raw[:, :: 1 + self.raw.size // 300_000]
+        low, high = np.nanquantile(sample.astype(np.float32), [0.001, 0.9995])
+        self._levels, self._residual_reach = (float(low), float(high if high > low else low + 1)), 1.0
+        self._model: np.ndarray | None = None
+        self.quality = stack.result.quality if stack.result else None
+        hard = Spheres.of(self._in_image, diameter, hard=True)
+        doubted = flagged(self.table, "rogue") | overlapping(hard, bool(self.table["radius"].notna().any()))
+        self.doubtful = Spheres.of(self._in_image[doubted & ~flagged(self.table, "edge")], diameter)
+        """The rogues, and those that overlap another."""
+        holes = np.array(self.quality.missed_um if self.quality else [], float).reshape(-1, 3)
+        self.missed = Spheres.of(particle_table(holes, {}, {}), np.min(diameter))
+        self.charts = stack_charts(self.quality, self.table) if self.quality else []
+
+    @property
+    def size_um(self) -> np.ndarray:
+        return np.subtract(self.raw.shape, 1) * self.voxel
+
+    @property
+    def has_model(self) -> bool:
+        return bool(self.stack.result and self.stack.result.model_path)
+
+    def load_model(self) -> None:
+        if self._model is None and self.stack.result and (path := self.stack.result.model_path):
+            try:
+                model = ImageModel.from_bytes(path.read_bytes())
+            except OSError as error:
+                raise FileError(f"Cannot read {path}: {error.strerror}. Analyse the stack again.") from error
+            if model.fields.shape != self.raw.shape:
+                raise FileError(f"{path} is the model of another stack. Analyse this one again.")
+            image, every = model.image(), 1 + self.raw.size // 300_000
+            self._residual_reach = 4 * float(np.std(self.raw[:, ::every] - image[:, ::every])) or 1.0
+            self._model = image
+
+    def slice(self, layer: Layer, axis: int, index: int) -> np.ndarray:
+        """Across `axis`. For the model and the residual, `load_model` has to come first."""
+        where = (slice(None),) * axis + (index,)
+        if layer is Layer.RAW:
+            return self.raw[where]
+        assert self._model is not None
+        return self._model[where] if layer is Layer.MODEL else self.raw[where] - self._model[where]
+
+    def levels(self, layer: Layer) -> tuple[float, float]:
+        """The grey levels to show as black and white."""
+        return (-self._residual_reach, self._residual_reach) if layer is Layer.RESIDUAL else self._levels
+
+    def colour_scale(self, colouring: Colouring) -> ColourScale | None:
+        """None if the method gives no such values. It is wide enough that a stack of equally good spheres looks so."""
+        if colouring is Colouring.DIAMETER and len(values := 2 * self.spheres.radii):
+            low, high = np.quantile(values, [0.01, 0.99]) * [0.95, 1.05]
+            return ColourScale(low, high, (values - low) / (high - low))
+        values = self.spheres.errors if colouring is Colouring.ERROR else self.table["chi2"].to_numpy(float)
+        if not (known := values[values > 0]).size:
+            return None
+        typical = float(np.median(known))
+        low, high = (0.6 * typical, 3 * typical) if colouring is Colouring.ERROR else (0.8 * typical, 1.8 * typical)
+        return ColourScale(low, high, (values - low) / (high - low))
+
+    def particle(self, row: int) -> Particle:
+        cuts = self._located.probability_map(row).cuts()
+        shift = self.table.iloc[row][[*cuts]] - self._in_image.iloc[row][[*cuts]]
+        cuts = {axis: (places + shift[axis], *rest) for axis, (places, *rest) in cuts.items()}  # type: ignore[misc]
+        return Particle(row, self.table.iloc[row], ellipsoids(self.table.iloc[[row]]), cuts)
+
+    @cached_property
+    def _located(self) -> Located:
+        assert self.settings
+        return Located.from_table(self._in_image, self.raw, self.voxel, self.settings)
+
+    def _read_table(self) -> pd.DataFrame:
+        if not (self.stack.result and self.stack.result.table_path):
+            return particle_table(np.empty((0, 3)), {}, {})
+        try:
+            return self.stack.result.table
+        except FileError as error:
+            self.warning = str(error)
+            return particle_table(np.empty((0, 3)), {}, {})

@@ -1,0 +1,105 @@
+"""Centroiding, and the moments that characterise a particle's image (Jenkins & Egelhaaf, §5.2 and §6)."""
+
+import numpy as np
+
+from acqlive_analysis.kernels.lanes import LANES, larger, load, spread, total
+from acqlive_analysis.kernels.threads import in_chunks, kernel
+from acqlive_analysis.stack import span
+
+MAX_STEPS, SETTLED = 8, 0.01  # voxels
+
+
+def centroids(filtered: np.ndarray, peaks: np.ndarray, extent: np.ndarray, threshold: float) -> np.ndarray:
+    """The centre of brightness around each peak, in voxels.
+
+    Two things keep it from leaning towards whole voxels: the ellipsoidal window has a soft edge and follows
+    the centroid, and a voxel is weighted by its height above the threshold, so that it fades in.
+    """
+    centres, run = peaks.astype(float), (int(extent[2]) // LANES + 1) * LANES
+    # Rows are read in whole vectors, so a very narrow stack is widened with voxels that weigh nothing.
+    image = filtered if filtered.shape[2] >= run else np.pad(filtered, ((0, 0), (0, 0), (0, run)))
+    in_chunks(_centroids, len(peaks), centres, image, extent / 2, float(threshold), run)
+    return centres
+
+
+@kernel
+def _centroids(
+    start: int, stop: int, centres: np.ndarray, image: np.ndarray, reach: np.ndarray, threshold: float, run: int
+) -> None:
+    (depth, height, width), along = image.shape, np.empty(run, np.float32)
+    for i in range(start, stop):
+        cz, cy, cx = centres[i, 0], centres[i, 1], centres[i, 2]
+        floor = spread(threshold * image[int(cz), int(cy), int(cx)])
+        for _ in range(MAX_STEPS):
+            first = min(span(cx, reach[2], width)[0], width - run)
+            for k in range(run):
+                along[k] = (first + k - cx) / reach[2]
+            mass = mz = my = mx = spread(0)
+            for z in range(*span(cz, reach[0], depth)):
+                dz = (z - cz) / reach[0]
+                for y in range(*span(cy, reach[1] * np.sqrt(max(1 - dz * dz, 0)), height)):
+                    dy = (y - cy) / reach[1]
+                    for k in range(0, run, LANES):
+                        dx = load(along, k)
+                        window = larger(1 - larger(4 * (dz * dz + dy * dy) - 3 + 4 * dx * dx, 0), 0)
+                        weight = window * larger(load(image, (z * height + y) * width + first + k) - floor, 0)
+                        mass, mz, my, mx = mass + weight, mz + weight * dz, my + weight * dy, mx + weight * dx
+            if total(mass) <= 0:
+                break
+            move = (
+                total(mz) * reach[0] / total(mass),
+                total(my) * reach[1] / total(mass),
+                total(mx) * reach[2] / total(mass),
+            )
+            cz, cy, cx = cz + move[0], cy + move[1], cx + move[2]
+            if max(abs(move[0]), abs(move[1]), abs(move[2])) < SETTLED:
+                break
+        centres[i, 0], centres[i, 1], centres[i, 2] = cz, cy, cx
+
+
+def characterise(
+    filtered: np.ndarray, centres: np.ndarray, extent: np.ndarray, threshold: float, voxel: np.ndarray
+) -> dict[str, np.ndarray]:
+    """`mass`, `peak`, `rg2` (µm²) and `ecc` of the filtered voxels above the local threshold.
+
+    `ecc` is the lateral ellipticity (a² - b²)/(a² + b²): 0 for a round image, whatever the axial blur.
+    """
+    sums = np.zeros((len(centres), 6))
+    in_chunks(
+        _moments, len(centres), sums, filtered, np.ascontiguousarray(centres), extent / 2, float(threshold), voxel
+    )
+    peak, mass, zz, yy, xx, yx = sums.T
+    with np.errstate(invalid="ignore", divide="ignore"):
+        rg2, ecc = (zz + yy + xx) / mass, np.hypot(yy - xx, 2 * yx) / (yy + xx)
+    return {"mass": mass, "peak": peak, "rg2": rg2, "ecc": ecc}
+
+
+@kernel
+def _moments(
+    start: int,
+    stop: int,
+    sums: np.ndarray,
+    image: np.ndarray,
+    centres: np.ndarray,
+    reach: np.ndarray,
+    threshold: float,
+    voxel: np.ndarray,
+) -> None:
+    for i in range(start, stop):
+        cz, cy, cx = centres[i, 0], centres[i, 1], centres[i, 2]
+        peak = mass = zz = yy = xx = yx = 0.0
+        for peak_known in (False, True):
+            for z in range(*span(cz, reach[0], image.shape[0])):
+                for y in range(*span(cy, reach[1], image.shape[1])):
+                    left = 1 - ((z - cz) / reach[0]) ** 2 - ((y - cy) / reach[1]) ** 2
+                    if left <= 0:
+                        continue
+                    for x in range(*span(cx, reach[2] * np.sqrt(left), image.shape[2])):
+                        level = image[z, y, x]
+                        if not peak_known:
+                            peak = max(peak, level)
+                        elif level > threshold * peak:
+                            dz, dy, dx = (z - cz) * voxel[0], (y - cy) * voxel[1], (x - cx) * voxel[2]
+                            mass, zz, yy = mass + level, zz + level * dz * dz, yy + level * dy * dy
+                            xx, yx = xx + level * dx * dx, yx + level * dy * dx
+        sums[i, 0], sums[i, 1], sums[i, 2], sums[i, 3], sums[i, 4], sums[i, 5] = peak, mass, zz, yy, xx, yx

@@ -1,0 +1,92 @@
+"""What to change at the microscope, in plain words (Jenkins & Egelhaaf, §3.1 and §3.3)."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+from acqlive_analysis.exposure.histogram import TOLERATED, Histogram
+
+ENOUGH_RANGE = 0.8
+POOR_SNR = 1.0  # the noise is as strong as the picture
+BEST_PIXELS = (11, 13)
+WAVELENGTH_UM, OIL_INDEX = 0.52, 1.518
+TYPICAL_NYQUIST_UM = (0.15, 0.3)  # lateral and axial: the paper's figures for an oil objective
+
+
+class Concern(IntEnum):
+    NONE = 0
+    MILD = 1
+    SERIOUS = 2
+
+
+@dataclass(frozen=True)
+class Advice:
+    text: str
+    concern: Concern = Concern.NONE
+
+
+def percent(share: float) -> str:
+    """A share to two digits, such as "2.1 %". One pixel in millions does not read as none."""
+    if 0 < share < 1e-5:
+        return "< 0.001 %"
+    return f"{100 * share:.0f} %" if share >= 0.0995 else f"{100 * share:.2g} %"
+
+
+def level_advice(histogram: Histogram, snr: float | None = None) -> list[Advice]:
+    """The gravest first."""
+    found, (low, high) = [], histogram.ends
+    bits = histogram.brightest.bit_length()
+    if histogram.brightest > histogram.top:
+        text = f"Pixels reach level {histogram.brightest}, beyond the range: set the bit depth to {bits} or more."
+        return [Advice(text, Concern.SERIOUS)]
+    if bits < histogram.top.bit_length() and histogram.ceiling < histogram.top:
+        text = f"The detector clips at level {histogram.ceiling}: set the bit depth to {bits}."
+        found.append(Advice(text, Concern.MILD))
+    if histogram.saturated >= TOLERATED:
+        found.append(Advice(f"{percent(histogram.saturated)} saturated: lower the gain.", Concern.SERIOUS))
+    if histogram.at_floor >= TOLERATED:
+        found.append(Advice(f"{percent(histogram.at_floor)} at the floor: raise the offset.", Concern.SERIOUS))
+    if histogram.range_used < ENOUGH_RANGE and histogram.at_floor + histogram.saturated < 0.5:
+        mends = ["raise the gain"] * (high < 0.9) + ["lower the offset"] * (low > 0.1)
+        text = f"Only {percent(histogram.range_used)} of the range is used: {' and '.join(mends)}."
+        found.append(Advice(text, Concern.MILD))
+    if snr is not None and snr < POOR_SNR and histogram.at_floor + histogram.saturated < 0.5:
+        text = (
+            f"The SNR is only {snr:.1f}. If the sample is in focus and still, collect more light: a longer "
+            "exposure, a wider pinhole or more laser power. Gain does not help."
+        )
+        found.append(Advice(text, Concern.MILD))
+    return sorted(found, key=lambda advice: -advice.concern) or [Advice("Gain and offset are well set.")]
+
+
+def nyquist_um(numerical_aperture: float | None) -> tuple[float, float]:
+    """Half the lateral and the axial resolution, 0.61 λ / NA and 1.4 n λ / NA², for green light."""
+    if numerical_aperture is None:
+        return TYPICAL_NYQUIST_UM
+    index = OIL_INDEX if numerical_aperture > 1 else 1
+    return 0.305 * WAVELENGTH_UM / numerical_aperture, 0.7 * index * WAVELENGTH_UM / numerical_aperture**2
+
+
+def sampling_advice(
+    diameter_um: float, pitch_um: float | None, step_um: float, numerical_aperture: float | None = None
+) -> list[Advice]:
+    """One line for the pixel pitch, and one for the z step."""
+    lateral, axial = nyquist_um(numerical_aperture)
+    steps = _sampling(diameter_um, step_um, axial, "planes", "take a smaller step", "a larger step saves time and dye")
+    if pitch_um is None:
+        return [Advice("The pixel pitch is unknown: give it before you acquire.", Concern.SERIOUS), steps]
+    return [_sampling(diameter_um, pitch_um, lateral, "pixels", "zoom in", "zooming out widens the field"), steps]
+
+
+def _sampling(diameter: float, spacing: float, nyquist: float, what: str, finer: str, coarser: str) -> Advice:
+    count, (fewest, most) = diameter / spacing, BEST_PIXELS
+    text, concern = f"{count:.1f} {what} per diameter (best {fewest}-{most})", Concern.NONE
+    if count < fewest - 1.01:  # the paper itself works with 10
+        text, concern = f"{text}: {finer}", Concern.SERIOUS if count < fewest / 2 else Concern.MILD
+    elif count > 1.25 * most:
+        text, concern = f"{text}: {coarser}", Concern.MILD
+    text += f". {1e3 * spacing:.0f} nm "
+    if spacing <= nyquist:
+        return Advice(f"{text}meets Nyquist ({1e3 * nyquist:.0f} nm).", concern)
+    if spacing <= 2 * nyquist:
+        return Advice(f"{text}is above Nyquist ({1e3 * nyquist:.0f} nm), which spheres can bear.", concern)
+    return Advice(f"{text}is far above Nyquist ({1e3 * nyquist:.0f} nm).", max(concern, Concern.MILD))

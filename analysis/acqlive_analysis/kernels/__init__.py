@@ -1,0 +1,1 @@
+"""Numerical building blocks that know nothing of spheres: threads, vectors, filters and a robust spread."""

@@ -1,0 +1,145 @@
+"""The smooth parts of the model: the background and the illumination.
+
+Both are held at lateral nodes about a diameter apart, for every plane, and are linear between nodes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d, map_coordinates
+
+from acqlive_analysis.refinement.joint.psf import hats
+
+SPLINE_SPAN = 12  # diameters between the knots of the background's lateral spline
+MOST_SPANS = 6
+
+
+def _lateral_basis(nodes: int, spans: int, degree: int) -> np.ndarray:
+    """Orthogonal functions (node, term) of mean square 1 that span a spline. The first three span the parabolas."""
+    position = np.linspace(-1, 1, nodes)[:, None]
+    bends = (position - np.linspace(-1, 1, spans + 1)[1:-1]).clip(0) ** degree
+    return np.linalg.qr(np.hstack([position ** np.arange(degree + 1), bends]))[0] * np.sqrt(nodes)
+
+
+@dataclass
+class Fields:
+    background: np.ndarray
+    """(node y, node x, plane), in grey levels. It may change abruptly with depth, as at a cover slip."""
+    illumination: np.ndarray
+    """The grey level of solid dye at unit brightness, likewise."""
+    flicker: np.ndarray
+    """The factor in the illumination that changes from one plane to the next."""
+    shape: tuple[int, ...]
+    voxel: np.ndarray
+    diameter: float
+
+    @classmethod
+    def flat(cls, shape: tuple[int, ...], voxel: np.ndarray, diameter: float) -> "Fields":
+        nodes = np.maximum(np.rint(voxel[1:] * shape[1:] / (1.3 * diameter)).astype(int), 2) + 1
+        return cls(np.zeros((*nodes, shape[0])), np.ones((*nodes, shape[0])), np.ones(shape[0]), shape, voxel, diameter)
+
+    @property
+    def size_um(self) -> np.ndarray:
+        return (np.array(self.shape) - 1) * self.voxel
+
+    def in_columns(self, field: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """A field in the columns at pixels (y, x), as (column, plane)."""
+        at = [
+            pixel / (size - 1) * (nodes - 1)
+            for pixel, size, nodes in zip((y, x), self.shape[1:], field.shape, strict=False)
+        ]
+        i, j = (np.clip(position, 0, nodes - 2).astype(int) for position, nodes in zip(at, field.shape, strict=False))
+        down, right = (at[0] - i).clip(0, 1)[:, None], (at[1] - j).clip(0, 1)[:, None]
+        upper = field[i, j] + right * (field[i, j + 1] - field[i, j])
+        return upper + down * (field[i + 1, j] + right * (field[i + 1, j + 1] - field[i + 1, j]) - upper)
+
+    def at(self, field: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        """A field at points (z, y, x) in µm; constant beyond the faces."""
+        position = (centres / self.size_um)[:, [1, 2, 0]] * (np.array(field.shape) - 1)
+        return map_coordinates(field, position.T, order=1, mode="nearest")
+
+    def image(self, field: np.ndarray) -> np.ndarray:
+        """A field at every voxel, as (z, y, x)."""
+        down, right = (
+            hats(np.linspace(0, 1, size), nodes).astype(np.float32)
+            for size, nodes in zip(self.shape[1:], field.shape, strict=False)
+        )
+        return down @ np.moveaxis(field, 2, 0).astype(np.float32) @ right.T
+
+    def _follow_flicker(self, gains: np.ndarray, variances: np.ndarray) -> None:
+        """Take in the planes' own gains, as far as they differ from their neighbours' by more than chance."""
+        wanted = np.log(self.flicker) + gains.clip(-0.3, 0.3)
+        # Second differences see flicker, but not the smooth errors that a layer of spheres can share.
+        power = (1.4826 * np.median(np.abs(np.diff(wanted, 2)))) ** 2 / 6 if len(wanted) > 8 else 0.0
+        power = max(power - 2 * np.median(variances), 0)
+        wanted -= gaussian_filter1d(wanted, self.diameter / 2 / self.voxel[0])
+        flicker = np.exp(wanted * power / (power + variances))
+        self.illumination *= flicker / self.flicker
+        self.flicker = flicker
+
+    @property
+    def steady(self) -> np.ndarray:
+        """The illumination without its flicker."""
+        return self.illumination / self.flicker
+
+    def refit(
+        self, sums: np.ndarray, radius_step: float, anchor: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """One Gauss-Newton step for the background. Returns the spheres' gain and growth that go with it, at the nodes.
+
+        In a dense sample a higher background looks much like dimmer, larger spheres, so that fitting these in
+        turn would crawl. The step therefore takes in smooth changes of all spheres' brightness and radius.
+        `sums` is (3, 4, node y, node x, plane): the weighted sums of products of (1, light, swell) with
+        (1, light, swell, residual), in units of the illumination. Radii change by about `radius_step` at most.
+        With an `anchor` pixel (y, x), at which the levels are known already, only their lateral change is fitted.
+        """
+        planes, lengths = self.shape[0], self.size_um / self.diameter
+        spans = np.clip(np.rint(lengths[1:] / SPLINE_SPAN), 1, MOST_SPANS).astype(int)
+        down, right = (
+            _lateral_basis(nodes, span, int(np.clip(length / 3, 1, 3)))
+            for nodes, span, length in zip(self.background.shape, spans, lengths[1:], strict=False)
+        )
+        m, n = down.shape[1], right.shape[1]
+        sums = np.moveaxis(sums, -1, 0).astype(float, order="C")
+        per_grey = 1 / np.moveaxis(self.illumination, -1, 0)[:, None]
+        sums[:, 0] *= per_grey
+        sums[:, :, 0] *= per_grey  # now the background is in grey levels
+        if anchor is not None:  # the spheres that the sides cut are yet to be found
+            sums[..., [0, -1], :] *= 0.01
+            sums[..., [0, -1]] *= 0.01
+        gradient = (down.T @ sums[:, :, 3] @ right).reshape(planes, -1)
+        down_pairs, right_pairs = (
+            (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1) for basis in (down, right)
+        )
+        normal = (down_pairs.T @ sums[:, :, :3] @ right_pairs).reshape(planes, 3, 3, m, m, n, n)
+        normal = normal.transpose(0, 1, 3, 5, 2, 4, 6).reshape(planes, 3 * m * n, 3 * m * n)
+
+        # First everything that is smooth in depth.
+        part, i, j = np.indices((3, m, n)).reshape(3, -1)
+        deep = hats(np.linspace(0, 1, planes), int(np.clip(lengths[0] / 2.5, 1, 5)) + 1)
+        matrix = np.einsum("zp,zq,zab->paqb", deep, deep, normal, optimize=True).reshape(deep.shape[1] * len(part), -1)
+        # Damping keeps a part of the stack without spheres as it is.
+        kinds, diagonal = np.tile(part, deep.shape[1]), np.diagonal(matrix)
+        typical = np.bincount(kinds, diagonal, 3) / np.bincount(kinds, minlength=3).clip(1)
+        damping = [1e-5, 1e-3, 1e-3] * typical + [0, 25, 1 / max(radius_step, 1e-9) ** 2]
+        unit = (diagonal + damping[kinds]) ** -0.5
+        matrix = (matrix + np.diag(damping[kinds])) * np.outer(unit, unit)
+        steps = deep @ (unit * np.linalg.solve(matrix, unit * (deep.T @ gradient).ravel())).reshape(deep.shape[1], -1)
+
+        # Then a parabola in each plane, which a cover slip or a flickering laser needs. It is the intercept of a
+        # regression on light and swell, which errors shared by a layer of spheres cannot bias.
+        own = np.flatnonzero(i + j <= 2)
+        pull = (gradient - np.einsum("zab,zb->za", normal, steps))[:, own, None]
+        ridge = np.diag(np.array([0, 25, (0.1 * self.diameter) ** -2])[part[own]])
+        inverse = np.linalg.inv(normal[:, own[:, None], own] + ridge)
+        detail = (inverse @ pull)[..., 0]
+        if anchor is None:
+            even = np.argmax(part[own] == 1)  # the gain of the whole plane; two orthogonal constants make it ±1
+            self._follow_flicker(detail[:, even] * down[0, 0] * right[0, 0], inverse[:, even, even])
+        steps[:, own] += detail * (part[own] == 0) * (anchor is None)
+        background, gain, growth = (down @ steps.reshape(planes, 3, m, n) @ right.T).transpose(1, 2, 3, 0)
+        if anchor is not None:
+            at_anchor = [self.in_columns(step, *anchor[:, None])[0] for step in (background, gain)]
+            background, gain = background - at_anchor[0], (1 + gain) / (1 + at_anchor[1]).clip(0.4) - 1
+        self.background += background
+        return (1 + gain).clip(0.4, 2.5), growth.clip(-radius_step, radius_step)

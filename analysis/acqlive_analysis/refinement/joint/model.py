@@ -1,0 +1,260 @@
+"""The model while it is being fitted, and the moves that improve it."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from acqlive_analysis.detection.species import classify, medians
+from acqlive_analysis.kernels.threads import thread_count
+from acqlive_analysis.refinement.joint import missing_and_false
+from acqlive_analysis.refinement.joint.illumination import brightness_trend
+from acqlive_analysis.refinement.joint.population import Population
+from acqlive_analysis.refinement.joint.psf import PSF
+from acqlive_analysis.refinement.joint.psf_learning import learn_psf
+from acqlive_analysis.refinement.joint.residuals import Canvas
+from acqlive_analysis.refinement.joint.stamps import BRIGHTNESS, RADIUS, X, Y, Z
+from acqlive_analysis.refinement.joint.sweep import Prior, improve, new_figures, paint_all
+from acqlive_analysis.refinement.joint.templates import Discs, Templates, discs_for, tabulate
+from acqlive_analysis.settings import MOST_HOLLOW
+from acqlive_analysis.stack import Stack
+
+SETTLED = 1.0  # a step that lowers χ² by less is well within the sphere's error
+CORE_STEP = 0.04  # of a sphere's volume
+
+
+class NothingLeftError(Exception):
+    """Every sphere has turned out to be false."""
+
+
+@dataclass(frozen=True)
+class Start:
+    """What a fit starts from. Lengths are µm."""
+
+    centres: np.ndarray
+    radii: np.ndarray
+    given: np.ndarray
+    """The radius that each species is said to have."""
+    hollow: float = 0.0
+    hollow_known: bool = True
+
+
+class Model:
+    """Spheres (z, y, x, radius, brightness) in µm, and a PSF, against one stack."""
+
+    def __init__(self, stack: Stack, start: Start, psf: PSF) -> None:
+        self._start, self.psf, self.hollow = start, psf, start.hollow
+        self.canvas = Canvas(stack, 2 * start.given.mean())
+        self._discs: Discs | None = None
+        self._tabulated_psf: PSF | None = None
+        self.templates: Templates
+        self._seat(start.centres, start.radii)
+        self.canvas.levels = self.canvas.guess_levels(self.spheres, self.templates, self.columns(100_000))
+        self.canvas.renew(self.spheres, self.templates, radius_step=0)
+
+    def _seat(self, centres_um: np.ndarray, radii: np.ndarray) -> None:
+        # In strips, so that spheres which are close in the list are close in memory.
+        order = np.lexsort((centres_um[:, X], centres_um[:, Y] // (2 * np.median(radii))))
+        self.spheres = np.column_stack([centres_um, radii, np.ones(len(radii))])[order]
+        self.figures = new_figures(len(radii), radii[order])
+        self.forget_trials()
+        self._take_stock()
+
+    def _move_to(self, stack: Stack) -> None:
+        del self.canvas  # before the next one takes its memory
+        self.canvas = Canvas(stack, 2 * self._start.given.mean())
+        dz, dy, dx = stack.voxel.tolist()
+        self.templates = self.templates._replace(voxel=(dz, dy, dx))
+
+    def widen(self, stack: Stack, start: Start, anchor: np.ndarray) -> None:
+        """Start afresh on a wider field, with what was learned on the part of it around pixel `anchor` (y, x)."""
+        levels = self.canvas.levels
+        self._move_to(stack)
+        self._seat(start.centres, start.radii * self._growth(start))
+        self.canvas.levels = levels
+        self.canvas.renew(self.spheres, self.templates, 0, anchor)
+
+    def _growth(self, start: Start) -> np.ndarray:
+        """How much larger each of these spheres will turn out to be, to judge by its species so far."""
+        species = classify(start.radii, start.given)
+        return (self.population.means[:, RADIUS] / medians(start.radii, species, start.given))[species]
+
+    def sharpen(self, stack: Stack) -> None:
+        """Go on with the same field in all its pixels. `renew` has to follow."""
+        fields, noise = self.canvas.fields, self.canvas.noise
+        self._move_to(stack)
+        self.canvas.fields, self.canvas.noise = replace(fields, shape=stack.shape, voxel=stack.voxel), noise
+
+    @property
+    def last_gain(self) -> np.ndarray:
+        return self.figures["gain"]
+
+    def depth_inside(self, spheres: np.ndarray) -> np.ndarray:
+        """How far each centre lies inside the nearest face, in µm."""
+        return np.minimum(spheres[:, :3], self.canvas.fields.size_um - spheres[:, :3]).min(axis=1)
+
+    def within(self, spheres: np.ndarray) -> np.ndarray:
+        """Which spheres are in the stack, or reach into it by more than half their radius."""
+        return self.depth_inside(spheres) > -0.5 * spheres[:, RADIUS]
+
+    def columns(self, voxels: int) -> tuple[np.ndarray, np.ndarray]:
+        """Pixels (y, x) of columns through or next to spheres, with about this many voxels. Always the same draw."""
+        stack, rng = self.canvas.stack, np.random.default_rng(0)
+        pixels = stack.shape[1] * stack.shape[2]
+        count = max(voxels // stack.shape[0], 200)
+        drawn = np.array(np.unravel_index(rng.choice(pixels, min(12 * count, pixels), replace=False), stack.shape[1:]))
+        reach = self.radius + self.templates.reach[0]
+        tree, near = cKDTree(self.spheres[:, [Y, X]]), np.zeros(0, bool)
+        while near.sum() < count and len(near) < drawn.shape[1]:
+            points = drawn[:, len(near) :][:, :count].T * stack.voxel[1:]
+            near = np.append(near, tree.query(points, distance_upper_bound=reach)[0] < reach)
+        chosen = np.argsort(~near, kind="stable")[: max(min(near.sum(), count), 50)]
+        y, x = drawn[:, chosen[np.lexsort(drawn[::-1, chosen])]]
+        return y, x
+
+    def trusted(self) -> np.ndarray:
+        """The spheres that speak for the population: those well clear of the faces, as far as that leaves enough."""
+        centres = self.spheres[:, :3]
+        clearance = np.minimum(centres, self.canvas.fields.size_um - centres) / [1.8, 0.7, 0.7]  # blur reaches far in z
+        # What is left of a large sphere at a face can pass for several small ones.
+        inside = clearance.min(axis=1) / self.spheres[:, RADIUS].clip(0.75 * np.quantile(self._start.radii, 0.98))
+        enough = np.sort(inside)[-max(min(len(inside), 8), len(inside) // 4)]
+        return self.spheres[inside >= min(enough, 1)]
+
+    def _take_stock(self) -> None:
+        """Bring the population, the templates and the priors up to date with the spheres and the PSF."""
+        trusted, given = self.trusted(), self._start.given
+        self.population = people = Population.of(trusted, given, fitted=not np.isinf(self.last_gain).all())
+        self.radius = float(np.clip(np.median(trusted[:, RADIUS]), given.min() / 2, 2 * given.max()))
+        # The spheres outside are only stand-ins, and have to make do with the sizes of those inside.
+        radii = self.spheres[self.depth_inside(self.spheres) > 0, RADIUS].clip(0.9 * people.smallest, people.largest)
+        radii = np.append(radii, people.trials[:, 0])
+        self._tabulate(0.9 * min(radii.min(), 0.85 * self.radius), 1.06 * max(radii.max(), 1.15 * self.radius))
+        outside = people.trials[:, 0].max() + np.array(self.templates.reach)[[1, 0, 0]]
+        lowest = np.array([*-outside, self.templates.smallest, 0.05])
+        highest = np.array([*(self.canvas.fields.size_um + outside), self.templates.largest, 50])
+        self._priors = [
+            Prior(mean, scatter**-2, lowest, highest)
+            for mean, scatter in zip(people.means, people.scatter, strict=True)
+        ]
+        self.spheres[:, RADIUS] = self.spheres[:, RADIUS].clip(lowest[RADIUS], highest[RADIUS])
+
+    @property
+    def prior(self) -> Prior:
+        """With a row for each sphere: that of its species."""
+        species = self.population.species(self.spheres)
+        return Prior(*(np.array(part)[species] for part in zip(*self._priors, strict=True)))
+
+    def _tabulate(self, smallest: float, largest: float) -> None:
+        """Make the templates for this range of radii, reusing what still holds."""
+        stack, discs = self.canvas.stack, self._discs
+        if not (discs and discs.serve(self.psf, smallest, largest, self.hollow)):
+            self._make_discs = partial(discs_for, self.psf, stack.voxel, 0.85 * smallest, 1.08 * largest)
+            discs = self._make_discs(self.hollow)
+        if discs is not self._discs or self.psf is not self._tabulated_psf:
+            self._discs, self._tabulated_psf = discs, self.psf
+            self.templates = tabulate(self.psf, discs, stack.voxel, stack.shape[0], self.radius)
+
+    def renew(self) -> None:
+        """Refit the noise, the illumination and the background."""
+        fields, trusted = self.canvas.fields, self.trusted()
+        trusted = trusted[:: 1 + len(trusted) // 3000]
+        self.canvas.learn_noise(self.columns(100_000))
+        people = Population.of(trusted, self._start.given, fitted=True)
+        # Species may be dyed differently, which must not pass for a scatter of the light.
+        brightness = people.relative_brightness(trusted) * np.median(trusted[:, BRIGHTNESS])
+        brightness *= fields.at(fields.steady, trusted[:, :3])
+        points, lengths = trusted[:, :3] / fields.size_um, fields.size_um / fields.diameter
+        grid = tuple(np.roll(fields.illumination.shape, 1))
+        trend = np.moveaxis(brightness_trend(points, brightness, lengths, len(self.psf.weights), grid), 0, 2)
+        self.spheres[:, BRIGHTNESS] *= fields.at(fields.steady / trend, self.spheres[:, :3])
+        fields.illumination = trend * fields.flicker
+        self._take_stock()
+        self.canvas.renew(self.spheres, self.templates, 0.03 * self.radius)
+
+    def learn_psf(self, voxels: int, core_alone: bool = False) -> float:
+        """One step for the PSF and an unknown core, from about this many voxels. `renew` has to follow.
+
+        Returns its significance.
+        """
+        assert self._discs
+        core = self.hollow**3  # in which the image is nearly linear
+        other = None if self._start.hollow_known else self._make_discs((core + CORE_STEP) ** (1 / 3))
+        lesson = learn_psf(self.canvas, self.columns(voxels), self.spheres, self.psf, self._discs, other, core_alone)
+        if other:
+            core += CORE_STEP * np.clip(lesson.hollowing, -4, 4)
+            self.hollow = float(min(max(core, 0) ** (1 / 3), MOST_HOLLOW))
+        shares = self.psf.shares(self.spheres[:, Z] / self.canvas.fields.size_um[0])
+        longest = 0.15 * self.radius
+        self.spheres[:, Z] += shares @ lesson.shift_um.clip(-longest, longest)
+        self.spheres[:, RADIUS] += shares @ lesson.growth_um.clip(-longest, longest)
+        self.spheres[:, BRIGHTNESS] *= shares @ lesson.gain
+        self.psf = lesson.psf
+        return lesson.significance
+
+    def sweep(self, chosen: np.ndarray | None = None, rough: bool = False) -> None:
+        """Improve each chosen sphere once; by default all.
+
+        A rough sweep leaves the spheres' far tails where they were, and takes longer steps as linear. It is twice
+        as fast while the spheres still move far, and the next `renew` sets the residual right.
+        """
+        templates = self.templates
+        if rough:
+            lateral, up, down = templates.core
+            templates = templates._replace(reach=(1.5 * lateral, 1.5 * up, 1.5 * down), nudge=3 * templates.nudge)
+        chosen = np.arange(len(self.spheres)) if chosen is None else chosen
+        own = self.spheres[chosen]
+        largest = missing_and_false.largest_radii(own, self.figures[chosen], self.population, self.depth_inside(own))
+        self.figures["largest"][chosen] = largest
+        species, voxels = self.population.species(own), (self.canvas.residual, self.canvas.weight)
+        for number, prior in enumerate(self._priors):
+            improve(*voxels, self.spheres, self.figures, chosen[species == number], templates, prior)
+
+    def settle(self, sweeps: int, tolerance: float = SETTLED, rough: bool = False) -> None:
+        """Sweep the spheres that are still moving, up to so many times."""
+        for _ in range(sweeps):
+            if not (moving := self.last_gain > tolerance).any():
+                return
+            self.sweep(np.flatnonzero(moving), rough)
+
+    def _wake_neighbours(self, changed: np.ndarray) -> None:
+        if len(changed):
+            radii, blur = self.spheres[:, RADIUS], self.templates.core[0]
+            distance, nearest = cKDTree(changed[:, :3]).query(
+                self.spheres[:, :3],
+                distance_upper_bound=radii.max() + changed[:, RADIUS].max() + blur,
+                workers=thread_count(),
+            )
+            self.last_gain[distance < radii + changed[nearest % len(changed), RADIUS] + blur] = 1e30
+
+    def forget_trials(self) -> None:
+        """Once the model is better, a sphere deserves another chance where it has failed."""
+        self._tried = self.spheres[:0]
+
+    def add_missing(self, rough: bool = False) -> np.ndarray:
+        """Add the spheres that the residual asks for, and return them."""
+        new = missing_and_false.missing_spheres(
+            self.canvas, self.spheres, self.templates, self.population, self._tried, self.hollow
+        )
+        self._tried = np.concatenate([self._tried, new])
+        paint_all(self.canvas.residual, new, self.templates, sign=-1)
+        self.spheres = np.concatenate([self.spheres, new])
+        self.figures = np.concatenate([self.figures, new_figures(len(new))])
+        self.sweep(np.arange(len(self.spheres) - len(new), len(self.spheres)), rough)
+        self._wake_neighbours(new)
+        return new
+
+    def drop_false(self, outside_too: bool = True) -> np.ndarray:
+        """Drop the spheres that the image does not bear out, and return them."""
+        false = missing_and_false.false_spheres(
+            self.spheres, self.figures, self.population, self.depth_inside(self.spheres)
+        )
+        false &= outside_too | self.within(self.spheres)
+        if false.all():
+            raise NothingLeftError
+        gone = self.spheres[false]
+        paint_all(self.canvas.residual, gone, self.templates, sign=1)
+        self.spheres, self.figures = self.spheres[~false], self.figures[~false]
+        self._wake_neighbours(gone)
+        return gone

@@ -1,0 +1,60 @@
+"""The noise: its variance against grey level and depth, and what a clipped voxel still tells."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from acqlive_analysis.kernels.threads import kernel
+
+
+@dataclass(frozen=True)
+class Noise:
+    """variance = max(`intercept` + `slope` x level, `floor`) x `by_plane`: shot noise on top of read noise."""
+
+    intercept: float
+    slope: float
+    floor: float
+    by_plane: np.ndarray
+
+    @classmethod
+    def even(cls, variance: float, planes: int) -> "Noise":
+        return cls(variance, 0.0, variance, np.ones(planes))
+
+    @classmethod
+    def learn(cls, level: np.ndarray, residual: np.ndarray, usable: np.ndarray, least: float, floored: bool) -> "Noise":
+        """From the model's level and the residual in some columns, both (column, plane) in grey levels.
+
+        In a `floored` stack the quietest voxels are not usable, and the line is trusted beyond the rest.
+        """
+        levels, squares = level[usable], residual[usable] ** 2
+        # Bins of even width span the levels; bins of even count resolve the background of a dilute sample.
+        marks = np.quantile(levels[:: 1 + len(levels) // 20_000], [0.002, 0.1, 0.3, 0.5, 0.7, 0.9, 0.998])
+        bins = np.searchsorted(np.sort([*marks[1:-1], *np.linspace(marks[0], marks[-1], 9)[1:-1]]), levels)
+        counts = np.bincount(bins)
+        filled = counts >= min(30, counts.max())
+        counts = counts[filled]
+        at, variance = np.bincount(bins, levels)[filled] / counts, np.bincount(bins, squares)[filled] / counts + least
+        slope, intercept = 0.0, np.average(variance, weights=counts)
+        if filled.sum() > 2 and np.ptp(at) > 0:
+            slope, intercept = np.polyfit(at, variance, 1, w=np.sqrt(counts) / variance)
+        even = cls(intercept, slope, (0.15 if floored else 0.8) * variance.min(), np.ones(level.shape[1]))
+        ratio = (usable * (residual**2 + least) / even.variance(level, slice(None))).sum(axis=0)
+        # A hundred voxels' worth of 1 keeps a plane with few usable voxels near the rest.
+        by_plane = gaussian_filter1d(ratio + 100, 1.5) / gaussian_filter1d(usable.sum(axis=0) + 100.0, 1.5)
+        return cls(float(intercept), float(slope), float(even.floor), by_plane)
+
+    def variance(self, level: np.ndarray, planes: np.ndarray | slice) -> np.ndarray:
+        return np.maximum(self.intercept + self.slope * level, self.floor) * self.by_plane[planes]
+
+
+@kernel
+def censored(shortfall: float) -> tuple[float, float]:
+    """For a voxel known only to pass a limit that lies `shortfall` standard deviations beyond the model:
+
+    its expected residual in standard deviations, and the share of a whole voxel's information that it holds.
+    """
+    shortfall = min(max(shortfall, -8.0), 25.0)
+    expected = math.sqrt(2 / math.pi) * math.exp(-0.5 * shortfall**2) / math.erfc(shortfall / math.sqrt(2))
+    return expected, min(max(expected * (expected - shortfall), 0.01), 1.0)

@@ -1,0 +1,293 @@
+"""The voxels of the fit: the data, the residual and the weights, and the passes that renew them.
+
+Residual and weights are in units of the illumination, so the spheres' kernels need not know of it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from acqlive_analysis.kernels.lanes import LANES, exceeds, larger, load, spread, store, total
+from acqlive_analysis.kernels.threads import each, in_chunks, kernel
+from acqlive_analysis.refinement.joint.fields import Fields
+from acqlive_analysis.refinement.joint.noise import Noise, censored
+from acqlive_analysis.refinement.joint.stamps import BRIGHTNESS, RADIUS, chord
+from acqlive_analysis.refinement.joint.sweep import paint_all
+from acqlive_analysis.refinement.joint.templates import Templates
+from acqlive_analysis.stack import Stack, span
+
+_PAIRS = np.array([[0, 1, 2, 3], [1, 4, 5, 6], [2, 5, 7, 8]])  # where `_sum_products` keeps each product
+
+
+class Levels(NamedTuple):
+    """Background and illumination by plane, and the noise: enough to start a fit from."""
+
+    background: np.ndarray
+    illumination: np.ndarray
+    noise: Noise
+
+
+def blank(shape: tuple[int, ...]) -> np.ndarray:
+    """Zeros as (y, x, z), with room for a vector that starts in the last plane."""
+    return np.zeros((shape[1], shape[2], shape[0] + LANES - 1), np.float32)
+
+
+class Canvas:
+    def __init__(self, stack: Stack, diameter: float) -> None:
+        self.stack, self.planes = stack, stack.shape[0]
+        self.grey, self.residual, self.weight = (blank(stack.shape) for _ in range(3))
+
+        self._limits = tuple(sorted((stack.sign * stack.floor, stack.sign * stack.saturation)))
+        # For each voxel: -1 at the lower limit, +1 at the upper, 0 between.
+        self._clipped = np.zeros(self.grey.shape, np.int8) if np.isfinite(self._limits).any() else None
+        in_chunks(self._take_rows, stack.shape[1], size=4)
+        self.fields = Fields.flat(stack.shape, stack.voxel, diameter)
+        self.noise = Noise.even(1.0, self.planes)
+
+    def _take_rows(self, start: int, stop: int) -> None:
+        rows = self.grey[start:stop, :, : self.planes]
+        rows[:] = self.stack.part(np.s_[:, start:stop]).transpose(1, 2, 0)
+        if self._clipped is not None:
+            low, high = (rows == np.float32(limit) for limit in self._limits)
+            np.subtract(high, low, out=self._clipped[start:stop, :, : self.planes], dtype=np.int8)
+
+    @property
+    def levels(self) -> Levels:
+        """Those in the middle of the field."""
+        fields, middle = self.fields, np.array(self.stack.shape[1:])[:, None] // 2
+        background, steady = (fields.in_columns(field, *middle)[0] for field in (fields.background, fields.steady))
+        return Levels(background, steady, self.noise)
+
+    @levels.setter
+    def levels(self, levels: Levels) -> None:
+        self.fields.background[:], self.fields.illumination[:], self.noise = levels
+
+    def guess_levels(self, spheres: np.ndarray, templates: Templates, columns: tuple[np.ndarray, np.ndarray]) -> Levels:
+        """From a regression of some columns on the spheres' light."""
+        self.residual.fill(0)
+        paint_all(self.residual, spheres, templates)
+        light, grey = (image[columns][:, : self.planes].astype(float) for image in (self.residual, self.grey))
+        spread_of_light, spread_of_grey = light - light.mean(axis=0), grey - grey.mean(axis=0)
+        contrast = np.sum(spread_of_light * spread_of_grey) / (np.sum(spread_of_light**2) + 1e-30)
+        contrast = max(contrast, 0.05 * spread_of_grey.std())
+        variance = np.var(spread_of_grey - contrast * spread_of_light) + 1e-6 * contrast**2
+        # Spheres that are yet to be found only add light, so the dimmer columns tell the background best.
+        background = np.quantile(grey - contrast * light, 0.1, axis=0)
+        return Levels(background, np.full(self.planes, contrast), Noise.even(variance, self.planes))
+
+    def renew(
+        self, spheres: np.ndarray, templates: Templates, radius_step: float, anchor: np.ndarray | None = None
+    ) -> None:
+        """Paint the spheres afresh, refit the background, and work out residual and weights.
+
+        The spheres' brightness and radii take part in that refit, the radii by at most `radius_step`.
+        """
+        light, swell, fields = self.residual, self.weight, self.fields  # the buffers are borrowed
+        each(lambda buffer: buffer.fill(0), (light, swell))
+        paint_all(light, spheres, templates, swell=swell)
+        self._stand_in_for_clipped(weighed=False)
+        sums = np.zeros((*fields.background.shape[:2], 9, light.shape[2]), np.float32)
+        in_chunks(_sum_products, len(sums), sums, self.grey, light, swell, *self._smooth_parts())
+        gain, growth = fields.refit(np.moveaxis(sums[..., : self.planes], 2, 0)[_PAIRS], radius_step, anchor)
+        spheres[:, RADIUS] += fields.at(growth, spheres[:, :3])
+        spheres[:, BRIGHTNESS] *= fields.at(gain, spheres[:, :3])
+        in_chunks(_weigh, len(light), self.grey, light, swell, *self._smooth_parts(gain, growth))
+        self._stand_in_for_clipped(weighed=True)
+
+    def learn_noise(self, columns: tuple[np.ndarray, np.ndarray]) -> None:
+        """From the residual in these columns. The weights follow at the next `renew`."""
+        illumination = self.fields.in_columns(self.fields.illumination, *columns)
+        grey = self.grey[columns][:, : self.planes]
+        residual = self.residual[columns][:, : self.planes] * illumination
+        level = grey - residual
+        # Near a limit the noise is cut off, and would seem too small.
+        margin = 2.5 * np.sqrt(self.noise.variance(level, slice(None)))
+        usable = (level - margin > self._limits[0]) & (level + margin < self._limits[1])
+        if (usable & (self.weight[columns][:, : self.planes] > 0)).sum() > 100:  # a new canvas has no residual yet
+            least = 1e-6 * float(np.median(illumination)) ** 2
+            self.noise = Noise.learn(level, residual, usable, least, floored=self.stack.floor == 0)
+
+    def chi2(self, spheres: np.ndarray, columns: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        """Reduced χ² within each sphere and a little around it.
+
+        The weights were learned from the residual, misfit and all. What differs between neighbouring planes of
+        these columns is noise alone, and χ² is measured against that, so that a poor model does not come out at 1.
+        """
+        whitened = (self.residual[columns] * np.sqrt(self.weight[columns]))[:, : self.planes]
+        sums = np.zeros((len(spheres), 2))
+        in_chunks(_sum_squares, len(spheres), sums, self.residual, self.weight, spheres, self.stack.voxel, self.planes)
+        return sums[:, 0] / np.maximum(sums[:, 1] - 5, 1) / (np.mean(np.diff(whitened) ** 2) / 2 + 1e-30)
+
+    def _smooth_parts(self, *changes: np.ndarray) -> tuple[np.ndarray, np.ndarray, tuple[float, float, float]]:
+        """For the kernels: background, illumination and any changes at the nodes; the planes' precision; the noise."""
+        nodes = np.ones((*self.fields.background.shape[:2], 2 + len(changes), self.grey.shape[2]), np.float32)
+        for part, field in enumerate((self.fields.background, self.fields.illumination, *changes)):
+            nodes[:, :, part, : self.planes] = field
+        precision = np.zeros(self.grey.shape[2], np.float32)
+        precision[: self.planes] = 1 / self.noise.by_plane
+        return nodes, precision, (float(self.noise.intercept), float(self.noise.slope), float(self.noise.floor))
+
+    def _stand_in_for_clipped(self, weighed: bool) -> None:
+        if self._clipped is not None:
+            voxels = (self.grey, self.residual, self.weight, self._clipped)
+            in_chunks(_censor, len(self.grey), *voxels, self._limits, weighed, self.planes, *self._smooth_parts())
+
+
+@kernel
+def _sum_squares(
+    start: int,
+    stop: int,
+    sums: np.ndarray,
+    residual: np.ndarray,
+    weight: np.ndarray,
+    spheres: np.ndarray,
+    voxel: np.ndarray,
+    planes: int,
+) -> None:
+    heights = np.empty(residual.shape[2] + LANES, np.float32)
+    for i in range(start, stop):
+        cz, cy, cx, reach = spheres[i, 0], spheres[i, 1], spheres[i, 2], 1.15 * spheres[i, RADIUS]
+        first, last = span(cz / voxel[0], reach / voxel[0], planes)
+        for z in range(first, max(last, first) + LANES):
+            heights[min(z, len(heights) - 1)] = (z * voxel[0] - cz) ** 2 if z < last else np.inf
+        squares = count = spread(0)
+        for y in range(*span(cy / voxel[1], reach / voxel[1], residual.shape[0])):
+            for x in range(*chord(cy, cx, reach, y, (voxel[0], voxel[1], voxel[2]), residual.shape[1])):
+                left = reach**2 - (y * voxel[1] - cy) ** 2 - (x * voxel[2] - cx) ** 2
+                at = (y * residual.shape[1] + x) * residual.shape[2]
+                for z in range(first, last, LANES):
+                    inside, error = exceeds(left, load(heights, z)), load(residual, at + z)
+                    squares, count = squares + inside * load(weight, at + z) * error * error, count + inside
+        sums[i, 0], sums[i, 1] = total(squares), total(count)
+
+
+@kernel
+def _blend_nodes(row: np.ndarray, nodes: np.ndarray, position: float) -> None:
+    """The nodes of a row of pixels that lies at `position` among the rows of nodes."""
+    above = min(int(position), len(nodes) - 2)
+    share, upper, lower, flat = (
+        np.float32(position - above),
+        nodes[above].ravel(),
+        nodes[above + 1].ravel(),
+        row.ravel(),
+    )
+    for i in range(len(flat)):
+        flat[i] = upper[i] + share * (lower[i] - upper[i])
+
+
+@kernel
+def _sum_products(
+    start: int,
+    stop: int,
+    sums: np.ndarray,
+    grey: np.ndarray,
+    light: np.ndarray,
+    swell: np.ndarray,
+    nodes: np.ndarray,
+    precision: np.ndarray,
+    noise: tuple[float, float, float],
+) -> None:
+    """Add each voxel's weighted products of 1, light, swell and residual to its nearest node, for some node rows."""
+    height, width, length = grey.shape
+    row, per_y, per_x = np.empty_like(nodes[0]), (len(nodes) - 1) / (height - 1), (nodes.shape[1] - 1) / (width - 1)
+    for y in range(height):
+        node_y = int(y * per_y + 0.5)
+        if node_y < start or node_y >= stop:
+            continue
+        _blend_nodes(row, nodes, y * per_y)
+        for x in range(width):
+            left = min(int(x * per_x), len(row) - 2)
+            share, at, cell = (
+                spread(x * per_x - left),
+                (y * width + x) * length,
+                node_y * len(row) + int(x * per_x + 0.5),
+            )
+            for z in range(0, length - LANES + 1, LANES):
+                i = 2 * left * length + z
+                background, lit = load(row, i), load(row, i + length)
+                background += share * (load(row, i + 2 * length) - background)
+                lit += share * (load(row, i + 3 * length) - lit)
+                shine, slope = load(light, at + z), load(swell, at + z)
+                level = background + lit * shine
+                per_grey = lit * load(precision, z) / larger(noise[0] + noise[1] * level, noise[2])
+                w, error = per_grey * lit, per_grey * (load(grey, at + z) - level)
+                i = 9 * cell * length + z
+                wl, ws = w * shine, w * slope
+                for product in (w, wl, ws, error, wl * shine, wl * slope, error * shine, ws * slope, error * slope):
+                    store(sums, i, load(sums, i) + product)
+                    i += length
+
+
+@kernel
+def _weigh(
+    start: int,
+    stop: int,
+    grey: np.ndarray,
+    light: np.ndarray,
+    swell: np.ndarray,
+    nodes: np.ndarray,
+    precision: np.ndarray,
+    noise: tuple[float, float, float],
+) -> None:
+    """Turn `light` into the residual and `swell` into the weights."""
+    height, width, length = grey.shape
+    row, per_y, per_x = np.empty_like(nodes[0]), (len(nodes) - 1) / (height - 1), (nodes.shape[1] - 1) / (width - 1)
+    for y in range(start, stop):
+        _blend_nodes(row, nodes, y * per_y)
+        for x in range(width):
+            left = min(int(x * per_x), len(row) - 2)
+            share, at = spread(x * per_x - left), (y * width + x) * length
+            for z in range(0, length - LANES + 1, LANES):
+                i = 4 * left * length + z
+                background, lit = load(row, i), load(row, i + length)
+                gain, growth = load(row, i + 2 * length), load(row, i + 3 * length)
+                background += share * (load(row, i + 4 * length) - background)
+                lit += share * (load(row, i + 5 * length) - lit)
+                gain += share * (load(row, i + 6 * length) - gain)
+                growth += share * (load(row, i + 7 * length) - growth)
+                level = background + lit * gain * (load(light, at + z) + growth * load(swell, at + z))
+                store(light, at + z, (load(grey, at + z) - level) / lit)
+                store(swell, at + z, lit * lit * load(precision, z) / larger(noise[0] + noise[1] * level, noise[2]))
+
+
+@kernel
+def _censor(
+    start: int,
+    stop: int,
+    grey: np.ndarray,
+    image: np.ndarray,
+    weight: np.ndarray,
+    clipped: np.ndarray,
+    limits: tuple[float, float],
+    weighed: bool,
+    planes: int,
+    nodes: np.ndarray,
+    precision: np.ndarray,
+    noise: tuple[float, float, float],
+) -> None:
+    """Give each clipped voxel a value that pulls on the fit as the knowledge "at least the limit" does.
+
+    Before weighing, `image` is the spheres' light, and the value is the expected one. Afterwards `image` is the
+    residual, and the weight is lowered to the curvature of the true likelihood.
+    """
+    height, width, _ = grey.shape
+    row, per_y, per_x = np.empty_like(nodes[0]), (len(nodes) - 1) / (height - 1), (nodes.shape[1] - 1) / (width - 1)
+    for y in range(start, stop):
+        _blend_nodes(row, nodes, y * per_y)
+        for x in range(width):
+            left = min(int(x * per_x), len(row) - 2)
+            share = x * per_x - left
+            for z in range(planes):
+                side = clipped[y, x, z]
+                if side == 0:
+                    continue
+                background = row[left, 0, z] + share * (row[left + 1, 0, z] - row[left, 0, z])
+                lit = row[left, 1, z] + share * (row[left + 1, 1, z] - row[left, 1, z])
+                level = grey[y, x, z] - lit * image[y, x, z] if weighed else background + lit * image[y, x, z]
+                deviation = side * np.sqrt(max(noise[0] + noise[1] * level, noise[2]) / precision[z])
+                expected, information = censored((limits[(side + 1) // 2] - level) / deviation)
+                excess = expected * deviation / (information if weighed else 1.0)
+                grey[y, x, z] = level + excess
+                if weighed:
+                    image[y, x, z] = excess / lit
+                    weight[y, x, z] *= information

@@ -1,0 +1,81 @@
+"""The outcome of the joint fit: the model, and each sphere's errors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from acqlive_analysis.refinement.joint.covariance import covariances
+from acqlive_analysis.refinement.joint.fields import Fields
+from acqlive_analysis.refinement.joint.illumination import slope_errors
+from acqlive_analysis.refinement.joint.model import Model
+from acqlive_analysis.refinement.joint.psf import PSF
+from acqlive_analysis.refinement.joint.stamps import BRIGHTNESS
+from acqlive_analysis.refinement.joint.templates import Templates
+
+AT_REST = 5.0  # a last gain in χ² of one for each parameter
+
+
+@dataclass(frozen=True)
+class JointFit:
+    """The fitted model. Spheres are rows of (z, y, x, radius, brightness), the last relative to the illumination."""
+
+    spheres: np.ndarray
+    """All of them, also those outside the stack whose light reaches in."""
+    reported: np.ndarray
+    """The rows that go into the table. The next four arrays have one entry for each."""
+    covariances: np.ndarray
+    chi2: np.ndarray
+    converged: np.ndarray
+    excess: np.ndarray
+    """(reported, 3): how many times the variance along (z, y, x) exceeds that from independent noise alone."""
+    psf: PSF
+    fields: Fields
+    templates: Templates
+    hollow: float = 0.0
+    """The share of each radius that is an undyed core."""
+
+    @property
+    def contrast(self) -> np.ndarray:
+        """The grey level of solid dye where each reported sphere is, at unit brightness."""
+        return self.fields.at(self.fields.steady, self.spheres[self.reported, :3]) / (1 - self.hollow**3)
+
+
+def conclude(model: Model) -> JointFit | None:
+    """None if no sphere lies within the stack."""
+    spheres, canvas = model.spheres, model.canvas
+    reported = np.flatnonzero(model.within(spheres))
+    if not len(reported):
+        return None
+    matrices, excess = covariances(canvas, spheres, model.figures["curvature"], reported, model.templates, model.prior)
+    chi2, gain = canvas.chi2(spheres[reported], model.columns(150_000)), model.last_gain[reported]
+    converged = gain <= AT_REST
+    # A sphere that is still on its way is about as far off as its last step was long.
+    unfinished = ~converged * np.minimum(gain, 1e4) / AT_REST
+    matrices *= (1 + _own_misfit(model, chi2) / excess.mean(axis=1) + unfinished)[:, None, None]
+    matrices[:, [0, 1, 2], [0, 1, 2]] += _pull_of_illumination(model, reported) ** 2
+    return JointFit(
+        spheres, reported, matrices, chi2, converged, excess, model.psf, canvas.fields, model.templates, model.hollow
+    )
+
+
+def _own_misfit(model: Model, chi2: np.ndarray) -> np.ndarray:
+    """The variance, relative to that from noise, of a sphere that fits worse than chance allows.
+
+    At worst its misfit is as smooth as the PSF, and averages out only between volumes of that size.
+    """
+    typical, (lateral, axial) = np.median(chi2), model.psf.widths
+    beyond_chance = (chi2 - typical - 3 * 1.4826 * np.median(np.abs(chi2 - typical))).clip(0) / (typical + 1e-30)
+    return beyond_chance * max((4 * np.pi) ** 1.5 * lateral**2 * axial / model.canvas.stack.voxel.prod(), 1)
+
+
+def _pull_of_illumination(model: Model, reported: np.ndarray) -> np.ndarray:
+    """How far (z, y, x) the uncertain slope of the illumination can move each sphere. It matters when they are few.
+
+    By parts, a slope s of its logarithm moves an image T by s ΣT² / (2 ΣT'²).
+    """
+    diagonal = np.einsum("nii->ni", model.figures["curvature"][reported])
+    power = diagonal[:, [BRIGHTNESS]] * model.spheres[reported, BRIGHTNESS, None] ** 2
+    slopes = slope_errors(
+        model.population.relative_brightness(model.trusted()), model.canvas.fields.size_um, 2 * model.radius
+    )
+    return slopes * power / (2 * (diagonal[:, :3] + model.prior.precision[reported, :3]))

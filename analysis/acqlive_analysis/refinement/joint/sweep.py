@@ -1,0 +1,203 @@
+"""Passes over all spheres: painting them, and improving each in turn against the shared residual."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from acqlive_analysis.kernels.threads import each, in_chunks, kernel
+from acqlive_analysis.refinement.joint.stamps import (
+    BRIGHTNESS,
+    RADIUS,
+    X,
+    Y,
+    Z,
+    cholesky,
+    cut_stamp,
+    new_stamp,
+    normal_equations,
+    nudge,
+    paint,
+)
+from acqlive_analysis.refinement.joint.templates import Templates
+
+MAX_STEPS = 4
+LONGEST_STEP = 0.25  # of a radius
+ROUNDING = 1e-5  # added to the diagonal of sums that were made in float32
+
+
+class Prior(NamedTuple):
+    """What the population says about one sphere. It matters only where the image says little, as at a face."""
+
+    mean: np.ndarray
+    precision: np.ndarray
+    """For each of the five parameters. A position has no mean: its precision only damps a step."""
+    lowest: np.ndarray
+    highest: np.ndarray
+
+
+def new_figures(count: int, first_radius: np.ndarray | float = 0.0) -> np.ndarray:
+    """For each sphere, as of its last step: the `gain` in χ², the `evidence` (how much χ² would rise without the
+    sphere), and its `curvature` JᵀWJ. These start as infinite, as does the `largest` radius that it may take.
+    The `first_radius` is 0 unless a detector saw it."""
+    kinds = [(name, float) for name in ("gain", "evidence", "largest", "first_radius")]
+    figures = np.full(count, np.inf, [*kinds, ("curvature", float, (5, 5))])
+    figures["first_radius"] = first_radius
+    return figures
+
+
+def _by_tiles(
+    function: Callable, spheres: np.ndarray, chosen: np.ndarray, largest: float, templates: Templates, *arguments: Any
+) -> None:
+    """Call `function(indices, ...)` for each lateral tile, in four rounds in which no two tiles touch the same voxel.
+
+    No sphere's surface may get farther than `largest` from where its centre is now.
+    The order within a tile is fixed, so the result does not depend on the number of threads.
+    """
+    if not len(chosen):
+        return
+    side = 2 * (largest + templates.reach[0]) + max(templates.voxel[1:])
+    y, x = spheres[chosen, Y], spheres[chosen, X]
+    row, column = (y // side).astype(int), (x // side).astype(int)
+    colour = row % 2 * 2 + column % 2
+    order = np.lexsort((x, y // (side / 4), column, row, colour))  # along strips, so that columns stay in the cache
+    starts = np.flatnonzero(np.diff(row[order]) | np.diff(column[order])) + 1
+    tiles = np.split(order, starts)
+    for turn in range(4):
+        mine = [chosen[tile] for tile in tiles if colour[tile[0]] == turn]
+        each(lambda indices: function(indices, spheres, templates, *arguments), sorted(mine, key=len, reverse=True))
+
+
+def paint_all(
+    image: np.ndarray, spheres: np.ndarray, templates: Templates, sign: int = 1, swell: np.ndarray | None = None
+) -> None:
+    """Add the spheres' light times `sign` to `image`, and its slope by their radii to `swell`."""
+    slopes = np.empty((0, 0, 0), np.float32) if swell is None else swell
+    _by_tiles(
+        _paint, spheres, np.arange(len(spheres)), spheres[:, RADIUS].max(initial=0), templates, image, sign, slopes
+    )
+
+
+@kernel
+def _paint(
+    indices: np.ndarray, spheres: np.ndarray, templates: Templates, image: np.ndarray, sign: int, swell: np.ndarray
+) -> None:
+    stamp = new_stamp(templates)
+    for i in indices:
+        first, planes, lateral = cut_stamp(stamp, templates, spheres[i], templates.reach)
+        paint(image, stamp, np.int64(0), (first, planes, lateral), templates, spheres[i], sign)
+        if swell.size:
+            core = min(spheres[i, RADIUS] + templates.core[0], lateral)
+            paint(swell, stamp, np.int64(1), (first, planes, core), templates, spheres[i], sign)
+
+
+def improve(
+    residual: np.ndarray,
+    weight: np.ndarray,
+    spheres: np.ndarray,
+    figures: np.ndarray,
+    chosen: np.ndarray,
+    templates: Templates,
+    prior: Prior,
+) -> None:
+    """Gauss-Newton steps for the chosen spheres. They and their `figures` are updated in place."""
+    _by_tiles(
+        _improve,
+        spheres,
+        chosen,
+        (1 + 2 * LONGEST_STEP) * templates.largest,
+        templates,
+        residual,
+        weight,
+        prior,
+        figures,
+    )
+
+
+@kernel
+def _improve(
+    indices: np.ndarray,
+    spheres: np.ndarray,
+    templates: Templates,
+    residual: np.ndarray,
+    weight: np.ndarray,
+    prior: Prior,
+    figures: np.ndarray,
+) -> None:
+    stamp, normal, step = new_stamp(templates), np.empty((5, 6)), np.empty(5)
+    for i in indices:
+        sphere, travelled = spheres[i], 0.0
+        for _ in range(MAX_STEPS):
+            window = cut_stamp(stamp, templates, sphere, templates.core)
+            normal_equations(normal, residual, weight, stamp, window, templates, sphere)
+            for k in range(25):
+                figures[i].curvature[k // 5, k % 5] = normal[k // 5, k % 5]
+            figures[i].evidence = sphere[BRIGHTNESS] * (sphere[BRIGHTNESS] * normal[4, 4] + 2 * normal[4, 5])
+            figures[i].gain = _bounded_step(step, normal, sphere, prior, figures[i].largest)
+            sideways = max(abs(step[Y]), abs(step[X]))
+            small = max(sideways, abs(step[Z]) / 2, abs(step[RADIUS])) < templates.nudge and abs(step[BRIGHTNESS]) < 0.1
+            if small:
+                nudge(residual, stamp, window, templates, sphere, step)
+            for sign in (1, -1):  # out with the old image, and in with the new
+                if not small:
+                    window = cut_stamp(stamp, templates, sphere, templates.reach)
+                    paint(residual, stamp, np.int64(0), window, templates, sphere, sign)
+                if sign == 1:
+                    for k in range(5):
+                        sphere[k] += step[k]
+            travelled += sideways
+            # A first step is mostly enough, as the neighbours have yet to move. Going far would leave the tile.
+            if max(sideways, abs(step[Z]) / 2) < 4 * templates.nudge or travelled > LONGEST_STEP * sphere[RADIUS]:
+                break
+
+
+@kernel
+def _bounded_step(step: np.ndarray, normal: np.ndarray, sphere: np.ndarray, prior: Prior, largest: float) -> float:
+    """Solve the normal equations with the prior, within bounds. Returns the expected fall in χ²."""
+    for k in range(5):
+        normal[k, k] += prior.precision[k] + ROUNDING * normal[k, k]
+        if k >= RADIUS:
+            normal[k, 5] += prior.precision[k] * (prior.mean[k] - sphere[k])
+    if not cholesky(normal, np.int64(5)):
+        step[:] = 0.0
+        return 0.0
+    for k in range(5):
+        step[k] = normal[k, 5]
+        for j in range(k):
+            step[k] -= normal[k, j] * step[j]
+        step[k] /= normal[k, k]
+    overshoot = 1.0
+    for k in range(4, -1, -1):
+        for j in range(k + 1, 5):
+            step[k] -= normal[j, k] * step[j]
+        step[k] /= normal[k, k]
+        overshoot = max(overshoot, abs(step[k]) / (LONGEST_STEP * (sphere[RADIUS] if k < BRIGHTNESS else 2.0)))
+    gain = 0.0
+    for k in range(5):
+        highest = min(prior.highest[k], largest) if k == RADIUS else prior.highest[k]
+        step[k] = max(min(sphere[k] + step[k] / overshoot, highest), prior.lowest[k]) - sphere[k]
+        gain += step[k] * normal[k, 5]
+    return abs(gain)
+
+
+def normals(residual: np.ndarray, weight: np.ndarray, spheres: np.ndarray, templates: Templates) -> np.ndarray:
+    """The normal equations (sphere, 5, 6) of any spheres, whether or not they are in the model. Nothing changes."""
+    result = np.empty((len(spheres), 5, 6))
+    in_chunks(_normals, len(spheres), result, residual, weight, np.ascontiguousarray(spheres), templates)
+    return result
+
+
+@kernel
+def _normals(
+    start: int,
+    stop: int,
+    result: np.ndarray,
+    residual: np.ndarray,
+    weight: np.ndarray,
+    spheres: np.ndarray,
+    templates: Templates,
+) -> None:
+    stamp = new_stamp(templates)
+    for i in range(start, stop):
+        window = cut_stamp(stamp, templates, spheres[i], templates.core)
+        normal_equations(result[i], residual, weight, stamp, window, templates, spheres[i])
