@@ -14,6 +14,7 @@ from scipy.stats import chi2
 
 import acqlive
 from acqlive.files.stack_reader import open_stack
+from acqlive_analysis.kernels.robust import robust_spread
 from acqlive_analysis.table import covariances, positions
 
 
@@ -54,7 +55,7 @@ def main():
         )
         # Both are medians, scaled to a standard deviation, so that a few outliers decide neither.
         seen, said = (
-            1483 * np.median(np.abs(differences), axis=0),
+            1e3 * robust_spread(differences),
             1e3 * np.sqrt(np.median(np.einsum("nii->ni", claimed), axis=0)),
         )
         sizes = " | ".join(" / ".join(f"{value:.0f}" for value in each) for each in (seen, said))

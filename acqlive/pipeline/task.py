@@ -2,7 +2,7 @@
 
 import time
 import zlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 
@@ -17,7 +17,7 @@ from acqlive.files.stack_reader import StackFile
 from acqlive.files.table_file import table_to_csv
 from acqlive_analysis import AnalysisError, LocateSettings
 from acqlive_analysis.blocks import Block, join, split
-from acqlive_analysis.quality.assessment import Quality, assess_table
+from acqlive_analysis.quality.assessment import Quality, assess
 from acqlive_analysis.quality.depth import plane_sums
 from acqlive_analysis.quality.verdict import Finding, findings
 from acqlive_analysis.quality.voronoi import voronoi_cells
@@ -155,9 +155,8 @@ def conclude(order: Order, blocks: list[Block], fits: list[Fitted]) -> Analysed:
         sums[block.region[0]] += fit.sums
     lateral, axial = ((table["cov_xx"] + table["cov_yy"]) / 2).dropna(), table["cov_zz"].dropna()
     error_xy, error_z = (float(np.sqrt(variance.median())) if len(variance) else None for variance in (lateral, axial))
-    quality = assess_table(in_image, table, file.shape_zyx, voxel, settings.diameter, sums)
     fullest = max(fits, key=lambda fit: len(fit.table))
-    quality = replace(quality, detector=fullest.detector, hollow=round(fullest.hollow, 3))
+    quality = assess(in_image, table, file.shape_zyx, voxel, settings.diameter, sums, fullest.detector, fullest.hollow)
     return Analysed(
         table_to_csv(table),
         len(table),

@@ -6,10 +6,10 @@ from threading import Event
 
 import numpy as np
 
-from acqlive_analysis.exposure.advice import percent
 from acqlive_analysis.exposure.histogram import TOLERATED, Histogram
 from acqlive_analysis.exposure.level_search import Limits, Trial, next_setting
 from acqlive_analysis.exposure.snr import shows_structure
+from acqlive_analysis.quality.plain import percent
 from acqlive_devices import MicroscopeError, Reading, Role
 from acqlive_devices.live import snap
 from acqlive_devices.microscope import Microscope

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.spatial import cKDTree
 
 from acqlive_analysis.errors import AnalysisError
+from acqlive_analysis.kernels.robust import robust_spread
 from acqlive_analysis.settings import Diameters
 from acqlive_analysis.table import positions
 
@@ -17,6 +18,7 @@ MOST_VOXELS = 64_000_000  # in one fit, which then takes about 1.5 GB
 LONGEST_SIDE, LARGEST = 16_384, 2**33  # of a stack, in voxels
 OVERLAP = np.array([3.0, 2.0, 2.0])  # diameters to each side of a seam, beyond which a face no longer disturbs the fit
 SAME = 0.25  # diameters: two blocks' centres this close are one sphere
+OUTLYING = 3.4  # standard deviations: a sphere that two blocks disagree on by more says nothing of their zeros of z
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,8 @@ def _offsets(z: np.ndarray, owner: np.ndarray, first: np.ndarray, second: np.nda
     if len(first) < 10:
         return np.zeros(len(z))
     gaps = z[first] - z[second]
-    sound = np.abs(gaps - np.median(gaps)) <= 5 * np.median(np.abs(gaps - np.median(gaps))) + 1e-3
+    deviations = gaps - np.median(gaps)
+    sound = np.abs(deviations) <= OUTLYING * robust_spread(deviations) + 1e-3
     terms = np.polynomial.legendre.legvander(2 * (z - z.min()) / (np.ptp(z) + 1e-9) - 1, 2)
     design = np.zeros((sound.sum(), blocks, terms.shape[1]), np.float32)
     for rows, sign in ((first[sound], 1), (second[sound], -1)):

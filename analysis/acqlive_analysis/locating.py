@@ -1,6 +1,7 @@
 """From a stack to its particle table: filter, find candidates, refine."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,10 @@ from acqlive_analysis.detection.species import hard_radii
 from acqlive_analysis.errors import AnalysisError
 from acqlive_analysis.kernels.bandpass import bandpass
 from acqlive_analysis.kernels.median import median_filtered, without_spikes
+from acqlive_analysis.quality.assessment import Quality, assess
+from acqlive_analysis.quality.depth import plane_sums
 from acqlive_analysis.quality.rogues import find_rogues
+from acqlive_analysis.quality.verdict import Finding, findings
 from acqlive_analysis.refinement.chi2_lattice import ProbabilityMap, probability_map
 from acqlive_analysis.refinement.joint.image_model import ImageModel
 from acqlive_analysis.refinement.joint.result import JointFit
@@ -49,6 +53,26 @@ class Located:
     def image_table(self) -> pd.DataFrame:
         """The table as it lies in the image, which differs from `table` if distortion has been removed."""
         return self.table if self._in_image is None else self._in_image
+
+    @cached_property
+    def quality(self) -> Quality:
+        """The paper's tests of accuracy on this stack."""
+        stack = self._stack
+        return assess(
+            self.image_table,
+            self.table,
+            stack.shape,
+            stack.voxel,
+            self.settings.diameter,
+            plane_sums(stack),
+            self.detector,
+            self.hollow,
+        )
+
+    @property
+    def findings(self) -> list[Finding]:
+        """What is wrong with the stack, each with an action. A good one has none."""
+        return findings(self.quality, self.settings)
 
     def undistorted(self, distortion: Distortion) -> "Located":
         return replace(self, table=distortion.remove(self.image_table, self._stack.voxel), _in_image=self.image_table)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from acqlive_analysis.clipping import is_floored, saturation_level
 from acqlive_analysis.errors import AnalysisError
 from acqlive_analysis.kernels.threads import in_chunks, kernel
 from acqlive_analysis.settings import per_axis
@@ -42,9 +43,15 @@ class Stack:
         if not -1e30 < low <= high < 1e30:
             bad = np.count_nonzero(~(np.abs(recorded) < 1e30))
             raise AnalysisError(f"{bad} voxels are NaN or infinite. Crop them off or fill them in.")
-        saturates = high + 1 == 2**bit_depth if bit_depth and high < 2**bit_depth else _is_clipped(recorded, high)
-        floor = 0.0 if low == 0 and recorded.dtype.kind == "u" and _is_floored(recorded) else -np.inf
-        return cls(recorded, per_axis("voxel size", voxel), -1 if dark else 1, high if saturates else np.inf, floor)
+        saturation = saturation_level(recorded, bit_depth)
+        floored = low == 0 and recorded.dtype.kind == "u" and is_floored(recorded)
+        return cls(
+            recorded,
+            per_axis("voxel size", voxel),
+            sign=-1 if dark else 1,
+            saturation=np.inf if saturation is None else saturation,
+            floor=0.0 if floored else -np.inf,
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -129,21 +136,6 @@ def offsets_within(reach: np.ndarray) -> np.ndarray:
 def chunk_size(offsets: np.ndarray) -> int:
     """How many centres' surroundings fit the processor's cache."""
     return max(400_000 // len(offsets), 1)
-
-
-def _is_clipped(recorded: np.ndarray, high: float) -> bool:
-    """Whether the highest level is a detector's limit: all ones in binary, or a pile-up in a noisy image."""
-    if high >= 255 and (high + 1).is_integer() and int(high + 1).bit_count() == 1:
-        return True
-    sample = recorded[:, :: 1 + recorded.size // 500_000].astype(float)
-    at_top, near_top = np.count_nonzero(sample == high), np.count_nonzero(sample > high - 0.02 * np.ptp(sample))
-    return bool(at_top > 50 and at_top > near_top / 3 and at_top < near_top)
-
-
-def _is_floored(recorded: np.ndarray) -> bool:
-    """Whether voxels pile up at 0 from a smooth spread of levels. The zeros of a photon counter are true values."""
-    counts = np.bincount(np.minimum(recorded[:, :: 1 + recorded.size // 500_000], 7).astype(int).ravel(), minlength=8)
-    return bool(counts[0] > 3 * counts[1:4].mean() + 50 and counts[4:7].sum() > 0.5 * counts[1:4].sum() > 0)
 
 
 @kernel

@@ -8,9 +8,7 @@ from scipy.spatial import cKDTree
 
 import acqlive
 from acqlive_analysis import AnalysisError, LocateSettings, locate
-from acqlive_analysis.quality.assessment import assess
 from acqlive_analysis.quality.structure import in_box, radial_distribution
-from acqlive_analysis.quality.verdict import findings
 from acqlive_analysis.table import positions
 from cases import cases
 from scenes import render, score_scene
@@ -30,7 +28,7 @@ def scored(name, **more):
 
 
 def verdict(result):
-    return {finding.kind: finding.text for finding in findings(assess(result), result.settings)}
+    return {finding.kind: finding.text for finding in result.findings}
 
 
 def true_spheres(name, margin):
@@ -54,7 +52,7 @@ def test_every_sphere_is_found_once_with_an_ellipsoid_that_holds(name):
 
 
 def test_a_mixture_has_each_species_count_volume_fraction_and_partial_correlations():
-    quality, table = assess(located("binary")), located("binary").table
+    quality, table = located("binary").quality, located("binary").table
     truth, low, high = true_spheres("binary", table["radius"].median())
     assert [each.particles for each in quality.species] == np.bincount(table["species"]).tolist()
     assert [each.fitted_diameter_um for each in quality.species] == pytest.approx([1.7, 2.5], rel=0.015)
@@ -102,9 +100,9 @@ def test_an_emulsion_is_fitted_from_half_to_twice_the_diameter():
 def test_the_hard_diameter_sets_the_volume_fraction_and_the_overlaps():
     dyed, hard = located("core-shell"), located("core-shell", hard_diameter=1.5)
     assert hard.table[["x", "y", "z", "radius"]].equals(dyed.table[["x", "y", "z", "radius"]])
-    assert assess(hard).volume_fraction == pytest.approx(true_spheres("core-shell", 0.75)[0]["share"].sum(), rel=0.03)
-    assert assess(dyed).volume_fraction == pytest.approx(assess(hard).volume_fraction / 8, rel=0.1)
-    assert (assess(dyed).apart_um, assess(hard).apart_um) == (pytest.approx(1.5, rel=0.06), None)
+    assert hard.quality.volume_fraction == pytest.approx(true_spheres("core-shell", 0.75)[0]["share"].sum(), rel=0.03)
+    assert dyed.quality.volume_fraction == pytest.approx(hard.quality.volume_fraction / 8, rel=0.1)
+    assert (dyed.quality.apart_um, hard.quality.apart_um) == (pytest.approx(1.5, rel=0.06), None)
     assert verdict(hard) == {}
     assert "hard diameter" in verdict(located("core-shell", hard_diameter=2.4, method="centroid"))["overlap"]
 

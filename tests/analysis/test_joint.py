@@ -12,8 +12,6 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from acqlive_analysis import AnalysisError, LocateSettings, locate
-from acqlive_analysis.quality.assessment import assess
-from acqlive_analysis.quality.verdict import findings
 from acqlive_analysis.refinement.joint import fit
 from acqlive_analysis.stack import Stack
 from acqlive_analysis.table import COVARIANCE_COLUMNS, positions
@@ -66,7 +64,7 @@ def test_positions_radii_ellipsoids_and_verdict(name):
     rendered = render(name, WIDE)
     result = run(rendered)
     table, found = result.table, score_scene(result.table, rendered)
-    assert name == "low-na" or findings(assess(result), result.settings) == []
+    assert name == "low-na" or result.findings == []
     assert_sound(found, ALLOWED[name])
     assert abs(found["offset_z"]) < 40
     assert found["radius_scatter"] < 15

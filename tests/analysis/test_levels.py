@@ -7,10 +7,12 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from acqlive_analysis import AnalysisError
-from acqlive_analysis.exposure.advice import Concern, level_advice, nyquist_um, percent, sampling_advice
+from acqlive_analysis.exposure.advice import Concern, level_advice, nyquist_um, sampling_advice
 from acqlive_analysis.exposure.histogram import Histogram
 from acqlive_analysis.exposure.level_search import Trial, next_setting
 from acqlive_analysis.exposure.snr import shows_structure, snr
+from acqlive_analysis.quality.plain import percent
+from acqlive_analysis.stack import Stack
 
 
 def two_levels(solvent=600, particles=3000, share=0.5, noise=120, top=4095, seed=0):
@@ -65,6 +67,20 @@ def test_twelve_bits_in_sixteen_are_found_out_by_their_clipping():
     assert Histogram.of(frame << 4, 16).saturated == np.mean(frame == 4095)  # in the upper bits
     assert Histogram.of(two_levels(), 16).saturated == 0
     assert "set the bit depth to 12 or more" in texts(frame, 8)[0]
+
+
+@pytest.mark.parametrize("bits", [12, 14, 16])
+@pytest.mark.parametrize("ceiling", [4095, 4000, 3500])
+@given(st.integers(0, 1000), st.integers(2500, 4200))
+def test_a_frame_and_a_stack_agree_on_where_the_detector_clips(bits, ceiling, seed, particles):
+    frame = two_levels(particles=particles, top=ceiling, seed=seed)
+    histogram = Histogram.of(frame, bits)
+    stack = Stack.from_array(frame.reshape(3, 100, 300), 0.2, bit_depth=bits)
+    assert min(stack.saturation, histogram.top) == histogram.ceiling
+    if np.mean(frame == ceiling) > 0.01:
+        assert stack.saturation == ceiling
+    if frame.max() < ceiling:
+        assert stack.saturation == np.inf
 
 
 def test_a_pixel_type_without_a_range_is_refused():

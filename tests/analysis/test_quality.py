@@ -9,14 +9,13 @@ from hypothesis import strategies as st
 from scipy.spatial import ConvexHull, Voronoi
 
 import acqlive
-from acqlive_analysis import Located
-from acqlive_analysis.quality.assessment import assess
+from acqlive_analysis import Located, LocateSettings, locate
 from acqlive_analysis.quality.pairs import best_fitted, overlapping, pair_correlation
 from acqlive_analysis.quality.pixel_bias import pixel_bias
 from acqlive_analysis.quality.reconstruction import reconstruct
 from acqlive_analysis.quality.rogues import find_rogues
 from acqlive_analysis.quality.sections import Spheres
-from acqlive_analysis.quality.verdict import bleaching, findings
+from acqlive_analysis.quality.verdict import bleaching
 from acqlive_analysis.quality.voronoi import voronoi_cells
 from acqlive_analysis.table import flagged, particle_table, positions
 from scenes import Scene, render, render_scene
@@ -31,7 +30,7 @@ def fcc(cells=7, spacing=2.1):
 
 
 def kinds(located):
-    return [finding.kind for finding in findings(assess(located), located.settings)]
+    return [finding.kind for finding in located.findings]
 
 
 @pytest.fixture(scope="module")
@@ -142,7 +141,7 @@ def test_the_reconstruction_puts_the_nearer_sphere_in_front():
 
 
 def test_the_figures_of_a_glass_match_its_truth(glass):
-    scene, quality = render("glass"), assess(glass)
+    scene, quality = render("glass"), glass.quality
     assert (quality.volume_fraction, quality.local_volume.volume_fraction) == pytest.approx((0.6, 0.6), abs=0.025)
     assert (quality.pair_correlation.peak_um, quality.median_radius_um) == pytest.approx((2, 1), abs=0.05)
     noise = glass.residual()[20:30].std()
@@ -153,7 +152,7 @@ def test_faults_planted_in_the_table_each_get_their_finding(glass):
     table = glass.table
     inner = np.flatnonzero((np.abs(positions(table) - [4.9, 10.2, 10.2]) < [2.4, 7.5, 7.5]).all(axis=1))[::25]
     thinned = with_table(glass, table.drop(inner))
-    holes = np.array(assess(thinned).missed_um)
+    holes = np.array(thinned.quality.missed_um)
     assert (kinds(thinned), len(holes) >= len(inner) - 1) == (["missed"], True)
     assert np.linalg.norm(holes[:, None] - positions(table)[inner], axis=2).min(axis=1).max() < 0.6
     assert kinds(with_table(glass, table.assign(x=(table["x"] / 0.16).round() * 0.16))) == ["pixel_bias"]
@@ -185,10 +184,19 @@ def test_faults_planted_in_the_image_each_get_their_finding():
     assert "rogues" in kinds(located)
 
 
+def test_twelve_bits_recorded_as_sixteen_get_their_flags_and_their_finding():
+    scene = render("dilute")
+    clipped = (scene.stack * 2).clip(0, 4095)
+    true, claimed = (locate(clipped, scene.voxel, LocateSettings(2), bit_depth=bits) for bits in (12, 16))
+    assert flagged(claimed.table, "saturated").mean() > 0.5
+    assert "saturated" in kinds(claimed)
+    assert claimed.table.equals(true.table)
+
+
 def test_the_verdict_names_the_depth_at_which_the_error_has_doubled():
     scene = render_scene(Scene({"attenuation_um": 12}), (120, 72, 72))
     located = acqlive.analyse(scene.stack, 2, scene.voxel)
-    (finding,) = findings(assess(located), located.settings)
+    (finding,) = located.findings
     depth = float(finding.text.split("z = ")[1].split()[0])
     inner = located.table[located.table["flags"] == ""]
     there, on_top = (np.sqrt(inner["cov_zz"][(inner["z"] - z).abs() < 1.2].median()) for z in (depth, 3))
@@ -197,7 +205,7 @@ def test_the_verdict_names_the_depth_at_which_the_error_has_doubled():
 
 
 def test_bleaching_is_the_loss_of_brightness_since_the_first_stack(glass):
-    first, stack = assess(glass), render("glass").stack
-    faded = assess(acqlive.analyse(0.7 * stack, 2, (0.2, 0.16, 0.16)))
+    first, stack = glass.quality, render("glass").stack
+    faded = acqlive.analyse(0.7 * stack, 2, (0.2, 0.16, 0.16)).quality
     assert "faded by 30 %" in bleaching(first, faded)[0].text
     assert bleaching(first, replace(first, brightness=0.95 * first.brightness)) == []

@@ -17,8 +17,9 @@ from acqlive.gui.widgets.amounts import NONE
 from acqlive.gui.widgets.inputs import check_box
 from acqlive.gui.widgets.layout import AdviceList, Figures, SidePanel, box, column, row
 from acqlive.gui.widgets.plots import plot
-from acqlive_analysis.exposure.advice import ENOUGH_RANGE, percent, sampling_advice
+from acqlive_analysis.exposure.advice import ENOUGH_RANGE, sampling_advice
 from acqlive_analysis.exposure.histogram import TOLERATED
+from acqlive_analysis.quality.plain import percent
 
 TEXT_S = 0.25  # numbers that change faster cannot be read
 NAMES = ("Saturated", "Solvent peak", "At the floor", "Particle peak", "Range used", "Contrast", "SNR", "Frame rate")

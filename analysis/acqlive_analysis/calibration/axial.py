@@ -9,6 +9,7 @@ from scipy import ndimage, signal
 
 from acqlive_analysis.calibration.index_model import IndexModel
 from acqlive_analysis.errors import AnalysisError
+from acqlive_analysis.kernels.robust import robust_spread
 
 PLAUSIBLE = (0.6, 1.7)  # from oil into air, to air into oil
 TILES = 8
@@ -100,7 +101,7 @@ Face = tuple[float, float]
 
 
 def _faces(trace: np.ndarray, narrower_than: float) -> list[Face]:
-    noise = 1.4826 * np.median(np.abs(np.diff(trace, 2))) + 1e-12 * np.abs(trace).max()
+    noise = robust_spread(np.diff(trace, 2)) + 1e-12 * np.abs(trace).max()
     tops, about = signal.find_peaks(trace, prominence=max(0.2 * np.ptp(trace), 12 * noise), width=0)
     faces = []
     for top, prominence, width in zip(tops, about["prominences"], about["widths"], strict=True):

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from acqlive_analysis.kernels.robust import robust_spread
+
 DEGREES = (1, 2, 3, 5)
 
 
@@ -88,6 +90,6 @@ def fit_phase(
         residuals = values - design @ coefficients
         if least_scatter and turn < 7:
             trust = np.sqrt(weights / np.quantile(weights, 0.8)).clip(0, 1)
-            scatter = max(1.4826 * np.median(np.abs(residuals * trust)[trust > 0.1]), least_scatter)
+            scatter = max(robust_spread((residuals * trust)[trust > 0.1]), least_scatter)
             kept = weights * (1 - (residuals * trust / (6 * scatter)) ** 2).clip(0) ** 2
     return PhaseFit(replace(empty, coefficients=coefficients), residuals, kept)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from acqlive_analysis.exposure.histogram import TOLERATED, Histogram
+from acqlive_analysis.quality.plain import percent
 
 ENOUGH_RANGE = 0.8
 POOR_SNR = 1.0  # the noise is as strong as the picture
@@ -22,13 +23,6 @@ class Concern(IntEnum):
 class Advice:
     text: str
     concern: Concern = Concern.NONE
-
-
-def percent(share: float) -> str:
-    """A share to two digits, such as "2.1 %". One pixel in millions does not read as none."""
-    if 0 < share < 1e-5:
-        return "< 0.001 %"
-    return f"{100 * share:.0f} %" if share >= 0.0995 else f"{100 * share:.2g} %"
 
 
 def level_advice(histogram: Histogram, snr: float | None = None) -> list[Advice]:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from acqlive_analysis.clipping import saturation_level
 from acqlive_analysis.errors import AnalysisError
 
 TOLERATED = 0.0005
@@ -35,6 +36,8 @@ class Histogram:
     """From level 0 up to `top`, or to the brightest pixel if the bit depth was understated."""
     top: int
     """The highest level of the detector's bit depth."""
+    ceiling: int
+    """The level at which the detector clips: `top`, unless pixels pile up at a lower limit."""
 
     @classmethod
     def of(cls, frame: np.ndarray, bit_depth: int) -> "Histogram":
@@ -43,7 +46,10 @@ class Histogram:
                 f"A histogram needs unsigned pixels of up to 16 bits, not {frame.dtype} with {bit_depth} bits. "
                 "Set the camera's pixel type to 8 or 16 bits."
             )
-        return cls(np.bincount(frame.ravel(), minlength=2**bit_depth), 2**bit_depth - 1)
+        top = 2**bit_depth - 1
+        saturation = saturation_level(frame, bit_depth)
+        ceiling = top if saturation is None else min(int(saturation), top)
+        return cls(np.bincount(frame.ravel(), minlength=top + 1), top, ceiling)
 
     @cached_property
     def _cumulative(self) -> np.ndarray:
@@ -52,17 +58,6 @@ class Histogram:
     @cached_property
     def brightest(self) -> int:
         return int(np.flatnonzero(self.counts)[-1])
-
-    @cached_property
-    def ceiling(self) -> int:
-        """The level at which the detector clips: `top`, unless pixels pile up at a lower limit."""
-        if self.brightest >= self.top:
-            return self.top
-        below = self.counts[int(0.9 * self.brightest) : self.brightest]
-        piled = self.counts[self.brightest] > 10 + 4 * below.max(initial=0)
-        # A smooth spread leads up to a limit. A flat or drawn image has none, and is judged by its level alone.
-        limit = np.count_nonzero(below) >= 10 or (self.brightest >= 255 and (self.brightest + 1).bit_count() == 1)
-        return self.brightest if piled and limit else self.top
 
     @property
     def saturated(self) -> float:

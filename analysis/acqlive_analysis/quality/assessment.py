@@ -1,14 +1,13 @@
 """All the tests of one stack."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from acqlive_analysis.detection.species import medians
-from acqlive_analysis.locating import Located
 from acqlive_analysis.quality.composition import Species, composition
-from acqlive_analysis.quality.depth import DepthProfile, depth_profile, plane_sums
+from acqlive_analysis.quality.depth import DepthProfile, depth_profile
 from acqlive_analysis.quality.pairs import (
     PairCorrelation,
     best_fitted,
@@ -24,7 +23,7 @@ from acqlive_analysis.settings import Diameters
 from acqlive_analysis.table import flagged, positions, species_of
 
 MOST_MARKED, MOST_STUDIED = 2000, 50_000
-ALOOF = 1.15  # diameters: hard spheres come closer than this
+FARTHEST_CONTACT = 1.15  # diameters: hard spheres come closer than this
 
 
 @dataclass(frozen=True)
@@ -77,23 +76,17 @@ class Quality:
     """The share of the diameter that is an undyed core."""
 
 
-def assess(located: Located) -> Quality:
-    stack = located.stack
-    quality = assess_table(
-        located.image_table, located.table, stack.shape, stack.voxel, located.settings.diameter, plane_sums(stack)
-    )
-    return replace(quality, detector=located.detector, hollow=number(located.hollow))
-
-
-def assess_table(
+def assess(
     table: pd.DataFrame,
     undistorted: pd.DataFrame,
     shape: tuple[int, ...],
     voxel: np.ndarray,
     diameter: Diameters,
     sums: np.ndarray,
+    detector: str | None,
+    hollow: float,
 ) -> Quality:
-    """`table` is as it lies in the image, whose `plane_sums` are `sums`."""
+    """`table` is as it lies in the image, whose `plane_sums` are `sums`. The last two are only recorded."""
     spheres, size = Spheres.of(table, diameter, hard=True), np.subtract(shape, 1) * voxel
     diameters, species, inner = np.ravel(diameter).tolist(), species_of(table), ~flagged(table, "edge")
     contacts = _contacts(table, diameters, inner)
@@ -131,19 +124,23 @@ def assess_table(
         species=composition(table, diameters, size),
         partial_pair_correlations=partials,
         apart_um=_apart(partials.get("0-0", pairs), spheres.radii[species == 0]),
+        detector=detector,
+        hollow=round(hollow, 3),
     )
 
 
 def _contacts(table: pd.DataFrame, diameters: list[float], inner: np.ndarray) -> list[float]:
     """How far apart each species' neighbours touch. It is as given and not as fitted, so that all stacks share bins."""
-    if "hard_radius" not in table or table["hard_radius"].equals(table["radius"]):
+    if table["hard_radius"].equals(table["radius"]):
         return diameters
     hard = 2 * table["hard_radius"].to_numpy()
     return medians(hard[inner], species_of(table)[inner], diameters).round(2).tolist()
 
 
 def _apart(pairs: PairCorrelation | None, radii: np.ndarray) -> float | None:
-    return pairs.peak_um if pairs and pairs.onset_um and pairs.onset_um > ALOOF * 2 * np.median(radii) else None
+    return (
+        pairs.peak_um if pairs and pairs.onset_um and pairs.onset_um > FARTHEST_CONTACT * 2 * np.median(radii) else None
+    )
 
 
 def _local_volume(spheres: np.ndarray, cells: np.ndarray) -> LocalVolume | None:

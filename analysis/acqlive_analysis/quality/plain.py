@@ -1,4 +1,4 @@
-"""Arrays as lists that JSON can hold."""
+"""Figures in plain forms: as lists that JSON can hold, and as per cent in a sentence."""
 
 import math
 
@@ -14,3 +14,10 @@ def number(value: float) -> float | None:
 
 def listed(values: ArrayLike) -> Values:
     return [number(value) for value in values]  # type: ignore[union-attr,arg-type]
+
+
+def percent(share: float) -> str:
+    """A share to two digits, such as "2.1 %". One pixel in millions does not read as none."""
+    if 0 < share < 1e-5:
+        return "< 0.001 %"
+    return f"{100 * share:.0f} %" if share >= 0.0995 else f"{100 * share:.2g} %"

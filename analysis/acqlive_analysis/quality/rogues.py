@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from acqlive_analysis.kernels.robust import robust_spread
+
 FEWEST = 30
 BROAD = 1.4  # the factor between the large and the small radii
 FAR = 7.0  # robust standard deviations
@@ -33,7 +35,7 @@ def find_rogues(
         design = np.column_stack([design, np.vander(np.log(radii[judged] / np.median(radii)), 4)[:, :-1]])
         residuals = cloud - design @ np.linalg.lstsq(design, cloud)[0]
     for _ in range(3):
-        spread = np.maximum(1.4826 * np.median(np.abs(residuals), axis=0), LEAST_SPREAD)
+        spread = np.maximum(robust_spread(residuals), LEAST_SPREAD)
         usual = (np.abs(residuals) < 3.5 * spread).all(axis=1)
         residuals = cloud - design @ np.linalg.lstsq(design[usual], cloud[usual])[0]
     shape = np.cov(residuals[usual].T) + np.diag(LEAST_SPREAD**2)

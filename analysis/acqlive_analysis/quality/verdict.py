@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from acqlive_analysis.exposure.advice import percent
 from acqlive_analysis.quality.assessment import Quality
 from acqlive_analysis.quality.composition import contradictions
+from acqlive_analysis.quality.plain import percent
 from acqlive_analysis.settings import LocateSettings, Method
 
 GOOD = "No fault found."

@@ -13,27 +13,26 @@ from acqlive_analysis.stack import Stack, chunk_size
 _FINE = np.linspace(-1, 1, 201)  # the paper's hundredth of a voxel
 _CROSS = np.array([[0, 0, 0], *(step * axis for axis in np.eye(3, dtype=int) for step in (-2, -1, 1, 2))])
 _CUTS = np.array([[1, 2, 0, 3, 4], [5, 6, 0, 7, 8], [9, 10, 0, 11, 12]])  # rows of _CROSS along z, y and x
-_BLIND = 1e30  # χ² where too little of the window is in the stack to judge by
+_OUT_OF_SIGHT = 1e30  # χ² where too little of the window is in the stack to judge by
 _QUARTIC = np.linalg.inv(np.vander(np.arange(-2, 3), increasing=True))
 
 
-@dataclass(frozen=True)
-class Refinement:
-    """Per particle. Lengths are in voxels."""
-
-    centres: np.ndarray
-    misfit: np.ndarray
-    """The weighted mean squared residual at the minimum, in grey levels squared."""
-    paper_bound: np.ndarray
-    """How far along each axis χ² takes to double, from its curvature: the paper's Δχ² = min χ²."""
-    converged: np.ndarray
-
-
-def refine(stack: Stack, ssf: SSF, starts: np.ndarray, reach: np.ndarray) -> Refinement:
+def minimise_chi2(
+    stack: Stack, ssf: SSF, starts: np.ndarray, reach: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Move each start to the minimum of χ² within `reach` voxels of it.
 
     The lattice is walked downhill, and only the five points along each axis that the interpolation needs
     are computed at each stop.
+
+    Returns
+    -------
+    centres : ndarray
+        In voxels. Where no minimum was found, it is the start.
+    misfit : ndarray
+        The weighted mean squared residual there, in grey levels squared.
+    paper_bound : ndarray
+        How many voxels χ² takes to double along each axis, √(2 χ² / χ²''). NaN where no minimum was found.
     """
     first = np.rint(starts).astype(int)
     nearest, cuts, walking = first.copy(), np.empty((len(starts), 3, 5)), np.arange(len(starts))
@@ -43,16 +42,16 @@ def refine(stack: Stack, ssf: SSF, starts: np.ndarray, reach: np.ndarray) -> Ref
         moves = np.where((np.abs((nearest - first)[walking, None] + _CROSS) <= reach).all(axis=2), values, np.inf)
         # The margin is above rounding error, so that the walk cannot go round in circles.
         downhill = moves.min(axis=1) < values[:, 0] - 1e-4 * np.abs(values).max(
-            axis=1, where=values < _BLIND, initial=0
+            axis=1, where=values < _OUT_OF_SIGHT, initial=0
         )
         walking = walking[downhill]
         nearest[walking] += _CROSS[moves[downhill].argmin(axis=1)]
     shift, lowest, curvature = interpolate_minimum(cuts)
     at_voxel = cuts[:, 0, 2]
-    converged = ((np.abs(shift) < 1) & (curvature > 0) & (cuts.max(axis=2) < _BLIND)).all(axis=1)
+    converged = ((np.abs(shift) < 1) & (curvature > 0) & (cuts.max(axis=2) < _OUT_OF_SIGHT)).all(axis=1)
     misfit = np.maximum(at_voxel - converged * (at_voxel[:, None] - lowest).sum(axis=1), 0)
     bound = np.sqrt(2 * misfit[:, None] / np.where(converged[:, None], curvature, np.nan))
-    return Refinement(np.where(converged[:, None], nearest + shift, starts), misfit, bound, converged)
+    return np.where(converged[:, None], nearest + shift, starts), misfit, bound
 
 
 def interpolate_minimum(cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -90,9 +89,9 @@ def chi2_at(stack: Stack, ssf: SSF, centres: np.ndarray, shifts: np.ndarray) -> 
         w, ws, wss = np.split(near.sum_seen(powers), 3, axis=1)
         wi, wis = np.split(near.values @ powers[:, : 2 * len(shifts)], 2, axis=1)
         wii = np.square(near.values, out=near.values) @ powers[:, : len(shifts)]
-        blind, w = w < 0.05 * weight.sum(), w + 1e-30
+        out_of_sight, w = w < 0.05 * weight.sum(), w + 1e-30
         explained = (wis - wi * ws / w).clip(0) ** 2 / (wss - ws * ws / w).clip(1e-30)
-        result[start:stop] = np.where(blind, _BLIND, (wii - wi * (wi / w) - explained) / w)
+        result[start:stop] = np.where(out_of_sight, _OUT_OF_SIGHT, (wii - wi * (wi / w) - explained) / w)
 
     in_chunks(fill, len(centres), size=chunk_size(offsets))
     return result
@@ -133,7 +132,7 @@ def probability_map(stack: Stack, ssf: SSF, centre_um: np.ndarray, reach: int, s
     nearest = np.rint(centre_um / stack.voxel).astype(int)
     lattice = np.indices([2 * reach + 1] * 3) - reach
     surface = chi2_at(stack, ssf, nearest + lattice.reshape(3, -1).T, np.zeros((1, 3), int)).reshape(lattice.shape[1:])
-    surface = np.minimum(surface, surface[surface < _BLIND].max())
+    surface = np.minimum(surface, surface[surface < _OUT_OF_SIGHT].max())
     fine = np.linspace(-reach, reach, 2 * reach * subdivide + 1)
     for axis in range(3):
         surface = CubicSpline(np.arange(-reach, reach + 1), surface, axis=axis)(fine)

@@ -7,7 +7,7 @@ import numpy as np
 
 from acqlive_analysis.detection.detecting import Candidates
 from acqlive_analysis.detection.species import classify
-from acqlive_analysis.refinement.chi2_lattice import chi2_at, refine
+from acqlive_analysis.refinement.chi2_lattice import chi2_at, minimise_chi2
 from acqlive_analysis.refinement.joint.fit import fit_jointly
 from acqlive_analysis.refinement.joint.model import Start
 from acqlive_analysis.refinement.joint.result import JointFit
@@ -57,9 +57,9 @@ def _by_ssf(stack: Stack, start: Refined, settings: LocateSettings) -> Refined:
             ssfs[number] = measure_ssf(stack, centres[own], windows.ssf_extent)
         else:
             ssfs[number] = supplied_ssf(settings.ssf, windows.ssf_extent, stack.sign)
-        fit = refine(stack, ssfs[number], centres[own], windows.lattice)
-        centres[own], misfit[own], bounds[own], converged[own] = fit.centres, fit.misfit, fit.paper_bound, fit.converged
-        covariances[own] = ssf_covariances(stack, ssfs[number], fit.centres)
+        centres[own], misfit[own], bounds[own] = minimise_chi2(stack, ssfs[number], centres[own], windows.lattice)
+        converged[own] = np.isfinite(bounds[own]).all(axis=1)
+        covariances[own] = ssf_covariances(stack, ssfs[number], centres[own])
         covariances[own & ~converged] += np.diag(windows.lattice**2)  # it may be anywhere on the lattice
     columns = {f"paper_bound_{axis}": bound for axis, bound in zip("zyx", (bounds * stack.voxel).T, strict=True)}
     columns["chi2"] = misfit / stack.noise[0] ** 2

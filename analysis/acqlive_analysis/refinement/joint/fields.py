@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, map_coordinates
 
+from acqlive_analysis.kernels.robust import robust_spread
 from acqlive_analysis.refinement.joint.psf import hats
 
 SPLINE_SPAN = 12  # diameters between the knots of the background's lateral spline
@@ -70,7 +71,7 @@ class Fields:
         """Take in the planes' own gains, as far as they differ from their neighbours' by more than chance."""
         wanted = np.log(self.flicker) + gains.clip(-0.3, 0.3)
         # Second differences see flicker, but not the smooth errors that a layer of spheres can share.
-        power = (1.4826 * np.median(np.abs(np.diff(wanted, 2)))) ** 2 / 6 if len(wanted) > 8 else 0.0
+        power = robust_spread(np.diff(wanted, 2)) ** 2 / 6 if len(wanted) > 8 else 0.0
         power = max(power - 2 * np.median(variances), 0)
         wanted -= gaussian_filter1d(wanted, self.diameter / 2 / self.voxel[0])
         flicker = np.exp(wanted * power / (power + variances))

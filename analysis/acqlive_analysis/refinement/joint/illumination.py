@@ -7,6 +7,7 @@ between spheres. Each kind of structure is let in only as far as the evidence as
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
+from acqlive_analysis.kernels.robust import robust_spread
 from acqlive_analysis.refinement.joint.psf import hats
 
 _SIZES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)  # of the logarithm
@@ -47,7 +48,7 @@ def brightness_trend(
         return evidence - _ADMISSION * np.count_nonzero(sizes[3:]), prior * scaled
 
     for last in (False, False, True):
-        scatter = 1.4826 * np.median(np.abs(logarithm - trend)) + 0.005 + 0.3 / len(points)
+        scatter = robust_spread(logarithm - trend) + 0.005 + 0.3 / len(points)
         tamed = trend + (logarithm - trend).clip(-3 * scatter, 3 * scatter)
         pull = design.T @ (tamed - tamed.mean())
         for kind in range(len(kinds)) if last else ():
@@ -72,7 +73,7 @@ def brightness_trend(
 
 def slope_errors(brightness: np.ndarray, size: np.ndarray, diameter: float) -> np.ndarray:
     """The typical error (z, y, x), per µm, of the slope of a parabola through these spheres' log brightness."""
-    scatter = 1.4826 * np.median(np.abs(np.log(brightness / np.median(brightness))))
+    scatter = robust_spread(np.log(brightness / np.median(brightness)))
     # A parabola through n even points has a mean square slope error of 18 σ²/n over half its span. With very few
     # spheres, the prior is all that is known.
     return min(scatter * np.sqrt(18 / len(brightness)), 0.1) / np.maximum(size / 2, 2 * diameter)

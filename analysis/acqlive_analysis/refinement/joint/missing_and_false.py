@@ -6,6 +6,7 @@ from scipy.spatial import cKDTree
 from acqlive_analysis.detection.maxima import local_maxima
 from acqlive_analysis.detection.overlaps import apart, close_pairs, shared_volume
 from acqlive_analysis.kernels.bandpass import smooth
+from acqlive_analysis.kernels.robust import robust_spread
 from acqlive_analysis.kernels.threads import in_chunks, kernel
 from acqlive_analysis.refinement.joint.population import Population
 from acqlive_analysis.refinement.joint.residuals import Canvas
@@ -95,7 +96,7 @@ def _residual_peaks(canvas: Canvas, radius: float, hollow: float) -> tuple[np.nd
     widths = ((0.4 + 0.4 * hollow**3) * radius / (cell * voxel))[[1, 2, 0]]
     bells = [np.exp(-0.5 * (np.arange(-int(2.5 * width + 1), int(2.5 * width + 2)) / width) ** 2) for width in widths]
     significance = smooth(sums[0], bells) / np.sqrt(smooth(sums[1], [bell**2 for bell in bells]) + np.float32(1e-30))
-    misfit = 1.4826 * float(np.median(np.abs(significance.ravel()[:: 1 + significance.size // 50_000])))
+    misfit = robust_spread(significance.ravel()[:: 1 + significance.size // 50_000])
     peaks = local_maxima(significance, np.maximum(1.5 * widths, 1), 0.9 * np.sqrt(EVIDENCE))
     clear = significance[tuple(peaks.T)] > 4 * misfit
     return np.minimum((peaks[:, [2, 0, 1]] + 0.5) * cell - 0.5, shape - 1) * voxel, clear

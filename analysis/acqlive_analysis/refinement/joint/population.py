@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from acqlive_analysis.detection.species import classify
+from acqlive_analysis.kernels.robust import robust_spread
 from acqlive_analysis.refinement.joint.stamps import BRIGHTNESS, RADIUS
 
 SMALLEST, LARGEST = 0.38, 2.4  # of the typical radius
@@ -32,7 +33,7 @@ class Population:
             mean, (low, high) = np.median(own, axis=0), np.quantile(own, [0.02, 0.98], axis=0)
             mean[RADIUS] = np.clip(mean[RADIUS], radius / 2, 2 * radius)
             # The second measure is the smaller for a Gaussian, but sees an emulsion's tail of large drops.
-            spread = np.maximum(1.4826 * np.median(np.abs(own - mean), axis=0), (high - low) / 5.5)
+            spread = np.maximum(robust_spread(own - mean), (high - low) / 5.5)
             spread = 2 * spread + (0.01 + 0.3 / len(own) if fitted else 0.2) * np.array([mean[RADIUS]] * 4 + [1.0])
             spread[:3] = mean[RADIUS] / 2
             means.append(mean)

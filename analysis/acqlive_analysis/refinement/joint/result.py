@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from acqlive_analysis.kernels.robust import robust_spread
 from acqlive_analysis.refinement.joint.covariance import covariances
 from acqlive_analysis.refinement.joint.fields import Fields
 from acqlive_analysis.refinement.joint.illumination import slope_errors
@@ -64,7 +65,7 @@ def _own_misfit(model: Model, chi2: np.ndarray) -> np.ndarray:
     At worst its misfit is as smooth as the PSF, and averages out only between volumes of that size.
     """
     typical, (lateral, axial) = np.median(chi2), model.psf.widths
-    beyond_chance = (chi2 - typical - 3 * 1.4826 * np.median(np.abs(chi2 - typical))).clip(0) / (typical + 1e-30)
+    beyond_chance = (chi2 - typical - 3 * robust_spread(chi2 - typical)).clip(0) / (typical + 1e-30)
     return beyond_chance * max((4 * np.pi) ** 1.5 * lateral**2 * axial / model.canvas.stack.voxel.prod(), 1)
 
 
