@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal, stats
 
-from acqlive_analysis.refinement.joint import covariance, stamps
+from acqlive_analysis.refinement.joint import covariance, one_sphere
+from acqlive_analysis.refinement.joint.fit_data import Canvas, Levels, blank
 from acqlive_analysis.refinement.joint.illumination import brightness_trend
 from acqlive_analysis.refinement.joint.noise import Noise, censored
 from acqlive_analysis.refinement.joint.psf import PSF
-from acqlive_analysis.refinement.joint.residuals import Canvas, Levels, blank
 from acqlive_analysis.refinement.joint.sweep import Prior, improve, new_figures, normals, paint_all
 from acqlive_analysis.refinement.joint.templates import discs_for, tabulate
 from acqlive_analysis.stack import Stack
@@ -101,9 +101,9 @@ def test_the_coupling_of_two_spheres_is_the_overlap_of_their_slopes(direction):
 
 @given(spheres)
 def test_a_nudge_changes_the_residual_as_repainting_would(sphere):
-    step, stamp, residual = np.array([0.01, -0.01, 0.008, 0.006, 0.01]), stamps.new_stamp(templates()), blank(SHAPE)
-    stamps.nudge(
-        residual, stamp, stamps.cut_stamp(stamp, templates(), sphere, templates().reach), templates(), sphere, step
+    step, stamp, residual = np.array([0.01, -0.01, 0.008, 0.006, 0.01]), one_sphere.new_stamp(templates()), blank(SHAPE)
+    one_sphere.nudge(
+        residual, stamp, one_sphere.cut_stamp(stamp, templates(), sphere, templates().reach), templates(), sphere, step
     )
     expected = painted(sphere) - painted(sphere + step)
     assert np.linalg.norm(residual - expected) < 0.15 * np.linalg.norm(expected)

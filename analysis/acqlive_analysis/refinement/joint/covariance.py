@@ -13,8 +13,8 @@ from scipy.spatial import cKDTree
 
 from acqlive_analysis.kernels.lanes import LANES, load, spread, total
 from acqlive_analysis.kernels.threads import in_chunks, kernel
-from acqlive_analysis.refinement.joint.residuals import Canvas
-from acqlive_analysis.refinement.joint.stamps import (
+from acqlive_analysis.refinement.joint.fit_data import Canvas
+from acqlive_analysis.refinement.joint.one_sphere import (
     BRIGHTNESS,
     RADIUS,
     Window,

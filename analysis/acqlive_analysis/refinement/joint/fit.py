@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from acqlive_analysis.refinement.joint.model import SETTLED, Model, NothingLeftError, Start
+from acqlive_analysis.refinement.joint.one_sphere import RADIUS
 from acqlive_analysis.refinement.joint.psf import PSF
 from acqlive_analysis.refinement.joint.result import JointFit, conclude
-from acqlive_analysis.refinement.joint.stamps import RADIUS
 from acqlive_analysis.stack import Stack
 
 MANY_VOXELS = 6_000_000  # a smaller stack is not worth the short cuts

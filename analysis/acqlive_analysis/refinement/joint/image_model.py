@@ -7,9 +7,9 @@ import numpy as np
 
 from acqlive_analysis.errors import AnalysisError
 from acqlive_analysis.refinement.joint.fields import Fields
+from acqlive_analysis.refinement.joint.fit_data import blank
+from acqlive_analysis.refinement.joint.one_sphere import RADIUS
 from acqlive_analysis.refinement.joint.psf import PSF
-from acqlive_analysis.refinement.joint.residuals import blank
-from acqlive_analysis.refinement.joint.stamps import RADIUS
 from acqlive_analysis.refinement.joint.sweep import paint_all
 from acqlive_analysis.refinement.joint.templates import Templates, discs_for, tabulate
 

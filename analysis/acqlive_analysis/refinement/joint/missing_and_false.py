@@ -8,9 +8,9 @@ from acqlive_analysis.detection.overlaps import apart, close_pairs, shared_volum
 from acqlive_analysis.kernels.bandpass import smooth
 from acqlive_analysis.kernels.robust import robust_spread
 from acqlive_analysis.kernels.threads import in_chunks, kernel
+from acqlive_analysis.refinement.joint.fit_data import Canvas
+from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS, RADIUS
 from acqlive_analysis.refinement.joint.population import Population
-from acqlive_analysis.refinement.joint.residuals import Canvas
-from acqlive_analysis.refinement.joint.stamps import BRIGHTNESS, RADIUS
 from acqlive_analysis.refinement.joint.sweep import normals
 from acqlive_analysis.refinement.joint.templates import Templates
 

@@ -9,12 +9,12 @@ from scipy.spatial import cKDTree
 from acqlive_analysis.detection.species import classify, medians
 from acqlive_analysis.kernels.threads import thread_count
 from acqlive_analysis.refinement.joint import missing_and_false
+from acqlive_analysis.refinement.joint.fit_data import Canvas
 from acqlive_analysis.refinement.joint.illumination import brightness_trend
+from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS, RADIUS, X, Y, Z
 from acqlive_analysis.refinement.joint.population import Population
 from acqlive_analysis.refinement.joint.psf import PSF
 from acqlive_analysis.refinement.joint.psf_learning import learn_psf
-from acqlive_analysis.refinement.joint.residuals import Canvas
-from acqlive_analysis.refinement.joint.stamps import BRIGHTNESS, RADIUS, X, Y, Z
 from acqlive_analysis.refinement.joint.sweep import Prior, improve, new_figures, paint_all
 from acqlive_analysis.refinement.joint.templates import Discs, Templates, discs_for, tabulate
 from acqlive_analysis.settings import MOST_HOLLOW

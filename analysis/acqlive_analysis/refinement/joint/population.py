@@ -6,7 +6,7 @@ import numpy as np
 
 from acqlive_analysis.detection.species import classify
 from acqlive_analysis.kernels.robust import robust_spread
-from acqlive_analysis.refinement.joint.stamps import BRIGHTNESS, RADIUS
+from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS, RADIUS
 
 SMALLEST, LARGEST = 0.38, 2.4  # of the typical radius
 RUNG = 1.45  # a sphere that is this many times larger or smaller than a trial has to be looked for on its own

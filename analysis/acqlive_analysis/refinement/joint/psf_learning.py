@@ -13,9 +13,9 @@ from scipy.spatial import cKDTree
 
 from acqlive_analysis.kernels.lanes import LANES, load, spread, store
 from acqlive_analysis.kernels.threads import in_chunks, kernel
+from acqlive_analysis.refinement.joint.fit_data import Canvas
+from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS, RADIUS, X, Y, Z
 from acqlive_analysis.refinement.joint.psf import PSF
-from acqlive_analysis.refinement.joint.residuals import Canvas
-from acqlive_analysis.refinement.joint.stamps import BRIGHTNESS, RADIUS, X, Y, Z
 from acqlive_analysis.refinement.joint.templates import Discs
 
 DAMPING = 0.1  # the change of a weight that costs one unit of χ²

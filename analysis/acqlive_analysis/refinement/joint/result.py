@@ -9,8 +9,8 @@ from acqlive_analysis.refinement.joint.covariance import covariances
 from acqlive_analysis.refinement.joint.fields import Fields
 from acqlive_analysis.refinement.joint.illumination import slope_errors
 from acqlive_analysis.refinement.joint.model import Model
+from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS
 from acqlive_analysis.refinement.joint.psf import PSF
-from acqlive_analysis.refinement.joint.stamps import BRIGHTNESS
 from acqlive_analysis.refinement.joint.templates import Templates
 
 AT_REST = 5.0  # a last gain in χ² of one for each parameter

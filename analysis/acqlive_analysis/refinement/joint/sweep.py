@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from acqlive_analysis.kernels.threads import each, in_chunks, kernel
-from acqlive_analysis.refinement.joint.stamps import (
+from acqlive_analysis.refinement.joint.one_sphere import (
     BRIGHTNESS,
     RADIUS,
     X,

@@ -11,7 +11,7 @@ from acqlive_analysis.kernels.lanes import LANES, exceeds, larger, load, spread,
 from acqlive_analysis.kernels.threads import each, in_chunks, kernel
 from acqlive_analysis.refinement.joint.fields import Fields
 from acqlive_analysis.refinement.joint.noise import Noise, censored
-from acqlive_analysis.refinement.joint.stamps import BRIGHTNESS, RADIUS, chord
+from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS, RADIUS, chord
 from acqlive_analysis.refinement.joint.sweep import paint_all
 from acqlive_analysis.refinement.joint.templates import Templates
 from acqlive_analysis.stack import Stack, span
