@@ -32,7 +32,25 @@ from acqlive_analysis.table import particle_table, positions, species_of
 
 @dataclass(frozen=True)
 class Located:
-    """The particle table of one stack, and what lies behind it."""
+    """The particle table of one stack, and what lies behind it.
+
+    Attributes
+    ----------
+    table : DataFrame
+        One row a particle, in µm. `acqlive.locate` lists the columns.
+    settings : LocateSettings
+        Those of this analysis.
+    detector : Detector or None
+        The one that found the candidates.
+    hollow : float
+        The share of the diameter that is an undyed core: as given, as fitted, or roughly as it looks.
+
+    Examples
+    --------
+    >>> located = acqlive.analyse("stack.ome.tif", diameter=2)
+    >>> located.residual().std()  # it should be the noise
+    >>> [finding.text for finding in located.findings]
+    """
 
     table: pd.DataFrame
     settings: LocateSettings
@@ -41,12 +59,11 @@ class Located:
     _fit: JointFit | None = field(default=None, repr=False)
     _in_image: pd.DataFrame | None = field(default=None, repr=False)
     detector: Detector | None = None
-    """The one that found the candidates."""
     hollow: float = 0.0
-    """The share of the diameter that is an undyed core: as given, as fitted, or roughly as it looks."""
 
     @property
     def stack(self) -> Stack:
+        """The grey levels that were analysed, with their voxel size in µm."""
         return self._stack
 
     @property
@@ -75,36 +92,89 @@ class Located:
         return findings(self.quality, self.settings)
 
     def undistorted(self, distortion: Distortion) -> "Located":
+        """Remove a scanner's distortion from the coordinates, covariances and radii.
+
+        Parameters
+        ----------
+        distortion : Distortion
+            As a calibration has measured it.
+
+        Returns
+        -------
+        Located
+            The same analysis, with the corrected `table`.
+        """
         return replace(self, table=distortion.remove(self.image_table, self._stack.voxel), _in_image=self.image_table)
 
     @classmethod
     def from_table(cls, table: pd.DataFrame, array: ArrayLike, voxel: ArrayLike, settings: LocateSettings) -> "Located":
-        """An earlier analysis of this stack, for its `ssf` and its probability maps."""
+        """Take up an earlier analysis of a stack, for its `ssf` and its probability maps.
+
+        Parameters
+        ----------
+        table : DataFrame
+            Its particles, as they lie in the image.
+        array : array_like
+            The grey levels (z, y, x).
+        voxel : float or (z, y, x)
+            The voxel size in µm.
+        settings : LocateSettings
+            Those of that analysis.
+
+        Returns
+        -------
+        Located
+            It has no model.
+        """
         stack = Stack.from_array(array, voxel, settings.dark)
         extent = settings.windows(stack.voxel).ssf_extent
         ssfs = {} if settings.ssf is None else {0: supplied_ssf(settings.ssf, extent, stack.sign)}
         return cls(table, settings, stack, ssfs)
 
     def model(self) -> np.ndarray:
-        """The stack as the joint fit sees it, without noise or clipping: float32 grey levels (z, y, x)."""
+        """The stack as the joint fit sees it, without noise or clipping.
+
+        Returns
+        -------
+        ndarray
+            Grey levels (z, y, x), as float32.
+        """
         return self.image_model.image(self._joint().templates)
 
     def residual(self) -> np.ndarray:
-        """The stack less the model."""
+        """The stack less the model. After a good fit it is featureless noise.
+
+        Returns
+        -------
+        ndarray
+            Grey levels (z, y, x), as float32.
+        """
         return self._stack.sign * self._stack.grey - self.model()
 
     @property
     def has_model(self) -> bool:
+        """Whether there is a model of the image: only from the joint fit, and only if it found a particle."""
         return self._fit is not None
 
     @property
     def image_model(self) -> ImageModel:
-        """What `model` is painted from."""
+        """What `model` is rendered from: the spheres, the PSF, the background and the illumination."""
         fit = self._joint()
         return ImageModel(fit.spheres, fit.psf, fit.fields, self._stack.sign, fit.hollow)
 
     def psf(self, z: float | None = None) -> np.ndarray:
-        """The joint fit's PSF at depth `z` (µm; by default mid-stack), on the stack's voxels."""
+        """The point spread function that the joint fit has learned.
+
+        Parameters
+        ----------
+        z : float, optional
+            The depth in µm; by default the middle of the stack.
+
+        Returns
+        -------
+        ndarray
+            (z, y, x) on the stack's voxels, with a sum near 1. It can be given as `psf` to another analysis.
+        """
         fit = self._joint()
         return fit.psf.image(self._stack.voxel, 0.5 if z is None else z / fit.fields.size_um[0])
 
@@ -123,11 +193,37 @@ class Located:
         return self.ssf_of(0)
 
     def ssf_of(self, species: int) -> np.ndarray:
-        """The `ssf` of one species of a mixture."""
+        """The sphere spread function of one species of a mixture.
+
+        Parameters
+        ----------
+        species : int
+            The number of its diameter, from 0.
+
+        Returns
+        -------
+        ndarray
+            Grey levels (z, y, x), centred on the middle voxel.
+        """
         return self._stack.sign * self._template(species).image
 
     def probability_map(self, row: int, reach: int = 4, subdivide: int = 8) -> ProbabilityMap:
-        """The paper's χ² and probability around one row of the table, out to `reach` voxels."""
+        """The paper's χ² and probability around one particle (§7.4).
+
+        Parameters
+        ----------
+        row : int
+            The particle's row in the table.
+        reach : int, default 4
+            How far the map extends to each side, in voxels.
+        subdivide : int, default 8
+            Points to a voxel.
+
+        Returns
+        -------
+        ProbabilityMap
+            On a grid in µm.
+        """
         template = self._template(int(species_of(self.table)[row]))
         return probability_map(self._stack, template, positions(self.image_table)[row], reach, subdivide)
 
@@ -142,20 +238,41 @@ class Located:
 
 
 def locate(array: ArrayLike, voxel: ArrayLike, settings: LocateSettings, *, bit_depth: int | None = None) -> Located:
-    """Locate the spheres in a (z, y, x) array whose voxel measures `voxel` µm.
+    """Locate the spheres in one array. `acqlive.locate` does the same for files too.
 
-    `bit_depth` tells where the detector saturates; without it, that is judged from the grey levels.
+    Parameters
+    ----------
+    array : array_like
+        Grey levels (z, y, x).
+    voxel : float or (z, y, x)
+        The voxel size in µm.
+    settings : LocateSettings
+        The diameter, and any other choices.
+    bit_depth : int, optional
+        The detector's, which tells where it saturates. Voxels that pile up at a lower level count as saturated too.
+
+    Returns
+    -------
+    Located
+        The particle table in µm, and what lies behind it.
+
+    Raises
+    ------
+    AnalysisError
+        If the array is no z-stack, or the diameter is absurd for its voxels.
     """
     check_size(np.shape(array) or (1,))
-    stack = calm = Stack.from_array(array, voxel, settings.dark, bit_depth)
+    stack = for_detection = Stack.from_array(array, voxel, settings.dark, bit_depth)
     settings.windows(stack.voxel)
     if settings.median:
-        calm = replace(stack, recorded=median_filtered(stack.recorded, settings.median))
-        stack = Stack.from_array(without_spikes(stack.recorded, calm.recorded), voxel, settings.dark, bit_depth)
+        for_detection = replace(stack, recorded=median_filtered(stack.recorded, settings.median))
+        stack = Stack.from_array(
+            without_spikes(stack.recorded, for_detection.recorded), voxel, settings.dark, bit_depth
+        )
     # The kernels' own threads fill the cores, so BLAS must not start more.
     with threadpool_limits(1, user_api="blas"):
-        candidates = detect(calm, settings)
-        del calm
+        candidates = detect(for_detection, settings)
+        del for_detection
         refined = refine_candidates(stack, candidates, settings)
         table = _tabulate(stack, refined, settings)
     _ = stack.grey  # a copy, in case the caller goes on to change the array

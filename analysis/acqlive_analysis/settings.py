@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from acqlive_analysis.errors import AnalysisError
+from acqlive_analysis.options import Group, Kind, list_in_docstring, option, options_of
 
 SMALLEST_DIAMETER = (1.5, 3.0, 3.0)  # voxels (z, y, x)
 LARGEST_DIAMETER = 100.0
@@ -18,9 +19,28 @@ Diameters = float | Sequence[float]
 MOST_SPECIES = 6
 MOST_HOLLOW = 0.95  # of the diameter; a thinner shell looks no different
 
+# The defaults of the paper's sizes, in diameters.
+NOISE_LENGTH = 1 / 8  # it rounds a sphere's flat top into one peak, and leaves touching ones apart
+BACKGROUND = 0.55  # the boxcar is then just wider than a sphere
+SEPARATION = 0.3  # under a radius, so that no maximum is lost to a brighter neighbour's flank
+CENTROID_EXTENT = 0.9  # it leaves out most of the neighbours' light
+SSF_EXTENT = 1.35  # it takes in the blurred edge, which says most about the position
+
 
 class Method(StrEnum):
-    """How a candidate's nearest voxel is refined to a position."""
+    """How a candidate's nearest voxel is refined to a position. Its name in lower case serves too.
+
+    Attributes
+    ----------
+    JOINT
+        All spheres are fitted together, with their radii, the PSF and the background.
+    SSF
+        The paper's minimum of χ² against the sphere spread function (§7).
+    CENTROID
+        The centre of brightness (§6). It gives no errors.
+    PARABOLIC, GAUSSIAN
+        The three-point estimators (§4.2.1). They give no errors.
+    """
 
     CENTROID = "centroid"
     PARABOLIC = "parabolic"
@@ -29,11 +49,20 @@ class Method(StrEnum):
     JOINT = "joint"
 
 
-DEFAULT_METHOD = Method.JOINT
-
-
 class Detector(StrEnum):
-    """How candidates are found."""
+    """How candidates are found. Its name in lower case serves too.
+
+    Attributes
+    ----------
+    AUTO
+        One of the others, chosen by the sizes, the hollowness and the blur in a small part of the stack.
+    MAXIMA
+        Local maxima of the bandpassed stack: the quickest, for bright, solid spheres of one size.
+    WIENER
+        Local maxima after Wiener deconvolution, for heavy axial blur and for dark spheres.
+    HOUGH
+        The Hough transform, for shells, mixtures and broad sizes.
+    """
 
     AUTO = "auto"
     MAXIMA = "maxima"
@@ -75,42 +104,147 @@ class Windows:
 
 @dataclass(frozen=True)
 class LocateSettings:
-    """The sample, the method, and overrides of the parameters of Jenkins & Egelhaaf (2008).
+    """What the spheres are like, and how to locate them. Only the diameter is required.
 
-    Sizes other than the diameter are in voxels, as one number or as (z, y, x). Left as None, they follow
-    from the diameter.
+    Sizes other than diameters are in voxels, as one number or as (z, y, x). Left as None, they follow from the
+    diameter. Sections (§) are those of Jenkins & Egelhaaf (2008). Here `ssf` and `psf` have to be arrays;
+    `acqlive.locate`, `acqlive.analyse` and `acqlive.acquire` also take the path of a file.
+
+    Parameters
+    ----------
+
+    Raises
+    ------
+    AnalysisError
+        If a value is out of range, or contradicts another.
+
+    Examples
+    --------
+    >>> acqlive.LocateSettings(2.0)
+    >>> acqlive.LocateSettings([1.2, 2.1], hard_diameter=[1.5, 2.4], median=3)
     """
 
-    diameter: Diameters
-    """Of the dyed part of a sphere, in µm; for a mixture, one for each species."""
-    method: Method = DEFAULT_METHOD
-    dark: bool = False
-    """The spheres are undyed, in a dyed solvent."""
-    noise_length: ArrayLike | None = None
-    """λ of the bandpass (§4.1), whose Gaussian has a standard deviation of √2 λ."""
-    background: ArrayLike | None = None
-    """w of the bandpass, whose boxcar is 2w + 1 wide."""
-    separation: ArrayLike | None = None
-    """A candidate is the brightest voxel within this distance (§6.1)."""
-    extent: ArrayLike | None = None
-    """The full width of the window for the centroid and the SSF."""
-    threshold: float = 0.1
-    """The centroid ignores voxels below this share of the particle's peak."""
-    global_threshold: float = 0.0
-    """Candidates below this share of the brightest one are dropped."""
-    lattice: ArrayLike = 2
-    """δ of the χ² lattice (§7.2), which is 2δ + 1 wide."""
-    ssf: np.ndarray | None = field(default=None, repr=False, compare=False)
-    """A measured image of one sphere, as it appears in the stack, centred on its middle voxel."""
-    psf: np.ndarray | None = field(default=None, repr=False, compare=False)
-    """A measured PSF on the stack's voxels, bright on dark. The joint fit then uses it at every depth."""
-    detector: Detector = Detector.AUTO
-    hard_diameter: Diameters | None = None
-    """Of the whole sphere, if it has an undyed shell; one for each `diameter`."""
-    hollow: float | None = None
-    """The share of the diameter that is an undyed core: 0 for solid spheres. By default it is measured."""
-    median: int = 0
-    """The width in pixels of the median filter (§4.1): 3, 5 or 7, or 0 for none."""
+    diameter: Diameters = option(
+        Kind.DIAMETERS,
+        Group.SAMPLE,
+        "Dyed diameter",
+        "Diameter of the dyed spheres, in µm. For a mixture, give it for each species.",
+    )
+    method: Method = option(
+        Kind.CHOICE,
+        Group.METHOD,
+        "Method",
+        "How positions are refined. The joint fit is the most precise, and alone fits radii; ssf gives rough errors, "
+        "and the others none.",
+        default=Method.JOINT,
+        choices={
+            Method.JOINT: "Joint fit",
+            Method.SSF: "SSF refinement",
+            Method.CENTROID: "Centroid",
+            Method.PARABOLIC: "Parabolic",
+            Method.GAUSSIAN: "Gaussian",
+        },
+    )
+    dark: bool = option(Kind.FLAG, Group.SAMPLE, "Dark", "The spheres are dark, in a dyed solvent.", default=False)
+    noise_length: ArrayLike | None = option(
+        Kind.SIZE,
+        Group.PAPER,
+        "Noise length",
+        "Noise length λ of the bandpass (§4.1), in voxels. Its Gaussian has a standard deviation of √2 λ.",
+        default=None,
+    )
+    background: ArrayLike | None = option(
+        Kind.SIZE, Group.PAPER, "Background", "Half-width w of the bandpass's boxcar, in voxels.", default=None
+    )
+    separation: ArrayLike | None = option(
+        Kind.SIZE,
+        Group.PAPER,
+        "Separation",
+        "A candidate is the brightest voxel within this distance (§6.1), in voxels.",
+        default=None,
+    )
+    extent: ArrayLike | None = option(
+        Kind.SIZE,
+        Group.PAPER,
+        "Extent",
+        "Full width of the window for the centroid and the SSF, in voxels.",
+        default=None,
+    )
+    threshold: float = option(
+        Kind.SHARE,
+        Group.PAPER,
+        "Local threshold",
+        "The centroid ignores voxels below this share of the particle's peak.",
+        default=0.1,
+    )
+    global_threshold: float = option(
+        Kind.SHARE,
+        Group.PAPER,
+        "Global threshold",
+        "Candidates below this share of the brightest one are dropped.",
+        default=0.0,
+    )
+    lattice: ArrayLike = option(
+        Kind.SIZE,
+        Group.PAPER,
+        "χ² lattice",
+        "How far SSF refinement searches to each side (§7.2), in voxels.",
+        default=2,
+    )
+    ssf: np.ndarray | None = option(
+        Kind.IMAGE,
+        Group.METHOD,
+        "Measured SSF",
+        "A measured image of one sphere, as it appears in the stack and centred on its middle voxel, for the ssf "
+        "method or the wiener detector.",
+        default=None,
+    )
+    psf: np.ndarray | None = option(
+        Kind.IMAGE,
+        Group.METHOD,
+        "Measured PSF",
+        "A measured PSF on the stack's voxels, bright on dark. The joint fit uses it at every depth, in place of the "
+        "one that it learns.",
+        default=None,
+    )
+    detector: Detector = option(
+        Kind.CHOICE,
+        Group.METHOD,
+        "Detector",
+        "How candidates are found. By default a small part of the stack decides.",
+        default=Detector.AUTO,
+        choices={
+            Detector.AUTO: "Automatic",
+            Detector.MAXIMA: "Local maxima",
+            Detector.WIENER: "Wiener deconvolution",
+            Detector.HOUGH: "Hough transform",
+        },
+    )
+    hard_diameter: Diameters | None = option(
+        Kind.DIAMETERS,
+        Group.SAMPLE,
+        "Hard diameter",
+        "Diameter of the whole sphere in µm, if it has an undyed shell: one for each dyed diameter.",
+        default=None,
+        if_empty="as dyed; or one for each species",
+    )
+    hollow: float | None = option(
+        Kind.SHARE,
+        Group.SAMPLE,
+        "Undyed core",
+        "The undyed core's share of the diameter: 0 for solid spheres. By default it is measured.",
+        default=None,
+        most=MOST_HOLLOW,
+        if_empty="measured; or its share of the diameter",
+    )
+    median: int = option(
+        Kind.CHOICE,
+        Group.METHOD,
+        "Median filter",
+        "Filter single-pixel noise over 3, 5 or 7 pixels (§4.1); 0 for no filter.",
+        default=0,
+        choices={0: "None", 3: "3 x 3 pixels", 5: "5 x 5 pixels", 7: "7 x 7 pixels"},
+    )
 
     def __post_init__(self) -> None:
         for name, choices in (("method", Method), ("detector", Detector)):
@@ -118,12 +252,12 @@ class LocateSettings:
                 raise AnalysisError(f"There is no {name} {value!r}. Choose one of {', '.join(choices)}.")
             object.__setattr__(self, name, choices(value))
         self._check_sizes()
-        if self.median not in (0, 3, 5, 7):
+        if self.median not in list(OPTIONS["median"].choices):
             raise AnalysisError(f"The median filter is 3, 5 or 7 pixels wide, or 0 for none, not {self.median!r}.")
         for name in ("threshold", "global_threshold"):
             if not 0 <= getattr(self, name) < 1:
                 raise AnalysisError(f"The {name} is a share of a peak, from 0 to below 1, not {getattr(self, name)}.")
-        for name in ("noise_length", "background", "separation", "extent", "lattice"):
+        for name in settings_of_kind(Kind.SIZE):
             if (value := getattr(self, name)) is not None and (per_axis(name, value) > 4 * LARGEST_DIAMETER).any():
                 raise AnalysisError(f"The {name} is in voxels, and {value!r} is far too large.")
         if (per_axis("lattice", self.lattice) > 8).any():
@@ -143,11 +277,12 @@ class LocateSettings:
 
     @property
     def diameters(self) -> tuple[float, ...]:
-        """One for each species."""
+        """The dyed diameter of each species, in µm."""
         return _lengths("diameter", self.diameter)
 
     @property
     def hard_diameters(self) -> tuple[float, ...]:
+        """The hard diameter of each species, in µm: the dyed one, unless another was given."""
         return self.diameters if self.hard_diameter is None else _lengths("hard diameter", self.hard_diameter)
 
     def _check_sizes(self) -> None:
@@ -176,7 +311,14 @@ class LocateSettings:
             )
 
     def _check_image(self, name: str) -> None:
-        image = np.asarray(getattr(self, name), np.float32)
+        given = getattr(self, name)
+        try:
+            image = np.asarray(given, np.float32)
+        except (TypeError, ValueError):
+            raise AnalysisError(
+                f"The {name.upper()} must be an array (z, y, x), not {given!r:.100}. Read a file with tifffile.imread, "
+                f"or pass its path as {name}= to acqlive.locate, acqlive.analyse or acqlive.acquire."
+            ) from None
         if image.ndim != 3 or min(image.shape) < 3:
             raise AnalysisError(f"The {name.upper()} must be (z, y, x), at least 3 voxels each way, not {image.shape}.")
         if name == "ssf" and any(size % 2 == 0 for size in image.shape):
@@ -186,7 +328,25 @@ class LocateSettings:
         object.__setattr__(self, name, image)
 
     def windows(self, voxel: np.ndarray, species: int = 0) -> Windows:
-        """The sizes to use for one species with this voxel. A diameter that is absurd for it is refused."""
+        """The paper's sizes for one species, with the defaults filled in.
+
+        Parameters
+        ----------
+        voxel : ndarray
+            The voxel size (z, y, x), in µm.
+        species : int, default 0
+            The number of its diameter.
+
+        Returns
+        -------
+        Windows
+            Each size as (z, y, x), in voxels.
+
+        Raises
+        ------
+        AnalysisError
+            If a diameter spans absurdly few or many such voxels.
+        """
         for given in self.diameters:
             if (given / voxel < SMALLEST_DIAMETER).any() or (given / voxel > LARGEST_DIAMETER).any():
                 raise AnalysisError(
@@ -199,26 +359,49 @@ class LocateSettings:
         def size(name: str, default: np.ndarray) -> np.ndarray:
             return default if getattr(self, name) is None else per_axis(name, getattr(self, name))
 
-        noise_length = size("noise_length", np.maximum(diameter / 8, 0.5))
-        background = np.ceil(size("background", 0.55 * diameter)).astype(int)
+        noise_length = size("noise_length", np.maximum(NOISE_LENGTH * diameter, 0.5))
+        background = np.ceil(size("background", BACKGROUND * diameter)).astype(int)
         if (background < np.sqrt(2) * noise_length).any():
             raise AnalysisError("The bandpass passes nothing: make the background well larger than the noise_length.")
         return Windows(
             radius=diameter / 2,
             noise_length=noise_length,
             background=background,
-            separation=np.maximum(size("separation", 0.3 * diameter), 1),
-            extent=np.maximum(size("extent", 0.9 * diameter), 3),
-            ssf_extent=np.maximum(size("extent", 1.35 * diameter), 3),
+            separation=np.maximum(size("separation", SEPARATION * diameter), 1),
+            extent=np.maximum(size("extent", CENTROID_EXTENT * diameter), 3),
+            ssf_extent=np.maximum(size("extent", SSF_EXTENT * diameter), 3),
             lattice=np.ceil(per_axis("lattice", self.lattice)).astype(int),
         )
 
     def supplied_images(self) -> dict[str, np.ndarray]:
+        """The measured images among the settings.
+
+        Returns
+        -------
+        dict
+            `ssf` and `psf`, as far as they were given.
+        """
         return {name: value for name, value in vars(self).items() if np.ndim(value) == 3}
 
     def record(self) -> dict[str, Any]:
-        """The settings as plain values for JSON. A supplied image is only noted as such."""
+        """The settings as plain values for JSON.
+
+        Returns
+        -------
+        dict
+            By name. A measured image is only noted as "supplied".
+        """
         supplied = self.supplied_images()
         return {
             name: "supplied" if name in supplied else np.asarray(value).tolist() for name, value in vars(self).items()
         }
+
+
+OPTIONS = options_of(LocateSettings)
+"""The description of each setting, by its name."""
+
+list_in_docstring(OPTIONS, after="----------")(LocateSettings)
+
+
+def settings_of_kind(kind: Kind) -> list[str]:
+    return [name for name, described in OPTIONS.items() if described.kind is kind]

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from acqlive_analysis.detection.hough import strongest_spheres
 from acqlive_analysis.detection.species import classify, size_groups
-from acqlive_analysis.detection.survey import liveliest_part
+from acqlive_analysis.detection.survey import most_detailed_part
 from acqlive_analysis.errors import AnalysisError
 from acqlive_analysis.locating import Located, locate
 from acqlive_analysis.settings import LARGEST_DIAMETER, SMALLEST_DIAMETER, LocateSettings
@@ -25,19 +25,39 @@ EXPLAINED, CONVINCING = 0.5, 0.95  # of the image's variance beyond the noise
 
 @dataclass(frozen=True)
 class Suggestion:
+    """What the spheres in a stack are like, as `acqlive.suggest` has measured them.
+
+    Attributes
+    ----------
+    diameters : tuple of float
+        Of the dyed part, in µm: one for each size that stands apart.
+    dark : bool
+        Whether they are dark, in a dyed solvent.
+    hollow : float
+        The share of their diameter that is an undyed core; 0 for solid spheres.
+    spheres : int
+        How many were measured.
+    range_um : tuple[float, float]
+        From the 10th to the 90th percentile of their diameters, in µm.
+    """
+
     diameters: tuple[float, ...]
-    """Of the dyed part, in µm: one for each size that stands apart."""
     dark: bool
     hollow: float
     spheres: int
-    """How many were measured."""
     range_um: tuple[float, float]
-    """From the 10th to the 90th percentile of their diameters."""
 
     def describe(self) -> str:
+        """Put it in words.
+
+        Returns
+        -------
+        str
+            One sentence.
+        """
         kind = "dark spheres" if self.dark else "shell-dyed spheres" if self.hollow else "bright spheres"
         sizes = " and ".join(f"{diameter:g}" for diameter in self.diameters)
-        spread = ", most from {:.3g} to {:.3g}".format(*self.range_um) * (len(self.diameters) == 1)
+        spread = ", most from {:.3g} to {:.3g}".format(*self.range_um) if len(self.diameters) == 1 else ""
         return f"{self.spheres} {kind} measure {sizes} µm{spread}."
 
 
@@ -56,7 +76,7 @@ def suggest(array: ArrayLike, voxel: ArrayLike, *, bit_depth: int | None = None)
     """
     stack = Stack.from_array(array, voxel, False, bit_depth)
     radius, looks_dark = _rough_radius(stack)
-    part = liveliest_part(stack, np.maximum(EXTENT * 2 * radius, LEAST * stack.voxel))
+    part = most_detailed_part(stack, np.maximum(EXTENT * 2 * radius, LEAST * stack.voxel))
     best = _fit(part, 2 * radius, looks_dark, bit_depth)
     if _unexplained(best) > 1 - CONVINCING:
         best = min(best, _fit(part, 2 * radius, not looks_dark, bit_depth), key=_unexplained)
@@ -75,7 +95,7 @@ def _rough_radius(stack: Stack) -> tuple[float, bool]:
     """That of the spheres or cavities which explain the largest share of the volume, and whether it is the cavities."""
     best, radius, dark = 0.0, RADII_PX[1] * stack.voxel[1:].max(), False
     for tried in np.multiply(RADII_PX, stack.voxel[1:].max()):
-        part = liveliest_part(stack, np.array([6, 12, 12]) * tried)
+        part = most_detailed_part(stack, np.array([6, 12, 12]) * tried)
         for side, found in enumerate(strongest_spheres(part, *(REACH * tried))):
             if (evidence := found.evidence / part.recorded.size) > best:
                 weights = found.shares**2 * found.radii**2

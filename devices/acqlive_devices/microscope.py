@@ -19,7 +19,7 @@ from acqlive_devices.pixel_size import pixel_size_um
 from acqlive_devices.plan import ScanPlan
 from acqlive_devices.role_guessing import guess_roles
 from acqlive_devices.roles import Role
-from acqlive_devices.scan import PlaneCallback, Reins, scan_stack
+from acqlive_devices.scan import PlaneCallback, StopAndPause, scan_stack
 from acqlive_devices.scanned import ScannedStack
 from acqlive_devices.shutter import close_shutter
 from acqlive_devices.sim.confocal import SimulatedConfocal
@@ -31,11 +31,34 @@ Config = str | os.PathLike[str] | Simulation
 
 
 class Microscope:
-    """A loaded configuration. Use it in a `with` block, or call `close`.
+    """A loaded Micro-Manager configuration. Use it in a `with` block, or call `close`.
 
-    `core` is the pymmcore-plus core, for exposure, presets and any other device property.
-    `knobs` reads and sets laser power, gain, offset and pinhole by their roles, which start as guesses.
-    `simulator` holds the truth when the microscope is the simulated one, and is None otherwise.
+    Its roles are guesses. `acqlive.open_microscope` gives one with the roles and limits that were chosen in the window.
+
+    Parameters
+    ----------
+    config : str, path or Simulation
+        The path of a `.cfg`, "demo" for Micro-Manager's demo devices, or "sim" or "sim:SAMPLE" for the simulator.
+
+    Attributes
+    ----------
+    core : CMMCorePlus
+        The pymmcore-plus core, for exposure, presets and any other device property.
+    knobs : Knobs
+        It reads and sets laser power, gain, offset and pinhole by their roles.
+    simulator : SimulatedConfocal or None
+        It holds the truth, if this is the simulated microscope.
+
+    Raises
+    ------
+    MicroscopeError
+        If the configuration does not load.
+
+    Examples
+    --------
+    >>> with acqlive.Microscope("sim") as microscope:
+    ...     microscope.core.setExposure(30)
+    ...     microscope.knobs.set("laser", 10)
     """
 
     def __init__(self, config: Config) -> None:
@@ -124,10 +147,17 @@ class Microscope:
 
     @property
     def frame_shape(self) -> tuple[int, int]:
+        """The camera's frame (y, x), in pixels."""
         return self.core.getImageHeight(), self.core.getImageWidth()
 
     def describe(self) -> dict[str, Any]:
-        """The devices and their properties, for the record."""
+        """The devices and their properties, for the record.
+
+        Returns
+        -------
+        dict
+            Plain values for JSON.
+        """
         core = self.core
         properties: dict[str, dict[str, str]] = {}
         for device in core.getLoadedDevices():
@@ -158,7 +188,23 @@ class Microscope:
             raise MicroscopeError("The camera gives colour or several channels. Set it to one grey channel.")
 
     def check(self, plan: ScanPlan) -> list[str]:
-        """Refuse a plan that this microscope cannot scan, and return any warnings. Nothing moves."""
+        """Refuse a plan that this microscope cannot scan. Nothing moves.
+
+        Parameters
+        ----------
+        plan : ScanPlan
+            What is to be scanned.
+
+        Returns
+        -------
+        list of str
+            Warnings that do not stand in its way.
+
+        Raises
+        ------
+        MicroscopeError
+            If a device is lacking, a ramp passes its limits, or continuous autofocus is on.
+        """
         core = self.core
         self.check_devices()
         if plan.ramp:
@@ -177,6 +223,13 @@ class Microscope:
         return warnings
 
     def move_focus(self, position_um: float) -> None:
+        """Move the focus stage, and wait for it.
+
+        Parameters
+        ----------
+        position_um : float
+            Its absolute position, in µm. No limit is checked.
+        """
         self.core.setPosition(position_um)
         self.core.waitForDevice(self.core.getFocusDevice())
 
@@ -189,21 +242,36 @@ class Microscope:
         on_plane: PlaneCallback | None = None,
         origin: float | None = None,
     ) -> Iterator[ScannedStack]:
-        """Yield each stack of the series, with the shutter closed. A fault or a cancel ends the series.
+        """Take the stacks of a plan, without saving or analysing them. A fault or a cancel ends the series.
 
-        While `pause` is set, the scan waits with the shutter closed, after the plane in hand.
-        Times count from `origin`, a reading of `time.perf_counter`; by default, from the first stack.
+        Parameters
+        ----------
+        plan : ScanPlan
+            What to scan.
+        cancel : threading.Event, optional
+            Once it is set, the scan ends after the plane in hand.
+        pause : threading.Event, optional
+            While it is set, the scan waits with the shutter closed, after the plane in hand.
+        on_plane : callable, optional
+            It is called on the scanning thread with each plane's index in the stored stack, and its image.
+        origin : float, optional
+            The reading of `time.perf_counter` that times count from, in seconds; by default the first stack's start.
+
+        Yields
+        ------
+        ScannedStack
+            Each stack, with the shutter closed.
         """
         self.check(plan)
-        reins = Reins(cancel or Event(), pause or Event())
+        stop_and_pause = StopAndPause(cancel or Event(), pause or Event())
         due = time.perf_counter()
         origin = due if origin is None else origin
         for _ in range(plan.stacks):
-            reins.cancel.wait(max(due - time.perf_counter(), 0))
-            due += reins.hold()
-            if reins.cancel.is_set():
+            stop_and_pause.cancel.wait(max(due - time.perf_counter(), 0))
+            due += stop_and_pause.wait_out_pause()
+            if stop_and_pause.cancel.is_set():
                 return
-            stack = scan_stack(self.core, self.knobs, plan, origin, reins, on_plane)
+            stack = scan_stack(self.core, self.knobs, plan, origin, stop_and_pause, on_plane)
             yield stack
             if stack.fault or not stack.complete:
                 return

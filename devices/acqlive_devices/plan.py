@@ -9,10 +9,20 @@ from acqlive_devices.errors import MicroscopeError
 from acqlive_devices.roles import Role
 
 MAX_PLANES = 10_000
+Ends = tuple[float, float]
+"""A ramp's values at the shallowest and the deepest plane."""
 
 
 class ScanOrder(StrEnum):
-    """Deep to shallow lets bleaching offset the loss of light with depth (Jenkins & Egelhaaf, §3.3)."""
+    """Which way a stack is scanned. It is stored shallowest plane first either way.
+
+    Attributes
+    ----------
+    DEEP_TO_SHALLOW
+        "deep-to-shallow": bleaching then offsets the loss of light with depth (Jenkins & Egelhaaf, §3.3).
+    SHALLOW_TO_DEEP
+        "shallow-to-deep".
+    """
 
     DEEP_TO_SHALLOW = "deep-to-shallow"
     SHALLOW_TO_DEEP = "shallow-to-deep"
@@ -20,7 +30,21 @@ class ScanOrder(StrEnum):
 
 @dataclass(frozen=True)
 class Ramp:
-    """Laser power or gain that changes with depth, from its value at the shallowest plane to that at the deepest."""
+    """Laser power or gain that changes with depth, to make up for the light that is lost.
+
+    Parameters
+    ----------
+    role : Role
+        "laser" or "gain".
+    shallow : float
+        Its value at the shallowest plane, in the unit of its knob.
+    deep : float
+        Its value at the deepest plane.
+
+    Examples
+    --------
+    >>> acqlive.Ramp("laser", 10, 13)
+    """
 
     role: Role
     shallow: float
@@ -34,9 +58,17 @@ class Ramp:
             raise MicroscopeError("A ramp needs a finite value for each of its ends.")
 
     def at(self, depth: float) -> float:
-        """The value at a share of the depth, never outside the two ends.
+        """The value at a depth. Light falls exponentially, so the ramp rises so too, unless an end is 0 or less.
 
-        Light falls exponentially, so the ramp rises so too, unless an end is 0 or less.
+        Parameters
+        ----------
+        depth : float
+            From 0 at the shallowest plane to 1 at the deepest.
+
+        Returns
+        -------
+        float
+            It is never outside the two ends.
         """
         low, high = sorted((self.shallow, self.deep))
         if low > 0:
@@ -44,13 +76,54 @@ class Ramp:
         return min(max(self.shallow * (1 - depth) + self.deep * depth, low), high)
 
 
+def one_ramp(laser: Ends | None, gain: Ends | None, ramp: Ramp | None = None) -> Ramp | None:
+    """The ramp that was asked for: by the ends of the laser's or the gain's, or as it is."""
+    ramps = [ramp] if ramp else []
+    for role, ends in ((Role.LASER, laser), (Role.GAIN, gain)):
+        if ends is None:
+            continue
+        try:
+            shallow, deep = ends
+            ramps.append(Ramp(role, shallow, deep))
+        except (TypeError, ValueError):
+            raise MicroscopeError(
+                f"A ramp needs two numbers, for the shallow and the deep end, not {ends!r}."
+            ) from None
+    if len(ramps) > 1:
+        raise MicroscopeError("Ramp either the laser or the gain, not both, and give the ramp once.")
+    return ramps[0] if ramps else None
+
+
 @dataclass(frozen=True)
 class ScanPlan:
     """A time series of z-stacks.
 
-    `shallow_um` and `deep_um` are positions of the focus stage, in either numeric order. Planes are
-    counted from the shallow end, so a step that does not divide the range stops short of the deep one.
-    `interval_s` runs from the start of one stack to the start of the next.
+    Parameters
+    ----------
+    shallow_um : float
+        The focus stage's position at the plane nearest the cover slip, in µm.
+    deep_um : float
+        Its position at the deepest plane, in µm. It may be the smaller number.
+    step_um : float
+        The distance between planes, in µm. They are counted from the shallow end, so a step that does not divide the
+        range stops short of the deep one.
+    stacks : int, default 1
+        How many to take.
+    interval_s : float, default 0.0
+        Seconds from the start of one stack to the start of the next; 0 for no pause.
+    order : ScanOrder, default ScanOrder.DEEP_TO_SHALLOW
+        Which way each stack is scanned.
+    ramp : Ramp, optional
+        Laser power or gain that changes with depth.
+
+    Raises
+    ------
+    MicroscopeError
+        If it would be a single plane, or more than 10,000.
+
+    Examples
+    --------
+    >>> acqlive.ScanPlan(shallow_um=2, deep_um=14, step_um=0.2, stacks=10, interval_s=60).positions_um
     """
 
     shallow_um: float

@@ -8,6 +8,16 @@ from acqlive_devices.errors import MicroscopeError
 
 
 class Role(StrEnum):
+    """What a device property is for. Its name in lower case serves too.
+
+    Attributes
+    ----------
+    LASER, GAIN, OFFSET, PINHOLE
+        These can be set, within their limits.
+    OBJECTIVE, ZOOM
+        These are only read, to tell which calibration holds.
+    """
+
     LASER = "laser"
     GAIN = "gain"
     OFFSET = "offset"
@@ -17,12 +27,31 @@ class Role(StrEnum):
 
     @property
     def words(self) -> str:
+        """Its name in a sentence."""
         return "laser power" if self is Role.LASER else self.value
 
 
 @dataclass(frozen=True)
 class Knob:
-    """The device property that plays a role. `lowest` and `highest` are the user's limits, on top of the device's."""
+    """The device property that plays a role.
+
+    Parameters
+    ----------
+    device : str
+        The device's label in Micro-Manager.
+    name : str
+        The property's name.
+    unit : str, default ''
+        Shown beside its values.
+    lowest : float, optional
+        Your own lower limit, in that unit, on top of the device's.
+    highest : float, optional
+        Your own upper limit, likewise.
+
+    Examples
+    --------
+    >>> acqlive.Knob("Laser", "Power", unit="%", highest=40)
+    """
 
     device: str
     name: str
@@ -41,22 +70,49 @@ class Knob:
 
 @dataclass(frozen=True)
 class Reading:
-    """A knob's value, and the values that it can take. A limit that nobody has stated is infinite."""
+    """A knob's value, and the values that it can take.
+
+    Attributes
+    ----------
+    value : float or str
+        As the device reports it.
+    unit : str
+        That of the value and the limits.
+    lowest : float
+        The tighter of the device's limit and the user's; infinite if nobody has stated one.
+    highest : float
+        Likewise.
+    choices : tuple of str
+        If there are any, the knob takes no other value.
+    integer : bool
+        Whether it takes whole numbers only.
+    """
 
     value: float | str
     unit: str = ""
     lowest: float = -math.inf
     highest: float = math.inf
     choices: tuple[str, ...] = ()
-    """If there are any, the knob takes no other value."""
     integer: bool = False
 
     @property
     def bounded(self) -> bool:
+        """Whether both limits are known."""
         return -math.inf < self.lowest < self.highest < math.inf
 
     def nearest(self, value: float) -> float:
-        """The number nearest to `value` that the knob can take."""
+        """The nearest number that the knob can take.
+
+        Parameters
+        ----------
+        value : float
+            In the knob's unit.
+
+        Returns
+        -------
+        float
+            Within the limits, and among the choices if there are any.
+        """
         if self.choices:
             return min(map(float, self.choices), key=lambda choice: abs(choice - value))
         value = min(max(value, self.lowest), self.highest)
@@ -66,5 +122,16 @@ class Reading:
         return float(value)
 
     def amount(self, value: float | str) -> str:
-        """A value with its unit, for a message."""
+        """A value with its unit, for a message.
+
+        Parameters
+        ----------
+        value : float or str
+            In the knob's unit.
+
+        Returns
+        -------
+        str
+            Such as "650 V".
+        """
         return value if isinstance(value, str) else f"{value:.4g} {self.unit}".rstrip()

@@ -37,18 +37,18 @@ class _InterruptedError(Exception):
 
 
 @dataclass(frozen=True)
-class Reins:
+class StopAndPause:
     """How another thread stops a scan, or holds it for as long as `pause` is set."""
 
     cancel: Event
     pause: Event
 
     @property
-    def pulled(self) -> bool:
+    def requested(self) -> bool:
         return self.cancel.is_set() or self.pause.is_set()
 
-    def hold(self) -> float:
-        """Sit out a pause, and return its length in seconds."""
+    def wait_out_pause(self) -> float:
+        """Returns its length in seconds."""
         if not self.pause.is_set():
             return 0.0
         started = time.perf_counter()
@@ -66,14 +66,19 @@ class _StackEngine(MDAEngine):
         knobs: Knobs,
         plan: ScanPlan,
         origin: float,
-        reins: Reins,
+        stop_and_pause: StopAndPause,
         on_plane: PlaneCallback | None,
     ) -> None:
         self._timeout_s = timeout_s = FRAME_TIMEOUT_S + core.getExposure() / 1000
         # Restoring the initial state would send the focus back to where it was, which may be out of range.
         super().__init__(core, restore_initial_state=False, timeout_base=timeout_s, timeout_first_frame=timeout_s)
         self.use_hardware_sequencing = plan.ramp is None  # a ramp sets its knob between planes
-        self._order, self._origin, self._reins, self._on_plane = plan.scan_order, origin, reins, on_plane
+        self._order, self._origin, self._stop_and_pause, self._on_plane = (
+            plan.scan_order,
+            origin,
+            stop_and_pause,
+            on_plane,
+        )
         self._knobs, self._ramp = knobs, plan.ramp
         self._planes = np.empty((0, 0, 0), np.uint8)
         self._times_s = np.zeros(len(self._order))
@@ -91,9 +96,12 @@ class _StackEngine(MDAEngine):
         if self._ramp:
             self._knobs.set(self._ramp.role, self._ramp.at(self._order[self._taken] / (len(self._order) - 1)))
 
-    def stack(self, fault: str | None, paused_s: float) -> ScannedStack:
+    def stack(self, error: Exception | None, paused_s: float) -> ScannedStack:
         rows = sorted(self._order[: self._taken])
         kept = slice(rows[0], rows[-1] + 1) if rows else slice(0)
+        fault = None
+        if error:
+            fault = f"The scan failed {self.progress()}: {str(error).rstrip('.') or type(error).__name__}."
         return ScannedStack(
             self._planes[kept],
             self._times_s[kept],
@@ -102,6 +110,7 @@ class _StackEngine(MDAEngine):
             self._sequenced,
             fault,
             paused_s,
+            error,
         )
 
     def progress(self) -> str:
@@ -112,7 +121,7 @@ class _StackEngine(MDAEngine):
         return f"at plane {self._taken + 1} of {len(self._order)} in scan order (focus {position:g} µm)"
 
     def setup_event(self, event: MDAEvent) -> None:
-        if self._reins.pulled:
+        if self._stop_and_pause.requested:
             raise _InterruptedError
         self.follow_ramp()
         if isinstance(event, SequencedEvent):
@@ -124,7 +133,7 @@ class _StackEngine(MDAEngine):
     def exec_event(self, event: MDAEvent) -> Iterator[Payload | None]:
         if isinstance(event, SequencedEvent):
             try:
-                yield from self._burst(event)
+                yield from self._take_sequence(event)
             except Exception:
                 close_shutter(self.mmcore)  # now: the runner's tidying up can hang on a camera that hangs
                 raise
@@ -140,7 +149,7 @@ class _StackEngine(MDAEngine):
         if self._taken == before:
             raise MicroscopeError("the camera gave no image")
 
-    def _burst(self, event: SequencedEvent) -> Iterator[Payload | None]:
+    def _take_sequence(self, event: SequencedEvent) -> Iterator[Payload | None]:
         core, before, started = self.mmcore, self._taken, time.perf_counter()
         self._sequenced, interrupted = True, False
         half_exposure_s = core.getExposure() / 2000
@@ -156,7 +165,7 @@ class _StackEngine(MDAEngine):
             elif core.getRemainingImageCount():
                 # The engine gives up on a last frame that arrives between its looks at buffer and camera.
                 self._keep(core.popNextImage(), time.perf_counter() - half_exposure_s)
-            if self._reins.pulled and core.isSequenceRunning():
+            if self._stop_and_pause.requested and core.isSequenceRunning():
                 interrupted = True
                 core.stopSequenceAcquisition()  # and go on, to empty the buffer
         if (missing := len(event.events) - (self._taken - before)) == 0:
@@ -186,29 +195,36 @@ class _StackEngine(MDAEngine):
 
 
 def scan_stack(
-    core: CMMCorePlus, knobs: Knobs, plan: ScanPlan, origin: float, reins: Reins, on_plane: PlaneCallback | None = None
+    core: CMMCorePlus,
+    knobs: Knobs,
+    plan: ScanPlan,
+    origin: float,
+    stop_and_pause: StopAndPause,
+    on_plane: PlaneCallback | None = None,
 ) -> ScannedStack:
     """Scan once, and return whatever was taken: a device's error comes back as the stack's `fault`.
 
     Times count from `origin`, a reading of `time.perf_counter`.
     """
-    engine = _StackEngine(core, knobs, plan, origin, reins, on_plane)
+    engine = _StackEngine(core, knobs, plan, origin, stop_and_pause, on_plane)
     previous = core.mda.set_engine(engine)
-    fault, paused_s = None, 0.0
+    cause, paused_s = None, 0.0
     try:
         with ExitStack() as afterwards:
             if plan.ramp:
                 afterwards.enter_context(knobs.restored(plan.ramp.role))
-            while engine.remaining_um and not reins.cancel.is_set():
+            while engine.remaining_um and not stop_and_pause.cancel.is_set():
                 _scan_on(core, engine)
                 if engine.remaining_um:
-                    paused_s += reins.hold() * (len(engine.remaining_um) < len(plan.positions_um))
+                    waited_s = stop_and_pause.wait_out_pause()
+                    if len(engine.remaining_um) < len(plan.positions_um):  # a pause before the first plane is no gap
+                        paused_s += waited_s
     except Exception as error:
-        fault = f"The scan failed {engine.progress()}: {str(error).rstrip('.') or type(error).__name__}."
+        cause = error
     finally:
         if previous and not core.mda.is_running():
             core.mda.set_engine(previous)
-    return engine.stack(fault, paused_s)
+    return engine.stack(cause, paused_s)
 
 
 def _scan_on(core: CMMCorePlus, engine: _StackEngine) -> None:

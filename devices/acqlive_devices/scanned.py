@@ -1,6 +1,6 @@
 """A stack as it comes off the microscope."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,7 +9,24 @@ import numpy as np
 class ScannedStack:
     """The planes that were really taken, shallowest first whatever the order of the scan.
 
-    `fault` says what went wrong, if anything did. A cancelled stack has no fault, and is not complete.
+    Attributes
+    ----------
+    planes : ndarray
+        Grey levels (z, y, x).
+    times_s : ndarray
+        The middle of each plane's exposure, in seconds from the scan's origin.
+    positions_um : ndarray
+        Of the focus stage at each plane, in µm: as read back, or in a hardware sequence as commanded.
+    planned : int
+        How many planes were asked for.
+    sequenced : bool
+        Whether the stage ran a hardware sequence.
+    fault : str or None
+        What went wrong, in words. A cancelled stack has no fault, and is not complete.
+    paused_s : float
+        How many seconds the scan was held between its first plane and its last.
+    cause : Exception or None
+        The error behind the `fault`.
     """
 
     planes: np.ndarray
@@ -19,8 +36,9 @@ class ScannedStack:
     sequenced: bool
     fault: str | None = None
     paused_s: float = 0.0
-    """How long the scan was held between its first plane and its last."""
+    cause: Exception | None = field(default=None, repr=False, compare=False)
 
     @property
     def complete(self) -> bool:
+        """Whether every plane that was asked for is there."""
         return len(self.planes) == self.planned

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from pymmcore_plus import CMMCorePlus
 
-from acqlive_devices.errors import LASER_ON, MicroscopeError
+from acqlive_devices.errors import ShutterError
 
 
 def close_shutter(core: CMMCorePlus) -> None:
@@ -23,7 +23,7 @@ def close_shutter(core: CMMCorePlus) -> None:
         except Exception as error:
             cause = str(error)
         time.sleep(0.05)
-    raise MicroscopeError(f"{LASER_ON}: the shutter {shutter!r} did not close ({cause}). Close it by hand.")
+    raise ShutterError(f"THE LASER MAY BE ON: the shutter {shutter!r} did not close ({cause}). Close it by hand.")
 
 
 @contextmanager

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from scipy import signal, stats
 
 from acqlive_analysis.refinement.joint import covariance, one_sphere
-from acqlive_analysis.refinement.joint.fit_data import Canvas, Levels, blank
+from acqlive_analysis.refinement.joint.fit_data import FitData, Levels, blank
 from acqlive_analysis.refinement.joint.illumination import brightness_trend
 from acqlive_analysis.refinement.joint.noise import Noise, censored
 from acqlive_analysis.refinement.joint.psf import PSF
-from acqlive_analysis.refinement.joint.sweep import Prior, improve, new_figures, normals, paint_all
+from acqlive_analysis.refinement.joint.sweep import Prior, improve, new_figures, normals, render_all
 from acqlive_analysis.refinement.joint.templates import discs_for, tabulate
 from acqlive_analysis.stack import Stack
 
@@ -46,14 +46,14 @@ def untruncated():
     return templates()._replace(core=templates().reach)
 
 
-def painted(*some):
+def rendered(*some):
     image = blank(SHAPE)
-    paint_all(image, np.array(some, float), templates())
+    render_all(image, np.array(some, float), templates())
     return image
 
 
 def jacobian(sphere):
-    return np.array([(painted(sphere + step) - painted(sphere - step)).ravel() / 0.002 for step in 0.001 * np.eye(5)])
+    return np.array([(rendered(sphere + step) - rendered(sphere - step)).ravel() / 0.002 for step in 0.001 * np.eye(5)])
 
 
 def random_weights(seed=0):
@@ -76,13 +76,13 @@ def test_a_painted_sphere_is_a_ball_convolved_with_the_psf():
         for end in (0, 1)
     )
     expected = 0.8 * (first + np.linspace(0, 1, SHAPE[0])[:, None, None] * (last - first))
-    assert np.moveaxis(painted([*centre, radius, 0.8]), 2, 0)[: SHAPE[0]] == pytest.approx(expected, abs=0.006)
+    assert np.moveaxis(rendered([*centre, radius, 0.8]), 2, 0)[: SHAPE[0]] == pytest.approx(expected, abs=0.006)
 
 
 @given(spheres)
 def test_normal_equations_are_those_of_the_painted_image(sphere):
     slopes, weight = jacobian(sphere), random_weights()
-    residual = painted(sphere + np.array([0.05, -0.04, 0.03, 0.02, 0.1])) - painted(sphere)
+    residual = rendered(sphere + np.array([0.05, -0.04, 0.03, 0.02, 0.1])) - rendered(sphere)
     full = np.vstack([slopes, residual.ravel()])
     expected = full * weight.ravel() @ full.T
     found = normals(residual, weight, sphere[None], templates())[0]
@@ -100,12 +100,21 @@ def test_the_coupling_of_two_spheres_is_the_overlap_of_their_slopes(direction):
 
 
 @given(spheres)
-def test_a_nudge_changes_the_residual_as_repainting_would(sphere):
-    step, stamp, residual = np.array([0.01, -0.01, 0.008, 0.006, 0.01]), one_sphere.new_stamp(templates()), blank(SHAPE)
-    one_sphere.nudge(
-        residual, stamp, one_sphere.cut_stamp(stamp, templates(), sphere, templates().reach), templates(), sphere, step
+def test_a_linear_step_changes_the_residual_as_repainting_would(sphere):
+    step, profile, residual = (
+        np.array([0.01, -0.01, 0.008, 0.006, 0.01]),
+        one_sphere.new_profile(templates()),
+        blank(SHAPE),
     )
-    expected = painted(sphere) - painted(sphere + step)
+    one_sphere.apply_linear_step(
+        residual,
+        profile,
+        one_sphere.interpolate_profile(profile, templates(), sphere, templates().reach),
+        templates(),
+        sphere,
+        step,
+    )
+    expected = rendered(sphere) - rendered(sphere + step)
     assert np.linalg.norm(residual - expected) < 0.15 * np.linalg.norm(expected)
 
 
@@ -116,20 +125,20 @@ def touching():
 def test_sweeps_recover_touching_spheres():
     truth = touching()
     guess = truth + np.random.default_rng(0).normal(0, 0.08, truth.shape)
-    residual, figures = painted(*truth) - painted(*guess), new_figures(3)
+    residual, figures = rendered(*truth) - rendered(*guess), new_figures(3)
     for _ in range(3):
         for _ in range(3):
             improve(residual, random_weights(), guess, figures, np.arange(3), templates(), LOOSE)
-        residual = painted(*truth) - painted(*guess)
+        residual = rendered(*truth) - rendered(*guess)
     assert guess == pytest.approx(truth, abs=2e-4)
 
 
 def test_a_covariance_is_the_block_of_the_inverse_hessian():
     model, weight = touching(), random_weights()
-    canvas = Canvas(Stack.from_array(np.zeros(SHAPE), VOXEL), 2.0)
-    canvas.weight = weight
-    curvature = normals(canvas.residual, weight, model, untruncated())[:, :, :5]
-    found, excess = covariance.covariances(canvas, model, curvature, np.arange(3), untruncated(), LOOSE)
+    data = FitData(Stack.from_array(np.zeros(SHAPE), VOXEL), 2.0)
+    data.weight = weight
+    curvature = normals(data.residual, weight, model, untruncated())[:, :, :5]
+    found, excess = covariance.covariances(data, model, curvature, np.arange(3), untruncated(), LOOSE)
     slopes = np.vstack([jacobian(sphere) for sphere in model])
     inverse = np.linalg.inv(slopes * weight.ravel() @ slopes.T)
     for i in range(3):
@@ -141,18 +150,18 @@ def test_a_covariance_is_the_block_of_the_inverse_hessian():
 
 def test_renewing_recovers_the_background_and_weighs_by_the_noise():
     z, y, x = np.indices(SHAPE)
-    background, light = 50 + 30 * (z > 4) + 0.2 * y - 0.1 * x, np.moveaxis(painted(*touching()), 2, 0)[: SHAPE[0]]
-    canvas = Canvas(Stack.from_array(background + 100 * light, VOXEL), 2.0)
-    canvas.levels = Levels(np.zeros(SHAPE[0]), np.full(SHAPE[0], 100.0), Noise(4.0, 0.5, 4.0, np.ones(SHAPE[0])))
+    background, light = 50 + 30 * (z > 4) + 0.2 * y - 0.1 * x, np.moveaxis(rendered(*touching()), 2, 0)[: SHAPE[0]]
+    data = FitData(Stack.from_array(background + 100 * light, VOXEL), 2.0)
+    data.levels = Levels(np.zeros(SHAPE[0]), np.full(SHAPE[0], 100.0), Noise(4.0, 0.5, 4.0, np.ones(SHAPE[0])))
     model = touching()
     for _ in range(4):
-        canvas.renew(model, templates(), radius_step=0)
-    lit = canvas.fields.image(canvas.fields.illumination)
-    assert canvas.fields.image(canvas.fields.background) == pytest.approx(background, abs=0.3)
-    assert canvas.residual[..., : SHAPE[0]] == pytest.approx(0, abs=0.02)
-    expected = lit**2 / (4 + 0.5 * (background + 100 * light))
-    assert np.moveaxis(canvas.weight, 2, 0)[: SHAPE[0]] == pytest.approx(expected, rel=0.02)
-    assert not canvas.weight[..., SHAPE[0] :].any()
+        data.renew(model, templates(), radius_step=0)
+    illumination = data.fields.image(data.fields.illumination)
+    assert data.fields.image(data.fields.background) == pytest.approx(background, abs=0.3)
+    assert data.residual[..., : SHAPE[0]] == pytest.approx(0, abs=0.02)
+    expected = illumination**2 / (4 + 0.5 * (background + 100 * light))
+    assert np.moveaxis(data.weight, 2, 0)[: SHAPE[0]] == pytest.approx(expected, rel=0.02)
+    assert not data.weight[..., SHAPE[0] :].any()
 
 
 @given(st.floats(-2, 6))
@@ -187,10 +196,10 @@ def test_the_illumination_follows_a_trend_and_not_chance():
 
 @given(spheres)
 def test_chi2_is_the_mean_weighted_square_within_a_sphere(sphere):
-    canvas = Canvas(Stack.from_array(np.zeros(SHAPE), VOXEL), 2.0)
-    canvas.weight, canvas.residual = random_weights(1), random_weights(2) - 1
-    whitened = np.moveaxis(canvas.residual * np.sqrt(canvas.weight), 2, 0)[: SHAPE[0]]
+    data = FitData(Stack.from_array(np.zeros(SHAPE), VOXEL), 2.0)
+    data.weight, data.residual = random_weights(1), random_weights(2) - 1
+    whitened = np.moveaxis(data.residual * np.sqrt(data.weight), 2, 0)[: SHAPE[0]]
     inside = 1.15 * sphere[3] > np.linalg.norm(np.indices(SHAPE).T * VOXEL - sphere[:3], axis=-1).T
     noise = np.mean(np.diff(whitened[:, 3], axis=0) ** 2) / 2
     expected = np.sum(whitened[inside] ** 2) / max(inside.sum() - 5, 1) / noise
-    assert canvas.chi2(sphere[None], (np.full(44, 3), np.arange(44)))[0] == pytest.approx(expected, rel=0.02)
+    assert data.chi2(sphere[None], (np.full(44, 3), np.arange(44)))[0] == pytest.approx(expected, rel=0.02)

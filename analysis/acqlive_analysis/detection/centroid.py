@@ -6,7 +6,8 @@ from acqlive_analysis.kernels.lanes import LANES, larger, load, spread, total
 from acqlive_analysis.kernels.threads import in_chunks, kernel
 from acqlive_analysis.stack import span
 
-MAX_STEPS, SETTLED = 8, 0.01  # voxels
+MAX_STEPS = 8
+SETTLED = 0.01  # voxels: well below the centroid's own error
 
 
 def centroids(filtered: np.ndarray, peaks: np.ndarray, extent: np.ndarray, threshold: float) -> np.ndarray:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from acqlive_analysis.detection.centroid import centroids
-from acqlive_analysis.detection.ghosts import stand_out
+from acqlive_analysis.detection.ghosts import are_spheres
 from acqlive_analysis.detection.hough import find_spheres
 from acqlive_analysis.detection.maxima import local_maxima, typical_height
 from acqlive_analysis.detection.overlaps import apart, distinct
@@ -17,7 +17,12 @@ from acqlive_analysis.kernels.bandpass import bandpass
 from acqlive_analysis.settings import Detector, LocateSettings, Method, Windows
 from acqlive_analysis.stack import Stack
 
-HEAVY_BLUR = 0.45  # of a radius, or of half the distance between neighbours
+HEAVY_BLUR = 0.45  # of a radius, or of half the distance between neighbours: beyond it, maxima merge along z
+SAME_CENTROID = 1.5  # separations: two maxima on one sphere lead to centroids that are closer than this
+SAME_WIENER_PEAK = 2.2  # separations: if the blur is longer than the filter's, a sphere has two peaks along z
+RINGING = 0.35  # of a typical peak: the Wiener filter's side lobes stay below this
+SHELL_RINGING = 0.5  # the same around a shell, whose spectrum has more zeros
+VOTES_EXTENT = 4.5  # cells: the window for the centroid of a Hough peak, whose standard deviation is about one
 
 
 @dataclass(frozen=True)
@@ -32,26 +37,26 @@ class Candidates:
 
 def detect(stack: Stack, settings: LocateSettings) -> Candidates:
     given = np.divide(settings.diameters, 2)
-    seen = survey(stack, given)
-    hollow = seen.hollow if settings.hollow is None else settings.hollow
-    detector = choose(settings, seen, hollow) if settings.detector is Detector.AUTO else settings.detector
+    surveyed = survey(stack, given)
+    hollow = surveyed.hollow if settings.hollow is None else settings.hollow
+    detector = choose(settings, surveyed, hollow) if settings.detector is Detector.AUTO else settings.detector
     if detector is Detector.HOUGH:
-        found = _by_hough(stack, settings, hollow, seen)
+        found = _by_hough(stack, settings, hollow, surveyed)
     elif detector is Detector.WIENER:
-        found = _by_wiener(stack, settings, hollow, seen.blur_um)
+        found = _by_wiener(stack, settings, hollow, surveyed.blur_um)
     else:
         found = _by_maxima(stack, settings)
     return Candidates(*found, detector, hollow)
 
 
-def choose(settings: LocateSettings, seen: Survey, hollow: float) -> Detector:
+def choose(settings: LocateSettings, surveyed: Survey, hollow: float) -> Detector:
     """The detector that does best on such a sample; docs/benchmarks.md has the evidence."""
     if any(size is not None for size in (settings.noise_length, settings.background, settings.separation)):
         return Detector.MAXIMA  # whose parameters these are
     given = np.divide(settings.diameters, 2)
-    if hollow or not seen.bears_out(given):
+    if hollow or not surveyed.agrees_with(given):
         return Detector.HOUGH
-    if seen.blur_um > HEAVY_BLUR * max(given.min(), seen.spacing_um / 2):
+    if surveyed.blur_um > HEAVY_BLUR * max(given.min(), surveyed.spacing_um / 2):
         return Detector.WIENER
     if len(given) > 1:
         return Detector.HOUGH
@@ -65,10 +70,9 @@ def _by_maxima(stack: Stack, settings: LocateSettings) -> tuple[np.ndarray, np.n
         filtered = bandpass(stack.grey, windows.noise_length, windows.background)
         peaks, heights = _peaks(stack, filtered, windows, settings.global_threshold)
         centres = centroids(filtered, peaks, windows.extent, settings.threshold)
-        # Two maxima on one sphere lead to much the same centroid.
-        single = distinct(centres, 1.5 * windows.separation, heights)
+        single = distinct(centres, SAME_CENTROID * windows.separation, heights)
         if settings.method in (Method.PARABOLIC, Method.GAUSSIAN):
-            centres = _pinpoint(filtered, peaks, windows.extent, settings)
+            centres = _sub_voxel_centres(filtered, peaks, windows.extent, settings)
         return centres[single], heights[single]
 
     return _one_species_each(map(of, range(len(settings.diameters))), stack, settings)
@@ -78,11 +82,10 @@ def _by_wiener(stack: Stack, settings: LocateSettings, hollow: float, blur_um: f
     def of(species: int, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         windows = settings.windows(stack.voxel, species)
         peaks, heights = _peaks(stack, image, windows, settings.global_threshold, hollow)
-        least = (0.5 if hollow else 0.35) * typical_height(heights)  # the filter rings, the more so around a shell
+        least = (SHELL_RINGING if hollow else RINGING) * typical_height(heights)
         peaks, heights = peaks[heights >= least], heights[heights >= least]
-        centres = _pinpoint(image, peaks, np.maximum(windows.radius, 3), settings)
-        # If the blur is longer than the filter's, a sphere can have two peaks along z.
-        single = distinct(centres, 2.2 * windows.separation, heights)
+        centres = _sub_voxel_centres(image, peaks, np.maximum(windows.radius, 3), settings)
+        single = distinct(centres, SAME_WIENER_PEAK * windows.separation, heights)
         return centres[single], heights[single]
 
     ssf = None if settings.ssf is None else stack.sign * settings.ssf
@@ -90,15 +93,15 @@ def _by_wiener(stack: Stack, settings: LocateSettings, hollow: float, blur_um: f
     return _one_species_each((of(*each) for each in enumerate(images)), stack, settings)
 
 
-def _by_hough(stack: Stack, settings: LocateSettings, hollow: float, seen: Survey) -> tuple[np.ndarray, np.ndarray]:
-    smallest, largest = seen.radii_to_try(np.divide(settings.diameters, 2))
+def _by_hough(stack: Stack, settings: LocateSettings, hollow: float, surveyed: Survey) -> tuple[np.ndarray, np.ndarray]:
+    smallest, largest = surveyed.radii_to_try(np.divide(settings.diameters, 2))
     centres, radii, shares = find_spheres(
         stack,
         smallest,
         largest,
         hollow,
-        seen.edge if hollow else 1.0,
-        lambda votes, peaks: _pinpoint(votes, peaks, np.full(3, 4.5), settings),
+        surveyed.edge if hollow else 1.0,
+        lambda votes, peaks: _sub_voxel_centres(votes, peaks, np.full(3, VOTES_EXTENT), settings),
     )
     kept = shares >= settings.global_threshold * shares.max(initial=0)
     return centres[kept] / stack.voxel, radii[kept]
@@ -109,13 +112,15 @@ def _peaks(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The nearest voxel (z, y, x) to each sphere, and its height in the detector's image."""
     peaks = local_maxima(image, windows.separation, 0.0)
-    peaks = peaks[stand_out(stack, peaks, windows.radius, hollow)]
+    peaks = peaks[are_spheres(stack, peaks, windows.radius, hollow)]
     heights = image[tuple(peaks.T)]
     kept = heights >= global_threshold * heights.max(initial=0)
     return peaks[kept], heights[kept]
 
 
-def _pinpoint(image: np.ndarray, peaks: np.ndarray, extent: np.ndarray, settings: LocateSettings) -> np.ndarray:
+def _sub_voxel_centres(
+    image: np.ndarray, peaks: np.ndarray, extent: np.ndarray, settings: LocateSettings
+) -> np.ndarray:
     if settings.method in (Method.PARABOLIC, Method.GAUSSIAN):
         return three_point(image, peaks, gaussian=settings.method is Method.GAUSSIAN)
     return centroids(image, peaks, extent, settings.threshold)
@@ -127,6 +132,6 @@ def _one_species_each(
     """Centres and radii, from each species' centres and heights. Where they claim one place, the highest has it."""
     centres, heights = zip(*found, strict=True)
     radii = np.repeat(np.divide(settings.diameters, 2), [len(each) for each in centres])
-    everyone = np.concatenate(centres)
-    kept = apart(everyone * stack.voxel, radii, np.concatenate(heights)) if len(centres) > 1 else slice(None)
-    return everyone[kept], radii[kept]
+    all_centres = np.concatenate(centres)
+    kept = apart(all_centres * stack.voxel, radii, np.concatenate(heights)) if len(centres) > 1 else slice(None)
+    return all_centres[kept], radii[kept]

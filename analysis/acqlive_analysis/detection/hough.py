@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from acqlive_analysis.detection.ghosts import on_a_swell, stand_out
+from acqlive_analysis.detection.ghosts import are_spheres, is_uneven_light
 from acqlive_analysis.detection.maxima import local_maxima, typical_height
 from acqlive_analysis.detection.overlaps import apart, close_pairs, shared_volume
 from acqlive_analysis.detection.three_point import three_point
-from acqlive_analysis.kernels.bandpass import bell, blur, smooth
+from acqlive_analysis.kernels.bandpass import blur, gaussian_taps, smooth
 from acqlive_analysis.kernels.threads import each, in_chunks, kernel
 from acqlive_analysis.stack import Stack
 
@@ -26,9 +26,20 @@ EDGE_WIDTH = 0.12  # of a radius: the smoothing before edges are looked for
 TOLERANCE = 0.18  # of a radius: how near a vote has to come
 STEP = 1.2  # the factor between the radii that are tried
 FEW = 30  # among more spheres of a size, a ghost is told by being less clear than they
-LEAST_SHARE = 0.04  # of a sphere's surface
+LEAST_SHARE = 0.04  # of a sphere's surface: blur and neighbours hide most of it, but chance shows less than this
+SMALLEST_RADIUS = 1.3  # pixels: a smaller sphere has no edge to take a normal from
+PEAK_SEPARATION = 0.4  # of a radius
+RADIUS_TIE = 0.05  # in the logarithm of the votes: a sphere between two radii must not lose to both by noise
+CLOSEST = 0.85  # of the contact distance: nearer candidates are one sphere, as these radii are only rough
+CLOSEST_SHELLS = 0.75  # the same for shells, which blur makes look larger
+# The gaps between spheres are roundish too, and so are the necks that blur makes. But they are less clear than their
+# neighbours, and reach into several of them. So the more a candidate lies within clearer ones, the clearer it must be.
+OVERLAPS = (0, 0.1)  # of its volume
+LEAST_CLARITY = (0.3, 0.7)  # of the typical share of the surface, at those overlaps
+WEAKEST_SURE = 0.25  # of the best candidate's merit, for one that is beyond doubt
+SURE_CLARITY = 0.7  # of the typical share of the surface, likewise
 
-Pinpoint = Callable[[np.ndarray, np.ndarray], np.ndarray]
+SubVoxelEstimator = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From an accumulator and the cells of its peaks to their centres, in cells."""
 
 
@@ -62,29 +73,27 @@ class Found(NamedTuple):
 
 
 def find_spheres(
-    stack: Stack, smallest: float, largest: float, hollow: float, edge: float, pinpoint: Pinpoint
+    stack: Stack, smallest: float, largest: float, hollow: float, edge: float, sub_voxel: SubVoxelEstimator
 ) -> Found:
     """Those with radii from `smallest` to `largest`.
 
     The votes come from the edge that lies `edge` radii from a sphere's centre. If that is negative, it is an inner one.
     """
-    edges, rungs = find_edges(stack, EDGE_WIDTH * np.sqrt(smallest * largest)), []
-    for found, radius in _climb(edges, stack, smallest * edge, largest * edge, LEAST_SHARE, pinpoint):
+    edges = find_edges(stack, EDGE_WIDTH * np.sqrt(smallest * largest))
+    by_radius = []
+    for found, radius in _peaks_by_radius(edges, stack, smallest * edge, largest * edge, LEAST_SHARE, sub_voxel):
         nearest = np.rint(found.centres / stack.voxel).astype(int)
         size = radius / abs(edge) / stack.voxel
-        kept = stand_out(stack, nearest, size, hollow)
+        kept = are_spheres(stack, nearest, size, hollow)
         if kept.sum() < FEW:
-            kept[kept] = ~on_a_swell(stack, nearest[kept], size)
+            kept[kept] = ~is_uneven_light(stack, nearest[kept], size)
         real = found.where(kept)
-        rungs.append(real._replace(radii=real.radii / abs(edge)))
-    # Blur swells a shell.
-    found = _without_overlaps(rungs, 0.75 if hollow else 0.85)
-    # The gaps between spheres are roundish too, and so are the necks that blur makes. But they are less clear than
-    # their neighbours, and reach into several of them.
+        by_radius.append(real._replace(radii=real.radii / abs(edge)))
+    found = _without_overlaps(by_radius, CLOSEST_SHELLS if hollow else CLOSEST)
     pairs = close_pairs(found.centres, found.radii)
     lesser, greater = np.where(found.shares[pairs[:, :1]] < found.shares[pairs[:, 1:]], pairs, pairs[:, ::-1]).T
     crowded = np.bincount(lesser, shared_volume(found.centres, found.radii, lesser, greater), len(found.radii))
-    return found.where(found.shares >= np.interp(crowded, [0, 0.1], [0.3, 0.7]) * typical_height(found.shares))
+    return found.where(found.shares >= np.interp(crowded, OVERLAPS, LEAST_CLARITY) * typical_height(found.shares))
 
 
 def strongest_spheres(stack: Stack, smallest: float, largest: float) -> tuple[Found, Found]:
@@ -92,57 +101,62 @@ def strongest_spheres(stack: Stack, smallest: float, largest: float) -> tuple[Fo
     edges = find_edges(stack, EDGE_WIDTH * np.sqrt(smallest * largest))
 
     def on(side: int) -> Found:
-        ladder = _climb(
+        by_radius = _peaks_by_radius(
             edges, stack, side * smallest, side * largest, 2 * LEAST_SHARE, partial(three_point, gaussian=True)
         )
-        found = _without_overlaps([found for found, _ in ladder], 0.85, weakest=0.25)
+        found = _without_overlaps([found for found, _ in by_radius], CLOSEST, weakest=WEAKEST_SURE)
         if not len(found.radii):
             return found
         typical = np.quantile(found.shares, 0.5, weights=found.shares**2 * found.radii**3, method="inverted_cdf")
-        return found.where(found.shares > 0.7 * typical)
+        return found.where(found.shares > SURE_CLARITY * typical)
 
     bright, dark = each(on, (1, -1))
     return bright, dark
 
 
-def _climb(
-    edges: np.ndarray, stack: Stack, smallest: float, largest: float, least: float, pinpoint: Pinpoint
+def _peaks_by_radius(
+    edges: np.ndarray, stack: Stack, smallest: float, largest: float, least: float, sub_voxel: SubVoxelEstimator
 ) -> Iterator[tuple[Found, float]]:
-    """The peaks at each radius of a ladder, with only three accumulators in memory. Cavities have negative radii."""
-    low, side = max(abs(smallest), 1.3 * stack.voxel[1:].min()), np.sign(smallest)
-    rungs = max(np.ceil(np.log(abs(largest) / low) / np.log(STEP)), 1)
-    ladder = (vote(edges, stack, side * low * STEP**rung) for rung in range(-1, int(rungs) + 1))
-    here, above = next(ladder), next(ladder)
-    for votes in ladder:
+    """The peaks at each radius in turn, with only three accumulators in memory. Cavities have negative radii."""
+    low = max(abs(smallest), SMALLEST_RADIUS * stack.voxel[1:].min())
+    steps = int(max(np.ceil(np.log(abs(largest) / low) / np.log(STEP)), 1))
+    accumulators = (vote(edges, stack, np.sign(smallest) * low * STEP**step) for step in range(-1, steps + 1))
+    here = next(accumulators)
+    above = next(accumulators)
+    for votes in accumulators:
         below, here, above = here, above, votes
-        yield _peaks(below, here, above, least, pinpoint), here.radius
+        yield _peaks(below, here, above, least, sub_voxel), here.radius
 
 
-def _without_overlaps(rungs: list[Found], share: float, weakest: float = 0.0) -> Found:
+def _without_overlaps(by_radius: list[Found], share: float, weakest: float = 0.0) -> Found:
     """Those not within this `share` of contact with a better one, nor below the `weakest` share of the best."""
-    found = Found(*(np.concatenate(part) for part in zip(*rungs, strict=True)))
+    found = Found(*(np.concatenate(part) for part in zip(*by_radius, strict=True)))
     # The larger is favoured, as blur makes small ghosts at the poles of real spheres.
     merit = found.shares * np.sqrt(found.radii)
-    found, merit = found.where(strong := merit >= weakest * merit.max(initial=0)), merit[strong]
+    strong = merit >= weakest * merit.max(initial=0)
+    found = found.where(strong)
+    merit = merit[strong]
     return found.where(apart(found.centres, found.radii, merit, share))
 
 
-def _peaks(below: Votes, here: Votes, above: Votes, least: float, pinpoint: Pinpoint) -> Found:
+def _peaks(below: Votes, here: Votes, above: Votes, least: float, sub_voxel: SubVoxelEstimator) -> Found:
     """The spheres that get more votes at this radius than at the next smaller and larger one."""
-    peaks = local_maxima(here.shares, np.maximum(0.4 * here.radius / here.cell_um, 1), least)
+    peaks = local_maxima(here.shares, np.maximum(PEAK_SEPARATION * here.radius / here.cell_um, 1), least)
     # Radii compete by area: an edge is a larger share of a smaller sphere, which would make them all too small.
-    logs = np.log([rung.at(peaks * here.cell_um) * rung.radius**2 + 1e-9 for rung in (below, here, above)])
-    best = (logs[1] > logs[0] - 0.05) & (logs[1] > logs[2] - 0.05)
+    logs = np.log([votes.at(peaks * here.cell_um) * votes.radius**2 + 1e-9 for votes in (below, here, above)])
+    best = (logs[1] > logs[0] - RADIUS_TIE) & (logs[1] > logs[2] - RADIUS_TIE)
     peaks, (before, at, after) = peaks[best], logs[:, best]
-    centres = pinpoint(here.shares, peaks) * here.cell_um
-    radii = here.radius * STEP ** ((before - after) / np.minimum(2 * before - 4 * at + 2 * after, -1e-9)).clip(-1, 1)
+    centres = sub_voxel(here.shares, peaks) * here.cell_um
+    # The vertex of the parabola through the three logarithms, in steps of the radius.
+    vertex = (before - after) / np.minimum(2 * before - 4 * at + 2 * after, -1e-9)
+    radii = here.radius * STEP ** vertex.clip(-1, 1)
     return Found(centres, radii, here.shares[tuple(peaks.T)])
 
 
 def find_edges(stack: Stack, width_um: float) -> np.ndarray:
     """Rows of position (z, y, x), unit normal and area, in µm: the ridges of the gradient at this smoothing."""
     widths = np.maximum(width_um / stack.voxel, [0.5, 0.8, 0.8])
-    taps = [bell(width) for width in widths]
+    taps = [gaussian_taps(width) for width in widths]
     deviation, correlated = stack.noise
     slope = np.gradient(np.pad(taps[2], 2), stack.voxel[2])
     noise = deviation * np.sqrt(correlated) * np.prod([np.linalg.norm(axis) for axis in (*taps[:2], slope)])
@@ -157,10 +171,11 @@ def vote(edges: np.ndarray, stack: Stack, distance: float) -> Votes:
     cell = np.maximum(1.2 * TOLERANCE * radius, stack.voxel)
     counts = np.zeros(np.ceil(np.subtract(stack.shape, 1) * stack.voxel / cell).astype(int) + 1, np.float32)
     _cast(counts, edges, distance, cell)
-    # Sharing a vote between cells has spread it already.
+    # Sharing a vote between cells has spread it already, by a variance of 1/6 of a cell squared.
     widths = np.sqrt(np.maximum((TOLERANCE * radius / cell) ** 2 - 1 / 6, 0.25))
+    # A whole surface, 4πr², that votes for one point then gives a peak of height 1.
     per_area = np.prod(np.sqrt(2 * np.pi * (widths**2 + 1 / 6))) / (4 * np.pi * radius**2)
-    taps = [bell(width) for width in widths]
+    taps = [gaussian_taps(width) for width in widths]
     return Votes(smooth(counts, [per_area * taps[0], *taps[1:]]), cell, radius)
 
 
@@ -212,7 +227,8 @@ def _ridges(start: int, stop: int, image: np.ndarray, voxel: np.ndarray, least: 
                 row = found[count]
                 row[0], row[1] = (z + shift * dz) * voxel[0], (y + shift * dy) * voxel[1]
                 row[2], row[3], row[4], row[5] = (x + shift * dx) * voxel[2], nz, ny, nx
-                row[6], count = voxel[0] * voxel[1] * voxel[2] / step, count + 1
+                row[6] = voxel[0] * voxel[1] * voxel[2] / step
+                count += 1
     return found[:count].copy()
 
 

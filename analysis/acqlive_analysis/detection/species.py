@@ -5,6 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 MOST_GROUPS = 4
+# Differences in the logarithm of the radius:
+FARTHEST_PULL = 0.2  # a sphere that is further from every species pulls no harder on their common scale
+STRAY = 0.3  # one that is further has no say in a species' median
+LEAST_GAP = 0.1  # between two groups of sizes
+# Cutting an even spread gives groups that lie 3.5 of their own deviations apart, or by chance a few more.
+DISTINCT_GROUPS = 5
 _SCALES = np.geomspace(0.8, 1.25, 31)  # by which all the given sizes may be off together
 
 
@@ -16,9 +22,9 @@ def classify(radii: np.ndarray, given: Sequence[float] | np.ndarray) -> np.ndarr
     sample, shifts = logs[:: 1 + len(logs) // 2000], np.log(_SCALES)
     gaps = np.abs(sample - centres - shifts[:, None, None]).min(axis=2)
     # If one species alone is present, any could be made to match it. The smallest shift then decides.
-    centres = centres + shifts[np.argmin(gaps.clip(max=0.2).mean(axis=1) + 0.05 * np.abs(shifts))]
+    centres = centres + shifts[np.argmin(gaps.clip(max=FARTHEST_PULL).mean(axis=1) + 0.05 * np.abs(shifts))]
     gaps = np.abs(logs - centres)
-    first = np.where(gaps.min(axis=1) < 0.3, gaps.argmin(axis=1), -1)  # strays have no say
+    first = np.where(gaps.min(axis=1) < STRAY, gaps.argmin(axis=1), -1)
     # Only one such step: more would split a single population in two.
     return np.abs(logs - medians(logs[:, 0], first, centres)).argmin(axis=1)
 
@@ -48,8 +54,9 @@ def size_groups(sizes: np.ndarray) -> np.ndarray:
             group = np.searchsorted((centres[1:] + centres[:-1]) / 2, logs)
             centres = medians(logs, group, centres)
         if (members := np.bincount(group, minlength=count)).min() >= fewest:
-            # Cutting an even spread gives groups that lie 3.5 of their own deviations apart, or by chance a few more.
+            # A Gaussian's standard deviation is 1.25 times its mean absolute one.
             spreads = 1.25 * np.bincount(group, np.abs(logs - centres[group])) / (members - 2)
-            if (np.diff(centres) > np.maximum(5 * np.sqrt((spreads[1:] ** 2 + spreads[:-1] ** 2) / 2), 0.1)).all():
+            pooled = np.sqrt((spreads[1:] ** 2 + spreads[:-1] ** 2) / 2)
+            if (np.diff(centres) > np.maximum(DISTINCT_GROUPS * pooled, LEAST_GAP)).all():
                 return np.exp(centres)
     return np.array([np.median(sizes)] if len(sizes) else [])

@@ -11,10 +11,13 @@ from acqlive_analysis.detection.species import classify
 from acqlive_analysis.detection.wiener import axial_blur
 from acqlive_analysis.stack import Stack
 
-EXTENT = np.array([4.5, 6.0, 6.0])  # diameters
-WIDE, NARROW = np.array([0.42, 2.3]), np.array([0.7, 1.35])  # the radii to look for, as factors of the given ones
+EXTENT = np.array([4.5, 6.0, 6.0])  # diameters (z, y, x): a box with about a hundred spheres of a dense sample
+WIDE = np.array([0.42, 2.3])  # the radii to look for, as factors of the given ones: a little past half and twice
+NARROW = np.array([0.7, 1.35])  # the same, once the spheres are known to have about the given radii
 UNLIKE = 1.3  # the factor between two radii at which one filter no longer serves both
 DIP = 0.12  # of a sphere's contrast: a centre that is this much dimmer than the rim is hollow
+SURE_DIP = 3  # standard errors by which it has to be so
+LEAST_HOLLOW = 0.3  # of the diameter: a smaller core is under 3 % of the volume, and shows no dip
 THIN = 0.75  # the share that a shell is taken to be hollow, when blur hides how thin it is
 _SHELLS = np.linspace(0, 2, 41)  # radii
 _TURNS = np.linspace(0, 2 * np.pi, 8, endpoint=False)
@@ -33,7 +36,7 @@ class Survey:
     spacing_um: float = 0.0
     """Between the centres of close neighbours."""
 
-    def bears_out(self, given: np.ndarray) -> bool:
+    def agrees_with(self, given: np.ndarray) -> bool:
         """Whether the spheres have about the `given` radii, and no others."""
         if not len(self.radii):
             return True
@@ -44,7 +47,7 @@ class Survey:
 
     def radii_to_try(self, given: np.ndarray) -> np.ndarray:
         """The smallest and the largest."""
-        if not (len(self.radii) and self.bears_out(given)):
+        if not (len(self.radii) and self.agrees_with(given)):
             return WIDE * [given.min(), given.max()]
         ratio = np.average(self.radii / given[classify(self.radii, given)], weights=self.radii**3)
         return ratio * NARROW * [given.min(), given.max()]
@@ -52,7 +55,7 @@ class Survey:
 
 def survey(stack: Stack, radii: np.ndarray) -> Survey:
     """`radii` are those that the spheres are said to have."""
-    part = liveliest_part(stack, EXTENT * 2 * np.sqrt(radii.min() * radii.max()))
+    part = most_detailed_part(stack, EXTENT * 2 * np.sqrt(radii.min() * radii.max()))
     bright, cavities = strongest_spheres(part, *(WIDE * [radii.min(), radii.max()]))
     # Where shells touch, their outer edges are hidden, and it is their dark cores that show.
     blur_um = axial_blur(part, float(radii.mean()))
@@ -62,7 +65,7 @@ def survey(stack: Stack, radii: np.ndarray) -> Survey:
     return Survey(bright.radii, _hollow(part, bright), blur_um, spacing_um=_spacing(bright.centres))
 
 
-def liveliest_part(stack: Stack, size_um: np.ndarray) -> Stack:
+def most_detailed_part(stack: Stack, size_um: np.ndarray) -> Stack:
     """The box of this size in which the grey level varies most over short distances, as it does among spheres."""
     size = np.minimum(np.maximum(size_um / stack.voxel, 24).astype(int), stack.shape)
     step = np.maximum(size // [8, 16, 16], 1)
@@ -93,10 +96,10 @@ def _hollow(stack: Stack, spheres: Found) -> float:
     profile = (weights @ profiles)[_SHELLS <= 1.5]
     rim = profile[: np.searchsorted(_SHELLS, 1.05)].argmax()
     dips = profiles[:, rim] - profiles[:, _SHELLS <= 0.2].mean(axis=1)
-    doubt = max(dips.std(), stack.noise[0] / 2) * np.linalg.norm(weights)
-    if weights @ dips <= max(DIP * (profile[rim] - profile[rim:].min()), 3 * doubt):
+    uncertainty = max(dips.std(), stack.noise[0] / 2) * np.linalg.norm(weights)
+    if weights @ dips <= max(DIP * (profile[rim] - profile[rim:].min()), SURE_DIP * uncertainty):
         return 0.0
-    return float(np.clip(_SHELLS[np.gradient(profile)[: rim + 1].argmax()], 0.3, THIN))
+    return float(np.clip(_SHELLS[np.gradient(profile)[: rim + 1].argmax()], LEAST_HOLLOW, THIN))
 
 
 def _profiles(stack: Stack, centres: np.ndarray, radii: np.ndarray) -> np.ndarray:

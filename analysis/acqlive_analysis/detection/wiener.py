@@ -15,6 +15,10 @@ from acqlive_analysis.stack import Stack
 SIZE_SPREAD = 0.08  # radii are taken to be this unsure, which keeps the filter from leaning on the zeros of S
 PEAK_WIDTH = 0.2  # of a radius: the standard deviation of the peak that stands for a point
 MODEL_ERROR = 5e-4  # of the strongest power: what is weaker is not trusted, however little noise there is
+EVEN_LIGHT = 4  # radii: light that is even over this, as from uneven illumination, is no sphere
+BLUR_BAND = (2, 6.5)  # wave number x radius: above uneven light, and up to the second lobe of a sphere's spectrum
+MOST_BLUR = 2  # radii
+_DIRECTIONS = 6
 
 
 def axial_blur(stack: Stack, radius: float) -> float:
@@ -25,18 +29,29 @@ def axial_blur(stack: Stack, radius: float) -> float:
     """
     taper = np.einsum("z,y,x->zyx", *(np.hanning(size + 2)[1:-1] for size in stack.shape))
     power = np.abs(fft.rfftn(_flattened(stack.grey) * taper)) ** 2 / np.sum(taper**2)
+    noise = stack.noise[0] ** 2 * stack.noise[1]
     kz, across = _wave_numbers(stack.shape, stack.voxel)
-    k, noise = np.hypot(kz, across) * radius, stack.noise[0] ** 2 * stack.noise[1]
-    used = (k > 2) & (k < 6.5) & (across > 0)
-    along = np.broadcast_to((kz * radius) ** 2, k.shape)[used]
-    # Means over cells of wave number and direction tame the scatter of single powers.
-    cells = (2 * k[used]).astype(int) * 6 + np.minimum(6 * np.sqrt(along) / k[used], 5).astype(int)
-    counts = np.bincount(cells, minlength=78)
-    signal, along = (np.bincount(cells, each, 78) / counts.clip(1) for each in (power[used] - noise, along))
-    weight = ((counts > 3) * (signal.clip(0) / (signal.clip(0) + 3 * noise)) ** 2).reshape(13, 6) + 1e-12
-    logs, along = np.log(signal.clip(1e-30)).reshape(13, 6), along.reshape(13, 6)
-    logs, along = (each - np.average(each, 1, weight, keepdims=True) for each in (logs, along))
-    return radius * float(np.sqrt(np.clip(-np.sum(weight * logs * along) / (np.sum(weight * along**2) + 1e-6), 0, 4)))
+    k = np.hypot(kz, across) * radius
+    used = (k > BLUR_BAND[0]) & (k < BLUR_BAND[1]) & (across > 0)
+    kz_squared = np.broadcast_to((kz * radius) ** 2, k.shape)[used]
+
+    # Means over cells of wave number and direction lessen the scatter of single powers.
+    direction = np.minimum(_DIRECTIONS * np.sqrt(kz_squared) / k[used], _DIRECTIONS - 1).astype(int)
+    cells = (2 * k[used]).astype(int) * _DIRECTIONS + direction
+    size = int(2 * BLUR_BAND[1]) * _DIRECTIONS
+    counts = np.bincount(cells, minlength=size)
+    signal = np.bincount(cells, power[used] - noise, size) / counts.clip(1)
+    kz_squared = np.bincount(cells, kz_squared, size) / counts.clip(1)
+    above_noise = signal.clip(0) / (signal.clip(0) + 3 * noise)
+    weight = ((counts > 3) * above_noise**2).reshape(-1, _DIRECTIONS) + 1e-12
+
+    # Regress log power = constant(k) - σ² kz², with a constant for each wave number.
+    logs = np.log(signal.clip(1e-30)).reshape(weight.shape)
+    logs = logs - np.average(logs, 1, weight, keepdims=True)
+    kz_squared = kz_squared.reshape(weight.shape)
+    kz_squared = kz_squared - np.average(kz_squared, 1, weight, keepdims=True)
+    variance = -np.sum(weight * logs * kz_squared) / (np.sum(weight * kz_squared**2) + 1e-6)
+    return radius * float(np.sqrt(np.clip(variance, 0, MOST_BLUR**2)))
 
 
 def deconvolve(
@@ -73,8 +88,7 @@ def deconvolve(
     noise = stack.noise[0] ** 2 * stack.noise[1] / signal * float(power.mean())
     power += np.float32(noise + MODEL_ERROR * power.max())
     for radius, match in zip(radii, matches, strict=True):
-        narrow, wide = np.float32(PEAK_WIDTH * radius), np.float32(4 * radius)
-        # Light that is even over several diameters, as from uneven illumination, is no sphere.
+        narrow, wide = np.float32(PEAK_WIDTH * radius), np.float32(EVEN_LIGHT * radius)
         band = np.exp(-0.5 * (narrow * across) ** 2) - np.exp(-0.5 * (wide * across) ** 2)
         wiener = match * np.exp(-0.5 * (narrow * kz) ** 2) * band / power
         # On this scale, the species that explains most of the image at a place has the highest peak there.
@@ -95,7 +109,7 @@ def _wave_numbers(shape: Sequence[int], voxel: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _shell(k: np.ndarray, radius: np.ndarray, hollow: float) -> np.ndarray:
-    """The Fourier transform of a sphere less its core."""
+    """The Fourier transform of a sphere less its core. A ball of radius r gives (sin kr - kr cos kr) / k³."""
     outer, inner = np.maximum(k, 1e-3) * radius, np.maximum(k, 1e-3) * radius * hollow
     return (np.sin(outer) - outer * np.cos(outer) - np.sin(inner) + inner * np.cos(inner)) / np.maximum(k, 1e-3) ** 3
 

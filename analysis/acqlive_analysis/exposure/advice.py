@@ -40,7 +40,11 @@ def level_advice(histogram: Histogram, snr: float | None = None) -> list[Advice]
     if histogram.at_floor >= TOLERATED:
         found.append(Advice(f"{percent(histogram.at_floor)} at the floor: raise the offset.", Concern.SERIOUS))
     if histogram.range_used < ENOUGH_RANGE and histogram.at_floor + histogram.saturated < 0.5:
-        mends = ["raise the gain"] * (high < 0.9) + ["lower the offset"] * (low > 0.1)
+        mends = []
+        if high < 0.9:
+            mends.append("raise the gain")
+        if low > 0.1:
+            mends.append("lower the offset")
         text = f"Only {percent(histogram.range_used)} of the range is used: {' and '.join(mends)}."
         found.append(Advice(text, Concern.MILD))
     if snr is not None and snr < POOR_SNR and histogram.at_floor + histogram.saturated < 0.5:

@@ -30,17 +30,38 @@ class Peaks:
 
 @dataclass(frozen=True)
 class Histogram:
-    """The count of pixels at each grey level. Every pixel is counted: a sample of them could hide saturation."""
+    """The count of pixels at each grey level. Every pixel is counted: a sample of them could hide saturation.
+
+    Attributes
+    ----------
+    counts : ndarray
+        From level 0 up to `top`, or to the brightest pixel if the bit depth was understated.
+    top : int
+        The highest level of the detector's bit depth.
+    ceiling : int
+        The level at which the detector clips: `top`, unless pixels pile up at a lower limit.
+    """
 
     counts: np.ndarray
-    """From level 0 up to `top`, or to the brightest pixel if the bit depth was understated."""
     top: int
-    """The highest level of the detector's bit depth."""
     ceiling: int
-    """The level at which the detector clips: `top`, unless pixels pile up at a lower limit."""
 
     @classmethod
     def of(cls, frame: np.ndarray, bit_depth: int) -> "Histogram":
+        """Count a frame's pixels.
+
+        Parameters
+        ----------
+        frame : ndarray
+            Unsigned pixels of up to 16 bits.
+        bit_depth : int
+            The bits that the detector is said to fill.
+
+        Returns
+        -------
+        Histogram
+            Over that range.
+        """
         if frame.dtype.kind != "u" or frame.dtype.itemsize > 2 or not 1 <= bit_depth <= 16:
             raise AnalysisError(
                 f"A histogram needs unsigned pixels of up to 16 bits, not {frame.dtype} with {bit_depth} bits. "
@@ -57,22 +78,37 @@ class Histogram:
 
     @cached_property
     def brightest(self) -> int:
+        """The highest grey level that a pixel has."""
         return int(np.flatnonzero(self.counts)[-1])
 
     @property
     def saturated(self) -> float:
+        """The share of the pixels at the detector's ceiling."""
         return float(self.counts[self.ceiling :].sum() / self.counts.sum())
 
     @property
     def at_floor(self) -> float:
+        """The share of the pixels at 0."""
         return float(self._cumulative[0])
 
     @property
     def mean(self) -> float:
+        """The mean grey level."""
         return float(np.average(np.arange(len(self.counts)), weights=self.counts))
 
     def level(self, share: float) -> int:
-        """The lowest grey level that this share of the pixels do not exceed."""
+        """A quantile of the grey levels.
+
+        Parameters
+        ----------
+        share : float
+            From 0 to 1.
+
+        Returns
+        -------
+        int
+            The lowest level that this share of the pixels do not exceed.
+        """
         return int(np.searchsorted(self._cumulative, np.clip(share, 1e-12, 1 - 1e-12)))
 
     @property
@@ -83,15 +119,38 @@ class Histogram:
 
     @property
     def range_used(self) -> float:
+        """The share of the detector's range that lies between the two `ends`."""
         return self.ends[1] - self.ends[0]
 
     def binned(self, bins: int = 256) -> tuple[np.ndarray, np.ndarray]:
-        """Edges and counts of at most `bins` bins over the detector's range, each of equally many levels."""
+        """The counts in bins of equally many levels, over the detector's range.
+
+        Parameters
+        ----------
+        bins : int, default 256
+            The most that there may be.
+
+        Returns
+        -------
+        edges, counts : ndarray
+            The edges are grey levels.
+        """
         edges = np.arange(0, self.top + 2, max((self.top + 1) // bins, 1))
         return edges, np.add.reduceat(self.counts, edges[:-1])
 
     def peaks(self, dark: bool = False) -> Peaks | None:
-        """The modes to either side of Otsu's threshold; None if the pixels form a single peak."""
+        """The commonest levels to either side of Otsu's threshold.
+
+        Parameters
+        ----------
+        dark : bool, default False
+            Whether the particles are the darker of the two.
+
+        Returns
+        -------
+        Peaks or None
+            The grey levels of solvent and particles; None if the pixels form a single peak.
+        """
         low, high = max(self.level(TOLERATED), 1), min(self.level(1 - TOLERATED), self.ceiling - 1)
         if high - low < 4:
             return None

@@ -43,7 +43,7 @@ class Trial:
         return self.clipped < TOLERATED / 2 and self.histogram.range_used >= ENOUGH_RANGE + 0.03
 
     @property
-    def blind(self) -> bool:
+    def all_clipped(self) -> bool:
         return self.histogram.saturated + self.histogram.at_floor > 0.98
 
 
@@ -54,7 +54,7 @@ class _Spread:
     trial: Trial
     low: float
     width: float
-    doubt: float
+    uncertainty: float
     """Roughly, the relative error of the width."""
 
 
@@ -71,8 +71,8 @@ def _spreads(trials: Sequence[Trial]) -> list[_Spread]:
             marks = ndtri(shares)
         scale = max(seen.range_used, 1 / seen.top) / (marks[2] - marks[1])
         width = scale * (marks[3] - marks[0])
-        doubt = 0.02 + (NOISE / width) ** 2 + (0.5 if pattern else 5) * trial.clipped**0.5
-        spreads.append(_Spread(trial, seen.ends[0] - scale * (marks[1] - marks[0]), width, doubt))
+        uncertainty = 0.02 + (NOISE / width) ** 2 + (0.5 if pattern else 5) * trial.clipped**0.5
+        spreads.append(_Spread(trial, seen.ends[0] - scale * (marks[1] - marks[0]), width, uncertainty))
     return spreads
 
 
@@ -80,11 +80,11 @@ def next_setting(trials: Sequence[Trial], gains: Limits, offsets: Limits) -> tup
     """The gain and offset to try next, within their limits. Equal limits hold the offset still."""
     warp, unwarp = (math.log, math.exp) if gains[0] > 0 else (float, float)
     guess, last = GAIN_SPAN / (warp(gains[1]) - warp(gains[0])), trials[-1]
-    if last.blind:
-        rise, offset = _out_of_the_blind(trials, offsets)
+    if last.all_clipped:
+        rise, offset = _after_all_clipped(trials, offsets)
         setting = warp(last.gain) + rise / guess
     else:
-        spreads = _spreads([trial for trial in trials if not trial.blind])
+        spreads = _spreads([trial for trial in trials if not trial.all_clipped])
         base, per_offset, per_width = _lower_end(spreads, offsets)
         width = AIM[1] - AIM[0]
         offset = float(np.clip((AIM[0] - base - per_width * width) / per_offset, *offsets))
@@ -94,8 +94,10 @@ def next_setting(trials: Sequence[Trial], gains: Limits, offsets: Limits) -> tup
             rise -= 0.7 + 3 * last.histogram.saturated * (1 - last.histogram.saturated)  # to see the whole tail once
         slope = _slope(np.array([warp(spread.trial.gain) for spread in spreads]), spreads, guess)
         setting = float(np.clip(warp(last.gain) + rise / slope, warp(gains[0]), warp(gains[1])))
-        dazzled = [warp(trial.gain) for trial in trials if trial.histogram.saturated > 0.98 and trial.gain > last.gain]
-        setting = min([setting, *((warp(last.gain) + 2 * limit) / 3 for limit in dazzled)])
+        saturating = [
+            warp(trial.gain) for trial in trials if trial.histogram.saturated > 0.98 and trial.gain > last.gain
+        ]
+        setting = min([setting, *((warp(last.gain) + 2 * limit) / 3 for limit in saturating)])
         width = spreads[-1].width * math.exp(slope * (setting - warp(last.gain)))
         offset = (AIM[0] - base - per_width * width) / per_offset
         if _stuck(trials, offsets):
@@ -109,13 +111,13 @@ def _stuck(trials: Sequence[Trial], offsets: Limits) -> bool:
     if last.offset not in offsets or [trial.offset for trial in trials[-2:]] != [last.offset] * 2:
         return False
     others = [trial for trial in trials if abs(trial.offset - last.offset) > (offsets[1] - offsets[0]) / 3]
-    floors = [trial.histogram.at_floor for trial in others if not trial.blind]
+    floors = [trial.histogram.at_floor for trial in others if not trial.all_clipped]
     return not floors or min(floors) < last.histogram.at_floor - 0.1
 
 
-def _out_of_the_blind(trials: Sequence[Trial], offsets: Limits) -> tuple[float, float]:
+def _after_all_clipped(trials: Sequence[Trial], offsets: Limits) -> tuple[float, float]:
     """A change in the logarithm of the amplification, and an offset, after a frame that is all clipped."""
-    last, floored = trials[-1], sum(trial.blind and trial.histogram.at_floor > 0.5 for trial in trials)
+    last, floored = trials[-1], sum(trial.all_clipped and trial.histogram.at_floor > 0.5 for trial in trials)
     if last.histogram.saturated > last.histogram.at_floor:
         return -LONGEST_RISE, float(np.mean(offsets))
     # Most offsets raise the level, but some lower it.
@@ -125,7 +127,7 @@ def _out_of_the_blind(trials: Sequence[Trial], offsets: Limits) -> tuple[float, 
 
 def _slope(settings: np.ndarray, spreads: Sequence[_Spread], guess: float) -> float:
     """Of the logarithm of the width, by the warped gain."""
-    widths, weights = np.array([(spread.width, spread.doubt**-2) for spread in spreads]).T
+    widths, weights = np.array([(spread.width, spread.uncertainty**-2) for spread in spreads]).T
     settings -= np.average(settings, weights=weights)
     prior = (0.5 * guess) ** -2
     slope = (weights @ (settings * np.log(widths)) + prior * guess) / (weights @ settings**2 + prior)
@@ -138,8 +140,10 @@ def _lower_end(spreads: Sequence[_Spread], offsets: Limits) -> tuple[float, floa
     rows = [[0, 1 / (2 * per_offset), 0, 0.5], [0, 0, 1 / 0.4, 0.05 / 0.4]]  # the guesses
     centre = spreads[-1].trial.offset
     for spread in spreads:
-        doubt = 0.01 + 0.5 * (spread.trial.histogram.ends[0] - spread.low) + spread.doubt * min(spread.width, 3) / 10
-        rows.append([value / doubt for value in (1, spread.trial.offset - centre, spread.width, spread.low)])
+        uncertainty = (
+            0.01 + 0.5 * (spread.trial.histogram.ends[0] - spread.low) + spread.uncertainty * min(spread.width, 3) / 10
+        )
+        rows.append([value / uncertainty for value in (1, spread.trial.offset - centre, spread.width, spread.low)])
     system = np.array(rows)
     a, b, c = np.linalg.lstsq(system[:, :3], system[:, 3])[0]
     b = math.copysign(max(abs(b), per_offset / 100), b)

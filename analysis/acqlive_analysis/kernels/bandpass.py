@@ -19,12 +19,14 @@ def bandpass(stack: ArrayLike, noise_length: ArrayLike, background: ArrayLike) -
     """
     grey = np.ascontiguousarray(stack, np.float32)
     lengths, widths = np.broadcast_to(noise_length, 3), np.broadcast_to(background, 3).astype(int)
-    bells = [np.exp(-(np.arange(-w, w + 1) ** 2) / (4 * length**2)) for length, w in zip(lengths, widths, strict=True)]
-    total, count = np.prod([bell.sum() for bell in bells]), np.prod(2 * widths + 1)
-    k0 = np.prod([bell @ bell for bell in bells]) / total - total / count
+    gaussians = [
+        np.exp(-(np.arange(-w, w + 1) ** 2) / (4 * length**2)) for length, w in zip(lengths, widths, strict=True)
+    ]
+    total, count = np.prod([along.sum() for along in gaussians]), np.prod(2 * widths + 1)
+    k0 = np.prod([along @ along for along in gaussians]) / total - total / count
     means = np.array(each(lambda plane: plane.mean(axis=1).mean(dtype=float), grey))
-    filtered = _smooth_about(grey, means, [bell[bell > 1e-5] / bell[bell > 1e-5].sum() for bell in bells])
-    boxcar = _smooth_about(grey, means, [np.full(len(bell), 1 / len(bell)) for bell in bells])
+    filtered = _smooth_about(grey, means, [along[along > 1e-5] / along[along > 1e-5].sum() for along in gaussians])
+    boxcar = _smooth_about(grey, means, [np.full(len(along), 1 / len(along)) for along in gaussians])
     each(lambda z: np.multiply(filtered[z] - boxcar[z], np.float32(1 / k0), out=filtered[z]), range(len(grey)))
     return filtered
 
@@ -34,15 +36,20 @@ def _smooth_about(grey: np.ndarray, means: np.ndarray, taps: Sequence[np.ndarray
     return smooth(grey, taps, means, correlate1d(means - means.mean(), taps[0], mode="nearest"))
 
 
-def bell(width: float) -> np.ndarray:
-    """The taps of a Gaussian with this standard deviation, in voxels. They sum to 1."""
-    taps = np.exp(-0.5 * (np.arange(-int(2.5 * width + 1), int(2.5 * width + 2)) / width) ** 2)
+def gaussian(width: float) -> np.ndarray:
+    """A Gaussian of unit height with this standard deviation, in voxels, out to 2.5 of those."""
+    return np.exp(-0.5 * (np.arange(-int(2.5 * width + 1), int(2.5 * width + 2)) / width) ** 2)
+
+
+def gaussian_taps(width: float) -> np.ndarray:
+    """The same with a sum of 1."""
+    taps = gaussian(width)
     return taps / taps.sum()
 
 
 def blur(image: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """A Gaussian filter that averages only over the voxels that there are, so that the faces do not darken."""
-    taps, level = [bell(width) for width in widths], np.full(len(image), image[:, ::4, ::4].mean())
+    taps, level = [gaussian_taps(width) for width in widths], np.full(len(image), image[:, ::4, ::4].mean())
     result = smooth(image, taps, level)
     z, y, x = (
         correlate1d(np.ones(size, np.float32), axis, mode="constant")

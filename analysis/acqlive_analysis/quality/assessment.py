@@ -40,40 +40,78 @@ class LocalVolume:
 
 @dataclass(frozen=True)
 class Quality:
+    """The paper's tests of accuracy on one stack (Jenkins & Egelhaaf, §5). What the stack cannot tell is None.
+
+    Attributes
+    ----------
+    size_um : list of float
+        (z, y, x) in µm, from the first voxel's centre to the last's.
+    voxels_per_diameter : list of float
+        (z, y, x), of the smallest species.
+    particles : int
+        The rows of the table.
+    inner_particles : int
+        Those that no face cuts. The counts below are among them.
+    rogues : int
+        Those whose image is unlike the others'.
+    unconverged : int
+        Those whose refinement did not settle.
+    overlapping : int
+        Those that reach into another by more than their errors allow.
+    missed : int
+        Holes that could hold a sphere.
+    missed_um : list of list of float
+        Their places (z, y, x) in µm, as they lie in the image.
+    median_radius_um : float or None
+        Of the dye, as fitted, in µm.
+    volume_fraction : float or None
+        Like the cells and the overlaps, it goes by the hard radii.
+    local_volume : LocalVolume or None
+        Each sphere over its Voronoi cell.
+    pair_correlation : PairCorrelation or None
+        g(r), with its first peak and that peak's onset.
+    best_pair_correlation : PairCorrelation or None
+        From the half with the lowest χ².
+    pixel_bias : dict
+        For "z", "y" and "x": whether the coordinates lean towards whole voxels.
+    depth : DepthProfile
+        Clipping, SNR, brightness and errors against depth.
+    brightness : float or None
+        The median `peak`, which tells of bleaching from one stack to the next.
+    species : list of Species
+        One for each given diameter.
+    partial_pair_correlations : dict
+        Of a mixture, by pairs of species such as "0-1".
+    apart_um : float or None
+        How far apart the first species' neighbours stay, if well beyond their diameter: they have a shell, or repel.
+    detector : str or None
+        The one that found the candidates.
+    hollow : float or None
+        The share of the diameter that is an undyed core.
+    """
+
     size_um: Values
-    """(z, y, x), from the first voxel's centre to the last's."""
     voxels_per_diameter: Values
-    """Of the smallest species."""
     particles: int
     inner_particles: int
-    """Those that no face cuts. The counts below are among them."""
     rogues: int
     unconverged: int
     overlapping: int
     missed: int
     missed_um: list[Values]
-    """(z, y, x) of holes that could hold a sphere, as they lie in the image."""
     median_radius_um: float | None
     volume_fraction: float | None
-    """Like the cells and the overlaps, it goes by the hard radii."""
     local_volume: LocalVolume | None
     pair_correlation: PairCorrelation | None
     best_pair_correlation: PairCorrelation | None
-    """From the half with the lowest χ²."""
     pixel_bias: dict[str, PixelBias | None]
     depth: DepthProfile
     brightness: float | None
-    """The median `peak`, which tells of bleaching from one stack to the next."""
     species: list[Species] = field(default_factory=list)
-    """One for each given diameter."""
     partial_pair_correlations: dict[str, PairCorrelation | None] = field(default_factory=dict)
-    """Of a mixture, by pairs of species such as "0-1"."""
     apart_um: float | None = None
-    """How far apart the first species' neighbours stay, if well beyond their diameter: they have a shell, or repel."""
     detector: str | None = None
-    """The one that found the candidates."""
     hollow: float | None = None
-    """The share of the diameter that is an undyed core."""
 
 
 def assess(

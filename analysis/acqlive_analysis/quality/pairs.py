@@ -80,7 +80,7 @@ def overlapping(spheres: Spheres, radii_fitted: bool) -> np.ndarray:
     if len(found) > 1:
         first, second = close_pairs(spheres.centres, spheres.radii).T
         gaps = np.linalg.norm(spheres.centres[first] - spheres.centres[second], axis=1)
-        doubt = np.nan_to_num(np.hypot(spheres.errors[first], spheres.errors[second]))
-        close = gaps + 2 * doubt < (0.9 if radii_fitted else 0.7) * (spheres.radii[first] + spheres.radii[second])
+        uncertainty = np.nan_to_num(np.hypot(spheres.errors[first], spheres.errors[second]))
+        close = gaps + 2 * uncertainty < (0.9 if radii_fitted else 0.7) * (spheres.radii[first] + spheres.radii[second])
         found[first[close]] = found[second[close]] = True
     return found

@@ -19,10 +19,18 @@ FEWEST_VOXELS = 6
 
 @dataclass(frozen=True)
 class Finding:
+    """One thing that is wrong with a stack.
+
+    Attributes
+    ----------
+    kind : str
+        A fixed word for scripts, such as "saturated" or "bleaching".
+    text : str
+        The fault, and after a colon the action.
+    """
+
     kind: str
-    """A fixed word, for scripts."""
     text: str
-    """The fault, and after a colon the action."""
 
 
 def findings(quality: Quality, settings: LocateSettings) -> list[Finding]:
@@ -34,11 +42,11 @@ def findings(quality: Quality, settings: LocateSettings) -> list[Finding]:
     return [*_of_the_image(quality), *sizes, *_of_the_errors(quality, settings), *_of_the_particles(quality, settings)]
 
 
-def bleaching(first: Quality, now: Quality) -> list[Finding]:
-    """Between two stacks of one series."""
+def bleaching(first: Quality, now: Quality, since: str = "the first stack") -> list[Finding]:
+    """Between two stacks of one time series. `since` names the first."""
     if not (first.brightness and now.brightness) or (lost := 1 - now.brightness / first.brightness) < MOST_FADING:
         return []
-    fault = f"The particles have faded by {percent(lost)} since the first stack"
+    fault = f"The particles have faded by {percent(lost)} since {since}"
     return [Finding("bleaching", f"{fault}: lower the laser power, or scan less often.")]
 
 
@@ -68,7 +76,7 @@ def _of_the_errors(quality: Quality, settings: LocateSettings) -> Iterator[Findi
     if not (known := np.isfinite(errors)).any():
         return
     if (typical := np.median(errors[known])) > MOST_ERROR * min(settings.hard_diameters):
-        mend = "collect more light" + ", or use the joint fit" * (settings.method is not Method.JOINT)
+        mend = "collect more light" if settings.method is Method.JOINT else "collect more light, or use the joint fit"
         yield Finding("noisy", f"Even away from the faces, the axial error is {1e3 * typical:.0f} nm: {mend}.")
     # The first and the last slab are worse for lying at a face.
     z, errors = z[1:-1][known[1:-1]], errors[1:-1][known[1:-1]]

@@ -99,13 +99,24 @@ def chi2_at(stack: Stack, ssf: SSF, centres: np.ndarray, shifts: np.ndarray) -> 
 
 @dataclass(frozen=True)
 class ProbabilityMap:
-    """χ² around one particle, and the paper's reading of it. `z`, `y` and `x` are the grid's coordinates in µm."""
+    """χ² around one particle, and the paper's reading of it.
+
+    Attributes
+    ----------
+    z : ndarray
+        The grid's coordinates along z, in µm.
+    y : ndarray
+        Likewise along y.
+    x : ndarray
+        Likewise along x.
+    chi2 : ndarray
+        χ² / min χ², as (z, y, x).
+    """
 
     z: np.ndarray
     y: np.ndarray
     x: np.ndarray
     chi2: np.ndarray
-    """χ² / min χ², as (z, y, x)."""
 
     @property
     def probability(self) -> np.ndarray:
@@ -113,7 +124,13 @@ class ProbabilityMap:
         return _probability(self.chi2)
 
     def cuts(self) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For each axis, the coordinates, χ² and probability along the line through the minimum."""
+        """The lines through the minimum.
+
+        Returns
+        -------
+        dict
+            For "z", "y" and "x": the coordinates in µm, χ² and the probability.
+        """
         best = np.unravel_index(self.chi2.argmin(), self.chi2.shape)
         lines: dict[str, tuple] = {
             name: (*best[:axis], slice(None), *best[axis + 1 :]) for axis, name in enumerate("zyx")

@@ -81,7 +81,7 @@ def _select_species(stack: Stack, centres: np.ndarray, first: np.ndarray, settin
         misfits = []
         for number in (smaller, larger):
             ssf = measure_ssf(stack, centres[first == number], extent)
-            misfits.append(chi2_at(stack, ssf, nearest[own], shifts).min(axis=1) * ssf.leniency(extent))
+            misfits.append(chi2_at(stack, ssf, nearest[own], shifts).min(axis=1) * ssf.likelihood_scale(extent))
         species[own[misfits[1] < misfits[0]]] = larger
     return species
 

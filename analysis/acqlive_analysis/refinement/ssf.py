@@ -26,7 +26,7 @@ class SSF:
     def half(self) -> np.ndarray:
         return np.array(self.image.shape) // 2
 
-    def leniency(self, extent: np.ndarray) -> float:
+    def likelihood_scale(self, extent: np.ndarray) -> float:
         """The factor that puts the χ² of two SSFs on one scale, by the likelihood of Gaussian errors.
 
         An SSF that expects neighbours in part of its window weighs that part less, and would otherwise fit anything.

@@ -21,7 +21,13 @@ SLIP_DYE_UM = 0.02  # dye adsorbed on the cover slip, as a thickness of solid dy
 
 
 class SimulatedConfocal:
-    """A laser-scanning confocal with a sample on its stage. The attributes are its knobs."""
+    """A laser-scanning confocal with a sample on its stage. Its attributes, such as `gain_v`, are its knobs.
+
+    Parameters
+    ----------
+    simulation : Simulation
+        The sample and the optics.
+    """
 
     def __init__(self, simulation: Simulation) -> None:
         self.simulation = simulation
@@ -50,14 +56,32 @@ class SimulatedConfocal:
 
     @property
     def dtype(self) -> type[np.unsignedinteger]:
+        """The type of its pixels."""
         return np.uint8 if self.bit_depth == 8 else np.uint16
 
     def is_due(self, fault: str) -> bool:
-        """Whether the next frame is the one that is to suffer this fault."""
+        """Whether the next frame is the one that is to suffer a fault.
+
+        Parameters
+        ----------
+        fault : str
+            "drop", "hang" or "stage".
+
+        Returns
+        -------
+        bool
+            As the simulation has it.
+        """
         return (fault, self.frames + 1) == (self.simulation.fault, self.simulation.fault_frame)
 
     def frame(self) -> np.ndarray:
-        """Scan one frame at the present settings. It bleaches the sample and lets it move on."""
+        """Scan one frame at the present settings. It bleaches the sample and lets it move on.
+
+        Returns
+        -------
+        ndarray
+            Grey levels (y, x).
+        """
         self.frames += 1
         depth = self._depth_at(self.position_um)
         full_power_ms = self.exposure_ms * self.laser_percent / 100 * self.shutter_open
@@ -74,7 +98,18 @@ class SimulatedConfocal:
         return np.rint(level * top).clip(0, top).astype(self.dtype)
 
     def light(self, depth_um: float) -> np.ndarray:
-        """The noise-free plane at a depth, as a share of what fresh, solid dye gives at the slip."""
+        """The noise-free plane at a depth.
+
+        Parameters
+        ----------
+        depth_um : float
+            From the cover slip, in µm.
+
+        Returns
+        -------
+        ndarray
+            (y, x), as a share of what fresh, solid dye gives at the cover slip.
+        """
         simulation, sample, offsets = self.simulation, self.sample, self._optics.offsets
         response = self._optics.response(min(depth_um, simulation.depth_um), self.pinhole_airy)
         # How much of the PSF lies beyond a face: trapezoids, so that the face is at exactly 0.
@@ -101,7 +136,18 @@ class SimulatedConfocal:
         return position_um * self.simulation.focus_direction * self.simulation.axial_factor
 
     def stack(self, positions_um: Iterable[float]) -> np.ndarray:
-        """A frame at each stage position in turn, without the core: quick, for tests and benchmarks."""
+        """Scan without Micro-Manager's core, which is quick, for tests and benchmarks.
+
+        Parameters
+        ----------
+        positions_um : iterable of float
+            The stage positions to visit in turn, in µm.
+
+        Returns
+        -------
+        ndarray
+            A frame (y, x) for each.
+        """
         self.shutter_open = True
         try:
             frames = []
@@ -112,10 +158,17 @@ class SimulatedConfocal:
             self.shutter_open = False
 
     def truth(self, shallow_um: float = 0.0) -> pd.DataFrame:
-        """Every sphere as it is now, in the coordinates of a stack that starts at stage position `shallow_um`.
+        """Every sphere as it is now, also those out of sight.
 
-        The columns are `z`, `y`, `x`, the dyed `radius`, `hard_radius`, `dye` and `species`.
-        Spheres out of sight are included.
+        Parameters
+        ----------
+        shallow_um : float, default 0
+            The stage position of the first plane, in µm, of the stack whose coordinates are wanted.
+
+        Returns
+        -------
+        DataFrame
+            `z`, `y`, `x`, the dyed `radius` and `hard_radius` in µm, `dye` and `species`.
         """
         z, y, x = (self.sample.centres - [self._depth_at(shallow_um), 0, 0]).T
         radii = {"radius": self.sample.dyed_radii, "hard_radius": self.sample.radii}

@@ -23,53 +23,102 @@ SAMPLES: dict[str, dict[str, Any]] = {name: {"arrangement": name} for name in VO
 
 @dataclass(frozen=True)
 class Simulation:
-    """Equal simulations, driven alike, give equal frames. The cover slip is at stage position 0."""
+    """A sample on the simulated confocal, to be given wherever a configuration is expected.
+
+    Equal simulations, driven alike, give equal frames. The cover slip is at stage position 0.
+
+    Parameters
+    ----------
+    arrangement : str, default 'glass'
+        "glass", "crystal", "gel" or "dilute".
+    diameter_um : float, default 2.0
+        The spheres' hard diameter, in µm.
+    polydispersity : float, default 0.04
+        The standard deviation of their radii over the mean.
+    volume_fraction : float, optional
+        By default, what is typical of the arrangement.
+    dyed_fraction : float, default 1.0
+        The share of the radius that holds dye; below 1 for core-shell spheres.
+    dark : bool, default False
+        Undyed spheres in a dyed solvent.
+    diffusion_um2_s : float, default 0.0
+        In µm²/s. The sample's clock advances by the exposure at each frame, so that runs can be repeated.
+    depth_um : float, default 30.0
+        Of the sample, in µm.
+    attenuation_um : float, default 50.0
+        The depth in µm over which the signal falls by a factor of e.
+    bleaching_per_s : float, default 0.03
+        The rate at which dye fades, away from the focal plane, at full laser power.
+    sample_index : float, default 1.49
+        Its refractive index. The mismatch with the immersion oil gives a spherical aberration that grows with depth.
+    numerical_aperture : float, default 1.35
+        The objective's.
+    pixels : tuple[int, int], default (512, 512)
+        The frame (y, x).
+    pitch_um : float, default 0.16
+        The pixel size that Micro-Manager is told, in µm.
+    pitch_error : tuple[float, float], default (0.0, 0.0)
+        The shares by which the true pitch along y and x exceeds it, in the middle of the field.
+    barrel : float, default 0.0
+        The share by which a corner of the field truly lies further from the middle than it seems.
+    axial_factor : float, default 1.0
+        True depth over the stage's travel.
+    focus_direction : int, default 1
+        +1 if a larger stage position is deeper, -1 if it is shallower.
+    sequenceable : bool, default True
+        Whether the stage can run a hardware sequence.
+    seed : int, default 0
+        For the sample and the noise.
+    fault : str, optional
+        What goes wrong at `fault_frame`. With "drop" the camera loses that frame, with "hang" it falls silent, and with
+        "stage" the stage raises.
+    fault_frame : int, default 1
+        Counted from 1.
+    other_diameters_um : tuple of float, optional
+        Those of further species, in µm. Each is as numerous as the first.
+    other_dyes : tuple of float, optional
+        How brightly each of those is dyed, relative to the first; by default alike.
+    size_range : float, default 1.0
+        Radii are spread evenly in their logarithm over this factor: 4 is from half the diameter to twice.
+    hollow_fraction : float, default 0.0
+        The share of the dyed radius that is an undyed core; above 0 for shell-dyed spheres.
+    speckle : float, default 0.0
+        The share of the pixels in each frame that the detector fills with a random level.
+
+    Examples
+    --------
+    >>> sample = acqlive.Simulation("gel", diameter_um=1.6, pixels=(128, 128), seed=3)
+    >>> with acqlive.Microscope(sample) as microscope:
+    ...     truth = microscope.simulator.truth(shallow_um=2)
+    """
 
     arrangement: str = "glass"
     diameter_um: float = 2.0
     polydispersity: float = 0.04
     volume_fraction: float | None = None
-    """By default, what is typical of the arrangement."""
     dyed_fraction: float = 1.0
-    """The share of the radius that holds dye; below 1 for core-shell spheres."""
     dark: bool = False
-    """Undyed spheres in a dyed solvent."""
     diffusion_um2_s: float = 0.0
-    """The sample's clock advances by the exposure at each frame, so that runs can be repeated."""
     depth_um: float = 30.0
     attenuation_um: float = 50.0
-    """The depth over which the signal falls by a factor of e."""
     bleaching_per_s: float = 0.03
-    """The rate at which dye fades, away from the focal plane, at full laser power."""
     sample_index: float = 1.49
-    """Its mismatch with the immersion oil gives a spherical aberration that grows with depth."""
     numerical_aperture: float = 1.35
     pixels: tuple[int, int] = (512, 512)
     pitch_um: float = 0.16
-    """The pixel size that Micro-Manager is told."""
     pitch_error: tuple[float, float] = (0.0, 0.0)
-    """The shares by which the true pitch along y and x exceeds it, in the middle of the field."""
     barrel: float = 0.0
-    """The share by which a corner of the field truly lies further from the middle than it seems."""
     axial_factor: float = 1.0
-    """True depth over the stage's travel."""
     focus_direction: int = 1
-    """+1 if a larger stage position is deeper, -1 if it is shallower."""
     sequenceable: bool = True
     seed: int = 0
     fault: str | None = None
-    """What goes wrong at frame number `fault_frame`, counted from 1: one of `FAULTS`."""
     fault_frame: int = 1
     other_diameters_um: tuple[float, ...] = ()
-    """Further species, each as numerous as the first."""
     other_dyes: tuple[float, ...] = ()
-    """How brightly each of those is dyed, relative to the first; by default alike."""
     size_range: float = 1.0
-    """Radii are spread evenly in their logarithm over this factor: 4 is from half the diameter to twice."""
     hollow_fraction: float = 0.0
-    """The share of the dyed radius that is an undyed core; above 0 for shell-dyed spheres."""
     speckle: float = 0.0
-    """The share of the pixels in each frame that the detector fills with a random level."""
 
     def __post_init__(self) -> None:
         if self.arrangement not in VOLUME_FRACTIONS:
@@ -110,7 +159,18 @@ class Simulation:
 
     @classmethod
     def named(cls, arrangement: str) -> "Simulation":
-        """What `--config sim` loads: like a real scanner, it is a little off what it claims."""
+        """What `--config sim:NAME` loads. Like a real scanner, it is a little off the pitch that it claims.
+
+        Parameters
+        ----------
+        arrangement : str
+            The name of an arrangement, or of a hard sample such as "binary".
+
+        Returns
+        -------
+        Simulation
+            With 512 x 512 pixels.
+        """
         if arrangement not in SAMPLES:
             raise MicroscopeError(f"The simulator has no {arrangement!r} sample. Choose one of {', '.join(SAMPLES)}.")
         return cls(**SAMPLES[arrangement], pitch_error=(0.008, 0.013), barrel=0.003)
@@ -132,4 +192,5 @@ class Simulation:
 
     @property
     def phi(self) -> float:
+        """The volume fraction: as given, or else what is typical of the arrangement."""
         return VOLUME_FRACTIONS[self.arrangement] if self.volume_fraction is None else self.volume_fraction

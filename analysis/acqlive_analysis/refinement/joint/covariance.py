@@ -13,7 +13,7 @@ from scipy.spatial import cKDTree
 
 from acqlive_analysis.kernels.lanes import LANES, load, spread, total
 from acqlive_analysis.kernels.threads import in_chunks, kernel
-from acqlive_analysis.refinement.joint.fit_data import Canvas
+from acqlive_analysis.refinement.joint.fit_data import FitData
 from acqlive_analysis.refinement.joint.one_sphere import (
     BRIGHTNESS,
     RADIUS,
@@ -23,43 +23,52 @@ from acqlive_analysis.refinement.joint.one_sphere import (
     Z,
     cholesky,
     chord,
-    cut_stamp,
+    interpolate_profile,
     locate_column,
-    new_stamp,
+    new_profile,
 )
 from acqlive_analysis.refinement.joint.sweep import ROUNDING, Prior, normals
 from acqlive_analysis.refinement.joint.templates import Templates
 from acqlive_analysis.stack import span
 
-NEIGHBOURS = 12
-WEAKEST = 0.01  # of all a sphere's couplings together
-PROBES = 2000
+NEIGHBOURS = 12  # the first shell of a dense packing
+WEAKEST = 0.01  # of all a sphere's couplings together: a weaker neighbour does not change its error
+PROBES = 2000  # they tell a variance to 3 %
+PROBES_PER_SPHERE = 20  # more around one sphere would only sample the same voxels again
+PROBE_DISTANCE = 0.6  # radii from a real sphere: among its voxels, but with slopes that its fit has not used up
+STRONGEST_PULL = 4  # standard deviations: a few probes on a speck of dirt must not widen every ellipsoid
+COUPLED_BLUR = 0.8  # of the reach of their slopes: spheres with a wider gap between them are not coupled
 MEDIAN_SQUARE = 0.455  # of a standard normal variable
 
 
 def covariances(
-    canvas: Canvas, spheres: np.ndarray, curvature: np.ndarray, wanted: np.ndarray, templates: Templates, prior: Prior
+    data: FitData, spheres: np.ndarray, curvature: np.ndarray, wanted: np.ndarray, templates: Templates, prior: Prior
 ) -> tuple[np.ndarray, np.ndarray]:
     """The (wanted, 5, 5) covariances, and the factor (wanted, 3) by which the probes have scaled each variance.
 
     `curvature` is each sphere's own JᵀWJ. The prior's precision is one for all spheres, or a row for each.
+    With A the sphere's own block of the Hessian, N its neighbours' and C their coupling, and F the factors:
+
+        covariance = √F (A - C N⁻¹ Cᵀ)⁻¹ √F
     """
     rng = np.random.default_rng(0)
-    rows = np.sort(rng.choice(wanted, min(PROBES, 20 * len(wanted))))
-    hosts, precision = spheres[rows], np.broadcast_to(prior.precision, spheres.shape)
-    directions = rng.standard_normal((len(hosts), 3))
-    probes = hosts.copy()
-    probes[:, :3] += 0.6 * hosts[:, [RADIUS]] * directions / np.linalg.norm(directions, axis=1, keepdims=True)
-    everyone = np.concatenate([spheres, probes])
-    probed = normals(canvas.residual, canvas.weight, probes, templates)
+    rows = np.sort(rng.choice(wanted, min(PROBES, PROBES_PER_SPHERE * len(wanted))))
+    probed_spheres, precision = spheres[rows], np.broadcast_to(prior.precision, spheres.shape)
+    directions = rng.standard_normal((len(probed_spheres), 3))
+    probes = probed_spheres.copy()
+    probes[:, :3] += (
+        PROBE_DISTANCE * probed_spheres[:, [RADIUS]] * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    )
+    spheres_and_probes = np.concatenate([spheres, probes])
+    probed = normals(data.residual, data.weight, probes, templates)
     blocks = np.concatenate([curvature, probed[:, :, :5]]) * (1 + ROUNDING * np.eye(5))
     blocks += np.concatenate([precision, precision[rows]])[:, :, None] * np.eye(5)
 
-    pairs = _overlapping(everyone, len(spheres), templates)
+    pairs = _overlapping(spheres_and_probes, len(spheres), templates)
     # A coupling is a correction, and can do with fewer columns: the more so, the more pixels the blur spans.
     stride = int(np.clip(1.5 * templates.core[0] / max(templates.voxel[1:]), 1, 3))
     couplings = np.empty((len(pairs), 5, 5), np.float32)
-    in_chunks(_couple_all, len(pairs), couplings, pairs, everyone, canvas.weight, templates, stride)
+    in_chunks(_couple_all, len(pairs), couplings, pairs, spheres_and_probes, data.weight, templates, stride)
     firsts, counts, others, which = _neighbour_lists(pairs, couplings, blocks, len(spheres))
     chosen = np.concatenate([wanted, len(spheres) + np.arange(len(probes))])
     left = np.empty((len(chosen), 5, 5))
@@ -72,22 +81,25 @@ def covariances(
 
 
 def _excess(pulls: np.ndarray, white: np.ndarray, depths: np.ndarray, wanted_depths: np.ndarray) -> np.ndarray:
-    """The ratio of squared pulls to what white noise gives, smoothed over depth. It is never taken to be below 1."""
+    """The ratio of squared pulls to what white noise gives, smoothed over depth. It is never taken to be below 1.
+
+    A probe's pull is JᵀWr. For white noise its mean square is the probe's curvature with its neighbours free.
+    """
     grid = np.linspace(depths.min(), depths.max(), 24)
     window = np.exp(-0.5 * ((grid[:, None] - depths) / (np.ptp(depths) / 4 + 1e-9)) ** 2)
-    # A few probes on a speck of dirt must not widen every ellipsoid: a pull counts as at most four deviations.
-    pulls = np.minimum(pulls, 16 * white * np.median(pulls / white, axis=0) / MEDIAN_SQUARE)
+    pulls = np.minimum(pulls, STRONGEST_PULL**2 * white * np.median(pulls / white, axis=0) / MEDIAN_SQUARE)
+    # A probe that lies mostly outside the stack has next to no curvature, and counts for less.
     weight = 1 / (white + 0.2 * np.median(white, axis=0))
     ratio = (window @ (pulls * weight)) / (window @ (white * weight))
     return np.column_stack([np.interp(wanted_depths, grid, along) for along in ratio.T]).clip(1)
 
 
-def _overlapping(everyone: np.ndarray, real: int, templates: Templates) -> np.ndarray:
+def _overlapping(spheres_and_probes: np.ndarray, real: int, templates: Templates) -> np.ndarray:
     """Pairs (later, earlier) whose surfaces lie within the blur of each other. Probes do not meet probes."""
-    radius = np.median(everyone[:, RADIUS])
+    radius = np.median(spheres_and_probes[:, RADIUS])
     lateral, axial = templates.core[0], (templates.core[1] + templates.core[2]) / 2
-    scaled = everyone[:, :3] / (2 * radius + 0.8 * np.array([axial, lateral, lateral]))
-    stretch = np.maximum(everyone[:, RADIUS] / radius, 1)
+    scaled = spheres_and_probes[:, :3] / (2 * radius + COUPLED_BLUR * np.array([axial, lateral, lateral]))
+    stretch = np.maximum(spheres_and_probes[:, RADIUS] / radius, 1)
     # A few large spheres are looked up apart, so that they do not widen the search for all.
     tree, usual = cKDTree(scaled), np.quantile(stretch, 0.98)
     large = np.flatnonzero(stretch > usual)
@@ -96,7 +108,7 @@ def _overlapping(everyone: np.ndarray, real: int, templates: Templates) -> np.nd
     pairs = np.concatenate([tree.query_pairs(usual, output_type="ndarray"), np.unique(np.sort(far), axis=0)])[:, ::-1]
     distance = np.linalg.norm(scaled[pairs[:, 0]] - scaled[pairs[:, 1]], axis=1)
     pairs = pairs[(pairs[:, 1] < real) & (distance < stretch[pairs].mean(axis=1))]
-    return np.ascontiguousarray(pairs[np.argsort(pairs[:, 0] * len(everyone) + pairs[:, 1])], np.int64)
+    return np.ascontiguousarray(pairs[np.argsort(pairs[:, 0] * len(spheres_and_probes) + pairs[:, 1])], np.int64)
 
 
 def _neighbour_lists(pairs: np.ndarray, couplings: np.ndarray, blocks: np.ndarray, real: int) -> tuple[np.ndarray, ...]:
@@ -105,12 +117,13 @@ def _neighbour_lists(pairs: np.ndarray, couplings: np.ndarray, blocks: np.ndarra
     A pair's number is complemented (~) where its block has to be transposed.
     """
     diagonal = np.einsum("nii->ni", blocks).astype(np.float32)
+    # The sum of the squared correlations between the two spheres' parameters, Σ Cᵢⱼ² / (Aᵢᵢ Bⱼⱼ).
     strength = (1 / diagonal[pairs[:, 0], None] @ couplings**2 @ (1 / diagonal[pairs[:, 1], :, None])).ravel()
     mutual = np.flatnonzero(pairs[:, 0] < real)
     owners, others = np.concatenate([pairs, pairs[mutual, ::-1]]).T
     which = np.concatenate([np.arange(len(pairs)), ~mutual])
     strength = np.concatenate([strength, strength[mutual]])
-    order = np.argsort(owners + 1 / (2 + strength.astype(float)))
+    order = np.argsort(owners + 1 / (2 + strength.astype(float)))  # by owner, and then by falling strength
     matters = strength > WEAKEST * np.bincount(owners, strength, len(blocks))[owners]
     firsts = np.searchsorted(owners[order], np.arange(len(blocks) + 1))
     return firsts, np.bincount(owners[matters], minlength=len(blocks)), others[order], which[order]
@@ -191,12 +204,12 @@ def _couple_all(
     templates: Templates,
     stride: int,
 ) -> None:
-    mine, theirs, window = new_stamp(templates), new_stamp(templates), (0, 0, 0.0)
+    mine, theirs, window = new_profile(templates), new_profile(templates), (0, 0, 0.0)
     for n in range(start, stop):
         one, other = spheres[pairs[n, 0]], spheres[pairs[n, 1]]
         if n == start or pairs[n, 0] != pairs[n - 1, 0]:
-            window = cut_stamp(mine, templates, one, templates.core)
-        their_window = cut_stamp(theirs, templates, other, templates.core)
+            window = interpolate_profile(mine, templates, one, templates.core)
+        their_window = interpolate_profile(theirs, templates, other, templates.core)
         couple(couplings[n], weight, mine, window, one, theirs, their_window, other, templates, stride)
 
 
@@ -213,7 +226,7 @@ def couple(
     templates: Templates,
     stride: int,
 ) -> None:
-    """`block` = J₁ᵀWJ₂ over the voxels that two spheres' stamps share, estimated from one column in `stride`."""
+    """`block` = J₁ᵀWJ₂ over the voxels that two spheres' profiles share, estimated from one column in `stride`."""
     voxel, width = templates.voxel, mine.shape[2]
     first, last = max(window[0], their_window[0]), min(window[0] + window[1], their_window[0] + their_window[1])
     last = min(last, templates.planes)

@@ -13,6 +13,13 @@ from acqlive_analysis.refinement.joint.psf import hats
 
 SPLINE_SPAN = 12  # diameters between the knots of the background's lateral spline
 MOST_SPANS = 6
+NODE_SPACING = 1.3  # diameters: each node then has a sphere's worth of voxels in every plane
+DIAMETERS_PER_KNOT = 2.5  # of depth, for the changes that are smooth in it
+GAIN_PRECISION = 25  # a step of 20 % in the spheres' brightness costs one unit of χ²
+GAIN_LIMITS = (0.4, 2.5)  # of one step, beyond which the linear model does not hold
+LONGEST_FLICKER_STEP = 0.3  # in its logarithm, likewise
+DAMPING = (1e-5, 1e-3, 1e-3)  # of the typical curvature by background, gain and growth
+SIDE_WEIGHT = 0.01  # of the nodes at the field's sides, while the spheres that those cut are yet to be found
 
 
 def _lateral_basis(nodes: int, spans: int, degree: int) -> np.ndarray:
@@ -36,7 +43,7 @@ class Fields:
 
     @classmethod
     def flat(cls, shape: tuple[int, ...], voxel: np.ndarray, diameter: float) -> "Fields":
-        nodes = np.maximum(np.rint(voxel[1:] * shape[1:] / (1.3 * diameter)).astype(int), 2) + 1
+        nodes = np.maximum(np.rint(voxel[1:] * shape[1:] / (NODE_SPACING * diameter)).astype(int), 2) + 1
         return cls(np.zeros((*nodes, shape[0])), np.ones((*nodes, shape[0])), np.ones(shape[0]), shape, voxel, diameter)
 
     @property
@@ -68,9 +75,13 @@ class Fields:
         return down @ np.moveaxis(field, 2, 0).astype(np.float32) @ right.T
 
     def _follow_flicker(self, gains: np.ndarray, variances: np.ndarray) -> None:
-        """Take in the planes' own gains, as far as they differ from their neighbours' by more than chance."""
-        wanted = np.log(self.flicker) + gains.clip(-0.3, 0.3)
+        """Take in the planes' own gains, as far as they differ from their neighbours' by more than chance.
+
+        Each is shrunk by power / (power + its variance), where the power is that of the true flicker.
+        """
+        wanted = np.log(self.flicker) + gains.clip(-LONGEST_FLICKER_STEP, LONGEST_FLICKER_STEP)
         # Second differences see flicker, but not the smooth errors that a layer of spheres can share.
+        # They have 6 times its variance.
         power = robust_spread(np.diff(wanted, 2)) ** 2 / 6 if len(wanted) > 8 else 0.0
         power = max(power - 2 * np.median(variances), 0)
         wanted -= gaussian_filter1d(wanted, self.diameter / 2 / self.voxel[0])
@@ -89,9 +100,13 @@ class Fields:
         """One Gauss-Newton step for the background. Returns the spheres' gain and growth that go with it, at the nodes.
 
         In a dense sample a higher background looks much like dimmer, larger spheres, so that fitting these in
-        turn would crawl. The step therefore takes in smooth changes of all spheres' brightness and radius.
-        `sums` is (3, 4, node y, node x, plane): the weighted sums of products of (1, light, swell) with
-        (1, light, swell, residual), in units of the illumination. Radii change by about `radius_step` at most.
+        turn would crawl. The step therefore takes in smooth changes of all spheres' brightness and radius. It is the
+        weighted least-squares solution, for three smooth functions of position, of
+
+            residual = Δbackground / illumination + gain x light + growth x radius slope
+
+        `sums` is (3, 4, node y, node x, plane): the weighted sums of products of (1, light, radius slope) with
+        (1, light, radius slope, residual), in units of the illumination. Radii change by about `radius_step` at most.
         With an `anchor` pixel (y, x), at which the levels are known already, only their lateral change is fitted.
         """
         planes, lengths = self.shape[0], self.size_um / self.diameter
@@ -105,9 +120,9 @@ class Fields:
         per_grey = 1 / np.moveaxis(self.illumination, -1, 0)[:, None]
         sums[:, 0] *= per_grey
         sums[:, :, 0] *= per_grey  # now the background is in grey levels
-        if anchor is not None:  # the spheres that the sides cut are yet to be found
-            sums[..., [0, -1], :] *= 0.01
-            sums[..., [0, -1]] *= 0.01
+        if anchor is not None:
+            sums[..., [0, -1], :] *= SIDE_WEIGHT
+            sums[..., [0, -1]] *= SIDE_WEIGHT
         gradient = (down.T @ sums[:, :, 3] @ right).reshape(planes, -1)
         down_pairs, right_pairs = (
             (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1) for basis in (down, right)
@@ -117,30 +132,31 @@ class Fields:
 
         # First everything that is smooth in depth.
         part, i, j = np.indices((3, m, n)).reshape(3, -1)
-        deep = hats(np.linspace(0, 1, planes), int(np.clip(lengths[0] / 2.5, 1, 5)) + 1)
+        deep = hats(np.linspace(0, 1, planes), int(np.clip(lengths[0] / DIAMETERS_PER_KNOT, 1, 5)) + 1)
         matrix = np.einsum("zp,zq,zab->paqb", deep, deep, normal, optimize=True).reshape(deep.shape[1] * len(part), -1)
         # Damping keeps a part of the stack without spheres as it is.
         kinds, diagonal = np.tile(part, deep.shape[1]), np.diagonal(matrix)
         typical = np.bincount(kinds, diagonal, 3) / np.bincount(kinds, minlength=3).clip(1)
-        damping = [1e-5, 1e-3, 1e-3] * typical + [0, 25, 1 / max(radius_step, 1e-9) ** 2]
+        damping = DAMPING * typical + [0, GAIN_PRECISION, 1 / max(radius_step, 1e-9) ** 2]
         unit = (diagonal + damping[kinds]) ** -0.5
         matrix = (matrix + np.diag(damping[kinds])) * np.outer(unit, unit)
-        steps = deep @ (unit * np.linalg.solve(matrix, unit * (deep.T @ gradient).ravel())).reshape(deep.shape[1], -1)
+        at_knots = unit * np.linalg.solve(matrix, unit * (deep.T @ gradient).ravel())
+        steps = deep @ at_knots.reshape(deep.shape[1], -1)
 
         # Then a parabola in each plane, which a cover slip or a flickering laser needs. It is the intercept of a
-        # regression on light and swell, which errors shared by a layer of spheres cannot bias.
+        # regression on light and radius slope, which errors shared by a layer of spheres cannot bias.
         own = np.flatnonzero(i + j <= 2)
         pull = (gradient - np.einsum("zab,zb->za", normal, steps))[:, own, None]
-        ridge = np.diag(np.array([0, 25, (0.1 * self.diameter) ** -2])[part[own]])
+        ridge = np.diag(np.array([0, GAIN_PRECISION, (0.1 * self.diameter) ** -2])[part[own]])
         inverse = np.linalg.inv(normal[:, own[:, None], own] + ridge)
         detail = (inverse @ pull)[..., 0]
         if anchor is None:
             even = np.argmax(part[own] == 1)  # the gain of the whole plane; two orthogonal constants make it ±1
             self._follow_flicker(detail[:, even] * down[0, 0] * right[0, 0], inverse[:, even, even])
-        steps[:, own] += detail * (part[own] == 0) * (anchor is None)
+            steps[:, own] += detail * (part[own] == 0)
         background, gain, growth = (down @ steps.reshape(planes, 3, m, n) @ right.T).transpose(1, 2, 3, 0)
         if anchor is not None:
             at_anchor = [self.in_columns(step, *anchor[:, None])[0] for step in (background, gain)]
-            background, gain = background - at_anchor[0], (1 + gain) / (1 + at_anchor[1]).clip(0.4) - 1
+            background, gain = background - at_anchor[0], (1 + gain) / (1 + at_anchor[1]).clip(GAIN_LIMITS[0]) - 1
         self.background += background
-        return (1 + gain).clip(0.4, 2.5), growth.clip(-radius_step, radius_step)
+        return (1 + gain).clip(*GAIN_LIMITS), growth.clip(-radius_step, radius_step)

@@ -12,10 +12,12 @@ from acqlive_analysis.kernels.threads import each, in_chunks, kernel
 from acqlive_analysis.refinement.joint.fields import Fields
 from acqlive_analysis.refinement.joint.noise import Noise, censored
 from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS, RADIUS, chord
-from acqlive_analysis.refinement.joint.sweep import paint_all
+from acqlive_analysis.refinement.joint.sweep import render_all
 from acqlive_analysis.refinement.joint.templates import Templates
 from acqlive_analysis.stack import Stack, span
 
+CLEAR_OF_LIMITS = 2.5  # standard deviations: nearer a detector's limit, the noise is cut off and would seem too small
+CHI2_REACH = 1.15  # radii: a sphere's χ² takes in its blurred edge
 _PAIRS = np.array([[0, 1, 2, 3], [1, 4, 5, 6], [2, 5, 7, 8]])  # where `_sum_products` keeps each product
 
 
@@ -32,7 +34,7 @@ def blank(shape: tuple[int, ...]) -> np.ndarray:
     return np.zeros((shape[1], shape[2], shape[0] + LANES - 1), np.float32)
 
 
-class Canvas:
+class FitData:
     def __init__(self, stack: Stack, diameter: float) -> None:
         self.stack, self.planes = stack, stack.shape[0]
         self.grey, self.residual, self.weight = (blank(stack.shape) for _ in range(3))
@@ -65,7 +67,7 @@ class Canvas:
     def guess_levels(self, spheres: np.ndarray, templates: Templates, columns: tuple[np.ndarray, np.ndarray]) -> Levels:
         """From a regression of some columns on the spheres' light."""
         self.residual.fill(0)
-        paint_all(self.residual, spheres, templates)
+        render_all(self.residual, spheres, templates)
         light, grey = (image[columns][:, : self.planes].astype(float) for image in (self.residual, self.grey))
         spread_of_light, spread_of_grey = light - light.mean(axis=0), grey - grey.mean(axis=0)
         contrast = np.sum(spread_of_light * spread_of_grey) / (np.sum(spread_of_light**2) + 1e-30)
@@ -78,20 +80,20 @@ class Canvas:
     def renew(
         self, spheres: np.ndarray, templates: Templates, radius_step: float, anchor: np.ndarray | None = None
     ) -> None:
-        """Paint the spheres afresh, refit the background, and work out residual and weights.
+        """Render the spheres afresh, refit the background, and work out residual and weights.
 
         The spheres' brightness and radii take part in that refit, the radii by at most `radius_step`.
         """
-        light, swell, fields = self.residual, self.weight, self.fields  # the buffers are borrowed
-        each(lambda buffer: buffer.fill(0), (light, swell))
-        paint_all(light, spheres, templates, swell=swell)
+        light, radius_slope, fields = self.residual, self.weight, self.fields  # the buffers are borrowed
+        each(lambda buffer: buffer.fill(0), (light, radius_slope))
+        render_all(light, spheres, templates, radius_slope=radius_slope)
         self._stand_in_for_clipped(weighed=False)
         sums = np.zeros((*fields.background.shape[:2], 9, light.shape[2]), np.float32)
-        in_chunks(_sum_products, len(sums), sums, self.grey, light, swell, *self._smooth_parts())
+        in_chunks(_sum_products, len(sums), sums, self.grey, light, radius_slope, *self._smooth_parts())
         gain, growth = fields.refit(np.moveaxis(sums[..., : self.planes], 2, 0)[_PAIRS], radius_step, anchor)
         spheres[:, RADIUS] += fields.at(growth, spheres[:, :3])
         spheres[:, BRIGHTNESS] *= fields.at(gain, spheres[:, :3])
-        in_chunks(_weigh, len(light), self.grey, light, swell, *self._smooth_parts(gain, growth))
+        in_chunks(_weigh, len(light), self.grey, light, radius_slope, *self._smooth_parts(gain, growth))
         self._stand_in_for_clipped(weighed=True)
 
     def learn_noise(self, columns: tuple[np.ndarray, np.ndarray]) -> None:
@@ -100,8 +102,7 @@ class Canvas:
         grey = self.grey[columns][:, : self.planes]
         residual = self.residual[columns][:, : self.planes] * illumination
         level = grey - residual
-        # Near a limit the noise is cut off, and would seem too small.
-        margin = 2.5 * np.sqrt(self.noise.variance(level, slice(None)))
+        margin = CLEAR_OF_LIMITS * np.sqrt(self.noise.variance(level, slice(None)))
         usable = (level - margin > self._limits[0]) & (level + margin < self._limits[1])
         if (usable & (self.weight[columns][:, : self.planes] > 0)).sum() > 100:  # a new canvas has no residual yet
             least = 1e-6 * float(np.median(illumination)) ** 2
@@ -111,7 +112,9 @@ class Canvas:
         """Reduced χ² within each sphere and a little around it.
 
         The weights were learned from the residual, misfit and all. What differs between neighbouring planes of
-        these columns is noise alone, and χ² is measured against that, so that a poor model does not come out at 1.
+        these columns is noise alone, and χ² is measured against that, so that a poor model does not come out at 1:
+
+            χ² = Σ W r² / (voxels - 5) / (½ mean of (Δ √W r)²)
         """
         whitened = (self.residual[columns] * np.sqrt(self.weight[columns]))[:, : self.planes]
         sums = np.zeros((len(spheres), 2))
@@ -146,7 +149,7 @@ def _sum_squares(
 ) -> None:
     heights = np.empty(residual.shape[2] + LANES, np.float32)
     for i in range(start, stop):
-        cz, cy, cx, reach = spheres[i, 0], spheres[i, 1], spheres[i, 2], 1.15 * spheres[i, RADIUS]
+        cz, cy, cx, reach = spheres[i, 0], spheres[i, 1], spheres[i, 2], CHI2_REACH * spheres[i, RADIUS]
         first, last = span(cz / voxel[0], reach / voxel[0], planes)
         for z in range(first, max(last, first) + LANES):
             heights[min(z, len(heights) - 1)] = (z * voxel[0] - cz) ** 2 if z < last else np.inf
@@ -182,12 +185,12 @@ def _sum_products(
     sums: np.ndarray,
     grey: np.ndarray,
     light: np.ndarray,
-    swell: np.ndarray,
+    radius_slope: np.ndarray,
     nodes: np.ndarray,
     precision: np.ndarray,
     noise: tuple[float, float, float],
 ) -> None:
-    """Add each voxel's weighted products of 1, light, swell and residual to its nearest node, for some node rows."""
+    """Add each voxel's weighted products of 1, light, radius slope and residual to its nearest node."""
     height, width, length = grey.shape
     row, per_y, per_x = np.empty_like(nodes[0]), (len(nodes) - 1) / (height - 1), (nodes.shape[1] - 1) / (width - 1)
     for y in range(height):
@@ -204,16 +207,26 @@ def _sum_products(
             )
             for z in range(0, length - LANES + 1, LANES):
                 i = 2 * left * length + z
-                background, lit = load(row, i), load(row, i + length)
+                background, illumination = load(row, i), load(row, i + length)
                 background += share * (load(row, i + 2 * length) - background)
-                lit += share * (load(row, i + 3 * length) - lit)
-                shine, slope = load(light, at + z), load(swell, at + z)
-                level = background + lit * shine
-                per_grey = lit * load(precision, z) / larger(noise[0] + noise[1] * level, noise[2])
-                w, error = per_grey * lit, per_grey * (load(grey, at + z) - level)
+                illumination += share * (load(row, i + 3 * length) - illumination)
+                own_light, slope = load(light, at + z), load(radius_slope, at + z)
+                level = background + illumination * own_light
+                per_grey = illumination * load(precision, z) / larger(noise[0] + noise[1] * level, noise[2])
+                w, error = per_grey * illumination, per_grey * (load(grey, at + z) - level)
                 i = 9 * cell * length + z
-                wl, ws = w * shine, w * slope
-                for product in (w, wl, ws, error, wl * shine, wl * slope, error * shine, ws * slope, error * slope):
+                wl, ws = w * own_light, w * slope
+                for product in (
+                    w,
+                    wl,
+                    ws,
+                    error,
+                    wl * own_light,
+                    wl * slope,
+                    error * own_light,
+                    ws * slope,
+                    error * slope,
+                ):
                     store(sums, i, load(sums, i) + product)
                     i += length
 
@@ -224,12 +237,17 @@ def _weigh(
     stop: int,
     grey: np.ndarray,
     light: np.ndarray,
-    swell: np.ndarray,
+    radius_slope: np.ndarray,
     nodes: np.ndarray,
     precision: np.ndarray,
     noise: tuple[float, float, float],
 ) -> None:
-    """Turn `light` into the residual and `swell` into the weights."""
+    """Turn `light` into the residual and `radius_slope` into the weights.
+
+    level = background + illumination x gain x (light + growth x radius slope)
+    residual = (grey - level) / illumination
+    weight = illumination² / variance(level)
+    """
     height, width, length = grey.shape
     row, per_y, per_x = np.empty_like(nodes[0]), (len(nodes) - 1) / (height - 1), (nodes.shape[1] - 1) / (width - 1)
     for y in range(start, stop):
@@ -239,15 +257,19 @@ def _weigh(
             share, at = spread(x * per_x - left), (y * width + x) * length
             for z in range(0, length - LANES + 1, LANES):
                 i = 4 * left * length + z
-                background, lit = load(row, i), load(row, i + length)
+                background, illumination = load(row, i), load(row, i + length)
                 gain, growth = load(row, i + 2 * length), load(row, i + 3 * length)
                 background += share * (load(row, i + 4 * length) - background)
-                lit += share * (load(row, i + 5 * length) - lit)
+                illumination += share * (load(row, i + 5 * length) - illumination)
                 gain += share * (load(row, i + 6 * length) - gain)
                 growth += share * (load(row, i + 7 * length) - growth)
-                level = background + lit * gain * (load(light, at + z) + growth * load(swell, at + z))
-                store(light, at + z, (load(grey, at + z) - level) / lit)
-                store(swell, at + z, lit * lit * load(precision, z) / larger(noise[0] + noise[1] * level, noise[2]))
+                level = background + illumination * gain * (load(light, at + z) + growth * load(radius_slope, at + z))
+                store(light, at + z, (load(grey, at + z) - level) / illumination)
+                store(
+                    radius_slope,
+                    at + z,
+                    illumination * illumination * load(precision, z) / larger(noise[0] + noise[1] * level, noise[2]),
+                )
 
 
 @kernel
@@ -282,12 +304,16 @@ def _censor(
                 if side == 0:
                     continue
                 background = row[left, 0, z] + share * (row[left + 1, 0, z] - row[left, 0, z])
-                lit = row[left, 1, z] + share * (row[left + 1, 1, z] - row[left, 1, z])
-                level = grey[y, x, z] - lit * image[y, x, z] if weighed else background + lit * image[y, x, z]
+                illumination = row[left, 1, z] + share * (row[left + 1, 1, z] - row[left, 1, z])
+                level = (
+                    grey[y, x, z] - illumination * image[y, x, z]
+                    if weighed
+                    else background + illumination * image[y, x, z]
+                )
                 deviation = side * np.sqrt(max(noise[0] + noise[1] * level, noise[2]) / precision[z])
                 expected, information = censored((limits[(side + 1) // 2] - level) / deviation)
                 excess = expected * deviation / (information if weighed else 1.0)
                 grey[y, x, z] = level + excess
                 if weighed:
-                    image[y, x, z] = excess / lit
+                    image[y, x, z] = excess / illumination
                     weight[y, x, z] *= information

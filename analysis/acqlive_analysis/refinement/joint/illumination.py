@@ -13,6 +13,9 @@ from acqlive_analysis.refinement.joint.psf import hats
 _SIZES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)  # of the logarithm
 _LEAST = (0.1, 0.03, 0, 0, 0, 0)  # by kind: some attenuation and some vignetting are to be expected
 _ADMISSION = 3.0  # the log evidence that a kind of structure has to gain
+_OUTLYING = 3  # standard deviations: dust counts as no brighter than this
+_LEAST_SCATTER = 0.005  # of the logarithm: even flawless spheres are not trusted further
+_FEW_SPHERES_SCATTER = 0.3  # over their number: a few may be alike by chance
 
 
 def _kinds(points: np.ndarray, lengths: np.ndarray, knots: int) -> list[np.ndarray]:
@@ -32,7 +35,16 @@ def _kinds(points: np.ndarray, lengths: np.ndarray, knots: int) -> list[np.ndarr
 def brightness_trend(
     points: np.ndarray, brightness: np.ndarray, lengths: np.ndarray, knots: int, grid: tuple[int, ...]
 ) -> np.ndarray:
-    """The trend on a (z, y, x) grid that spans the unit cube, by Bayesian regression of the logarithm."""
+    """The trend on a (z, y, x) grid that spans the unit cube, by Bayesian regression of the logarithm.
+
+    With the design X, the logarithms y, their scatter σ, and P the diagonal of the coefficients' prior sizes over σ:
+
+        M = 1 + P XᵀX P
+        coefficients = P M⁻¹ P Xᵀy
+        log evidence = yᵀX P M⁻¹ P Xᵀy / 2σ² - ½ log det M
+
+    Each kind gets the prior size that has the most evidence.
+    """
     kinds = _kinds(points.clip(0, 1), lengths, knots)
     design, logarithm = np.column_stack(kinds), np.log(brightness)
     centre = design.mean(axis=0)
@@ -48,16 +60,16 @@ def brightness_trend(
         return evidence - _ADMISSION * np.count_nonzero(sizes[3:]), prior * scaled
 
     for last in (False, False, True):
-        scatter = robust_spread(logarithm - trend) + 0.005 + 0.3 / len(points)
-        tamed = trend + (logarithm - trend).clip(-3 * scatter, 3 * scatter)
-        pull = design.T @ (tamed - tamed.mean())
+        scatter = robust_spread(logarithm - trend) + _LEAST_SCATTER + _FEW_SPHERES_SCATTER / len(points)
+        limited = trend + (logarithm - trend).clip(-_OUTLYING * scatter, _OUTLYING * scatter)
+        pull = design.T @ (limited - limited.mean())
         for kind in range(len(kinds)) if last else ():
             options = [
                 np.where(np.arange(len(sizes)) == kind, size, sizes) for size in (0, *_SIZES) if size >= _LEAST[kind]
             ]
             sizes = max(options, key=lambda option: fit(option)[0])
         coefficients = fit(sizes)[1]
-        trend = tamed.mean() + design @ coefficients
+        trend = limited.mean() + design @ coefficients
 
     # Every kind is a function of z, or of (y, x) and linear in z, so two planes and a column give the whole grid.
     def on(*axes: np.ndarray) -> np.ndarray:
@@ -68,7 +80,7 @@ def brightness_trend(
     z, y, x = (np.linspace(0, 1, size) for size in grid)
     ends = on(z[[0, -1]], y, x)
     ends -= ends[:, :1, :1]
-    return np.exp(tamed.mean() + on(z, y[:1], x[:1]) + np.tensordot(hats(z, 2), ends, 1))
+    return np.exp(limited.mean() + on(z, y[:1], x[:1]) + np.tensordot(hats(z, 2), ends, 1))
 
 
 def slope_errors(brightness: np.ndarray, size: np.ndarray, diameter: float) -> np.ndarray:

@@ -10,7 +10,7 @@ from acqlive_analysis.refinement.joint.fields import Fields
 from acqlive_analysis.refinement.joint.fit_data import blank
 from acqlive_analysis.refinement.joint.one_sphere import RADIUS
 from acqlive_analysis.refinement.joint.psf import PSF
-from acqlive_analysis.refinement.joint.sweep import paint_all
+from acqlive_analysis.refinement.joint.sweep import render_all
 from acqlive_analysis.refinement.joint.templates import Templates, discs_for, tabulate
 
 
@@ -30,7 +30,7 @@ class ImageModel:
             discs = discs_for(self.psf, fields.voxel, 0.9 * radii.min(), 1.1 * radii.max(), self.hollow)
             templates = tabulate(self.psf, discs, fields.voxel, fields.shape[0], float(np.median(radii)))
         light = blank(fields.shape)
-        paint_all(light, self.spheres, templates)
+        render_all(light, self.spheres, templates)
         image = fields.image(self.sign * fields.illumination)
         image *= np.moveaxis(light, 2, 0)[: len(image)]
         image += fields.image(self.sign * fields.background)

@@ -1,26 +1,47 @@
-"""Who is in the model: spheres that the residual says are missing, and spheres that are false."""
+"""Which spheres belong in the model: those that the residual says are missing, and those that are false."""
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from acqlive_analysis.detection.maxima import local_maxima
 from acqlive_analysis.detection.overlaps import apart, close_pairs, shared_volume
-from acqlive_analysis.kernels.bandpass import smooth
+from acqlive_analysis.kernels.bandpass import gaussian, smooth
 from acqlive_analysis.kernels.robust import robust_spread
 from acqlive_analysis.kernels.threads import in_chunks, kernel
-from acqlive_analysis.refinement.joint.fit_data import Canvas
+from acqlive_analysis.refinement.joint.fit_data import FitData
 from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS, RADIUS
 from acqlive_analysis.refinement.joint.population import Population
 from acqlive_analysis.refinement.joint.sweep import normals
 from acqlive_analysis.refinement.joint.templates import Templates
 
-EVIDENCE = 25.0  # the χ² that a sphere has to explain
-FAINTEST, PLAIN = 0.25, 0.6  # of the typical brightness
-SHARED = 0.19  # of its volume: a hard sphere does not lie deeper in others, even if it is misfitted
+EVIDENCE = 25.0  # the χ² that a sphere has to explain: five standard deviations
+FAINTEST = 0.25  # of its species' brightness: no dye is this uneven, so anything fainter is misfit
+PLAINLY_LIT = 0.6  # of that brightness: a dimmer sphere may be standing in for several, or for a part of one
+REPORTED_DEPTH = -0.5  # radii inside the nearest face: a centre further out is too poorly known to be reported
+
+# For adding a sphere:
+NEW_EVIDENCE = 2 * EVIDENCE  # with a margin, so that it is not dropped again at once
+NEW_BRIGHTNESS = FAINTEST * 1.2  # the least that it starts with, likewise
+ABOVE_MISFIT = 4  # standard deviations of the smoothed residual, which exceed the noise's if spheres move
+SAME_TRIAL = 0.6  # radii from an earlier trial
+TRIALS_APART = 0.65  # of their contact distance
+AT_A_FACE = 0.35  # radii: a peak this near may be the cap of a sphere outside
+OUTSIDE_STEPS = np.linspace(0, 1.05, 4)  # how far out that sphere is tried, in radii with half the blur
+LEAST_DISTANCE = 0.45  # of the contact distance: a neighbour may have grown over the place of its like
+MUCH_LARGER = 1.5  # radii: but nothing lies inside a sphere that is so much larger
+
+# For dropping one:
+MOST_OVERLAP = 0.19  # of its volume: a hard sphere does not lie deeper in others, even if it is misfitted
+UNDETECTED_STRICTNESS = 4  # times less overlap for one that no detector saw: a sphere that moves fits better as two
+SPECK_BRIGHTNESS = 2  # of its species', together with
+SPECK_RADIUS = 0.5  # of the smallest species': a speck of dirt, or a piece of a shell
+OUTSIDE_DEPTH = -0.3  # radii: a sphere further out only stands in for stray light
+OVERGROWN = 1.25  # of its usual radius, for a dim sphere
+HELD_SIZE = 1.1  # of that radius: what it may keep
 
 
 def missing_spheres(
-    canvas: Canvas,
+    data: FitData,
     spheres: np.ndarray,
     templates: Templates,
     population: Population,
@@ -34,19 +55,21 @@ def missing_spheres(
     tree = cKDTree(spheres[:, :3], balanced_tree=False)
     # A scrap of misfit looks like a faint, small sphere, and a few missing ones like a faint, large one. So one of an
     # unusual size has to show plainly.
-    least = np.where(np.isin(population.trials[:, 0], population.means[:, RADIUS]), FAINTEST, PLAIN)
+    usual_size = np.isin(population.trials[:, 0], population.means[:, RADIUS])
+    faintest = np.where(usual_size, FAINTEST, PLAINLY_LIT)
     tried = [
-        _try_size(canvas, spheres, tree, templates, hollow, *kind)
-        for kind in np.column_stack([population.trials, least])
+        _try_size(data, spheres, tree, templates, hollow, *kind)
+        for kind in np.column_stack([population.trials, faintest])
     ]
     trials, gain = (np.concatenate(each) for each in zip(*tried, strict=True))
-    fresh = cKDTree(earlier[:, :3]).query(trials[:, :3], [2])[0][:, 0] > 0.6 * trials[:, RADIUS]
-    trials, gain = trials[fresh], gain[fresh]
-    return trials[apart(trials[:, :3], trials[:, RADIUS], gain, 0.65)]
+    to_second_earlier = cKDTree(earlier[:, :3]).query(trials[:, :3], [2])[0][:, 0]
+    fresh = to_second_earlier > SAME_TRIAL * trials[:, RADIUS]
+    trials = trials[fresh]
+    return trials[apart(trials[:, :3], trials[:, RADIUS], gain[fresh], TRIALS_APART)]
 
 
 def _try_size(
-    canvas: Canvas,
+    data: FitData,
     spheres: np.ndarray,
     tree: cKDTree,
     templates: Templates,
@@ -55,51 +78,67 @@ def _try_size(
     usual: float,
     faintest: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Spheres of this radius, and the fall in χ² that each would bring. Near a face, one outside is tried too.
+    """Spheres of this radius, with at least the `faintest` share of the `usual` brightness, and the gain of each.
 
-    They have at least the `faintest` share of the `usual` brightness.
+    For a sphere's image T at unit brightness, the weights W and the residual r, a brightness b lowers χ² by
+
+        gain = b (2 TᵀWr - b TᵀWT),  which is largest at b = TᵀWr / TᵀWT.
     """
-    peaks, clear = _residual_peaks(canvas, radius, hollow)
-    size, voxel = canvas.fields.size_um, canvas.stack.voxel
-    near = 0.35 * radius + voxel
-    outward = ((peaks > size - near) * 1.0 - (peaks < near)) * (radius + np.array(templates.core)[[1, 0, 0]] / 2)
-    depths = np.linspace(0, 1.05, 4)
-    tried = np.where(depths == 0, clear[:, None], outward.any(axis=1, keepdims=True))
-    origin = np.nonzero(tried)[0]
-    centres = (peaks[:, None] + depths[:, None] * outward[:, None])[tried]
-    distance, nearest = tree.query(centres, list(range(1, min(4, tree.n) + 1)))
-    others = spheres[nearest, RADIUS]
-    # A neighbour may have swollen over the place of its like. But nothing small lies inside a much larger sphere.
-    room = np.where(others > 1.5 * radius, others + 0.2 * radius, 0.45 * (radius + np.minimum(others, 1.1 * radius)))
-    free = (distance > room).all(axis=1)
-    origin, centres = origin[free], centres[free]
+    peak_numbers, centres = _places_to_try(data, templates, radius, hollow)
+    free = _has_room(centres, radius, spheres, tree)
+    peak_numbers = peak_numbers[free]
+    centres = centres[free]
     trials = np.column_stack([centres, np.full(len(centres), radius), np.ones(len(centres))])
-    power, overlap = normals(canvas.residual, canvas.weight, trials, templates)[:, 4, 4:].T
-    # Neighbours have swollen to cover for a missing sphere, so it shows at less than its true brightness.
-    brightness = (overlap / (power + 1e-30)).clip(FAINTEST * 1.2 * usual, usual)
-    gain = brightness * (2 * overlap - brightness * power)
+    power, projection = normals(data.residual, data.weight, trials, templates)[:, BRIGHTNESS, BRIGHTNESS:].T
+    # Neighbours have grown to cover for a missing sphere, so it shows at less than its true brightness.
+    brightness = (projection / (power + 1e-30)).clip(NEW_BRIGHTNESS * usual, usual)
+    gain = brightness * (2 * projection - brightness * power)
     trials[:, BRIGHTNESS] = brightness
-    best = np.lexsort((-gain, origin))
-    best = best[np.diff(origin[best], prepend=-1) > 0]
-    best = best[(gain[best] > 2 * EVIDENCE) & (overlap[best] > faintest * usual * power[best])]
+    by_peak_and_gain = np.lexsort((-gain, peak_numbers))
+    best = by_peak_and_gain[np.diff(peak_numbers[by_peak_and_gain], prepend=-1) > 0]
+    best = best[(gain[best] > NEW_EVIDENCE) & (projection[best] > faintest * usual * power[best])]
     return trials[best], gain[best]
 
 
-def _residual_peaks(canvas: Canvas, radius: float, hollow: float) -> tuple[np.ndarray, np.ndarray]:
-    """Where the residual, smoothed over half a radius, stands out from the noise, in µm; and which of those peaks also
-    stand out from the misfit that is everywhere, as when spheres move."""
-    voxel, shape = canvas.stack.voxel, np.array(canvas.stack.shape)
+def _places_to_try(data: FitData, templates: Templates, radius: float, hollow: float) -> tuple[np.ndarray, np.ndarray]:
+    """The number of a peak of the residual, and a centre for it. Near a face, centres outside are tried too."""
+    peaks, above_misfit = _residual_peaks(data, radius, hollow)
+    near = AT_A_FACE * radius + data.stack.voxel
+    side = (peaks > data.fields.size_um - near) * 1.0 - (peaks < near)
+    outward = side * (radius + np.array(templates.core)[[1, 0, 0]] / 2)
+    tried = np.where(OUTSIDE_STEPS == 0, above_misfit[:, None], outward.any(axis=1, keepdims=True))
+    centres = peaks[:, None] + OUTSIDE_STEPS[:, None] * outward[:, None]
+    return np.nonzero(tried)[0], centres[tried]
+
+
+def _has_room(centres: np.ndarray, radius: float, spheres: np.ndarray, tree: cKDTree) -> np.ndarray:
+    """Whether the four nearest spheres leave room for another at each centre."""
+    distance, nearest = tree.query(centres, list(range(1, min(4, tree.n) + 1)))
+    others = spheres[nearest, RADIUS]
+    beside_larger = others + 0.2 * radius
+    beside_its_like = LEAST_DISTANCE * (radius + np.minimum(others, HELD_SIZE * radius))
+    return (distance > np.where(others > MUCH_LARGER * radius, beside_larger, beside_its_like)).all(axis=1)
+
+
+def _residual_peaks(data: FitData, radius: float, hollow: float) -> tuple[np.ndarray, np.ndarray]:
+    """Where the residual stands out from the noise, in µm; and whether it stands out from the general misfit too.
+
+    Under a Gaussian g of about half a radius, the significance is Σ g W r / √(Σ g² W).
+    """
+    voxel = data.stack.voxel
+    shape = np.array(data.stack.shape)
     cell = np.maximum(np.rint(radius / 3 / voxel).astype(int), 1)
     sums = np.zeros((2, *(-(-shape // cell))[[1, 2, 0]]), np.float32)
-    in_chunks(_bin, sums.shape[1], sums, canvas.residual, canvas.weight, cell, canvas.planes)
+    in_chunks(_bin, sums.shape[1], sums, data.residual, data.weight, cell, data.planes)
     # A shell has its peak in the middle only under a Gaussian wider than 0.58 of its radius.
     widths = ((0.4 + 0.4 * hollow**3) * radius / (cell * voxel))[[1, 2, 0]]
-    bells = [np.exp(-0.5 * (np.arange(-int(2.5 * width + 1), int(2.5 * width + 2)) / width) ** 2) for width in widths]
-    significance = smooth(sums[0], bells) / np.sqrt(smooth(sums[1], [bell**2 for bell in bells]) + np.float32(1e-30))
+    taps = [gaussian(width) for width in widths]
+    significance = smooth(sums[0], taps) / np.sqrt(smooth(sums[1], [each**2 for each in taps]) + np.float32(1e-30))
     misfit = robust_spread(significance.ravel()[:: 1 + significance.size // 50_000])
+    # The Gaussian is not the sphere's own image, and so shows a little less than its evidence.
     peaks = local_maxima(significance, np.maximum(1.5 * widths, 1), 0.9 * np.sqrt(EVIDENCE))
-    clear = significance[tuple(peaks.T)] > 4 * misfit
-    return np.minimum((peaks[:, [2, 0, 1]] + 0.5) * cell - 0.5, shape - 1) * voxel, clear
+    above_misfit = significance[tuple(peaks.T)] > ABOVE_MISFIT * misfit
+    return np.minimum((peaks[:, [2, 0, 1]] + 0.5) * cell - 0.5, shape - 1) * voxel, above_misfit
 
 
 @kernel
@@ -122,13 +161,14 @@ def _bin(
 
 
 def largest_radii(spheres: np.ndarray, figures: np.ndarray, population: Population, depth: np.ndarray) -> np.ndarray:
-    """A sphere that turns dim as it swells is covering for missing ones. From then on it is held to its size.
+    """A sphere that turns dim as it grows is covering for missing ones. From then on it is held to its size.
 
     Not so one outside the stack, which may be the cap of a large sphere.
     """
     usual = np.maximum(figures["first_radius"], population.means[population.species(spheres), RADIUS])
-    swollen = (population.relative_brightness(spheres) < PLAIN) & (spheres[:, RADIUS] > 1.25 * usual)
-    return np.select([depth < 0, swollen], [np.inf, 1.1 * usual], figures["largest"])
+    dim = population.relative_brightness(spheres) < PLAINLY_LIT
+    overgrown = dim & (spheres[:, RADIUS] > OVERGROWN * usual)
+    return np.select([depth < 0, overgrown], [np.inf, HELD_SIZE * usual], figures["largest"])
 
 
 def false_spheres(spheres: np.ndarray, figures: np.ndarray, population: Population, depth: np.ndarray) -> np.ndarray:
@@ -137,28 +177,45 @@ def false_spheres(spheres: np.ndarray, figures: np.ndarray, population: Populati
     `depth` is how far each centre lies inside the stack. Spheres outside it only stand in for stray light: they may
     overlap each other, and their brightness says little.
     """
-    evidence, brightness = figures["evidence"], population.relative_brightness(spheres)
-    false = (brightness < FAINTEST) | (spheres[:, RADIUS] < population.smallest) | (evidence < EVIDENCE)
-    # A speck, or a piece of a shell.
-    false |= (brightness > 2) & (spheres[:, RADIUS] < 0.5 * population.means[:, RADIUS].min())
-    pairs = close_pairs(spheres[:, :3], 0.9 * spheres[:, RADIUS])
-    pairs = pairs[(depth[pairs] > -0.5 * spheres[pairs, RADIUS]).any(axis=1) & ~false[pairs].any(axis=1)]
+    radii = spheres[:, RADIUS]
+    brightness = population.relative_brightness(spheres)
+    false = (brightness < FAINTEST) | (radii < population.smallest) | (figures["evidence"] < EVIDENCE)
+    false |= (brightness > SPECK_BRIGHTNESS) & (radii < SPECK_RADIUS * population.means[:, RADIUS].min())
+
+    pairs = close_pairs(spheres[:, :3], 0.9 * radii)  # those that barely touch share nothing worth counting
+    reported = depth > REPORTED_DEPTH * radii
+    pairs = pairs[reported[pairs].any(axis=1) & ~false[pairs].any(axis=1)]
     own, other = np.concatenate([pairs, pairs[:, ::-1]]).T
+
     # What patches up a misfit, or stands for several spheres, is dim too: the dimmer, the less it may overlap.
-    allowed = SHARED * brightness.clip(max=1) ** 2
-    # A sphere that moves or is squashed fits better as two. So one that no detector saw must, once at rest, have room.
-    allowed[(figures["first_radius"] == 0) & (figures["gain"] < EVIDENCE) & (depth > 0.5 * spheres[:, RADIUS])] /= 4
-    # Neither holds for the stand-ins, nor against them.
-    stands_in = depth < -0.3 * spheres[:, RADIUS]
-    offence = shared_volume(spheres[:, :3], spheres[:, RADIUS], own, other)
-    offence /= np.where(stands_in[own] | stands_in[other], SHARED, allowed[own])
-    # Of two that are about as guilty, the one that explains less goes.
-    doubt = evidence.clip(EVIDENCE, 1e30) ** -0.25
+    allowed = MOST_OVERLAP * brightness.clip(max=1) ** 2
+    undetected = figures["first_radius"] == 0
+    at_rest = figures["gain"] < EVIDENCE
+    allowed[undetected & at_rest & (depth > 0.5 * radii)] /= UNDETECTED_STRICTNESS
+    # Neither holds for a sphere outside, nor against one.
+    outside = depth < OUTSIDE_DEPTH * radii
+    allowed_in_pair = np.where(outside[own] | outside[other], MOST_OVERLAP, allowed[own])
+    overlap = shared_volume(spheres[:, :3], radii, own, other) / allowed_in_pair
+    return _drop_overlapping(false, own, other, overlap, figures["evidence"])
+
+
+def _drop_overlapping(
+    false: np.ndarray, own: np.ndarray, other: np.ndarray, overlap: np.ndarray, evidence: np.ndarray
+) -> np.ndarray:
+    """Add to the mask `false` until no sphere overlaps the rest by more than it may.
+
+    Sphere `own` lies in sphere `other` by `overlap` times what it is allowed. Of neighbours that are over their
+    limit, the one with the largest Σ overlap / evidence^¼ goes first, which may leave enough room for the others.
+    """
+    weakness = evidence.clip(EVIDENCE, 1e30) ** -0.25
     while True:
-        guilt = np.bincount(own, offence * ~(false[own] | false[other]), len(spheres))
-        rank = np.where(guilt > 1, guilt * doubt, 0)
-        if not rank.any():
+        both_remain = ~(false[own] | false[other])
+        total_overlap = np.bincount(own, overlap * both_remain, len(false))
+        priority = np.where(total_overlap > 1, total_overlap * weakness, 0)
+        if not priority.any():
             return false
-        worst = rank > 0
-        worst[own[(rank[other] > rank[own]) | ((rank[other] == rank[own]) & (other < own))]] = False
-        false |= worst
+        tied = priority[other] == priority[own]
+        other_goes_first = (priority[other] > priority[own]) | (tied & (other < own))
+        dropped = priority > 0
+        dropped[own[other_goes_first]] = False
+        false |= dropped

@@ -8,20 +8,33 @@ from scipy.spatial import cKDTree
 
 from acqlive_analysis.detection.species import classify, medians
 from acqlive_analysis.kernels.threads import thread_count
-from acqlive_analysis.refinement.joint import missing_and_false
-from acqlive_analysis.refinement.joint.fit_data import Canvas
+from acqlive_analysis.refinement.joint.fit_data import FitData
 from acqlive_analysis.refinement.joint.illumination import brightness_trend
+from acqlive_analysis.refinement.joint.missing_and_false import (
+    REPORTED_DEPTH,
+    false_spheres,
+    largest_radii,
+    missing_spheres,
+)
 from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS, RADIUS, X, Y, Z
 from acqlive_analysis.refinement.joint.population import Population
 from acqlive_analysis.refinement.joint.psf import PSF
 from acqlive_analysis.refinement.joint.psf_learning import learn_psf
-from acqlive_analysis.refinement.joint.sweep import Prior, improve, new_figures, paint_all
+from acqlive_analysis.refinement.joint.sweep import Prior, improve, new_figures, render_all
 from acqlive_analysis.refinement.joint.templates import Discs, Templates, discs_for, tabulate
 from acqlive_analysis.settings import MOST_HOLLOW
 from acqlive_analysis.stack import Stack
 
 SETTLED = 1.0  # a step that lowers χ² by less is well within the sphere's error
-CORE_STEP = 0.04  # of a sphere's volume
+CORE_STEP = 0.04  # of a sphere's volume: the finite difference for the slope by its undyed core
+MOST_CORE_STEPS = 4  # of those in one go, over which the image stays nearly linear
+LONGEST_COMMON_MOVE = 0.15  # of a radius: of all heights or radii at one step of the PSF, likewise
+LONGEST_GROWTH = 0.03  # of a radius: of all radii at one refit of the background, likewise
+CLEAR_OF_FACES = (1.8, 0.7, 0.7)  # radii (z, y, x), for a trusted sphere: blur reaches far in z
+BRIGHTNESS_LIMITS = (0.05, 50)  # of the illumination: wide enough to bind only on a sphere that is false
+NOISE_VOXELS = 100_000  # they tell a variance to half a per cent
+ROUGH_REACH = 1.5  # of the reach of a sphere's slopes
+ROUGH_STEP = 3  # times the longest step that is otherwise taken as linear
 
 
 class NothingLeftError(Exception):
@@ -45,46 +58,46 @@ class Model:
 
     def __init__(self, stack: Stack, start: Start, psf: PSF) -> None:
         self._start, self.psf, self.hollow = start, psf, start.hollow
-        self.canvas = Canvas(stack, 2 * start.given.mean())
+        self.data = FitData(stack, 2 * start.given.mean())
         self._discs: Discs | None = None
         self._tabulated_psf: PSF | None = None
         self.templates: Templates
-        self._seat(start.centres, start.radii)
-        self.canvas.levels = self.canvas.guess_levels(self.spheres, self.templates, self.columns(100_000))
-        self.canvas.renew(self.spheres, self.templates, radius_step=0)
+        self._start_from(start.centres, start.radii)
+        self.data.levels = self.data.guess_levels(self.spheres, self.templates, self.columns(NOISE_VOXELS))
+        self.data.renew(self.spheres, self.templates, radius_step=0)
 
-    def _seat(self, centres_um: np.ndarray, radii: np.ndarray) -> None:
+    def _start_from(self, centres_um: np.ndarray, radii: np.ndarray) -> None:
         # In strips, so that spheres which are close in the list are close in memory.
         order = np.lexsort((centres_um[:, X], centres_um[:, Y] // (2 * np.median(radii))))
         self.spheres = np.column_stack([centres_um, radii, np.ones(len(radii))])[order]
         self.figures = new_figures(len(radii), radii[order])
         self.forget_trials()
-        self._take_stock()
+        self._update_population()
 
     def _move_to(self, stack: Stack) -> None:
-        del self.canvas  # before the next one takes its memory
-        self.canvas = Canvas(stack, 2 * self._start.given.mean())
+        del self.data  # before the next one takes its memory
+        self.data = FitData(stack, 2 * self._start.given.mean())
         dz, dy, dx = stack.voxel.tolist()
         self.templates = self.templates._replace(voxel=(dz, dy, dx))
 
-    def widen(self, stack: Stack, start: Start, anchor: np.ndarray) -> None:
+    def extend_to_field(self, stack: Stack, start: Start, anchor: np.ndarray) -> None:
         """Start afresh on a wider field, with what was learned on the part of it around pixel `anchor` (y, x)."""
-        levels = self.canvas.levels
+        levels = self.data.levels
         self._move_to(stack)
-        self._seat(start.centres, start.radii * self._growth(start))
-        self.canvas.levels = levels
-        self.canvas.renew(self.spheres, self.templates, 0, anchor)
+        self._start_from(start.centres, start.radii * self._growth(start))
+        self.data.levels = levels
+        self.data.renew(self.spheres, self.templates, 0, anchor)
 
     def _growth(self, start: Start) -> np.ndarray:
         """How much larger each of these spheres will turn out to be, to judge by its species so far."""
         species = classify(start.radii, start.given)
         return (self.population.means[:, RADIUS] / medians(start.radii, species, start.given))[species]
 
-    def sharpen(self, stack: Stack) -> None:
+    def use_all_pixels(self, stack: Stack) -> None:
         """Go on with the same field in all its pixels. `renew` has to follow."""
-        fields, noise = self.canvas.fields, self.canvas.noise
+        fields, noise = self.data.fields, self.data.noise
         self._move_to(stack)
-        self.canvas.fields, self.canvas.noise = replace(fields, shape=stack.shape, voxel=stack.voxel), noise
+        self.data.fields, self.data.noise = replace(fields, shape=stack.shape, voxel=stack.voxel), noise
 
     @property
     def last_gain(self) -> np.ndarray:
@@ -92,15 +105,15 @@ class Model:
 
     def depth_inside(self, spheres: np.ndarray) -> np.ndarray:
         """How far each centre lies inside the nearest face, in µm."""
-        return np.minimum(spheres[:, :3], self.canvas.fields.size_um - spheres[:, :3]).min(axis=1)
+        return np.minimum(spheres[:, :3], self.data.fields.size_um - spheres[:, :3]).min(axis=1)
 
     def within(self, spheres: np.ndarray) -> np.ndarray:
         """Which spheres are in the stack, or reach into it by more than half their radius."""
-        return self.depth_inside(spheres) > -0.5 * spheres[:, RADIUS]
+        return self.depth_inside(spheres) > REPORTED_DEPTH * spheres[:, RADIUS]
 
     def columns(self, voxels: int) -> tuple[np.ndarray, np.ndarray]:
         """Pixels (y, x) of columns through or next to spheres, with about this many voxels. Always the same draw."""
-        stack, rng = self.canvas.stack, np.random.default_rng(0)
+        stack, rng = self.data.stack, np.random.default_rng(0)
         pixels = stack.shape[1] * stack.shape[2]
         count = max(voxels // stack.shape[0], 200)
         drawn = np.array(np.unravel_index(rng.choice(pixels, min(12 * count, pixels), replace=False), stack.shape[1:]))
@@ -116,27 +129,32 @@ class Model:
     def trusted(self) -> np.ndarray:
         """The spheres that speak for the population: those well clear of the faces, as far as that leaves enough."""
         centres = self.spheres[:, :3]
-        clearance = np.minimum(centres, self.canvas.fields.size_um - centres) / [1.8, 0.7, 0.7]  # blur reaches far in z
+        clearance = np.minimum(centres, self.data.fields.size_um - centres) / CLEAR_OF_FACES
         # What is left of a large sphere at a face can pass for several small ones.
         inside = clearance.min(axis=1) / self.spheres[:, RADIUS].clip(0.75 * np.quantile(self._start.radii, 0.98))
-        enough = np.sort(inside)[-max(min(len(inside), 8), len(inside) // 4)]
+        fewest = max(min(len(inside), 8), len(inside) // 4)
+        enough = np.sort(inside)[-fewest]
         return self.spheres[inside >= min(enough, 1)]
 
-    def _take_stock(self) -> None:
+    def _update_population(self) -> None:
         """Bring the population, the templates and the priors up to date with the spheres and the PSF."""
         trusted, given = self.trusted(), self._start.given
-        self.population = people = Population.of(trusted, given, fitted=not np.isinf(self.last_gain).all())
+        population = Population.of(trusted, given, fitted=not np.isinf(self.last_gain).all())
+        self.population = population
         self.radius = float(np.clip(np.median(trusted[:, RADIUS]), given.min() / 2, 2 * given.max()))
         # The spheres outside are only stand-ins, and have to make do with the sizes of those inside.
-        radii = self.spheres[self.depth_inside(self.spheres) > 0, RADIUS].clip(0.9 * people.smallest, people.largest)
-        radii = np.append(radii, people.trials[:, 0])
+        radii = self.spheres[self.depth_inside(self.spheres) > 0, RADIUS].clip(
+            0.9 * population.smallest, population.largest
+        )
+        radii = np.append(radii, population.trials[:, 0])
+        # With room for the radii to change before the next update.
         self._tabulate(0.9 * min(radii.min(), 0.85 * self.radius), 1.06 * max(radii.max(), 1.15 * self.radius))
-        outside = people.trials[:, 0].max() + np.array(self.templates.reach)[[1, 0, 0]]
-        lowest = np.array([*-outside, self.templates.smallest, 0.05])
-        highest = np.array([*(self.canvas.fields.size_um + outside), self.templates.largest, 50])
+        outside = population.trials[:, 0].max() + np.array(self.templates.reach)[[1, 0, 0]]
+        lowest = np.array([*-outside, self.templates.smallest, BRIGHTNESS_LIMITS[0]])
+        highest = np.array([*(self.data.fields.size_um + outside), self.templates.largest, BRIGHTNESS_LIMITS[1]])
         self._priors = [
             Prior(mean, scatter**-2, lowest, highest)
-            for mean, scatter in zip(people.means, people.scatter, strict=True)
+            for mean, scatter in zip(population.means, population.scatter, strict=True)
         ]
         self.spheres[:, RADIUS] = self.spheres[:, RADIUS].clip(lowest[RADIUS], highest[RADIUS])
 
@@ -148,8 +166,8 @@ class Model:
 
     def _tabulate(self, smallest: float, largest: float) -> None:
         """Make the templates for this range of radii, reusing what still holds."""
-        stack, discs = self.canvas.stack, self._discs
-        if not (discs and discs.serve(self.psf, smallest, largest, self.hollow)):
+        stack, discs = self.data.stack, self._discs
+        if not (discs and discs.hold_for(self.psf, smallest, largest, self.hollow)):
             self._make_discs = partial(discs_for, self.psf, stack.voxel, 0.85 * smallest, 1.08 * largest)
             discs = self._make_discs(self.hollow)
         if discs is not self._discs or self.psf is not self._tabulated_psf:
@@ -158,20 +176,20 @@ class Model:
 
     def renew(self) -> None:
         """Refit the noise, the illumination and the background."""
-        fields, trusted = self.canvas.fields, self.trusted()
+        fields, trusted = self.data.fields, self.trusted()
         trusted = trusted[:: 1 + len(trusted) // 3000]
-        self.canvas.learn_noise(self.columns(100_000))
-        people = Population.of(trusted, self._start.given, fitted=True)
+        self.data.learn_noise(self.columns(NOISE_VOXELS))
+        population = Population.of(trusted, self._start.given, fitted=True)
         # Species may be dyed differently, which must not pass for a scatter of the light.
-        brightness = people.relative_brightness(trusted) * np.median(trusted[:, BRIGHTNESS])
+        brightness = population.relative_brightness(trusted) * np.median(trusted[:, BRIGHTNESS])
         brightness *= fields.at(fields.steady, trusted[:, :3])
         points, lengths = trusted[:, :3] / fields.size_um, fields.size_um / fields.diameter
         grid = tuple(np.roll(fields.illumination.shape, 1))
         trend = np.moveaxis(brightness_trend(points, brightness, lengths, len(self.psf.weights), grid), 0, 2)
         self.spheres[:, BRIGHTNESS] *= fields.at(fields.steady / trend, self.spheres[:, :3])
         fields.illumination = trend * fields.flicker
-        self._take_stock()
-        self.canvas.renew(self.spheres, self.templates, 0.03 * self.radius)
+        self._update_population()
+        self.data.renew(self.spheres, self.templates, LONGEST_GROWTH * self.radius)
 
     def learn_psf(self, voxels: int, core_alone: bool = False) -> float:
         """One step for the PSF and an unknown core, from about this many voxels. `renew` has to follow.
@@ -181,17 +199,17 @@ class Model:
         assert self._discs
         core = self.hollow**3  # in which the image is nearly linear
         other = None if self._start.hollow_known else self._make_discs((core + CORE_STEP) ** (1 / 3))
-        lesson = learn_psf(self.canvas, self.columns(voxels), self.spheres, self.psf, self._discs, other, core_alone)
+        step = learn_psf(self.data, self.columns(voxels), self.spheres, self.psf, self._discs, other, core_alone)
         if other:
-            core += CORE_STEP * np.clip(lesson.hollowing, -4, 4)
+            core += CORE_STEP * np.clip(step.hollowing, -MOST_CORE_STEPS, MOST_CORE_STEPS)
             self.hollow = float(min(max(core, 0) ** (1 / 3), MOST_HOLLOW))
-        shares = self.psf.shares(self.spheres[:, Z] / self.canvas.fields.size_um[0])
-        longest = 0.15 * self.radius
-        self.spheres[:, Z] += shares @ lesson.shift_um.clip(-longest, longest)
-        self.spheres[:, RADIUS] += shares @ lesson.growth_um.clip(-longest, longest)
-        self.spheres[:, BRIGHTNESS] *= shares @ lesson.gain
-        self.psf = lesson.psf
-        return lesson.significance
+        shares = self.psf.shares(self.spheres[:, Z] / self.data.fields.size_um[0])
+        longest = LONGEST_COMMON_MOVE * self.radius
+        self.spheres[:, Z] += shares @ step.shift_um.clip(-longest, longest)
+        self.spheres[:, RADIUS] += shares @ step.growth_um.clip(-longest, longest)
+        self.spheres[:, BRIGHTNESS] *= shares @ step.gain
+        self.psf = step.psf
+        return step.significance
 
     def sweep(self, chosen: np.ndarray | None = None, rough: bool = False) -> None:
         """Improve each chosen sphere once; by default all.
@@ -201,13 +219,13 @@ class Model:
         """
         templates = self.templates
         if rough:
-            lateral, up, down = templates.core
-            templates = templates._replace(reach=(1.5 * lateral, 1.5 * up, 1.5 * down), nudge=3 * templates.nudge)
+            lateral, up, down = (ROUGH_REACH * reach for reach in templates.core)
+            templates = templates._replace(reach=(lateral, up, down), linear_step=ROUGH_STEP * templates.linear_step)
         chosen = np.arange(len(self.spheres)) if chosen is None else chosen
         own = self.spheres[chosen]
-        largest = missing_and_false.largest_radii(own, self.figures[chosen], self.population, self.depth_inside(own))
+        largest = largest_radii(own, self.figures[chosen], self.population, self.depth_inside(own))
         self.figures["largest"][chosen] = largest
-        species, voxels = self.population.species(own), (self.canvas.residual, self.canvas.weight)
+        species, voxels = self.population.species(own), (self.data.residual, self.data.weight)
         for number, prior in enumerate(self._priors):
             improve(*voxels, self.spheres, self.figures, chosen[species == number], templates, prior)
 
@@ -218,7 +236,7 @@ class Model:
                 return
             self.sweep(np.flatnonzero(moving), rough)
 
-    def _wake_neighbours(self, changed: np.ndarray) -> None:
+    def _unsettle_neighbours(self, changed: np.ndarray) -> None:
         if len(changed):
             radii, blur = self.spheres[:, RADIUS], self.templates.core[0]
             distance, nearest = cKDTree(changed[:, :3]).query(
@@ -234,27 +252,23 @@ class Model:
 
     def add_missing(self, rough: bool = False) -> np.ndarray:
         """Add the spheres that the residual asks for, and return them."""
-        new = missing_and_false.missing_spheres(
-            self.canvas, self.spheres, self.templates, self.population, self._tried, self.hollow
-        )
+        new = missing_spheres(self.data, self.spheres, self.templates, self.population, self._tried, self.hollow)
         self._tried = np.concatenate([self._tried, new])
-        paint_all(self.canvas.residual, new, self.templates, sign=-1)
+        render_all(self.data.residual, new, self.templates, sign=-1)
         self.spheres = np.concatenate([self.spheres, new])
         self.figures = np.concatenate([self.figures, new_figures(len(new))])
         self.sweep(np.arange(len(self.spheres) - len(new), len(self.spheres)), rough)
-        self._wake_neighbours(new)
+        self._unsettle_neighbours(new)
         return new
 
     def drop_false(self, outside_too: bool = True) -> np.ndarray:
         """Drop the spheres that the image does not bear out, and return them."""
-        false = missing_and_false.false_spheres(
-            self.spheres, self.figures, self.population, self.depth_inside(self.spheres)
-        )
+        false = false_spheres(self.spheres, self.figures, self.population, self.depth_inside(self.spheres))
         false &= outside_too | self.within(self.spheres)
         if false.all():
             raise NothingLeftError
         gone = self.spheres[false]
-        paint_all(self.canvas.residual, gone, self.templates, sign=1)
+        render_all(self.data.residual, gone, self.templates, sign=1)
         self.spheres, self.figures = self.spheres[~false], self.figures[~false]
-        self._wake_neighbours(gone)
+        self._unsettle_neighbours(gone)
         return gone

@@ -8,6 +8,11 @@ from scipy.ndimage import gaussian_filter1d
 
 from acqlive_analysis.kernels.threads import kernel
 
+FEWEST_IN_BIN = 30  # voxels: a bin with fewer tells its variance too poorly
+LOWEST_VARIANCE = 0.8  # of the quietest bin's: the line is not trusted far beyond the data
+LOWEST_IF_FLOORED = 0.15  # the same where the quietest voxels are cut off, and only the line can speak for them
+PLANE_PRIOR = 100  # voxels' worth of a factor of 1, which keeps a plane with few usable voxels near the rest
+
 
 @dataclass(frozen=True)
 class Noise:
@@ -33,16 +38,17 @@ class Noise:
         marks = np.quantile(levels[:: 1 + len(levels) // 20_000], [0.002, 0.1, 0.3, 0.5, 0.7, 0.9, 0.998])
         bins = np.searchsorted(np.sort([*marks[1:-1], *np.linspace(marks[0], marks[-1], 9)[1:-1]]), levels)
         counts = np.bincount(bins)
-        filled = counts >= min(30, counts.max())
+        filled = counts >= min(FEWEST_IN_BIN, counts.max())
         counts = counts[filled]
         at, variance = np.bincount(bins, levels)[filled] / counts, np.bincount(bins, squares)[filled] / counts + least
         slope, intercept = 0.0, np.average(variance, weights=counts)
         if filled.sum() > 2 and np.ptp(at) > 0:
             slope, intercept = np.polyfit(at, variance, 1, w=np.sqrt(counts) / variance)
-        even = cls(intercept, slope, (0.15 if floored else 0.8) * variance.min(), np.ones(level.shape[1]))
+        floor = (LOWEST_IF_FLOORED if floored else LOWEST_VARIANCE) * variance.min()
+        even = cls(intercept, slope, floor, np.ones(level.shape[1]))
         ratio = (usable * (residual**2 + least) / even.variance(level, slice(None))).sum(axis=0)
-        # A hundred voxels' worth of 1 keeps a plane with few usable voxels near the rest.
-        by_plane = gaussian_filter1d(ratio + 100, 1.5) / gaussian_filter1d(usable.sum(axis=0) + 100.0, 1.5)
+        voxels = usable.sum(axis=0).astype(float)
+        by_plane = gaussian_filter1d(ratio + PLANE_PRIOR, 1.5) / gaussian_filter1d(voxels + PLANE_PRIOR, 1.5)
         return cls(float(intercept), float(slope), float(even.floor), by_plane)
 
     def variance(self, level: np.ndarray, planes: np.ndarray | slice) -> np.ndarray:
@@ -54,6 +60,7 @@ def censored(shortfall: float) -> tuple[float, float]:
     """For a voxel known only to pass a limit that lies `shortfall` standard deviations beyond the model:
 
     its expected residual in standard deviations, and the share of a whole voxel's information that it holds.
+    For a shortfall s, these are λ = φ(s) / (1 - Φ(s)) and λ (λ - s).
     """
     shortfall = min(max(shortfall, -8.0), 25.0)
     expected = math.sqrt(2 / math.pi) * math.exp(-0.5 * shortfall**2) / math.erfc(shortfall / math.sqrt(2))

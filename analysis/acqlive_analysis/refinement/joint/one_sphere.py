@@ -1,7 +1,7 @@
-"""Kernels for one sphere: its stamp, painting it, and its normal equations.
+"""Kernels for one sphere: its profile, rendering it, and its normal equations.
 
 Images are stored (y, x, z). A column of voxels is then contiguous, and all of it lies at one distance ρ from
-a sphere's axis: the sphere's image in that column is a blend of two rows of its stamp, eight planes at a time.
+a sphere's axis: the sphere's image in that column is a blend of two rows of its profile, eight planes at a time.
 A sphere is five numbers: z, y, x, radius and brightness.
 """
 
@@ -14,17 +14,19 @@ from acqlive_analysis.stack import span
 
 Z, Y, X, RADIUS, BRIGHTNESS = range(5)
 Window = tuple[int, int, float]
-"""The first plane of a stamp, its number of planes (a multiple of eight), and its lateral reach in µm."""
+"""The first plane of a profile, its number of planes (a multiple of eight), and its lateral reach in µm."""
 
 
 @kernel
-def new_stamp(templates: Templates) -> np.ndarray:
+def new_profile(templates: Templates) -> np.ndarray:
     """Room for (ρ, plane) of a sphere of unit brightness: its image, and the slopes by radius and by z."""
     return np.zeros((templates.table.shape[3], 3, templates.table.shape[4] + 2 * LANES), np.float32)
 
 
 @kernel
-def cut_stamp(stamp: np.ndarray, templates: Templates, sphere: np.ndarray, reach: tuple[float, float, float]) -> Window:
+def interpolate_profile(
+    profile: np.ndarray, templates: Templates, sphere: np.ndarray, reach: tuple[float, float, float]
+) -> Window:
     """Interpolate the table to this sphere's radius, sub-voxel height and depth, out to `reach` past its surface."""
     if not np.isfinite(sphere[Z] + sphere[Y] + sphere[X] + sphere[RADIUS]):  # it would index out of bounds
         return 0, 0, 0.0
@@ -40,7 +42,7 @@ def cut_stamp(stamp: np.ndarray, templates: Templates, sphere: np.ndarray, reach
     planes = max(last - first + LANES - 1, 0) // LANES * LANES
     lateral = min(sphere[RADIUS] + reach[0], (rhos - 2.01) * templates.rho_step)
     per_radius, per_z = spread(1 / templates.radius_step), spread((phases - 1) / step)
-    next_phase, next_radius, width, zero = rhos * length, phases * rhos * length, stamp.shape[2], spread(0)
+    next_phase, next_radius, width, zero = rhos * length, phases * rhos * length, profile.shape[2], spread(0)
     for offset in range(0, planes + 1, LANES):  # one vector of zeros past the end, for `couple`
         at = first + offset
         low = int(min(at, templates.planes - 1) * (knots - 1) / (templates.planes - 1))
@@ -60,9 +62,9 @@ def cut_stamp(stamp: np.ndarray, templates: Templates, sphere: np.ndarray, reach
                 image += share * (small + larger * (large - small))
                 by_radius += share * (large - small)
                 by_z += share * (small_z + larger * (large_z - small_z))
-            store(stamp, 3 * rho * width + offset, image)
-            store(stamp, (3 * rho + 1) * width + offset, by_radius * per_radius)
-            store(stamp, (3 * rho + 2) * width + offset, by_z * per_z)
+            store(profile, 3 * rho * width + offset, image)
+            store(profile, (3 * rho + 1) * width + offset, by_radius * per_radius)
+            store(profile, (3 * rho + 2) * width + offset, by_z * per_z)
     return first, planes, lateral
 
 
@@ -77,7 +79,7 @@ def chord(
 
 @kernel
 def locate_column(dy: float, dx: float, rho_step: float) -> tuple[int, float, float, float]:
-    """For a column at (dy, dx) from the axis: the stamp's row, the share of the next row, and how a difference
+    """For a column at (dy, dx) from the axis: the profile's row, the share of the next row, and how a difference
     between the two becomes the slope by the sphere's y and x."""
     rho = np.sqrt(np.float32(dy * dy + dx * dx)) + np.float32(1e-9)
     rows = rho * np.float32(1 / rho_step)
@@ -86,11 +88,17 @@ def locate_column(dy: float, dx: float, rho_step: float) -> tuple[int, float, fl
 
 
 @kernel
-def paint(
-    image: np.ndarray, stamp: np.ndarray, part: int, window: Window, templates: Templates, sphere: np.ndarray, sign: int
+def render(
+    image: np.ndarray,
+    profile: np.ndarray,
+    part: int,
+    window: Window,
+    templates: Templates,
+    sphere: np.ndarray,
+    sign: int,
 ) -> None:
     """Add the sphere's image (`part` 0) or its slope by radius (1), times `sign`."""
-    (first, planes, lateral), voxel, width = window, templates.voxel, stamp.shape[2]
+    (first, planes, lateral), voxel, width = window, templates.voxel, profile.shape[2]
     cy, cx, brightness = sphere[Y], sphere[X], np.float32(sign * sphere[BRIGHTNESS])
     next_row = image.shape[1] * image.shape[2] + LANES // 2
     for y in range(*span(cy / voxel[1], lateral / voxel[1], image.shape[0])):
@@ -99,7 +107,7 @@ def paint(
             inner, outer = spread(brightness - brightness * share), spread(brightness * share)
             i, at = (3 * row + part) * width, (y * image.shape[1] + x) * image.shape[2] + first
             for z in range(0, planes, LANES):
-                added = inner * load(stamp, i + z) + outer * load(stamp, i + 3 * width + z)
+                added = inner * load(profile, i + z) + outer * load(profile, i + 3 * width + z)
                 store(image, at + z, load(image, at + z) + added)
                 prefetch(image, at + z + next_row)
 
@@ -109,13 +117,13 @@ def normal_equations(
     normal: np.ndarray,
     residual: np.ndarray,
     weight: np.ndarray,
-    stamp: np.ndarray,
+    profile: np.ndarray,
     window: Window,
     templates: Templates,
     sphere: np.ndarray,
 ) -> None:
     """Fill `normal` (5, 6) with JᵀWJ, and JᵀWr in its last column."""
-    (first, planes, lateral), voxel, width = window, templates.voxel, stamp.shape[2]
+    (first, planes, lateral), voxel, width = window, templates.voxel, profile.shape[2]
     cy, cx, next_row = sphere[Y], sphere[X], residual.shape[1] * residual.shape[2] + LANES // 2
     zz = zy = zx = zr = zb = ze = yy = yx = yr = yb = ye = xx = xr = xb = xe = rr = rb = re = bb = be = spread(0)
     for y in range(*span(cy / voxel[1], lateral / voxel[1], residual.shape[0])):
@@ -124,11 +132,11 @@ def normal_equations(
             i, at = 3 * row * width, (y * residual.shape[1] + x) * residual.shape[2] + first
             pp = pz = pr = pb = pe = spread(0)  # p is the slope by ρ, which serves both y and x
             for z in range(0, planes, LANES):
-                jb, jr, jz = load(stamp, i + z), load(stamp, i + width + z), load(stamp, i + 2 * width + z)
-                jp = load(stamp, i + 3 * width + z) - jb
+                jb, jr, jz = load(profile, i + z), load(profile, i + width + z), load(profile, i + 2 * width + z)
+                jp = load(profile, i + 3 * width + z) - jb
                 jb += share * jp
-                jr += share * (load(stamp, i + 4 * width + z) - jr)
-                jz += share * (load(stamp, i + 5 * width + z) - jz)
+                jr += share * (load(profile, i + 4 * width + z) - jr)
+                jz += share * (load(profile, i + 5 * width + z) - jz)
                 w, e = load(weight, at + z), load(residual, at + z)
                 prefetch(weight, at + z + next_row)
                 prefetch(residual, at + z + next_row)
@@ -148,14 +156,19 @@ def normal_equations(
 
 
 @kernel
-def nudge(
-    residual: np.ndarray, stamp: np.ndarray, window: Window, templates: Templates, sphere: np.ndarray, step: np.ndarray
+def apply_linear_step(
+    residual: np.ndarray,
+    profile: np.ndarray,
+    window: Window,
+    templates: Templates,
+    sphere: np.ndarray,
+    step: np.ndarray,
 ) -> None:
-    """Take J `step` off the residual: the effect of a small change to the sphere, at a third of the cost of painting.
+    """Take J `step` off the residual: the effect of a small change to the sphere, at a third of the cost of rendering.
 
-    The stamp is used up.
+    The profile is used up.
     """
-    (first, planes, lateral), voxel, width = window, templates.voxel, stamp.shape[2]
+    (first, planes, lateral), voxel, width = window, templates.voxel, profile.shape[2]
     cy, cx, brightness = sphere[Y], sphere[X], sphere[BRIGHTNESS]
     by_brightness, by_radius, by_z = (
         spread(step[BRIGHTNESS]),
@@ -164,8 +177,8 @@ def nudge(
     )
     for i in range(0, 3 * width * (int(lateral / templates.rho_step) + 2), 3 * width):
         for z in range(i, i + planes, LANES):
-            change = by_brightness * load(stamp, z) + by_radius * load(stamp, z + width)
-            store(stamp, z + width, change + by_z * load(stamp, z + 2 * width))
+            change = by_brightness * load(profile, z) + by_radius * load(profile, z + width)
+            store(profile, z + width, change + by_z * load(profile, z + 2 * width))
     along_y, along_x = np.float32(brightness * step[Y]), np.float32(brightness * step[X])
     for y in range(*span(cy / voxel[1], lateral / voxel[1], residual.shape[0])):
         for x in range(*chord(cy, cx, lateral, y, voxel, residual.shape[1])):
@@ -173,9 +186,9 @@ def nudge(
             i, at = 3 * row * width, (y * residual.shape[1] + x) * residual.shape[2] + first
             sideways = spread(along_y * to_y + along_x * to_x)
             for z in range(0, planes, LANES):
-                change = load(stamp, i + width + z)
-                change += share * (load(stamp, i + 4 * width + z) - change)
-                change += sideways * (load(stamp, i + 3 * width + z) - load(stamp, i + z))
+                change = load(profile, i + width + z)
+                change += share * (load(profile, i + 4 * width + z) - change)
+                change += sideways * (load(profile, i + 3 * width + z) - load(profile, i + z))
                 store(residual, at + z, load(residual, at + z) - change)
 
 

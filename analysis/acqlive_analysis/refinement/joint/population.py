@@ -8,8 +8,14 @@ from acqlive_analysis.detection.species import classify
 from acqlive_analysis.kernels.robust import robust_spread
 from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS, RADIUS
 
-SMALLEST, LARGEST = 0.38, 2.4  # of the typical radius
-RUNG = 1.45  # a sphere that is this many times larger or smaller than a trial has to be looked for on its own
+SMALLEST = 0.38  # of the typical radius: a little below the half that an emulsion may reach
+LARGEST = 2.4  # and a little above twice
+SIZE_STEP = 1.45  # a sphere that is this many times larger or smaller than a trial has to be looked for on its own
+ONE_SIZE = 1.2  # such steps: a species that spans fewer is looked for at its typical size alone
+PRIOR_WIDTH = 2  # times the spheres' scatter, so that it holds only those of which the image says little
+LEAST_SCATTER = 0.01  # of the radius or brightness
+FEW_SPHERES_SCATTER = 0.3  # likewise, over their number: a few may be alike by chance
+UNFITTED_SCATTER = 0.2  # likewise, while all still have their starting values
 
 
 @dataclass(frozen=True)
@@ -27,22 +33,24 @@ class Population:
     def of(cls, trusted: np.ndarray, given: np.ndarray, fitted: bool) -> "Population":
         """From the `trusted` spheres, and the radii that the species were `given`. Until they are `fitted`, their
         scatter has had no chance to show."""
-        species, means, scatter, trials = classify(trusted[:, RADIUS], given), [], [], []
+        species = classify(trusted[:, RADIUS], given)
+        means = []
+        scatter = []
+        trials = []
         for number, radius in enumerate(given):
             own = trusted[species == number] if number in species else np.array([[0, 0, 0, radius, 1.0]])
-            mean, (low, high) = np.median(own, axis=0), np.quantile(own, [0.02, 0.98], axis=0)
+            mean = np.median(own, axis=0)
             mean[RADIUS] = np.clip(mean[RADIUS], radius / 2, 2 * radius)
+            low, high = np.quantile(own, [0.02, 0.98], axis=0)
             # The second measure is the smaller for a Gaussian, but sees an emulsion's tail of large drops.
             spread = np.maximum(robust_spread(own - mean), (high - low) / 5.5)
-            spread = 2 * spread + (0.01 + 0.3 / len(own) if fitted else 0.2) * np.array([mean[RADIUS]] * 4 + [1.0])
-            spread[:3] = mean[RADIUS] / 2
+            least = LEAST_SCATTER + FEW_SPHERES_SCATTER / len(own) if fitted else UNFITTED_SCATTER
+            spread = PRIOR_WIDTH * spread + least * np.array([mean[RADIUS]] * 4 + [1.0])
+            spread[:3] = mean[RADIUS] / 2  # a position has no prior, and this only damps its step
             means.append(mean)
             scatter.append(spread)
-            rungs = np.log(np.array([low[RADIUS], high[RADIUS]]) / mean[RADIUS]) / np.log(RUNG)
-            if np.ptp(rungs) < 1.2:  # as in a sample of one size
-                rungs[:] = 0
-            for rung in range(int(np.floor(rungs[0].clip(-2, 0))), int(np.rint(rungs[1].clip(0, 2))) + 1):
-                trials.append([mean[RADIUS] * RUNG**rung, mean[BRIGHTNESS]])
+            for step in _size_steps(low[RADIUS] / mean[RADIUS], high[RADIUS] / mean[RADIUS]):
+                trials.append([mean[RADIUS] * SIZE_STEP**step, mean[BRIGHTNESS]])
         radii = np.array(means)[:, RADIUS]
         smallest, largest = SMALLEST * min(radii.min(), given.min()), LARGEST * max(radii.max(), given.max())
         kinds = np.array(trials)
@@ -54,3 +62,11 @@ class Population:
     def relative_brightness(self, spheres: np.ndarray) -> np.ndarray:
         """To that of each sphere's own species."""
         return spheres[:, BRIGHTNESS] / self.means[self.species(spheres), BRIGHTNESS]
+
+
+def _size_steps(smallest: float, largest: float) -> range:
+    """The powers of `SIZE_STEP`, up to two each way, that cover radii between these shares of the typical one."""
+    low, high = np.log([smallest, largest]) / np.log(SIZE_STEP)
+    if high - low < ONE_SIZE:
+        return range(1)
+    return range(int(np.floor(low.clip(-2, 0))), int(np.rint(high.clip(0, 2))) + 1)

@@ -11,6 +11,7 @@ _LATERAL = np.array([0.45, 0.9, 1.8, 3.6, 7.2])
 _OFFSETS = np.array([0, 0.55, 1.15, 1.9, 2.9, 4.2, 5.9])
 _AXIAL = np.array([0.42, 0.45, 0.52, 0.65, 0.85, 1.1, 1.3])
 LATERAL_CUT = 2.4  # standard deviations of the widest Gaussian
+CENTRE_WINDOW = 1.5  # of the axial width: the standard deviation of the window in which the PSF's centroid is pinned
 
 
 @dataclass(frozen=True)
@@ -78,8 +79,9 @@ class PSF:
 
         The centre is the centroid within a soft axial window. The plain centroid would hang on the far tails, which
         a dense sample hardly shows; and the brightest point is moved by spherical aberration, which changes with depth.
+        Under a window of variance w, a Gaussian at z with variance v pulls by z s^(-3/2) exp(-z² / 2ws), s = 1 + v / w.
         """
-        window = (1.5 * self.widths[1]) ** 2
+        window = (CENTRE_WINDOW * self.widths[1]) ** 2
         spread = 1 + self.axial**2 / window
         axial = self.offsets * spread**-1.5 * np.exp(-0.5 * self.offsets**2 / (window * spread))
         return np.broadcast_to(axial, self.weights.shape[1:])

@@ -13,17 +13,20 @@ from scipy.spatial import cKDTree
 
 from acqlive_analysis.kernels.lanes import LANES, load, spread, store
 from acqlive_analysis.kernels.threads import in_chunks, kernel
-from acqlive_analysis.refinement.joint.fit_data import Canvas
+from acqlive_analysis.refinement.joint.fit_data import FitData
 from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS, RADIUS, X, Y, Z
 from acqlive_analysis.refinement.joint.psf import PSF
 from acqlive_analysis.refinement.joint.templates import Discs
 
 DAMPING = 0.1  # the change of a weight that costs one unit of χ²
 LIKELY = (0.07, 0.02, 0.003)  # likewise: a weight itself, and its first and second difference between knots
+CLEAR_OF_ENDS = 1.5  # radii: nearer the first or last plane, light from unseen spheres would be blamed on the PSF
+COMMON_MOVE = 0.1  # of a radius: the change of all radii or heights that costs one unit of χ²
+LEAST_GAIN = 0.1  # if the new weights sum to less at a knot, the spheres explain nothing there
 
 
 @dataclass(frozen=True)
-class Lesson:
+class PsfStep:
     """A better PSF, and what goes with it at each knot."""
 
     psf: PSF
@@ -37,20 +40,28 @@ class Lesson:
 
 
 def learn_psf(
-    canvas: Canvas,
+    data: FitData,
     columns: tuple[np.ndarray, np.ndarray],
     spheres: np.ndarray,
     psf: PSF,
     discs: Discs,
     other_core: Discs | None = None,
     keep_psf: bool = False,
-) -> Lesson:
-    """With discs that differ by an `other_core`, the size of the spheres' core is learned too; or that alone."""
+) -> PsfStep:
+    """One Gauss-Newton step. With discs that differ by an `other_core`, the size of the spheres' core is learned too.
+
+    The normal equations have a block A for the weights w, a block D for what moves with them (radius, height and
+    core), their coupling B, and the gradients a and d. Eliminating the second block leaves
+
+        curvature = A - B D⁻¹ Bᵀ,  slope = a - B D⁻¹ d.
+
+    The weights then minimise Δwᵀ curvature Δw - 2 slopeᵀ Δw, with damping and a penalty, among those that are not
+    negative. The rest follows as D⁻¹ (d - Bᵀ Δw). With `keep_psf`, Δw is 0.
+    """
     knots, terms = len(psf.weights), psf.weights[0].size
-    products = _plane_products(canvas, columns, spheres, psf, discs, other_core)
-    # Near the first and last plane, light from spheres that are out of sight would be blamed on the PSF.
-    depth, radius = np.linspace(0, 1, canvas.planes), np.median(spheres[:, RADIUS])
-    clear = np.minimum(depth, 1 - depth) / min(1.5 * radius / canvas.fields.size_um[0], 0.25)
+    products = _plane_products(data, columns, spheres, psf, discs, other_core)
+    depth, radius = np.linspace(0, 1, data.planes), np.median(spheres[:, RADIUS])
+    clear = np.minimum(depth, 1 - depth) / min(CLEAR_OF_ENDS * radius / data.fields.size_um[0], 0.25)
     products *= clear.clip(0.1, 1)[:, None, None] ** 3
     shares = psf.shares(depth)
     size = knots * (terms + 3)
@@ -59,7 +70,7 @@ def learn_psf(
 
     mixed, moved = slice(knots * terms), slice(knots * terms, None)
     # A PSF that cannot be skewed leaves the heights to the spheres.
-    loose = (0.1 * radius) ** -2
+    loose = (COMMON_MOVE * radius) ** -2
     stiffness = np.diag(np.repeat([loose, loose if psf.offsets.any() else 1e30, 1], knots))
     # The core is the same at every depth.
     stiffness[-knots:, -knots:] += 100 * normal[-knots:, -knots:].trace() * (np.eye(knots) - 1 / knots)
@@ -77,10 +88,10 @@ def learn_psf(
     growth, shift, hollowing = (follow[:, -1] - follow[:, :-1] @ (new - old)).reshape(3, knots)
     weights = new.reshape(terms, knots).T.reshape(psf.weights.shape)
     gain = weights.sum(axis=(1, 2))
-    if gain.min() < 0.1:  # the spheres explain nothing here
-        return Lesson(psf, np.ones(knots), np.zeros(knots), np.zeros(knots), 0.0)
+    if gain.min() < LEAST_GAIN:
+        return PsfStep(psf, np.ones(knots), np.zeros(knots), np.zeros(knots), 0.0)
     fall = (new - old) @ curvature @ (new - old) / np.count_nonzero(new)
-    return Lesson(
+    return PsfStep(
         replace(psf, weights=weights / gain[:, None, None]), gain, growth, shift, float(fall), hollowing.mean()
     )
 
@@ -97,7 +108,7 @@ def _penalty(psf: PSF, scale: float) -> np.ndarray:
 
 
 def _plane_products(
-    canvas: Canvas,
+    data: FitData,
     columns: tuple[np.ndarray, np.ndarray],
     spheres: np.ndarray,
     psf: PSF,
@@ -108,34 +119,34 @@ def _plane_products(
 
     They are taken about their means, which leaves the plane's background free.
     """
-    voxel, laterals = canvas.stack.voxel, len(psf.lateral)
+    voxel, laterals = data.stack.voxel, len(psf.lateral)
     margin = int(psf.extent[1] / discs.z_step) + 1
     points = np.column_stack(columns) * voxel[1:]
-    reach = min(spheres[:, RADIUS].max() + psf.extent[0], (discs.piles.shape[1] - 1.01) * discs.rho_step)
+    reach = min(spheres[:, RADIUS].max() + psf.extent[0], (discs.slices.shape[1] - 1.01) * discs.rho_step)
     pairs = cKDTree(points).sparse_distance_matrix(cKDTree(spheres[:, [Y, X]]), reach, output_type="coo_matrix").tocsr()
-    shape = ((canvas.planes - 1) * discs.per_plane + 2 * margin + 1, len(points))
+    shape = ((data.planes - 1) * discs.per_plane + 2 * margin + 1, len(points))
     scales = (discs.smallest, discs.radius_step, discs.rho_step, discs.z_step)
 
-    def pile_up(piles: np.ndarray) -> np.ndarray:
+    def sum_dye(slices: np.ndarray) -> np.ndarray:
         dye = np.empty((2, laterals, *shape), np.float32)
-        in_chunks(_pile_up, len(points), dye, pairs.indptr, pairs.indices, pairs.data, spheres, piles, scales, margin)
+        in_chunks(_sum_dye, len(points), dye, pairs.indptr, pairs.indices, pairs.data, spheres, slices, scales, margin)
         return dye
 
-    dye, hollowed = pile_up(discs.piles), pile_up(other_core.piles - discs.piles)[0] if other_core else None
+    dye, hollowed = sum_dye(discs.slices), sum_dye(other_core.slices - discs.slices)[0] if other_core else None
 
     heights = -np.arange(-margin, margin + 1) * discs.z_step
     along = psf.along(heights, 2 * discs.blur).T.astype(np.float32)
     along[along < 1e-12] = 0
     sinking = np.gradient(along, axis=1) / np.float32(discs.z_step)
-    mixes = np.tensordot(psf.shares(np.linspace(0, 1, canvas.planes)), psf.weights, 1).astype(np.float32)
-    residual, weight = (image[columns].T.copy() for image in (canvas.residual, canvas.weight))
+    mixes = np.tensordot(psf.shares(np.linspace(0, 1, data.planes)), psf.weights, 1).astype(np.float32)
+    residual, weight = (image[columns].T.copy() for image in (data.residual, data.weight))
 
     def products(start: int, stop: int) -> list[np.ndarray]:
         result, terms = [], np.zeros((psf.weights[0].size + 4, len(points)), np.float32)
         for plane in range(start, stop):
-            near, swell = dye[:, :, plane * discs.per_plane :][:, :, : len(heights)]
+            near, radius_slope = dye[:, :, plane * discs.per_plane :][:, :, : len(heights)]
             np.matmul(along, near, out=terms[:-4].reshape(laterals, len(along), -1))
-            terms[-4] = ((mixes[plane] @ along)[:, None] @ swell).sum(axis=(0, 1))
+            terms[-4] = ((mixes[plane] @ along)[:, None] @ radius_slope).sum(axis=(0, 1))
             terms[-3] = -((mixes[plane] @ sinking)[:, None] @ near).sum(axis=(0, 1))
             if hollowed is not None:
                 change = hollowed[:, plane * discs.per_plane :][:, : len(heights)]
@@ -146,11 +157,11 @@ def _plane_products(
             result.append(terms @ terms.T)
         return result
 
-    return np.concatenate(in_chunks(products, canvas.planes, size=8)).astype(float)
+    return np.concatenate(in_chunks(products, data.planes, size=8)).astype(float)
 
 
 @kernel
-def _pile_up(
+def _sum_dye(
     start: int,
     stop: int,
     dye: np.ndarray,
@@ -158,14 +169,14 @@ def _pile_up(
     members: np.ndarray,
     distances: np.ndarray,
     spheres: np.ndarray,
-    piles: np.ndarray,
+    slices: np.ndarray,
     scales: tuple[float, float, float, float],
     margin: int,
 ) -> None:
     """The dye along each column under each lateral blur, and its slope by radius: (2, lateral, height, column)."""
     smallest, radius_step, rho_step, z_step = scales
-    radii, rhos, heights, _ = piles.shape
-    spare = 2 * heights + 2  # on each side, so that no pile needs clipping
+    radii, rhos, heights, _ = slices.shape
+    spare = 2 * heights + 2  # on each side, so that no sphere needs clipping
     block = np.empty((16, dye.shape[2] + 2 * spare, 2, LANES), np.float32)
     for first in range(start, stop, len(block)):
         block[:] = 0
@@ -182,13 +193,13 @@ def _pile_up(
                 lower = spheres[i, BRIGHTNESS] - upper
                 for height in range(min(int((spheres[i, RADIUS] + radius_step) / z_step) + 2, heights)):
                     k = ((radius * rhos + rho) * heights + height) * LANES
-                    small, large = load(piles, k), load(piles, k + rhos * heights * LANES)
-                    small += farther * (load(piles, k + heights * LANES) - small)
-                    large += farther * (load(piles, k + (rhos + 1) * heights * LANES) - large)
-                    disc, swell = small + larger * (large - small), (large - small) * (1 / radius_step)
+                    small, large = load(slices, k), load(slices, k + rhos * heights * LANES)
+                    small += farther * (load(slices, k + heights * LANES) - small)
+                    large += farther * (load(slices, k + (rhos + 1) * heights * LANES) - large)
+                    disc, radius_slope = small + larger * (large - small), (large - small) * (1 / radius_step)
                     for level in (centre - height, centre + height):
                         k = ((column - first) * block.shape[1] + level) * 2 * LANES
-                        for added in (lower * disc, lower * swell, upper * disc, upper * swell):
+                        for added in (lower * disc, lower * radius_slope, upper * disc, upper * radius_slope):
                             store(block, k, load(block, k) + added)
                             k += LANES
         for level in range(dye.shape[2]):

@@ -14,6 +14,8 @@ from acqlive_analysis.refinement.joint.psf import PSF
 from acqlive_analysis.refinement.joint.templates import Templates
 
 AT_REST = 5.0  # a last gain in χ² of one for each parameter
+BEYOND_CHANCE = 3  # standard deviations of the spheres' χ²
+CHI2_VOXELS = 150_000  # for the noise that χ² is measured against
 
 
 @dataclass(frozen=True)
@@ -41,32 +43,33 @@ class JointFit:
         return self.fields.at(self.fields.steady, self.spheres[self.reported, :3]) / (1 - self.hollow**3)
 
 
-def conclude(model: Model) -> JointFit | None:
+def with_errors(model: Model) -> JointFit | None:
     """None if no sphere lies within the stack."""
-    spheres, canvas = model.spheres, model.canvas
+    spheres, data = model.spheres, model.data
     reported = np.flatnonzero(model.within(spheres))
     if not len(reported):
         return None
-    matrices, excess = covariances(canvas, spheres, model.figures["curvature"], reported, model.templates, model.prior)
-    chi2, gain = canvas.chi2(spheres[reported], model.columns(150_000)), model.last_gain[reported]
+    matrices, excess = covariances(data, spheres, model.figures["curvature"], reported, model.templates, model.prior)
+    chi2, gain = data.chi2(spheres[reported], model.columns(CHI2_VOXELS)), model.last_gain[reported]
     converged = gain <= AT_REST
     # A sphere that is still on its way is about as far off as its last step was long.
     unfinished = ~converged * np.minimum(gain, 1e4) / AT_REST
     matrices *= (1 + _own_misfit(model, chi2) / excess.mean(axis=1) + unfinished)[:, None, None]
     matrices[:, [0, 1, 2], [0, 1, 2]] += _pull_of_illumination(model, reported) ** 2
     return JointFit(
-        spheres, reported, matrices, chi2, converged, excess, model.psf, canvas.fields, model.templates, model.hollow
+        spheres, reported, matrices, chi2, converged, excess, model.psf, data.fields, model.templates, model.hollow
     )
 
 
 def _own_misfit(model: Model, chi2: np.ndarray) -> np.ndarray:
     """The variance, relative to that from noise, of a sphere that fits worse than chance allows.
 
-    At worst its misfit is as smooth as the PSF, and averages out only between volumes of that size.
+    At worst its misfit is as smooth as the PSF, and averages out only between volumes of that size. So its
+    excess χ² is multiplied by the voxels in such a volume, (4π)^(3/2) σ_lateral² σ_axial.
     """
     typical, (lateral, axial) = np.median(chi2), model.psf.widths
-    beyond_chance = (chi2 - typical - 3 * robust_spread(chi2 - typical)).clip(0) / (typical + 1e-30)
-    return beyond_chance * max((4 * np.pi) ** 1.5 * lateral**2 * axial / model.canvas.stack.voxel.prod(), 1)
+    beyond_chance = (chi2 - typical - BEYOND_CHANCE * robust_spread(chi2 - typical)).clip(0) / (typical + 1e-30)
+    return beyond_chance * max((4 * np.pi) ** 1.5 * lateral**2 * axial / model.data.stack.voxel.prod(), 1)
 
 
 def _pull_of_illumination(model: Model, reported: np.ndarray) -> np.ndarray:
@@ -77,6 +80,6 @@ def _pull_of_illumination(model: Model, reported: np.ndarray) -> np.ndarray:
     diagonal = np.einsum("nii->ni", model.figures["curvature"][reported])
     power = diagonal[:, [BRIGHTNESS]] * model.spheres[reported, BRIGHTNESS, None] ** 2
     slopes = slope_errors(
-        model.population.relative_brightness(model.trusted()), model.canvas.fields.size_um, 2 * model.radius
+        model.population.relative_brightness(model.trusted()), model.data.fields.size_um, 2 * model.radius
     )
     return slopes * power / (2 * (diagonal[:, :3] + model.prior.precision[reported, :3]))

@@ -1,4 +1,4 @@
-"""Passes over all spheres: painting them, and improving each in turn against the shared residual."""
+"""Passes over all spheres: rendering them, and improving each in turn against the shared residual."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,17 +12,19 @@ from acqlive_analysis.refinement.joint.one_sphere import (
     X,
     Y,
     Z,
+    apply_linear_step,
     cholesky,
-    cut_stamp,
-    new_stamp,
+    interpolate_profile,
+    new_profile,
     normal_equations,
-    nudge,
-    paint,
+    render,
 )
 from acqlive_analysis.refinement.joint.templates import Templates
 
-MAX_STEPS = 4
-LONGEST_STEP = 0.25  # of a radius
+MAX_STEPS = 4  # for one sphere in one sweep
+LONGEST_STEP = 0.25  # of a radius: over a longer one, the slopes no longer hold
+LINEAR_BRIGHTNESS = 0.1  # a larger change of it is not taken as linear together with a move
+FAR_STEP = 4  # times the longest linear step: after a longer one, a sphere takes another at once
 ROUNDING = 1e-5  # added to the diagonal of sums that were made in float32
 
 
@@ -68,27 +70,32 @@ def _by_tiles(
         each(lambda indices: function(indices, spheres, templates, *arguments), sorted(mine, key=len, reverse=True))
 
 
-def paint_all(
-    image: np.ndarray, spheres: np.ndarray, templates: Templates, sign: int = 1, swell: np.ndarray | None = None
+def render_all(
+    image: np.ndarray, spheres: np.ndarray, templates: Templates, sign: int = 1, radius_slope: np.ndarray | None = None
 ) -> None:
-    """Add the spheres' light times `sign` to `image`, and its slope by their radii to `swell`."""
-    slopes = np.empty((0, 0, 0), np.float32) if swell is None else swell
+    """Add the spheres' light times `sign` to `image`, and its slope by their radii to `radius_slope`."""
+    slopes = np.empty((0, 0, 0), np.float32) if radius_slope is None else radius_slope
     _by_tiles(
-        _paint, spheres, np.arange(len(spheres)), spheres[:, RADIUS].max(initial=0), templates, image, sign, slopes
+        _render, spheres, np.arange(len(spheres)), spheres[:, RADIUS].max(initial=0), templates, image, sign, slopes
     )
 
 
 @kernel
-def _paint(
-    indices: np.ndarray, spheres: np.ndarray, templates: Templates, image: np.ndarray, sign: int, swell: np.ndarray
+def _render(
+    indices: np.ndarray,
+    spheres: np.ndarray,
+    templates: Templates,
+    image: np.ndarray,
+    sign: int,
+    radius_slope: np.ndarray,
 ) -> None:
-    stamp = new_stamp(templates)
+    profile = new_profile(templates)
     for i in indices:
-        first, planes, lateral = cut_stamp(stamp, templates, spheres[i], templates.reach)
-        paint(image, stamp, np.int64(0), (first, planes, lateral), templates, spheres[i], sign)
-        if swell.size:
+        first, planes, lateral = interpolate_profile(profile, templates, spheres[i], templates.reach)
+        render(image, profile, np.int64(0), (first, planes, lateral), templates, spheres[i], sign)
+        if radius_slope.size:
             core = min(spheres[i, RADIUS] + templates.core[0], lateral)
-            paint(swell, stamp, np.int64(1), (first, planes, core), templates, spheres[i], sign)
+            render(radius_slope, profile, np.int64(1), (first, planes, core), templates, spheres[i], sign)
 
 
 def improve(
@@ -124,36 +131,46 @@ def _improve(
     prior: Prior,
     figures: np.ndarray,
 ) -> None:
-    stamp, normal, step = new_stamp(templates), np.empty((5, 6)), np.empty(5)
+    profile, normal, step = new_profile(templates), np.empty((5, 6)), np.empty(5)
     for i in indices:
         sphere, travelled = spheres[i], 0.0
         for _ in range(MAX_STEPS):
-            window = cut_stamp(stamp, templates, sphere, templates.core)
-            normal_equations(normal, residual, weight, stamp, window, templates, sphere)
+            window = interpolate_profile(profile, templates, sphere, templates.core)
+            normal_equations(normal, residual, weight, profile, window, templates, sphere)
             for k in range(25):
                 figures[i].curvature[k // 5, k % 5] = normal[k // 5, k % 5]
+            # Taking out an image T of brightness b would raise χ² by b (b TᵀWT + 2 TᵀWr).
             figures[i].evidence = sphere[BRIGHTNESS] * (sphere[BRIGHTNESS] * normal[4, 4] + 2 * normal[4, 5])
             figures[i].gain = _bounded_step(step, normal, sphere, prior, figures[i].largest)
             sideways = max(abs(step[Y]), abs(step[X]))
-            small = max(sideways, abs(step[Z]) / 2, abs(step[RADIUS])) < templates.nudge and abs(step[BRIGHTNESS]) < 0.1
+            small = (
+                max(sideways, abs(step[Z]) / 2, abs(step[RADIUS])) < templates.linear_step
+                and abs(step[BRIGHTNESS]) < LINEAR_BRIGHTNESS
+            )
             if small:
-                nudge(residual, stamp, window, templates, sphere, step)
+                apply_linear_step(residual, profile, window, templates, sphere, step)
             for sign in (1, -1):  # out with the old image, and in with the new
                 if not small:
-                    window = cut_stamp(stamp, templates, sphere, templates.reach)
-                    paint(residual, stamp, np.int64(0), window, templates, sphere, sign)
+                    window = interpolate_profile(profile, templates, sphere, templates.reach)
+                    render(residual, profile, np.int64(0), window, templates, sphere, sign)
                 if sign == 1:
                     for k in range(5):
                         sphere[k] += step[k]
             travelled += sideways
             # A first step is mostly enough, as the neighbours have yet to move. Going far would leave the tile.
-            if max(sideways, abs(step[Z]) / 2) < 4 * templates.nudge or travelled > LONGEST_STEP * sphere[RADIUS]:
+            if (
+                max(sideways, abs(step[Z]) / 2) < FAR_STEP * templates.linear_step
+                or travelled > LONGEST_STEP * sphere[RADIUS]
+            ):
                 break
 
 
 @kernel
 def _bounded_step(step: np.ndarray, normal: np.ndarray, sphere: np.ndarray, prior: Prior, largest: float) -> float:
-    """Solve the normal equations with the prior, within bounds. Returns the expected fall in χ²."""
+    """Solve the normal equations with the prior, within bounds. Returns the expected fall in χ².
+
+    With the prior's precision P:  (JᵀWJ + P) step = JᵀWr + P (mean - sphere).
+    """
     for k in range(5):
         normal[k, k] += prior.precision[k] + ROUNDING * normal[k, k]
         if k >= RADIUS:
@@ -197,7 +214,7 @@ def _normals(
     spheres: np.ndarray,
     templates: Templates,
 ) -> None:
-    stamp = new_stamp(templates)
+    profile = new_profile(templates)
     for i in range(start, stop):
-        window = cut_stamp(stamp, templates, spheres[i], templates.core)
-        normal_equations(result[i], residual, weight, stamp, window, templates, spheres[i])
+        window = interpolate_profile(profile, templates, spheres[i], templates.core)
+        normal_equations(result[i], residual, weight, profile, window, templates, spheres[i])

@@ -1,7 +1,7 @@
 """The image of a sphere under the PSF, tabulated for the kernels.
 
-A sphere is a pile of discs. The lateral blur of a disc is known in closed form, and the axial blur is then
-a sum over the pile: one matrix product gives the image for every radius, distance from the axis and height.
+A sphere is sliced into discs. The lateral blur of a disc is known in closed form, and the axial blur is then
+a sum over the slices: one matrix product gives the image for every radius, distance from the axis and height.
 """
 
 from dataclasses import dataclass
@@ -16,6 +16,7 @@ from acqlive_analysis.refinement.joint.psf import LATERAL_CUT, PSF
 
 FAINT = 8e-4  # of a sphere's peak: fainter light is left to the background
 CORE = 0.04  # of the steepest slope: farther out, a voxel says next to nothing about the sphere
+LINEAR_STEP = 0.15  # of the PSF's width: over this, the image changes linearly to about 1 % of the contrast
 
 
 class Templates(NamedTuple):
@@ -33,7 +34,7 @@ class Templates(NamedTuple):
     planes: int
     reach: tuple[float, float, float]
     core: tuple[float, float, float]
-    nudge: float
+    linear_step: float
     """A move this small changes the image linearly."""
 
     @property
@@ -43,9 +44,9 @@ class Templates(NamedTuple):
 
 @dataclass(frozen=True)
 class Discs:
-    """Spheres as piles of laterally blurred discs, `z_step` apart. It holds the half from the equator up."""
+    """Spheres as slices: laterally blurred discs, `z_step` apart. It holds the half from the equator up."""
 
-    piles: np.ndarray
+    slices: np.ndarray
     """(radius, ρ, height, lateral Gaussian), with the last axis padded to a whole vector."""
     lateral: np.ndarray
     smallest: float
@@ -55,11 +56,11 @@ class Discs:
     per_plane: int
     hollow: float = 0.0
 
-    def serve(self, psf: PSF, smallest: float, largest: float, hollow: float) -> bool:
+    def hold_for(self, psf: PSF, smallest: float, largest: float, hollow: float) -> bool:
         """Whether they were made for this PSF's basis and this core, and cover these radii."""
         covered = (
             self.smallest <= max(smallest, self.radius_step)
-            and largest <= self.smallest + (len(self.piles) - 1) * self.radius_step
+            and largest <= self.smallest + (len(self.slices) - 1) * self.radius_step
         )
         return covered and hollow == self.hollow and np.array_equal(self.lateral, psf.lateral)
 
@@ -70,7 +71,7 @@ class Discs:
 
 
 def discs_for(psf: PSF, voxel: np.ndarray, smallest: float, largest: float, hollow: float = 0.0) -> Discs:
-    """Piles for at least this range of radii. A `hollow` sphere holds as much dye as a solid one, all in its shell."""
+    """Discs for at least this range of radii. A `hollow` sphere holds as much dye as a solid one, all in its shell."""
     step = float(psf.lateral[1]) / 3
     last = int(largest / step) + 2
     per_plane = int(np.ceil(voxel[0] / min(0.7 * psf.axial.min(), largest / 6)))
@@ -94,14 +95,14 @@ def discs_for(psf: PSF, voxel: np.ndarray, smallest: float, largest: float, holl
             for j, radial_share in enumerate((1 - out, out)):
                 index = (np.arange(len(radii))[:, None], height.astype(int) + i, disc.astype(int) + j)
                 np.add.at(thickness, index, axial_share * radial_share * dye)
-    piles = np.zeros((len(radii), len(rho), heights, LANES), np.float32)
-    piles[..., : len(lateral)] = np.tensordot(thickness, blurred, 1).transpose(0, 2, 1, 3)
-    piles[np.abs(piles) < 1e-12] = 0  # denormal numbers are slow
-    return Discs(piles, lateral, float(radii[0]), step, rho_step, z_step, per_plane, hollow)
+    slices = np.zeros((len(radii), len(rho), heights, LANES), np.float32)
+    slices[..., : len(lateral)] = np.tensordot(thickness, blurred, 1).transpose(0, 2, 1, 3)
+    slices[np.abs(slices) < 1e-12] = 0  # denormal numbers are slow
+    return Discs(slices, lateral, float(radii[0]), step, rho_step, z_step, per_plane, hollow)
 
 
 def tabulate(psf: PSF, discs: Discs, voxel: np.ndarray, planes: int, typical_radius: float) -> Templates:
-    radii, rhos, heights, _ = discs.piles.shape
+    radii, rhos, heights, _ = discs.slices.shape
     lateral_width, axial_width = psf.widths
     phases = int(np.clip(np.ceil(8 * voxel[0] / axial_width), 2, 24))
     middle = int((heights * discs.z_step + psf.extent[1]) / voxel[0]) + 2
@@ -110,13 +111,13 @@ def tabulate(psf: PSF, discs: Discs, voxel: np.ndarray, planes: int, typical_rad
     both_halves = psf.along(dz - height, discs.blur) + psf.along(dz + height, discs.blur)
     axial = np.einsum("hpzk,njk->nphjz", both_halves, psf.weights, optimize=True).astype(np.float32)
     axial[axial < 1e-12] = 0
-    piles = discs.piles[..., : len(psf.lateral)].reshape(radii, 1, rhos, -1)
-    axial = np.ascontiguousarray(axial).reshape(len(psf.weights), 1, phases + 1, piles.shape[-1], -1)
+    slices = discs.slices[..., : len(psf.lateral)].reshape(radii, 1, rhos, -1)
+    axial = np.ascontiguousarray(axial).reshape(len(psf.weights), 1, phases + 1, slices.shape[-1], -1)
     table = np.empty((len(psf.weights), radii, phases + 1, rhos, dz.shape[1]), np.float32)
-    in_chunks(lambda start, stop: np.matmul(piles[start:stop], axial, out=table[:, start:stop]), radii, size=8)
+    in_chunks(lambda start, stop: np.matmul(slices[start:stop], axial, out=table[:, start:stop]), radii, size=8)
 
     row = int(np.clip(np.rint((typical_radius - discs.smallest) / discs.radius_step), 0, radii - 2))
-    image, swell = table[:, row, 0].max(axis=0), np.diff(table[:, row : row + 2, 0], axis=1).mean(axis=(0, 1))
+    image, radius_slope = table[:, row, 0].max(axis=0), np.diff(table[:, row : row + 2, 0], axis=1).mean(axis=(0, 1))
 
     def beyond_surface(mask: np.ndarray) -> tuple[float, float, float]:
         rho, z = np.flatnonzero(mask.any(axis=1)) * discs.rho_step, dz[0, mask.any(axis=0)]
@@ -135,6 +136,6 @@ def tabulate(psf: PSF, discs: Discs, voxel: np.ndarray, planes: int, typical_rad
         voxel=(float(voxel[0]), float(voxel[1]), float(voxel[2])),
         planes=planes,
         reach=beyond_surface(image > FAINT * image.max()),
-        core=beyond_surface(swell > CORE * swell.max()),
-        nudge=0.15 * min(lateral_width, axial_width),
+        core=beyond_surface(radius_slope > CORE * radius_slope.max()),
+        linear_step=LINEAR_STEP * min(lateral_width, axial_width),
     )
