@@ -18,6 +18,17 @@ class ChoiceError(FileError):
         self.kind, self.labels = kind, tuple(labels)
 
 
+class StoppedError(AnalysisError):
+    """The user gave up on a stack's analysis."""
+
+    def __init__(self, message: str = "The analysis was stopped.") -> None:
+        super().__init__(message)
+
+
+class ClusterError(AnalysisError):
+    """The cluster has failed, and not the analysis, so another try may succeed."""
+
+
 USER_ERRORS = (AnalysisError, FileError, MicroscopeError)
 
 

@@ -55,8 +55,8 @@ def large(folder):
     threading.Thread(target=watch, daemon=True).start()
     with closing(KeptCluster()) as cluster:
         for number, name in enumerate(("small", "small", "large")):  # the first warms the worker up
-            file, started = open_stack(folder / f"{name}.tif"), time.perf_counter()
-            batch = Batch([file], acqlive.LocateSettings(2.18), rendered.voxel, folder / str(number), False, cluster)
+            file, started = open_stack(folder / f"{name}.tif", voxel=rendered.voxel), time.perf_counter()
+            batch = Batch([file], acqlive.LocateSettings(2.18), folder / str(number), scheduler=cluster)
             (result,) = batch.run()
             seconds = time.perf_counter() - started
             found = result.error or result.particles

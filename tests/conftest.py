@@ -1,10 +1,16 @@
 import os
 import sys
+import threading
+from collections import Counter
+from itertools import count
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from acqlive.pipeline.local_cluster import NICENESS, local_cluster
+from acqlive_devices.scan import StopAndPause, _StackEngine
+from acqlive_devices.sim.devices import Focus
+from waiting import wait_for
 
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
 if sys.platform != "win32":  # or one test would starve the cluster that another waits for
@@ -28,3 +34,59 @@ def scheduler():
     """One real Dask cluster, for the tests that are not about starting one."""
     with local_cluster() as address:
         yield address
+
+
+@pytest.fixture
+def hold_scan(monkeypatch):
+    """`hold_scan(plane, until)`: the scan waits at that plane, counted from 1 over all stacks, for a condition."""
+
+    def hold(plane, until):
+        keep = _StackEngine._keep
+        numbers = count(1)
+
+        def keep_in_time(*given):
+            if next(numbers) == plane:
+                wait_for(until)
+            keep(*given)
+
+        monkeypatch.setattr(_StackEngine, "_keep", keep_in_time)
+
+    return hold
+
+
+@pytest.fixture
+def hold_sequence(monkeypatch):
+    """`hold_sequence(plane, number)`: that hardware sequence waits there until it is stopped, so it cannot outrun the
+    stop. Both count from 1."""
+
+    def hold(plane, number=1):
+        trigger = Focus.trigger
+        triggers = Counter()  # by the camera's thread, of which each sequence has its own
+
+        def trigger_in_time(focus):
+            if focus._armed:
+                camera = threading.current_thread()
+                triggers[camera] += 1
+                if len(triggers) == number and triggers[camera] == plane:
+                    wait_for(camera.stop_event.is_set)
+            trigger(focus)
+
+        monkeypatch.setattr(Focus, "trigger", trigger_in_time)
+
+    return hold
+
+
+@pytest.fixture
+def pause_begun(monkeypatch):
+    """An event that is set once a scan has come to rest in a pause."""
+    begun = threading.Event()
+    wait_out_pause = StopAndPause.wait_out_pause
+
+    def wait_and_tell(self):
+        wait = self.cancel.wait
+        with monkeypatch.context() as patch:
+            patch.setattr(self.cancel, "wait", lambda seconds: (begun.set(), wait(seconds))[1])
+            return wait_out_pause(self)
+
+    monkeypatch.setattr(StopAndPause, "wait_out_pause", wait_and_tell)
+    return begun

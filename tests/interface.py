@@ -27,6 +27,10 @@ def parameters_of(function):
     return described
 
 
+def is_method(member):
+    return inspect.isfunction(member) or inspect.ismethod(member)
+
+
 def describe(thing):
     """The parameters of a function; those of a class and its methods, and its other attributes; an enum's values."""
     if not inspect.isclass(thing):
@@ -36,7 +40,7 @@ def describe(thing):
     if issubclass(thing, Exception):
         return {"calls": {}, "attributes": [f"is a {base.__name__}" for base in thing.__mro__]}
     members = {name: getattr(thing, name) for name in vars(thing) if not name.startswith("_")}
-    methods = {name: parameters_of(member) for name, member in members.items() if inspect.isroutine(member)}
+    methods = {name: parameters_of(member) for name, member in members.items() if is_method(member)}
     fields = [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
     attributes = sorted(name for name in {*members, *fields} if not name.startswith("_"))
     return {"calls": {"": parameters_of(thing)} | methods, "attributes": attributes}

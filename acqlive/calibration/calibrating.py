@@ -49,11 +49,40 @@ def calibrate(
     series: int | None = None,
     out: Folder = None,
 ) -> PitchCalibration:
-    """The pixel pitch from images of a test slide, given as arrays or paths; without any, from the camera.
+    """Measure the pixel pitch from a test slide: a grid of lines or dots, a grating or a stage micrometer.
 
-    `period` is in µm, from one line, tick or dot to the very next. With a `microscope`, the result is saved for its
-    present optics, and later runs use it. `add` joins the images to those of its last calibration, as for a grating
-    that has been turned. `out` is a folder for a copy, with the picture of the fit.
+    Parameters
+    ----------
+    *images : array_like, str or path
+        Images (y, x) of the slide. Without any, the microscope takes one. A grating needs a second, turned by about
+        90°, for both pitches.
+    period : float
+        The distance in µm from one line, tick or dot to the very next.
+    microscope : Microscope, optional
+        The result is saved for its present optics, and later runs use it.
+    square_pixels : bool, default False
+        Take the x and y pitch as equal, as on a camera.
+    add : bool, default False
+        Join the images to those of the microscope's last calibration, as for a grating that has been turned.
+    channel, series : int, optional
+        Which of a file's, from 0, if it has several.
+    out : str or path, optional
+        A folder for a copy of the result, with the picture of the fit.
+
+    Returns
+    -------
+    PitchCalibration
+        The pitches in µm, with their errors.
+
+    Raises
+    ------
+    AnalysisError
+        If the image shows no regular pattern, or too little of one.
+
+    Examples
+    --------
+    >>> with acqlive.open_microscope("sim") as microscope:
+    ...     print(acqlive.calibrate(period=3, microscope=microscope).pitch_x_um)
     """
     check_period(period)
     if not microscope and (add or not images):
@@ -138,11 +167,49 @@ def calibrate_axial(
     cancel: Event | None = None,
     out: Folder = None,
 ) -> AxialCalibration:
-    """True depth over the stage's travel: measured through a gap or step of `height` µm, or else from `indices`.
+    """Find the axial factor, which is true depth over the stage's travel.
 
-    To measure, give a `stack`, or a `microscope` that scans from `shallow` to `deep`. `step` is the stage's own.
-    `indices` are those of the immersion and the sample, and need the objective's numerical `aperture`.
-    With a `microscope`, the result is saved for its present objective.
+    It is measured through a gap or step of known `height`, or else worked out from the refractive `indices`. It holds
+    for one objective and one sample index.
+
+    Parameters
+    ----------
+    stack : array_like, str or path, optional
+        A stack (z, y, x) through the gap. Without one, the microscope scans it.
+    height : float, optional
+        Of the gap or step, in µm.
+    step : float, optional
+        The stage's own step, in µm; by default the file's.
+    shallow, deep : float, optional
+        The focus positions to scan between, in µm: well past both faces.
+    indices : (immersion, sample), optional
+        The two refractive indices.
+    aperture : float, optional
+        The objective's numerical aperture, which the indices need.
+    model : {'diel', 'lyakin', 'paraxial'}, default 'diel'
+        How the indices give the factor.
+    microscope : Microscope, optional
+        The result is saved for its present objective, and later runs use it.
+    channel, series : int, optional
+        Which of a file's, from 0, if it has several.
+    cancel : threading.Event, optional
+        Once it is set, the scan ends.
+    out : str or path, optional
+        A folder for a copy of the result.
+
+    Returns
+    -------
+    AxialCalibration
+        The factor, with its error.
+
+    Raises
+    ------
+    AnalysisError
+        If the stack shows no gap or step, or not one of that height.
+
+    Examples
+    --------
+    >>> factor = acqlive.calibrate_axial(indices=(1.518, 1.49), aperture=1.4).axial_factor
     """
     if (height is None) == (indices is None):
         raise AnalysisError("Give either the height of a gap or step (--gap), or the refractive indices (--indices).")
@@ -221,8 +288,10 @@ def _given_stack(
 
 def _scan(microscope: "Microscope", plan: ScanPlan, cancel: Event | None) -> np.ndarray:
     stack = next(microscope.scan(plan, cancel=cancel), None)
+    if stack and stack.fault:
+        raise MicroscopeError(stack.fault) from stack.cause
     if not (stack and stack.complete):
-        raise MicroscopeError((stack.fault if stack else None) or "The scan through the gap was stopped.")
+        raise MicroscopeError("The scan through the gap was stopped.")
     return stack.planes
 
 

@@ -14,6 +14,7 @@ from acqlive_devices.microscope import Microscope
 from acqlive_devices.pixel_size import hand_over, withdraw
 
 NOTABLE = 0.01  # a difference from Micro-Manager's pitch
+SUSPECT = 0.15  # one that no scanner's error explains
 NAME_IT = "name it with --objective (in the window, under Calibrate)"
 
 
@@ -53,8 +54,10 @@ def difference_note(record: PitchCalibration) -> list[str]:
     if max(map(abs, offs.values()), default=0) <= NOTABLE:
         return []
     parts = " and ".join(f"{100 * off:+.1f} % along {axis}" for axis, off in offs.items())
-    doubt = " So large a difference suggests a wrong period or objective." * (max(map(abs, offs.values())) > 0.15)
-    return [f"The calibrated pitch differs from Micro-Manager's {nominal:.6g} µm by {parts}.{doubt}"]
+    note = f"The calibrated pitch differs from Micro-Manager's {nominal:.6g} µm by {parts}."
+    if max(map(abs, offs.values())) > SUSPECT:
+        note += " So large a difference suggests a wrong period or objective."
+    return [note]
 
 
 def hand_to_core(microscope: Microscope, record: PitchCalibration | None) -> list[str]:
@@ -91,7 +94,8 @@ def scale_for(
                 f"with `acqlive calibrate`, or give it in µm with --pitch (in Python, pitch=). {why_not}".rstrip()
             )
         pitches, source = (now.nominal_pitch_um, now.nominal_pitch_um), "micro-manager"
-        warnings += [f"{why_not} Micro-Manager's pixel size is used."] * bool(why_not)
+        if why_not:
+            warnings.append(f"{why_not} Micro-Manager's pixel size is used.")
 
     axials = [each for each in valid if isinstance(each, AxialCalibration)]
     axial = max(axials, key=lambda each: each.factor.measured, default=None) if axial_factor is None else None
@@ -101,7 +105,7 @@ def scale_for(
         (axial.axial_factor, axial.source) if axial else (axial_factor or 1.0, "given" if axial_factor else "none")
     )
     distortion = _distortion(lateral, now) if undistort else None
-    return Scale(*pitches, source, float(factor), how, distortion, lateral, axial, tuple(warnings))
+    return Scale(*pitches, float(factor), distortion, source, how, lateral, axial, tuple(warnings))
 
 
 def _why_not(known: list[Calibration], now: Setting) -> str:

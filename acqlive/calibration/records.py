@@ -45,7 +45,51 @@ class _Record(BaseModel):
 
 
 class PitchCalibration(_Record):
-    """See `Pitch`. The maps are rows of pitches in µm, from the first row of pixels to the last."""
+    """The pixel pitch from a test slide. What the target cannot tell is None, and `notes` say why.
+
+    Attributes
+    ----------
+    kind : Literal[pitch]
+        Always "pitch".
+    pitch_x_um : float or None
+        In µm, at `at_px`.
+    pitch_y_um : float or None
+        Likewise.
+    pitch_x_error_um : float or None
+        Its standard deviation, in µm. The slide's own tolerance comes on top.
+    pitch_y_error_um : float or None
+        Likewise.
+    rotation_deg : float
+        Of the slide, in degrees anticlockwise as displayed, within ±45°.
+    skew_deg : float or None
+        How many degrees the y axis leans towards +x.
+    skew_error_deg : float or None
+        Its standard deviation.
+    variation : float or None
+        The most that a map differs from the stated pitch, as a share of it.
+    period_um : float
+        The slide's, in µm, as given.
+    square_pixels : bool
+        Whether the two pitches were taken as equal.
+    targets : list[dict[str, Any]]
+        For each image: `lines` or `lattice`, the periods' size and count, the marks and their scatter.
+    at_px : tuple[float, float]
+        The pixel (y, x) in the middle of the field, or of the target if that lies elsewhere.
+    map_x_um : Map
+        The x pitch in µm at even nodes, in rows from the first pixel to the last.
+    map_y_um : Map
+        Likewise.
+    distortion : dict or None
+        What `undistort` removes; None unless the target filled most of the field.
+    date : datetime
+        When it was made.
+    setting : Setting or None
+        The microscope's optics then; None if it was made from files alone.
+    notes : list of str
+        What to know of it, such as why a value is lacking.
+    folder : Path or None
+        Where it is saved, with its evidence.
+    """
 
     kind: Literal["pitch"] = "pitch"
     pitch_x_um: PositiveFloat | None
@@ -59,7 +103,6 @@ class PitchCalibration(_Record):
     period_um: float
     square_pixels: bool
     targets: list[dict[str, Any]]
-    """For each image: `lines` or `lattice`, the periods' size and count, the marks and their scatter."""
     at_px: tuple[float, float]
     map_x_um: Map
     map_y_um: Map
@@ -67,6 +110,24 @@ class PitchCalibration(_Record):
 
     @classmethod
     def of(cls, pitch: Pitch, square_pixels: bool, setting: Setting | None, notes: list[str]) -> "PitchCalibration":
+        """The record of a measurement.
+
+        Parameters
+        ----------
+        pitch : Pitch
+            What was measured.
+        square_pixels : bool
+            Whether the two pitches were taken as equal.
+        setting : Setting or None
+            The microscope's optics.
+        notes : list of str
+            On top of the measurement's own.
+
+        Returns
+        -------
+        PitchCalibration
+            It is not saved yet.
+        """
         names = "pitch_x_um pitch_y_um pitch_x_error_um pitch_y_error_um rotation_deg skew_deg skew_error_deg variation"
         targets = []
         for lattice in pitch.lattices:
@@ -96,10 +157,17 @@ class PitchCalibration(_Record):
 
     @property
     def complete(self) -> bool:
+        """Whether it has both pitches, which a run needs."""
         return bool(self.pitch_x_um and self.pitch_y_um)
 
     def figures(self) -> dict[str, str]:
-        """In words, by name."""
+        """Its figures in words.
+
+        Returns
+        -------
+        dict
+            By name.
+        """
         figures = {}
         for axis in "xy":
             pitch, error = getattr(self, f"pitch_{axis}_um"), getattr(self, f"pitch_{axis}_error_um")
@@ -116,7 +184,29 @@ class PitchCalibration(_Record):
 
 
 class AxialCalibration(_Record):
-    """See `AxialFactor`."""
+    """The axial factor of one objective, for samples of one refractive index.
+
+    Attributes
+    ----------
+    kind : Literal[axial]
+        Always "axial".
+    axial_factor : float
+        True depth over the stage's travel.
+    axial_factor_error : float
+        Its standard deviation.
+    source : str
+        "gap" or "step" if it was measured, and otherwise the name of the model.
+    given : dict
+        The figures that it rests on.
+    date : datetime
+        When it was made.
+    setting : Setting or None
+        The microscope's optics then; None if it was made from files alone.
+    notes : list of str
+        What to know of it, such as why a value is lacking.
+    folder : Path or None
+        Where it is saved, with its evidence.
+    """
 
     kind: Literal["axial"] = "axial"
     axial_factor: PositiveFloat
@@ -126,6 +216,20 @@ class AxialCalibration(_Record):
 
     @classmethod
     def of(cls, found: AxialFactor, setting: Setting | None) -> "AxialCalibration":
+        """The record of a factor.
+
+        Parameters
+        ----------
+        found : AxialFactor
+            As measured or worked out.
+        setting : Setting or None
+            The microscope's optics.
+
+        Returns
+        -------
+        AxialCalibration
+            It is not saved yet.
+        """
         return cls(
             axial_factor=found.factor,
             axial_factor_error=found.error,
@@ -136,9 +240,17 @@ class AxialCalibration(_Record):
 
     @property
     def factor(self) -> AxialFactor:
+        """The factor with its error, in a form that prints as words."""
         return AxialFactor(self.axial_factor, self.axial_factor_error, self.source, self.given)
 
     def figures(self) -> dict[str, str]:
+        """Its figures in words.
+
+        Returns
+        -------
+        dict
+            By name.
+        """
         return {"Axial factor": str(self.factor)}
 
 

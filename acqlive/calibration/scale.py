@@ -1,33 +1,23 @@
 """How a run's voxels turn into µm, and on whose word."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from acqlive_analysis.calibration.distortion import Distortion
-
-if TYPE_CHECKING:
-    from acqlive.calibration.records import AxialCalibration, PitchCalibration
+from acqlive.calibration.records import AxialCalibration, PitchCalibration
+from acqlive.files.voxel_scale import VoxelScale
 
 _BULKY = {"map_x_um", "map_y_um", "distortion", "kind", "format_version"}
 
 
 @dataclass(frozen=True)
-class Scale:
-    pitch_y_um: float
-    pitch_x_um: float
+class Scale(VoxelScale):
     source: str = "given"
     """Of the pitch: `given`, `calibration` or `micro-manager`."""
-    axial_factor: float = 1.0
     axial_source: str = "none"
     """`none`, `given`, or the source of an `AxialFactor`."""
-    distortion: Distortion | None = None
-    """To be removed from the coordinates."""
-    pitch: "PitchCalibration | None" = None
-    axial: "AxialCalibration | None" = None
+    pitch: PitchCalibration | None = None
+    axial: AxialCalibration | None = None
     warnings: tuple[str, ...] = ()
-
-    def voxel_um(self, step_um: float) -> tuple[float, float, float]:
-        return step_um * self.axial_factor, self.pitch_y_um, self.pitch_x_um
 
     def describe(self) -> str:
         sources = {"given": "as given", "micro-manager": "from Micro-Manager, uncalibrated"}

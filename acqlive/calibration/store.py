@@ -5,13 +5,12 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TypeVar
 
-from pydantic import ValidationError
-
 from acqlive.calibration.records import CALIBRATION, FORMAT_VERSION, Calibration
 from acqlive.errors import FileError
 from acqlive.files.atomic import make_folder, refuse_existing, write_whole
 from acqlive.files.home import home
 from acqlive.files.session_folder import unused_name
+from acqlive.files.session_record import first_fault
 
 NAME, RETIRED = "calibration.json", "retired.json"
 Record = TypeVar("Record", bound=Calibration)
@@ -45,10 +44,8 @@ def read(path: Path) -> Calibration:
         return CALIBRATION.validate_python(content | {"folder": path.parent})
     except FileError:
         raise
-    except ValidationError as error:
-        cause = f"{error.errors()[0]['loc'][-1:]}: {error.errors()[0]['msg']}"
     except (OSError, ValueError, LookupError, TypeError) as error:
-        cause = f"{type(error).__name__}: {error}"
+        cause = first_fault(error)
     raise FileError(f"The calibration {path} is damaged ({cause}), and is not used. Calibrate again, and delete it.")
 
 

@@ -83,6 +83,7 @@ def calibrate(
     if record.folder:
         usable = record.setting and getattr(record, "complete", True)
         use = f" Runs with {record.setting.words} now use it." if usable and record.setting else ""
-        terminal.say(f"Saved in {record.folder}{', where lattice.png shows the fit' * (period is not None)}.{use}")
+        picture = "" if period is None else ", where lattice.png shows the fit"
+        terminal.say(f"Saved in {record.folder}{picture}.{use}")
     elif period is not None:
         terminal.say("--out DIR draws the fitted lattice over the image, and the map.")

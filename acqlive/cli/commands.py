@@ -19,12 +19,12 @@ from acqlive.files.session_folder import SessionFolder
 from acqlive.files.stack_reader import open_stack
 from acqlive.gui.obstacles import find_obstacle
 from acqlive.pipeline.local_cluster import KeptCluster
-from acqlive.pipeline.task import Frame
 from acqlive.runs.batch import Batch
 from acqlive.runs.locating import suggest_for
 from acqlive_analysis.ellipsoid import ONE_SIGMA
 from acqlive_analysis.settings import LocateSettings
-from acqlive_devices import MicroscopeError, Ramp, Role, ScanOrder, ScanPlan
+from acqlive_devices import ScanOrder, ScanPlan
+from acqlive_devices.plan import Ends, one_ramp
 
 if TYPE_CHECKING:
     from acqlive_devices.microscope import Config
@@ -36,7 +36,6 @@ WindowConfig = Annotated[
     str | None, Option("--config", metavar="C", help="Load this in the window: sim, demo, or a Micro-Manager .cfg.")
 ]
 WORTH_A_CLUSTER = 4  # stacks: fewer are done before it would have started
-Ends = tuple[float, float] | None
 
 
 def _print_version(asked: bool) -> None:
@@ -117,8 +116,8 @@ def acquire(
     auto_gain: Annotated[
         bool, Option("--auto-gain", help="First set gain and offset at the shallowest plane.")
     ] = False,
-    ramp_laser: Annotated[Ends, Option(metavar="SHALLOW DEEP", help="Laser power at the two ends.")] = None,
-    ramp_gain: Annotated[Ends, Option(metavar="SHALLOW DEEP", help="Gain at the two ends.")] = None,
+    ramp_laser: Annotated[Ends | None, Option(metavar="SHALLOW DEEP", help="Laser power at the two ends.")] = None,
+    ramp_gain: Annotated[Ends | None, Option(metavar="SHALLOW DEEP", help="Gain at the two ends.")] = None,
     objective: options.Objective = None,
     axial_factor: Annotated[
         float | None, Option(metavar="F", help="True depth over stage travel; by default as calibrated, or 1.")
@@ -129,10 +128,7 @@ def acquire(
     note: Annotated[str, Option(metavar="TEXT", help="Kept in session.json.")] = "",
 ) -> None:
     """Take z-stacks, and locate the particles in each while the next is taken."""
-    ramps = [Ramp(role, *ends) for role, ends in ((Role.LASER, ramp_laser), (Role.GAIN, ramp_gain)) if ends]
-    if len(ramps) > 1:
-        raise MicroscopeError("Ramp either the laser or the gain, not both.")
-    plan = ScanPlan(shallow, deep, step, stacks, interval, order, *ramps)
+    plan = ScanPlan(shallow, deep, step, stacks, interval, order, one_ramp(ramp_laser, ramp_gain))
     scale = {"pitch": pitch, "axial_factor": axial_factor, "undistort": undistort}
     _run_session(config, plan, settings, out, objective, **scale, scheduler=scheduler, auto_gain=auto_gain, note=note)
 
@@ -153,11 +149,11 @@ def locate(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Locate the particles in stacks that are on disk."""
-    opened = [open_stack(path, channel, series) for path in files]
+    opened = [open_stack(path, channel, series, voxel) for path in files]
     with closing(KeptCluster()) as local:
-        if cluster := scheduler or (local if sum(file.frames for file in opened) >= WORTH_A_CLUSTER else None):
+        if cluster := scheduler or (local if sum(file.time_points for file in opened) >= WORTH_A_CLUSTER else None):
             terminal.quieten_libraries(microscope=False)
-        batch = Batch(opened, settings, voxel, out, overwrite, cluster)
+        batch = Batch(opened, settings, out, overwrite, cluster)
         for file in opened:
             if file.warning:
                 terminal.warn(file.warning)
@@ -173,9 +169,12 @@ def suggest(
     series: options.Series = None,
 ) -> None:
     """Measure the spheres in a stack, and print the options that locate them."""
-    found = suggest_for(Frame(open_stack(file, channel, series), 0, voxel))
+    found = suggest_for(open_stack(file, channel, series, voxel))
     terminal.say(found.describe())
-    terminal.say(" ".join(f"--diameter {diameter:g}" for diameter in found.diameters) + " --dark" * found.dark)
+    flags = [f"--diameter {diameter:g}" for diameter in found.diameters]
+    if found.dark:
+        flags.append("--dark")
+    terminal.say(" ".join(flags))
 
 
 @app.command()

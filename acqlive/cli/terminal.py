@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from acqlive.events import Notice, PlaneTaken, StackResult, StackSaved
+from acqlive.events import Notice, PlaneTaken, StackSaved
+from acqlive.files.stack_result import StackResult
 from acqlive.results.figures import headline
 from acqlive.runs.batch import Batch
 
@@ -51,7 +52,7 @@ def _report(result: StackResult, name: str, waiting: int = 0) -> bool:
     if result.error:
         fail(f"{name} was not analysed. {result.error}")
         return False
-    backlog = f"; {waiting} more are waiting" * (waiting > 1)
+    backlog = f"; {waiting} more are waiting" if waiting > 1 else ""
     _out.print(
         f"{name}: {headline(result)} ({result.analysis_s:.1f} s{backlog}). {result.verdict}",
         style="yellow" if result.findings else None,
@@ -62,9 +63,14 @@ def _report(result: StackResult, name: str, waiting: int = 0) -> bool:
 def show_batch(batch: Batch) -> int:
     """Run a batch, and return the exit code."""
     succeeded = True
-    with _bars() as bars, closing(batch.run()) as results:
-        for result in bars.track(results, total=len(batch.stacks), description="Analyse (stacks)"):
-            succeeded &= _report(result, f"stack {result.index} ({result.stack_path.name})")
+    with _bars() as bars, closing(batch.run()) as events:
+        bar = bars.add_task("Analyse (stacks)", total=len(batch.tasks))
+        for event in events:
+            if isinstance(event, Notice):
+                warn(event.text)
+            else:
+                succeeded &= _report(event, f"stack {event.index} ({event.stack_path.name})")
+                bars.advance(bar)
     return 0 if succeeded else FAILED
 
 

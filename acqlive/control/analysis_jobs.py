@@ -5,15 +5,22 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from acqlive.errors import FileError
 from acqlive.events import Notice
 from acqlive.files.saved_session import SavedSession, SavedStack, open_session
-from acqlive.pipeline.analysis_queue import Scheduler
+from acqlive.files.stack_reader import StackFile
+from acqlive.pipeline.local_cluster import Scheduler
+from acqlive.pipeline.task import Task
 from acqlive.runs.batch import Batch
 from acqlive.runs.watching import Watch, WatchOptions
 from acqlive_analysis import LocateSettings
 
 Voxel = tuple[float, ...]
+VoxelChange = tuple[float | None, ...]
+"""A size in µm for each of (z, y, x), or None where each stack keeps its own."""
+OWN_VOXEL = (None, None, None)
 Job = Iterator[SavedSession | SavedStack | Notice]
 
 
@@ -41,23 +48,39 @@ def analyse_again(
     stacks: Sequence[SavedStack],
     settings: LocateSettings,
     folder: Path,
-    voxel: Voxel | None,
+    voxel: VoxelChange,
     scheduler: Scheduler,
     stopper: Stopper,
 ) -> Job:
-    folder, voxel = folder.expanduser().absolute(), voxel or stacks[0].voxel_um
+    folder = folder.expanduser().absolute()
     if folder.suffix.lower() == ".csv":
         raise FileError(f"{folder} is the name of a table. Give that of a folder.")
-    batch = Batch([stack.open() for stack in stacks if stack.frame == 0], settings, voxel, folder, False, scheduler)
+    files = [opened_with(stack, voxel) for stack in stacks if stack.time_point == 0]
+    batch = Batch(files, settings, folder, scheduler=scheduler)
     stopper.arm(batch.stop)
-    anew = [
-        SavedStack(index, file.path.absolute(), frame, file.channel, file.series, voxel, not file.warning)
-        for index, (file, frame) in enumerate(batch.stacks)
-    ]
+    anew = [_stack_of(task) for task in batch.tasks]
     batch.claim()
     yield SavedSession(folder, settings, tuple(anew))
-    for result in batch.run():
-        yield replace(anew[result.index], result=result)
+    for event in batch.run():
+        if isinstance(event, Notice):
+            yield event
+        elif not event.stopped:
+            yield replace(anew[event.index], result=event)
+
+
+def opened_with(stack: SavedStack, voxel: VoxelChange) -> StackFile:
+    file = stack.open()
+    if not all(voxel):
+        voxel = tuple(given or own for given, own in zip(voxel, file.voxel_um().tolist(), strict=True))
+    return replace(file, given_voxel_um=np.array(voxel))
+
+
+def _stack_of(task: Task) -> SavedStack:
+    file = task.file
+    voxel = tuple(file.voxel_um().tolist())
+    return SavedStack(
+        task.index, file.path.absolute(), task.time_point, file.channel, file.series, voxel, not file.warning
+    )
 
 
 def watch_folder(

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 from acqlive.errors import describe
 from acqlive_analysis.exposure.advice import Concern
+from acqlive_devices.errors import ShutterError
 
 
 @dataclass(frozen=True)
@@ -15,6 +16,7 @@ class Message:
     text: str
     concern: Concern
     when: float = field(default_factory=time.time)
+    laser_may_be_on: bool = False
 
 
 class Messages:
@@ -30,7 +32,10 @@ class Messages:
         self.all.append(Message(text, Concern.MILD))
 
     def fail(self, error: BaseException | str) -> None:
-        self.all.append(Message(error if isinstance(error, str) else describe(error), Concern.SERIOUS))
+        if isinstance(error, str):
+            self.all.append(Message(error, Concern.SERIOUS))
+        else:
+            self.all.append(Message(describe(error), Concern.SERIOUS, laser_may_be_on=_from_the_shutter(error)))
 
     def fail_by_bug(self, error: BaseException) -> None:
         """For an error that nothing caught. It may recur at every repaint, and is told once."""
@@ -45,3 +50,10 @@ class Messages:
             yield
         except Exception as error:
             self.fail(error)
+
+
+def _from_the_shutter(error: BaseException | None) -> bool:
+    """Whether this error, or one that led to it, is a shutter's that did not close."""
+    while error and not isinstance(error, ShutterError):
+        error = error.__cause__ or error.__context__
+    return error is not None

@@ -8,7 +8,7 @@ import numpy as np
 
 from acqlive.control.microscope_state import MicroscopeState
 from acqlive.errors import USER_ERRORS, FileError
-from acqlive.files.preferences import Habits
+from acqlive.files.preferences import LastRun
 from acqlive.files.session_folder import SessionFolder, unused_name
 from acqlive.runs.estimate import Estimate, free_bytes, stacks_that_fit
 from acqlive_analysis import AnalysisError, LocateSettings
@@ -33,24 +33,10 @@ class Request:
     """Where the calibration in use has measured the distortion."""
 
     @classmethod
-    def from_habits(cls, habits: Habits) -> "Request":
-        parent = Path(habits.parent_folder or Path.home() / "acqlive")
+    def like(cls, last: LastRun) -> "Request":
+        parent = Path(last.parent_folder or Path.home() / "acqlive")
         folder = unused_name(parent / f"{date.today().isoformat()}-run")
-        return cls(habits.step_um, habits.settings, str(folder), habits.order, habits.stacks, habits.interval_s)
-
-    @property
-    def habits(self) -> Habits:
-        return Habits(
-            step_um=self.step_um,
-            order=self.order,
-            stacks=self.stacks,
-            interval_s=self.interval_s,
-            diameter_um=self.settings.diameters[0],
-            other_diameters_um=self.settings.diameters[1:],
-            hard_diameters_um=self.settings.hard_diameters if self.settings.hard_diameter else (),
-            dark=self.settings.dark,
-            parent_folder=str(SessionFolder(self.folder).path.parent),
-        )
+        return cls(last.step_um, last.settings, str(folder), last.order, last.stacks, last.interval_s)
 
     def plan(self, microscope: MicroscopeState) -> ScanPlan:
         """Refuses what must not start."""

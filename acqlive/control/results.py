@@ -12,7 +12,16 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from acqlive.control.analysis_jobs import Job, Stopper, Voxel, analyse_again, watch_folder
+from acqlive.control.analysis_jobs import (
+    OWN_VOXEL,
+    Job,
+    Stopper,
+    Voxel,
+    VoxelChange,
+    analyse_again,
+    opened_with,
+    watch_folder,
+)
 from acqlive.control.base import Control, Done, finished
 from acqlive.control.messages import Messages
 from acqlive.errors import ChoiceError
@@ -21,8 +30,7 @@ from acqlive.files.formats.plane_folder import plane_files
 from acqlive.files.saved_session import SavedSession, SavedStack, open_session
 from acqlive.files.session_folder import unused_name
 from acqlive.files.stack_reader import open_stack
-from acqlive.pipeline.analysis_queue import Scheduler
-from acqlive.pipeline.task import Frame
+from acqlive.pipeline.local_cluster import Scheduler
 from acqlive.results.review import Layer, Particle, Review
 from acqlive.runs.locating import suggest_for
 from acqlive.runs.watching import WatchOptions
@@ -78,7 +86,7 @@ class ResultsControl(Control[ResultsState]):
         self._watched, self._wanted_layer = True, Layer.RAW
         self._wanted_row: int | None = None
         self._failed: SavedStack | None = None
-        self._analyst: threading.Thread | None = None
+        self._analysis_thread: threading.Thread | None = None
         self._stopper, self._wanted_solid = Stopper(), object()
 
     def open(
@@ -107,7 +115,10 @@ class ResultsControl(Control[ResultsState]):
             if voxel is None and None in file.metadata.voxel_um:
                 ask("voxel", voxel_um=file.metadata.voxel_um)
                 return
-            stacks = [SavedStack(frame, path, frame, file.channel, file.series, voxel) for frame in range(file.frames)]
+            stacks = [
+                SavedStack(time_point, path, time_point, file.channel, file.series, voxel)
+                for time_point in range(file.time_points)
+            ]
             beside = unused_name(path.with_name(f"{path.name.partition('.')[0]}-analysis"))
             self._replace(ResultsState(path, stacks=tuple(stacks), selected=0, next_folder=beside))
 
@@ -139,18 +150,18 @@ class ResultsControl(Control[ResultsState]):
             )
             selected = stack.index if newer or state.selected is None else state.selected
             self._update(stacks=tuple(stacks[index] for index in sorted(stacks)), selected=selected)
-        self._submit(self._catch_up)
+        self._submit(self._load_wanted)
 
     def watch(self, watched: bool) -> Done:
         """While nobody looks, no stack is loaded."""
         self._watched = watched
-        return self._submit(self._catch_up)
+        return self._submit(self._load_wanted)
 
     def select(self, index: int) -> Done:
         with self._lock:
             analysed = [stack.index for stack in self.state.stacks if stack.result]
             self._update(selected=index, following=index >= max(analysed, default=0))
-        return self._submit(self._catch_up)
+        return self._submit(self._load_wanted)
 
     def follow(self, following: bool) -> Done:
         analysed = [stack.index for stack in self.state.stacks if stack.result]
@@ -159,7 +170,7 @@ class ResultsControl(Control[ResultsState]):
 
     def set_layer(self, layer: Layer) -> Done:
         self._wanted_layer = layer
-        return self._submit(self._catch_up)
+        return self._submit(self._load_wanted)
 
     def pick(self, row: int | None, review: Review) -> Done:
         """A row of that review's table. New results do not take the particle away while it is looked at."""
@@ -174,7 +185,7 @@ class ResultsControl(Control[ResultsState]):
             self._update(following=False)
         return self._submit(job)
 
-    def analyse(self, settings: LocateSettings, folder: Path, voxel: Voxel | None = None) -> None:
+    def analyse(self, settings: LocateSettings, folder: Path, voxel: VoxelChange = OWN_VOXEL) -> None:
         """Analyse the stacks on show again, into a new folder, and show that."""
         if stacks := self.state.stacks:
             self._start(partial(analyse_again, stacks, settings, folder, voxel, self._scheduler), watching=False)
@@ -188,14 +199,14 @@ class ResultsControl(Control[ResultsState]):
     def stop_analysis(self) -> None:
         self._stopper.stop()
 
-    def suggest(self, voxel: Voxel | None = None) -> Future[Suggestion]:
+    def suggest(self, voxel: VoxelChange = OWN_VOXEL) -> Future[Suggestion]:
         """Measure the spheres in the selected stack. Unlike other requests, its errors are the caller's to show."""
 
         def job() -> Suggestion:
             if not (stack := self._selected(self.state)):
                 raise AnalysisError("There is no stack to measure. Take one, or open one under Results.")
             with self._working():
-                return suggest_for(Frame(stack.open(), stack.frame, voxel or stack.voxel_um))
+                return suggest_for(opened_with(stack, voxel), stack.time_point)
 
         return self._worker.submit(job)
 
@@ -225,8 +236,8 @@ class ResultsControl(Control[ResultsState]):
     def close(self) -> None:
         self._watched = False
         self.stop_analysis()
-        if self._analyst:
-            self._analyst.join()
+        if self._analysis_thread:
+            self._analysis_thread.join()
         super().close()
 
     def _replace(self, state: ResultsState) -> None:
@@ -235,13 +246,13 @@ class ResultsControl(Control[ResultsState]):
                 replace(state, analysing=self.state.analysing, watching=self.state.watching),
                 None,
             )
-        self._submit(self._catch_up)
+        self._submit(self._load_wanted)
 
     @staticmethod
     def _selected(state: ResultsState) -> SavedStack | None:
         return next((each for each in state.stacks if each.index == state.selected), None)
 
-    def _catch_up(self) -> None:
+    def _load_wanted(self) -> None:
         """Load what is wanted now. Whatever was wanted in between is passed over."""
         state = self.state
         stack = self._selected(state)
@@ -289,8 +300,10 @@ class ResultsControl(Control[ResultsState]):
                 return
             self._stopper = Stopper()
             self._update(analysing=True, watching=watching)
-            self._analyst = threading.Thread(target=self._follow, args=(job(self._stopper),), name="acqlive-reanalysis")
-            self._analyst.start()
+            self._analysis_thread = threading.Thread(
+                target=self._follow, args=(job(self._stopper),), name="acqlive-reanalysis"
+            )
+            self._analysis_thread.start()
 
     def _follow(self, job: Job) -> None:
         folder, analysed = Path(), 0

@@ -14,11 +14,12 @@ from acqlive.control.microscope import MicroscopeControl
 from acqlive.control.microscope_state import Activity
 from acqlive.control.request import Outlook, Request, outlook
 from acqlive.control.results import ResultsControl
-from acqlive.events import Event, Notice, PlaneTaken, StackResult, StackSaved
-from acqlive.files.preferences import remember
+from acqlive.events import Event, Notice, PlaneTaken, StackSaved
+from acqlive.files.preferences import LastRun, remember
 from acqlive.files.saved_session import SavedSession, SavedStack
 from acqlive.files.session_folder import unused_name
-from acqlive.pipeline.analysis_queue import STOPPED, Scheduler
+from acqlive.files.stack_result import StackResult
+from acqlive.pipeline.local_cluster import Scheduler
 from acqlive.runs.session import Session
 from acqlive_analysis import AnalysisError
 from acqlive_devices import Ramp, Role, ScanPlan
@@ -96,7 +97,7 @@ class RunControl(Control[RunState]):
         self._microscope, self.results, self._scheduler = microscope, results, scheduler
         self._session: Session | None = None
         self._followers: dict[Session, threading.Thread] = {}
-        self._considering = finished()
+        self._updating_outlook = finished()
         self._told: set[tuple[Path, str]] = set()
 
     @property
@@ -108,7 +109,7 @@ class RunControl(Control[RunState]):
         """Change fields of the request."""
         with self._lock:
             self._update(request=replace(self.state.request, **changes))
-        self.consider()
+        self.update_outlook()
 
     def edit_settings(self, **changes: Any) -> None:
         """Change fields of the request's `LocateSettings`. A change that contradicts the others is refused."""
@@ -123,37 +124,37 @@ class RunControl(Control[RunState]):
         else:
             self.edit(ramp=None, ramp_knob=None)
 
-    def consider(self) -> Done:
+    def update_outlook(self) -> Done:
         """Bring the outlook up to date."""
         with self._lock:
-            if self._considering.done() or self._considering.running():  # one that still waits will see all there is
-                self._considering = self._submit(
+            if (
+                self._updating_outlook.done() or self._updating_outlook.running()
+            ):  # one that still waits will see all there is
+                self._updating_outlook = self._submit(
                     lambda: self._update(outlook=outlook(self.state.request, self._microscope.state))
                 )
-            return self._considering
+            return self._updating_outlook
 
-    def start(self, keep_habits: bool = True) -> Done:
-        """Ends with the scan."""
+    def start(self, remembered: bool = True) -> Done:
+        """Ends with the scan. If it is `remembered`, the next window offers its choices again."""
         with self._lock, self.messages.catching():
             request, microscope = self.state.request, self._microscope.state
             plan, before = request.plan(microscope), self.state.phase
             if microscope.activity.free:
                 self._session = None
                 self._update(phase=Phase.SCANNING)
-            return self._microscope.take_over(
-                Activity.SCANNING, partial(self._scan, plan, request, before, keep_habits)
-            )
+            return self._microscope.take_over(Activity.SCANNING, partial(self._scan, plan, request, before, remembered))
         return finished()
 
     def pause(self) -> None:
-        self._steer(Phase.PAUSED, Phase.SCANNING)
+        self._change_phase(Phase.PAUSED, Phase.SCANNING)
 
     def resume(self) -> None:
-        self._steer(Phase.SCANNING, Phase.PAUSED)
+        self._change_phase(Phase.SCANNING, Phase.PAUSED)
 
     def stop(self) -> None:
         """What was taken is kept, and the whole stacks are still analysed."""
-        self._steer(Phase.STOPPING, Phase.SCANNING, Phase.PAUSED)
+        self._change_phase(Phase.STOPPING, Phase.SCANNING, Phase.PAUSED)
 
     def close(self) -> None:
         """Stop the scan, wait until its last planes are on disk, and give up on the analysis."""
@@ -164,18 +165,18 @@ class RunControl(Control[RunState]):
             follower.join()
         super().close()
 
-    def _steer(self, new: Phase, *old: Phase) -> None:
+    def _change_phase(self, new: Phase, *old: Phase) -> None:
         with self._lock:
             if self.state.phase in old:
                 self._update(phase=new)
-                self._obey()
+                self._apply_phase()
 
-    def _obey(self) -> None:
+    def _apply_phase(self) -> None:
         if session := self._session:
             actions = {Phase.SCANNING: session.resume, Phase.PAUSED: session.pause, Phase.STOPPING: session.stop}
             actions[self.state.phase]()
 
-    def _scan(self, plan: ScanPlan, request: Request, before: Phase, keep_habits: bool, microscope: Microscope) -> None:
+    def _scan(self, plan: ScanPlan, request: Request, before: Phase, remembered: bool, microscope: Microscope) -> None:
         """On the microscope's thread."""
         try:
             state = self._microscope.fresh_state()
@@ -191,7 +192,7 @@ class RunControl(Control[RunState]):
             )
             with self._lock:
                 self._session = session
-                self._obey()  # the user may have been quicker than the start
+                self._apply_phase()  # the user may have been quicker than the start
             session.start()
         except BaseException:
             with self._lock:
@@ -203,10 +204,9 @@ class RunControl(Control[RunState]):
         self.results.show(SavedSession(folder, request.settings, (), request.note))
         self._followers[session] = threading.Thread(target=self._follow, args=(session,), name="acqlive-events")
         self._followers[session].start()
-        if keep_habits:
-            self._submit(
-                lambda: remember(lambda preferences: setattr(preferences, "habits", request.habits), asked=False)
-            )
+        if remembered:
+            last_run = LastRun.of(plan, request.settings, folder)
+            self._submit(lambda: remember(lambda preferences: setattr(preferences, "last_run", last_run), asked=False))
         shown = None
         while not session.scan_ended.wait(PREVIEW_S):
             with suppress(Exception):  # the scan reports its own faults, and goes on without a preview
@@ -250,7 +250,7 @@ class RunControl(Control[RunState]):
                 if news := [each.text for each in event.findings if (folder, each.kind) not in self._told]:
                     self._told |= {(folder, each.kind) for each in event.findings}
                     self.messages.warn(f"Stack {event.index}: {' '.join(news)}")
-                if event.error and event.error != STOPPED:
+                if event.error and not event.stopped:
                     self.messages.fail(f"Stack {event.index} is saved, but was not analysed. {event.error}")
             case Notice():
                 self.messages.warn(event.text)

@@ -26,7 +26,7 @@ class Workbench:
         except FileError as error:
             preferences = Preferences()
             self.messages.warn(str(error))
-        self.recent_configs, request = preferences.recent_configs, Request.from_habits(preferences.habits)
+        self.recent_configs, request = preferences.recent_configs, Request.like(preferences.last_run)
         self._cluster = KeptCluster()
         self.microscope = MicroscopeControl(self.messages)
         self.calibration = CalibrationControl(self.messages, self.microscope)
@@ -40,7 +40,7 @@ class Workbench:
             if self.microscope.state.readout:
                 self.microscope.set_end(End.SHALLOW, plan.shallow_um)
                 self.microscope.set_end(End.DEEP, plan.deep_um)
-                self.run.start(keep_habits=False)
+                self.run.start(remembered=False)
 
         request = Request(plan.step_um, demo.SETTINGS, str(folder.absolute()), plan.order, plan.stacks, plan.interval_s)
         self.run.edit(**vars(request))

@@ -13,8 +13,8 @@ from typing import IO
 
 import numpy as np
 
-from acqlive.calibration.scale import Scale
 from acqlive.errors import FileError
+from acqlive.files.voxel_scale import VoxelScale
 from acqlive_analysis.calibration.distortion import Distortion
 from acqlive_devices import ScannedStack, ScanPlan
 
@@ -25,7 +25,7 @@ SALVAGED = "acqlive ended during the scan, and these planes were salvaged."
 class Journal:
     """It never raises: a scan goes on without it."""
 
-    def __init__(self, path: Path, plan: ScanPlan, scale: Scale, bit_depth: int) -> None:
+    def __init__(self, path: Path, plan: ScanPlan, scale: VoxelScale, bit_depth: int) -> None:
         self.path, self._failed = path, False
         self._file: IO[bytes] | None = None
         distortion = scale.distortion.record() if scale.distortion else None
@@ -61,7 +61,7 @@ class Journal:
                 self.path.unlink()
 
 
-def read_journal(path: Path) -> tuple[ScannedStack, ScanPlan, Scale, int] | None:
+def read_journal(path: Path) -> tuple[ScannedStack, ScanPlan, VoxelScale, int] | None:
     """The planes up to the first that is cut or spoilt, with their plan, scale and bit depth. None if there is none."""
     try:
         with path.open("rb") as file:
@@ -76,7 +76,9 @@ def read_journal(path: Path) -> tuple[ScannedStack, ScanPlan, Scale, int] | None
                 if zlib.crc32(pixels) != checksum or not pixels or row != plan.scan_order[len(planes)]:
                     break
                 planes[row] = time_s, np.frombuffer(pixels, dtype).reshape(head["shape"])
-        scale = Scale(**head["scale"], distortion=head["distortion"] and Distortion.from_record(head["distortion"]))
+        scale = VoxelScale(
+            **head["scale"], distortion=head["distortion"] and Distortion.from_record(head["distortion"])
+        )
     except (OSError, ValueError, LookupError, TypeError, RuntimeError) as error:
         raise FileError(f"The planes in {path} cannot be salvaged ({error}).") from error
     if not (rows := sorted(planes)):

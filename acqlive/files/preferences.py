@@ -13,8 +13,9 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from acqlive.errors import FileError
 from acqlive.files.atomic import write_whole
 from acqlive.files.home import home
+from acqlive.files.session_record import first_fault
 from acqlive_analysis import LocateSettings
-from acqlive_devices import Knob, MicroscopeError, Role, ScanOrder
+from acqlive_devices import Knob, MicroscopeError, Role, ScanOrder, ScanPlan
 
 FORMAT_VERSION = 1
 _editing = threading.Lock()
@@ -33,18 +34,36 @@ class Profile(_Strict):
     bit_depth: int | None = Field(default=None, ge=1, le=16)
 
 
-class Habits(_Strict):
-    """The last acquisition's choices that are safe to offer again. Focus positions, pitch and ramps are not."""
+class LastRun(_Strict):
+    """The last run's choices that are safe to offer again. Focus positions, pitch and ramps are not.
+
+    Of the analysis settings, only what they say of the spheres is kept. Format 1 fixes the last four keys for that,
+    and `of` and `settings` alone know them.
+    """
 
     step_um: float = Field(default=0.2, gt=0)
     order: ScanOrder = ScanOrder.DEEP_TO_SHALLOW
     stacks: int = Field(default=1, ge=1)
     interval_s: float = Field(default=0, ge=0)
-    diameter_um: float = Field(default=2, gt=0)
-    dark: bool = False
     parent_folder: str | None = None
+    diameter_um: float = 2
     other_diameters_um: tuple[float, ...] = ()
     hard_diameters_um: tuple[float, ...] = ()
+    dark: bool = False
+
+    @classmethod
+    def of(cls, plan: ScanPlan, settings: LocateSettings, folder: Path) -> Self:
+        return cls(
+            step_um=plan.step_um,
+            order=plan.order,
+            stacks=plan.stacks,
+            interval_s=plan.interval_s,
+            parent_folder=str(folder.parent),
+            diameter_um=settings.diameters[0],
+            other_diameters_um=settings.diameters[1:],
+            hard_diameters_um=settings.hard_diameters if settings.hard_diameter else (),
+            dark=settings.dark,
+        )
 
     @property
     def settings(self) -> LocateSettings:
@@ -52,7 +71,7 @@ class Habits(_Strict):
         return LocateSettings(diameters, dark=self.dark, hard_diameter=self.hard_diameters_um or None)
 
     @model_validator(mode="after")
-    def _check_sizes(self) -> Self:
+    def _check_settings(self) -> Self:
         _ = self.settings
         return self
 
@@ -61,7 +80,7 @@ class Preferences(_Strict):
     format_version: int = FORMAT_VERSION
     recent_configs: list[str] = []
     profiles: dict[str, Profile] = {}
-    habits: Habits = Habits()
+    last_run: LastRun = Field(default=LastRun(), alias="habits")
 
 
 def preferences_path() -> Path:
@@ -85,8 +104,7 @@ def read_preferences() -> Preferences:
     except FileNotFoundError:
         return Preferences()
     except ValidationError as error:
-        fault = error.errors()[0]
-        cause = f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}"
+        cause = first_fault(error)
     except (OSError, ValueError, MicroscopeError) as error:
         cause = str(error)
     raise FileError(f"Cannot read {path} ({cause}). Mend it, or delete it to start from the defaults.")
@@ -114,4 +132,4 @@ def remember(change: Callable[[Preferences], Any], asked: bool = True) -> None:
                 f"Cannot keep settings in {path}: {error.strerror}. Set ACQLIVE_HOME to a folder."
             ) from error
         change(preferences)
-        write_whole(path, (preferences.model_dump_json(indent=2) + "\n").encode(), overwrite=True)
+        write_whole(path, (preferences.model_dump_json(indent=2, by_alias=True) + "\n").encode(), overwrite=True)

@@ -55,13 +55,10 @@ class Part:
     @property
     def channels(self) -> list[str]:
         names, count = self.whole.channel_names, self.sizes.get("C", self.sizes.get("S", 1))
-        return (
-            list(names)
-            if len(names) == count
-            else ["red", "green", "blue", "alpha"][:count]
-            if "S" in self.sizes and "C" not in self.sizes and count <= 4
-            else [""] * count
-        )
+        if len(names) == count:
+            return list(names)
+        is_colour = "S" in self.sizes and "C" not in self.sizes and count <= 4
+        return ["red", "green", "blue", "alpha"][:count] if is_colour else [""] * count
 
     @property
     def label(self) -> str:
@@ -105,14 +102,28 @@ class Part:
 
 @dataclass(frozen=True)
 class StackFile:
-    """One channel of one series in a file. Only `read` loads pixels."""
+    """One channel of one series in a file. Only `read` and `read_plane` load pixels.
+
+    Attributes
+    ----------
+    part : Part
+        What the file says of that series.
+    series : int
+        Its number, from 0.
+    channel : int
+        Likewise.
+    given_voxel_um : ArrayLike or None
+        The voxel size (z, y, x) in µm, in place of the file's own.
+    """
 
     part: Part
     series: int
     channel: int
+    given_voxel_um: ArrayLike | None = None
 
     @property
     def path(self) -> Path:
+        """The file, or folder of planes."""
         return self.part.path
 
     @property
@@ -121,34 +132,73 @@ class StackFile:
         return "".join(self.part.sizes).replace(self.part.z_axis, "Z")
 
     @property
-    def frames(self) -> int:
+    def time_points(self) -> int:
+        """How many stacks it holds."""
         return self.part.sizes.get("T", 1)
 
     @property
     def shape_zyx(self) -> tuple[int, ...]:
+        """That of each stack, in voxels."""
         return self.part.shape_zyx
 
     @property
     def metadata(self) -> Metadata:
+        """What the file states: voxel size, bit depth and times."""
         return self.part.whole.metadata
 
-    def read(self, frame: int, region: tuple[slice, ...] = ()) -> np.ndarray:
-        """The (z, y, x) stack at one time point, or only a region of it."""
+    def read(self, time_point: int, region: tuple[slice, ...] = ()) -> np.ndarray:
+        """Read one stack.
+
+        Parameters
+        ----------
+        time_point : int
+            From 0.
+        region : tuple of slice, optional
+            A part (z, y, x) of it, in voxels.
+
+        Returns
+        -------
+        ndarray
+            Grey levels (z, y, x).
+        """
         check_size(self.shape_zyx)
         within = dict(zip((self.part.z_axis, "Y", "X"), region, strict=False))
         kept = [axis for axis in self.axes if axis in "ZYX"]
-        return self.part.read({**self._at(frame), **within}).transpose([kept.index(axis) for axis in "ZYX"])
+        return self.part.read({**self._at(time_point), **within}).transpose([kept.index(axis) for axis in "ZYX"])
 
-    def read_plane(self, frame: int, plane: int) -> np.ndarray:
-        return self.part.read(self._at(frame) | {self.part.z_axis: plane})
+    def read_plane(self, time_point: int, plane: int) -> np.ndarray:
+        """Read one plane.
 
-    def _at(self, frame: int) -> dict[str, int]:
-        return {"T": frame, "S" if "S" in self.axes else "C": self.channel}
+        Parameters
+        ----------
+        time_point, plane : int
+            From 0.
 
-    def voxel_um(self, given: ArrayLike | None = None) -> np.ndarray:
-        """The voxel size that was given, or else the file's."""
-        if given is not None:
-            return per_axis("voxel size", given)
+        Returns
+        -------
+        ndarray
+            Grey levels.
+        """
+        return self.part.read(self._at(time_point) | {self.part.z_axis: plane})
+
+    def _at(self, time_point: int) -> dict[str, int]:
+        return {"T": time_point, "S" if "S" in self.axes else "C": self.channel}
+
+    def voxel_um(self) -> np.ndarray:
+        """The voxel size that was given, or else the file's.
+
+        Returns
+        -------
+        ndarray
+            (z, y, x) in µm.
+
+        Raises
+        ------
+        FileError
+            If neither is known.
+        """
+        if self.given_voxel_um is not None:
+            return per_axis("voxel size", self.given_voxel_um)
         if missing := [axis for axis, size in zip("zyx", self.metadata.voxel_um, strict=True) if size is None]:
             known = [f"{size:.6g}" if size else axis for axis, size in zip("ZYX", self.metadata.voxel_um, strict=True)]
             raise FileError(
@@ -157,11 +207,22 @@ class StackFile:
             )
         return np.array(self.metadata.voxel_um)
 
-    def times_s(self, frame: int) -> np.ndarray:
-        """When each plane was taken; NaN where the file does not say."""
-        nominal = frame * self.metadata.interval_s if self.metadata.interval_s else np.nan
+    def times_s(self, time_point: int) -> np.ndarray:
+        """When each plane of a stack was taken.
+
+        Parameters
+        ----------
+        time_point : int
+            From 0.
+
+        Returns
+        -------
+        ndarray
+            In seconds; NaN where the file does not say.
+        """
+        nominal = time_point * self.metadata.interval_s if self.metadata.interval_s else np.nan
         known = self.metadata.plane_times_s
-        return np.array([known.get((frame, self.channel, plane), nominal) for plane in range(self.shape_zyx[0])])
+        return np.array([known.get((time_point, self.channel, plane), nominal) for plane in range(self.shape_zyx[0])])
 
     @property
     def distortion(self) -> Distortion | None:
@@ -174,19 +235,21 @@ class StackFile:
 
     @property
     def warning(self) -> str | None:
+        """That its scan was cut short, if it was."""
         notes = self.metadata.notes
         if notes.get("complete") != "false":
             return None
         planes = f"{self.shape_zyx[0]} of {notes.get('planes_planned')} planes"
         return f"{self.path} is an incomplete stack, with {planes}. {notes.get('fault', 'The scan was stopped.')}"
 
-    @property
-    def family(self) -> tuple[Path, int]:
-        """Equal for the stacks of one time series. Separate files may be separate samples, unless acqlive took them."""
-        return self.path.parent if self.metadata.notes else self.path, self.series
-
     def absolute(self) -> "StackFile":
-        """For a worker, whose current folder is another."""
+        """The same for a worker, whose current folder is another.
+
+        Returns
+        -------
+        StackFile
+            With an absolute path.
+        """
         return replace(self, part=replace(self.part, path=self.path.absolute()))
 
 
@@ -205,15 +268,18 @@ def list_parts(path: str | os.PathLike[str]) -> list[Part]:
     return parts
 
 
-def open_stack(path: str | os.PathLike[str], channel: int | None = None, series: int | None = None) -> StackFile:
-    """A channel or time axis is never taken for z."""
+def open_stack(
+    path: str | os.PathLike[str], channel: int | None = None, series: int | None = None, voxel: ArrayLike | None = None
+) -> StackFile:
+    """A channel or time axis is never taken for z. `voxel` is in µm, and overrides the file's."""
     parts = list_parts(path)
     if series is None and all(part.problem for part in parts):  # there is nothing to choose from
         series = 0
-    series = _choose(path, "series", series, [part.label + ", no z-stack" * bool(part.problem) for part in parts])
+    labels = [f"{part.label}, no z-stack" if part.problem else part.label for part in parts]
+    series = _choose(path, "series", series, labels)
     if problem := parts[series].problem:
-        raise FileError(f"{f'Series {series} of ' * (len(parts) > 1)}{path} {problem}")
-    return StackFile(parts[series], series, _choose(path, "channel", channel, parts[series].channels))
+        raise FileError(f"Series {series} of {path} {problem}" if len(parts) > 1 else f"{path} {problem}")
+    return StackFile(parts[series], series, _choose(path, "channel", channel, parts[series].channels), voxel)
 
 
 def read_planes(path: Path, channel: int | None = None, series: int | None = None) -> np.ndarray:

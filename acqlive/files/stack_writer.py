@@ -5,15 +5,14 @@ from pathlib import Path
 
 import tifffile
 
-from acqlive.calibration.scale import Scale
 from acqlive.files.atomic import whole_file
 from acqlive.files.formats.tiff_metadata import NAMESPACE
+from acqlive.files.voxel_scale import VoxelScale
 from acqlive_devices import ScannedStack, ScanPlan
 
 
-def write_stack(path: Path, stack: ScannedStack, plan: ScanPlan, pitch_um: float | Scale, bit_depth: int) -> None:
+def write_stack(path: Path, stack: ScannedStack, plan: ScanPlan, scale: VoxelScale, bit_depth: int) -> None:
     """Only the planes that were taken are written, each with its time and stage position."""
-    scale = pitch_um if isinstance(pitch_um, Scale) else Scale(pitch_um, pitch_um)
     notes = {
         "scan_order": str(plan.order),
         "hardware_sequenced": str(stack.sequenced).lower(),

@@ -15,7 +15,27 @@ def table_to_csv(table: pd.DataFrame) -> bytes:
 
 
 def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
-    """A particle table, with the types that `locate` gives it: a particle without flags has "", not NaN."""
+    """Read a particle table that acqlive has written as CSV.
+
+    Parameters
+    ----------
+    path : str or path
+        Such as `particles/0000.csv` in a session.
+
+    Returns
+    -------
+    DataFrame
+        In µm, with the columns and types that `acqlive.locate` gives: a particle without flags has "", not NaN.
+
+    Raises
+    ------
+    FileError
+        If the file is missing, cut short or no such table.
+
+    Examples
+    --------
+    >>> table = acqlive.read_table("run1/particles/0000.csv")
+    """
     try:
         content = Path(path).read_bytes()
         if content.rstrip().rpartition(b"\n")[2].count(b",") < content.partition(b"\n")[0].count(b","):

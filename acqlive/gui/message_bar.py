@@ -10,7 +10,6 @@ from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.inputs import button
 from acqlive.gui.widgets.layout import Label, column, row
 from acqlive_analysis.exposure.advice import Concern
-from acqlive_devices.errors import LASER_ON
 
 _PREFIX = {Concern.NONE: "", Concern.MILD: "Warning: ", Concern.SERIOUS: "Error: "}
 
@@ -47,7 +46,7 @@ class MessageBar(QWidget):
 
     def _show_errors(self) -> None:
         # Word of an open shutter is never covered by a later error.
-        shown = max(reversed(self._errors), key=lambda message: LASER_ON in message.text, default=None)
+        shown = max(reversed(self._errors), key=lambda message: message.laser_may_be_on, default=None)
         more = f"  (and {len(self._errors) - 1} more)" if len(self._errors) > 1 else ""
         self.error.say(_line(shown, 600) + more if shown else "")
         self.error.setVisible(bool(shown))

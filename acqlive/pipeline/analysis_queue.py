@@ -1,136 +1,128 @@
-"""Hand saved stacks to Dask, and their tables back, without ever holding up the caller."""
+"""The one loop that every stack goes through: hand it to a worker, wait, judge its bleaching, and store it."""
 
-import logging
-import threading
-from collections import deque
-from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
-from queue import Empty, SimpleQueue
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import replace
+from typing import Protocol, TypeVar
 
-from acqlive.errors import USER_ERRORS
+from acqlive.errors import ClusterError, StoppedError
 from acqlive.events import Notice
-from acqlive.files.stack_reader import open_stack
-from acqlive.pipeline.cluster_link import Link, Scheduler
-from acqlive.pipeline.stack_job import STOPPED, ClusterError, StackJob
-from acqlive.pipeline.task import Frame, Outcome
-from acqlive_analysis import LocateSettings
+from acqlive.files.session_record import WatchedSource
+from acqlive.files.stack_result import StackResult, Unsaved, failure
+from acqlive.pipeline.bleaching import Bleaching, time_series
+from acqlive.pipeline.task import Task
+from acqlive.pipeline.workers import Report, Workers
 
-__all__ = ["STOPPED", "AnalysisQueue", "PolledQueue", "Scheduler"]
+Other = TypeVar("Other")
+MOST_BREAKDOWNS = 2  # of the cluster in a row, after which the end of a live run no longer waits for it
+
+
+class Destination(Protocol):
+    """A session folder, or one table."""
+
+    def store(self, unsaved: Unsaved, source: WatchedSource | None) -> StackResult: ...
+
+    def log(self, text: str) -> None: ...
 
 
 class AnalysisQueue:
-    """Every stack that is submitted gets exactly one call of `on_outcome`, on a thread of the queue's, one at a time.
+    """Every task gets exactly one result, which is stored unless its analysis was stopped.
 
-    The backlog is only paths. The cluster gets as many stacks as it has workers, so that the order stays ours: with
-    `newest_first`, feedback stays live however far the analysis falls behind. `tell` hears of trouble on the way.
+    The backlog holds no voxels, and the workers get only as many tasks as they can start, so the order stays ours.
+    A `live` queue takes the newest stack first, which keeps the feedback fresh however far the analysis falls
+    behind. Any other gives its results in the order of its tasks.
+    `bleaching` may know stacks that were analysed before.
     """
 
     def __init__(
-        self,
-        settings: LocateSettings,
-        scheduler: Scheduler,
-        on_outcome: Callable[[int, Outcome], None],
-        newest_first: bool = False,
-        tell: Callable[[str], object] = lambda _: None,
+        self, workers: Workers, destination: Destination, live: bool = False, bleaching: Bleaching | None = None
     ) -> None:
-        self._on_outcome, self._newest_first = on_outcome, newest_first
-        self._link, self._abandon = Link(scheduler, settings), threading.Event()
-        self._job = StackJob(self._link, settings, self._abandon, tell)
-        self._changed, self._reporting = threading.Condition(), threading.Lock()
-        self._backlog: deque[tuple[int, Path | Frame]] = deque()
-        self._running, self._finishing = 0, False
-        self._breakdowns: list[str] = []
-        if not self._link.is_local:
-            self._link.client()  # a wrong address stops the run before it starts
-        self._thread = threading.Thread(target=self._dispatch, name="acqlive-analysis")
-        self._thread.start()
+        self._bleaching = bleaching or Bleaching()
+        self._workers = workers
+        self._destination = destination
+        self._live = live
+        self._backlog: dict[int, Task] = {}
+        self._running: set[int] = set()
+        self._returned: dict[int, Report] = {}
+        self._series_begun: set[Hashable] = set()
+        self._breakdowns: list[ClusterError] = []
 
-    def submit(self, index: int, source: Path | Frame) -> None:
-        with self._changed:
-            self._backlog.append((index, source.resolve() if isinstance(source, Path) else source))
-            self._changed.notify_all()
+    def run(self, source: Iterable[Task | Other | None]) -> Iterator[StackResult | Notice | Other]:
+        """Yield each result and each notice, until the source has ended and its tasks are done.
 
-    def abandon(self) -> None:
-        """Give up on the stacks that are still waiting, and on any that follow. Safe in a signal handler."""
-        self._abandon.set()
+        The source yields its tasks by rising index, and None whenever it has nothing for now. Whatever else it yields
+        is passed on.
+        """
+        items = iter(source)
+        source_ended = False
+        while not source_ended or self._backlog or self._running:
+            for item in items:
+                if item is None:
+                    break
+                if isinstance(item, Task):
+                    self._backlog[item.index] = replace(item, file=item.file.absolute())
+                else:
+                    yield self._logged(item)
+            else:
+                source_ended = True
+            self._dispatch(source_ended)
+            news = self._workers.poll()
+            if isinstance(news, Notice):
+                yield self._logged(news)
+            elif news:
+                self._take_back(*news)
+            yield from self._store_returned()
 
-    def close(self) -> None:
-        """Wait for what was submitted, and let go of the cluster."""
-        with self._changed:
-            self._finishing = True
-            self._changed.notify_all()
-        self._thread.join()
+    def _dispatch(self, source_ended: bool) -> None:
+        if self._workers.abandon.is_set():
+            self._fail_backlog(StoppedError())
+        elif self._live and source_ended and len(self._breakdowns) >= MOST_BREAKDOWNS:
+            self._fail_backlog(self._breakdowns[-1])
+        while self._backlog and (not self._running or len(self._running) < self._workers.slots()):
+            task = self._backlog.pop(self._next().index)
+            self._series_begun.add(time_series(task))
+            self._running.add(task.index)
+            self._workers.start(task)
 
-    def _dispatch(self) -> None:
-        with suppress(*USER_ERRORS):  # each stack will say so
-            self._link.client()
-        newest = False  # the very first stack is what bleaching is judged against
-        try:
-            while True:
-                slots = self._link.slots() if self._running and self._backlog else 1
-                with self._changed:
-                    if self._backlog and self._running < slots:
-                        self._running += 1
-                        task = self._backlog.pop() if newest else self._backlog.popleft()
-                        newest = self._newest_first
-                        threading.Thread(target=self._analyse, args=task, name="acqlive-stack").start()
-                    elif self._finishing and not (self._backlog or self._running):
-                        return
-                    else:
-                        self._changed.wait(0.5)  # and look again whether workers have joined
-        finally:
-            self._link.close()
+    def _next(self) -> Task:
+        if not self._live:
+            return next(iter(self._backlog.values()))
+        newest = next(reversed(self._backlog.values()))
+        series = time_series(newest)
+        if series in self._series_begun:
+            return newest
+        # Bleaching is judged against the first of a series, so that one cannot wait.
+        return next(task for task in self._backlog.values() if time_series(task) == series)
 
-    def _analyse(self, index: int, source: Path | Frame) -> None:
-        try:
-            outcome = self._outcome(index, source)
-            with self._reporting:
-                self._on_outcome(index, outcome)
-        except Exception:
-            logging.getLogger(__name__).exception("The result of stack %d could not be handled.", index)
-        finally:
-            with self._changed:
-                self._running -= 1
-                self._changed.notify_all()
+    def _fail_backlog(self, error: Exception) -> None:
+        self._returned |= {index: (task, error) for index, task in self._backlog.items()}
+        self._backlog.clear()
 
-    def _outcome(self, index: int, source: Path | Frame) -> Outcome:
-        if self._abandon.is_set():
-            return STOPPED
-        if self._finishing and len(self._breakdowns) >= 2:  # the end of a run must not wait for a dead cluster
-            return self._breakdowns[-1]
-        try:
-            outcome = self._job.run(index, Frame(open_stack(source)) if isinstance(source, Path) else source)
-        except ClusterError as error:
-            self._breakdowns = [*self._breakdowns[-1:], str(error)]
-            return str(error)
-        except USER_ERRORS as error:
-            return str(error)
-        self._breakdowns = []
-        return outcome
+    def _take_back(self, task: Task, outcome: Unsaved | Exception) -> None:
+        self._running.remove(task.index)
+        self._returned[task.index] = task, outcome
+        self._breakdowns = [*self._breakdowns, outcome][-MOST_BREAKDOWNS:] if isinstance(outcome, ClusterError) else []
 
+    def _store_returned(self) -> Iterator[StackResult]:
+        for index in sorted(self._returned):
+            if not self._live and any(earlier < index for earlier in self._running):
+                return
+            yield self._store(*self._returned.pop(index))
 
-class PolledQueue:
-    """An `AnalysisQueue` whose outcomes are fetched. Leaving its `with` block gives up on those that are left."""
+    def _store(self, task: Task, outcome: Unsaved | Exception) -> StackResult:
+        if isinstance(outcome, Exception):
+            outcome = Unsaved(failure(task.index, task.file.path, outcome))
+        result = self._bleaching.judge(task, outcome.result)
+        if not result.stopped:
+            unsaved = replace(outcome, result=result, timings=task.timings | outcome.timings)
+            result = self._destination.store(unsaved, task.source)
+        return self._logged(result)
 
-    def __init__(self, settings: LocateSettings, scheduler: Scheduler, newest_first: bool = False) -> None:
-        self._news: SimpleQueue[tuple[int, Outcome] | Notice] = SimpleQueue()
-        tell = self._news.put
-        self._queue = AnalysisQueue(
-            settings, scheduler, lambda *outcome: tell(outcome), newest_first, lambda text: tell(Notice(text))
-        )
-        self.submit = self._queue.submit
-
-    def poll(self, seconds: float = 0.1) -> tuple[int, Outcome] | Notice | None:
-        """The wait is short, as on Windows Ctrl-C cannot break into it."""
-        try:
-            return self._news.get(timeout=seconds)
-        except Empty:
-            return None
-
-    def __enter__(self) -> "PolledQueue":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._queue.abandon()
-        self._queue.close()
+    def _logged(self, event: Other) -> Other:
+        match event:
+            case Notice():
+                self._destination.log(event.text)
+            case StackResult(error=None):
+                self._destination.log(f"Stack {event.index}: {event.particles} particles. {event.verdict}")
+            case StackResult():
+                self._destination.log(f"Stack {event.index}: not analysed. {event.error}")
+        return event

@@ -11,15 +11,12 @@ from warnings import catch_warnings, simplefilter
 from distributed import Client, Future
 from distributed.versions import VersionMismatchWarning
 
-from acqlive.pipeline.local_cluster import KeptCluster
+from acqlive.pipeline.local_cluster import KeptCluster, Scheduler
 from acqlive.pipeline.task import warm_up
 from acqlive_analysis import AnalysisError, LocateSettings
 
 CONNECT_TIMEOUT_S = 10
 REST_S = 20  # after a failure to connect, so that a backlog does not wait out the timeout stack by stack
-
-Scheduler = str | KeptCluster | None
-"""The address of a cluster, a local one to share, or None for a local one of its own."""
 
 
 class Link:
@@ -93,7 +90,7 @@ def connect(address: str, check_versions: bool = True) -> Client:
             simplefilter("ignore", VersionMismatchWarning)  # those that matter are checked below
             client = Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
     except Exception as error:
-        tls = ", Dask's TLS settings" * address.startswith("tls:")
+        tls = ", Dask's TLS settings" if address.startswith("tls:") else ""
         raise AnalysisError(
             f"Cannot reach a Dask scheduler at {address} ({error.__cause__ or error}). Check the address{tls} and "
             f"that it runs distributed {version('distributed')}; or leave out --scheduler to analyse on this computer."

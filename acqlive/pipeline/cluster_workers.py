@@ -1,4 +1,4 @@
-"""See one stack through a cluster whose workers may die, hang, or be unable to read it."""
+"""See each stack through a cluster whose workers may die, hang, or be unable to read it."""
 
 import math
 import os
@@ -8,134 +8,160 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import replace
-from threading import Event
+from queue import Empty, SimpleQueue
+from threading import Event, Thread
 from typing import Any
 
 from distributed import Client, Future, KilledWorker
 
-from acqlive.errors import USER_ERRORS, describe
+from acqlive.errors import USER_ERRORS, ClusterError, StoppedError, describe
+from acqlive.events import Notice
+from acqlive.files.stack_result import Unsaved
 from acqlive.pipeline.cluster_link import Link
-from acqlive.pipeline.task import (
-    Analysed,
-    Frame,
-    NotSharedError,
-    Order,
-    Outcome,
-    analyse_whole,
-    conclude,
-    fingerprint,
-    fit_block,
-)
-from acqlive_analysis import LocateSettings
+from acqlive.pipeline.local_cluster import Scheduler
+from acqlive.pipeline.task import NotSharedError, Task, analyse_whole, fingerprint, fit_block, join_and_judge
+from acqlive.pipeline.workers import Report
+from acqlive_analysis import AnalysisError, LocateSettings
 from acqlive_analysis.blocks import Block
 
-STOPPED = "The analysis was stopped."
+POLL_S = 0.1  # on Windows, Ctrl-C cannot break into a wait
 TRIES = 2
 
 
-def patience_s(voxels: int) -> float:
+def time_limit_s(voxels: int) -> float:
     """How long one task may take before it counts as hung: fifty times the usual, and time to compile."""
     return float(os.environ.get("ACQLIVE_PATIENCE_S") or 300 + voxels / 100_000)
 
 
-class ClusterError(Exception):
-    """The cluster has failed, and not the analysis, so another try may succeed."""
+class ClusterWorkers:
+    """Each stack that is being analysed has a thread here, which waits for the cluster."""
 
+    def __init__(self, scheduler: Scheduler, settings: LocateSettings, abandon: Event) -> None:
+        self.abandon = abandon
+        self._link = Link(scheduler, settings)
+        self._news: SimpleQueue[Report | Notice] = SimpleQueue()
+        self._threads: list[Thread] = []
+        if self._link.is_local:
+            self._in_background(self._start_cluster)
+        else:
+            self._link.client()  # a wrong address stops the run before it starts
 
-class _StoppedError(Exception):
-    pass
+    def slots(self) -> int:
+        return self._link.slots()
 
+    def start(self, task: Task) -> None:
+        self._in_background(lambda: self._news.put((task, self._outcome(task))))
 
-class StackJob:
-    def __init__(self, link: Link, settings: LocateSettings, abandon: Event, tell: Callable[[str], object]) -> None:
-        self._link, self._settings, self._abandon, self._tell = link, settings, abandon, tell
-
-    def run(self, index: int, source: Frame) -> Outcome:
-        """Raises `ClusterError` if every try was the cluster's fault."""
+    def poll(self) -> Report | Notice | None:
         try:
-            order = Order(source, index, self._settings)
-            blocks = source.blocks(self._settings)
-            if not self._link.is_local:
-                order = replace(order, fingerprint=fingerprint(source.file.path))
-            for _ in range(TRIES - 1):
-                try:
-                    return self._attempt(order, blocks)
-                except ClusterError as error:
-                    self._tell(f"Stack {index} is tried again. {error}")
-            return self._attempt(order, blocks)
-        except ClusterError:
-            raise
-        except _StoppedError:
-            return STOPPED
-        except KilledWorker:
-            return "Its worker died at every try, most likely for want of memory. Free some, or crop the stack."
-        except MemoryError:
-            return "Its worker ran out of memory. Free some, or crop the stack."
-        except Exception as error:
-            return describe(error)
+            return self._news.get(timeout=POLL_S)
+        except Empty:
+            return None
 
-    def _attempt(self, order: Order, blocks: list[Block]) -> Analysed:
+    def close(self) -> None:
+        """Give up on what is left, and let go of the cluster."""
+        self.abandon.set()
+        for thread in self._threads:
+            thread.join()
+        self._link.close()
+
+    def _in_background(self, job: Callable[[], None]) -> None:
+        thread = Thread(target=job, name="acqlive-stack")
+        thread.start()
+        self._threads = [each for each in (*self._threads, thread) if each.is_alive()]
+
+    def _start_cluster(self) -> None:
+        with suppress(*USER_ERRORS):  # each stack will say so
+            self._link.client()
+
+    def _outcome(self, task: Task) -> Unsaved | Exception:
+        try:
+            return self._analyse(task)
+        except KilledWorker:
+            return AnalysisError(
+                "Its worker died at every try, most likely for want of memory. Free some, or crop the stack."
+            )
+        except MemoryError:
+            return AnalysisError("Its worker ran out of memory. Free some, or crop the stack.")
+        except Exception as error:
+            return error
+
+    def _analyse(self, task: Task) -> Unsaved:
+        """Raises `ClusterError` if every try was the cluster's fault."""
+        blocks = task.blocks()
+        if not self._link.is_local:
+            task = replace(task, fingerprint=fingerprint(task.file.path))
+        for _ in range(TRIES - 1):
+            try:
+                return self._attempt(task, blocks)
+            except ClusterError as error:
+                self._news.put(Notice(f"Stack {task.index} is tried again. {error}"))
+        return self._attempt(task, blocks)
+
+    def _attempt(self, task: Task, blocks: list[Block]) -> Unsaved:
         try:
             client = self._link.client()
         except USER_ERRORS as error:
             raise ClusterError(str(error)) from error
         try:
             if (warming_up := self._link.warming_up) is not None:
-                self._wait(client, warming_up, patience_s(0))
+                self._wait(client, warming_up, time_limit_s(0))
             try:
-                return self._on(client, order, blocks)
+                return self._on(client, task, blocks)
             except NotSharedError:
                 if not self._link.sends_voxels:
                     self._link.sends_voxels = True
-                    self._tell("The workers cannot read the stacks from their folder, so each is sent to them.")
-                return self._on(client, order, blocks)
+                    self._news.put(
+                        Notice("The workers cannot read the stacks from their folder, so each is sent to them.")
+                    )
+                return self._on(client, task, blocks)
         except (CancelledError, OSError) as error:  # Dask's own errors of communication are among these
             raise ClusterError(f"The cluster lost it ({describe(error).splitlines()[0][:150]}).") from error
         except Exception as error:
-            if client.status != "running" and not isinstance(error, ClusterError | _StoppedError):
+            if client.status != "running" and not isinstance(error, ClusterError | StoppedError):
                 raise ClusterError("The connection to the scheduler was lost.") from None
             raise
 
-    def _on(self, client: Client, order: Order, blocks: list[Block]) -> Analysed:
-        patience = patience_s(max(math.prod(each.stop - each.start for each in block.region) for block in blocks))
+    def _on(self, client: Client, task: Task, blocks: list[Block]) -> Unsaved:
+        time_limit = time_limit_s(max(math.prod(each.stop - each.start for each in block.region) for block in blocks))
         if len(blocks) == 1:
-            return self._result(client, self._submit(client, analyse_whole, order, blocks[0]), patience)
+            return self._result(client, self._submit(client, analyse_whole, task, blocks[0]), time_limit)
         # A few at a time, and their tables fetched at once: neither voxels nor tables may pile up on a worker.
         running: deque[Future] = deque()
         fits, ahead = [], self._link.slots()
         for block in blocks:
-            running.append(self._submit(client, fit_block, order, block))
+            running.append(self._submit(client, fit_block, task, block))
             if len(running) >= ahead:
-                fits.append(self._result(client, running.popleft(), patience))
-        fits += [self._result(client, running.popleft(), patience) for _ in range(len(running))]
-        sent = client.scatter([fits], hash=False, direct=False, timeout=patience)[0]
-        return self._result(client, client.submit(conclude, order, blocks, sent, pure=False), patience)
+                fits.append(self._result(client, running.popleft(), time_limit))
+        fits += [self._result(client, running.popleft(), time_limit) for _ in range(len(running))]
+        sent = client.scatter([fits], hash=False, direct=False, timeout=time_limit)[0]
+        return self._result(client, client.submit(join_and_judge, task, blocks, sent, pure=False), time_limit)
 
-    def _submit(self, client: Client, task: Callable, order: Order, block: Block) -> Future:
+    def _submit(self, client: Client, function: Callable, task: Task, block: Block) -> Future:
         voxels = None
         if self._link.sends_voxels:
-            read = order.source.file.read(order.source.frame, block.region)
-            voxels = client.scatter(read, hash=False, direct=False, timeout=patience_s(read.size))
-        return client.submit(task, order, block, voxels, pure=False)
+            read = task.file.read(task.time_point, block.region)
+            voxels = client.scatter(read, hash=False, direct=False, timeout=time_limit_s(read.size))
+        return client.submit(function, task, block, voxels, pure=False)
 
-    def _result(self, client: Client, future: Future, patience: float) -> Any:
-        self._wait(client, future, patience)
+    def _result(self, client: Client, future: Future, time_limit: float) -> Any:
+        self._wait(client, future, time_limit)
         try:
             return future.result()
         finally:
             future.release()
 
-    def _wait(self, client: Client, future: Future, patience: float) -> None:
-        deadline, done = time.monotonic() + patience, Event()
+    def _wait(self, client: Client, future: Future, time_limit: float) -> None:
+        deadline, done = time.monotonic() + time_limit, Event()
         future.add_done_callback(lambda _: done.set())
-        while not (future.done() or done.wait(0.1)):
-            if self._abandon.is_set():
-                raise _StoppedError
+        while not (future.done() or done.wait(POLL_S)):
+            if self.abandon.is_set():
+                raise StoppedError
             if client.status != "running":
                 raise ClusterError("The connection to the scheduler was lost.")
             if time.monotonic() > deadline:
                 with suppress(Exception):
                     self._link.give_up_on(client)
                 raise ClusterError(
-                    f"No worker finished it in {patience:.0f} s: they hang, are busy, or there are none."
+                    f"No worker finished it in {time_limit:.0f} s: they hang, are busy, or there are none."
                 )

@@ -107,6 +107,10 @@ class KeptCluster:
             self._running.close()
 
 
+Scheduler = str | KeptCluster | None
+"""The address of a cluster, a local one to share, or None for a local one of its own."""
+
+
 def _answers(address: str) -> bool:
     where = urlsplit(address)
     try:

@@ -2,104 +2,60 @@
 
 import time
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 import acqlive_analysis
-from acqlive.events import StackResult
 from acqlive.files.formats.plane_folder import plane_files
+from acqlive.files.session_record import WatchedSource
 from acqlive.files.stack_reader import StackFile
+from acqlive.files.stack_result import StackResult, Unsaved
 from acqlive.files.table_file import table_to_csv
 from acqlive_analysis import AnalysisError, LocateSettings
 from acqlive_analysis.blocks import Block, join, split
-from acqlive_analysis.quality.assessment import Quality, assess
+from acqlive_analysis.quality.assessment import assess
 from acqlive_analysis.quality.depth import plane_sums
-from acqlive_analysis.quality.verdict import Finding, findings
+from acqlive_analysis.quality.verdict import findings
 from acqlive_analysis.quality.voronoi import voronoi_cells
 
 
 @dataclass(frozen=True)
-class Analysed:
-    """A stack's table, ready to write, and its headline figures. Times are Unix times."""
+class Task:
+    """One time point of a file, to be analysed as stack number `index`."""
 
-    csv: bytes
-    particles: int
-    error_xy_um: float | None
-    error_z_um: float | None
-    started: float
-    finished: float
-    volume_fraction: float | None = None
-    time_s: float | None = None
-    model: bytes | None = None
-    """The joint fit's `ImageModel`, unless the stack was split."""
-    quality: Quality | None = None
-    findings: tuple[Finding, ...] = ()
-
-
-FIGURES = {
-    "particles": "particles",
-    "error_xy_um": "median_error_xy_um",
-    "error_z_um": "median_error_z_um",
-    "volume_fraction": "volume_fraction",
-    "time_s": "time_s",
-}
-"""The headline figures of `Analysed` and `StackResult`, and their keys in a stack's JSON."""
-
-Outcome = Analysed | str
-"""A stack's analysis, or the reason why there is none."""
-
-
-def summarise(index: int, stack: Path, table: Path, outcome: Outcome) -> StackResult:
-    if isinstance(outcome, str):
-        return StackResult(index, stack, error=outcome)
-    figures = {name: getattr(outcome, name) for name in (*FIGURES, "quality", "findings")}
-    return StackResult(index, stack, table, analysis_s=outcome.finished - outcome.started, **figures)
-
-
-@dataclass(frozen=True)
-class Frame:
-    """One time point of a file, with a voxel size in place of the file's."""
-
-    file: StackFile
-    frame: int = 0
-    voxel: ArrayLike | None = None
-
-    @property
-    def voxel_um(self) -> np.ndarray:
-        return self.file.voxel_um(self.voxel)
-
-    def blocks(self, settings: LocateSettings) -> list[Block]:
-        settings.windows(self.voxel_um)  # an absurd diameter is refused before it decides anything
-        return split(self.file.shape_zyx, self.voxel_um, settings.diameter)
-
-
-@dataclass(frozen=True)
-class Order:
-    """One stack's analysis, as it is sent to the workers."""
-
-    source: Frame
     index: int
+    file: StackFile
     settings: LocateSettings
+    time_point: int = 0
+    timings: dict[str, float] = field(default_factory=dict)
+    """Unix times of its scan, for its record."""
+    source: WatchedSource | None = None
+    """For its record, if it comes from a watched folder."""
     version: str = version("acqlive")
     fingerprint: int | None = None
     """Of the file, so that a worker does not take another that has the same path for it."""
 
+    def blocks(self) -> list[Block]:
+        voxel = self.file.voxel_um()
+        self.settings.windows(voxel)  # an absurd diameter is refused before it decides anything
+        return split(self.file.shape_zyx, voxel, self.settings.diameter)
+
 
 @dataclass(frozen=True)
-class Fitted:
-    """One block's table, in its own coordinates, and its `plane_sums`."""
+class BlockFit:
+    """What has to travel of one block's `Located`, which holds all its voxels."""
 
     table: pd.DataFrame
-    sums: np.ndarray
+    """In the block's own coordinates."""
+    plane_sums: np.ndarray
     model: bytes | None
     started: float
-    detector: str | None = None
-    hollow: float = 0.0
+    detector: str | None
+    hollow: float
 
 
 class NotSharedError(Exception):
@@ -113,77 +69,81 @@ def fingerprint(path: Path) -> int:
         return zlib.crc32(file.read(65_536), size % 2**32)
 
 
-def fit_block(order: Order, block: Block, voxels: np.ndarray | None = None) -> Fitted:
-    started, file = time.time(), order.source.file
-    if order.version != version("acqlive"):
+def fit_block(task: Task, block: Block, voxels: np.ndarray | None = None) -> BlockFit:
+    """Without `voxels`, they are read from the file."""
+    started = time.time()
+    if task.version != version("acqlive"):
         raise AnalysisError(
-            f"A worker has acqlive {version('acqlive')}, and this computer {order.version}. Install the same."
+            f"A worker has acqlive {version('acqlive')}, and this computer {task.version}. Install the same."
         )
+    file = task.file
     if voxels is None:
         try:
-            if order.fingerprint is not None and fingerprint(file.path) != order.fingerprint:
+            if task.fingerprint is not None and fingerprint(file.path) != task.fingerprint:
                 raise NotSharedError
         except (OSError, LookupError) as error:
             raise NotSharedError from error
-        voxels = file.read(order.source.frame, block.region)
-    located = acqlive_analysis.locate(voxels, order.source.voxel_um, order.settings, bit_depth=file.metadata.bit_depth)
+        voxels = file.read(task.time_point, block.region)
+    located = acqlive_analysis.locate(voxels, file.voxel_um(), task.settings, bit_depth=file.metadata.bit_depth)
     whole = located.has_model and voxels.shape == file.shape_zyx
     model = located.image_model.to_bytes() if whole else None
-    return Fitted(located.table, plane_sums(located.stack), model, started, located.detector, located.hollow)
+    return BlockFit(located.table, plane_sums(located.stack), model, started, located.detector, located.hollow)
 
 
-def with_times(table: pd.DataFrame, frame: int, times_s: np.ndarray, voxel_um: np.ndarray) -> pd.DataFrame:
+def with_times(table: pd.DataFrame, task: Task) -> pd.DataFrame:
     """Fill in the table's `frame`, and give each particle the time of its plane."""
-    table["frame"], table["t"] = frame, np.interp(table["z"] / voxel_um[0], np.arange(len(times_s)), times_s)
+    times_s = task.file.times_s(task.time_point)
+    table["frame"] = task.index
+    table["t"] = np.interp(table["z"] / task.file.voxel_um()[0], np.arange(len(times_s)), times_s)
     return table
 
 
-def join_tables(order: Order, blocks: list[Block], fits: list[Fitted]) -> tuple[pd.DataFrame, pd.DataFrame]:
+def join_tables(task: Task, blocks: list[Block], fits: list[BlockFit]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The stack's table as it lies in the image, and as it is reported: with times, and without distortion."""
-    file, voxel, tables = order.source.file, order.source.voxel_um, [fit.table for fit in fits]
-    in_image = join(blocks, tables, voxel, order.settings.diameter) if len(tables) > 1 else tables[0]
-    table = file.distortion.remove(in_image, voxel) if file.distortion else in_image
-    return in_image, with_times(table, order.index, file.times_s(order.source.frame), voxel)
+    voxel = task.file.voxel_um()
+    tables = [fit.table for fit in fits]
+    in_image = join(blocks, tables, voxel, task.settings.diameter) if len(tables) > 1 else tables[0]
+    distortion = task.file.distortion
+    return in_image, with_times(distortion.remove(in_image, voxel) if distortion else in_image, task)
 
 
-def conclude(order: Order, blocks: list[Block], fits: list[Fitted]) -> Analysed:
+def join_and_judge(task: Task, blocks: list[Block], fits: list[BlockFit]) -> Unsaved:
     """From the blocks' fits to the stack's table and verdict."""
-    file, voxel, settings = order.source.file, order.source.voxel_um, order.settings
-    in_image, table = join_tables(order, blocks, fits)
-    times, sums = file.times_s(order.source.frame), np.zeros((file.shape_zyx[0], fits[0].sums.shape[1]))
+    file = task.file
+    in_image, table = join_tables(task, blocks, fits)
+    sums = np.zeros((file.shape_zyx[0], fits[0].plane_sums.shape[1]))
     for block, fit in zip(blocks, fits, strict=True):
-        sums[block.region[0]] += fit.sums
-    lateral, axial = ((table["cov_xx"] + table["cov_yy"]) / 2).dropna(), table["cov_zz"].dropna()
-    error_xy, error_z = (float(np.sqrt(variance.median())) if len(variance) else None for variance in (lateral, axial))
+        sums[block.region[0]] += fit.plane_sums
     fullest = max(fits, key=lambda fit: len(fit.table))
-    quality = assess(in_image, table, file.shape_zyx, voxel, settings.diameter, sums, fullest.detector, fullest.hollow)
-    return Analysed(
-        table_to_csv(table),
-        len(table),
-        error_xy,
-        error_z,
-        started=min(fit.started for fit in fits),
-        finished=time.time(),
-        volume_fraction=quality.volume_fraction,
-        time_s=float(times.mean()) if np.isfinite(times).all() else None,
-        model=fits[0].model,
-        quality=quality,
-        findings=tuple(findings(quality, settings)),
+    quality = assess(
+        in_image, table, file.shape_zyx, file.voxel_um(), task.settings.diameter, sums, fullest.detector, fullest.hollow
     )
+    csv = table_to_csv(table)
+    times_s = file.times_s(task.time_point)
+    started = min(fit.started for fit in fits)
+    finished = time.time()
+    result = StackResult(
+        task.index,
+        file.path,
+        particles=len(table),
+        error_xy_um=_median_error((table["cov_xx"] + table["cov_yy"]) / 2),
+        error_z_um=_median_error(table["cov_zz"]),
+        analysis_s=finished - started,
+        volume_fraction=quality.volume_fraction,
+        time_s=float(times_s.mean()) if np.isfinite(times_s).all() else None,
+        quality=quality,
+        findings=tuple(findings(quality, task.settings)),
+    )
+    return Unsaved(result, csv, fits[0].model, {"analysis_start": started, "analysis_end": finished})
 
 
-def analyse_whole(order: Order, block: Block, voxels: np.ndarray | None = None) -> Analysed:
-    """A stack that needs no splitting, in one task."""
-    return conclude(order, [block], [fit_block(order, block, voxels)])
+def _median_error(variances: pd.Series) -> float | None:
+    return float(np.sqrt(variances.median())) if variances.notna().any() else None
 
 
-def analyse_stack(
-    file: StackFile, frame: int, index: int, settings: LocateSettings, voxel: ArrayLike | None = None
-) -> Analysed:
-    """Analyse one time point of a file in this process, as stack number `index`, a block at a time."""
-    order = Order(Frame(file, frame, voxel), index, settings)
-    blocks = order.source.blocks(settings)
-    return conclude(order, blocks, [fit_block(order, block) for block in blocks])
+def analyse_whole(task: Task, block: Block, voxels: np.ndarray | None = None) -> Unsaved:
+    """A stack that needs no splitting, in one call."""
+    return join_and_judge(task, [block], [fit_block(task, block, voxels)])
 
 
 def warm_up(settings: LocateSettings) -> None:

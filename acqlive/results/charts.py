@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from acqlive.events import StackResult
+from acqlive.files.stack_result import StackResult
 from acqlive_analysis.quality.assessment import Quality
 from acqlive_analysis.table import flagged, species_of
 
@@ -88,7 +88,7 @@ def stack_charts(quality: Quality, table: pd.DataFrame) -> list[Chart]:
             "g(r)",
             *(_curve(name, each.r_um, each.g, 1, Style.LINE) for name, each in correlations.items() if each),
         ),
-        *[_chart("Partial pair correlations", "r (µm)", "g(r) between species", *partials)] * bool(partials),
+        *([_chart("Partial pair correlations", "r (µm)", "g(r) between species", *partials)] if partials else []),
         _chart(
             "Pixel bias",
             "Fractional part (voxels)",

@@ -33,8 +33,8 @@ class Format(StrEnum):
 
 
 @dataclass(frozen=True)
-class _Frame:
-    """Vectors are (x, y, z), as these programs have them."""
+class _Snapshot:
+    """One stack. Vectors are (x, y, z), as these programs have them."""
 
     index: int
     time_s: float | None
@@ -64,10 +64,40 @@ def export(
     overwrite: bool = False,
     warn: Callable[[str], object] = warnings.warn,
 ) -> Path:
-    """Write one file, or for napari a folder with one for each stack, and return its path. Lengths stay µm.
+    """Write a whole session's particles for another program. Lengths stay µm.
 
-    The format is by default that of the suffix of `out`, or else CSV. The error ellipsoids hold the true centre with
-    probability `level`, and are drawn `magnify` times too large.
+    A stack without a table gets a warning, and is left out.
+
+    Parameters
+    ----------
+    session : str or path
+        The session's folder.
+    format : {'csv', 'parquet', 'xyz', 'gsd', 'napari'}, optional
+        By default that of the suffix of `out`, or else CSV. `xyz` is extended XYZ, for OVITO.
+    out : str or path, optional
+        A file or a folder; by default the session's folder `export`.
+    level : float, default 0.6827
+        The probability that an error ellipsoid holds its true centre.
+    magnify : float, default 1
+        The factor by which the ellipsoids are enlarged, so that they can be seen.
+    overwrite : bool, default False
+        Replace the file if it exists.
+    warn : callable, default warnings.warn
+        It gets the text of each warning.
+
+    Returns
+    -------
+    Path
+        The file; for napari, a folder with one for each stack.
+
+    Raises
+    ------
+    FileError
+        If there is no table to export, or the file exists.
+
+    Examples
+    --------
+    >>> path = acqlive.export("run1", "xyz", magnify=50)
     """
     saved = open_session(session)
     for warning in saved.warnings:
@@ -83,19 +113,21 @@ def export(
         target /= default
     if not any(stack.result and stack.result.table_path for stack in saved.stacks):
         raise FileError(f"{saved.path} has no particle table to export. Analyse its stacks first.")
-    frames = _frames(saved, level, magnify, warn)
+    snapshots = _snapshots(saved, level, magnify, warn)
     if name == Format.NAPARI:
-        _napari(frames, target, overwrite)
+        _napari(snapshots, target, overwrite)
         return target
     if not overwrite:
         refuse_existing(target)
     make_folder(target.parent)
     with whole_file(target, overwrite) as file:
-        {Format.CSV: _csv, Format.PARQUET: _parquet, Format.XYZ: _xyz, Format.GSD: _gsd}[Format(name)](frames, file)
+        {Format.CSV: _csv, Format.PARQUET: _parquet, Format.XYZ: _xyz, Format.GSD: _gsd}[Format(name)](snapshots, file)
     return target
 
 
-def _frames(session: SavedSession, level: float, magnify: float, warn: Callable[[str], object]) -> Iterator[_Frame]:
+def _snapshots(
+    session: SavedSession, level: float, magnify: float, warn: Callable[[str], object]
+) -> Iterator[_Snapshot]:
     for stack in session.stacks:
         if not (result := stack.result) or not result.table_path:
             warn(f"Stack {stack.index} has no table, and is left out.")
@@ -114,7 +146,7 @@ def _frames(session: SavedSession, level: float, magnify: float, warn: Callable[
             result.quality.size_um[::-1] if result.quality else table[["x", "y", "z"]].to_numpy().max(axis=0, initial=1)
         )
         radii = Spheres.of(table, session.settings.diameter, hard=True).radii
-        yield _Frame(
+        yield _Snapshot(
             stack.index,
             result.time_s,
             table,
@@ -126,65 +158,65 @@ def _frames(session: SavedSession, level: float, magnify: float, warn: Callable[
         )
 
 
-def _csv(frames: Iterator[_Frame], file: IO[bytes]) -> None:
-    for number, frame in enumerate(frames):
-        text = table_to_csv(frame.table)
+def _csv(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
+    for number, snapshot in enumerate(snapshots):
+        text = table_to_csv(snapshot.table)
         file.write(text.partition(b"\n")[2] if number else text)
 
 
-def _parquet(frames: Iterator[_Frame], file: IO[bytes]) -> None:
+def _parquet(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
     arrow, parquet, writer = _extra("pyarrow"), _extra("pyarrow.parquet"), None
-    for frame in frames:
+    for snapshot in snapshots:
         kinds = {"frame": arrow.int64(), "species": arrow.int64(), "flags": arrow.string()}  # an empty table shows none
-        schema = arrow.schema([(name, kinds.get(name, arrow.float64())) for name in map(str, frame.table)])
+        schema = arrow.schema([(name, kinds.get(name, arrow.float64())) for name in map(str, snapshot.table)])
         writer = writer or parquet.ParquetWriter(file, schema)
-        writer.write_table(arrow.Table.from_pandas(frame.table, schema, preserve_index=False))
+        writer.write_table(arrow.Table.from_pandas(snapshot.table, schema, preserve_index=False))
     if writer:
         writer.close()
 
 
-def _xyz(frames: Iterator[_Frame], file: IO[bytes]) -> None:
+def _xyz(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
     properties = "id:I:1:species:S:1:pos:R:3:radius:R:1:aspherical_shape:R:3:orientation:R:4"
-    for frame in frames:
-        cell = " ".join(f"{value:.9g}" for value in np.diag(frame.size).ravel())
-        time = "" if frame.time_s is None else f" Time={frame.time_s:.9g}"
-        comment = f'Lattice="{cell}" Properties={properties} pbc="F F F" Frame={frame.index}{time}'
-        file.write(f"{len(frame.table)}\n{comment}\n".encode())
-        names = np.array(frame.types, object)[frame.table["species"]]
-        figures = [frame.centres, frame.radii, frame.semi_axes, frame.quaternions]
+    for snapshot in snapshots:
+        cell = " ".join(f"{value:.9g}" for value in np.diag(snapshot.size).ravel())
+        time = "" if snapshot.time_s is None else f" Time={snapshot.time_s:.9g}"
+        comment = f'Lattice="{cell}" Properties={properties} pbc="F F F" Frame={snapshot.index}{time}'
+        file.write(f"{len(snapshot.table)}\n{comment}\n".encode())
+        names = np.array(snapshot.types, object)[snapshot.table["species"]]
+        figures = [snapshot.centres, snapshot.radii, snapshot.semi_axes, snapshot.quaternions]
         np.savetxt(file, np.column_stack([np.arange(1, len(names) + 1), names, *figures]), "%d %s" + " %.9g" * 11)
 
 
-def _gsd(frames: Iterator[_Frame], file: IO[bytes]) -> None:
+def _gsd(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
     hoomd = _extra("gsd.hoomd")
     with tempfile.TemporaryDirectory() as scratch:  # its library writes only to a name, and only to a plain one
         with hoomd.open(Path(scratch) / "particles.gsd", "w") as trajectory:
-            for frame in frames:
-                snapshot, centred = hoomd.Frame(), frame.centres - frame.size / 2
+            for snapshot in snapshots:
+                hoomd_frame, centred = hoomd.Frame(), snapshot.centres - snapshot.size / 2
                 # The box has to hold every centre, also that of a sphere that a face cuts.
-                box = np.maximum(frame.size, 2.001 * np.abs(centred).max(axis=0, initial=0))
-                snapshot.configuration.step, snapshot.configuration.box = frame.index, [*box, 0, 0, 0]
-                particles = snapshot.particles
-                particles.N, particles.types, particles.position = len(centred), frame.types, centred
-                particles.typeid = frame.table["species"].to_numpy()
-                particles.diameter, particles.orientation = 2 * frame.radii, np.roll(frame.quaternions, 1, axis=1)
-                snapshot.log["origin_um"] = frame.size / 2
-                snapshot.log["time_s"] = np.array([np.nan if frame.time_s is None else frame.time_s])
-                snapshot.log["particles/error_semi_axes_um"] = frame.semi_axes
-                trajectory.append(snapshot)
+                box = np.maximum(snapshot.size, 2.001 * np.abs(centred).max(axis=0, initial=0))
+                hoomd_frame.configuration.step, hoomd_frame.configuration.box = snapshot.index, [*box, 0, 0, 0]
+                particles = hoomd_frame.particles
+                particles.N, particles.types, particles.position = len(centred), snapshot.types, centred
+                particles.typeid = snapshot.table["species"].to_numpy()
+                particles.diameter, particles.orientation = 2 * snapshot.radii, np.roll(snapshot.quaternions, 1, axis=1)
+                hoomd_frame.log["origin_um"] = snapshot.size / 2
+                hoomd_frame.log["time_s"] = np.array([np.nan if snapshot.time_s is None else snapshot.time_s])
+                hoomd_frame.log["particles/error_semi_axes_um"] = snapshot.semi_axes
+                trajectory.append(hoomd_frame)
         with (Path(scratch) / "particles.gsd").open("rb") as written:
             copyfileobj(written, file)
 
 
-def _napari(frames: Iterator[_Frame], folder: Path, overwrite: bool) -> None:
+def _napari(snapshots: Iterator[_Snapshot], folder: Path, overwrite: bool) -> None:
     if not overwrite and (existing := next(folder.glob("[0-9]*.csv"), None)):
         refuse_existing(existing)
     make_folder(folder)
-    for frame in frames:
+    for snapshot in snapshots:
         points = pd.DataFrame(
-            {"index": frame.table.index} | {f"axis-{axis}": frame.table[name] for axis, name in enumerate("zyx")}
+            {"index": snapshot.table.index} | {f"axis-{axis}": snapshot.table[name] for axis, name in enumerate("zyx")}
         )
-        write_whole(folder / f"{frame.index:04d}.csv", table_to_csv(points), overwrite)
+        write_whole(folder / f"{snapshot.index:04d}.csv", table_to_csv(points), overwrite)
 
 
 def _extra(name: str) -> Any:

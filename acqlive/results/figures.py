@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from acqlive.events import StackResult
+from acqlive.files.stack_result import StackResult
 from acqlive_analysis.quality.assessment import Quality
 from acqlive_analysis.quality.composition import Species
 from acqlive_analysis.quality.pairs import PairCorrelation
@@ -17,7 +17,9 @@ def _errors(result: StackResult) -> str | None:
 
 def _volume_fraction(quality: Quality) -> str | None:
     share = quality.volume_fraction
-    return None if share is None else f"{100 * share:.1f} %" + ", of the dye" * bool(quality.apart_um)
+    if share is None:
+        return None
+    return f"{100 * share:.1f} %, of the dye" if quality.apart_um else f"{100 * share:.1f} %"
 
 
 def _cells(quality: Quality) -> str | None:

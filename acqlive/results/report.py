@@ -18,9 +18,9 @@ import pandas as pd
 from jinja2 import Environment, StrictUndefined
 
 from acqlive.errors import USER_ERRORS, FileError
-from acqlive.events import StackResult
 from acqlive.files.atomic import make_folder, write_whole
 from acqlive.files.saved_session import SavedSession, SavedStack, open_session
+from acqlive.files.stack_result import StackResult
 from acqlive.results import drawing
 from acqlive.results.charts import Chart, series_charts, stack_charts
 from acqlive.results.figures import NAMES, quality_figures
@@ -47,12 +47,36 @@ class _Section:
 def report(
     *sessions: str | os.PathLike[str], out: str | os.PathLike[str] | None = None, overwrite: bool = False
 ) -> Path:
-    """Write the page and return its path: by default a new `report.html` in the first session's folder."""
+    """Write one self-contained HTML page with the verdict, the charts, the settings and the calibration.
+
+    Parameters
+    ----------
+    *sessions : str or path
+        A session's folder; or up to five, to compare them.
+    out : str or path, optional
+        The page's file; by default a new `report.html` in the first session's folder.
+    overwrite : bool, default False
+        Replace that file if it exists.
+
+    Returns
+    -------
+    Path
+        The page.
+
+    Raises
+    ------
+    FileError
+        If a folder holds no session, or `out` exists.
+
+    Examples
+    --------
+    >>> path = acqlive.report("run1")
+    """
     if not 0 < len(sessions) <= len(drawing.COLOURS):
         raise FileError(f"A report covers from 1 to {len(drawing.COLOURS)} sessions, not {len(sessions)}.")
     sections = [_section(letter, open_session(path)) for letter, path in zip(ascii_uppercase, sessions, strict=False)]
     folder = sections[0].session.path
-    names = (folder / f"report{f'-{number}' * (number > 1)}.html" for number in range(1, 10_000))
+    names = (folder / (f"report-{number}.html" if number > 1 else "report.html") for number in range(1, 10_000))
     target = Path(out).expanduser() if out else next(name for name in names if overwrite or not name.exists())
     series = [series_charts(section.results) if len(section.results) > 1 else [] for section in sections]
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
@@ -113,7 +137,7 @@ def _faults(session: SavedSession) -> Iterable[str]:
     for kind, numbers in indices.items():
         runs = [[index for _, index in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
         ranges = ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
-        yield f"{texts[kind]} (Stack{'s' * (len(numbers) > 1)} {ranges})"
+        yield f"{texts[kind]} ({'Stacks' if len(numbers) > 1 else 'Stack'} {ranges})"
 
 
 def _overlaid(sections: list[_Section], charts: list[list[Chart]]) -> list[tuple[str, str]]:

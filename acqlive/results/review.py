@@ -56,7 +56,7 @@ class Review:
     def __init__(self, stack: SavedStack, settings: LocateSettings | None) -> None:
         file = stack.open()
         self.stack, self.settings, self.warning = stack, settings, file.warning
-        self.voxel, self.raw = file.voxel_um(stack.voxel_um), file.read(stack.frame)
+        self.voxel, self.raw = file.voxel_um(), file.read(stack.time_point)
         self.table = self._read_table()
         self._in_image = file.distortion.restore(self.table, self.voxel) if file.distortion else self.table
         diameter = settings.diameter if settings else 0

@@ -6,15 +6,18 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
-from acqlive.events import Notice, StackResult
+from acqlive.events import Notice
+from acqlive.files.stack_result import StackResult
+from acqlive.runs.keywords import documents_settings, settings_from
 from acqlive.runs.opening import open_microscope
 from acqlive.runs.session import Session
-from acqlive_analysis import LocateSettings
 from acqlive_analysis.settings import Diameters
 from acqlive_devices import Ramp, ScanOrder, ScanPlan
 from acqlive_devices.microscope import Config, Microscope
+from acqlive_devices.plan import Ends, one_ramp
 
 
+@documents_settings
 def acquire(
     config: Config | Microscope,
     *,
@@ -30,6 +33,8 @@ def acquire(
     scheduler: str | None = None,
     auto_gain: bool = False,
     ramp: Ramp | None = None,
+    ramp_laser: Ends | None = None,
+    ramp_gain: Ends | None = None,
     note: str = "",
     objective: str | None = None,
     axial_factor: float | None = None,
@@ -37,13 +42,74 @@ def acquire(
     on_result: Callable[[StackResult], object] | None = None,
     **settings: Any,
 ) -> list[StackResult]:
-    """Take and analyse a series of stacks, and return their results in order. Lengths are µm, times seconds.
+    """Take a series of z-stacks, and locate the particles in each while the next is taken.
 
-    `on_result` is called on this thread as each result returns, while the scan goes on.
-    Further keywords are the fields of `LocateSettings`. For an iterator, use `Session`.
+    Warnings are Python warnings. To stop on a result, or to follow each plane, use a `Session`.
+
+    Parameters
+    ----------
+    config : str, path, Simulation or Microscope
+        The path of a Micro-Manager `.cfg`, "demo", "sim", or a microscope that you have set up.
+    shallow, deep : float
+        The focus stage's absolute positions, in µm, at the plane nearest the cover slip and at the deepest.
+    step : float
+        The distance between planes, in µm.
+    diameter : float or sequence of float
+        Of the dyed spheres, in µm; for a mixture, one for each species. It may be 15 % off.
+    out : str or path
+        The session folder. One that holds a session already is refused.
+    stacks : int, default 1
+        How many to take.
+    interval : float, default 0
+        Seconds from the start of one stack to the start of the next.
+    order : {'deep-to-shallow', 'shallow-to-deep'}, default 'deep-to-shallow'
+        Which way each stack is scanned.
+    pitch : float, optional
+        The pixel pitch in µm; by default as calibrated for these optics, or else Micro-Manager's.
+    scheduler : str, optional
+        The address of a Dask cluster, in place of a local one.
+    auto_gain : bool, default False
+        First set gain and offset at the shallowest plane.
+    ramp : Ramp, optional
+        Laser power or gain that changes with depth.
+    ramp_laser, ramp_gain : (shallow, deep), optional
+        The same by its two values, in the unit of that knob. There can be only one ramp.
+    note : str, optional
+        Kept in `session.json`.
+    objective : str, optional
+        The name of the objective and zoom in use, if no device reports them. Calibrations go by it.
+    axial_factor : float, optional
+        True depth over the stage's travel; by default as calibrated, or else 1.
+    undistort : bool, default False
+        Remove the calibrated distortion from the coordinates.
+    on_result : callable, optional
+        It is called on your thread with each `StackResult` as it returns, while the scan goes on.
+
+    Returns
+    -------
+    list of StackResult
+        In the order of the stacks.
+
+    Other Parameters
+    ----------------
+    **settings
+        The fields of `LocateSettings`, as follows. Sections (§) are those of Jenkins & Egelhaaf (2008).
+
+    Raises
+    ------
+    MicroscopeError
+        If the plan cannot be scanned, or a device fails. What was taken is kept.
+    FileError
+        If the folder is in use, or its disk is too small.
+
+    Examples
+    --------
+    >>> results = acqlive.acquire("sim", shallow=2, deep=8, step=0.2, diameter=2, stacks=2, out="run3")
+    >>> print(results[0].verdict)
+    >>> table = results[0].table
     """
-    plan = ScanPlan(shallow, deep, step, stacks, interval, order, ramp)  # type: ignore[arg-type]
-    chosen, results = LocateSettings(diameter, **settings), []
+    plan = ScanPlan(shallow, deep, step, stacks, interval, order, one_ramp(ramp_laser, ramp_gain, ramp))  # type: ignore[arg-type]
+    chosen, results = settings_from(diameter=diameter, **settings), []
     with ExitStack() as stack:
         microscope = config if isinstance(config, Microscope) else stack.enter_context(open_microscope(config))
         microscope.stated_objective = objective or microscope.stated_objective

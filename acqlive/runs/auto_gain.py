@@ -19,14 +19,29 @@ MOST_FRAMES = 10
 
 @dataclass(frozen=True)
 class GainAndOffset:
-    """Where the two knobs were left, and the histogram there."""
+    """Where `acqlive.set_gain_and_offset` has left the two knobs.
+
+    Attributes
+    ----------
+    gain : float
+        In the unit of its knob.
+    offset : float or None
+        Likewise; None if no property has that role.
+    histogram : Histogram
+        Of a frame at that setting.
+    frames : int
+        How many were taken.
+    reached : bool
+        At least 80 % of the range is used, and under 0.05 % of the pixels are clipped at either end.
+    message : str
+        The outcome in words, with what is lacking if the aim was not reached.
+    """
 
     gain: float
     offset: float | None
     histogram: Histogram
     frames: int
     reached: bool
-    """At least 80 % of the range is used, and under 0.05 % of the pixels are clipped at either end."""
     message: str
 
 
@@ -37,10 +52,31 @@ def set_gain_and_offset(
     cancel: Event | None = None,
     on_frame: Callable[[np.ndarray], object] | None = None,
 ) -> GainAndOffset:
-    """Set them at the focus position `at` (µm), which should be the shallowest plane; by default, where the focus is.
+    """Set the detector's gain and offset so that a frame fills its range.
 
     It takes at most ten frames, and opens the shutter for those alone. No other knob is touched. If the aim cannot be
     reached, the best setting is kept. After an error, a cancel or a frame without a sample, the first one is put back.
+
+    Parameters
+    ----------
+    microscope : Microscope
+        Its gain has to have limits: the device's, or those of its `Knob`.
+    at : float, optional
+        The focus position in µm, which should be the shallowest plane's; by default where the focus is.
+    cancel : threading.Event, optional
+        Once it is set, no further frame is taken.
+    on_frame : callable, optional
+        It is called with each frame.
+
+    Returns
+    -------
+    GainAndOffset
+        The setting, and whether it has reached the aim.
+
+    Examples
+    --------
+    >>> with acqlive.open_microscope("sim") as microscope:
+    ...     print(acqlive.set_gain_and_offset(microscope, at=2).message)
     """
     knobs = microscope.knobs
     gain, offset = check_knobs(microscope)
@@ -127,7 +163,9 @@ def _refusal(trials: list[Trial], seen: bool, cancel: Event | None) -> str | Non
 
 def _verdict(trial: Trial, gain: Reading, offset: Reading, offsets: Limits) -> str:
     histogram, movable = trial.histogram, offsets[0] < offsets[1]
-    text = f"Gain {gain.amount(trial.gain)}" + f" and offset {offset.amount(trial.offset)}" * movable
+    text = f"Gain {gain.amount(trial.gain)}"
+    if movable:
+        text += f" and offset {offset.amount(trial.offset)}"
     text += (
         f": {percent(histogram.range_used)} of the range is used, with {percent(histogram.saturated)} saturated "
         f"and {percent(histogram.at_floor)} at the floor."

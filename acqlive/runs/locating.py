@@ -1,23 +1,34 @@
-"""Locate particles in an array or a file, in this process."""
+"""Locate the particles in an array or a file, from a script."""
 
 import os
+import tempfile
 import warnings
+from contextlib import closing
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 import acqlive_analysis
 from acqlive.errors import FileError
+from acqlive.events import Notice
 from acqlive.files.stack_reader import StackFile, open_stack
-from acqlive.pipeline.task import Frame, Order, fit_block, join_tables, with_times
-from acqlive_analysis import AnalysisError, Located, LocateSettings, suggesting
+from acqlive.files.table_file import read_table
+from acqlive.pipeline.local_cluster import Scheduler
+from acqlive.pipeline.task import Task, fit_block, join_tables, with_times
+from acqlive.runs.batch import Batch, names_a_table
+from acqlive.runs.keywords import documents_settings, settings_from
+from acqlive_analysis import AnalysisError, Located, LocateSettings, Suggestion, suggesting
 from acqlive_analysis.quality.composition import composition, contradictions
 from acqlive_analysis.settings import Diameters
+from acqlive_analysis.stack import Stack
 
 Source = ArrayLike | str | os.PathLike[str]
 
 
+@documents_settings
 def locate(
     source: Source,
     diameter: Diameters,
@@ -25,25 +36,96 @@ def locate(
     *,
     channel: int | None = None,
     series: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    scheduler: Scheduler = None,
     **settings: Any,
 ) -> pd.DataFrame:
-    """The particle table of a (z, y, x) array, or of every time point in a file.
+    """Find every sphere in a z-stack, with its position and the error of that.
 
-    `diameter` and `voxel` (z, y, x) are in µm; a file's own voxel size is used unless one is given.
-    Further keywords are the fields of `LocateSettings`, such as `method` and `dark`.
-    It warns if the fitted radii contradict the diameter.
+    By default all spheres are fitted together with the microscope's PSF, which is learned from the stack. It warns if
+    the fitted radii contradict the diameter.
+
+    Parameters
+    ----------
+    source : array_like, str or path
+        Grey levels (z, y, x), a stack file, or a folder of planes.
+    diameter : float or sequence of float
+        Of the dyed spheres, in µm; for a mixture, one for each species. It may be 15 % off.
+    voxel : float or (z, y, x), optional
+        The voxel size in µm. An array needs it; a file's own is used unless it is given.
+    channel, series : int, optional
+        Which of a file's, from 0, if it has several.
+    out : str or path, optional
+        Also write the result: to one table if the name ends in `.csv`, and otherwise to a session folder.
+    overwrite : bool, default False
+        Replace that table if it exists. A session is never replaced.
+    scheduler : str, optional
+        The address of a Dask cluster to do the work, in place of this process.
+
+    Returns
+    -------
+    DataFrame
+        One row for each particle of each time point. Lengths are µm, from the centre of voxel (0, 0, 0). A column is
+        NaN where the method has no value for it.
+
+        - `frame`, `t`: the time point from 0, and the time of the particle's plane in seconds.
+        - `x`, `y`, `z`: the centre.
+        - `cov_xx`, `cov_yy`, `cov_zz`, `cov_xy`, `cov_xz`, `cov_yz`: its covariance in µm². See `acqlive.ellipsoids`.
+        - `radius`, `radius_error`, `hard_radius`: of the dye, its standard deviation, and with any undyed shell.
+        - `brightness`, `brightness_error`: the dye's contrast, in grey levels.
+        - `species`: the number of its diameter, from 0.
+        - `chi2`: the reduced χ² of its fit, which is 1 if only noise is left.
+        - `flags`: reasons for distrust, joined by "+": edge, saturated, rogue or unconverged.
+        - `mass`, `peak`, `rg2`, `ecc`: the sum, maximum, squared radius of gyration and ellipticity of its image.
+        - `paper_bound_x`, `paper_bound_y`, `paper_bound_z`: the paper's error bound, from the ssf method.
+
+    Other Parameters
+    ----------------
+    **settings
+        The fields of `LocateSettings`, as follows. Sections (§) are those of Jenkins & Egelhaaf (2008).
+
+    Raises
+    ------
+    FileError
+        If a file cannot be read, or lacks its voxel size.
+    AnalysisError
+        If the stack or a setting cannot be analysed.
+
+    References
+    ----------
+    .. [1] M. C. Jenkins and S. U. Egelhaaf, Confocal microscopy of colloidal particles: towards reliable, optimum
+       coordinates (2008).
+
+    Examples
+    --------
+    >>> table = acqlive.locate("stack.ome.tif", diameter=2)
+    >>> trusted = table[table["flags"] == ""]
+    >>> error_z_nm = 1e3 * trusted["cov_zz"] ** 0.5
+
+    From an array, with a quicker method:
+
+    >>> import tifffile
+    >>> array = tifffile.imread("stack.ome.tif")
+    >>> table = acqlive.locate(array, diameter=2, voxel=(0.2, 0.16, 0.16), method="centroid")
     """
-    chosen = LocateSettings(diameter, **settings)
-    if file := _open(source, voxel, 0, channel, series):
-        table = pd.concat(
-            [_table_of(Frame(file, frame, voxel), chosen) for frame in range(file.frames)], ignore_index=True
-        )
+    chosen = settings_from(diameter=diameter, **settings)
+    file = _open(source, voxel, 0, channel, series)
+    if out or scheduler:
+        with tempfile.TemporaryDirectory() as scratch:
+            destination = Path(out).expanduser() if out else Path(scratch) / "particles.csv"
+            file = file or _as_file(source, voxel, Path(scratch), destination)
+            table = _table_from(Batch([file], chosen, destination, overwrite, scheduler))
+    elif file:
+        tasks = [Task(time_point, file, chosen, time_point) for time_point in range(file.time_points)]
+        table = pd.concat(map(_table_of, tasks), ignore_index=True)
     else:
         table = acqlive_analysis.locate(source, voxel, chosen).table  # type: ignore[arg-type]
     _check_diameters(table, chosen)
     return table
 
 
+@documents_settings
 def analyse(
     source: Source,
     diameter: Diameters,
@@ -54,10 +136,49 @@ def analyse(
     series: int | None = None,
     **settings: Any,
 ) -> Located:
-    """Like `locate` for a single stack, but with what lies behind the table too."""
-    chosen = LocateSettings(diameter, **settings)
+    """Locate the spheres in one stack, and keep what lies behind the table: the model, residual, PSF and verdict.
+
+    The stack is fitted whole, in this process.
+
+    Parameters
+    ----------
+    source : array_like, str or path
+        Grey levels (z, y, x), a stack file, or a folder of planes.
+    diameter : float or sequence of float
+        Of the dyed spheres, in µm; for a mixture, one for each species. It may be 15 % off.
+    voxel : float or (z, y, x), optional
+        The voxel size in µm. An array needs it; a file's own is used unless it is given.
+    frame : int, default 0
+        Which of a file's time points, from 0.
+    channel, series : int, optional
+        Which of a file's, from 0, if it has several.
+
+    Returns
+    -------
+    Located
+        Its `table` is that of `acqlive.locate`.
+
+    Other Parameters
+    ----------------
+    **settings
+        The fields of `LocateSettings`, as follows. Sections (§) are those of Jenkins & Egelhaaf (2008).
+
+    Raises
+    ------
+    FileError
+        If a file cannot be read, or lacks its voxel size.
+    AnalysisError
+        If the stack or a setting cannot be analysed.
+
+    Examples
+    --------
+    >>> located = acqlive.analyse("stack.ome.tif", diameter=2)
+    >>> residual = located.residual()  # it should be featureless noise
+    >>> psf = located.psf(z=2.0)
+    """
+    chosen = settings_from(diameter=diameter, **settings)
     if file := _open(source, voxel, frame, channel, series):
-        located = analyse_frame(file, frame, chosen, voxel)
+        located = _analyse_at_once(Task(frame, file, chosen, frame))
     else:
         located = acqlive_analysis.locate(source, voxel, chosen)  # type: ignore[arg-type]
     _check_diameters(located.table, chosen)
@@ -71,48 +192,106 @@ def suggest(
     frame: int = 0,
     channel: int | None = None,
     series: int | None = None,
-) -> suggesting.Suggestion:
-    """Measure the diameters in a stack, and whether its spheres are dark."""
+) -> Suggestion:
+    """Measure the diameters in a stack, and whether its spheres are dark.
+
+    It fits only a small part of the stack, so it can miss a rare species.
+
+    Parameters
+    ----------
+    source : array_like, str or path
+        Grey levels (z, y, x), a stack file, or a folder of planes.
+    voxel : float or (z, y, x), optional
+        The voxel size in µm. An array needs it; a file's own is used unless it is given.
+    frame : int, default 0
+        Which of a file's time points, from 0.
+    channel, series : int, optional
+        Which of a file's, from 0, if it has several.
+
+    Returns
+    -------
+    Suggestion
+        The diameters in µm, and the kind of sphere.
+
+    Raises
+    ------
+    AnalysisError
+        If no spheres stand out.
+
+    Examples
+    --------
+    >>> found = acqlive.suggest("stack.ome.tif")
+    >>> table = acqlive.locate("stack.ome.tif", found.diameters, dark=found.dark)
+    """
     if file := _open(source, voxel, frame, channel, series):
-        return suggest_for(Frame(file, frame, voxel))
+        return suggest_for(file, frame)
     return suggesting.suggest(source, voxel)  # type: ignore[arg-type]
 
 
-def suggest_for(source: Frame) -> suggesting.Suggestion:
-    file, voxel = source.file, source.voxel_um
-    voxels = file.read(source.frame, suggesting.region_to_read(file.shape_zyx))
+def suggest_for(file: StackFile, time_point: int = 0) -> Suggestion:
+    voxel = file.voxel_um()
+    voxels = file.read(time_point, suggesting.region_to_read(file.shape_zyx))
     return suggesting.suggest(voxels, voxel, bit_depth=file.metadata.bit_depth)
 
 
-def analyse_frame(file: StackFile, frame: int, settings: LocateSettings, voxel: ArrayLike | None = None) -> Located:
-    """Locate in one time point of a file, all at once."""
-    voxel_um = file.voxel_um(voxel)
-    located = acqlive_analysis.locate(file.read(frame), voxel_um, settings, bit_depth=file.metadata.bit_depth)
-    with_times(located.table, frame, file.times_s(frame), voxel_um)
+def _analyse_at_once(task: Task) -> Located:
+    file = task.file
+    voxel = file.voxel_um()
+    located = acqlive_analysis.locate(
+        file.read(task.time_point), voxel, task.settings, bit_depth=file.metadata.bit_depth
+    )
+    with_times(located.table, task)
     return located.undistorted(distortion) if (distortion := file.distortion) else located
 
 
-def _table_of(source: Frame, settings: LocateSettings) -> pd.DataFrame:
+def _table_of(task: Task) -> pd.DataFrame:
     """A large stack is read and fitted a block at a time."""
-    order, blocks = Order(source, source.frame, settings), source.blocks(settings)
-    return join_tables(order, blocks, [fit_block(order, block) for block in blocks])[1]
+    blocks = task.blocks()
+    return join_tables(task, blocks, [fit_block(task, block) for block in blocks])[1]
+
+
+def _table_from(batch: Batch) -> pd.DataFrame:
+    """The first stack that has failed is raised, once the others are stored."""
+    results = []
+    with closing(batch.run()) as events:
+        for event in events:
+            if isinstance(event, Notice):
+                warnings.warn(event.text, stacklevel=3)
+            else:
+                results.append(event)
+    for result in results:
+        if result.exception:
+            raise result.exception
+    tables = dict.fromkeys(result.table_path for result in results if result.table_path)
+    return pd.concat(map(read_table, tables), ignore_index=True)
+
+
+def _as_file(array: Any, voxel: Any, scratch: Path, destination: Path) -> StackFile:
+    """The analysis queue reads its stacks from files."""
+    if not names_a_table(destination):
+        raise FileError(
+            f"A session in {destination} would have to point to its stack, and an array has no file. Save the array "
+            "first, or give `out` a name that ends in .csv."
+        )
+    np.save(scratch / "stack.npy", Stack.from_array(array, voxel).recorded)
+    return open_stack(scratch / "stack.npy", voxel=voxel)
 
 
 def _open(
-    source: Source, voxel: ArrayLike | None, frame: int, channel: int | None, series: int | None
+    source: Source, voxel: ArrayLike | None, time_point: int, channel: int | None, series: int | None
 ) -> StackFile | None:
     """None for an array, which then has a voxel size."""
     if not isinstance(source, str | os.PathLike):
         if voxel is None:
             raise AnalysisError("An array has no voxel size. Give it in µm: voxel=(z, y, x).")
-        if frame or channel or series:
+        if time_point or channel or series:
             raise AnalysisError(
                 "frame, channel and series choose from a file. Index an array down to (z, y, x) yourself."
             )
         return None
-    file = open_stack(source, channel, series)
-    if not 0 <= frame < file.frames:
-        raise FileError(f"{file.path} has the frames 0 to {file.frames - 1}, and no frame {frame}.")
+    file = open_stack(source, channel, series, voxel)
+    if not 0 <= time_point < file.time_points:
+        raise FileError(f"{file.path} has the frames 0 to {file.time_points - 1}, and no frame {time_point}.")
     if file.warning:
         warnings.warn(file.warning, stacklevel=3)
     return file

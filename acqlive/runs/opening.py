@@ -12,9 +12,32 @@ from acqlive_devices.microscope import Config, Microscope
 
 
 def open_microscope(config: Config, warn: Callable[[str], object] = warnings.warn) -> Microscope:
-    """A `Microscope` with the roles, limits, bit depth and focus direction that were chosen for it in the window.
+    """Load a configuration, with the roles, limits, bit depth and focus direction that were chosen for it in the
+    window.
 
     A calibration of its present optics is handed to its core.
+
+    Parameters
+    ----------
+    config : str, path or Simulation
+        The path of a Micro-Manager `.cfg`, "demo", "sim" or "sim:SAMPLE".
+    warn : callable, default warnings.warn
+        It gets the text of each warning.
+
+    Returns
+    -------
+    Microscope
+        Use it in a `with` block, which closes the shutter at the end.
+
+    Raises
+    ------
+    MicroscopeError
+        If the configuration does not load.
+
+    Examples
+    --------
+    >>> with acqlive.open_microscope("sim") as microscope:
+    ...     microscope.knobs.set("laser", 10)
     """
     microscope = Microscope(config)
     try:

@@ -5,22 +5,54 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from pathlib import Path
+from threading import Event
 
 from acqlive.errors import FileError
-from acqlive.events import Notice, StackResult
+from acqlive.events import Notice
 from acqlive.files.journal import read_journal
-from acqlive.files.saved_session import SavedStack, open_session, watched_sources
+from acqlive.files.saved_session import SavedSession, SavedStack, open_session, watched_sources
 from acqlive.files.session_folder import SessionFolder, unused_name
+from acqlive.files.stack_result import StackResult, failure
 from acqlive.files.stack_writer import write_stack
-from acqlive.pipeline.analysis_queue import PolledQueue, Scheduler
-from acqlive.pipeline.bleaching import Fading
-from acqlive.pipeline.task import Frame
+from acqlive.pipeline.analysis_queue import AnalysisQueue
+from acqlive.pipeline.bleaching import Bleaching
+from acqlive.pipeline.cluster_workers import ClusterWorkers
+from acqlive.pipeline.local_cluster import Scheduler
+from acqlive.pipeline.task import Task
+from acqlive.pipeline.workers import ThisProcess
 
 
 def resume(
     path: str | os.PathLike[str], scheduler: Scheduler = None, warn: Callable[[str], object] = warnings.warn
 ) -> list[StackResult]:
-    """Salvage the stack that was in progress, analyse those that lack a table, and return their results in order."""
+    """Finish a session that was cut short. It needs no microscope, and takes no further stacks.
+
+    The stack that was in progress is salvaged. Every whole stack whose table is missing, failed or damaged is analysed,
+    with the session's own settings.
+
+    Parameters
+    ----------
+    path : str or path
+        The session's folder.
+    scheduler : str, optional
+        The address of a Dask cluster, in place of a local one.
+    warn : callable, default warnings.warn
+        It gets the text of each warning.
+
+    Returns
+    -------
+    list of StackResult
+        The new results, in order.
+
+    Raises
+    ------
+    FileError
+        If the folder holds no session, or another acqlive is writing there.
+
+    Examples
+    --------
+    >>> results = acqlive.resume("run1")
+    """
     results = []
     for event in resuming(path, scheduler):
         if isinstance(event, Notice):
@@ -31,49 +63,41 @@ def resume(
 
 
 def resuming(path: str | os.PathLike[str], scheduler: Scheduler = None) -> Iterator[Notice | StackResult]:
-    with closing(SessionFolder(open_session(path).path)) as folder:
+    with closing(SessionFolder(open_session(path).path, resuming=True)) as folder:
         folder.lock()
         with suppress(FileError):  # the session's warnings tell of it
             folder.reopen()
         folder.log("Resumed.")
-        for event in _finish(folder, scheduler):
-            if isinstance(event, Notice):
-                folder.log(event.text)
-            yield event
+        work: list[Task | Notice | StackResult] = list(_salvage(folder))
+        session = open_session(folder.path)
+        work += map(Notice, session.warnings)
+        bleaching = Bleaching()
+        work += _lacking(folder, session, bleaching)
+        needs_cluster = any(isinstance(item, Task) for item in work)
+        workers = ClusterWorkers(scheduler, session.settings, Event()) if needs_cluster else ThisProcess(Event())
+        with closing(workers):
+            yield from AnalysisQueue(workers, folder, bleaching=bleaching).run(work)
 
 
-def _finish(folder: SessionFolder, scheduler: Scheduler) -> Iterator[Notice | StackResult]:
-    yield from _salvage(folder)
-    session, sources, fading = open_session(folder.path), watched_sources(folder), Fading()
-    yield from map(Notice, session.warnings)
-    lacking: dict[int, Frame] = {}
+def _lacking(
+    folder: SessionFolder, session: SavedSession, bleaching: Bleaching
+) -> Iterator[Task | Notice | StackResult]:
+    """A task for each whole stack that lacks its table or its record. The others are remembered for their bleaching."""
+    sources = watched_sources(folder)
     for stack in session.stacks:
         has_table = _has_table(stack)
         try:
-            file = stack.open()
+            task = Task(stack.index, stack.open(), session.settings, stack.time_point, source=sources.get(stack.index))
         except FileError as error:
-            yield Notice(str(error)) if has_table else StackResult(stack.index, stack.path, error=str(error))
+            yield Notice(str(error)) if has_table else failure(stack.index, stack.path, error)
             continue
         if has_table and stack.result and stack.result.quality:
-            fading.note(stack.index, stack.result.quality, file.family)
+            bleaching.remember(task, stack.result.quality)
         elif stack.complete:
-            lacking[stack.index] = Frame(file.absolute(), stack.frame, stack.voxel_um)
             if not has_table and (table := folder.table_path(stack.index)).exists():
                 aside = table.rename(unused_name(table.with_name(f"{table.name}.damaged")))
                 yield Notice(f"{table} is damaged, and is made anew. It is kept as {aside.name}.")
-    if not lacking:
-        return
-    with PolledQueue(session.settings, scheduler) as queue:
-        for index, frame in lacking.items():
-            queue.submit(index, frame)
-        while lacking:
-            match queue.poll():
-                case Notice() as notice:
-                    yield notice
-                case (index, outcome):
-                    file = lacking.pop(index).file
-                    outcome = fading.judge(index, outcome, file.family)
-                    yield folder.store(index, file.path, outcome, {}, sources.get(index), again=True)
+            yield task
 
 
 def _has_table(stack: SavedStack) -> bool:

@@ -4,7 +4,7 @@ import os
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import asdict
 from itertools import count
 from pathlib import Path
@@ -16,15 +16,18 @@ import psutil
 
 from acqlive.calibration.lookup import scale_for
 from acqlive.errors import FileError, describe
-from acqlive.events import Event, Notice, PlaneTaken, StackResult, StackSaved
+from acqlive.events import Event, Notice, PlaneTaken, StackSaved
 from acqlive.files.atomic import make_folder
 from acqlive.files.home import home
 from acqlive.files.journal import Journal
 from acqlive.files.session_folder import SessionFolder
+from acqlive.files.stack_reader import open_stack
+from acqlive.files.stack_result import StackResult, Unsaved, failure
 from acqlive.files.stack_writer import write_stack
-from acqlive.pipeline.analysis_queue import AnalysisQueue, Scheduler
-from acqlive.pipeline.bleaching import Fading
-from acqlive.pipeline.task import Outcome
+from acqlive.pipeline.analysis_queue import AnalysisQueue
+from acqlive.pipeline.cluster_workers import ClusterWorkers
+from acqlive.pipeline.local_cluster import Scheduler
+from acqlive.pipeline.task import Task
 from acqlive.runs.auto_gain import GainAndOffset, check_knobs, set_gain_and_offset
 from acqlive.runs.estimate import free_bytes, nearest_existing, stacks_that_fit
 from acqlive_analysis import AnalysisError, LocateSettings
@@ -35,12 +38,50 @@ from acqlive_devices.microscope import Microscope
 
 
 class Session:
-    """Making one checks the request, and neither moves nor writes anything. `start`, or a `with` block, runs it.
+    """A run at the microscope, which saves each stack and analyses it while the next is taken.
 
-    The scan has a thread of its own, so a slow reader of `events` or `results` holds nothing up.
-    Leaving the block waits for the run to end; leaving it by an exception stops the scan first.
-    With `auto_gain`, gain and offset are set at the shallowest plane before the first stack.
-    A saved calibration of the optics in use sets the scale, unless `pitch` or `axial_factor` overrides it.
+    Making one checks the request, and neither moves nor writes anything. `start`, or a `with` block, runs it. The scan
+    has a thread of its own, so a slow reader of `events` or `results` holds nothing up. Leaving the block waits for the
+    run to end; leaving it by an exception stops the scan first.
+
+    Parameters
+    ----------
+    microscope : Microscope
+        With its exposure, laser power and gain as you want them.
+    plan : ScanPlan
+        What to scan.
+    settings : LocateSettings
+        How to analyse it.
+    out : str or path
+        The session folder. One that holds a session already is refused.
+    pitch : float, optional
+        The pixel pitch in µm; by default as calibrated for these optics, or else Micro-Manager's.
+    scheduler : str, optional
+        The address of a Dask cluster, in place of a local one.
+    auto_gain : bool, default False
+        First set gain and offset at the shallowest plane.
+    note : str, optional
+        Kept in `session.json`.
+    axial_factor : float, optional
+        True depth over the stage's travel; by default as calibrated, or else 1.
+    undistort : bool, default False
+        Remove the calibrated distortion from the coordinates.
+
+    Raises
+    ------
+    MicroscopeError
+        If the microscope cannot scan the plan, or the pitch is unknown.
+    FileError
+        If the folder is in use, or its disk is too small.
+
+    Examples
+    --------
+    >>> plan = acqlive.ScanPlan(shallow_um=2, deep_um=8, step_um=0.2, stacks=3)
+    >>> with acqlive.open_microscope("sim") as microscope:
+    ...     with acqlive.Session(microscope, plan, acqlive.LocateSettings(2), "run2") as session:
+    ...         for result in session.results():
+    ...             if result.findings:
+    ...                 session.stop()
     """
 
     def __init__(
@@ -65,10 +106,11 @@ class Session:
         """Set once the microscope is free again, which may be long before the analysis ends."""
         self._events: SimpleQueue[Event] = SimpleQueue()
         self._cancel, self._pause, self._ended = threading.Event(), threading.Event(), threading.Event()
-        self._queue: AnalysisQueue | None = None
-        self._timings: dict[int, dict[str, float]] = {}
+        self._abandon = threading.Event()
+        self._saved: SimpleQueue[tuple[int, dict[str, float]]] = SimpleQueue()
+        """The whole stacks, with their timings, on their way from the scan to the analysis."""
+        self._running = False
         self._fault: Exception | None = None
-        self._fading = Fading()
         self._warned: set[str] = set()
         self._unlogged: list[str] | None = []
         for warning in microscope.check(plan):
@@ -107,9 +149,10 @@ class Session:
             self._raise_fault()
 
     def start(self) -> None:
-        if self._queue:
+        """Claim the folder and begin the scan. It returns once that is under way."""
+        if self._running:
             raise RuntimeError("A session runs once. Make a new one.")
-        queue = AnalysisQueue(self.settings, self._scheduler, self._deliver, newest_first=True, tell=self._tell)
+        workers = ClusterWorkers(self._scheduler, self.settings, self._abandon)
         try:
             if self._auto_gain:
                 self._set_gain_and_offset()
@@ -120,33 +163,47 @@ class Session:
                 "calibration": self.scale.record(),
             }
             self._started, origin = time.time(), time.perf_counter()
-            self.folder.create(self._started, self.settings, record)
+            self.folder.create(self._started, self.settings, **record)
         except BaseException:
-            queue.close()
+            workers.close()
             self.folder.close()
             raise
         early, self._unlogged = self._unlogged or [], None
         for text in early:
             self.folder.log(text)
-        self._queue = queue
-        threading.Thread(target=self._run, args=(queue, origin), name="acqlive-scan").start()
+        self._running = True
+        threading.Thread(target=self._analyse, args=(workers,), name="acqlive-analysis").start()
+        threading.Thread(target=self._scan, args=(origin,), name="acqlive-scan").start()
 
     def stop(self, abandon_analysis: bool = False) -> None:
-        """End the scan after the plane in hand, and keep what was taken. It returns at once, from any thread."""
+        """End the scan after the plane in hand, and keep what was taken. It returns at once, from any thread.
+
+        Parameters
+        ----------
+        abandon_analysis : bool, default False
+            Also give up on the stacks that are not analysed yet. `acqlive.resume` can do them later.
+        """
         self._cancel.set()
-        if abandon_analysis and self._queue:
-            self._queue.abandon()
+        if abandon_analysis:
+            self._abandon.set()
 
     def pause(self) -> None:
         """Close the shutter after the plane in hand, and wait for `resume`. The analysis goes on."""
         self._pause.set()
 
     def resume(self) -> None:
+        """Go on after a `pause`, from the next plane."""
         self._pause.clear()
 
     def events(self) -> Iterator[Event]:
-        """Everything that happens, until the run has ended. If a fault ended it, that is raised last."""
-        if self._queue is None:
+        """Everything that happens, until the run has ended. If a fault ended it, that is raised last.
+
+        Yields
+        ------
+        PlaneTaken, StackSaved, StackResult or Notice
+            Each as it happens.
+        """
+        if not self._running:
             raise RuntimeError("Start the session first, with `start()` or a `with` block.")
         while not (self._ended.is_set() and self._events.empty()):
             try:
@@ -156,7 +213,13 @@ class Session:
         self._raise_fault()
 
     def results(self) -> Iterator[StackResult]:
-        """Each stack's result as it returns."""
+        """The results alone, until the run has ended.
+
+        Yields
+        ------
+        StackResult
+            Each as it returns. When the analysis is behind, the newest stack goes first.
+        """
         return (event for event in self.events() if isinstance(event, StackResult))
 
     def _set_gain_and_offset(self) -> None:
@@ -171,7 +234,10 @@ class Session:
 
     def _tell(self, text: str) -> None:
         self._events.put(Notice(text))
-        (self.folder.log if self._unlogged is None else self._unlogged.append)(text)
+        if self._unlogged is None:
+            self.folder.log(text)
+        else:
+            self._unlogged.append(text)
 
     def _wait_for_end(self) -> None:
         while not self._ended.wait(0.1):
@@ -198,9 +264,10 @@ class Session:
                 f"{self._stack_bytes / 1e6:.0f} MB. Take fewer, or choose another disk."
             )
 
-    def _run(self, queue: AnalysisQueue, origin: float) -> None:
+    def _scan(self, origin: float) -> None:
         positions, counter = self.plan.positions_um, count()
         journals: dict[int, Journal] = {}
+        any_to_analyse = False
 
         def on_plane(row: int, plane: np.ndarray) -> None:
             index, before = divmod(next(counter), len(positions))
@@ -223,10 +290,12 @@ class Session:
                     self._review(index, stack)
                 if stack.complete:
                     first, last = self._started + stack.times_s.min(), self._started + stack.times_s.max()
-                    self._timings[index] = {"first_plane": first, "last_plane": last, "saved": time.time()}
-                    queue.submit(index, path)
+                    self._saved.put((index, {"first_plane": first, "last_plane": last, "saved": time.time()}))
+                    any_to_analyse = True
                 if stack.fault:
-                    raise MicroscopeError(f"The run ended at stack {index}. {stack.fault} What was taken is kept.")
+                    raise MicroscopeError(
+                        f"The run ended at stack {index}. {stack.fault} What was taken is kept."
+                    ) from stack.cause
                 if index + 1 < self.plan.stacks and not stacks_that_fit(
                     free_bytes(self.folder.path), self._stack_bytes
                 ):
@@ -236,14 +305,41 @@ class Session:
         except Exception as error:
             self._fault = error
             # The error is raised only after the analysis, and it may be about the laser.
-            (self._tell if self._timings else self.folder.log)(describe(error))
+            if any_to_analyse:
+                self._tell(describe(error))
+            else:
+                self.folder.log(describe(error))
         finally:
             self.newest_plane = None if self.newest_plane is None else self.newest_plane.copy()  # lets the stack go
             self.folder.log("The scan was stopped." if self._cancel.is_set() else "The scan has ended.")
             self.scan_ended.set()
-            queue.close()
+
+    def _analyse(self, workers: ClusterWorkers) -> None:
+        try:
+            with closing(workers):
+                for event in AnalysisQueue(workers, self.folder, live=True).run(self._tasks()):
+                    self._events.put(event)
+        except Exception as error:  # the scan goes on all the same
+            self._tell(f"The analysis has broken down ({describe(error)}). `acqlive resume` makes up for it later.")
+            self.scan_ended.wait()
+            self._fault = self._fault or error
+        finally:
             self.folder.close()
             self._ended.set()
+
+    def _tasks(self) -> Iterator[Task | StackResult | None]:
+        while not (self.scan_ended.is_set() and self._saved.empty()):
+            if self._saved.empty():
+                yield None
+                continue
+            index, timings = self._saved.get()
+            path = self.folder.stack_path(index)
+            try:
+                file = open_stack(path)
+            except FileError as error:
+                yield self.folder.store(Unsaved(failure(index, path, error), timings=timings))
+            else:
+                yield Task(index, file, self.settings, timings=timings)
 
     def _save(self, index: int, stack: ScannedStack, bit_depth: int, journal: Journal) -> Path:
         path = self.folder.stack_path(index, stack.complete)
@@ -284,10 +380,6 @@ class Session:
         for kind in warnings.keys() - self._warned:
             self._warned.add(kind)
             self._tell(warnings[kind])
-
-    def _deliver(self, index: int, outcome: Outcome) -> None:
-        outcome = self._fading.judge(index, outcome)
-        self._events.put(self.folder.store(index, self.folder.stack_path(index), outcome, self._timings.pop(index)))
 
 
 def _levels(plane: np.ndarray, bit_depth: int) -> tuple[float, ...]:

@@ -5,7 +5,7 @@ import threading
 import time
 import zlib
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,19 +14,22 @@ from numpy.typing import ArrayLike
 
 from acqlive.errors import USER_ERRORS, ChoiceError, FileError
 from acqlive.events import Notice
-from acqlive.files.saved_session import SavedStack, watched_sources
+from acqlive.files.saved_session import SavedStack, open_session, relative_path, watched_sources
 from acqlive.files.session_folder import SessionFolder
+from acqlive.files.session_record import Watched, WatchedSource
 from acqlive.files.stack_reader import StackFile, list_parts, open_stack
-from acqlive.pipeline.analysis_queue import STOPPED, PolledQueue, Scheduler
-from acqlive.pipeline.bleaching import Fading
-from acqlive.pipeline.task import Frame
+from acqlive.files.stack_result import StackResult
+from acqlive.pipeline.analysis_queue import AnalysisQueue
+from acqlive.pipeline.bleaching import Bleaching
+from acqlive.pipeline.cluster_workers import ClusterWorkers
+from acqlive.pipeline.local_cluster import Scheduler
+from acqlive.pipeline.task import Task
 from acqlive.runs.arrivals import Arrival, Arrivals, being_written
-from acqlive.runs.batch import relative_path
 from acqlive_analysis import LocateSettings
 from acqlive_analysis.settings import per_axis
 
-POLL_S = 0.3
-PATIENCE = 5  # times as long for what looks unfinished: a stack with fewer planes than the last, or an unreadable file
+LOOK_EVERY_S = 0.3
+LONGER_WAIT = 5  # times as long for what looks unfinished: fewer planes than the last stack, or an unreadable file
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,7 @@ class Watch:
         self._sources = watched_sources(self.folder)
         numbers = [path.stem for path in (self.folder.path / "particles").iterdir()]
         self._next = max((int(number) + 1 for number in numbers if number.isdecimal()), default=0)
+        self._waiting: dict[int, SavedStack] = {}
         self._dealt_with: dict[Path, tuple[int, ...]] = {}
         self._usual_planes, self._told = 0, set[str]()
 
@@ -87,45 +91,55 @@ class Watch:
 
     def events(self) -> Iterator[SavedStack | Notice]:
         """Each stack twice: when it is taken up, and with its result."""
-        arrivals, fading, waiting, busy_at = Arrivals(self.watched), Fading(), dict[int, SavedStack](), time.monotonic()
-        with closing(self.folder), PolledQueue(self.settings, self._scheduler, newest_first=True) as queue:
-            while not (self._abandon.is_set() or (self._stop.is_set() and not waiting)):
-                unsettled: list[Arrival] = []
-                for found in () if self._stop.is_set() else self._take_up(arrivals, unsettled):
-                    if isinstance(found, Notice):
-                        yield found
-                        continue
-                    stack, file = found
-                    waiting[stack.index] = stack
-                    queue.submit(stack.index, Frame(file, stack.frame, stack.voxel_um))
-                    yield stack
-                match queue.poll(POLL_S):
-                    case Notice(text):
-                        self.folder.log(text)
-                    case (index, outcome):
-                        stack, busy_at = waiting.pop(index), time.monotonic()
-                        if outcome != STOPPED:
-                            outcome = fading.judge(index, outcome, (stack.path, stack.series))
-                            result = self.folder.store(index, stack.path, outcome, {}, self._sources[index])
-                            yield replace(stack, result=result)
-                if waiting or unsettled:
-                    busy_at = time.monotonic()
-                if self._options.idle_s is not None and time.monotonic() > busy_at + self._options.idle_s:
-                    break
+        with closing(self.folder), closing(ClusterWorkers(self._scheduler, self.settings, self._abandon)) as workers:
+            queue = AnalysisQueue(workers, self.folder, live=True, bleaching=self._earlier_bleaching())
+            for event in queue.run(self._tasks()):
+                if not isinstance(event, StackResult):
+                    yield event
+                    continue
+                stack = self._waiting.pop(event.index)
+                if not event.stopped:
+                    yield replace(stack, result=event)
+
+    def _tasks(self) -> Iterator[Task | SavedStack | Notice | None]:
+        arrivals = Arrivals(self.watched)
+        idle_s = self._options.idle_s
+        busy_at = time.monotonic()
+        while not self._stop.is_set():
+            unsettled: list[Arrival] = []
+            yield from self._take_up(arrivals, unsettled)
+            looked_at = time.monotonic()
+            if self._waiting or unsettled:
+                busy_at = looked_at
+            elif idle_s is not None and looked_at > busy_at + idle_s:
+                return
+            yield None
+            while time.monotonic() < looked_at + LOOK_EVERY_S:
+                yield None
+
+    def _earlier_bleaching(self) -> Bleaching:
+        """With the stacks that an earlier watch has analysed."""
+        bleaching = Bleaching()
+        for stack in open_session(self.folder.path).stacks:
+            if stack.result and stack.result.quality:
+                with suppress(FileError):  # it has been taken away since
+                    task = Task(stack.index, stack.open(), self.settings, source=self._sources[stack.index])
+                    bleaching.remember(task, stack.result.quality)
+        return bleaching
 
     def _claim(self, choices: dict[str, Any]) -> None:
         if not (self.folder.path / "session.json").exists():
-            self.folder.create(time.time(), self.settings, {"watched": {"path": str(self.watched), "choices": choices}})
+            self.folder.create(time.time(), self.settings, watched=Watched(path=str(self.watched), choices=choices))
             return
-        record = self.folder.reopen()
-        analysis = LocateSettings(1).record() | record["analysis"]  # a setting that it lacks was at its default
-        if record.get("watched", {}).get("choices") != choices or analysis != self.settings.record():
+        record, _ = self.folder.reopen()
+        analysis = LocateSettings(1).record() | record.analysis  # a setting that it lacks was at its default
+        if not record.watched or record.watched.choices != choices or analysis != self.settings.record():
             raise FileError(
                 f"{self.folder.path} holds results from other settings, and is left as it is. Choose another --out."
             )
         self.folder.lock()
 
-    def _take_up(self, arrivals: Arrivals, unsettled: list[Arrival]) -> Iterator[tuple[SavedStack, StackFile] | Notice]:
+    def _take_up(self, arrivals: Arrivals, unsettled: list[Arrival]) -> Iterator[Task | SavedStack | Notice]:
         try:
             fresh = [each for each in arrivals.look() if self._dealt_with.get(each.path) != each.stamp]
         except OSError as error:  # a network drive may come back
@@ -134,63 +148,70 @@ class Watch:
         still = [each.path for each in fresh if each.still_s >= self._options.settle_s]
         ready = set(still) - being_written(still) if still else set()
         for arrival in fresh:
-            patient = arrival.still_s < PATIENCE * self._options.settle_s
+            may_yet_change = arrival.still_s < LONGER_WAIT * self._options.settle_s
             try:
                 files = self._open(arrival.path) if arrival.path in ready else []
             except USER_ERRORS as error:
-                if patient and not isinstance(error, ChoiceError):
+                if may_yet_change and not isinstance(error, ChoiceError):
                     unsettled.append(arrival)
                 else:
                     self._dealt_with[arrival.path] = arrival.stamp
                     yield from self._once(f"{error} It is tried again if it changes.")
                 continue
             planes = min((file.shape_zyx[0] for file in files), default=0)
-            if not files or (planes < self._usual_planes and patient):
+            if not files or (planes < self._usual_planes and may_yet_change):
                 unsettled.append(arrival)
                 continue
             self._dealt_with[arrival.path], self._usual_planes = arrival.stamp, planes
             for file in files:
-                yield from self._new_frames(arrival, file)
+                yield from self._new_time_points(arrival, file)
 
     def _open(self, path: Path) -> list[StackFile]:
         options = self._options
         stacks = [index for index, part in enumerate(list_parts(path)) if not part.problem]
         chosen = stacks if options.series is None and stacks else [options.series]  # type: ignore[list-item]
-        files = [open_stack(path, options.channel, series) for series in chosen]
+        files = [open_stack(path, options.channel, series, options.voxel) for series in chosen]
         for file in files:
-            self.settings.windows(file.voxel_um(options.voxel))
+            self.settings.windows(file.voxel_um())
             if options.planes and file.shape_zyx[0] < options.planes:
                 raise FileError(f"{path} has only {file.shape_zyx[0]} of {options.planes} planes.")
         return files
 
-    def _new_frames(self, arrival: Arrival, file: StackFile) -> Iterator[tuple[SavedStack, StackFile] | Notice]:
+    def _new_time_points(self, arrival: Arrival, file: StackFile) -> Iterator[Task | SavedStack | Notice]:
         """A file that has only grown keeps its results. One that is otherwise changed holds new stacks."""
-        voxel = tuple(file.voxel_um(self._options.voxel).tolist())
         earlier = {
-            source["frame"]: (index, source)
+            source.time_point: index
             for index, source in sorted(self._sources.items())
-            if (Path(source["path"]).name, source["series"]) == (file.path.name, file.series)
+            if Path(source.path).name == file.path.name and source.series == file.series
         }
-        for frame in range(file.frames):
-            index, source = earlier.get(frame, (None, None))
-            if source and (source["stamp"] == list(arrival.stamp) or source["checksum"] == _checksum(file, frame)):
+        for time_point in range(file.time_points):
+            before = self._sources[earlier[time_point]] if time_point in earlier else None
+            if before and before.stamp == arrival.stamp:
                 continue
-            if source:
+            checksum = _checksum(file, time_point)
+            if before and before.checksum == checksum:
+                continue
+            if before:
                 yield Notice(
-                    f"{file.path} has changed, and is analysed anew. Stack {index} came from it, perhaps unfinished."
+                    f"{file.path} has changed, and is analysed anew. "
+                    f"Stack {earlier[time_point]} came from it, perhaps unfinished."
                 )
-            self._sources[self._next] = {
-                "path": str(file.path),
-                "relative_path": relative_path(file.path, self.folder.path),
-                "series": file.series,
-                "channel": file.channel,
-                "frame": frame,
-                "voxel_um": voxel,
-                "stamp": list(arrival.stamp),
-                "checksum": _checksum(file, frame),
-            }
+            source = WatchedSource(
+                path=str(file.path),
+                relative_path=relative_path(file.path, self.folder.path),
+                series=file.series,
+                channel=file.channel,
+                voxel_um=file.voxel_um().tolist(),
+                frame=time_point,
+                stamp=arrival.stamp,
+                checksum=checksum,
+            )
+            index = self._next
             self._next += 1
-            yield SavedStack(self._next - 1, file.path, frame, file.channel, file.series, voxel), file
+            self._sources[index] = source
+            self._waiting[index] = SavedStack(index, file.path, time_point, file.channel, file.series, source.voxel_um)
+            yield Task(index, file, self.settings, time_point, source=source)
+            yield self._waiting[index]
 
     def _once(self, text: str) -> Iterator[Notice]:
         if text not in self._told:
@@ -198,9 +219,9 @@ class Watch:
             yield Notice(text)
 
 
-def _checksum(file: StackFile, frame: int) -> str | None:
+def _checksum(file: StackFile, time_point: int) -> str | None:
     """Of its shape and its last plane, which is written last."""
     try:
-        return f"{file.shape_zyx} {zlib.crc32(file.read_plane(frame, file.shape_zyx[0] - 1).tobytes()):08x}"
+        return f"{file.shape_zyx} {zlib.crc32(file.read_plane(time_point, file.shape_zyx[0] - 1).tobytes()):08x}"
     except FileError:  # the analysis will say so
         return None

@@ -5,7 +5,6 @@ import os
 import signal
 import subprocess
 import sys
-import time
 
 import gsd.hoomd
 import numpy as np
@@ -20,13 +19,14 @@ from acqlive_analysis.table import COLUMNS
 from acqlive_devices.configuration import demo_folder
 from acqlive_devices.sim import SimulatedConfocal
 from scenes import render, score
+from waiting import LONGEST_WAIT_S, wait_for
 
 COMMAND = [sys.executable, "-m", "acqlive"]
 LOCATE = ("--diameter", 2, "--voxel", 0.2, 0.16, 0.16)
 
 
 def run_process(*arguments):
-    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=400)
+    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=LONGEST_WAIT_S)
 
 
 @pytest.fixture
@@ -81,11 +81,9 @@ def test_ctrl_c_keeps_what_was_taken(tmp_path):
     plan = ["--config=sim:dilute", "--shallow=2", "--deep=8", "--step=0.2", "--diameter=2", "--stacks=900"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen([*COMMAND, "acquire", *plan, "--out", tmp_path], start_new_session=True, **pipes) as process:
-        while not (tmp_path / "stacks/0000.ome.tif").exists() and process.poll() is None:
-            time.sleep(0.05)
-        time.sleep(0.3)
+        wait_for(lambda: any(tmp_path.glob("stacks/0001.*")) or process.poll() is not None)
         os.killpg(process.pid, signal.SIGINT)  # as the terminal does
-        _, errors = process.communicate(timeout=200)
+        _, errors = process.communicate(timeout=LONGEST_WAIT_S)
     assert process.returncode == 130
     assert "Traceback" not in errors
     for path in (tmp_path / "stacks").iterdir():
@@ -100,7 +98,9 @@ def test_a_script_needs_no_main_guard(tmp_path):
         "(result,) = acqlive.acquire(sample, shallow=1, deep=6, step=0.2, diameter=2, out='run', method='centroid')\n"
         "print(len(result.table) > 20)\n"
     )
-    done = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=200)
+    done = subprocess.run(
+        [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=LONGEST_WAIT_S
+    )
     assert (done.stdout, done.stderr) == ("began\nTrue\n", "")
 
 

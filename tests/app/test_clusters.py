@@ -4,11 +4,11 @@ import os
 import socket
 import subprocess
 import sys
-import threading
 from contextlib import ExitStack, closing, contextmanager
+from itertools import count
+from types import SimpleNamespace
 
 import dask
-import numpy as np
 import psutil
 import pytest
 import tifffile
@@ -27,12 +27,10 @@ from acqlive import (
     StackSaved,
     cli,
 )
-from acqlive.files.stack_reader import open_stack
-from acqlive.pipeline.analysis_queue import AnalysisQueue
 from acqlive.pipeline.local_cluster import KeptCluster
-from acqlive.pipeline.task import Frame
 from acqlive_analysis import blocks
 from scenes import render
+from waiting import LONGEST_WAIT_S, is_alive
 
 SMALL = Simulation(pixels=(64, 64), depth_um=12)
 PLAN, SETTINGS, VOXEL = ScanPlan(2, 7, 0.2, stacks=3), LocateSettings(2, "centroid"), (0.2, 0.16, 0.16)
@@ -47,7 +45,10 @@ def audit(event, arguments):
                 order.unlink()
             if order.stem == "memory":
                 raise MemoryError
-            time.sleep(600) if order.stem == "hang" else os._exit(1)
+            if order.stem == "hang":
+                order.with_name(f"{os.getpid()}.hangs").touch()
+                time.sleep(3600)
+            os._exit(1)
 sys.addaudithook(audit)
 """
 ELSEWHERE = """
@@ -94,10 +95,17 @@ def test_a_worker_that_dies_or_lacks_memory_costs_one_table_at_most(sabotaged, t
 
 def test_a_worker_that_hangs_is_replaced_and_the_stack_is_tried_again(sabotaged, tmp_path, monkeypatch):
     cluster, folder = sabotaged
-    monkeypatch.setattr("acqlive.pipeline.stack_job.patience_s", lambda voxels: 5 if voxels else 200)
+    leaps = count(1)
+
+    def clock():
+        """It stands still, except while a worker hangs."""
+        hung = [int(path.stem) for path in folder.glob("*.hangs")]
+        return 1e6 * next(leaps) if any(map(is_alive, hung)) else 0
+
+    monkeypatch.setattr("acqlive.pipeline.cluster_workers.time", SimpleNamespace(monotonic=clock))
     (folder / "hang.fault").touch()
     errors, notices = run(cluster, tmp_path)
-    assert (errors, "Stack 1 is tried again. No worker finished it in 5 s" in notices) == ([None] * 3, True)
+    assert (errors, "Stack 1 is tried again. No worker finished it in 301 s" in notices) == ([None] * 3, True)
 
 
 @pytest.mark.thorough
@@ -120,22 +128,6 @@ def test_a_local_scheduler_that_goes_away_is_started_again(sabotaged, tmp_path):
     assert killed
 
 
-def test_the_newest_stack_goes_first_when_the_analysis_is_behind(scheduler, tmp_path, monkeypatch):
-    monkeypatch.setattr("acqlive.pipeline.cluster_link.Link.slots", lambda _: 1)  # however many cores there are
-    np.save(tmp_path / "a.npy", render("dilute").stack[:, :40, :40])
-    order, behind, taken_up = [], threading.Event(), threading.Event()
-    queue = AnalysisQueue(
-        SETTINGS, scheduler, lambda index, _: (order.append(index), taken_up.set(), behind.wait()), newest_first=True
-    )
-    queue.submit(0, source := Frame(open_stack(tmp_path / "a.npy"), 0, VOXEL))
-    taken_up.wait(200)
-    for index in range(1, 6):
-        queue.submit(index, source)
-    behind.set()
-    queue.close()
-    assert order == [0, 5, 4, 3, 2, 1]
-
-
 @contextmanager
 def others_cluster(folder, preamble, workers=1, tls=(), **environment):
     """`dask scheduler` and `dask worker`, on loopback."""
@@ -156,8 +148,8 @@ def others_cluster(folder, preamble, workers=1, tls=(), **environment):
             )
             processes.append(stack.enter_context(process))
             stack.callback(process.kill)
-        with Client(address, timeout=100, set_as_default=False) as client:
-            client.wait_for_workers(workers, timeout=100)
+        with Client(address, timeout=LONGEST_WAIT_S, set_as_default=False) as client:
+            client.wait_for_workers(workers, timeout=LONGEST_WAIT_S)
         yield address, processes
 
 
@@ -195,10 +187,11 @@ def test_workers_without_our_files_qt_or_micro_manager_over_tls(tmp_path, monkey
             if isinstance(event, StackSaved) and event.index == 0:
                 session.pause()  # so that the last stack cannot be quicker than the kill
             if isinstance(event, StackResult) and event.index == 0:
+                monkeypatch.setattr("acqlive.pipeline.cluster_link.CONNECT_TIMEOUT_S", 2)
                 processes[0].kill()
+                processes[0].wait()
                 session.resume()
 
-        monkeypatch.setattr("acqlive.pipeline.cluster_link.CONNECT_TIMEOUT_S", 2)
         first, *_, last = run(address, ours / "orphaned", kill_it)[0]
         assert (first, "Cannot reach a Dask scheduler" in last) == (None, True)
 

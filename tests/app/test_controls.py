@@ -5,7 +5,6 @@ import shutil
 import subprocess
 import sys
 import threading
-import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,8 +19,10 @@ from acqlive.control.microscope_state import Activity, End
 from acqlive.control.preview import FLOOR, SATURATED, Preview
 from acqlive.control.run import Phase
 from acqlive.control.workbench import Workbench
+from acqlive.files.stack_reader import open_stack
 from acqlive.pipeline.local_cluster import KeptCluster, _answers
 from acqlive.results.review import Layer
+from acqlive.runs.batch import Batch
 from acqlive_analysis.exposure.advice import Concern
 from acqlive_devices.configuration import demo_folder
 from acqlive_devices.sim import SimulatedConfocal
@@ -119,6 +120,7 @@ def test_a_shutter_that_sticks_is_reported_and_shown_as_open(bench, confocal, mo
         patch.setattr(Shutter, "set_open", lambda *_: None)
         bench.microscope.light_off().result()
         assert "LASER MAY BE ON" in said(bench, Concern.SERIOUS)
+        assert any(message.laser_may_be_on for message in bench.messages.all)
         assert bench.microscope.state.shutter_open
     bench.microscope.light_off().result()
     assert not confocal.shutter_open
@@ -213,9 +215,12 @@ def test_the_outlook_states_the_cost_and_what_stands_in_the_way(bench, confocal,
     assert "focus limits" in outlook().refusal
 
 
-def test_a_run_pauses_in_the_dark_and_takes_no_other_request(bench, confocal, tmp_path):
+def test_a_run_pauses_in_the_dark_and_takes_no_other_request(
+    bench, confocal, hold_scan, hold_sequence, pause_begun, tmp_path
+):
     run = bench.run
-    bench.microscope.set_exposure(30)
+    hold_scan(4, until=lambda: run.state.phase is Phase.PAUSED and run._session._pause.is_set())
+    hold_sequence(8)
     bench.microscope.go_live()
     scan = run.start()
     wait_for(lambda: len(run.state.progress.planes) > 2)
@@ -224,7 +229,7 @@ def test_a_run_pauses_in_the_dark_and_takes_no_other_request(bench, confocal, tm
     for refused in (bench.microscope.go_to(30), bench.microscope.load("sim"), run.start()):
         refused.result()
     assert said(bench, Concern.MILD).count("a run is going on") == 3
-    time.sleep(0.3)  # the pause itself
+    wait_for(pause_begun.is_set)
     assert not confocal.shutter_open
     run.resume()
     scan.result()
@@ -243,6 +248,14 @@ def test_a_run_pauses_in_the_dark_and_takes_no_other_request(bench, confocal, tm
     assert (later.run.state.request.stacks, Path(later.run.state.request.folder).parent) == (2, tmp_path)
 
 
+def test_a_shutter_that_sticks_in_a_run_is_known_as_such(bench, confocal, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(Shutter, "get_open", lambda _: True)
+        bench.run.start().result()
+    assert "LASER MAY BE ON" in wait_for(lambda: said(bench, Concern.SERIOUS))
+    assert [message.laser_may_be_on for message in bench.messages.all if message.concern is Concern.SERIOUS] == [True]
+
+
 def test_a_stage_that_fails_in_a_run_is_reported_and_the_next_run_works(bench, confocal, monkeypatch, tmp_path):
     real = Focus.set_position_um
     with monkeypatch.context() as patch:
@@ -256,11 +269,12 @@ def test_a_stage_that_fails_in_a_run_is_reported_and_the_next_run_works(bench, c
     assert (tmp_path / "run-2/particles/0000.csv").exists()
 
 
-def test_closing_in_a_run_keeps_every_plane_and_closes_the_shutter(bench, confocal, tmp_path):
-    bench.microscope.set_exposure(40)
+def test_closing_in_a_run_keeps_every_plane_and_closes_the_shutter(bench, confocal, hold_scan, hold_sequence, tmp_path):
+    hold_scan(26 + 5, until=lambda: bench.run._session._cancel.is_set())
+    hold_sequence(9, number=2)
     bench.run.edit(stacks=50)
     bench.run.start()
-    wait_for(lambda: bench.run.state.progress.saved and 3 < len(bench.run.state.progress.planes) < 15)
+    wait_for(lambda: bench.run.state.progress.saved and len(bench.run.state.progress.planes) == 4)
     assert bench.busy
     bench.close()
     *whole, partial = acqlive.open_session(tmp_path / "run").stacks
@@ -306,6 +320,21 @@ def test_analysing_again_leaves_the_old_results_and_survives_a_move(bench, sessi
     review = results.state.review
     assert (review.stack.path, results.state.layer) == (moved / "stacks/0001.ome.tif", Layer.RAW)
     assert (len(review.table) > 50, review.table["cov_xx"].isna().all()) == (True, True)
+
+
+@pytest.mark.parametrize(("change", "expected"), [((None,) * 3, [0.2, 0.25]), ((0.22, None, None), [0.22, 0.22])])
+def test_analysing_again_keeps_each_stacks_own_voxel_unless_told_otherwise(bench, tmp_path, change, expected):
+    results = bench.results
+    voxels = {"fine.npy": (0.2, 0.16, 0.16), "coarse.npy": (0.25, 0.18, 0.18)}
+    for name in voxels:
+        np.save(tmp_path / name, render("dilute").stack[:, :48, :48])
+    files = [open_stack(tmp_path / name, voxel=voxel) for name, voxel in voxels.items()]
+    list(Batch(files, LocateSettings(2, "centroid"), tmp_path / "first").run())
+    results.open(tmp_path / "first").result()
+    results.analyse(LocateSettings(2, "centroid"), tmp_path / "again", change)
+    wait_for(lambda: not results.state.analysing)
+    for stacks in (results.state.stacks, acqlive.open_session(tmp_path / "again").stacks):
+        assert [stack.voxel_um for stack in stacks] == [(expected[0], 0.16, 0.16), (expected[1], 0.18, 0.18)]
 
 
 def test_a_file_is_opened_only_after_its_channel_and_voxel_are_given(bench, tmp_path):

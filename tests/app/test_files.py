@@ -12,6 +12,7 @@ from acqlive.files.atomic import whole_file, write_whole
 from acqlive.files.stack_reader import open_stack
 from acqlive.files.stack_writer import write_stack
 from acqlive.files.table_file import read_table, table_to_csv
+from acqlive.files.voxel_scale import VoxelScale
 from acqlive_devices import ScannedStack, ScanPlan
 from scenes import render
 
@@ -29,7 +30,7 @@ def test_a_saved_stack_is_valid_ome_and_reads_back(tmp_path, planes):
     times, path = np.linspace(9, 8, planes), tmp_path / "коллоид 1.ome.tif"
     fault = "the <camera> & its µ cable"
     stack = ScannedStack(STACK[:planes], times, np.arange(planes) * -0.2, 6, True, fault if planes < 6 else None)
-    write_stack(path, stack, ScanPlan(0, -1, 0.2), 0.16, 12)
+    write_stack(path, stack, ScanPlan(0, -1, 0.2), VoxelScale(0.16, 0.16), 12)
     file = open_stack(path)
     assert np.array_equal(file.read(0), STACK[:planes])
     assert (file.metadata.voxel_um, file.metadata.bit_depth) == ((0.2, 0.16, 0.16), 12)
@@ -44,7 +45,7 @@ def test_any_order_of_axes_gives_the_same_stack(tmp_path_factory, order, compres
     pixels = PIXELS.transpose(*map("TCZ".index, order), 3, 4)
     path = tmp_path_factory.mktemp("axes") / "a.ome.tif"
     file = open_stack(save(path, pixels, metadata={"axes": "".join(order) + "YX"}, compression=compression), channel)
-    assert (file.frames, file.shape_zyx) == (2, (6, 20, 24))
+    assert (file.time_points, file.shape_zyx) == (2, (6, 20, 24))
     assert np.array_equal(file.read(frame), PIXELS[frame, channel])
 
 

@@ -170,7 +170,7 @@ def test_a_time_series_is_spread_over_a_cluster(scheduler, tmp_path, monkeypatch
     stacks = np.array([render("dilute").stack[:, :64, 16 * index : 16 * index + 64] for index in range(4)])
     tifffile.imwrite(tmp_path / "a.tif", stacks, imagej=True, metadata={"axes": "TZYX"})
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("acqlive.runs.batch.analyse_stack", None)  # not in this process
+    monkeypatch.setattr("acqlive.runs.batch.ThisProcess", None)  # not in this process
     monkeypatch.setattr(
         sys,
         "argv",

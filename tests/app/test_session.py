@@ -11,8 +11,10 @@ from distributed import Client, LocalCluster
 import acqlive
 from acqlive import LocateSettings, Microscope, MicroscopeError, ScanPlan, Session, Simulation
 from acqlive.files.stack_reader import open_stack
+from acqlive.pipeline import task
 from acqlive.pipeline.local_cluster import local_cluster, share_cores
 from acqlive_devices.sim.devices import Camera, Focus
+from waiting import LONGEST_WAIT_S, wait_for_the_end_of
 
 PLAN = ScanPlan(2, 7, 0.2, stacks=3)
 SETTINGS = LocateSettings(2, "ssf")
@@ -29,7 +31,7 @@ def microscope():
 @pytest.fixture
 def faulty(monkeypatch):
     """A real cluster in this process, so that `faulty(function)` can run `function` before each analysis."""
-    real = acqlive.pipeline.task.fit_block
+    real = task.fit_block
 
     def inject(before):
         monkeypatch.setattr("acqlive.pipeline.task.fit_block", lambda *given: (before(given[0].index), real(*given))[1])
@@ -45,22 +47,19 @@ def names(folder):
     return sorted(file.relative_to(folder).as_posix() for file in folder.rglob("?*.*") if file.name != ".lock")
 
 
-def test_each_stack_is_analysed_while_the_next_is_taken(microscope, scheduler, tmp_path):
-    request = {"shallow": 2, "deep": 7, "step": 0.2, "diameter": 2, "scheduler": scheduler}
-    acqlive.acquire(microscope, out=tmp_path / "warm", **request)
-    microscope.core.setExposure(60)
-    microscope.core.setProperty("Laser", "Power", 5)
+def test_each_stack_is_analysed_while_the_next_is_taken(microscope, faulty, hold_scan, tmp_path):
+    begun = set()
+    for index in (0, 1):  # in the middle of the next stack, the scan waits for this one's analysis to begin
+        hold_scan(26 * (index + 1) + 13, until=lambda index=index: index in begun)
+    request = {"shallow": 2, "deep": 7, "step": 0.2, "diameter": 2, "scheduler": faulty(begun.add)}
     heard = []
-    results = acqlive.acquire(microscope, out=tmp_path / "run", stacks=3, on_result=heard.append, **request)
-    assert [result.index for result in results] == sorted(result.index for result in heard) == [0, 1, 2]
-    timings = [json.loads(result.table_path.with_suffix(".json").read_text())["timings"] for result in results]
-    assert all(each["last_plane_s"] < each["saved_s"] <= each["analysis_start_s"] for each in timings)
-    # Only the first stack is sure of a free worker: when the later ones start depends on the machine's speed.
-    assert timings[0]["analysis_start_s"] < timings[1]["last_plane_s"]
-    assert any(
-        this["analysis_start_s"] < later["last_plane_s"] and this["analysis_end_s"] > later["first_plane_s"]
-        for this, later in [(timings[0], timings[1]), (timings[1], timings[2])]
-    )
+    results = acqlive.acquire(microscope, out=tmp_path, stacks=3, on_result=heard.append, method="ssf", **request)
+    assert [result.index for result in results] == [0, 1, 2]
+    assert sorted(result.index for result in heard) == [0, 1, 2]
+    assert [result.error for result in results] == [None] * 3
+    for result in results:
+        timings = json.loads(result.table_path.with_suffix(".json").read_text())["timings"]
+        assert timings["last_plane_s"] < timings["saved_s"] <= timings["analysis_start_s"] < timings["analysis_end_s"]
 
 
 def test_the_folder_records_the_run(microscope, scheduler, tmp_path):
@@ -84,7 +83,7 @@ def test_the_folder_records_the_run(microscope, scheduler, tmp_path):
 
 def test_stuck_analysis_does_not_hold_up_the_scan(microscope, faulty, tmp_path):
     scanned = threading.Event()
-    address = faulty(lambda _: scanned.wait(60))
+    address = faulty(lambda _: scanned.wait(LONGEST_WAIT_S))
     with Session(microscope, PLAN, SETTINGS, tmp_path, scheduler=address) as session:
         order = []
         for event in session.events():
@@ -99,6 +98,7 @@ def test_failing_analysis_is_reported_and_the_run_goes_on(microscope, faulty, tm
     with Session(microscope, PLAN, SETTINGS, tmp_path, scheduler=faulty(lambda index: 1 / index)) as session:
         results = {result.index: result for result in session.results()}
     assert [results[index].error for index in range(3)] == ["ZeroDivisionError: division by zero", None, None]
+    assert isinstance(results[0].exception, ZeroDivisionError)
     assert "ZeroDivisionError" in json.loads((tmp_path / "particles/0000.json").read_text())["error"]
     assert len(names(tmp_path / "stacks")) == 3
     with pytest.raises(acqlive.AnalysisError, match="no table"):
@@ -107,12 +107,16 @@ def test_failing_analysis_is_reported_and_the_run_goes_on(microscope, faulty, tm
 
 def test_stuck_analysis_can_be_abandoned(microscope, faulty, tmp_path):
     release = threading.Event()
-    with Session(microscope, PLAN, SETTINGS, tmp_path, scheduler=faulty(lambda _: release.wait(60))) as session:
+    with Session(
+        microscope, PLAN, SETTINGS, tmp_path, scheduler=faulty(lambda _: release.wait(LONGEST_WAIT_S))
+    ) as session:
         next(event for event in session.events() if isinstance(event, acqlive.StackSaved))
         session.stop(abandon_analysis=True)
-        errors = {result.error for result in session.results()}
+        results = list(session.results())
     release.set()
-    assert errors == {"The analysis was stopped."}
+    assert {result.error for result in results} == {"The analysis was stopped."}
+    assert all(result.stopped for result in results)
+    assert {stack.result for stack in acqlive.open_session(tmp_path).stacks} == {None}
 
 
 def test_a_cluster_that_cannot_start_does_not_end_the_scan(microscope, monkeypatch, tmp_path):
@@ -200,8 +204,7 @@ def test_the_local_cluster_listens_on_loopback_only_and_leaves_no_process():
         assert {socket.laddr.ip for socket in sockets if socket.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
         threads = client.run(lambda: int(os.environ["NUMBA_NUM_THREADS"]))
         assert sum(threads[worker] * tasks for worker, tasks in client.nthreads().items()) <= os.cpu_count()
-    _, alive = psutil.wait_procs(family, timeout=10)
-    assert [process for process in alive if process.status() != psutil.STATUS_ZOMBIE] == []
+    wait_for_the_end_of(family)
 
 
 @pytest.mark.parametrize("cores", [1, 2, 7, 16, 20, 64])

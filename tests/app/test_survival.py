@@ -6,10 +6,13 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 from contextlib import closing
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -22,13 +25,15 @@ import acqlive
 from acqlive import FileError, LocateSettings, Microscope, MicroscopeError, ScanPlan, Session, Simulation
 from acqlive.calibration import store
 from acqlive.calibration.lookup import scale_for
-from acqlive.calibration.scale import Scale
 from acqlive.files.journal import Journal, read_journal
 from acqlive.files.session_folder import SessionFolder
+from acqlive.files.voxel_scale import VoxelScale
 from acqlive.results.review import Layer, Review
 from acqlive_analysis import AnalysisError
+from acqlive_devices import deadline
 from acqlive_devices.sim import SimulatedConfocal
-from waiting import wait_for
+from acqlive_devices.sim.simulation import HANG_S
+from waiting import LONGEST_WAIT_S, wait_for, wait_for_the_end_of
 
 SMALL = Simulation(pixels=(64, 64), depth_um=12)
 PLAN, SETTINGS = ScanPlan(2, 7, 0.2, stacks=3), LocateSettings(2, "centroid")
@@ -46,11 +51,6 @@ def start_run(out):
     return subprocess.Popen(
         [sys.executable, "-c", RUN, *plan.split(), out], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     )
-
-
-def assert_all_end(processes):
-    assert processes
-    wait_for(lambda: not any(each.is_running() and each.status() != "zombie" for each in processes))
 
 
 @posix
@@ -72,7 +72,7 @@ def test_a_killed_run_keeps_its_stacks_and_resume_finishes_it(tmp_path, schedule
             children = psutil.Process(process.pid).children(recursive=True)
         finally:
             process.kill()
-    assert_all_end(children)
+    wait_for_the_end_of(children)
     assert "acqlive resume" in acqlive.open_session(tmp_path).warnings[-1]
 
     code = "import sys, acqlive.cli; sys.modules['pymmcore'] = None; acqlive.cli.main()"  # without a microscope
@@ -97,7 +97,7 @@ def test_a_killed_run_keeps_its_stacks_and_resume_finishes_it(tmp_path, schedule
 def test_a_journal_cut_at_any_byte_gives_whole_planes_only(tmp_path_factory, kept):
     path, plan = tmp_path_factory.mktemp("cut") / "0000.journal", ScanPlan(0, 1, 0.2)
     planes = np.random.default_rng(0).integers(0, 4096, (6, 9, 11), np.uint16)
-    with closing(Journal(path, plan, Scale(0.1, 0.2), 12)) as journal:
+    with closing(Journal(path, plan, VoxelScale(0.1, 0.2), 12)) as journal:
         for row in plan.scan_order:
             journal.add(row, 10.0 - row, planes[row])
     content = path.read_bytes()
@@ -117,11 +117,39 @@ def test_sigterm_ends_the_run_in_order_and_leaves_no_process(tmp_path):
             children = psutil.Process(process.pid).children(recursive=True)
         finally:
             process.terminate()
-        _, errors = process.communicate(timeout=200)
+        _, errors = process.communicate(timeout=LONGEST_WAIT_S)
     assert (process.returncode, "Traceback" in errors, list(tmp_path.glob("stacks/*.journal"))) == (130, False, [])
     assert all(stack.result or not stack.complete for stack in acqlive.open_session(tmp_path).stacks)
     assert "The scan was stopped." in (tmp_path / "session.log").read_text()
-    assert_all_end(children)
+    wait_for_the_end_of(children)
+
+
+def take_over_the_clocks(monkeypatch, microscope):
+    """The camera's clock counts frames. A hang lasts until the shutter closes, and no other wait runs out."""
+    confocal = microscope.simulator
+    hanging = threading.Event()
+    leaps = count(1)
+
+    def sleep(seconds):
+        if seconds == HANG_S:
+            hanging.set()
+            wait_for(lambda: not confocal.shutter_open)
+        else:
+            time.sleep(seconds)
+
+    def engines_clock():
+        silent = hanging.is_set() and not microscope.core.getRemainingImageCount()
+        return 1e6 * next(leaps) if silent else 0
+
+    def within(seconds, call, complaint):
+        return deadline.within(0.01 if complaint and confocal.is_due("hang") else LONGEST_WAIT_S, call, complaint)
+
+    monkeypatch.setattr("acqlive_devices.sim.devices.time", SimpleNamespace(**vars(time) | {"sleep": sleep}))
+    monkeypatch.setattr("pymmcore_plus.mda._engine.time", SimpleNamespace(**vars(time) | {"monotonic": engines_clock}))
+    monkeypatch.setattr(
+        "pymmcore_plus.experimental.unicore.core._unicore.perf_counter_ns", lambda: confocal.frames * 10**6
+    )
+    monkeypatch.setattr("acqlive_devices.scan.within", within)
 
 
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
@@ -138,12 +166,9 @@ def test_sigterm_ends_the_run_in_order_and_leaves_no_process(tmp_path):
 def test_a_device_fault_closes_the_shutter_marks_the_stack_and_names_the_plane(
     monkeypatch, scheduler, tmp_path, fault, sequenced, planes, message
 ):
-    monkeypatch.setattr("acqlive_devices.scan.FRAME_TIMEOUT_S", 1.5)
-    monkeypatch.setattr("acqlive_devices.sim.simulation.HANG_S", 2.5)
     with Microscope(replace(SMALL, fault=fault, fault_frame=26 + 11, sequenceable=sequenced)) as microscope:
-        for depth in (2, 7):  # its first frames are slow, and must not pass for a hang
-            microscope.simulator.light(depth)
-        microscope.core.setExposure(120 if fault == "drop" else 2)  # long enough for the gap to stand out
+        microscope.core.setExposure(2)
+        take_over_the_clocks(monkeypatch, microscope)
         with (
             pytest.raises(MicroscopeError, match=f"stack 1.*{message}"),
             Session(microscope, PLAN, SETTINGS, tmp_path, scheduler=scheduler),
@@ -291,7 +316,7 @@ def test_two_acqlives_cannot_claim_one_folder(tmp_path):
     first, second = SessionFolder(tmp_path), SessionFolder(tmp_path)
     second.check_unused()
     with closing(first):
-        first.create(time.time(), SETTINGS, {"note": "first"})
+        first.create(time.time(), SETTINGS, note="first")
         with pytest.raises(FileError, match="holds a session"):
-            second.create(time.time(), SETTINGS, {"note": "second"})
+            second.create(time.time(), SETTINGS, note="second")
     assert acqlive.open_session(tmp_path).note == "first"

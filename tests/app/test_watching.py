@@ -11,7 +11,7 @@ import acqlive
 from acqlive import FileError, LocateSettings, Notice
 from acqlive.runs.watching import Watch, WatchOptions
 from scenes import render
-from waiting import wait_for
+from waiting import LONGEST_WAIT_S, wait_for
 
 SETTINGS, STACK = LocateSettings(2, "centroid"), render("dilute").stack[:, :64, :64]
 OPTIONS = {"voxel": (0.2, 0.16, 0.16), "settle_s": 0.2}
@@ -35,7 +35,7 @@ class Watching:
 
     @property
     def analysed(self):
-        return [(event.path.name, event.frame) for event in self.events if getattr(event, "result", None)]
+        return [(event.path.name, event.time_point) for event in self.events if getattr(event, "result", None)]
 
     @property
     def notices(self):
@@ -104,6 +104,22 @@ def test_a_growing_series_and_a_folder_of_planes(tmp_path, scheduler):
     assert sorted(watching.analysed) == [("movie.tif", 0), ("movie.tif", 1), ("planes", 0)]
 
 
+def test_bleaching_is_seen_across_numbered_files_also_after_a_restart_but_not_across_samples(tmp_path, scheduler):
+    def save_and_watch(*files):
+        with Watching(tmp_path, scheduler) as watching:
+            for number, (name, brightness) in enumerate(files, 1):
+                np.save(tmp_path / name, brightness * STACK)
+                wait_for(lambda: len(watching.analysed) == number)  # noqa: B023
+
+    save_and_watch(("glass_t9.npy", 1), ("glass_t10.npy", 0.7), ("gel_t1.npy", 0.5))
+    save_and_watch(("glass_t11.npy", 0.6))
+    verdicts = [stack.result.verdict for stack in acqlive.open_session(tmp_path / "acqlive-analysis").stacks]
+    assert "faded" not in verdicts[0]
+    assert "faded by 30 % since glass_t9.npy, if this is the same sample" in verdicts[1]
+    assert "faded" not in verdicts[2]
+    assert "faded by 40 % since glass_t9.npy" in verdicts[3]
+
+
 def test_the_command_ends_when_idle_and_says_what_it_cannot_use(tmp_path, scheduler):
     tifffile.imwrite(
         tmp_path / "a.tif",
@@ -115,7 +131,10 @@ def test_the_command_ends_when_idle_and_says_what_it_cannot_use(tmp_path, schedu
     tifffile.imwrite(tmp_path / "b.tif", STACK)
     options = ["--diameter=2", "--settle=0.1", "--until-idle=0.5", "--method=ssf", f"--scheduler={scheduler}"]
     done = subprocess.run(
-        [sys.executable, "-m", "acqlive", "watch", tmp_path, *options], capture_output=True, text=True, timeout=200
+        [sys.executable, "-m", "acqlive", "watch", tmp_path, *options],
+        capture_output=True,
+        text=True,
+        timeout=LONGEST_WAIT_S,
     )
     assert (done.returncode, "stack 0 (a.tif)" in done.stdout, "1 stack(s) analysed" in done.stdout) == (0, True, True)
     assert "b.tif does not record its voxel size" in done.stderr

@@ -132,15 +132,16 @@ def test_a_snap_opens_the_shutter_for_its_frame_alone(microscope, frames):
 
 @pytest.mark.parametrize("sequenced", [True, False])
 @pytest.mark.parametrize("then", ["resume", "cancel"])
-def test_a_pause_closes_the_shutter_and_loses_no_plane(frames, sequenced, then):
+def test_a_pause_closes_the_shutter_and_loses_no_plane(frames, hold_sequence, pause_begun, sequenced, then):
+    hold_sequence(6)
     pause, cancel, taken = threading.Event(), threading.Event(), []
+    shutter_in_the_pause = []
     with Microscope(replace(SMALL, sequenceable=sequenced)) as microscope:
         confocal = microscope.simulator
 
         def user():
-            pause.wait()
-            while confocal.shutter_open:
-                time.sleep(0.005)
+            pause_begun.wait()
+            shutter_in_the_pause.append(confocal.shutter_open)
             confocal.position_um = 9.0  # a hand on the focus knob
             time.sleep(0.3)
             (pause.clear if then == "resume" else cancel.set)()
@@ -151,6 +152,7 @@ def test_a_pause_closes_the_shutter_and_loses_no_plane(frames, sequenced, then):
         assert not confocal.shutter_open
         expected = [confocal.light(depth) for depth in stack.positions_um]
     assert (stack.fault, stack.complete, stack.paused_s > 0.2) == (None, then == "resume", True)
+    assert shutter_in_the_pause == [False]
     assert all(2 <= position <= 4 for position, *_ in frames)
     assert taken == list(range(10, 10 - len(taken), -1))
     count = len(taken)

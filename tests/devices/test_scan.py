@@ -85,7 +85,8 @@ def test_stacks_keep_to_the_interval(microscope):
     assert (np.array(starts) >= [0, 0.4, 0.8]).all()
 
 
-def test_a_cancel_keeps_the_planes_taken_and_closes_the_shutter(microscope):
+def test_a_cancel_keeps_the_planes_taken_and_closes_the_shutter(microscope, hold_sequence):
+    hold_sequence(9)
     cancel, plan = threading.Event(), ScanPlan(0, 10, 0.05, stacks=3)
     (stack,) = microscope.scan(plan, cancel=cancel, on_plane=lambda plane, _: plane == 197 and cancel.set())
     assert (stack.complete, stack.fault, microscope.simulator.shutter_open) == (False, None, False)

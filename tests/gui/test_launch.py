@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 from acqlive.gui import obstacles
-from waiting import wait_for
+from waiting import LONGEST_WAIT_S, wait_for, wait_for_the_end_of
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="displays and signals differ elsewhere")
 COMMAND = [sys.executable, "-m", "acqlive"]
@@ -32,14 +32,13 @@ def test_the_demo_starts_by_itself_and_a_signal_closes_the_window_cleanly(tmp_pa
             children = psutil.Process(process.pid).children(recursive=True)
         finally:
             process.send_signal(signal.SIGTERM)
-        _, errors = process.communicate(timeout=100)
+        _, errors = process.communicate(timeout=LONGEST_WAIT_S)
     assert (process.returncode, "Traceback" in errors) == (0, False)
-    assert children
-    wait_for(lambda: not any(child.is_running() and child.status() != "zombie" for child in children))
+    wait_for_the_end_of(children)
 
 
 def test_without_a_display_the_window_is_refused_in_one_line(no_display):
-    done = subprocess.run(COMMAND, capture_output=True, text=True, timeout=100)
+    done = subprocess.run(COMMAND, capture_output=True, text=True, timeout=LONGEST_WAIT_S)
     assert (done.returncode, len(done.stderr.splitlines()), "no display" in done.stderr) == (1, 1, True)
 
 

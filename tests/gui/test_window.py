@@ -14,9 +14,12 @@ import acqlive
 from acqlive import Role, Simulation
 from acqlive.control.microscope_state import Activity, End
 from acqlive.control.run import Phase
+from acqlive.files.preferences import LastRun
+from acqlive.files.stack_reader import open_stack
 from acqlive.gui.main_window import Step
 from acqlive.gui.widgets import theme
 from acqlive.results.review import Layer
+from acqlive.runs.batch import Batch
 from acqlive_analysis.exposure.advice import Concern
 from acqlive_analysis.table import positions
 from acqlive_devices.configuration import demo_folder
@@ -77,6 +80,10 @@ def open_path(window, keys, path):
     chooser.accept()
 
 
+def field(dialog, name):
+    return dialog.fields.by_name[name].widgets[0]
+
+
 def shows(widget, colour):
     image = widget.grab().toImage()
     pixels = np.frombuffer(image.constBits().asstring(image.sizeInBytes()), np.uint32)
@@ -101,8 +108,9 @@ def load_small(window):
     return window.workbench.microscope.microscope.simulator
 
 
-def test_the_whole_path_on_the_simulator(window, tmp_path):
+def test_the_whole_path_on_the_simulator(window, hold_scan, tmp_path):
     bench, confocal, page = window.workbench, load_small(window), window.results
+    hold_scan(4, until=lambda: bench.run._session._pause.is_set())
     assert "acqlive" in window.windowTitle()
 
     click(window.focus.live)
@@ -270,7 +278,7 @@ def test_a_stack_file_is_analysed_without_a_microscope(window, tmp_path):
     answer(settings, "Analyse")
     assert "Check that both are in µm" in settings.complaint.text()
     type_in(settings.fields.diameter, "2")
-    choose(settings.fields.method, "Centroid")
+    choose(field(settings, "method"), "Centroid")
     answer(settings, "Analyse")
     until(lambda: "particles" in page.summary.text())
     assert not page.layers[Layer.MODEL].isEnabled()
@@ -369,6 +377,19 @@ def test_a_folder_is_watched_and_reported_on(window, tmp_path):
     assert errors(window) == []
 
 
+def test_analysing_again_does_not_impose_the_shown_stacks_voxel(window, tmp_path):
+    voxels = [(0.2, 0.16, 0.16), (0.25, 0.18, 0.18)]
+    np.save(tmp_path / "a.npy", render("dilute").stack[:, :48, :48])
+    files = [open_stack(tmp_path / "a.npy", voxel=voxel) for voxel in voxels]
+    list(Batch(files, acqlive.LocateSettings(2, "centroid"), tmp_path / "first").run())
+    window.go_to(Step.RESULTS)
+    window.workbench.results.open(tmp_path / "first")
+    click(window.results.stacks.analyse)
+    answer(dialog(window, "Analyse"), "Analyse")
+    until(lambda: not window.workbench.busy)
+    assert [stack.voxel_um for stack in acqlive.open_session(tmp_path / "first-2").stacks] == voxels
+
+
 def test_a_mixture_is_suggested_analysed_and_kept_for_the_next_run(window, tmp_path):
     page, run = window.results, window.workbench.run
     window.go_to(Step.ACQUIRE)
@@ -380,14 +401,16 @@ def test_a_mixture_is_suggested_analysed_and_kept_for_the_next_run(window, tmp_p
     answer(particles, "Use")
     assert "not a list of lengths" in particles.complaint.text()
     type_in(particles.fields.others, "2,5")
-    type_in(particles.fields.hard, "2.2; 2.7 um")
-    type_in(particles.fields.hollow, "80")
-    choose(particles.fields.detector, "Hough transform")
-    choose(particles.fields.median, "3 x 3 pixels")
+    type_in(field(particles, "hard_diameter"), "2.2; 2.7 um")
+    type_in(field(particles, "hollow"), "80")
+    choose(field(particles, "detector"), "Hough transform")
+    choose(field(particles, "median"), "3 x 3 pixels")
     answer(particles, "Use")
     chosen = acqlive.LocateSettings((2, 2.5), hard_diameter=(2.2, 2.7), hollow=0.8, detector="hough", median=3)
     assert run.state.request.settings == chosen
-    assert run.state.request.habits.settings == acqlive.LocateSettings((2, 2.5), hard_diameter=(2.2, 2.7))
+    assert LastRun.of(acqlive.ScanPlan(0, 1, 0.2), chosen, tmp_path).settings == acqlive.LocateSettings(
+        (2, 2.5), hard_diameter=(2.2, 2.7)
+    )
     until(lambda: "hard 2.2 and 2.7 µm" in window.plan.brief.text())
     window.activateWindow()
     until(window.isActiveWindow)

@@ -57,7 +57,7 @@ def _describe(file: Any, path: Path) -> list[Series]:
             sizes_of("".join(shape), tuple(shape.values())),
             _TYPES.get(kind, "float32"),
             metadata,
-            f"scene {index}" * (len(shapes) > 1),
+            f"scene {index}" if len(shapes) > 1 else "",
             names,
         )
         for index, shape in enumerate(shapes)

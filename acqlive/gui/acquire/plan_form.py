@@ -15,23 +15,13 @@ from acqlive.gui.widgets.dialogs import choose_path
 from acqlive.gui.widgets.inputs import Choice, Number, OptionalNumber, button, check_box
 from acqlive.gui.widgets.knob_field import fit_to_knob
 from acqlive.gui.widgets.layout import Label, SidePanel, box, column, form, row
-from acqlive.gui.widgets.settings_form import METHODS, in_brief
+from acqlive.gui.widgets.run_fields import diameter_field, step_field
+from acqlive.gui.widgets.setting_fields import choices_of
+from acqlive.gui.widgets.settings_form import in_brief
+from acqlive_analysis.settings import OPTIONS
 from acqlive_devices import Reading, Role, ScanOrder
 
 ORDERS = {order.replace("-", " ").capitalize(): order for order in ScanOrder}
-
-
-def diameter_field(run: RunControl) -> Number:
-    """That of the first species."""
-
-    def edited(diameter: float) -> None:
-        run.edit_settings(diameter=(diameter, *run.state.request.settings.diameters[1:]))
-
-    return Number("µm", 0.05, 200, 3, 0.1, edited)
-
-
-def step_field(run: RunControl) -> Number:
-    return Number("µm", 0.005, 100, 4, 0.01, lambda step: run.edit(step_um=step))
 
 
 class PlanForm(SidePanel):
@@ -62,7 +52,7 @@ class PlanForm(SidePanel):
         )
 
         self.diameter, self.dark = diameter_field(run), check_box("Dark", lambda dark: run.edit_settings(dark=dark))
-        self.method = Choice(METHODS, lambda method: run.edit_settings(method=method))
+        self.method = Choice(choices_of(OPTIONS["method"]), lambda method: run.edit_settings(method=method))
         self.undistort = check_box("Remove the measured distortion", lambda chosen: run.edit(undistort=chosen))
         self.undistort.setToolTip("From coordinates and ellipsoids. It needs a calibration that fills the field.")
         self.more = button(

@@ -56,7 +56,7 @@ class ProgressPanel(SidePanel):
         running = state.phase.holds_microscope
         if now > self._outlook_due and not running:
             self._outlook_due = now + OUTLOOK_S
-            self._run.consider()
+            self._run.update_outlook()
         self._show_outlook(state.outlook, running)
         self.start.setEnabled(self._microscope.state.activity.free and not running)
         for widget in (self.pause, self.stop):

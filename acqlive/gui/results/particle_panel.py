@@ -55,10 +55,10 @@ class ParticlePanel(SidePanel):
             self.chi2[axis].setData(1e3 * (coordinates - values[axis]), chi2)
             self.probability[axis].setData(1e3 * (coordinates - values[axis]), 100 * probability)
         self.figures.say("Radius", _with_error(values["radius"], values["radius_error"]))
-        hard = values["hard_radius"] > np.nan_to_num(values["radius"])
-        self.figures.say(
-            "Species", f"{values['species']}" + f", hard radius {values['hard_radius']:.3f} µm" * bool(hard)
-        )
+        species = f"{values['species']}"
+        if values["hard_radius"] > np.nan_to_num(values["radius"]):
+            species += f", hard radius {values['hard_radius']:.3f} µm"
+        self.figures.say("Species", species)
         self.figures.say("Reduced χ²", f"{values['chi2']:.2f}" if np.isfinite(values["chi2"]) else NONE)
         self.figures.say(
             "Flags", values["flags"].replace("+", ", ") or "none", theme.MILD if values["flags"] else theme.TEXT
@@ -74,4 +74,5 @@ class ParticlePanel(SidePanel):
 def _with_error(length_um: float, error_um: float) -> str:
     if not math.isfinite(length_um):
         return NONE
-    return f"{length_um:.4f} µm" + f"  ± {nanometres(error_um)}" * math.isfinite(error_um)
+    text = f"{length_um:.4f} µm"
+    return f"{text}  ± {nanometres(error_um)}" if math.isfinite(error_um) else text

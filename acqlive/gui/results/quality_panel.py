@@ -4,7 +4,7 @@ from itertools import cycle
 
 import pyqtgraph as pg
 
-from acqlive.events import StackResult
+from acqlive.files.stack_result import StackResult
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.inputs import Choice
 from acqlive.gui.widgets.layout import Figures, SidePanel, box, column

@@ -130,7 +130,7 @@ class ResultsPage(QWidget):
             idle = "Watching. No stack has arrived yet." if state.watching else idle
             self.summary.say("Loading…" if state.working else idle, theme.DIM)
             return
-        stack, loading = state.review.stack, "  Loading…" * state.working
+        stack, loading = state.review.stack, "  Loading…" if state.working else ""
         if not (result := stack.result):
             self.summary.say(f"Stack {stack.index} has not been analysed.{loading}", theme.DIM)
         elif result.error:
@@ -158,11 +158,15 @@ class ResultsPage(QWidget):
         self.slices.show_look(
             Look(review, state.layer, shares, magnification, state.particle.row if state.particle else None)
         )
-        key = [f"Ellipses: 68.3 % error, magnified {magnification:g} times."] * self.magnification.isEnabled()
+        key = []
+        if self.magnification.isEnabled():
+            key.append(f"Ellipses: 68.3 % error, magnified {magnification:g} times.")
         if state.layer is Layer.RESIDUAL:
             key.append(f"Grey: ±{review.levels(Layer.RESIDUAL)[1]:.3g} levels.")
-        key += ["Cross: rogue or overlapping."] * bool(len(review.doubtful.radii))
-        key += ["Magenta: likely missed."] * bool(len(review.missed.radii))
+        if len(review.doubtful.radii):
+            key.append("Cross: rogue or overlapping.")
+        if len(review.missed.radii):
+            key.append("Magenta: likely missed.")
         self.key.say("" if self.in_3d.isChecked() else " ".join(key))
 
     def _magnification(self, review: Review, state: ResultsState) -> float:

@@ -15,7 +15,8 @@ from acqlive.gui.widgets.analysis_dialog import AnalysisDialog, WatchDialog
 from acqlive.gui.widgets.dialogs import choose_path
 from acqlive.gui.widgets.inputs import button, check_box, with_key
 from acqlive.gui.widgets.layout import Label, column, row
-from acqlive.gui.widgets.settings_form import METHODS, in_brief
+from acqlive.gui.widgets.settings_form import in_brief
+from acqlive_analysis.settings import OPTIONS
 
 STACK_FILES = f"Stacks ({' '.join(f'*{suffix}' for suffix in STACK_READERS)})"
 
@@ -56,22 +57,17 @@ class StackList(QWidget):
         )
         about = state.note if len(state.note) < 160 else f"{state.note[:160]}…"
         if settings := state.settings:
-            method = next(name for name, each in METHODS.items() if each is settings.method)
+            method = OPTIONS["method"].choices[settings.method]
             about = f"{method}, {in_brief(settings)}\n{about}"
         self.about.say(about.strip())
         self.back.setVisible(self._run.state.progress.folder not in (None, state.path))
         self.follow.setChecked(state.following)
         self.watch.setEnabled(not state.analysing)
         self.report.setEnabled(state.settings is not None)
-        text = (
-            "Stop watching"
-            if state.watching
-            else "Stop analysing"
-            if state.analysing
-            else "Analyse again…"
-            if state.settings
-            else "Analyse…"
-        )
+        if state.analysing:
+            text = "Stop watching" if state.watching else "Stop analysing"
+        else:
+            text = "Analyse again…" if state.settings else "Analyse…"
         self.analyse.setText(with_key(text, "Ctrl+R"))
         self.analyse.setEnabled(state.analysing or state.review is not None)
         with QSignalBlocker(self.list):

@@ -11,12 +11,12 @@ from acqlive.control.microscope import MicroscopeControl
 from acqlive.control.microscope_state import Activity
 from acqlive.control.preview import Preview
 from acqlive.control.run import RunControl
-from acqlive.gui.acquire.plan_form import diameter_field, step_field
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.amounts import NONE
 from acqlive.gui.widgets.inputs import check_box
 from acqlive.gui.widgets.layout import AdviceList, Figures, SidePanel, box, column, row
 from acqlive.gui.widgets.plots import plot
+from acqlive.gui.widgets.run_fields import diameter_field, step_field
 from acqlive_analysis.exposure.advice import ENOUGH_RANGE, sampling_advice
 from acqlive_analysis.exposure.histogram import TOLERATED
 from acqlive_analysis.quality.plain import percent

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from PyQt6.QtWidgets import QLineEdit, QWidget
 
-from acqlive.control.analysis_jobs import Voxel
+from acqlive.control.analysis_jobs import VoxelChange
 from acqlive.control.results import ResultsControl
 from acqlive.control.run import RunControl
 from acqlive.gui.widgets import theme
@@ -37,13 +37,12 @@ class _FilesDialog(FormDialog):
         action: str,
         results: ResultsControl,
         before: LocateSettings,
-        voxel: tuple,
         folder: Path | None,
         promise: str,
     ) -> None:
         super().__init__(parent, action)
-        self._results, self.fields = results, SettingsForm(before, lambda: results.suggest(self._voxel()))
-        self.voxel, self.folder = voxel_fields(voxel), QLineEdit(str(folder))
+        self._results, self.fields = results, SettingsForm(before, lambda: results.suggest(self._voxel_change()))
+        self.voxel, self.folder = voxel_fields((None,) * 3), QLineEdit(str(folder))
         browse = button("…", lambda: choose_path(self, "Where to make the new folder", self._browsed))
         self._files = form(
             ("Voxel", row(*(part for pair in self.voxel.items() for part in pair))),
@@ -52,8 +51,8 @@ class _FilesDialog(FormDialog):
         self.fill(column(self.fields, self._files, Label(promise, theme.DIM, wrap=True), spacing=10), action)
         self.setMinimumWidth(WIDTH)
 
-    def _voxel(self) -> Voxel | None:
-        return voxel_from(self.voxel) if any(field.value() for field in self.voxel.values()) else None
+    def _voxel_change(self) -> VoxelChange:
+        return tuple(field.value() for field in self.voxel.values())
 
     def _folder(self) -> Path:
         if not self.folder.text().strip():
@@ -68,14 +67,20 @@ class AnalysisDialog(_FilesDialog):
     def __init__(self, parent: QWidget, results: ResultsControl, default: LocateSettings) -> None:
         state = results.state
         assert state.review
-        promise = f"All {len(state.stacks)} stack(s) are analysed. Earlier results stay as they are."
-        voxel = tuple(state.review.voxel.tolist())
-        super().__init__(parent, "Analyse", results, state.settings or default, voxel, state.next_folder, promise)
+        promise = (
+            f"All {len(state.stacks)} stack(s) are analysed. Where the voxel is left empty, each keeps its own size. "
+            "Earlier results stay as they are."
+        )
+        super().__init__(parent, "Analyse", results, state.settings or default, state.next_folder, promise)
+        self._shown_voxel = state.review.voxel.tolist()
+        for field, size in zip(self.voxel.values(), self._shown_voxel, strict=True):
+            field.setPlaceholderText(f"its own (here {size:.4g} µm)")
 
     def carry_out(self) -> None:
-        settings, voxel = self.fields.value(), voxel_from(self.voxel)
-        settings.windows(np.array(voxel))
-        self._results.analyse(settings, self._folder(), voxel)
+        settings = self.fields.value()
+        change = self._voxel_change()
+        settings.windows(np.array([given or own for given, own in zip(change, self._shown_voxel, strict=True)]))
+        self._results.analyse(settings, self._folder(), change)
 
 
 class WatchDialog(_FilesDialog):
@@ -84,10 +89,11 @@ class WatchDialog(_FilesDialog):
         promise = (
             f"Each stack in {watched.name} is analysed once, when it is complete. An empty voxel is each file's own."
         )
-        super().__init__(parent, "Watch", results, default, (None,) * 3, watched / "acqlive-analysis", promise)
+        super().__init__(parent, "Watch", results, default, watched / "acqlive-analysis", promise)
         self.channel = Choice({"The only one": None} | {str(number): number for number in range(8)})
         self._files.insertRow(1, Label("Channel"), self.channel)
 
     def carry_out(self) -> None:
-        options = WatchOptions(self._voxel(), self.channel.value())
+        voxel = voxel_from(self.voxel) if any(self._voxel_change()) else None
+        options = WatchOptions(voxel, self.channel.value())
         self._results.watch_folder(self._watched, self.fields.value(), self._folder(), options)

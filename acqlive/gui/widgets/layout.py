@@ -19,7 +19,7 @@ from PyQt6.QtWidgets import (
     QWidget,
 )
 
-from acqlive.events import StackResult
+from acqlive.files.stack_result import StackResult
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.amounts import NONE
 from acqlive_analysis.exposure.advice import Advice
@@ -74,7 +74,9 @@ class Verdict(Label):
 
     def judge(self, result: StackResult | None, prefix: str = "") -> None:
         found = result.findings if result else ()
-        text = " ".join(each.text for each in found[:2]) + f" And {len(found) - 2} more." * (len(found) > 2)
+        text = " ".join(each.text for each in found[:2])
+        if len(found) > 2:
+            text += f" And {len(found) - 2} more."
         verdict = result.verdict if result else None
         self.say(f"{prefix}{text or verdict}" if verdict else "", theme.MILD if found else theme.GOOD)
         self.setToolTip("\n".join(each.text for each in found))

@@ -4,39 +4,17 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import replace
 
-import numpy as np
 from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QGridLayout, QWidget
 
 from acqlive.gui.widgets import theme
-from acqlive.gui.widgets.inputs import Choice, Lengths, Number, OptionalNumber, button, check_box
+from acqlive.gui.widgets.inputs import Lengths, Number, button, check_box
 from acqlive.gui.widgets.layout import Label, box, column, form, row
+from acqlive.gui.widgets.setting_fields import field_for
 from acqlive_analysis import Detector, LocateSettings, Method
-from acqlive_analysis.settings import MOST_HOLLOW
+from acqlive_analysis.options import Group
+from acqlive_analysis.settings import OPTIONS
 from acqlive_analysis.suggesting import Suggestion
-
-METHODS = {
-    "Joint fit": Method.JOINT,
-    "SSF refinement": Method.SSF,
-    "Centroid": Method.CENTROID,
-    "Parabolic": Method.PARABOLIC,
-    "Gaussian": Method.GAUSSIAN,
-}
-DETECTORS = {
-    "Automatic": Detector.AUTO,
-    "Local maxima": Detector.MAXIMA,
-    "Wiener deconvolution": Detector.WIENER,
-    "Hough transform": Detector.HOUGH,
-}
-MEDIANS = {"None": 0} | {f"{size} x {size} pixels": size for size in (3, 5, 7)}
-SIZES = {
-    "noise_length": "Noise length",
-    "background": "Background",
-    "separation": "Separation",
-    "extent": "Extent",
-    "lattice": "χ² lattice",
-}
-SHARES = {"threshold": "Local threshold", "global_threshold": "Global threshold"}
 
 
 def in_brief(settings: LocateSettings) -> str:
@@ -57,85 +35,65 @@ def in_brief(settings: LocateSettings) -> str:
 
 
 class SettingsForm(QWidget):
-    """`measure` starts on a suggestion."""
+    """Each setting gets the field that its description asks for. `measure` starts on a suggestion."""
 
     def __init__(self, before: LocateSettings, measure: Callable[[], Future[Suggestion]]) -> None:
         super().__init__()
-        self._before, self._measure = before, measure
-        self.diameter, self.dark = Number("µm", 0.05, 200, 3, 0.1), check_box("Dark", checked=before.dark)
+        self._before = before
+        self._measure = measure
+        # What a suggestion fills in stands beside its button.
+        self.diameter = Number("µm", 0.05, 200, 3, 0.1)
+        self.diameter.display(before.diameters[0])
+        self.others = Lengths("none; or their diameters")
+        self.others.display(before.diameters[1:])
+        self.dark = check_box(OPTIONS["dark"].label, checked=before.dark)
         self.suggest = button("Suggest", self._suggest, tip="Measure the spheres in the selected stack")
-        self.suggestion, self._waiting = Label(wrap=True), QTimer(self)
+        self.suggestion = Label(wrap=True)
+        self._waiting = QTimer(self)
         self._waiting.timeout.connect(self._show_suggestion)
-        self.others, self.hard = Lengths("none; or their diameters"), Lengths("as dyed; or one for each species")
-        self.hollow = OptionalNumber("%", "measured; or its share of the diameter")
-        self.method, self.detector, self.median = Choice(METHODS), Choice(DETECTORS), Choice(MEDIANS)
-        self.sizes = {
-            name: [OptionalNumber("voxels", f"{axis}: automatic", positive=True) for axis in "zyx"] for name in SIZES
+        self.by_name = {
+            name: field
+            for name, option in OPTIONS.items()
+            if name not in ("diameter", "dark") and (field := field_for(option, getattr(before, name)))
         }
-        self.shares = {name: Number("% of peak", 0, 99, 1, 5) for name in SHARES}
         self._lay_out()
-        self._display(before)
 
     def value(self) -> LocateSettings:
         """Raises a `ValueError` that says what is wrong."""
-        method, detector, hollow = self.method.value(), self.detector.value(), self.hollow.value()
-        if hollow is not None and not 0 <= hollow <= 100 * MOST_HOLLOW:
-            raise ValueError(f"The undyed core is from 0 to {100 * MOST_HOLLOW:g} % of the diameter.")
-        paper: dict = {name: share.value() / 100 for name, share in self.shares.items()}
-        for name, fields in self.sizes.items():
-            values = [field.value() for field in fields]
-            if any(values) and not all(values):
-                raise ValueError(f"{SIZES[name]}: give all three of z, y and x, or leave all three empty.")
-            default = getattr(LocateSettings, name)
-            paper[name] = default if values == [default] * 3 or not any(values) else tuple(values)
-        uses_ssf = (method is Method.SSF or detector is Detector.WIENER) and not self.others.value()
+        values = {name: field.value() for name, field in self.by_name.items()}
+        others = self.others.value()
+        # A measured image has no field here, so it is dropped where it would be refused.
+        uses_ssf = (values["method"] is Method.SSF or values["detector"] is Detector.WIENER) and not others
         return replace(
             self._before,
-            diameter=(self.diameter.value(), *self.others.value()),
-            hard_diameter=self.hard.value() or None,
-            hollow=None if hollow is None else hollow / 100,
+            diameter=(self.diameter.value(), *others),
             dark=self.dark.isChecked(),
-            method=method,
-            detector=detector,
-            median=self.median.value(),
-            psf=self._before.psf if method is Method.JOINT else None,
+            psf=self._before.psf if values["method"] is Method.JOINT else None,
             ssf=self._before.ssf if uses_ssf else None,
-            **paper,
+            **values,
         )
 
     def _lay_out(self) -> None:
-        sample = form(
-            ("Dyed diameter", row(self.diameter, self.dark, self.suggest, grow=self.diameter)),
-            ("Other species", self.others),
-            ("Hard diameter", self.hard),
-            ("Undyed core", self.hollow),
-        )
-        methods = form(("Median filter", self.median), ("Detector", self.detector), ("Method", self.method))
+        first = row(self.diameter, self.dark, self.suggest, grow=self.diameter)
+        sample = form((OPTIONS["diameter"].label, first), ("Other species", self.others))
+        forms = {Group.SAMPLE: sample, Group.METHOD: form()}
         grid = QGridLayout()
         grid.setVerticalSpacing(4)
-        lines: dict[str, list] = self.sizes | {name: [share] for name, share in self.shares.items()}  # type: ignore[operator]
-        for line, (name, fields) in enumerate(lines.items()):
-            for place, field in enumerate([Label((SIZES | SHARES)[name]), *fields]):
-                grid.addWidget(field, line, place)
-        upper = row(box("The spheres", sample), box("Find, then refine", methods))
+        for name, field in self.by_name.items():
+            option = OPTIONS[name]
+            for widget in field.widgets:
+                widget.setToolTip(option.help)
+            if option.group in forms:
+                forms[option.group].addRow(Label(option.label), row(*field.widgets))
+            else:
+                line = grid.rowCount()
+                for place, widget in enumerate([Label(option.label), *field.widgets]):
+                    grid.addWidget(widget, line, place)
+        upper = row(*(box(group.value, lines) for group, lines in forms.items()))
         upper.setStretch(0, 5)
         upper.setStretch(1, 4)
         self.suggestion.hide()
-        self.setLayout(column(upper, self.suggestion, box("The paper's parameters, along z, y and x", grid)))
-
-    def _display(self, settings: LocateSettings) -> None:
-        self.diameter.display(settings.diameters[0])
-        self.others.display(settings.diameters[1:])
-        self.hard.display(settings.hard_diameters if settings.hard_diameter else ())
-        self.hollow.display(None if settings.hollow is None else 100 * settings.hollow)
-        for name in ("method", "detector", "median"):
-            getattr(self, name).display(getattr(settings, name))
-        for name, fields in self.sizes.items():
-            if (given := getattr(settings, name)) is not None:
-                for field, size in zip(fields, np.broadcast_to(given, 3), strict=True):
-                    field.display(float(size))
-        for name, share in self.shares.items():
-            share.display(100 * getattr(settings, name))
+        self.setLayout(column(upper, self.suggestion, box(f"{Group.PAPER.value}, along z, y and x", grid)))
 
     def _suggest(self) -> None:
         self.suggestion.show()
