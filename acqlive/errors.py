@@ -15,7 +15,8 @@ class ChoiceError(FileError):
 
     def __init__(self, message: str, kind: str = "", labels: Sequence[str] = ()) -> None:
         super().__init__(message)
-        self.kind, self.labels = kind, tuple(labels)
+        self.kind = kind
+        self.labels = tuple(labels)
 
 
 class StoppedError(AnalysisError):

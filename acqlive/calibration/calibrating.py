@@ -88,7 +88,8 @@ def calibrate(
     if not microscope and (add or not images):
         raise AnalysisError("Give an image of the slide, or a microscope (--config) to take one with.")
     setting = identify(microscope) if microscope else None
-    earlier, notes = _earlier_images(microscope, period) if microscope and add else [], []
+    earlier = _earlier_images(microscope, period) if microscope and add else []
+    notes = []
     given = [
         read_slide(each, channel, series) if isinstance(each, str | os.PathLike) else np.asarray(each)
         for each in images
@@ -214,7 +215,8 @@ def calibrate_axial(
     if (height is None) == (indices is None):
         raise AnalysisError("Give either the height of a gap or step (--gap), or the refractive indices (--indices).")
     setting = identify(microscope) if microscope else None
-    evidence, notes = {}, []
+    evidence = {}
+    notes = []
     if height is None:
         if not (indices and aperture):
             raise AnalysisError("The indices need the objective's numerical aperture too: give it with --na.")
@@ -227,7 +229,8 @@ def calibrate_axial(
                 voxels = _scan(microscope, ScanPlan(shallow, deep, step), cancel)
         else:
             raise AnalysisError("Give a stack through the gap; or --config, --shallow, --deep and --step to scan one.")
-        found, evidence = factor_from_stack(voxels, step, height), {"stack.tif": _tiff(voxels)}
+        found = factor_from_stack(voxels, step, height)
+        evidence = {"stack.tif": _tiff(voxels)}
         found.given["step_um"] = step
     if setting:  # zoom and binning do not change it
         setting.optics = {name: value for name, value in setting.optics.items() if name in ("objective", "scanner")}

@@ -75,16 +75,20 @@ def scale_for(
 ) -> Scale:
     """What is given comes first, then a calibration, then Micro-Manager's pixel size."""
     warnings: list[str] = []
-    now, known = setting_of(microscope), store.saved(warnings.append)
+    now = setting_of(microscope)
+    known = store.saved(warnings.append)
     valid = [record for record in known if holds(record, now)]
     lateral = next((each for each in valid if isinstance(each, PitchCalibration) and each.complete), None)
     hand_to_core(microscope, lateral)
     if pitch is not None:
         if not 0 < pitch < math.inf:
             raise MicroscopeError(f"The pixel pitch must be a positive length in µm, not {pitch:g}.")
-        lateral, pitches, source = None, (float(pitch), float(pitch)), "given"
+        lateral = None
+        pitches = (float(pitch), float(pitch))
+        source = "given"
     elif lateral and lateral.pitch_y_um and lateral.pitch_x_um:
-        pitches, source = (lateral.pitch_y_um, lateral.pitch_x_um), "calibration"
+        pitches = (lateral.pitch_y_um, lateral.pitch_x_um)
+        source = "calibration"
         warnings += difference_note(lateral)
     else:
         why_not = _why_not(known, now)
@@ -93,7 +97,8 @@ def scale_for(
                 "The pixel pitch is unknown: Micro-Manager has no pixel size for the present objective. Measure it "
                 f"with `acqlive calibrate`, or give it in µm with --pitch (in Python, pitch=). {why_not}".rstrip()
             )
-        pitches, source = (now.nominal_pitch_um, now.nominal_pitch_um), "micro-manager"
+        pitches = (now.nominal_pitch_um, now.nominal_pitch_um)
+        source = "micro-manager"
         if why_not:
             warnings.append(f"{why_not} Micro-Manager's pixel size is used.")
 
@@ -132,7 +137,8 @@ def _distortion(record: PitchCalibration | None, now: Setting) -> Distortion:
             "No distortion has been measured for these optics, so none can be removed. Calibrate with a grid that "
             "fills the field, and give no pitch of your own."
         )
-    (x, y, width, height), (left, top, across, down) = now.roi, record.setting.roi
+    x, y, width, height = now.roi
+    left, top, across, down = record.setting.roi
     if x < left or y < top or x + width > left + across or y + height > top + down:
         raise MicroscopeError(
             "The distortion was measured in a smaller field than this one. Calibrate the whole field."

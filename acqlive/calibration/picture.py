@@ -12,7 +12,8 @@ from acqlive_analysis.calibration.pitch import Pitch
 
 def draw(pitch: Pitch, images: Sequence[np.ndarray], title: str) -> bytes:
     """As a PNG."""
-    (height, width), (maps, reach) = images[0].shape, pitch.deviations()
+    height, width = images[0].shape
+    maps, reach = pitch.deviations()
     figure = Figure((7.5 * len(images) + 4.5, 1 + 7.5 * np.clip(height / width, 0.6, 1)), layout="constrained")
     figure.suptitle(title, parse_math=False)
     grid = figure.add_gridspec(2, len(images) + 1, width_ratios=[7.5] * len(images) + [4])

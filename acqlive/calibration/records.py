@@ -170,7 +170,8 @@ class PitchCalibration(_Record):
         """
         figures = {}
         for axis in "xy":
-            pitch, error = getattr(self, f"pitch_{axis}_um"), getattr(self, f"pitch_{axis}_error_um")
+            pitch = getattr(self, f"pitch_{axis}_um")
+            error = getattr(self, f"pitch_{axis}_error_um")
             figures[f"Pitch along {axis}"] = (
                 f"{pitch:#.6g} µm ± {100 * error / pitch:.3f} %" if pitch else "not measurable"
             )

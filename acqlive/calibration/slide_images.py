@@ -43,7 +43,9 @@ def simulated_slide(microscope: "Microscope", target: str, size_um: float) -> It
         yield []
         return
     before = confocal.slide, confocal.slide_size_um, confocal.slide_rotation_deg
-    confocal.slide, confocal.slide_size_um, confocal.slide_rotation_deg = target, size_um, 4.0
+    confocal.slide = target
+    confocal.slide_size_um = size_um
+    confocal.slide_rotation_deg = 4.0
     try:
         yield [f"The simulator put a {target.lower()} of {size_um:g} µm on its stage for this."]
     finally:

@@ -12,7 +12,8 @@ from acqlive.files.home import home
 from acqlive.files.session_folder import unused_name
 from acqlive.files.session_record import first_fault
 
-NAME, RETIRED = "calibration.json", "retired.json"
+NAME = "calibration.json"
+RETIRED = "retired.json"
 Record = TypeVar("Record", bound=Calibration)
 
 

@@ -83,7 +83,8 @@ def demo(
     """Image a colloidal glass on the simulated confocal, and locate its particles."""
     from acqlive.runs import demo
 
-    plan, out = demo.plan(stacks), out or demo.unused_folder()
+    plan = demo.plan(stacks)
+    out = out or demo.unused_folder()
     if not headless:
         if not (obstacle := find_obstacle()):
             from acqlive.gui.app import run_window

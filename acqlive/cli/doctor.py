@@ -141,7 +141,8 @@ def _dask(scheduler: str | None) -> Findings:
     from acqlive.pipeline.cluster_link import connect
 
     with closing(KeptCluster()) as local, connect(scheduler or local.address()) as client:
-        workers, which = len(client.nthreads()), scheduler or "a local cluster"
+        workers = len(client.nthreads())
+        which = scheduler or "a local cluster"
         if not workers:
             yield Health.FAULT, f"{which} has no worker. Start one with `dask worker {scheduler} --nthreads 1`."
             return

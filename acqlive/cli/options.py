@@ -59,7 +59,8 @@ def _parameter(name: str) -> Parameter:
     value_type, metavar = _TYPES[described.kind]
     default = None
     if isinstance(described.default, Enum):
-        value_type, metavar = type(described.default), None
+        value_type = type(described.default)
+        metavar = None
     if described.required or isinstance(described.default, Enum | bool):
         default = described.default
     option = Option(

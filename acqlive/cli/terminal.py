@@ -96,7 +96,8 @@ def _stop_on_signal(session: "Session | Watch") -> Iterator[list[int]]:
 
 def show_session(session: "Session") -> int:
     """Run a session, and return the exit code."""
-    plan, planes = session.plan, len(session.plan.positions_um)
+    plan = session.plan
+    planes = len(session.plan.positions_um)
     height, width = session.microscope.frame_shape
     voxel = " x ".join(f"{size:.6g}" for size in session.scale.voxel_um(plan.step_um))
     say(
@@ -161,7 +162,8 @@ def show_watch(watch: "Watch") -> int:
                 warn(event.text)
             elif event.result:
                 succeeded = _report(event.result, f"stack {event.index} ({event.path.name})")
-                analysed, failed = analysed + succeeded, failed + (not succeeded)
+                analysed = analysed + succeeded
+                failed = failed + (not succeeded)
     say(f"{analysed} stack(s) analysed, in {watch.folder.path}")
     return FAILED if failed else 0
 

@@ -28,7 +28,8 @@ class Stopper:
     """Lets a job be stopped from another thread, even before it has got as far as having anything to stop."""
 
     def __init__(self) -> None:
-        self._lock, self._stopped = threading.Lock(), False
+        self._lock = threading.Lock()
+        self._stopped = False
         self._action: Callable[[], None] | None = None
 
     def arm(self, action: Callable[[], None]) -> None:

@@ -15,7 +15,8 @@ Done = Future[None]
 
 class Control(Generic[State]):
     def __init__(self, state: State, messages: Messages) -> None:
-        self.state, self.messages = state, messages
+        self.state = state
+        self.messages = messages
         self._lock = threading.RLock()
         self._worker = ThreadPoolExecutor(1, f"acqlive-{type(self).__name__}")
         self._closed = False

@@ -29,7 +29,9 @@ from acqlive_devices.role_guessing import properties
 from acqlive_devices.shutter import close_shutter
 
 FOCUS_REACH_UM = 50.0  # to either side of where the focus was found, until the user sets limits
-FRAME_POLL_S, FOCUS_POLL_S, SETTINGS_POLL_S = 0.01, 0.15, 1.0
+FRAME_POLL_S = 0.01
+FOCUS_POLL_S = 0.15
+SETTINGS_POLL_S = 1.0
 
 
 class MicroscopeControl(Control[MicroscopeState]):
@@ -174,7 +176,8 @@ class MicroscopeControl(Control[MicroscopeState]):
 
         def job(microscope: Microscope) -> None:
             self.state.check_move()
-            here, (low, high) = microscope.core.getPosition(), self.state.limits_um
+            here = microscope.core.getPosition()
+            low, high = self.state.limits_um
             wanted = round(here + deeper_um * microscope.focus_direction, 6)
             # The user's own hand may have taken the focus past a limit. From there it only moves back.
             allowed = min(max(wanted, min(low, here)), max(high, here))
@@ -304,7 +307,8 @@ class MicroscopeControl(Control[MicroscopeState]):
             self._turn(Activity.IDLE, Activity.LIVE)
 
     def _stop_stream(self) -> None:
-        stream, self._stream = self._stream, None
+        stream = self._stream
+        self._stream = None
         self._turn(Activity.LIVE, Activity.IDLE)
         if stream:
             stream.close()
@@ -317,7 +321,9 @@ class MicroscopeControl(Control[MicroscopeState]):
     def _unload(self) -> None:
         with self.messages.catching():
             self._stop_stream()
-        microscope, self.microscope, self.preview = self.microscope, None, None
+        microscope = self.microscope
+        self.microscope = None
+        self.preview = None
         with self._lock:
             self.state = MicroscopeState()
         if microscope:
@@ -356,7 +362,8 @@ class MicroscopeControl(Control[MicroscopeState]):
     def _read(self, microscope: Microscope) -> None:
         self._settings_due = time.perf_counter() + SETTINGS_POLL_S
         self._read_focus(microscope)
-        before, readout = self.state.readout, Readout.of(microscope)
+        before = self.state.readout
+        readout = Readout.of(microscope)
         if before and self.state.given_pitch_um and not _same_optics(before, readout):
             self._update(given_pitch_um=None)
             self.messages.warn("The objective, zoom or binning has changed, so the pitch that you gave is dropped.")

@@ -8,7 +8,8 @@ from acqlive_analysis.exposure.advice import Advice, level_advice
 from acqlive_analysis.exposure.histogram import Histogram
 from acqlive_analysis.exposure.snr import snr
 
-FLOOR, SATURATED = 0, 255
+FLOOR = 0
+SATURATED = 255
 """The two shades that stand for clipped pixels. The greys lie between them."""
 
 
@@ -34,5 +35,6 @@ class Preview:
         histogram = self.histogram
         grey = (np.arange(len(histogram.counts)) / histogram.top - black) / max(white - black, 1e-9)
         table = (1.5 + 253 * grey.clip(0, 1)).astype(np.uint8)
-        table[0], table[histogram.ceiling :] = FLOOR, SATURATED
+        table[0] = FLOOR
+        table[histogram.ceiling :] = SATURATED
         return table.take(self.frame)

@@ -69,7 +69,8 @@ def outlook(request: Request, microscope: MicroscopeState) -> Outlook:
         plan = request.plan(microscope)
     except USER_ERRORS as error:
         return Outlook(refusal=str(error))
-    readout, warnings = microscope.readout, []
+    readout = microscope.readout
+    warnings = []
     assert readout
     estimate = Estimate.of(plan, max(microscope.frame_s or 0, readout.exposure_ms / 1000), readout.frame_bytes)
     try:

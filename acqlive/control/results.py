@@ -82,12 +82,15 @@ class ResultsState:
 class ResultsControl(Control[ResultsState]):
     def __init__(self, messages: Messages, scheduler: Scheduler) -> None:
         super().__init__(ResultsState(), messages)
-        self._scheduler, self._libraries = scheduler, ThreadpoolController()
-        self._watched, self._wanted_layer = True, Layer.RAW
+        self._scheduler = scheduler
+        self._libraries = ThreadpoolController()
+        self._watched = True
+        self._wanted_layer = Layer.RAW
         self._wanted_row: int | None = None
         self._failed: SavedStack | None = None
         self._analysis_thread: threading.Thread | None = None
-        self._stopper, self._wanted_solid = Stopper(), object()
+        self._stopper = Stopper()
+        self._wanted_solid = object()
 
     def open(
         self, path: Path, channel: int | None = None, series: int | None = None, voxel: Voxel | None = None
@@ -242,10 +245,8 @@ class ResultsControl(Control[ResultsState]):
 
     def _replace(self, state: ResultsState) -> None:
         with self._lock:
-            self.state, self._failed = (
-                replace(state, analysing=self.state.analysing, watching=self.state.watching),
-                None,
-            )
+            self.state = replace(state, analysing=self.state.analysing, watching=self.state.watching)
+            self._failed = None
         self._submit(self._load_wanted)
 
     @staticmethod
@@ -258,7 +259,8 @@ class ResultsControl(Control[ResultsState]):
         stack = self._selected(state)
         if not self._watched or stack is None or stack is self._failed:
             return
-        review, layer = state.review if state.review and state.review.stack is stack else None, self._wanted_layer
+        review = state.review if state.review and state.review.stack is stack else None
+        layer = self._wanted_layer
         if review and layer is state.layer:
             return
         with self._working():
@@ -280,7 +282,8 @@ class ResultsControl(Control[ResultsState]):
             self._update(working=False)
 
     def _publish(self, state: ResultsState, review: Review, layer: Layer) -> None:
-        self._failed, shown = None, Layer.RAW
+        self._failed = None
+        shown = Layer.RAW
         if layer is not Layer.RAW and review.has_model:
             with self.messages.catching():
                 review.load_model()
@@ -306,7 +309,8 @@ class ResultsControl(Control[ResultsState]):
             self._analysis_thread.start()
 
     def _follow(self, job: Job) -> None:
-        folder, analysed = Path(), 0
+        folder = Path()
+        analysed = 0
         with self.messages.catching():
             for event in job:
                 if isinstance(event, SavedSession):

@@ -94,7 +94,9 @@ class RunControl(Control[RunState]):
         request: Request,
     ) -> None:
         super().__init__(RunState(request), messages)
-        self._microscope, self.results, self._scheduler = microscope, results, scheduler
+        self._microscope = microscope
+        self.results = results
+        self._scheduler = scheduler
         self._session: Session | None = None
         self._followers: dict[Session, threading.Thread] = {}
         self._updating_outlook = finished()
@@ -138,8 +140,10 @@ class RunControl(Control[RunState]):
     def start(self, remembered: bool = True) -> Done:
         """Ends with the scan. If it is `remembered`, the next window offers its choices again."""
         with self._lock, self.messages.catching():
-            request, microscope = self.state.request, self._microscope.state
-            plan, before = request.plan(microscope), self.state.phase
+            request = self.state.request
+            microscope = self._microscope.state
+            plan = request.plan(microscope)
+            before = self.state.phase
             if microscope.activity.free:
                 self._session = None
                 self._update(phase=Phase.SCANNING)
@@ -224,7 +228,8 @@ class RunControl(Control[RunState]):
             self.edit(folder=str(unused_name(folder)))
 
     def _follow(self, session: Session) -> None:
-        folder, progress = session.folder.path, Progress(session.plan, session.folder.path)
+        folder = session.folder.path
+        progress = Progress(session.plan, session.folder.path)
         with self.messages.catching():
             for event in session.events():
                 progress = progress.after(event)

@@ -26,7 +26,8 @@ class Workbench:
         except FileError as error:
             preferences = Preferences()
             self.messages.warn(str(error))
-        self.recent_configs, request = preferences.recent_configs, Request.like(preferences.last_run)
+        self.recent_configs = preferences.recent_configs
+        request = Request.like(preferences.last_run)
         self._cluster = KeptCluster()
         self.microscope = MicroscopeControl(self.messages)
         self.calibration = CalibrationControl(self.messages, self.microscope)

@@ -13,7 +13,8 @@ def file_info(path: str | Path) -> dict[str, Any]:
 
 
 def _describe(index: int, part: Part) -> dict[str, Any]:
-    metadata, (planes, *_) = part.whole.metadata, part.shape_zyx
+    metadata = part.whole.metadata
+    planes, *_ = part.shape_zyx
     return {
         "index": index,
         "name": part.label,

@@ -26,7 +26,8 @@ class Journal:
     """It never raises: a scan goes on without it."""
 
     def __init__(self, path: Path, plan: ScanPlan, scale: VoxelScale, bit_depth: int) -> None:
-        self.path, self._failed = path, False
+        self.path = path
+        self._failed = False
         self._file: IO[bytes] | None = None
         distortion = scale.distortion.record() if scale.distortion else None
         self._head = {"plan": asdict(plan) | {"ramp": None}, "bit_depth": bit_depth, "distortion": distortion}
@@ -68,7 +69,8 @@ def read_journal(path: Path) -> tuple[ScannedStack, ScanPlan, VoxelScale, int] |
             if not (line := file.readline()).endswith(b"\n"):
                 return None
             head = json.loads(line)
-            plan, dtype = ScanPlan(**head["plan"]), np.dtype(head["dtype"])
+            plan = ScanPlan(**head["plan"])
+            dtype = np.dtype(head["dtype"])
             planes: dict[int, tuple[float, np.ndarray]] = {}
             while len(record := file.read(_RECORD.size)) == _RECORD.size:
                 row, time_s, checksum = _RECORD.unpack(record)

@@ -54,7 +54,8 @@ class Part:
 
     @property
     def channels(self) -> list[str]:
-        names, count = self.whole.channel_names, self.sizes.get("C", self.sizes.get("S", 1))
+        names = self.whole.channel_names
+        count = self.sizes.get("C", self.sizes.get("S", 1))
         if len(names) == count:
             return list(names)
         is_colour = "S" in self.sizes and "C" not in self.sizes and count <= 4
@@ -254,7 +255,8 @@ class StackFile:
 
 
 def list_parts(path: str | os.PathLike[str]) -> list[Part]:
-    path, parts = Path(path), []
+    path = Path(path)
+    parts = []
     with _reading(path) as reader:
         for array, whole in enumerate(reader.describe(path)):
             places = {axis: size for axis, size in whole.sizes if axis in _POSITIONS}

@@ -25,7 +25,8 @@ def prepare(app: QApplication) -> None:
     gc.collect()
     gc.freeze()  # and what has been imported is not worth searching again
     gc.disable()
-    collector, turns = QTimer(app), count(1)
+    collector = QTimer(app)
+    turns = count(1)
     collector.timeout.connect(lambda: gc.collect(1 if next(turns) % 40 else 2))
     collector.start(250)
 

@@ -33,7 +33,8 @@ from acqlive.results.review import Layer
 from acqlive_analysis.exposure.advice import Concern
 from acqlive_devices import ScanPlan
 
-TICK_MS, FORM_TICKS = 16, 4  # images follow every tick, and forms every few
+TICK_MS = 16  # images follow every tick
+FORM_TICKS = 4  # and forms only one in so many
 
 
 class Step(IntEnum):
@@ -45,18 +46,28 @@ class Step(IntEnum):
 class MainWindow(QMainWindow):
     def __init__(self, workbench: Workbench) -> None:
         super().__init__()
-        self.workbench, microscope, run = workbench, workbench.microscope, workbench.run
-        self._ticks, self._direction_asked, self._to_results = 0, False, False
+        self.workbench = workbench
+        microscope = workbench.microscope
+        run = workbench.run
+        self._ticks = 0
+        self._direction_asked = False
+        self._to_results = False
         self._closer: threading.Thread | None = None
-        self._closed, self._told = False, 0
-        self.live_view, self.focus = LiveView(microscope), FocusStrip(microscope)
+        self._closed = False
+        self._told = 0
+        self.live_view = LiveView(microscope)
+        self.focus = FocusStrip(microscope)
         self.devices = DevicePanel(microscope, self.live_view, workbench.recent_configs, self.calibrate)
         self.calibration = CalibrationSteps(workbench, partial(self._enter, Step.SET_UP))
         self.calibration_result = CalibrationResult(microscope, workbench.calibration)
         self._calibrating = False
-        self.histogram, self.plan = HistogramPanel(microscope, run), PlanForm(microscope, run)
-        self.progress, self.results = ProgressPanel(microscope, run), ResultsPage(workbench.results, run)
-        self.messages, self.status, self.shutter = MessageBar(workbench.messages), Label(colour=theme.DIM), Label()
+        self.histogram = HistogramPanel(microscope, run)
+        self.plan = PlanForm(microscope, run)
+        self.progress = ProgressPanel(microscope, run)
+        self.results = ResultsPage(workbench.results, run)
+        self.messages = MessageBar(workbench.messages)
+        self.status = Label(colour=theme.DIM)
+        self.shutter = Label()
         self.steps = QTabBar()
         self._lay_out()
         self._bind_keys()
@@ -127,7 +138,9 @@ class MainWindow(QMainWindow):
         for name in ("1  Set up", "2  Acquire", "3  Results"):
             self.steps.addTab(name)
         self.steps.currentChanged.connect(lambda index: self._enter(Step(index)))
-        self._left, self._right, self._pages = QStackedWidget(), QStackedWidget(), QStackedWidget()
+        self._left = QStackedWidget()
+        self._right = QStackedWidget()
+        self._pages = QStackedWidget()
         letter = self.fontMetrics().horizontalAdvance("0")
         for side, panels, width in (
             (self._left, (self.devices, self.plan, self.calibration), 40),
@@ -151,7 +164,8 @@ class MainWindow(QMainWindow):
         self.resize(min(room.width() - 8, 1600), min(room.height() - 40, 900))
 
     def _bind_keys(self) -> None:
-        results, slices = self.results, self.results.slices
+        results = self.results
+        slices = self.results.slices
         anywhere: dict[str, Callable[[], object]] = {
             **{f"Ctrl+{step + 1}": partial(self.go_to, step) for step in Step},
             "Esc": self.light_off,
@@ -237,7 +251,8 @@ class MainWindow(QMainWindow):
             self.go_to(Step.RESULTS)
 
     def _show_status(self) -> None:
-        state, run = self.workbench.microscope.state, self.workbench.run.state
+        state = self.workbench.microscope.state
+        run = self.workbench.run.state
         if not state.readout:
             self.shutter.say("No microscope", theme.DIM)
         elif not state.readout.has_shutter:

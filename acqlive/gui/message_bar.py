@@ -17,12 +17,16 @@ _PREFIX = {Concern.NONE: "", Concern.MILD: "Warning: ", Concern.SERIOUS: "Error:
 class MessageBar(QWidget):
     def __init__(self, messages: Messages) -> None:
         super().__init__()
-        self._messages, self._seen, self._unread = messages, 0, 0
+        self._messages = messages
+        self._seen = 0
+        self._unread = 0
         self._errors: list[Message] = []
-        self.error, self.news = Label(colour=theme.SERIOUS, wrap=True), Label(wrap=True)
+        self.error = Label(colour=theme.SERIOUS, wrap=True)
+        self.news = Label(wrap=True)
         for label in (self.error, self.news):
             label.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
-        self.dismiss, self.log = button("Dismiss", self._dismiss), button("Messages…", self._show_all)
+        self.dismiss = button("Dismiss", self._dismiss)
+        self.log = button("Messages…", self._show_all)
         self.setLayout(
             column(row(self.error, self.dismiss, grow=self.error), row(self.news, self.log, grow=self.news), spacing=2)
         )
@@ -58,7 +62,8 @@ class MessageBar(QWidget):
 
     def _show_all(self) -> None:
         self._count_unread(0)
-        dialog, text = QDialog(self), QPlainTextEdit()
+        dialog = QDialog(self)
+        text = QPlainTextEdit()
         dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
         dialog.setWindowTitle("Messages")
         text.setReadOnly(True)

@@ -22,7 +22,8 @@ REST_S = 20  # after a failure to connect, so that a backlog does not wait out t
 class Link:
     def __init__(self, scheduler: Scheduler, settings: LocateSettings) -> None:
         self._own = KeptCluster() if not scheduler else None
-        self._where, self._settings = scheduler or self._own, settings
+        self._where = scheduler or self._own
+        self._settings = settings
         self._lock = threading.Lock()
         self._client: Client | None = None
         self._refusal: tuple[float, AnalysisError] | None = None
@@ -77,7 +78,9 @@ class Link:
             self._own.close()
 
     def _drop(self) -> None:
-        client, self._client, self.warming_up = self._client, None, None
+        client = self._client
+        self._client = None
+        self.warming_up = None
         if client:
             with suppress(Exception):
                 client.close(timeout=3)

@@ -128,7 +128,8 @@ class ClusterWorkers:
             return self._result(client, self._submit(client, analyse_whole, task, blocks[0]), time_limit)
         # A few at a time, and their tables fetched at once: neither voxels nor tables may pile up on a worker.
         running: deque[Future] = deque()
-        fits, ahead = [], self._link.slots()
+        fits = []
+        ahead = self._link.slots()
         for block in blocks:
             running.append(self._submit(client, fit_block, task, block))
             if len(running) >= ahead:
@@ -152,7 +153,8 @@ class ClusterWorkers:
             future.release()
 
     def _wait(self, client: Client, future: Future, time_limit: float) -> None:
-        deadline, done = time.monotonic() + time_limit, Event()
+        deadline = time.monotonic() + time_limit
+        done = Event()
         future.add_done_callback(lambda _: done.set())
         while not (future.done() or done.wait(POLL_S)):
             if self.abandon.is_set():

@@ -82,7 +82,8 @@ class KeptCluster:
     """A local cluster that serves one run after another. It starts when first needed, and again if it has died."""
 
     def __init__(self) -> None:
-        self._lock, self._running = threading.Lock(), ExitStack()
+        self._lock = threading.Lock()
+        self._running = ExitStack()
         self._address: str | None = None
         self._leader = 0
 

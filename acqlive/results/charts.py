@@ -41,7 +41,8 @@ class Chart:
 
 
 def _curve(name: str, x: Numbers, y: Numbers, unit: float = 1, style: Style = Style.MARKED_LINE) -> Curve | None:
-    across, up = np.array(x, float), unit * np.array(y, float)
+    across = np.array(x, float)
+    up = unit * np.array(y, float)
     known = np.isfinite(across) & np.isfinite(up)
     return Curve(name, across[known], up[known], style) if known.any() else None
 
@@ -55,7 +56,9 @@ def _steps(edges: ArrayLike, heights: ArrayLike) -> tuple[np.ndarray, np.ndarray
 
 
 def stack_charts(quality: Quality, table: pd.DataFrame) -> list[Chart]:
-    depth, local, z = quality.depth, quality.local_volume, np.array(quality.depth.z_um, float)
+    depth = quality.depth
+    local = quality.local_volume
+    z = np.array(quality.depth.z_um, float)
     correlations = {"all": quality.pair_correlation, "best half by χ²": quality.best_pair_correlation}
     partials = [
         _curve(name, each.r_um, each.g, 1, Style.LINE) if each else None
@@ -137,7 +140,8 @@ def _sizes(table: pd.DataFrame, species: int) -> Iterator[Curve | None]:
 
 def series_charts(results: Sequence[StackResult]) -> list[Chart]:
     timed = all(result.time_s is not None for result in results)
-    when, label = [result.time_s if timed else result.index for result in results], "Time (s)" if timed else "Stack"
+    when = [result.time_s if timed else result.index for result in results]
+    label = "Time (s)" if timed else "Stack"
     style = Style.MARKED_LINE if len(results) <= 60 else Style.LINE
 
     def curve(name: str, value: Callable[[StackResult], float | None], unit: float = 1) -> Curve | None:

@@ -33,7 +33,9 @@ def _saved(figure: Figure, kind: str = "png") -> str:
 
 def draw_chart(charts: Sequence[tuple[str, Chart]]) -> str:
     """One chart, or the same of several sessions by their letters: then each has a colour, and its curves dashes."""
-    figure, first, several = Figure((3.3, 2.7), layout="constrained"), charts[0][1], len(charts) > 1
+    figure = Figure((3.3, 2.7), layout="constrained")
+    first = charts[0][1]
+    several = len(charts) > 1
     axes = figure.add_subplot(xlabel=first.x_label, ylabel=first.y_label)
     axes.set_title(first.title, loc="left", fontsize=10, fontweight="bold")
     axes.spines[["top", "right"]].set_visible(False)
@@ -72,13 +74,15 @@ def draw_chart(charts: Sequence[tuple[str, Chart]]) -> str:
 def draw_slices(review: Review) -> str:
     """The middle of the middle xy and xz planes, with the spheres' outlines and the markers of doubt."""
     assert review.settings
-    size, middle = review.size_um, np.array(review.raw.shape) // 2
+    size = review.size_um
+    middle = np.array(review.raw.shape) // 2
     half = np.minimum(size, WIDEST * min(review.settings.diameters)) / 2
     half[0] = size[0] / 2
     figure = Figure((6, float(np.clip(0.8 + 5.3 * (half[0] + half[1]) / half[2], 3, 11))), layout="constrained")
     views = figure.subplots(2, height_ratios=[half[1], half[0]], sharex=True)
     for axes, normal, down in zip(views, (0, 1), (1, 0), strict=True):
-        voxel, plane = review.voxel, middle[normal] * review.voxel[normal]
+        voxel = review.voxel
+        plane = middle[normal] * review.voxel[normal]
         extent = (-voxel[2] / 2, size[2] + voxel[2] / 2, size[down] + voxel[down] / 2, -voxel[down] / 2)
         low, high = review.levels(Layer.RAW)
         axes.imshow(review.slice(Layer.RAW, normal, middle[normal]), "gray", vmin=low, vmax=high, extent=extent)

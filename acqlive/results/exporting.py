@@ -165,7 +165,9 @@ def _csv(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
 
 
 def _parquet(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
-    arrow, parquet, writer = _extra("pyarrow"), _extra("pyarrow.parquet"), None
+    arrow = _extra("pyarrow")
+    parquet = _extra("pyarrow.parquet")
+    writer = None
     for snapshot in snapshots:
         kinds = {"frame": arrow.int64(), "species": arrow.int64(), "flags": arrow.string()}  # an empty table shows none
         schema = arrow.schema([(name, kinds.get(name, arrow.float64())) for name in map(str, snapshot.table)])
@@ -192,14 +194,19 @@ def _gsd(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
     with tempfile.TemporaryDirectory() as scratch:  # its library writes only to a name, and only to a plain one
         with hoomd.open(Path(scratch) / "particles.gsd", "w") as trajectory:
             for snapshot in snapshots:
-                hoomd_frame, centred = hoomd.Frame(), snapshot.centres - snapshot.size / 2
+                hoomd_frame = hoomd.Frame()
+                centred = snapshot.centres - snapshot.size / 2
                 # The box has to hold every centre, also that of a sphere that a face cuts.
                 box = np.maximum(snapshot.size, 2.001 * np.abs(centred).max(axis=0, initial=0))
-                hoomd_frame.configuration.step, hoomd_frame.configuration.box = snapshot.index, [*box, 0, 0, 0]
+                hoomd_frame.configuration.step = snapshot.index
+                hoomd_frame.configuration.box = [*box, 0, 0, 0]
                 particles = hoomd_frame.particles
-                particles.N, particles.types, particles.position = len(centred), snapshot.types, centred
+                particles.N = len(centred)
+                particles.types = snapshot.types
+                particles.position = centred
                 particles.typeid = snapshot.table["species"].to_numpy()
-                particles.diameter, particles.orientation = 2 * snapshot.radii, np.roll(snapshot.quaternions, 1, axis=1)
+                particles.diameter = 2 * snapshot.radii
+                particles.orientation = np.roll(snapshot.quaternions, 1, axis=1)
                 hoomd_frame.log["origin_um"] = snapshot.size / 2
                 hoomd_frame.log["time_s"] = np.array([np.nan if snapshot.time_s is None else snapshot.time_s])
                 hoomd_frame.log["particles/error_semi_axes_um"] = snapshot.semi_axes

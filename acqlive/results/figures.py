@@ -11,7 +11,8 @@ UNKNOWN = "–"
 
 
 def _errors(result: StackResult) -> str | None:
-    xy, z = result.error_xy_um, result.error_z_um
+    xy = result.error_xy_um
+    z = result.error_z_um
     return f"{1e3 * xy:.1f} nm in x, y; {1e3 * z:.1f} nm in z" if xy and z else None
 
 
@@ -73,7 +74,8 @@ def quality_figures(result: StackResult | None) -> dict[str, str]:
 
 def headline(result: StackResult) -> str:
     """The count, the errors and the volume fraction, in a few words."""
-    text, quality = f"{result.particles} particles", result.quality
+    text = f"{result.particles} particles"
+    quality = result.quality
     if result.error_xy_um is not None and result.error_z_um is not None:
         text += f", median error {1e3 * result.error_xy_um:.1f} nm in x and y, {1e3 * result.error_z_um:.1f} nm in z"
     if result.volume_fraction:

@@ -55,15 +55,19 @@ class Review:
 
     def __init__(self, stack: SavedStack, settings: LocateSettings | None) -> None:
         file = stack.open()
-        self.stack, self.settings, self.warning = stack, settings, file.warning
-        self.voxel, self.raw = file.voxel_um(), file.read(stack.time_point)
+        self.stack = stack
+        self.settings = settings
+        self.warning = file.warning
+        self.voxel = file.voxel_um()
+        self.raw = file.read(stack.time_point)
         self.table = self._read_table()
         self._in_image = file.distortion.restore(self.table, self.voxel) if file.distortion else self.table
         diameter = settings.diameter if settings else 0
         self.spheres = Spheres.of(self._in_image, diameter)
         sample = self.raw[:, :: 1 + self.raw.size // 300_000]
         low, high = np.nanquantile(sample.astype(np.float32), [0.001, 0.9995])
-        self._levels, self._residual_reach = (float(low), float(high if high > low else low + 1)), 1.0
+        self._levels = (float(low), float(high if high > low else low + 1))
+        self._residual_reach = 1.0
         self._model: np.ndarray | None = None
         self.quality = stack.result.quality if stack.result else None
         hard = Spheres.of(self._in_image, diameter, hard=True)
@@ -90,7 +94,8 @@ class Review:
                 raise FileError(f"Cannot read {path}: {error.strerror}. Analyse the stack again.") from error
             if model.fields.shape != self.raw.shape:
                 raise FileError(f"{path} is the model of another stack. Analyse this one again.")
-            image, every = model.image(), 1 + self.raw.size // 300_000
+            image = model.image()
+            every = 1 + self.raw.size // 300_000
             self._residual_reach = 4 * float(np.std(self.raw[:, ::every] - image[:, ::every])) or 1.0
             self._model = image
 

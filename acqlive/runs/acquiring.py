@@ -109,7 +109,8 @@ def acquire(
     >>> table = results[0].table
     """
     plan = ScanPlan(shallow, deep, step, stacks, interval, order, one_ramp(ramp_laser, ramp_gain, ramp))  # type: ignore[arg-type]
-    chosen, results = settings_from(diameter=diameter, **settings), []
+    chosen = settings_from(diameter=diameter, **settings)
+    results = []
     with ExitStack() as stack:
         microscope = config if isinstance(config, Microscope) else stack.enter_context(open_microscope(config))
         microscope.stated_objective = objective or microscope.stated_objective

@@ -31,7 +31,8 @@ class Arrivals:
 
     def look(self) -> Iterator[Arrival]:
         """Oldest first. Hidden names, which writers use for their temporary files, are passed over."""
-        now, stamps = time.monotonic(), {}
+        now = time.monotonic()
+        stamps = {}
         for path in self._folder.iterdir():
             with suppress(OSError):  # it has just been renamed or removed
                 if not path.name.startswith((".", "~")) and (files := _files_of(path)):
@@ -60,7 +61,8 @@ def being_written(paths: list[Path]) -> set[Path]:
     """Those that a program on this computer holds open for writing. One on another computer cannot be seen."""
     if os.name == "nt":  # where a writer's lock refuses a second one
         return {path for path in paths if path.is_file() and os.access(path, os.W_OK) and not _opens_to_write(path)}
-    wanted, held = {str(path.resolve()): path for path in paths}, set()
+    wanted = {str(path.resolve()): path for path in paths}
+    held = set()
     for process in psutil.process_iter():
         with suppress(psutil.Error, OSError):
             for file in process.open_files():

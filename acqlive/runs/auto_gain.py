@@ -91,7 +91,9 @@ def set_gain_and_offset(
     if at is not None:
         microscope.move_focus(at)
     trials: list[Trial] = []
-    setting, kept, seen = start, None, False
+    setting = start
+    kept = None
+    seen = False
     try:
         while len(trials) < MOST_FRAMES and setting not in [(trial.gain, trial.offset) for trial in trials]:
             if trials:
@@ -162,7 +164,8 @@ def _refusal(trials: list[Trial], seen: bool, cancel: Event | None) -> str | Non
 
 
 def _verdict(trial: Trial, gain: Reading, offset: Reading, offsets: Limits) -> str:
-    histogram, movable = trial.histogram, offsets[0] < offsets[1]
+    histogram = trial.histogram
+    movable = offsets[0] < offsets[1]
     text = f"Gain {gain.amount(trial.gain)}"
     if movable:
         text += f" and offset {offset.amount(trial.offset)}"

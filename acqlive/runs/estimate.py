@@ -24,7 +24,8 @@ class Estimate:
     @classmethod
     def of(cls, plan: ScanPlan, frame_s: float, frame_bytes: int) -> "Estimate":
         planes = len(plan.positions_um)
-        stack_s, stack_bytes = planes * frame_s, planes * frame_bytes
+        stack_s = planes * frame_s
+        stack_bytes = planes * frame_bytes
         total_s = (plan.stacks - 1) * max(plan.interval_s, stack_s) + stack_s
         overruns = plan.stacks > 1 and 0 < plan.interval_s < stack_s
         return cls(planes, stack_s, total_s, stack_bytes, plan.stacks * stack_bytes, overruns)

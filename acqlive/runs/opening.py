@@ -51,7 +51,8 @@ def open_microscope(config: Config, warn: Callable[[str], object] = warnings.war
         except MicroscopeError as error:
             microscope.knobs.assign(role, None)  # the guess may be the very one that the user turned down
             warn(str(error))
-    microscope.stated_bit_depth, microscope.stated_focus_direction = profile.bit_depth, profile.focus_direction
+    microscope.stated_bit_depth = profile.bit_depth
+    microscope.stated_focus_direction = profile.focus_direction
     with suppress(MicroscopeError):  # whoever needs the devices or the pitch will say what is lacking
         microscope.check_devices()
         scale_for(microscope)

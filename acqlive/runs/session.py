@@ -98,14 +98,21 @@ class Session:
         axial_factor: float | None = None,
         undistort: bool = False,
     ) -> None:
-        self.microscope, self.plan, self.settings, self.folder = microscope, plan, settings, SessionFolder(out)
-        self._scheduler, self._auto_gain, self._note = scheduler, auto_gain, note
+        self.microscope = microscope
+        self.plan = plan
+        self.settings = settings
+        self.folder = SessionFolder(out)
+        self._scheduler = scheduler
+        self._auto_gain = auto_gain
+        self._note = note
         self.gain_and_offset: GainAndOffset | None = None
         self.newest_plane: np.ndarray | None = None
         self.scan_ended = threading.Event()
         """Set once the microscope is free again, which may be long before the analysis ends."""
         self._events: SimpleQueue[Event] = SimpleQueue()
-        self._cancel, self._pause, self._ended = threading.Event(), threading.Event(), threading.Event()
+        self._cancel = threading.Event()
+        self._pause = threading.Event()
+        self._ended = threading.Event()
         self._abandon = threading.Event()
         self._saved: SimpleQueue[tuple[int, dict[str, float]]] = SimpleQueue()
         """The whole stacks, with their timings, on their way from the scan to the analysis."""
@@ -162,13 +169,15 @@ class Session:
                 "devices": self.microscope.describe(),
                 "calibration": self.scale.record(),
             }
-            self._started, origin = time.time(), time.perf_counter()
+            self._started = time.time()
+            origin = time.perf_counter()
             self.folder.create(self._started, self.settings, **record)
         except BaseException:
             workers.close()
             self.folder.close()
             raise
-        early, self._unlogged = self._unlogged or [], None
+        early = self._unlogged or []
+        self._unlogged = None
         for text in early:
             self.folder.log(text)
         self._running = True
@@ -244,12 +253,14 @@ class Session:
             pass
 
     def _raise_fault(self) -> None:
-        fault, self._fault = self._fault, None
+        fault = self._fault
+        self._fault = None
         if fault:
             raise fault
 
     def _check_room(self) -> None:
-        existing, planes = nearest_existing(self.folder.path), len(self.plan.positions_um)
+        existing = nearest_existing(self.folder.path)
+        planes = len(self.plan.positions_um)
         check_size((planes, *self.microscope.frame_shape))
         if 2 * self._stack_bytes > (memory := psutil.virtual_memory().total):
             raise MicroscopeError(
@@ -265,7 +276,8 @@ class Session:
             )
 
     def _scan(self, origin: float) -> None:
-        positions, counter = self.plan.positions_um, count()
+        positions = self.plan.positions_um
+        counter = count()
         journals: dict[int, Journal] = {}
         any_to_analyse = False
 
@@ -289,7 +301,8 @@ class Session:
                     self.folder.log(f"Stack {index}: saved, with {len(stack.planes)} of {stack.planned} planes.")
                     self._review(index, stack)
                 if stack.complete:
-                    first, last = self._started + stack.times_s.min(), self._started + stack.times_s.max()
+                    first = self._started + stack.times_s.min()
+                    last = self._started + stack.times_s.max()
                     self._saved.put((index, {"first_plane": first, "last_plane": last, "saved": time.time()}))
                     any_to_analyse = True
                 if stack.fault:

@@ -60,10 +60,13 @@ class Watch:
         options: WatchOptions = WatchOptions(),
         scheduler: Scheduler = None,
     ) -> None:
-        self.watched, self.settings = Path(watched).expanduser().absolute(), settings
+        self.watched = Path(watched).expanduser().absolute()
+        self.settings = settings
         self.folder = SessionFolder(out or self.watched / "acqlive-analysis")
-        self._options, self._scheduler = options, scheduler
-        self._stop, self._abandon = threading.Event(), threading.Event()
+        self._options = options
+        self._scheduler = scheduler
+        self._stop = threading.Event()
+        self._abandon = threading.Event()
         if not self.watched.is_dir():
             raise FileError(f"There is no folder {self.watched} to watch. Make it, or choose another.")
         voxel = None if options.voxel is None else per_axis("voxel size", options.voxel)
@@ -81,7 +84,8 @@ class Watch:
         self._next = max((int(number) + 1 for number in numbers if number.isdecimal()), default=0)
         self._waiting: dict[int, SavedStack] = {}
         self._dealt_with: dict[Path, tuple[int, ...]] = {}
-        self._usual_planes, self._told = 0, set[str]()
+        self._usual_planes = 0
+        self._told = set[str]()
 
     def stop(self, abandon_analysis: bool = False) -> None:
         """From any thread. What has been handed to the cluster is finished, unless it is abandoned."""
@@ -162,7 +166,8 @@ class Watch:
             if not files or (planes < self._usual_planes and may_yet_change):
                 unsettled.append(arrival)
                 continue
-            self._dealt_with[arrival.path], self._usual_planes = arrival.stamp, planes
+            self._dealt_with[arrival.path] = arrival.stamp
+            self._usual_planes = planes
             for file in files:
                 yield from self._new_time_points(arrival, file)
 

@@ -15,7 +15,8 @@ from acqlive_analysis.settings import Diameters
 from acqlive_analysis.table import positions
 
 MOST_VOXELS = 64_000_000  # in one fit, which then takes about 1.5 GB
-LONGEST_SIDE, LARGEST = 16_384, 2**33  # of a stack, in voxels
+LONGEST_SIDE = 16_384  # of a stack, in voxels
+LARGEST = 2**33  # voxels in all
 OVERLAP = np.array([3.0, 2.0, 2.0])  # diameters to each side of a seam, beyond which a face no longer disturbs the fit
 SAME = 0.25  # diameters: two blocks' centres this close are one sphere
 OUTLYING = 3.4  # standard deviations: a sphere that two blocks disagree on by more says nothing of their zeros of z
@@ -44,7 +45,9 @@ def check_size(shape: Sequence[int]) -> None:
 def split(shape: Sequence[int], voxel: np.ndarray, diameter: Diameters, most_voxels: int | None = None) -> list[Block]:
     """As few blocks as will do. Depth is split less readily, so that a block learns how the PSF changes with it."""
     check_size(shape)
-    sizes, margins, counts = np.array(shape), np.ceil(OVERLAP * np.max(diameter) / voxel).astype(int), np.ones(3, int)
+    sizes = np.array(shape)
+    margins = np.ceil(OVERLAP * np.max(diameter) / voxel).astype(int)
+    counts = np.ones(3, int)
 
     def widest() -> np.ndarray:
         return np.minimum(-(-sizes // counts) + margins * np.minimum(counts - 1, 2), sizes)
@@ -73,17 +76,24 @@ def join(
     blocks: Sequence[Block], tables: Sequence[pd.DataFrame], voxel: np.ndarray, diameter: Diameters
 ) -> pd.DataFrame:
     """One table from the blocks' own. A sphere on a seam is in it once, whichever side each block puts it on."""
-    moved, depths, diameter = [], [], float(np.min(diameter))
+    moved = []
+    depths = []
+    diameter = float(np.min(diameter))
     for number, (block, table) in enumerate(zip(blocks, tables, strict=True)):
-        centres, (low, high) = positions(table) + block.corner * voxel, np.transpose(block.core) * voxel
+        centres = positions(table) + block.corner * voxel
+        low, high = np.transpose(block.core) * voxel
         depth = np.minimum(centres - low, high - centres).min(axis=1)  # inside its core
         near = depth > -diameter
         moved.append(table.assign(z=centres[:, 0], y=centres[:, 1], x=centres[:, 2], block=number)[near])
         depths.append(depth[near])
-    table, depth = pd.concat(moved, ignore_index=True), np.concatenate(depths)
-    owner, at_seam = table.pop("block").to_numpy(), np.flatnonzero(depth < diameter * (1 + SAME))
+    table = pd.concat(moved, ignore_index=True)
+    depth = np.concatenate(depths)
+    owner = table.pop("block").to_numpy()
+    at_seam = np.flatnonzero(depth < diameter * (1 + SAME))
     first, second = at_seam[cKDTree(positions(table)[at_seam]).query_pairs(SAME * diameter, output_type="ndarray")].T
-    first, second = first[owner[first] != owner[second]], second[owner[first] != owner[second]]
+    across_a_seam = owner[first] != owner[second]
+    first = first[across_a_seam]
+    second = second[across_a_seam]
     table["z"] -= _offsets(table["z"].to_numpy(), owner, first, second, len(blocks))
     kept = depth >= 0
     kept[first] = kept[second] = True

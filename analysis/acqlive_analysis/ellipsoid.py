@@ -73,9 +73,11 @@ def ellipsoids(table: pd.DataFrame, level: float = ONE_SIGMA) -> Ellipsoids:
         raise AnalysisError(f"The confidence level is a probability between 0 and 1, such as 0.95, not {level}.")
     matrices = covariances(table)
     known = np.isfinite(matrices).all(axis=(1, 2))
-    variances, directions = np.full((len(table), 3), np.nan), np.full_like(matrices, np.nan)
+    variances = np.full((len(table), 3), np.nan)
+    directions = np.full_like(matrices, np.nan)
     values, vectors = np.linalg.eigh(matrices[known])
     vectors = vectors[:, :, ::-1]
     vectors[:, :, 2] *= np.sign(np.linalg.det(vectors))[:, None]
-    variances[known], directions[known] = values[:, ::-1].clip(0), vectors
+    variances[known] = values[:, ::-1].clip(0)
+    directions[known] = vectors
     return Ellipsoids(np.sqrt(2 * gammaincinv(1.5, level) * variances), directions, level)

@@ -229,7 +229,8 @@ class Located:
 
     def _template(self, species: int) -> SSF:
         if species not in self._ssfs:
-            own, voxel = self.image_table[species_of(self.image_table) == species], self._stack.voxel
+            own = self.image_table[species_of(self.image_table) == species]
+            voxel = self._stack.voxel
             if own.empty:
                 raise AnalysisError("No particle was found, so there is no sphere spread function to measure.")
             extent = self.settings.windows(voxel, species).ssf_extent
@@ -281,14 +282,17 @@ def locate(array: ArrayLike, voxel: ArrayLike, settings: LocateSettings, *, bit_
 
 def _tabulate(stack: Stack, refined: Refined, settings: LocateSettings) -> pd.DataFrame:
     """The method's results, with each particle's moments, flags and hard radius."""
-    centres, count, last = refined.centres, len(refined.centres), np.subtract(stack.shape, 1)
+    centres = refined.centres
+    count = len(refined.centres)
+    last = np.subtract(stack.shape, 1)
     fitted = refined.columns.get("radius", np.full(count, np.nan))
     radii = np.where(np.isnan(fitted), np.divide(settings.diameters, 2)[refined.species], fitted)
     edge = ((centres < radii[:, None] / stack.voxel) | (centres > last - radii[:, None] / stack.voxel)).any(axis=1)
     moments = {name: np.full(count, np.nan) for name in ("mass", "peak", "rg2", "ecc")}
     saturated, rogue = np.zeros((2, count), bool)
     for species in np.unique(refined.species):
-        windows, own = settings.windows(stack.voxel, species), refined.species == species
+        windows = settings.windows(stack.voxel, species)
+        own = refined.species == species
         filtered = bandpass(stack.grey, windows.noise_length, windows.background)
         for name, values in characterise(
             filtered, centres[own], windows.extent, settings.threshold, stack.voxel

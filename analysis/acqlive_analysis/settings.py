@@ -286,7 +286,8 @@ class LocateSettings:
         return self.diameters if self.hard_diameter is None else _lengths("hard diameter", self.hard_diameter)
 
     def _check_sizes(self) -> None:
-        dyed, hard = self.diameters, self.hard_diameters
+        dyed = self.diameters
+        hard = self.hard_diameters
         for name, values in (("diameter", dyed), ("hard_diameter", hard)):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, values if len(values) > 1 else values[0])

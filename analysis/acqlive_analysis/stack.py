@@ -39,7 +39,8 @@ class Stack:
                 f"The shape {recorded.shape} is too thin for (z, y, x): a stack needs 2 planes of 5 x 5 pixels at "
                 "least. A single plane or a colour image cannot be located in 3D."
             )
-        low, high = float(recorded.min()), float(recorded.max())
+        low = float(recorded.min())
+        high = float(recorded.max())
         if not -1e30 < low <= high < 1e30:
             bad = np.count_nonzero(~(np.abs(recorded) < 1e30))
             raise AnalysisError(f"{bad} voxels are NaN or infinite. Crop them off or fill them in.")
@@ -78,7 +79,8 @@ class Stack:
 
         Both come from differences taken along all three axes at once, which leave little of a smooth signal.
         """
-        middle, half = self.shape[2] // 2, max(500_000 // (self.shape[0] * self.shape[1]), 16)
+        middle = self.shape[2] // 2
+        half = max(500_000 // (self.shape[0] * self.shape[1]), 16)
         sample = self.part(np.s_[:, :, max(middle - half, 0) : middle + half])
 
         def variance(lags: ArrayLike) -> float:
@@ -96,7 +98,8 @@ class Stack:
     def around(self, centres: np.ndarray, offsets: np.ndarray) -> "Surroundings":
         """The voxels at `offsets` (z, y, x) from each whole-voxel centre."""
         values, seen = np.empty((2, len(centres), len(offsets)), np.float32)
-        levels, cut = np.empty(len(centres), np.float32), np.empty(len(centres), bool)
+        levels = np.empty(len(centres), np.float32)
+        cut = np.empty(len(centres), bool)
         centres, offsets = (np.ascontiguousarray(each, np.int64) for each in (centres, offsets))
         _gather(values, seen, levels, cut, self.grey, centres, offsets)
         return Surroundings(values, levels, cut, seen[: cut.sum()])

@@ -20,7 +20,8 @@ REACH = np.array([0.6, 1.7])
 EXTENT = np.array([5.0, 7.0, 7.0])  # diameters: the part of the stack that is fitted
 LEAST = np.array([36, 96, 96])  # voxels, so that it holds enough spheres if they are small and far apart
 ENOUGH = (256, 512, 512)  # voxels
-EXPLAINED, CONVINCING = 0.5, 0.95  # of the image's variance beyond the noise
+EXPLAINED = 0.5  # of the image's variance beyond the noise: a fit that explains less has found no spheres
+CONVINCING = 0.95  # one that explains so much needs no rival
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,8 @@ def suggest(array: ArrayLike, voxel: ArrayLike, *, bit_depth: int | None = None)
         raise AnalysisError("No spheres stand out in this stack. Check the voxel size, or give the diameter yourself.")
     whole = best.table[~flagged(best.table, "edge")]
     diameters = 2 * (whole if len(whole) else best.table)["radius"].to_numpy()
-    groups, (low, high) = size_groups(diameters), np.quantile(diameters, [0.1, 0.9]).tolist()
+    groups = size_groups(diameters)
+    low, high = np.quantile(diameters, [0.1, 0.9]).tolist()
     # A group that is next to nothing by volume is debris, or scraps of the spheres that a face cuts.
     volumes = np.bincount(classify(diameters, groups), diameters**3, len(groups))
     sizes = tuple(float(f"{size:.3g}") for size in groups[volumes > 0.02 * volumes.sum()])
@@ -93,19 +95,23 @@ def suggest(array: ArrayLike, voxel: ArrayLike, *, bit_depth: int | None = None)
 
 def _rough_radius(stack: Stack) -> tuple[float, bool]:
     """That of the spheres or cavities which explain the largest share of the volume, and whether it is the cavities."""
-    best, radius, dark = 0.0, RADII_PX[1] * stack.voxel[1:].max(), False
+    best = 0.0
+    radius = RADII_PX[1] * stack.voxel[1:].max()
+    dark = False
     for tried in np.multiply(RADII_PX, stack.voxel[1:].max()):
         part = most_detailed_part(stack, np.array([6, 12, 12]) * tried)
         for side, found in enumerate(strongest_spheres(part, *(REACH * tried))):
             if (evidence := found.evidence / part.recorded.size) > best:
                 weights = found.shares**2 * found.radii**2
                 radius = np.quantile(found.radii, 0.5, weights=weights, method="inverted_cdf")
-                best, dark = evidence, bool(side)
+                best = evidence
+                dark = bool(side)
     return float(radius), dark
 
 
 def _fit(part: Stack, diameter: float, dark: bool, bit_depth: int | None) -> Located:
-    least, most = np.max(SMALLEST_DIAMETER * part.voxel), LARGEST_DIAMETER * part.voxel.min()
+    least = np.max(SMALLEST_DIAMETER * part.voxel)
+    most = LARGEST_DIAMETER * part.voxel.min()
     settings = LocateSettings(float(np.clip(diameter, 1.001 * least, 0.999 * most)), dark=dark)
     return locate(part.recorded, part.voxel, settings, bit_depth=bit_depth)
 
@@ -114,5 +120,6 @@ def _unexplained(located: Located) -> float:
     if not located.has_model or located.table.empty:
         return np.inf
     stack = located.stack
-    noise, variance = stack.noise[0] ** 2, float(np.mean(stack.grey.var(axis=(1, 2))))
+    noise = stack.noise[0] ** 2
+    variance = float(np.mean(stack.grey.var(axis=(1, 2))))
     return (float(np.var(located.residual())) - noise) / max(variance - noise, 1e-3 * variance)

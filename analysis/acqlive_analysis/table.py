@@ -35,7 +35,8 @@ def particle_table(
     if covariances_um2 is not None:
         values |= {name: covariances_um2[:, i, j] for name, (i, j) in COVARIANCE_COLUMNS.items()}
     table = pd.DataFrame(values, dtype=float)
-    table["frame"], table["species"] = 0, table["species"].fillna(0).astype(int)
+    table["frame"] = 0
+    table["species"] = table["species"].fillna(0).astype(int)
     words = ["+".join(word for word, mask in flags.items() if mask[row]) for row in range(len(table))]
     table["flags"] = pd.Series(words, dtype=str)
     return table.sort_values("z", kind="stable", ignore_index=True)

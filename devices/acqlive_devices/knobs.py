@@ -33,9 +33,11 @@ class Knobs:
             )
 
     def read(self, role: Role | str) -> Reading:
-        core, knob = self._core, self._knob(role)
+        core = self._core
+        knob = self._knob(role)
         where = knob.device, knob.name
-        text, choices = str(core.getProperty(*where)), tuple(map(str, core.getAllowedPropertyValues(*where)))
+        text = str(core.getProperty(*where))
+        choices = tuple(map(str, core.getAllowedPropertyValues(*where)))
         if not all(map(_is_number, (text, *choices))):
             return Reading(text, knob.unit, choices=choices)
         lowest = -math.inf if knob.lowest is None else knob.lowest
@@ -45,13 +47,15 @@ class Knobs:
             highest = min(highest, core.getPropertyUpperLimit(*where))
         if choices:
             choices = tuple(each for each in sorted(choices, key=float) if lowest <= float(each) <= highest) or (text,)
-            lowest, highest = float(choices[0]), float(choices[-1])
+            lowest = float(choices[0])
+            highest = float(choices[-1])
         integer = core.getPropertyType(*where) == PropertyType.Integer
         return Reading(float(text), knob.unit, lowest, highest, choices, integer)
 
     def check(self, role: Role | str, value: float) -> Reading:
         """Refuse a number that the knob cannot take."""
-        reading, words = self.read(role), Role(role).words
+        reading = self.read(role)
+        words = Role(role).words
         if isinstance(reading.value, str):
             raise MicroscopeError(f"The {words} ({self._knob(role)}) is not a number. Give the role to one that is.")
         if not reading.lowest <= value <= reading.highest:

@@ -23,9 +23,12 @@ class LiveStream:
     """The camera running freely, with the shutter open from now until `close`."""
 
     def __init__(self, core: CMMCorePlus) -> None:
-        self._core, self._timeout_s = core, FRAME_TIMEOUT_S + core.getExposure() / 1000
+        self._core = core
+        self._timeout_s = FRAME_TIMEOUT_S + core.getExposure() / 1000
         self._last: np.ndarray | None = None
-        self._frames, self._first_at, self._last_at = 0, 0.0, time.perf_counter()
+        self._frames = 0
+        self._first_at = 0.0
+        self._last_at = time.perf_counter()
         with ExitStack() as undo:
             undo.enter_context(open_shutter(core))
             core.startContinuousSequenceAcquisition(0)
@@ -35,15 +38,19 @@ class LiveStream:
 
     def newest(self) -> tuple[np.ndarray, np.ndarray | None] | None:
         """The newest frame and the one just before it; None if there is nothing new. Older frames are dropped."""
-        core, before, now = self._core, None, time.perf_counter()
+        core = self._core
+        before = None
+        now = time.perf_counter()
         running = core.isSequenceRunning()
         if not (waiting := core.getRemainingImageCount()):
             if not running or now - self._last_at > self._timeout_s:
                 raise MicroscopeError("The camera has stopped sending frames. Check it, and go live again.")
             return None
         for _ in range(waiting):
-            before, self._last = self._last, np.array(core.popNextImage())
-        self._frames, self._last_at = self._frames + waiting if self._first_at else 0, now
+            before = self._last
+            self._last = np.array(core.popNextImage())
+        self._frames = self._frames + waiting if self._first_at else 0
+        self._last_at = now
         self._first_at = self._first_at or now
         assert self._last is not None
         return self._last, before

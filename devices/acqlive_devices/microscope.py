@@ -127,7 +127,8 @@ class Microscope:
     @property
     def optics(self) -> dict[str, str]:
         """Whatever is known of the settings that the pixel pitch depends on: objective, zoom, binning and the like."""
-        core, camera = self.core, self.core.getCameraDevice()
+        core = self.core
+        camera = self.core.getCameraDevice()
         known = {
             str(role): str(core.getProperty(knob.device, knob.name))
             for role in (Role.OBJECTIVE, Role.ZOOM)

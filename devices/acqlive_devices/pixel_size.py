@@ -46,18 +46,18 @@ def hand_over(core: CMMCorePlus, keys: Sequence[Knob], pitch_y: float, pitch_x: 
     """
     where = [*((knob.device, knob.name) for knob in keys), (core.getCameraDevice(), "Binning")]
     settings = [(device, name, str(core.getProperty(device, name))) for device, name in where]
-    preset, scale, skew = f"{OURS}{zlib.crc32(repr(settings).encode()):08x}", _magnified(core), math.radians(skew_deg)
+    preset = f"{OURS}{zlib.crc32(repr(settings).encode()):08x}"
+    scale = _magnified(core)
+    skew = math.radians(skew_deg)
     size = math.sqrt(pitch_x * pitch_y) / scale
     affine = [pitch_x / scale, pitch_y * math.sin(skew) / scale, 0, 0, pitch_y * math.cos(skew) / scale, 0]
     # The configuration's own transform says how the camera lies on the stage, which no slide can.
     withdraw(core)
     a, b, _, c, d, _ = core.getPixelSizeAffine()
     if (lengths := (math.hypot(a, c), math.hypot(b, d)))[0] and lengths[1]:
-        (xx, xy, _, _, yy, _), (a, c), (b, d) = (
-            affine,
-            (a / lengths[0], c / lengths[0]),
-            (b / lengths[1], d / lengths[1]),
-        )
+        xx, xy, _, _, yy, _ = affine
+        a, c = (a / lengths[0], c / lengths[0])
+        b, d = (b / lengths[1], d / lengths[1])
         affine = [a * xx, a * xy + b * yy, 0, c * xx, c * xy + d * yy, 0]
     for setting in settings:
         core.definePixelSizeConfig(preset, *setting)

@@ -38,7 +38,8 @@ class Readout:
 
     @classmethod
     def of(cls, microscope: Microscope) -> "Readout":
-        core, knobs = microscope.core, microscope.knobs
+        core = microscope.core
+        knobs = microscope.knobs
         groups = [group for group in core.getAvailableConfigGroups() if group != "System"]  # its start-up and shut-down
         x, y, width, height = core.getROI()
         return cls(

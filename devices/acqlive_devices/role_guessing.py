@@ -46,7 +46,9 @@ def properties(core: CMMCorePlus) -> Iterator[tuple[str, str]]:
 
 def guess_roles(core: CMMCorePlus) -> dict[Role, Knob]:
     """A role that nothing fits is left out."""
-    camera, known, found = core.getCameraDevice(), list(properties(core)), {}
+    camera = core.getCameraDevice()
+    known = list(properties(core))
+    found = {}
     for role, patterns in _PATTERNS.items():
         watched = role in (Role.OBJECTIVE, Role.ZOOM)  # these are read, and never set
         matches = (

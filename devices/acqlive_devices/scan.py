@@ -73,13 +73,12 @@ class _StackEngine(MDAEngine):
         # Restoring the initial state would send the focus back to where it was, which may be out of range.
         super().__init__(core, restore_initial_state=False, timeout_base=timeout_s, timeout_first_frame=timeout_s)
         self.use_hardware_sequencing = plan.ramp is None  # a ramp sets its knob between planes
-        self._order, self._origin, self._stop_and_pause, self._on_plane = (
-            plan.scan_order,
-            origin,
-            stop_and_pause,
-            on_plane,
-        )
-        self._knobs, self._ramp = knobs, plan.ramp
+        self._order = plan.scan_order
+        self._origin = origin
+        self._stop_and_pause = stop_and_pause
+        self._on_plane = on_plane
+        self._knobs = knobs
+        self._ramp = plan.ramp
         self._planes = np.empty((0, 0, 0), np.uint8)
         self._times_s = np.zeros(len(self._order))
         self._positions_um = np.array(plan.positions_um)
@@ -138,7 +137,8 @@ class _StackEngine(MDAEngine):
                 close_shutter(self.mmcore)  # now: the runner's tidying up can hang on a camera that hangs
                 raise
             return
-        before, started = self._taken, time.perf_counter()
+        before = self._taken
+        started = time.perf_counter()
         frames = super().exec_event(event)
         for payload in within(
             self._timeout_s, lambda: list(frames), f"the camera sent nothing for {self._timeout_s:.0f} s"
@@ -150,8 +150,11 @@ class _StackEngine(MDAEngine):
             raise MicroscopeError("the camera gave no image")
 
     def _take_sequence(self, event: SequencedEvent) -> Iterator[Payload | None]:
-        core, before, started = self.mmcore, self._taken, time.perf_counter()
-        self._sequenced, interrupted = True, False
+        core = self.mmcore
+        before = self._taken
+        started = time.perf_counter()
+        self._sequenced = True
+        interrupted = False
         half_exposure_s = core.getExposure() / 2000
         for payload in super().exec_event(event):
             if payload:
@@ -208,7 +211,8 @@ def scan_stack(
     """
     engine = _StackEngine(core, knobs, plan, origin, stop_and_pause, on_plane)
     previous = core.mda.set_engine(engine)
-    cause, paused_s = None, 0.0
+    cause = None
+    paused_s = 0.0
     try:
         with ExitStack() as afterwards:
             if plan.ramp:

@@ -38,7 +38,8 @@ def test_a_sphere_on_a_seam_is_kept_once_whichever_side_each_block_puts_it(seed)
         tables.append(particle_table(own[inside], {}, {}))
     joined = positions(join(found, tables, VOXEL, 2))
     nearest = cKDTree(true).query(joined)[1]
-    assert (len(found), sorted(nearest)) == (8, list(range(len(true))))
+    assert len(found) == 8
+    assert sorted(nearest) == list(range(len(true)))
     assert np.std((joined - true[nearest])[:, 0]) < 0.006  # the blocks' own zeros of z are gone
 
 
@@ -50,7 +51,8 @@ def test_a_split_fit_agrees_with_the_whole_one_within_its_errors(tmp_path, monke
     parts = acqlive.locate(tmp_path / "a.tif", 2, VOXEL)
     inner = [table[table["flags"] == ""] for table in (whole, parts)]
     distances, nearest = cKDTree(positions(parts)).query(positions(inner[0]))
-    assert (distances.max() < 0.1, len(set(nearest))) == (True, len(nearest))
+    assert distances.max() < 0.1
+    assert len(set(nearest)) == len(nearest)
     assert cKDTree(positions(whole)).query(positions(inner[1]))[0].max() < 0.1
     assert cKDTree(positions(parts)).query(positions(inner[1]), 2)[0][:, 1].min() > 1.5
     offsets = positions(parts)[nearest] - positions(inner[0])

@@ -50,12 +50,16 @@ def test_a_lattice_gives_pitches_skew_and_rotation_however_it_lies(rotation, ske
 def test_a_grating_gives_one_pitch_and_its_turned_image_the_other():
     upright, turned = (replace(SMALL, kind="grating", rotation=angle) for angle in (1.5, 88))
     alone = measure(upright)
-    assert (alone.pitch_y_um, alone.skew_deg, alone.distortion, alone.complete) == (None, None, None, False)
+    assert alone.pitch_y_um is None
+    assert alone.skew_deg is None
+    assert alone.distortion is None
+    assert not alone.complete
     assert np.isnan(alone.map_y).all()
     assert "say nothing of the y pitch" in alone.notes[0]
     both = measure(upright, turned)
     assert (both.pitch_y_um, both.pitch_x_um) == pytest.approx(SMALL.pitch, rel=AIM)
-    assert (both.skew_deg, both.distortion is not None) == (None, True)
+    assert both.skew_deg is None
+    assert both.distortion is not None
     with pytest.raises(AnalysisError, match=r"differ in pitch|contradict"):
         measure(SMALL, replace(SMALL, pitch=(0.6, 0.6)))
 
@@ -64,7 +68,8 @@ def test_a_tilted_grating_owns_up_to_what_it_cannot_know():
     slight = measure(replace(SMALL, kind="grating", rotation=6))
     assert AIM < abs(slight.pitch_x_um / 0.5 - 1) < slight.pitch_x_error_um / 0.5
     oblique = replace(SMALL, kind="grating", rotation=30, pitch=(0.5, 0.5))
-    assert (measure(oblique).pitch_x_um, measure(oblique).pitch_y_um) == (None, None)
+    assert measure(oblique).pitch_x_um is None
+    assert measure(oblique).pitch_y_um is None
     square = measure(oblique, square_pixels=True)
     assert (square.pitch_y_um, square.pitch_x_um) == pytest.approx((0.5, 0.5), rel=AIM)
 
@@ -174,7 +179,8 @@ def test_a_gap_or_a_step_gives_the_axial_factor(kind):
     }[kind]
     stack = np.random.default_rng(0).poisson(5 + 100 * light)
     found = factor_from_stack(stack, 0.2, 10)
-    assert (found.source in kind.replace("two faces", "gap"), found.measured) == (True, True)
+    assert found.source in kind.replace("two faces", "gap")
+    assert found.measured
     assert abs(found.factor - 0.94) < found.error < 0.005
     with pytest.raises(AnalysisError, match="Check the height"):
         factor_from_stack(stack, 0.2, 25)

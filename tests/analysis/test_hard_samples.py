@@ -43,7 +43,9 @@ def true_spheres(name, margin):
 def test_every_sphere_is_found_once_with_an_ellipsoid_that_holds(name):
     found = scored(name)
     chance = found["spheres"] ** -0.5
-    assert (found["recall"], found["false"], found["wrong_species"]) == (1, 0, 0)
+    assert found["recall"] == 1
+    assert found["false"] == 0
+    assert found["wrong_species"] == 0
     assert found["rms_xy"] < ALLOWED[name][0]
     assert found["rms_z"] < ALLOWED[name][1]
     assert abs(found["radius_bias"]) < 10
@@ -102,7 +104,8 @@ def test_the_hard_diameter_sets_the_volume_fraction_and_the_overlaps():
     assert hard.table[["x", "y", "z", "radius"]].equals(dyed.table[["x", "y", "z", "radius"]])
     assert hard.quality.volume_fraction == pytest.approx(true_spheres("core-shell", 0.75)[0]["share"].sum(), rel=0.03)
     assert dyed.quality.volume_fraction == pytest.approx(hard.quality.volume_fraction / 8, rel=0.1)
-    assert (dyed.quality.apart_um, hard.quality.apart_um) == (pytest.approx(1.5, rel=0.06), None)
+    assert dyed.quality.apart_um == pytest.approx(1.5, rel=0.06)
+    assert hard.quality.apart_um is None
     assert verdict(hard) == {}
     assert "hard diameter" in verdict(located("core-shell", hard_diameter=2.4, method="centroid"))["overlap"]
 
@@ -111,13 +114,15 @@ def test_the_hard_diameter_sets_the_volume_fraction_and_the_overlaps():
 def test_a_shell_is_measured_and_one_too_thin_for_that_can_be_given():
     assert located("shell").hollow == pytest.approx(0.8, abs=0.03)
     found = scored("thin-shell", hollow=0.93)
-    assert (found["recall"], found["false"]) == (1, 0)
+    assert found["recall"] == 1
+    assert found["false"] == 0
     assert abs(found["radius_bias"]) < 10
 
 
 def test_thin_shells_give_one_particle_each_also_at_the_faces():
     found = scored("thin-shell")
-    assert (found["recall"], found["false"]) == (1, 0)
+    assert found["recall"] == 1
+    assert found["false"] == 0
     assert found["edge_recall"] > 0.97
 
 
@@ -137,7 +142,8 @@ def test_the_detector_that_is_chosen_finds_the_most(name, winner):
 
 def test_the_median_filter_takes_out_single_pixel_noise():
     plain, filtered = scored("speckled"), scored("speckled", median=3)
-    assert (filtered["recall"], filtered["false"]) == (1, 0)
+    assert filtered["recall"] == 1
+    assert filtered["false"] == 0
     assert filtered["rms_xy"] < 0.9 * plain["rms_xy"]
     assert 0.58 < filtered["inside_68"] < 0.78
 
@@ -161,7 +167,8 @@ def test_the_diameters_and_the_kind_of_sphere_are_suggested(name):
     scene = render(name)
     found = acqlive.suggest(scene.stack, scene.voxel)
     assert found.diameters == pytest.approx(np.ravel(scene.diameter), rel=0.03)
-    assert (found.dark, found.hollow > 0) == (scene.dark, name == "shell")
+    assert found.dark == scene.dark
+    assert (found.hollow > 0) == (name == "shell")
 
 
 def test_nothing_is_suggested_for_noise():
@@ -196,4 +203,5 @@ def test_a_stack_too_thin_for_an_ssf_is_refused():
 @pytest.mark.parametrize("method", ["centroid", "ssf"])
 def test_without_the_joint_fit_too_the_cover_slip_holds_no_dark_ghosts(method):
     found = scored("cover-slip", method=method)
-    assert (found["recall"], found["false"]) == (1, 0)
+    assert found["recall"] == 1
+    assert found["false"] == 0

@@ -139,7 +139,8 @@ def test_missed_spheres_are_found_and_false_ones_dropped():
         **dict.fromkeys(COVARIANCE_COLUMNS, np.nan)
     )
     found = score_scene(table, rendered)
-    assert (found["recall"], found["false"]) == (1, 0)
+    assert found["recall"] == 1
+    assert found["false"] == 0
     assert found["rms_z"] < ALLOWED["gel"][1]
 
 

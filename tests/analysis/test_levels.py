@@ -30,7 +30,9 @@ def texts(frame, bits=12, ratio=None):
 def test_every_pixel_is_counted_once(frame, bits):
     histogram = Histogram.of(frame, bits)
     edges, counts = histogram.binned()
-    assert (counts.sum(), edges[0], edges[-1]) == (frame.size, 0, 2**bits)
+    assert counts.sum() == frame.size
+    assert edges[0] == 0
+    assert edges[-1] == 2**bits
     assert histogram.at_floor == pytest.approx(np.mean(frame == 0))
     assert histogram.saturated == pytest.approx(np.mean(frame >= histogram.ceiling))
     assert histogram.level(0.5) == np.sort(frame.ravel())[31]
@@ -106,7 +108,8 @@ def test_the_snr_of_two_frames_is_the_ratio_of_the_standard_deviations(true):
     signal = rng.normal(30_000, 50 * true, (400, 400))
     first, second = (rng.normal(signal, 50).astype(np.uint16) for _ in range(2))
     assert snr(first, second) == pytest.approx(true, rel=0.02)
-    assert (snr(first, np.zeros_like(first)), snr(first, first)) == (0, np.inf)
+    assert snr(first, np.zeros_like(first)) == 0
+    assert snr(first, first) == np.inf
 
 
 def test_noise_shows_no_structure_even_if_it_is_smeared_along_the_lines():
@@ -119,11 +122,13 @@ def test_noise_shows_no_structure_even_if_it_is_smeared_along_the_lines():
 def test_sampling_is_judged_against_the_paper_and_nyquist():
     assert nyquist_um(1.4) == pytest.approx((0.113, 0.282), abs=0.001)  # the paper: 100-150 and 250-300 nm
     pixels, planes = sampling_advice(2, 0.16, 0.2, 1.4)
-    assert (pixels.concern, planes.concern) == (Concern.NONE, Concern.NONE)
+    assert pixels.concern == Concern.NONE
+    assert planes.concern == Concern.NONE
     assert "12.5 pixels per diameter" in pixels.text
     assert "meets Nyquist" in planes.text
     coarse, fine = sampling_advice(2, 0.5, 0.05)
-    assert (coarse.concern, fine.concern) == (Concern.SERIOUS, Concern.MILD)
+    assert coarse.concern == Concern.SERIOUS
+    assert fine.concern == Concern.MILD
     assert "zoom in" in coarse.text
     assert "far above Nyquist" in coarse.text
     assert "pitch is unknown" in sampling_advice(2, None, 0.2)[0].text

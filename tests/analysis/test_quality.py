@@ -47,7 +47,8 @@ def test_an_ideal_gas_in_a_thin_box_has_no_structure_and_no_peak():
     size = np.array([8.0, 40, 40])
     found = pair_correlation(np.random.default_rng(0).random((8000, 3)) * size, ORIGIN, size, 2)
     assert np.mean(np.reshape(found.g[30:], (-1, 20)), axis=1) == pytest.approx(1, abs=0.03)
-    assert (found.peak_height, found.onset_um) == (None, None)
+    assert found.peak_height is None
+    assert found.onset_um is None
 
 
 def test_errors_lower_the_first_peak_and_bring_its_onset_forward():
@@ -80,7 +81,8 @@ def test_pixel_bias_is_measured_and_chance_and_layers_are_not_taken_for_it():
     rng = np.random.default_rng(0)
     true = rng.uniform(0, 80, 5000)
     planted = pixel_bias(true - 0.008 * np.sin(2 * np.pi * true / 0.16), 0.16)
-    assert (planted.p_value < 1e-10, planted.shift_um) == (True, pytest.approx(0.008, rel=0.25))
+    assert planted.p_value < 1e-10
+    assert planted.shift_um == pytest.approx(0.008, rel=0.25)
     chances = [pixel_bias(rng.uniform(0, 80, 500), 0.16).p_value for _ in range(100)]
     assert 0.3 < np.median(chances) < 0.75
     assert min(chances) > 0.001
@@ -134,7 +136,8 @@ def test_overlap_allows_for_the_errors():
 def test_the_reconstruction_puts_the_nearer_sphere_in_front():
     centres, colours = np.array([[5.0, 0, 0], [0, 0, 0]]), np.array([[255, 0, 0], [0, 0, 255]])
     from_above = reconstruct(centres, np.ones(2), colours, 140, 0, 0)
-    assert (from_above[70, 70, 0], from_above[70, 70, 2] > 100) == (0, True)
+    assert from_above[70, 70, 0] == 0
+    assert from_above[70, 70, 2] > 100
     assert np.count_nonzero(from_above[..., 3]) == pytest.approx(np.pi * 20**2, rel=0.03)
     from_the_side = reconstruct(centres, np.ones(2), colours, 140, 0, 90)
     assert min(from_the_side[20, 70, 2], from_the_side[120, 70, 0]) > 100
@@ -153,7 +156,8 @@ def test_faults_planted_in_the_table_each_get_their_finding(glass):
     inner = np.flatnonzero((np.abs(positions(table) - [4.9, 10.2, 10.2]) < [2.4, 7.5, 7.5]).all(axis=1))[::25]
     thinned = with_table(glass, table.drop(inner))
     holes = np.array(thinned.quality.missed_um)
-    assert (kinds(thinned), len(holes) >= len(inner) - 1) == (["missed"], True)
+    assert kinds(thinned) == ["missed"]
+    assert len(holes) >= len(inner) - 1
     assert np.linalg.norm(holes[:, None] - positions(table)[inner], axis=2).min(axis=1).max() < 0.6
     assert kinds(with_table(glass, table.assign(x=(table["x"] / 0.16).round() * 0.16))) == ["pixel_bias"]
     assert "overlap" in kinds(with_table(glass, table.assign(z=0.7 * table["z"])))

@@ -35,11 +35,9 @@ def test_a_table_without_radii_or_covariances_still_has_outlines():
     section = spheres.section(0, 3)
     assert np.ptp(section.outlines[0], axis=0) == pytest.approx([3, 3])
     assert np.isnan(section.ellipses).all()
-    assert (spheres.at(np.array([3, 4, 4])), spheres.at(np.array([3, 5, 5])), spheres.fitting_magnification) == (
-        0,
-        None,
-        1,
-    )
+    assert spheres.at(np.array([3, 4, 4])) == 0
+    assert spheres.at(np.array([3, 5, 5])) is None
+    assert spheres.fitting_magnification == 1
 
 
 def test_the_volume_fraction_of_a_cubic_lattice():
@@ -61,5 +59,6 @@ def test_a_stored_model_and_table_give_back_the_image_and_the_cuts(name):
     row = int(np.linalg.norm(positions(located.table) - [3.5, 5, 5], axis=1).argmin())
     for axis, (coordinates, chi2, probability) in again.probability_map(row).cuts().items():
         assert coordinates[chi2.argmin()] == pytest.approx(located.table[axis][row], abs=0.08)
-        assert (chi2.min(), probability.min()) == (1, 0)
+        assert chi2.min() == 1
+        assert probability.min() == 0
         assert chi2[0] > 1.5 < chi2[-1]

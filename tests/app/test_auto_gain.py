@@ -36,10 +36,13 @@ def test_from_any_start_ten_frames_fill_the_range(sample):
             confocal.laser_percent = power = float(rng.choice([4, 20, 100]))
             confocal.bit_depth, powers = int(rng.choice([8, 12, 16])), []
             result = set_gain_and_offset(microscope, 3, on_frame=lambda _: powers.append(confocal.laser_percent))  # noqa: B023
-            assert (result.reached, confocal.position_um, confocal.shutter_open) == (True, 3, False)
+            assert result.reached
+            assert confocal.position_um == 3
+            assert not confocal.shutter_open
             assert result.frames == len(powers) <= 10
             assert {*powers, confocal.laser_percent} == {power}
-            assert (confocal.gain_v, confocal.offset_percent) == (result.gain, result.offset)
+            assert confocal.gain_v == result.gain
+            assert confocal.offset_percent == result.offset
             assert fills_the_range(snap(microscope.core), 2**confocal.bit_depth - 1)
 
 
@@ -48,7 +51,9 @@ def test_it_keeps_to_the_users_limit_and_says_that_light_is_lacking(microscope):
     microscope.knobs.set("laser", 2)
     gains = []
     result = set_gain_and_offset(microscope, 3, on_frame=lambda _: gains.append(microscope.simulator.gain_v))
-    assert (result.reached, max(gains), microscope.simulator.laser_percent) == (False, 650, 2)
+    assert not result.reached
+    assert max(gains) == 650
+    assert microscope.simulator.laser_percent == 2
     assert "gain is at its limit" in result.message
 
 
@@ -56,7 +61,9 @@ def test_without_an_offset_the_gain_alone_is_set(microscope):
     microscope.knobs.assign("offset", None)
     microscope.knobs.set("gain", 900)
     result = set_gain_and_offset(microscope, 3)
-    assert (result.reached, result.offset, microscope.simulator.offset_percent) == (True, None, 3)
+    assert result.reached
+    assert result.offset is None
+    assert microscope.simulator.offset_percent == 3
 
 
 @pytest.mark.parametrize("why", ["dark", "cancelled", "fault"])
@@ -70,8 +77,11 @@ def test_the_knobs_are_put_back_when_nothing_can_be_learned(microscope, monkeypa
             set_gain_and_offset(microscope, 3, on_frame=on_frame)
     else:
         result = set_gain_and_offset(microscope, 3, cancel=cancel, on_frame=on_frame)
-        assert (result.reached, "as they were" in result.message) == (False, True)
-    assert (confocal.gain_v, confocal.offset_percent, confocal.shutter_open) == (320, 3, False)
+        assert not result.reached
+        assert "as they were" in result.message
+    assert confocal.gain_v == 320
+    assert confocal.offset_percent == 3
+    assert not confocal.shutter_open
 
 
 @pytest.mark.skipif(demo_folder() is None, reason="no demo adapters for this platform")
@@ -93,7 +103,8 @@ def test_acquire_sets_them_under_the_light_of_the_shallowest_plane(microscope, s
     assert fills_the_range(tifffile.imread(result.stack_path)[0], 4095)
     record = json.loads((tmp_path / "session.json").read_text())
     assert float(record["devices"]["properties"]["Camera"]["Gain"]) == microscope.simulator.gain_v
-    assert (record["note"], record["plan"]["ramp"]) == ("<b>", {"role": "laser", "shallow": 8, "deep": 8.1})
+    assert record["note"] == "<b>"
+    assert record["plan"]["ramp"] == {"role": "laser", "shallow": 8, "deep": 8.1}
     assert microscope.simulator.laser_percent == 20
     with pytest.raises(MicroscopeError, match="gain ramp"):
         acqlive.acquire(microscope, out=tmp_path / "other", ramp=Ramp("gain", 500, 600), **request)

@@ -78,7 +78,9 @@ def test_calibrate_on_the_simulator_then_acquire_and_get_true_distances(microsco
     assert lateral.std() < 0.0005
     assert abs(stretch) < 0.003
     record = json.loads((tmp_path / "after/session.json").read_text())["calibration"]
-    assert (record["source"], record["axial_source"], record["distortion_removed"]) == ("calibration", "gap", True)
+    assert record["source"] == "calibration"
+    assert record["axial_source"] == "gap"
+    assert record["distortion_removed"]
     assert json.loads((tmp_path / "before/session.json").read_text())["calibration"]["distortion_removed"] is False
 
     # The stack alone gives the same coordinates, and the window draws them where they are in the image.
@@ -95,13 +97,16 @@ def test_a_turned_grating_completes_the_calibration_and_not_before(microscope):
     core.setConfig("On stage", "10 µm grating")
     assert acqlive.calibrate(period=3, microscope=microscope).pitch_y_um is None
     scale = scale_for(microscope)
-    assert (scale.source, "--add" in scale.warnings[0]) == ("micro-manager", True)
+    assert scale.source == "micro-manager"
+    assert "--add" in scale.warnings[0]
     core.setConfig("On stage", "10 µm grating turned")
     acqlive.calibrate(period=3, microscope=microscope, add=True)
     scale = scale_for(microscope)
     assert (scale.pitch_y_um, scale.pitch_x_um) == pytest.approx(OFF.true_pitch_um, rel=0.0005)
     assert microscope.pitch_um == pytest.approx(np.sqrt(np.prod(OFF.true_pitch_um)), rel=0.0005)
-    assert (scale_for(microscope, pitch=0.2).source, forget(microscope), microscope.pitch_um) == ("given", 2, 0.16)
+    assert scale_for(microscope, pitch=0.2).source == "given"
+    assert forget(microscope) == 2
+    assert microscope.pitch_um == 0.16
     assert len(list(store.store_folder().glob("*/lattice.png"))) == 2
 
 
@@ -124,7 +129,8 @@ def test_a_changed_objective_zoom_or_binning_never_gets_a_stale_calibration(tmp_
             core.setProperty(device, name, value)
             assert core.getPixelSizeUm() == nominal  # also before acqlive has looked
             scale = scale_for(microscope)
-            assert (scale.pitch_x_um, "No calibration holds" in scale.warnings[0]) == (nominal, True)
+            assert scale.pitch_x_um == nominal
+            assert "No calibration holds" in scale.warnings[0]
             core.setProperty(device, name, was)
             assert scale_for(microscope).pitch.date == record.date
         with pytest.raises(AnalysisError, match="cannot have been taken"):
@@ -146,7 +152,8 @@ def test_an_objective_that_no_device_reports_has_to_be_named_each_time(microscop
     assert scale_for(microscope).source == "calibration"
     for microscope.stated_objective, warning in (("100x", "No calibration holds"), (None, "calibrations for '63x'")):
         scale = scale_for(microscope)
-        assert (scale.pitch_x_um, warning in scale.warnings[0]) == (0.16, True)
+        assert scale.pitch_x_um == 0.16
+        assert warning in scale.warnings[0]
     with Microscope(replace(OFF, pitch_error=(0, 0))) as another:
         assert scale_for(another).source == "micro-manager"
 
@@ -157,7 +164,8 @@ def test_a_measured_axial_factor_overrides_the_indices_and_a_given_one_both(micr
     assert scale_for(microscope).axial_source == "diel"
     acqlive.calibrate_axial(height=5, shallow=-3, deep=8, step=0.25, microscope=microscope)
     assert "overrides this one" in acqlive.calibrate_axial(**computed).notes[-1]
-    assert (scale_for(microscope).axial_source, scale_for(microscope, axial_factor=1).axial_source) == ("gap", "given")
+    assert scale_for(microscope).axial_source == "gap"
+    assert scale_for(microscope, axial_factor=1).axial_source == "given"
     with pytest.raises(MicroscopeError, match="No distortion has been measured"):
         scale_for(microscope, undistort=True)
 
@@ -167,7 +175,8 @@ def test_a_damaged_or_newer_calibration_is_named_and_not_used(microscope, damage
     record = acqlive.calibrate_axial(indices=(1.518, 1.49), aperture=1.4, microscope=microscope)
     (record.folder / "calibration.json").write_text(damage)
     scale = scale_for(microscope)
-    assert (scale.axial_factor, str(record.folder) in scale.warnings[0]) == (1, True)
+    assert scale.axial_factor == 1
+    assert str(record.folder) in scale.warnings[0]
 
 
 def test_the_command_reads_pictures_and_stacks_and_prints_json(run, tmp_path, home):
@@ -176,18 +185,19 @@ def test_the_command_reads_pictures_and_stacks_and_prints_json(run, tmp_path, ho
     Image.fromarray(grey).convert("RGB").save("шкала 1.png")
     code, out, errors = run("шкала 1.png", "--period", 10, "--json")
     result = json.loads(out)
-    assert (code, errors, result["pitch_y_um"], result["skew_deg"]) == (0, "", None, None)
+    assert code == 0
+    assert errors == ""
+    assert result["pitch_y_um"] is None
+    assert result["skew_deg"] is None
     assert result["pitch_x_um"] == pytest.approx(0.5, rel=0.0005)
     assert list(home.iterdir()) == []
 
     planes = [render_slide(replace(slide, kind="dots", blur_px=blur)) for blur in (9, 1, 9)]
     tifffile.imwrite("through focus.tif", np.array(planes), photometric="minisblack")
     code, out, _ = run("through focus.tif", "--period", 10, "--out", "result")
-    assert (code, "Pitch along y: 0.5" in out, Image.open(tmp_path / "result/lattice.png").width > 1000) == (
-        0,
-        True,
-        True,
-    )
+    assert code == 0
+    assert "Pitch along y: 0.5" in out
+    assert Image.open(tmp_path / "result/lattice.png").width > 1000
     assert "exists already" in run("through focus.tif", "--period", 10, "--out", "result")[2]
 
 
@@ -197,7 +207,8 @@ def test_the_command_calibrates_the_simulator_by_itself(run):
     assert (result["pitch_y_um"], result["pitch_x_um"]) == pytest.approx(
         Simulation.named("dilute").true_pitch_um, rel=0.0005
     )
-    assert (code, "differs from Micro-Manager's" in result["notes"][-1]) == (0, True)
+    assert code == 0
+    assert "differs from Micro-Manager's" in result["notes"][-1]
 
 
 @pytest.mark.parametrize(
@@ -215,4 +226,7 @@ def test_the_command_calibrates_the_simulator_by_itself(run):
 def test_a_mistake_gets_one_line_and_no_number(run, arguments, message):
     Image.fromarray(np.random.default_rng(0).integers(0, 255, (99, 99), np.uint8)).save("a.png")
     code, out, errors = run(*arguments.split())
-    assert (code, out, len(errors.splitlines()), message in errors) == (1, "", 1, True)
+    assert code == 1
+    assert out == ""
+    assert len(errors.splitlines()) == 1
+    assert message in errors

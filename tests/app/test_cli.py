@@ -48,7 +48,8 @@ def test_the_demo_leaves_three_stacks_and_tables_that_match_the_truth(tmp_path, 
     for name in ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"):
         monkeypatch.delenv(name, raising=False)  # on Linux, that alone sends it to the terminal
     done = run_process("demo", *["--headless"] * (sys.platform != "linux"), "--stacks", 3, "--out", tmp_path)
-    assert (done.returncode, done.stderr) == (0, "")
+    assert done.returncode == 0
+    assert done.stderr == ""
     truth = SimulatedConfocal(demo.SIMULATION).truth(demo.plan(3).shallow_um)
     for index in range(3):
         file, table = (
@@ -69,9 +70,11 @@ def test_the_demo_leaves_three_stacks_and_tables_that_match_the_truth(tmp_path, 
 def test_the_demo_configuration_takes_31_planes(scheduler, tmp_path):
     plan = ("--shallow", 0, "--deep", 6, "--step", 0.2, "--diameter", 2, "--pitch", 0.16)
     done = run_process("acquire", "--config", "demo", *plan, "--out", tmp_path, "--scheduler", scheduler)
-    assert (done.returncode, done.stderr) == (0, "")
+    assert done.returncode == 0
+    assert done.stderr == ""
     file = open_stack(tmp_path / "stacks/0000.ome.tif")
-    assert (file.shape_zyx, file.metadata.voxel_um) == ((31, 512, 512), (0.2, 0.16, 0.16))
+    assert file.shape_zyx == (31, 512, 512)
+    assert file.metadata.voxel_um == (0.2, 0.16, 0.16)
     assert read_table(tmp_path / "particles/0000.csv").empty
 
 
@@ -101,18 +104,21 @@ def test_a_script_needs_no_main_guard(tmp_path):
     done = subprocess.run(
         [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=LONGEST_WAIT_S
     )
-    assert (done.stdout, done.stderr) == ("began\nTrue\n", "")
+    assert done.stdout == "began\nTrue\n"
+    assert done.stderr == ""
 
 
 def test_locate_joins_files_into_one_table_and_does_not_overwrite_it(run, tmp_path):
     tifffile.imwrite("[red] пусто.tif", np.zeros((20, 40, 40), np.uint8))
     command = ("locate", "[red] пусто.tif", "a.tif", "a.tif", *LOCATE, "--out", "new/t.csv")
     code, out, _ = run(*command)
-    assert (code, read_table("new/t.csv")["frame"].unique().tolist()) == (0, [1, 2])
+    assert code == 0
+    assert read_table("new/t.csv")["frame"].unique().tolist() == [1, 2]
     assert "stack 0 ([red] пусто.tif): 0 particles" in out
     before = (tmp_path / "new/t.csv").read_bytes()
     code, _, errors = run(*command, "--method", "centroid")
-    assert (code, (tmp_path / "new/t.csv").read_bytes()) == (1, before)
+    assert code == 1
+    assert (tmp_path / "new/t.csv").read_bytes() == before
     assert "--overwrite" in errors
     assert run(*command, "--method", "centroid", "--overwrite")[0] == 0
     assert read_table("new/t.csv")["cov_xx"].isna().all()
@@ -127,7 +133,8 @@ def test_an_empty_stack_gives_a_table_with_only_its_header(run, tmp_path):
 def test_locate_into_a_folder_goes_on_past_a_bad_stack(run, tmp_path):
     tifffile.imwrite("nan.tif", np.full((20, 40, 40), np.nan, np.float32))
     code, _, errors = run("locate", "nan.tif", "a.tif", *LOCATE, "--separation", 4, 5, 5, "--out", "run")
-    assert (code, "NaN" in errors) == (1, True)
+    assert code == 1
+    assert "NaN" in errors
     assert set(read_table("run/particles/0001.csv")["frame"]) == {1}
     assert json.loads((tmp_path / "run/session.json").read_text())["analysis"]["separation"] == [4, 5, 5]
 
@@ -167,7 +174,9 @@ def test_an_ssf_is_read_from_a_file_and_kept_with_the_session(run):
 )
 def test_a_mistake_gets_one_line_on_stderr_and_writes_nothing(run, tmp_path, arguments, message):
     code, out, errors = run(*arguments.split())
-    assert (code, out, len(errors.splitlines())) == (1, "", 1)
+    assert code == 1
+    assert out == ""
+    assert len(errors.splitlines()) == 1
     assert message in errors
     assert [file.name for file in tmp_path.iterdir()] == ["a.tif"]
 
@@ -176,12 +185,15 @@ def test_a_mixture_goes_from_the_suggestion_to_the_report_and_the_exports(run, t
     tifffile.imwrite("mixed.tif", render("binary").stack[:36, :96, :96])
     code, out, _ = run("suggest", "mixed.tif", *LOCATE[2:])
     options = out.splitlines()[1].split()
-    assert (code, list(map(float, options[1::2]))) == (0, pytest.approx([1.7, 2.5], rel=0.04))
+    assert code == 0
+    assert list(map(float, options[1::2])) == pytest.approx([1.7, 2.5], rel=0.04)
     more = "--hard-diameter", 1.8, "--hard-diameter", 2.6, "--detector", "hough", "--median", 3, "--hollow", 0
     code, out, _ = run("locate", "mixed.tif", *options, *more, *LOCATE[2:], "--out", "run")
     session = acqlive.open_session("run")
     table, quality = session.stacks[0].result.table, session.stacks[0].result.quality
-    assert (code, session.settings.hard_diameter, quality.detector) == (0, (1.8, 2.6), "hough")
+    assert code == 0
+    assert session.settings.hard_diameter == (1.8, 2.6)
+    assert quality.detector == "hough"
     page = acqlive.report("run").read_text("utf-8")
     for count in np.bincount(table["species"]):
         assert f"{count} of " in out

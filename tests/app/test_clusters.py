@@ -87,7 +87,9 @@ def test_a_worker_that_dies_or_lacks_memory_costs_one_table_at_most(sabotaged, t
     cluster, folder = sabotaged
     (folder / f"{fault}.fault").touch()
     (first, second, third), _ = run(cluster, tmp_path)
-    assert (first, third, (folder / f"{fault}.fault").exists()) == (None, None, fault == "always die")
+    assert first is None
+    assert third is None
+    assert (folder / f"{fault}.fault").exists() == (fault == "always die")
     assert second is None if reason is None else reason in second
     (folder / f"{fault}.fault").unlink(missing_ok=True)
     assert [result.error for result in acqlive.resume(tmp_path, cluster)] == [None] * bool(reason)
@@ -105,7 +107,8 @@ def test_a_worker_that_hangs_is_replaced_and_the_stack_is_tried_again(sabotaged,
     monkeypatch.setattr("acqlive.pipeline.cluster_workers.time", SimpleNamespace(monotonic=clock))
     (folder / "hang.fault").touch()
     errors, notices = run(cluster, tmp_path)
-    assert (errors, "Stack 1 is tried again. No worker finished it in 301 s" in notices) == ([None] * 3, True)
+    assert errors == [None] * 3
+    assert "Stack 1 is tried again. No worker finished it in 301 s" in notices
 
 
 @pytest.mark.thorough
@@ -166,7 +169,8 @@ def test_workers_without_our_files_qt_or_micro_manager_over_tls(tmp_path, monkey
         others_cluster(tmp_path, ELSEWHERE, 2, tls, NOT_HERE=str(ours)) as (address, processes),
     ):
         errors, notices = run(address, ours / "run")
-        assert (errors, notices.count("each is sent to them")) == ([None] * 3, 1)
+        assert errors == [None] * 3
+        assert notices.count("each is sent to them") == 1
 
         # A large stack's blocks go to both workers, and come back as one table.
         tifffile.imwrite(ours / "large.tif", render("glass").stack)
@@ -193,7 +197,8 @@ def test_workers_without_our_files_qt_or_micro_manager_over_tls(tmp_path, monkey
                 session.resume()
 
         first, *_, last = run(address, ours / "orphaned", kill_it)[0]
-        assert (first, "Cannot reach a Dask scheduler" in last) == (None, True)
+        assert first is None
+        assert "Cannot reach a Dask scheduler" in last
 
 
 def test_a_cluster_with_another_version_is_refused_before_the_start(tmp_path):
@@ -216,7 +221,9 @@ def test_the_doctor_reports_each_part_and_the_mend_for_a_broken_install(tmp_path
         subprocess.run(each, capture_output=True, text=True)
         for each in (command, [*command, "--config", tmp_path / "scope.cfg"])
     )
-    assert (well.returncode, ill.returncode) == (0, 1)
-    assert all(words in well.stdout for words in ("device interface version", "Qt: PyQt6", "runs tasks on"))
+    assert well.returncode == 0
+    assert ill.returncode == 1
+    for words in ("device interface version", "Qt: PyQt6", "runs tasks on"):
+        assert words in well.stdout
     assert f"FAULT Micro-Manager: In use: {tmp_path}" in ill.stdout
     assert "mmcore install" in ill.stdout.partition("FAULT")[2]

@@ -78,7 +78,8 @@ def test_display_contrast_neither_hides_clipping_nor_makes_any():
     preview = Preview.of(np.array([[0, 1, 2000, 4094, 4095]], np.uint16), 12)
     for black, white in ((0, 1), (0.4, 0.41), (0.9, 0.1)):
         floor, *greys, saturated = preview.shades(black, white)[0]
-        assert (floor, saturated) == (FLOOR, SATURATED)
+        assert floor == FLOOR
+        assert saturated == SATURATED
         assert FLOOR < min(greys) <= max(greys) < SATURATED
 
 
@@ -92,14 +93,13 @@ def test_live_holds_the_shutter_open_through_changes_of_setting(bench, confocal)
     microscope.set_roi((8, 8, 40, 32)).result()
     wait_for(lambda: microscope.preview.frame.shape == (32, 40))
     assert "saturated: lower the gain" in microscope.preview.advice[0].text
-    assert (confocal.shutter_open, confocal.laser_percent) == (True, 40)
+    assert confocal.shutter_open
+    assert confocal.laser_percent == 40
     assert microscope.state.readout.presets["Light"].current == "Sharp"
     microscope.light_off().result()
-    assert (confocal.shutter_open, microscope.state.activity, said(bench, Concern.SERIOUS)) == (
-        False,
-        Activity.IDLE,
-        "",
-    )
+    assert not confocal.shutter_open
+    assert microscope.state.activity == Activity.IDLE
+    assert said(bench, Concern.SERIOUS) == ""
 
 
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
@@ -109,7 +109,8 @@ def test_a_camera_that_dies_while_live_closes_the_shutter_and_can_be_tried_again
         bench.microscope.go_live()
         assert "stopped sending frames" in wait_for(lambda: said(bench, Concern.SERIOUS))
         bench.microscope.settled().result()
-    assert (confocal.shutter_open, bench.microscope.state.activity) == (False, Activity.IDLE)
+    assert not confocal.shutter_open
+    assert bench.microscope.state.activity == Activity.IDLE
     bench.microscope.go_live()
     assert wait_for(lambda: bench.microscope.preview).frame.shape == (64, 64)
 
@@ -169,15 +170,19 @@ def test_nothing_moves_until_the_direction_is_known_and_then_it_is_remembered(be
     ):
         request().result()
     assert said(bench, Concern.SERIOUS).count("which way is deeper") == 4
-    assert (microscope.microscope.core.getPosition(), list(tmp_path.iterdir())) == (0, [])
+    assert microscope.microscope.core.getPosition() == 0
+    assert list(tmp_path.iterdir()) == []
     microscope.state_focus_direction(-1)
     microscope.state_bit_depth(12)
     microscope.assign_roles({Role.LASER: Knob("Camera", "TestProperty1", "mW"), Role.OFFSET: None}).result()
     microscope.load("demo").result()
     microscope.step_focus(2).result()
     readout = microscope.state.readout
-    assert (microscope.state.position_um, readout.bit_depth, microscope.state.shallow_um) == (-2, 12, None)
-    assert (readout.readings[Role.LASER].unit, Role.OFFSET in readout.roles) == ("mW", False)
+    assert microscope.state.position_um == -2
+    assert readout.bit_depth == 12
+    assert microscope.state.shallow_um is None
+    assert readout.readings[Role.LASER].unit == "mW"
+    assert Role.OFFSET not in readout.roles
 
     microscope.give_pitch(0.2)
     microscope.set_preset("Channel", "FITC").result()
@@ -189,7 +194,8 @@ def test_nothing_moves_until_the_direction_is_known_and_then_it_is_remembered(be
 
 def test_a_configuration_that_does_not_load_leaves_room_for_another(bench):
     bench.microscope.load("missing.cfg").result()
-    assert ("missing.cfg" in said(bench, Concern.SERIOUS), bench.microscope.state.activity) == (True, Activity.UNLOADED)
+    assert "missing.cfg" in said(bench, Concern.SERIOUS)
+    assert bench.microscope.state.activity == Activity.UNLOADED
     bench.microscope.load(SMALL).result()
     assert bench.microscope.state.activity is Activity.IDLE
 
@@ -201,7 +207,8 @@ def test_the_outlook_states_the_cost_and_what_stands_in_the_way(bench, confocal,
         return bench.run.state.outlook
 
     estimate = outlook(stacks=3, interval_s=10).estimate
-    assert (estimate.planes, estimate.total_bytes) == (26, 3 * 26 * 64 * 64 * 2)
+    assert estimate.planes == 26
+    assert estimate.total_bytes == 3 * 26 * 64 * 64 * 2
     assert estimate.total_s == pytest.approx(20 + 26 * 0.008)
     assert "longer than the interval" in outlook(interval_s=0.1).warnings[0]
     assert "room for only" in outlook(stacks=10**12, interval_s=0).refusal
@@ -233,10 +240,14 @@ def test_a_run_pauses_in_the_dark_and_takes_no_other_request(
     assert not confocal.shutter_open
     run.resume()
     scan.result()
-    assert (confocal.shutter_open, confocal.position_um, bench.microscope.state.activity) == (False, 2, Activity.IDLE)
+    assert not confocal.shutter_open
+    assert confocal.position_um == 2
+    assert bench.microscope.state.activity == Activity.IDLE
     wait_for(lambda: run.state.phase is Phase.ENDED)
     progress = run.state.progress
-    assert (progress.saved, progress.analysed, progress.waiting) == (2, 2, 0)
+    assert progress.saved == 2
+    assert progress.analysed == 2
+    assert progress.waiting == 0
     stack = tifffile.imread(tmp_path / "run/stacks/0001.ome.tif")[::-1]
     assert [plane.mean for plane in progress.planes] == pytest.approx(stack.mean(axis=(1, 2)) / 4095)
     assert [plane.saturated for plane in progress.planes] == pytest.approx((stack == 4095).mean(axis=(1, 2)))
@@ -245,7 +256,8 @@ def test_a_run_pauses_in_the_dark_and_takes_no_other_request(
     run.settled().result()
     later = Workbench()
     later.close()
-    assert (later.run.state.request.stacks, Path(later.run.state.request.folder).parent) == (2, tmp_path)
+    assert later.run.state.request.stacks == 2
+    assert Path(later.run.state.request.folder).parent == tmp_path
 
 
 def test_a_shutter_that_sticks_in_a_run_is_known_as_such(bench, confocal, monkeypatch):
@@ -278,7 +290,9 @@ def test_closing_in_a_run_keeps_every_plane_and_closes_the_shutter(bench, confoc
     assert bench.busy
     bench.close()
     *whole, partial = acqlive.open_session(tmp_path / "run").stacks
-    assert (confocal.shutter_open, bench.busy, partial.complete) == (False, False, False)
+    assert not confocal.shutter_open
+    assert not bench.busy
+    assert not partial.complete
     assert partial.open().shape_zyx[0] == len(bench.run.state.progress.planes)
     assert [stack.open().shape_zyx[0] for stack in whole] == [26] * bench.run.state.progress.saved
 
@@ -288,19 +302,19 @@ def test_a_past_session_shows_all_that_a_live_one_does(bench, session):
     results.open(session).result()
     results.set_layer(Layer.RESIDUAL).result()
     state, review = results.state, results.state.review
-    assert (state.selected, state.layer, state.note, state.settings) == (
-        1,
-        Layer.RESIDUAL,
-        "µ",
-        LocateSettings(2, lattice=2),
-    )
+    assert state.selected == 1
+    assert state.layer == Layer.RESIDUAL
+    assert state.note == "µ"
+    assert state.settings == LocateSettings(2, lattice=2)
     assert review.slice(Layer.RESIDUAL, 1, 30).std() < 0.4 * review.slice(Layer.RAW, 1, 30).std()
     first, second = (stack.result for stack in state.stacks)
-    assert (second.particles, first.time_s < second.time_s) == (len(review.table), True)
+    assert second.particles == len(review.table)
+    assert first.time_s < second.time_s
     assert second.volume_fraction == pytest.approx(0.6, abs=0.06)
     assert review.quality.pair_correlation.peak_um == pytest.approx(2, abs=0.15)
     results.pick(40, review).result()
-    assert (results.state.particle.values["x"], results.state.following) == (review.table["x"][40], False)
+    assert results.state.particle.values["x"] == review.table["x"][40]
+    assert not results.state.following
 
 
 def test_analysing_again_leaves_the_old_results_and_survives_a_move(bench, session):
@@ -308,7 +322,8 @@ def test_analysing_again_leaves_the_old_results_and_survives_a_move(bench, sessi
     results.open(session).result()
     results.analyse(LocateSettings(2, "centroid"), results.state.next_folder)
     wait_for(lambda: not results.state.analysing)
-    assert (results.state.path, results.state.next_folder) == (session / "analysis", session / "analysis-2")
+    assert results.state.path == session / "analysis"
+    assert results.state.next_folder == session / "analysis-2"
     assert {path: path.read_bytes() for path in before} == before
     results.analyse(LocateSettings(2), session)
     assert "holds a session" in wait_for(lambda: said(bench, Concern.SERIOUS))
@@ -318,8 +333,10 @@ def test_analysing_again_leaves_the_old_results_and_survives_a_move(bench, sessi
     results.open(moved / "analysis").result()
     results.set_layer(Layer.MODEL).result()
     review = results.state.review
-    assert (review.stack.path, results.state.layer) == (moved / "stacks/0001.ome.tif", Layer.RAW)
-    assert (len(review.table) > 50, review.table["cov_xx"].isna().all()) == (True, True)
+    assert review.stack.path == moved / "stacks/0001.ome.tif"
+    assert results.state.layer == Layer.RAW
+    assert len(review.table) > 50
+    assert review.table["cov_xx"].isna().all()
 
 
 @pytest.mark.parametrize(("change", "expected"), [((None,) * 3, [0.2, 0.25]), ((0.22, None, None), [0.22, 0.22])])
@@ -341,14 +358,17 @@ def test_a_file_is_opened_only_after_its_channel_and_voxel_are_given(bench, tmp_
     stack, results = render("dilute").stack, bench.results
     tifffile.imwrite(tmp_path / "two.tif", np.stack([stack * 0, stack], axis=1), imagej=True, metadata={"axes": "ZCYX"})
     results.open(tmp_path / "two.tif").result()
-    assert (results.state.question.kind, len(results.state.question.labels)) == ("channel", 2)
+    assert results.state.question.kind == "channel"
+    assert len(results.state.question.labels) == 2
     results.state.question.answer(1).result()
-    assert (results.state.question.kind, results.state.review) == ("voxel", None)
+    assert results.state.question.kind == "voxel"
+    assert results.state.review is None
     results.state.question.answer((0.2, 0.16, 0.16)).result()
     results.analyse(LocateSettings(2, "ssf"), results.state.next_folder)
     wait_for(lambda: not results.state.analysing)
     (saved,) = acqlive.open_session(tmp_path / "two-analysis").stacks
-    assert (saved.channel, saved.voxel_um) == (1, (0.2, 0.16, 0.16))
+    assert saved.channel == 1
+    assert saved.voxel_um == (0.2, 0.16, 0.16)
     assert len(saved.result.table) == len(acqlive.locate(stack, 2, (0.2, 0.16, 0.16), method="ssf"))
 
 
@@ -359,9 +379,11 @@ def test_one_damaged_file_does_not_close_the_session_to_view(bench, session):
     results = bench.results
     results.open(session).result()
     results.set_layer(Layer.MODEL).result()
-    assert (results.state.review, "0001.ome.tif" in said(bench, Concern.SERIOUS)) == (None, True)
+    assert results.state.review is None
+    assert "0001.ome.tif" in said(bench, Concern.SERIOUS)
     results.select(0).result()
-    assert (len(results.state.review.table) > 50, results.state.layer) == (True, Layer.RAW)
+    assert len(results.state.review.table) > 50
+    assert results.state.layer == Layer.RAW
     assert "model is damaged" in said(bench, Concern.SERIOUS)
 
 

@@ -33,7 +33,8 @@ def test_a_saved_stack_is_valid_ome_and_reads_back(tmp_path, planes):
     write_stack(path, stack, ScanPlan(0, -1, 0.2), VoxelScale(0.16, 0.16), 12)
     file = open_stack(path)
     assert np.array_equal(file.read(0), STACK[:planes])
-    assert (file.metadata.voxel_um, file.metadata.bit_depth) == ((0.2, 0.16, 0.16), 12)
+    assert file.metadata.voxel_um == (0.2, 0.16, 0.16)
+    assert file.metadata.bit_depth == 12
     assert file.times_s(0) == pytest.approx(times)
     assert file.metadata.notes["scan_order"] == "deep-to-shallow"
     assert file.warning is None if planes == 6 else f"{planes} of 6 planes. {fault}" in file.warning
@@ -45,7 +46,8 @@ def test_any_order_of_axes_gives_the_same_stack(tmp_path_factory, order, compres
     pixels = PIXELS.transpose(*map("TCZ".index, order), 3, 4)
     path = tmp_path_factory.mktemp("axes") / "a.ome.tif"
     file = open_stack(save(path, pixels, metadata={"axes": "".join(order) + "YX"}, compression=compression), channel)
-    assert (file.time_points, file.shape_zyx) == (2, (6, 20, 24))
+    assert file.time_points == 2
+    assert file.shape_zyx == (6, 20, 24)
     assert np.array_equal(file.read(frame), PIXELS[frame, channel])
 
 

@@ -63,7 +63,8 @@ def test_signed_and_float_pixels_keep_their_values(folder, dtype, suffix):
     stack = (STACK.astype(int) - 128 * ("u" not in dtype)).astype(dtype)
     (np.save if suffix == ".npy" else tifffile.imwrite)(folder / f"a{suffix}", stack)
     read = open_stack(folder / f"a{suffix}").read(0)
-    assert (np.array_equal(read, stack), read.dtype.isnative) == (True, True)
+    assert np.array_equal(read, stack)
+    assert read.dtype.isnative
 
 
 def test_an_array_with_two_unnamed_axes_or_with_objects_is_refused(folder):
@@ -189,7 +190,8 @@ def test_an_olympus_stack(folder):
     (folder / "a.oif").write_text(text, "utf-16", newline="\r\n")
     file = open_stack(folder / "a.oif", channel=1)
     assert np.array_equal(file.read(0), PIXELS[0, 1])
-    assert (file.metadata.voxel_um, file.metadata.bit_depth) == (pytest.approx((0.3, 0.2, 0.1)), 12)
+    assert file.metadata.voxel_um == pytest.approx((0.3, 0.2, 0.1))
+    assert file.metadata.bit_depth == 12
 
 
 @pytest.mark.parametrize(
@@ -209,12 +211,12 @@ def test_info_lists_every_series_and_describes_the_first(folder):
         writer.write(PIXELS, metadata={"axes": "TCZYX", "PhysicalSizeX": 0.1, "Channel": {"Name": ["core", "shell"]}})
         writer.write(STACK, metadata={"axes": "TYX", "PhysicalSizeZ": 1.0})
     info = file_info(folder / "a.ome.tif")
-    assert (info["shape_zyx"], info["voxel_um"], info["frames"], info["problem"]) == (
-        [12, 20, 24],
-        [None, None, 0.1],
-        2,
-        None,
-    )
+    assert info["shape_zyx"] == [12, 20, 24]
+    assert info["voxel_um"] == [None, None, 0.1]
+    assert info["frames"] == 2
+    assert info["problem"] is None
     assert info["channel_names"] == ["core", "shell"]
     second = info["series"][1]
-    assert (second["shape_zyx"], second["voxel_um"][0], "no z axis" in second["problem"]) == ([1, 20, 24], None, True)
+    assert second["shape_zyx"] == [1, 20, 24]
+    assert second["voxel_um"][0] is None
+    assert "no z axis" in second["problem"]

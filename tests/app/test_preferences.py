@@ -17,8 +17,10 @@ def store(profile=PROFILE):
 def test_a_microscope_opens_with_what_was_said_of_it():
     store()
     with acqlive.open_microscope(SMALL) as microscope:
-        assert (microscope.knobs.read("laser").highest, microscope.bit_depth) == (30, 10)
-        assert (Role.PINHOLE in microscope.knobs, Role.GAIN in microscope.knobs) == (False, True)
+        assert microscope.knobs.read("laser").highest == 30
+        assert microscope.bit_depth == 10
+        assert Role.PINHOLE not in microscope.knobs
+        assert Role.GAIN in microscope.knobs
 
 
 def test_a_role_whose_device_is_gone_is_dropped_with_a_warning():

@@ -61,13 +61,15 @@ def test_each_stacks_json_has_its_quality_and_the_series_shows_its_bleaching(ses
     assert "bleaching" not in [each["kind"] for each in first["findings"]]
     assert "faded by" in last["verdict"]
     result = acqlive.open_session(session).stacks[3].result
-    assert (result.verdict, result.quality.depth.snr) == (last["verdict"], last["quality"]["depth"]["snr"])
+    assert result.verdict == last["verdict"]
+    assert result.quality.depth.snr == last["quality"]["depth"]["snr"]
 
 
 def test_the_report_is_one_page_that_needs_nothing_else_and_keeps_text_as_text(session):
     page = html.parse(acqlive.report(session)).getroot()
     text = page.text_content()
-    assert all(words in text for words in (NOTE, session.name, "faded by", "Calibration", "0.16 µm", "joint"))
+    for words in (NOTE, session.name, "faded by", "Calibration", "0.16 µm", "joint"):
+        assert words in text
     assert not page.xpath("//script | //link | //iframe | //*[@href]")
     assert {source[:11] for source in page.xpath("//@src")} == {"data:image/"}
     assert {"Pair correlation", "Pixel bias", "Error against depth", "Bleaching", "Reconstruction"} < set(
@@ -89,11 +91,10 @@ def test_a_report_compares_sessions_and_says_what_is_missing(session, tmp_path, 
     (session / "report.html").write_text("mine")
     path = acqlive.report(session, tmp_path / "other")
     text = html.parse(path).getroot().text_content()
-    assert all(
-        words in text
-        for words in ("B: other", "No particles were found", "cannot be shown", "figures are lost. (Stack 1)")
-    )
-    assert (path.name, (session / "report.html").read_text()) == ("report-2.html", "mine")
+    for words in ("B: other", "No particles were found", "cannot be shown", "figures are lost. (Stack 1)"):
+        assert words in text
+    assert path.name == "report-2.html"
+    assert (session / "report.html").read_text() == "mine"
 
 
 @pytest.mark.parametrize("format", ["csv", "parquet"])
@@ -179,5 +180,6 @@ def test_a_time_series_is_spread_over_a_cluster(scheduler, tmp_path, monkeypatch
     with pytest.raises(SystemExit) as ended:
         cli.main()
     counts = [len(acqlive.locate(stack, 2, (0.2, 0.16, 0.16), method="ssf")) for stack in stacks]
-    assert (ended.value.code, acqlive.read_table("t.csv").groupby("frame").size().tolist()) == (0, counts)
+    assert ended.value.code == 0
+    assert acqlive.read_table("t.csv").groupby("frame").size().tolist() == counts
     assert capsys.readouterr().out.count("No fault found.") == 4

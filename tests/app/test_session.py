@@ -70,13 +70,15 @@ def test_the_folder_records_the_run(microscope, scheduler, tmp_path):
         *("session.json", "session.log", "stacks/0000.ome.tif", "stacks/0001.ome.tif"),
     ]
     record = json.loads((tmp_path / "session.json").read_text())
-    assert (record["format_version"], ScanPlan(**record["plan"])) == (1, session.plan)
+    assert record["format_version"] == 1
+    assert ScanPlan(**record["plan"]) == session.plan
     assert LocateSettings(**record["analysis"]) == SETTINGS
     assert record["calibration"]["pitch_x_um"] == 0.16
     assert record["devices"]["properties"]["Laser"]["Power"] == "20.0"
     assert record["packages"]["acqlive"] == acqlive.__version__
     table, times = results[1].table, open_stack(results[1].stack_path).times_s(0)
-    assert (set(table["frame"]), len(table)) == ({1}, results[1].particles)
+    assert set(table["frame"]) == {1}
+    assert len(table) == results[1].particles
     assert table["t"].to_numpy() == pytest.approx(np.interp(table["z"], np.arange(26) * 0.2, times))
     assert table["t"].min() > results[0].table["t"].max() > 0
 
@@ -179,7 +181,8 @@ def test_an_unknown_pitch_stops_the_run_before_anything_moves(microscope, tmp_pa
     microscope.core.deletePixelSizeConfig("Simulated")
     with pytest.raises(MicroscopeError, match="--pitch"):
         Session(microscope, PLAN, SETTINGS, tmp_path / "run")
-    assert (microscope.simulator.position_um, list(tmp_path.iterdir())) == (0, [])
+    assert microscope.simulator.position_um == 0
+    assert list(tmp_path.iterdir()) == []
     assert Session(microscope, PLAN, SETTINGS, tmp_path / "run", pitch=0.2).pitch_um == 0.2
 
 

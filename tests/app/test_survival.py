@@ -79,18 +79,20 @@ def test_a_killed_run_keeps_its_stacks_and_resume_finishes_it(tmp_path, schedule
     done = subprocess.run(
         [sys.executable, "-c", code, "resume", tmp_path, "--scheduler", scheduler], capture_output=True, text=True
     )
-    assert (done.returncode, "is salvaged" in done.stderr, journal.exists()) == (0, True, False)
+    assert done.returncode == 0
+    assert "is salvaged" in done.stderr
+    assert not journal.exists()
     *whole, partial = acqlive.open_session(tmp_path).stacks
     assert all(stack.result.particles > 50 and stack.open().read(0).shape == (26, 64, 64) for stack in whole)
     planes, confocal = partial.open().read(0), SimulatedConfocal(SMALL)
     for _ in range(len(whole) + 1):
         expected = confocal.stack(PLAN.positions_um[::-1])[::-1]
-    assert (partial.complete, "salvaged" in partial.open().warning) == (False, True)
+    assert not partial.complete
+    assert "salvaged" in partial.open().warning
     assert np.array_equal(planes, expected[-len(planes) :])
     assert acqlive.resume(tmp_path) == []
-    assert all(
-        words in (tmp_path / "session.log").read_text() for words in ("Stack 1: saved", "Resumed.", "is salvaged")
-    )
+    for words in ("Stack 1: saved", "Resumed.", "is salvaged"):
+        assert words in (tmp_path / "session.log").read_text()
 
 
 @given(st.floats(0, 1))
@@ -106,7 +108,9 @@ def test_a_journal_cut_at_any_byte_gives_whole_planes_only(tmp_path_factory, kep
     assert (found is None) == (whole <= 0)
     if found:
         assert np.array_equal(found[0].planes, planes[-whole:])
-        assert (found[0].complete, found[0].times_s[-1], found[2].pitch_x_um) == (whole == 6, 5, 0.2)
+        assert found[0].complete == (whole == 6)
+        assert found[0].times_s[-1] == 5
+        assert found[2].pitch_x_um == 0.2
 
 
 @posix
@@ -118,7 +122,9 @@ def test_sigterm_ends_the_run_in_order_and_leaves_no_process(tmp_path):
         finally:
             process.terminate()
         _, errors = process.communicate(timeout=LONGEST_WAIT_S)
-    assert (process.returncode, "Traceback" in errors, list(tmp_path.glob("stacks/*.journal"))) == (130, False, [])
+    assert process.returncode == 130
+    assert "Traceback" not in errors
+    assert list(tmp_path.glob("stacks/*.journal")) == []
     assert all(stack.result or not stack.complete for stack in acqlive.open_session(tmp_path).stacks)
     assert "The scan was stopped." in (tmp_path / "session.log").read_text()
     wait_for_the_end_of(children)
@@ -176,7 +182,9 @@ def test_a_device_fault_closes_the_shutter_marks_the_stack_and_names_the_plane(
             pass
         assert not microscope.simulator.shutter_open
     first, second = acqlive.open_session(tmp_path).stacks
-    assert (first.result.particles > 50, second.complete, second.open().shape_zyx[0]) == (True, False, planes)
+    assert first.result.particles > 50
+    assert not second.complete
+    assert second.open().shape_zyx[0] == planes
     assert "The run ended at stack 1" in (tmp_path / "session.log").read_text()
 
 
@@ -190,7 +198,8 @@ def test_a_buffer_that_overflows_ends_the_stack_and_names_the_plane():
             wait_for(lambda: not microscope.core.isSequenceRunning())
 
         (stack,) = microscope.scan(PLAN, on_plane=slow_reader)
-        assert (stack.complete, microscope.simulator.shutter_open) == (False, False)
+        assert not stack.complete
+        assert not microscope.simulator.shutter_open
         assert f"plane {len(stack.planes) + 1} of 26" in stack.fault
 
 
@@ -207,7 +216,8 @@ def test_what_cannot_fit_is_refused_before_anything_moves(monkeypatch, tmp_path,
         patch.setattr(*faults[cause])
         with pytest.raises((FileError, MicroscopeError), match=message):
             Session(microscope, PLAN, SETTINGS, tmp_path / "run")
-        assert (microscope.simulator.position_um, list(tmp_path.iterdir())) == (0, [])
+        assert microscope.simulator.position_um == 0
+        assert list(tmp_path.iterdir()) == []
 
 
 @pytest.mark.parametrize("foreseen", [True, False])
@@ -234,11 +244,14 @@ def test_a_disk_that_fills_up_stops_the_run_with_the_earlier_stacks_intact(monke
             Session(microscope, PLAN, SETTINGS, tmp_path, scheduler=scheduler),
         ):
             pass
-        assert (microscope.simulator.shutter_open, microscope.simulator.frames) == (False, 2 * 26)
+        assert not microscope.simulator.shutter_open
+        assert microscope.simulator.frames == 2 * 26
     acqlive.resume(tmp_path, scheduler, warn=lambda _: None)  # once there is room again
-    assert [(stack.complete, stack.result.particles > 50) for stack in acqlive.open_session(tmp_path).stacks] == [
-        (True, True)
-    ] * 2
+    stacks = acqlive.open_session(tmp_path).stacks
+    assert len(stacks) == 2
+    for stack in stacks:
+        assert stack.complete
+        assert stack.result.particles > 50
     assert not list(tmp_path.rglob("*.tmp"))
 
 
@@ -257,13 +270,12 @@ def test_a_session_of_format_1_opens_whole(old):
     """These files must never change: users' sessions are like them."""
     session = acqlive.open_session(old)
     first, second, partial = session.stacks
-    assert (session.warnings, session.note, session.settings.diameter, partial.complete) == (
-        (),
-        "Format 1, µ",
-        2,
-        False,
-    )
-    assert (first.result.verdict, second.result.particles) == ("No fault found.", len(second.result.table))
+    assert session.warnings == ()
+    assert session.note == "Format 1, µ"
+    assert session.settings.diameter == 2
+    assert not partial.complete
+    assert first.result.verdict == "No fault found."
+    assert second.result.particles == len(second.result.table)
     assert (second.result.table["species"] == 0).all()
     assert second.result.table["hard_radius"].equals(second.result.table["radius"])
     assert first.open().voxel_um() == pytest.approx([0.2 * 0.9765, 0.16 * 1.008, 0.16 * 1.013], rel=1e-3)
@@ -293,7 +305,8 @@ def test_calibrations_and_preferences_of_format_1_are_used(home):
 def test_one_bad_file_is_named_and_the_rest_opens(old, scheduler, name, content):
     (old / name).write_bytes(content)
     second = acqlive.open_session(old).stacks[1]
-    assert (len(second.result.table), second.open().read(0).ndim) == (second.result.particles, 3)
+    assert len(second.result.table) == second.result.particles
+    assert second.open().read(0).ndim == 3
     told = []
     results = acqlive.resume(old, scheduler, told.append)
     assert any(str(old / name) in text for text in told)

@@ -85,7 +85,8 @@ def test_a_readable_file_that_its_writer_still_holds_is_not_complete(tmp_path, s
             tifffile.imwrite(tmp_path / "a.tif", STACK, metadata=None)
             writer.communicate(b"\n")
             wait_for(lambda: len(watching.analysed) == 2)
-    assert (watching.analysed, watching.notices) == ([("b.npy", 0), ("a.tif", 0)], "")
+    assert watching.analysed == [("b.npy", 0), ("a.tif", 0)]
+    assert watching.notices == ""
 
 
 def test_a_growing_series_and_a_folder_of_planes(tmp_path, scheduler):
@@ -136,5 +137,7 @@ def test_the_command_ends_when_idle_and_says_what_it_cannot_use(tmp_path, schedu
         text=True,
         timeout=LONGEST_WAIT_S,
     )
-    assert (done.returncode, "stack 0 (a.tif)" in done.stdout, "1 stack(s) analysed" in done.stdout) == (0, True, True)
+    assert done.returncode == 0
+    assert "stack 0 (a.tif)" in done.stdout
+    assert "1 stack(s) analysed" in done.stdout
     assert "b.tif does not record its voxel size" in done.stderr

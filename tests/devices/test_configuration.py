@@ -38,7 +38,9 @@ def demo():
 def test_the_demo_configuration_takes_a_stack(demo, sequenced):
     demo.core.setProperty("Z", "UseSequences", "Yes" if sequenced else "No")
     (stack,) = demo.scan(ScanPlan(0, 6, 0.2))
-    assert (stack.planes.shape, stack.sequenced, stack.fault) == ((31, 512, 512), sequenced, None)
+    assert stack.planes.shape == (31, 512, 512)
+    assert stack.sequenced == sequenced
+    assert stack.fault is None
     assert stack.positions_um == pytest.approx(ScanPlan(0, 6, 0.2).positions_um)
     assert not demo.core.getShutterOpen()
 
@@ -65,7 +67,8 @@ def test_a_cfg_loads_however_an_editor_saved_it(tmp_path, encoding):
     path = tmp_path / "μ scope.cfg"
     path.write_text(MINIMAL, encoding=encoding, newline="\r\n")
     with Microscope(path) as microscope:
-        assert (microscope.core.getCameraDevice(), microscope.pitch_um) == ("Cam", None)
+        assert microscope.core.getCameraDevice() == "Cam"
+        assert microscope.pitch_um is None
         assert "no shutter" in microscope.check(ScanPlan(0, 1, 0.5))[0]
 
 
@@ -75,7 +78,8 @@ def test_python_devices_in_a_cfg_are_not_skipped(tmp_path):
     lit = []
     with Microscope(path) as microscope:
         next(microscope.scan(ScanPlan(0, 1, 0.5), on_plane=lambda *_: lit.append(microscope.core.getShutterOpen())))
-        assert (lit, microscope.core.getShutterOpen()) == ([True] * 3, False)
+        assert lit == [True] * 3
+        assert not microscope.core.getShutterOpen()
 
 
 @pytest.mark.parametrize(

@@ -75,7 +75,8 @@ def test_the_demo_configuration_is_read_and_no_role_can_move_its_focus():
     with Microscope("demo") as microscope:
         readout = Readout.of(microscope)
         assert set(readout.roles) == {Role.GAIN, Role.OFFSET, Role.OBJECTIVE}
-        assert (readout.focus_direction, readout.presets["Objective"].current) == (0, "10X")
+        assert readout.focus_direction == 0
+        assert readout.presets["Objective"].current == "10X"
         microscope.knobs.set("gain", 2.4)
         assert microscope.knobs.read("gain").value == 2
         with pytest.raises(MicroscopeError, match="no property Z: Position"):
@@ -127,7 +128,8 @@ def test_live_gives_the_newest_two_frames_and_holds_the_shutter_open_only_meanwh
 
 def test_a_snap_opens_the_shutter_for_its_frame_alone(microscope, frames):
     assert snap(microscope.core).shape == SMALL.pixels
-    assert (frames[0][1], microscope.simulator.shutter_open) == (True, False)
+    assert frames[0][1]
+    assert not microscope.simulator.shutter_open
 
 
 @pytest.mark.parametrize("sequenced", [True, False])
@@ -151,7 +153,9 @@ def test_a_pause_closes_the_shutter_and_loses_no_plane(frames, hold_sequence, pa
         (stack,) = microscope.scan(PLAN, pause=pause, cancel=cancel, on_plane=on_plane)
         assert not confocal.shutter_open
         expected = [confocal.light(depth) for depth in stack.positions_um]
-    assert (stack.fault, stack.complete, stack.paused_s > 0.2) == (None, then == "resume", True)
+    assert stack.fault is None
+    assert stack.complete == (then == "resume")
+    assert stack.paused_s > 0.2
     assert shutter_in_the_pause == [False]
     assert all(2 <= position <= 4 for position, *_ in frames)
     assert taken == list(range(10, 10 - len(taken), -1))
@@ -190,4 +194,6 @@ def test_a_ramp_past_the_limits_is_refused_and_one_that_fails_ends_the_stack(mic
     monkeypatch.setattr(microscope.core, "setProperty", lambda *given: real(*given) if given[2] >= 20 else 1 / 0)
     (stack,) = microscope.scan(replace(PLAN, ramp=Ramp(Role.LASER, 10, 40)))
     assert "Cannot set the laser power" in stack.fault
-    assert (stack.complete, microscope.simulator.shutter_open, microscope.simulator.laser_percent) == (False, False, 20)
+    assert not stack.complete
+    assert not microscope.simulator.shutter_open
+    assert microscope.simulator.laser_percent == 20

@@ -46,7 +46,9 @@ def test_stacks_are_stored_shallowest_first_whatever_the_scan(monkeypatch, direc
         expected = [microscope.simulator.light(depth) for depth in np.linspace(2, 4, 11)]
     step = -1 if order == "deep-to-shallow" else 1
     assert frames == [(position, True) for position in plan.positions_um[::step]]
-    assert (stack.complete, stack.sequenced, tuple(stack.positions_um)) == (True, sequenced, plan.positions_um)
+    assert stack.complete
+    assert stack.sequenced == sequenced
+    assert tuple(stack.positions_um) == plan.positions_um
     assert (step * np.diff(stack.times_s) > 0).all()
     likeness = np.corrcoef(stack.planes.reshape(11, -1), np.reshape(expected, (11, -1)))[:11, 11:]
     assert likeness.argmax(axis=1).tolist() == list(range(11))
@@ -89,7 +91,9 @@ def test_a_cancel_keeps_the_planes_taken_and_closes_the_shutter(microscope, hold
     hold_sequence(9)
     cancel, plan = threading.Event(), ScanPlan(0, 10, 0.05, stacks=3)
     (stack,) = microscope.scan(plan, cancel=cancel, on_plane=lambda plane, _: plane == 197 and cancel.set())
-    assert (stack.complete, stack.fault, microscope.simulator.shutter_open) == (False, None, False)
+    assert not stack.complete
+    assert stack.fault is None
+    assert not microscope.simulator.shutter_open
     assert len(stack.planes) >= 4
     assert tuple(stack.positions_um) == plan.positions_um[-len(stack.planes) :]
     assert next(microscope.scan(PLAN)).complete
@@ -111,7 +115,8 @@ def test_a_frame_dropped_within_a_sequence_is_not_passed_off(monkeypatch):
     monkeypatch.setattr(Camera, "start_sequence", lambda self, count, buffer: real(self, count - 1, buffer))
     with Microscope(SMALL) as microscope:
         (stack,) = microscope.scan(PLAN)
-    assert (len(stack.planes), stack.complete) == (10, False)
+    assert len(stack.planes) == 10
+    assert not stack.complete
     assert "positions are in doubt" in stack.fault
 
 
@@ -128,7 +133,8 @@ def test_a_last_frame_that_lands_as_the_camera_stops_is_kept(monkeypatch):
 
         monkeypatch.setattr(core, "getRemainingImageCount", late_count)
         (stack,) = microscope.scan(PLAN)
-    assert (stack.complete, stack.fault) == (True, None)
+    assert stack.complete
+    assert stack.fault is None
 
 
 def test_a_callback_that_raises_is_a_fault(microscope):
@@ -140,7 +146,8 @@ def test_a_callback_that_raises_is_a_fault(microscope):
 def test_a_shutter_that_refuses_once_is_asked_again(monkeypatch, microscope):
     spy(monkeypatch, Shutter, "set_open", fail_at=2)
     (stack,) = microscope.scan(PLAN)
-    assert (stack.fault, microscope.simulator.shutter_open) == (None, False)
+    assert stack.fault is None
+    assert not microscope.simulator.shutter_open
 
 
 def test_a_stuck_shutter_is_shouted_about_and_the_stack_is_kept(microscope):

@@ -141,7 +141,9 @@ def test_the_detector_clips_at_its_bit_depth(dye, bits, dtype):
     dye.core.setProperty("Camera", "BitDepth", bits)
     dye.core.setProperty("Camera", "Gain", 1100)
     frame = dye.core.snap()
-    assert (frame.dtype, frame.min(), dye.bit_depth) == (dtype, 2 ** int(bits) - 1, int(bits))
+    assert frame.dtype == dtype
+    assert frame.min() == 2 ** int(bits) - 1
+    assert dye.bit_depth == int(bits)
 
 
 @pytest.mark.parametrize("bad", [{"arrangement": "foam"}, {"volume_fraction": 0.7}, {"diameter_um": 2000}])

@@ -24,7 +24,8 @@ def test_a_number_is_reported_once_and_whole_with_either_decimal_mark(qtbot, ger
     field.selectAll()
     qtbot.keyClicks(field, typed)
     qtbot.keyClick(field, Qt.Key.Key_Return)
-    assert (heard, field.text()) == ([12.5], "12.5 µm")
+    assert heard == [12.5]
+    assert field.text() == "12.5 µm"
 
 
 def test_scrolling_past_a_field_does_not_turn_it(qtbot):
@@ -46,7 +47,8 @@ def test_text_that_is_no_length_in_the_fields_unit_is_never_taken_for_one(qtbot,
     field.selectAll()
     qtbot.keyClicks(field, typed)
     qtbot.keyClick(field, Qt.Key.Key_Return)
-    assert (heard, field.valid) == ([value], value is not None)
+    assert heard == [value]
+    assert field.valid == (value is not None)
 
 
 def test_amounts_read_as_people_say_them():

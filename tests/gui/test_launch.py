@@ -33,13 +33,16 @@ def test_the_demo_starts_by_itself_and_a_signal_closes_the_window_cleanly(tmp_pa
         finally:
             process.send_signal(signal.SIGTERM)
         _, errors = process.communicate(timeout=LONGEST_WAIT_S)
-    assert (process.returncode, "Traceback" in errors) == (0, False)
+    assert process.returncode == 0
+    assert "Traceback" not in errors
     wait_for_the_end_of(children)
 
 
 def test_without_a_display_the_window_is_refused_in_one_line(no_display):
     done = subprocess.run(COMMAND, capture_output=True, text=True, timeout=LONGEST_WAIT_S)
-    assert (done.returncode, len(done.stderr.splitlines()), "no display" in done.stderr) == (1, 1, True)
+    assert done.returncode == 1
+    assert len(done.stderr.splitlines()) == 1
+    assert "no display" in done.stderr
 
 
 def test_missing_system_libraries_are_named_by_their_packages(monkeypatch):

@@ -159,7 +159,9 @@ def test_the_whole_path_on_the_simulator(window, hold_scan, tmp_path):
     until(lambda: window.progress.analysis_bar.text() == "2 of 2 stacks" == window.progress.scan_bar.text())
     assert len(window.progress.mean.getData()[0]) == 31
     record = json.loads((tmp_path / "run/session.json").read_text())
-    assert (record["note"], record["plan"]["ramp"]["deep"], confocal.shutter_open) == ("<b>batch 7</b>", 22, False)
+    assert record["note"] == "<b>batch 7</b>"
+    assert record["plan"]["ramp"]["deep"] == 22
+    assert not confocal.shutter_open
 
     press(window, "Ctrl+3")
     until(lambda: page.summary.text().startswith("Stack 1:"))
@@ -192,9 +194,11 @@ def test_the_whole_path_on_the_simulator(window, hold_scan, tmp_path):
     assert page.slices.yz.viewPixelSize() == pytest.approx(page.slices.xy.viewPixelSize(), rel=0.02)
     press(window, "D")
     until(lambda: page.layers[Layer.RESIDUAL].isChecked() and abs(page.slices.xy.image.image.mean()) < 20)
-    before = confocal.position_um, page.slices.point[0]
+    focus = confocal.position_um
+    plane = page.slices.point[0]
     press(window, "PgDown")
-    assert (confocal.position_um, page.slices.point[0] - 1) == before
+    assert confocal.position_um == focus
+    assert page.slices.point[0] == plane + 1
     assert page.verdict.text() == acqlive.open_session(tmp_path / "run").stacks[1].result.verdict
     page.tabs.setCurrentWidget(page.quality)
     for index in range(8):
@@ -257,8 +261,11 @@ def test_the_whole_path_on_the_demo_configuration(window, tmp_path):
     press(window, "Ctrl+3")
     until(lambda: window.results.summary.text().startswith("Stack 0:"))
     file = acqlive.open_session(tmp_path / "run").stacks[0].open()
-    assert (file.shape_zyx, file.metadata.voxel_um, file.metadata.bit_depth) == ((16, 64, 80), (0.2, 0.25, 0.25), 14)
-    assert (microscope.microscope.core.getShutterOpen(), errors(window)) == (False, [])
+    assert file.shape_zyx == (16, 64, 80)
+    assert file.metadata.voxel_um == (0.2, 0.25, 0.25)
+    assert file.metadata.bit_depth == 14
+    assert not microscope.microscope.core.getShutterOpen()
+    assert errors(window) == []
 
 
 def test_a_stack_file_is_analysed_without_a_microscope(window, tmp_path):
@@ -334,7 +341,8 @@ def test_the_guided_calibration_with_a_grating_and_its_turned_image(window):
     press(window, "F2")
     click(steps.measure)
     until(lambda: result.figures.values["Pitch along y"].text() == "not measurable")
-    assert (steps.save.isEnabled(), microscope.microscope.simulator.shutter_open) == (False, False)
+    assert not steps.save.isEnabled()
+    assert not microscope.microscope.simulator.shutter_open
     until(window.live_view.lattice.isVisible)
     choose(steps.stage, "10 µm grating turned")
     click(steps.add)

@@ -29,7 +29,8 @@ def read(path: Path, series: int, at: Indices) -> np.ndarray:
 
 
 def _describe(file: Any, path: Path) -> Series:
-    planes, reference = file.series[0], file.mainfile["Reference Image Parameter"]
+    planes = file.series[0]
+    reference = file.mainfile["Reference Image Parameter"]
     if len(planes) < np.prod(planes.shape):
         raise FileError(f"{path} is truncated: it lacks planes that it claims to hold. Export the whole stacks.")
     sections = (file.mainfile.get(f"Axis {number} Parameters Common", {}) for number in range(9))

@@ -34,7 +34,8 @@ def describe(path: Path) -> list[Series]:
 def read(path: Path, series: int, at: Indices) -> np.ndarray:
     found, files = _sort(path)[series]
     numbered = len(next(iter(files)))
-    outer, inner = found.axes[:numbered], found.axes[numbered:]
+    outer = found.axes[:numbered]
+    inner = found.axes[numbered:]
 
     def plane(where: Mapping[str, int]) -> np.ndarray:
         file = files[tuple(where[axis] for axis in outer)]
@@ -56,7 +57,8 @@ def _sort(folder: Path) -> list[tuple[Series, Files]]:
     groups: dict[tuple[str, ...], dict[tuple[int, ...], Path]] = defaultdict(dict)
     for file in plane_files(folder):
         parts = re.split(r"(\d+)", file.stem.lower())
-        group, numbers = groups[(*parts[::2], file.suffix.lower())], tuple(map(int, parts[1::2]))
+        group = groups[(*parts[::2], file.suffix.lower())]
+        numbers = tuple(map(int, parts[1::2]))
         if numbers in group:
             raise FileError(f"{group[numbers]} and {file.name} have the same number. Move one out of the folder.")
         group[numbers] = file

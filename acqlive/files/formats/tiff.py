@@ -28,7 +28,8 @@ def describe(path: Path) -> list[Series]:
 def read(path: Path, series: int, at: Indices) -> np.ndarray:
     with _open(path) as tiff:
         found = tiff.series[series]
-        pick, paged = index_of(_axes(found), at), len(found.axes) - len(found.keyframe.shape)
+        pick = index_of(_axes(found), at)
+        paged = len(found.axes) - len(found.keyframe.shape)
         if found.dataoffset is not None:
             return np.array(found.asarray(out="memmap")[pick])
         if paged < 0 or len(found.pages) != np.prod(found.shape[:paged]):
@@ -71,7 +72,8 @@ def _check_whole(path: Path, series: tifffile.TiffPageSeries) -> None:
 @contextmanager
 def _open(path: Path) -> Iterator[tifffile.TiffFile]:
     """Open a TIFF, and turn into errors the faults that tifffile only logs before it carries on with less."""
-    complaints, thread = [], threading.get_ident()
+    complaints = []
+    thread = threading.get_ident()
 
     def overhear(record: logging.LogRecord) -> bool:
         message = record.getMessage()

@@ -39,7 +39,8 @@ def channel_names(tiff: tifffile.TiffFile, series: int) -> tuple[str, ...]:
 
 def _from_ome(root: ElementTree.Element, series: int) -> Metadata:
     pixels = root.findall("{*}Image/{*}Pixels")[series]
-    times, heights = {}, {}
+    times = {}
+    heights = {}
     for plane in pixels.findall("{*}Plane"):
         where = int(plane.get("TheT", 0)), int(plane.get("TheC", 0)), int(plane.get("TheZ", 0))
         if (time := seconds(plane.get("DeltaT"), plane.get("DeltaTUnit", "s"))) is not None:

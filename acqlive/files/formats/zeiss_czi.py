@@ -21,8 +21,10 @@ def describe(path: Path) -> list[Series]:
 
 def read(path: Path, series: int, at: Indices) -> np.ndarray:
     with vendor_library("pylibCZIrw.czi", path).open_czi(str(path)) as file:
-        found, box = _describe(file, path)[series], file.total_bounding_box
-        scenes, colour = sorted(file.scenes_bounding_rectangle), "S" in found.axes
+        found = _describe(file, path)[series]
+        box = file.total_bounding_box
+        scenes = sorted(file.scenes_bounding_rectangle)
+        colour = "S" in found.axes
 
         def plane(where: Mapping[str, int]) -> np.ndarray:
             indices = {axis: box[axis][0] + where.get(axis, 0) for axis in box if axis not in "XY"}
@@ -33,11 +35,9 @@ def read(path: Path, series: int, at: Indices) -> np.ndarray:
 
 
 def _describe(file: Any, path: Path) -> list[Series]:
-    root, box, kind = (
-        ElementTree.fromstring(file.raw_metadata),
-        file.total_bounding_box,
-        file.pixel_types[min(file.pixel_types)],
-    )
+    root = ElementTree.fromstring(file.raw_metadata)
+    box = file.total_bounding_box
+    kind = file.pixel_types[min(file.pixel_types)]
     voxel = tuple(length_um(root.findtext(f".//Scaling/Items/Distance[@Id='{axis}']/Value"), "m") for axis in "ZYX")
     bits = int(root.findtext(".//Information/Image/ComponentBitCount") or 0) or None
     metadata = Metadata(voxel, bits, seconds(root.findtext(".//Dimensions/T/Positions/Interval/Increment"), "s"))

@@ -27,13 +27,15 @@ ORDERS = {order.replace("-", " ").capitalize(): order for order in ScanOrder}
 class PlanForm(SidePanel):
     def __init__(self, microscope: MicroscopeControl, run: RunControl) -> None:
         super().__init__()
-        self._microscope, self._run = microscope, run
+        self._microscope = microscope
+        self._run = run
         self.ends = {end: OptionalNumber("µm", "not marked", partial(microscope.set_end, end)) for end in End}
         self.marks = {
             end: button("Mark", partial(microscope.mark, end), key) for end, key in zip(End, ("F7", "F8"), strict=True)
         }
         self.go_to = {end: button("Go", partial(self._go_to, end), tip="Move the focus there") for end in End}
-        self.step, self.order = step_field(run), Choice(ORDERS, lambda order: run.edit(order=order))
+        self.step = step_field(run)
+        self.order = Choice(ORDERS, lambda order: run.edit(order=order))
         self.order.setToolTip("From deep to shallow, bleaching offsets the loss of light with depth.")
         self.stacks = Number("", 1, 1_000_000, 0, 1, lambda stacks: run.edit(stacks=int(stacks)))
         self.interval = Number("s", 0, 1e6, 2, 1, lambda interval: run.edit(interval_s=interval))
@@ -51,7 +53,8 @@ class PlanForm(SidePanel):
             ("Ramp", self.ramp), *((f"At {name} end", field) for name, field in self.ramp_ends.items())
         )
 
-        self.diameter, self.dark = diameter_field(run), check_box("Dark", lambda dark: run.edit_settings(dark=dark))
+        self.diameter = diameter_field(run)
+        self.dark = check_box("Dark", lambda dark: run.edit_settings(dark=dark))
         self.method = Choice(choices_of(OPTIONS["method"]), lambda method: run.edit_settings(method=method))
         self.undistort = check_box("Remove the measured distortion", lambda chosen: run.edit(undistort=chosen))
         self.undistort.setToolTip("From coordinates and ellipsoids. It needs a calibration that fills the field.")
@@ -67,7 +70,8 @@ class PlanForm(SidePanel):
         )
         sample = box("Particles", column(usual, self.brief, self.undistort))
 
-        self.folder, self.note = QLineEdit(), QPlainTextEdit()
+        self.folder = QLineEdit()
+        self.note = QPlainTextEdit()
         self.folder.textEdited.connect(lambda folder: run.edit(folder=folder))
         self.note.setPlaceholderText("A note on the sample, kept with the session")
         self.note.setTabChangesFocus(True)
@@ -79,7 +83,8 @@ class PlanForm(SidePanel):
         self.fill(column(*self._boxes, spacing=4, grow=session))
 
     def refresh(self) -> None:
-        state, request = self._microscope.state, self._run.state.request
+        state = self._microscope.state
+        request = self._run.state.request
         for part in self._boxes:
             part.setEnabled(not self._run.state.phase.holds_microscope)
         for end, field in self.ends.items():

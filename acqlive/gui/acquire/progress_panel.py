@@ -16,22 +16,27 @@ from acqlive.gui.widgets.layout import AdviceList, Figures, Label, SidePanel, Ve
 from acqlive.gui.widgets.plots import legend, plot
 from acqlive_analysis.exposure.advice import Advice, Concern
 
-OUTLOOK_S, PLOT_S = 0.4, 0.1
+OUTLOOK_S = 0.4
+PLOT_S = 0.1
 
 
 class ProgressPanel(SidePanel):
     def __init__(self, microscope: MicroscopeControl, run: RunControl) -> None:
         super().__init__()
-        self._microscope, self._run = microscope, run
+        self._microscope = microscope
+        self._run = run
         self._outlook_due = self._plot_due = 0.0
         self._plotted: Progress | None = None
-        self.figures, self.doubts = Figures(("Planes", "Duration", "Disk space")), AdviceList(3)
+        self.figures = Figures(("Planes", "Duration", "Disk space"))
+        self.doubts = AdviceList(3)
         self.start = button("Start", run.start, "F5", primary=True)
         self.pause = button("Pause", self._toggle_pause, "F6", "Closes the shutter after the plane in hand.")
         self.stop = button("Stop", run.stop, "Shift+F5", "Keeps what was taken.")
         self.verdict = Verdict()
-        self.scan_bar, self.analysis_bar = QProgressBar(), QProgressBar()
-        self.scan_text, self.analysis_text = Label(wrap=True), Label(wrap=True)
+        self.scan_bar = QProgressBar()
+        self.analysis_bar = QProgressBar()
+        self.scan_text = Label(wrap=True)
+        self.analysis_text = Label(wrap=True)
         bars = row(
             box("Scan", column(self.scan_bar, self.scan_text, spacing=3)),
             box("Analysis", column(self.analysis_bar, self.analysis_text, spacing=3)),
@@ -52,7 +57,8 @@ class ProgressPanel(SidePanel):
         self.fill(column(outlook, row(self.start, self.pause, self.stop), bars, self.verdict, depth, grow=depth))
 
     def refresh(self) -> None:
-        state, now = self._run.state, time.monotonic()
+        state = self._run.state
+        now = time.monotonic()
         running = state.phase.holds_microscope
         if now > self._outlook_due and not running:
             self._outlook_due = now + OUTLOOK_S
@@ -64,7 +70,8 @@ class ProgressPanel(SidePanel):
         self.pause.setText(with_key("Resume" if state.phase is Phase.PAUSED else "Pause", "F6"))
         self._show_progress(state.phase, state.progress)
         if state.progress is not self._plotted and now > self._plot_due:
-            self._plotted, self._plot_due = state.progress, now + PLOT_S
+            self._plotted = state.progress
+            self._plot_due = now + PLOT_S
             self._plot(state.progress)
 
     def _toggle_pause(self) -> None:
@@ -82,7 +89,8 @@ class ProgressPanel(SidePanel):
         self.figures.say("Disk space", f"{size(estimate.total_bytes)}{free}")
 
     def _show_progress(self, phase: Phase, progress: Progress) -> None:
-        stacks, last = progress.plan.stacks if progress.plan else 0, progress.planes[-1] if progress.planes else None
+        stacks = progress.plan.stacks if progress.plan else 0
+        last = progress.planes[-1] if progress.planes else None
         # In thousandths: a bar counts in 32 bits.
         self.scan_bar.setRange(0, 1000)
         self.scan_bar.setValue(int(1000 * (last.index + last.taken / last.planned) / stacks) if last else 0)

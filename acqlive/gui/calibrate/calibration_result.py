@@ -18,8 +18,12 @@ DIVERGING = pg.ColorMap([0, 0.5, 1], ["#3f9bff", "#2a2d32", "#ff6a3d"])
 class CalibrationResult(SidePanel):
     def __init__(self, microscope: MicroscopeControl, control: CalibrationControl) -> None:
         super().__init__()
-        self._microscope, self._control, self._shown = microscope, control, CalibrationState()
-        self.figures, self.notes, self.in_use = Figures(NAMES), Label(colour=theme.MILD, wrap=True), Label(wrap=True)
+        self._microscope = microscope
+        self._control = control
+        self._shown = CalibrationState()
+        self.figures = Figures(NAMES)
+        self.notes = Label(colour=theme.MILD, wrap=True)
+        self.in_use = Label(wrap=True)
         self.maps = {axis: Map(f"along {axis}", DIVERGING) for axis in "xy"}
         self.key = ColourKey(DIVERGING)
         maps = column(*self.maps.values(), row(None, self.key, None))

@@ -90,8 +90,11 @@ class CalibrationSteps(SidePanel):
         self.fill(column(self.back, self._optics, self.tabs, grow=self.tabs))
 
     def refresh(self) -> None:
-        state, calibration = self._microscope.state, self._control.state
-        readout, free, scale = state.readout, state.activity.free, state.scale
+        state = self._microscope.state
+        calibration = self._control.state
+        readout = state.readout
+        free = state.activity.free
+        scale = state.scale
         self._optics.setRowVisible(self.objective, bool(readout and Role.OBJECTIVE not in readout.roles))
         mounts = readout.presets.get(STAGE_GROUP) if readout else None
         self._optics.setRowVisible(self.stage, bool(mounts))

@@ -22,17 +22,21 @@ class Overlay(pg.GraphicsObject):
     def __init__(self, bold: bool = False, plain: str = theme.ACCENT) -> None:
         super().__init__()
         self.setAcceptedMouseButtons(Qt.MouseButton.NoButton)
-        self._bold, self._few, self._bounds = bold, True, QRectF()
+        self._bold = bold
+        self._few = True
+        self._bounds = QRectF()
         self._pens = [pg.mkPen(colour) for colour in (*COLOURS.map(np.linspace(0, 1, SHADES), "qcolor"), plain)]
         self.set_curves(np.empty((0, 1, 2)), np.empty(0))
 
     def set_curves(self, curves: np.ndarray, shares: np.ndarray) -> None:
         """`curves` is (curve, point, horizontal and vertical). `shares` run from 0 to 1, or are NaN if unknown."""
         known = np.isfinite(curves[:, 0]).all(axis=1)
-        self.curves, shares = curves[known], shares[known]
+        self.curves = curves[known]
+        shares = shares[known]
         self._shades = np.where(np.isnan(shares), SHADES, np.rint(shares.clip(0, 1) * (SHADES - 1))).astype(int)
         by_point = np.ascontiguousarray(self.curves.transpose(1, 0, 2))  # along which numpy reduces fastest
-        self._low, self._high = by_point.min(axis=0), by_point.max(axis=0)
+        self._low = by_point.min(axis=0)
+        self._high = by_point.max(axis=0)
         self._paths: dict[int, QPainterPath] = {}
         self._made_for: list = []
         self.prepareGeometryChange()
@@ -58,7 +62,8 @@ class Overlay(pg.GraphicsObject):
 
     def _make_paths(self, ranges: np.ndarray, pixel: float) -> None:
         rows = np.flatnonzero(((self._high > ranges[:, 0]) & (self._low < ranges[:, 1])).all(axis=1))
-        self._paths, self._few = {}, len(rows) <= FEW
+        self._paths = {}
+        self._few = len(rows) <= FEW
         if not len(rows):
             return
         across_px = np.median(self._high[rows] - self._low[rows]) / pixel

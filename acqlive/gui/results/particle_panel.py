@@ -20,12 +20,11 @@ CAVEAT = "From one mean sphere, without neighbours. The paper's bound (dashed) o
 class ParticlePanel(SidePanel):
     def __init__(self) -> None:
         super().__init__()
-        self.figures, self.ellipsoid = (
-            Figures(("x", "y", "z", "Radius", "Species", "Reduced χ²", "Flags")),
-            Figures(SEMI_AXES),
-        )
+        self.figures = Figures(("x", "y", "z", "Radius", "Species", "Reduced χ²", "Flags"))
+        self.ellipsoid = Figures(SEMI_AXES)
         self._box = box("", self.figures)
-        chi2, probability = plot("", "χ² / min χ²"), plot("Distance from the centre (nm)", "Probability (%)")
+        chi2 = plot("", "χ² / min χ²")
+        probability = plot("Distance from the centre (nm)", "Probability (%)")
         probability.setYRange(0, 100, padding=0.04)
         probability.setXLink(chi2)
         chi2.setLimits(yMin=0.5)
@@ -63,7 +62,8 @@ class ParticlePanel(SidePanel):
         self.figures.say(
             "Flags", values["flags"].replace("+", ", ") or "none", theme.MILD if values["flags"] else theme.TEXT
         )
-        lengths, directions = particle.ellipsoid.semi_axes[0], particle.ellipsoid.directions[0].T
+        lengths = particle.ellipsoid.semi_axes[0]
+        directions = particle.ellipsoid.directions[0].T
         for name, length, direction in zip(SEMI_AXES, lengths, directions, strict=True):
             if np.isfinite(length):
                 nearest = int(np.abs(direction).argmax())

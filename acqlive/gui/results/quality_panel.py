@@ -20,7 +20,9 @@ class QualityPanel(SidePanel):
     def __init__(self) -> None:
         super().__init__()
         self._charts: dict[str, Chart] = {}
-        self.figures, self.choice, self.plot = Figures(NAMES), Choice({}, lambda _: self._draw()), plot("x", "y", 160)
+        self.figures = Figures(NAMES)
+        self.choice = Choice({}, lambda _: self._draw())
+        self.plot = plot("x", "y", 160)
         legend(self.plot, columns=3)
         chart = box("Chart", column(self.choice, self.plot))
         self.fill(column(box("The stack on show", self.figures), chart, grow=chart, spacing=3))

@@ -40,15 +40,21 @@ class ResultsPage(QWidget):
         self._shown = ResultsState(following=False)
         self._asked: Question | None = None
         self._magnified_for: tuple = ()
-        self.stacks, self.slices = StackList(results, run), SlicesView(self._clicked)
-        self.series, self.particle, self.tabs = SeriesPanel(), ParticlePanel(), QTabWidget()
+        self.stacks = StackList(results, run)
+        self.slices = SlicesView(self._clicked)
+        self.series = SeriesPanel()
+        self.particle = ParticlePanel()
+        self.tabs = QTabWidget()
         self.tabs.addTab(self.series, "Series")
-        self.quality, self.verdict, self.solid = QualityPanel(), Verdict(), SolidView(self._draw_solid)
+        self.quality = QualityPanel()
+        self.verdict = Verdict()
+        self.solid = SolidView(self._draw_solid)
         self.tabs.addTab(self.quality, "Quality")
         self.tabs.addTab(self.particle, "Particle")
         self.tabs.currentChanged.connect(lambda _: self._plot())
         self._shares: np.ndarray | None = None
-        self._views, self.in_3d = QStackedWidget(), button("3D", self._redraw, tip="Key: V")
+        self._views = QStackedWidget()
+        self.in_3d = button("3D", self._redraw, tip="Key: V")
         self.in_3d.setCheckable(True)
         self._views.addWidget(self.slices)
         self._views.addWidget(self.solid)
@@ -67,7 +73,9 @@ class ResultsPage(QWidget):
         self.overlay.setToolTip("Key: S")
         self.colouring = Choice({each.value: each for each in Colouring}, lambda _: self._redraw())
         self.magnification = Number("×", 1, 10_000, 0, 10, lambda _: self._redraw())
-        self.summary, self.key, self._scale = Label(wrap=True), Label(colour=theme.DIM, wrap=True), ColourKey(COLOURS)
+        self.summary = Label(wrap=True)
+        self.key = Label(colour=theme.DIM, wrap=True)
+        self._scale = ColourKey(COLOURS)
         tools = row(
             *self.layers.values(), self.in_3d, None, self.overlay, "by", self.colouring, " Ellipses", self.magnification
         )
@@ -80,7 +88,8 @@ class ResultsPage(QWidget):
         self._redraw()
 
     def refresh(self) -> None:
-        state, before = self._results.state, self._shown
+        state = self._results.state
+        before = self._shown
         if state is before:
             return
         self._shown = state
@@ -130,7 +139,8 @@ class ResultsPage(QWidget):
             idle = "Watching. No stack has arrived yet." if state.watching else idle
             self.summary.say("Loading…" if state.working else idle, theme.DIM)
             return
-        stack, loading = state.review.stack, "  Loading…" if state.working else ""
+        stack = state.review.stack
+        loading = "  Loading…" if state.working else ""
         if not (result := stack.result):
             self.summary.say(f"Stack {stack.index} has not been analysed.{loading}", theme.DIM)
         elif result.error:
@@ -141,7 +151,9 @@ class ResultsPage(QWidget):
 
     def _redraw(self) -> None:
         state = self._shown
-        review, shares, colouring = state.review, None, self.colouring.value()
+        review = state.review
+        shares = None
+        colouring = self.colouring.value()
         scale = review.colour_scale(colouring) if review else None
         self._scale.setVisible(bool(scale) and self.overlay.isChecked())
         self._views.setCurrentWidget(self.solid if self.in_3d.isChecked() else self.slices)
@@ -153,7 +165,8 @@ class ResultsPage(QWidget):
             shares = scale.shares if scale else np.full(len(review.table), np.nan)
         if scale:
             self._scale.say(*map(SCALE_WORDS[colouring], (scale.low, scale.high)))
-        magnification, self._shares = self._magnification(review, state), shares
+        magnification = self._magnification(review, state)
+        self._shares = shares
         self._draw_solid()
         self.slices.show_look(
             Look(review, state.layer, shares, magnification, state.particle.row if state.particle else None)

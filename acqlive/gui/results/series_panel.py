@@ -17,7 +17,8 @@ FEW = 60  # stacks, up to which each gets a dot
 class SeriesPanel(SidePanel):
     def __init__(self) -> None:
         super().__init__()
-        count, fraction = plot("", "Particles", 80), plot("", "Volume (%)", 80)
+        count = plot("", "Particles", 80)
+        fraction = plot("", "Volume (%)", 80)
         self._errors = errors = plot("Time (s)", "Error (nm)", 110)
         legend(errors)
         self._plots = count, fraction, errors

@@ -41,11 +41,15 @@ class Slice(pg.ViewBox):
 
     def __init__(self, normal: int, across: int, down: int) -> None:
         super().__init__(invertY=True, enableMenu=False, defaultPadding=0, border=theme.LINE)
-        self.normal, self.across, self.down = normal, across, down
+        self.normal = normal
+        self.across = across
+        self.down = down
         self.disableAutoRange()
         self.image = pg.ImageItem(axisOrder="row-major")
-        self.outlines, self.ellipses = Overlay(), Overlay(bold=True)
-        self.doubtful, self.missed = Overlay(bold=True, plain=DOUBTFUL), Overlay(bold=True, plain=MISSED)
+        self.outlines = Overlay()
+        self.ellipses = Overlay(bold=True)
+        self.doubtful = Overlay(bold=True, plain=DOUBTFUL)
+        self.missed = Overlay(bold=True, plain=MISSED)
         self.ring = pg.PlotCurveItem(pen=pg.mkPen("w", width=2), antialias=True)
         pen = pg.mkPen((255, 255, 255, 80))
         self.lines = {
@@ -69,12 +73,14 @@ class Slice(pg.ViewBox):
         self._drawn: tuple = ()
 
     def draw(self, look: Look, cursor: np.ndarray) -> None:
-        review, voxel = look.review, look.review.voxel
+        review = look.review
+        voxel = look.review.voxel
         for axis, line in self.lines.items():
             line.setValue(cursor[axis] * voxel[axis])
         if (drawn := (look, cursor[self.normal])) == self._drawn:
             return
-        self._drawn, turned = drawn, self.across < self.down
+        self._drawn = drawn
+        turned = self.across < self.down
         plane = review.slice(look.layer, self.normal, cursor[self.normal])
         self.image.setImage(
             np.ascontiguousarray(plane.T if turned else plane, np.float32),
@@ -108,7 +114,8 @@ class SlicesView(pg.GraphicsView):
     def __init__(self, clicked: Callable[[np.ndarray], object]) -> None:
         self._look: Look | None = None
         super().__init__()
-        self._clicked, self.point = clicked, np.zeros(3, int)
+        self._clicked = clicked
+        self.point = np.zeros(3, int)
         self.setFocusPolicy(Qt.FocusPolicy.ClickFocus)
         self.xy, self.xz, self.yz = self.slices = Slice(Z, X, Y), Slice(Y, X, Z), Slice(X, Z, Y)
         for view in self.slices:
@@ -127,7 +134,8 @@ class SlicesView(pg.GraphicsView):
 
     def show_look(self, look: Look | None) -> None:
         """A stack of the same size keeps the zoom and the point, so that a series can be stepped through."""
-        before, self._look = self._look, look
+        before = self._look
+        self._look = look
         for item in (*self.slices, self.caption):
             item.setVisible(look is not None)
         if look and not (
@@ -166,14 +174,17 @@ class SlicesView(pg.GraphicsView):
     def _lay_out(self, keep_zoom: bool) -> None:
         if not self._look:
             return
-        voxel, seen = self._look.review.voxel, np.array(self.xy.viewRange())
+        voxel = self._look.review.voxel
+        seen = np.array(self.xy.viewRange())
         depth, height, width = voxel * self._look.review.raw.shape
         room = np.maximum(np.array([self.width(), self.height()]) - GAP_PX - 2, 200)
         side = float(np.clip(depth * min(room / (np.array([width, height]) + depth)), 110, 0.45 * room.min()))
         main = room - side
-        middle, px_per_um = (np.array([width, height]) - voxel[[X, Y]]) / 2, min(main / [width, height])
+        middle = (np.array([width, height]) - voxel[[X, Y]]) / 2
+        px_per_um = min(main / [width, height])
         if keep_zoom and (np.ptp(seen, axis=1) < 0.99 * np.array([width, height])).any():
-            middle, px_per_um = seen.mean(axis=1), self.xy.width() / np.ptp(seen[0])
+            middle = seen.mean(axis=1)
+            px_per_um = self.xy.width() / np.ptp(seen[0])
         self.xy.setAspectLocked(False)
         self.xy.setGeometry(QRectF(1, 1, *main))
         self.xz.setGeometry(QRectF(1, 1 + main[1] + GAP_PX, main[0], side))
@@ -196,8 +207,10 @@ class SlicesView(pg.GraphicsView):
         """The side views share the main view's ranges and scale, and keep the shared point in sight."""
         if not self._look:
             return
-        (across, down), deepest = self.xy.viewRange(), self._look.review.size_um[Z]
-        z, (top, bottom) = self.point[Z] * self._look.review.voxel[Z], self.xz.viewRange()[1]
+        across, down = self.xy.viewRange()
+        deepest = self._look.review.size_um[Z]
+        z = self.point[Z] * self._look.review.voxel[Z]
+        top, bottom = self.xz.viewRange()[1]
         if centre or not top < z < bottom:
             half = (across[1] - across[0]) / max(self.xy.width(), 1) * self.xz.height() / 2
             middle = deepest / 2 if 2 * half >= deepest else np.clip(z, 0.9 * half, deepest - 0.9 * half)
@@ -218,6 +231,8 @@ class SlicesView(pg.GraphicsView):
         if self._look and view and event.double():
             self.fit()
         elif self._look and view:
-            point, at = self.point * self._look.review.voxel, view.mapSceneToView(event.scenePos())
-            point[view.across], point[view.down] = at.x(), at.y()
+            point = self.point * self._look.review.voxel
+            at = view.mapSceneToView(event.scenePos())
+            point[view.across] = at.x()
+            point[view.down] = at.y()
             self._clicked(point)

@@ -15,8 +15,10 @@ class SolidView(QWidget):
 
     def __init__(self, turned: Callable[[], object]) -> None:
         super().__init__()
-        self._turned, self._grip = turned, QPointF()
-        self.turn_deg, self.tilt_deg = 30.0, 55.0
+        self._turned = turned
+        self._grip = QPointF()
+        self.turn_deg = 30.0
+        self.tilt_deg = 55.0
         self.picture: np.ndarray | None = None
         self.setCursor(Qt.CursorShape.OpenHandCursor)
 
@@ -34,7 +36,8 @@ class SolidView(QWidget):
 
     def mouseMoveEvent(self, event: QMouseEvent | None) -> None:
         if event:
-            moved, self._grip = event.position() - self._grip, event.position()
+            moved = event.position() - self._grip
+            self._grip = event.position()
             self.turn_deg -= moved.x() / 2
             self.tilt_deg = min(max(self.tilt_deg - moved.y() / 2, 0), 180)
             self._turned()
@@ -43,10 +46,8 @@ class SolidView(QWidget):
         with QPainter(self) as painter:
             painter.fillRect(self.rect(), QColor(theme.WELL))
             if (picture := self.picture) is not None:
-                side, image = (
-                    min(self.width(), self.height()),
-                    QImage(picture.tobytes(), len(picture), len(picture), QImage.Format.Format_RGBA8888),
-                )
+                side = min(self.width(), self.height())
+                image = QImage(picture.tobytes(), len(picture), len(picture), QImage.Format.Format_RGBA8888)
                 painter.drawImage(
                     QRectF((self.width() - side) / 2, (self.height() - side) / 2, side, side), image.copy()
                 )

@@ -24,7 +24,8 @@ STACK_FILES = f"Stacks ({' '.join(f'*{suffix}' for suffix in STACK_READERS)})"
 class StackList(QWidget):
     def __init__(self, results: ResultsControl, run: RunControl) -> None:
         super().__init__()
-        self._results, self._run = results, run
+        self._results = results
+        self._run = run
         self._listed: tuple[SavedStack, ...] = ()
         self.open_session = button(
             "Folder…",
@@ -35,7 +36,8 @@ class StackList(QWidget):
             "Stack file…", lambda: choose_path(self, "Open a stack", self._open, STACK_FILES), tip="Ctrl+Shift+O"
         )
         self.back = button("Back to the last run", lambda: self._open(str(run.state.progress.folder)))
-        self.name, self.about = Label(wrap=True), Label(colour=theme.DIM, wrap=True)
+        self.name = Label(wrap=True)
+        self.about = Label(colour=theme.DIM, wrap=True)
         self.list = QListWidget()
         self.list.setUniformItemSizes(True)
         self.list.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)

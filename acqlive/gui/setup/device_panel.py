@@ -31,7 +31,8 @@ class DevicePanel(SidePanel):
         calibrate: Callable[[], object],
     ) -> None:
         super().__init__()
-        self._control, self._live_view = control, live_view
+        self._control = control
+        self._live_view = live_view
         self.config = QComboBox()
         self.config.setEditable(True)
         self.config.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)

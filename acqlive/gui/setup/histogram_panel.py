@@ -28,7 +28,8 @@ NAMES = ("Saturated", "Solvent peak", "At the floor", "Particle peak", "Range us
 class HistogramPanel(SidePanel):
     def __init__(self, microscope: MicroscopeControl, run: RunControl) -> None:
         super().__init__()
-        self._microscope, self._run = microscope, run
+        self._microscope = microscope
+        self._run = run
         self._drawn: Preview | None = None
         self._axes: tuple = ()
         self._text_due = 0.0
@@ -48,9 +49,12 @@ class HistogramPanel(SidePanel):
             self.plot.addItem(item)
             item.hide()
         self.logarithmic = check_box("Logarithmic  (F4)", lambda _: self._draw(), checked=True)
-        self.figures, self.advice, self.sampling = Figures(NAMES, pairs=2), AdviceList(3), AdviceList(2)
+        self.figures = Figures(NAMES, pairs=2)
+        self.advice = AdviceList(3)
+        self.sampling = AdviceList(2)
         self.advice.setMinimumHeight(5 * self.fontMetrics().lineSpacing())
-        self.diameter, self.step = diameter_field(run), step_field(run)
+        self.diameter = diameter_field(run)
+        self.step = step_field(run)
         self.dark = check_box("Dark", lambda dark: run.edit_settings(dark=dark))
         self.dark.setToolTip("The spheres are undyed, in a dyed solvent.")
         levels = column(self.plot, row(None, self.logarithmic), self.figures, grow=self.plot, spacing=3)
@@ -73,7 +77,8 @@ class HistogramPanel(SidePanel):
             return
         histogram = self._drawn.histogram
         edges, counts = histogram.binned()
-        total, logarithmic = int(histogram.counts.sum()), self.logarithmic.isChecked()
+        total = int(histogram.counts.sum())
+        logarithmic = self.logarithmic.isChecked()
         shares = np.append(counts / total, [histogram.at_floor, histogram.saturated])
         # A single pixel has to show, so the logarithmic axis starts half a decade below it.
         heights = np.log10((shares * total * 3).clip(1)) if logarithmic else 100 * shares
@@ -89,7 +94,9 @@ class HistogramPanel(SidePanel):
             self.plot.getAxis("left").setTicks([decades] if logarithmic else None)
 
     def _write(self) -> None:
-        state, request, preview = self._microscope.state, self._run.state.request, self._drawn
+        state = self._microscope.state
+        request = self._run.state.request
+        preview = self._drawn
         self.diameter.display(request.settings.diameters[0])
         self.step.display(request.step_um)
         self.dark.setChecked(request.settings.dark)
@@ -104,7 +111,8 @@ class HistogramPanel(SidePanel):
         if not preview:
             self.figures.clear()
             return
-        say, histogram = self.figures.say, preview.histogram
+        say = self.figures.say
+        histogram = preview.histogram
         for name, share in (("Saturated", histogram.saturated), ("At the floor", histogram.at_floor)):
             say(name, percent(share), theme.SERIOUS if share >= TOLERATED else theme.TEXT)
         say(

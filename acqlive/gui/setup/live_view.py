@@ -55,7 +55,8 @@ class LiveView(QWidget):
         self._hint.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self.canvas.setLayout(column(self._hint))
 
-        self.black, self.white = self._slider(0), self._slider(100)
+        self.black = self._slider(0)
+        self.white = self._slider(100)
         self._range = Label(colour=theme.DIM)
         self._range.setFixedWidth(self.fontMetrics().horizontalAdvance("100-100 % "))
         self.stretch = check_box("Stretch", lambda _: self._draw())
@@ -69,7 +70,8 @@ class LiveView(QWidget):
         self._draw()
 
     def refresh(self) -> None:
-        state, preview = self._control.state, self._control.preview
+        state = self._control.state
+        preview = self._control.preview
         self._hint.say("" if preview else _HINTS.get(state.activity, ""))
         self._hint.setVisible(not (preview or self._evidence))
         self.scale_bar.setVisible(bool(preview) and not self._evidence)
@@ -123,7 +125,8 @@ class LiveView(QWidget):
         return slider
 
     def _draw(self) -> None:
-        black, white = self.black.value() / 100, self.white.value() / 100
+        black = self.black.value() / 100
+        white = self.white.value() / 100
         if self._preview and self.stretch.isChecked():
             histogram = self._preview.histogram
             black, white = (end * histogram.ceiling / histogram.top for end in histogram.ends)

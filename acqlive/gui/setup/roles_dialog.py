@@ -46,7 +46,8 @@ class _Line:
 class RolesDialog(FormDialog):
     def __init__(self, parent: QWidget, control: MicroscopeControl) -> None:
         super().__init__(parent, "Roles")
-        self._control, state = control, control.state
+        self._control = control
+        state = control.state
         assert state.readout
         options = {"None": None} | {f"{device}: {name}": (device, name) for device, name in state.properties}
         self.lines = {role: _Line(options, state.readout.roles.get(role)) for role in Role}

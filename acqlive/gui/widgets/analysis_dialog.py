@@ -22,7 +22,8 @@ WIDTH = 720
 class ParticlesDialog(FormDialog):
     def __init__(self, parent: QWidget, run: RunControl, results: ResultsControl) -> None:
         super().__init__(parent, "Particles of the next run")
-        self._run, self.fields = run, SettingsForm(run.state.request.settings, results.suggest)
+        self._run = run
+        self.fields = SettingsForm(run.state.request.settings, results.suggest)
         self.fill(column(self.fields), "Use")
         self.setMinimumWidth(WIDTH)
 
@@ -41,8 +42,10 @@ class _FilesDialog(FormDialog):
         promise: str,
     ) -> None:
         super().__init__(parent, action)
-        self._results, self.fields = results, SettingsForm(before, lambda: results.suggest(self._voxel_change()))
-        self.voxel, self.folder = voxel_fields((None,) * 3), QLineEdit(str(folder))
+        self._results = results
+        self.fields = SettingsForm(before, lambda: results.suggest(self._voxel_change()))
+        self.voxel = voxel_fields((None,) * 3)
+        self.folder = QLineEdit(str(folder))
         browse = button("…", lambda: choose_path(self, "Where to make the new folder", self._browsed))
         self._files = form(
             ("Voxel", row(*(part for pair in self.voxel.items() for part in pair))),

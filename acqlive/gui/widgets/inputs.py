@@ -83,7 +83,9 @@ class OptionalNumber(QLineEdit):
         self, unit: str, empty: str, edited: Callable[[float | None], object] = _nothing, positive: bool = False
     ) -> None:
         super().__init__()
-        self.unit, self._edited, self._positive = unit, edited, positive
+        self.unit = unit
+        self._edited = edited
+        self._positive = positive
         self._shown: float | None = None
         self.setPlaceholderText(empty)
         self.editingFinished.connect(self.commit)
@@ -168,7 +170,8 @@ class Choice(QComboBox):
 
     def display(self, value: Any) -> None:
         """A value that is not on offer leaves it blank."""
-        values, view = list(self._options.values()), self.view()
+        values = list(self._options.values())
+        view = self.view()
         if not (view and view.isVisible()) and time.monotonic() > self._chosen_at + SETTLING_S:
             self.setCurrentIndex(values.index(value) if value in values else -1)
 

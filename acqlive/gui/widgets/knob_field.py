@@ -19,7 +19,8 @@ def fit_to_knob(field: Number, reading: Reading) -> None:
     """Give a field the knob's unit and limits, and steps of about a hundredth of its range."""
     step = round_length((reading.highest - reading.lowest) / 60) if reading.bounded else 1.0
     decimals = 0 if reading.integer else max(2 - math.floor(math.log10(step)), 2)
-    low, high = max(reading.lowest, -1e9), min(reading.highest, 1e9)
+    low = max(reading.lowest, -1e9)
+    high = min(reading.highest, 1e9)
     field.configure(reading.unit or UNKNOWN_UNIT, low, high, decimals, max(step, reading.integer))
 
 
@@ -27,7 +28,8 @@ class KnobField(QWidget):
     def __init__(self, turned: Callable[[float | str], object]) -> None:
         super().__init__()
         self._kind: Reading | None = None
-        self.number, self.choice = Number("", 0, 1, 0, 1, turned), Choice({}, turned)
+        self.number = Number("", 0, 1, 0, 1, turned)
+        self.choice = Choice({}, turned)
         self._text = Label(colour=theme.DIM)
         self.setLayout(row(self.number, self.choice, self._text))
         self.display(None)
@@ -35,7 +37,8 @@ class KnobField(QWidget):
     def display(self, reading: Reading | None) -> None:
         # A value that was set elsewhere may lie outside the user's limits, and must be shown as it is.
         if reading and not isinstance(reading.value, str):
-            low, high = min(reading.lowest, reading.value), max(reading.highest, reading.value)
+            low = min(reading.lowest, reading.value)
+            high = max(reading.highest, reading.value)
             reading = replace(reading, lowest=low, highest=high)
         listed = bool(reading and reading.choices)
         numeric = bool(reading and not listed and not isinstance(reading.value, str))

@@ -42,7 +42,8 @@ class Label(QLabel):
     def say(self, text: str, colour: str | None = None) -> None:
         self.setText(text)
         if colour and colour != self._colour:
-            self._colour, palette = colour, self.palette()
+            self._colour = colour
+            palette = self.palette()
             for group in (QPalette.ColorGroup.Active, QPalette.ColorGroup.Inactive):
                 palette.setColor(group, QPalette.ColorRole.WindowText, QColor(colour))
             self.setPalette(palette)

@@ -47,7 +47,9 @@ class ColourKey(QWidget):
 
     def __init__(self, colours: pg.ColorMap) -> None:
         super().__init__()
-        self._low, self._high, bar = Label(), Label(), QWidget()
+        self._low = Label()
+        self._high = Label()
+        bar = QWidget()
         stops = zip(*colours.getStops(colours.QCOLOR), strict=True)
         bar.setFixedSize(110, 9)
         bar.setStyleSheet(
@@ -83,7 +85,10 @@ class ScaleBar(pg.GraphicsWidget):
 
     def __init__(self, view: pg.ViewBox) -> None:
         super().__init__(view)
-        self._view, self._scale, self._unit, self._bar_px = view, 1.0, "µm", 0.0
+        self._view = view
+        self._scale = 1.0
+        self._unit = "µm"
+        self._bar_px = 0.0
         self.text = ""
         self.setZValue(100)
         self.setAcceptedMouseButtons(Qt.MouseButton.NoButton)
@@ -92,7 +97,8 @@ class ScaleBar(pg.GraphicsWidget):
 
     def set_scale(self, per_view_unit: float, unit: str) -> None:
         if (per_view_unit, unit) != (self._scale, self._unit):
-            self._scale, self._unit = per_view_unit, unit
+            self._scale = per_view_unit
+            self._unit = unit
             self._fit()
 
     @property
@@ -100,11 +106,13 @@ class ScaleBar(pg.GraphicsWidget):
         return self._bar_px
 
     def _fit(self, *_: object) -> None:
-        (left, right), width = self._view.viewRange()[0], self._view.width()
+        left, right = self._view.viewRange()[0]
+        width = self._view.width()
         if width > 0 and right > left:
             per_px = (right - left) * self._scale / width
             length = round_length(min(width / 3, 150) * per_px)
-            self.text, self._bar_px = f"{length:g} {self._unit}", length / per_px
+            self.text = f"{length:g} {self._unit}"
+            self._bar_px = length / per_px
             self.setGeometry(QRectF(8, self._view.height() - 40, max(self._bar_px, 64) + 12, 32))
             self.update()
 

@@ -32,7 +32,8 @@ QToolTip {{ background: {RAISED}; color: {TEXT}; border: 1px solid {LINE}; }}
 
 
 def apply_theme(app: QApplication) -> None:
-    role, palette = QPalette.ColorRole, QPalette(QColor(RAISED), QColor(BACKGROUND))
+    role = QPalette.ColorRole
+    palette = QPalette(QColor(RAISED), QColor(BACKGROUND))
     colours = {
         role.Base: WELL,
         role.AlternateBase: BACKGROUND,

@@ -75,7 +75,8 @@ def factor_from_stack(stack: ArrayLike, step_um: float, height_um: float) -> Axi
     rows, columns = (size // TILES for size in voxels.shape[1:])
     tiles = voxels[:, : rows * TILES, : columns * TILES].reshape(-1, TILES, rows, TILES, columns)
     profiles = ndimage.gaussian_filter1d(tiles.mean(axis=(2, 4), dtype=float).reshape(len(voxels), -1).T, 0.8)
-    slopes, planes = np.abs(np.gradient(profiles, axis=1)), height_um / step_um
+    slopes = np.abs(np.gradient(profiles, axis=1))
+    planes = height_um / step_um
     implausible = None
     for traces in (profiles, slopes):  # faces that shine, and then the edges of a filling
         faces = [_faces(trace, narrower_than=planes / 4) for trace in traces]

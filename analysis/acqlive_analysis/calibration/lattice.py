@@ -14,7 +14,8 @@ from acqlive_analysis.errors import AnalysisError
 
 FEWEST_LINES = 5
 MOST_SCATTER = 0.035  # periods. A colloidal crystal or a fabric is rougher than a ruling
-MOST_PIXELS, ENOUGH_PERIOD_PX = 700_000, 14  # a larger image is binned, as far as its period allows
+MOST_PIXELS = 700_000  # a larger image is binned,
+ENOUGH_PERIOD_PX = 14  # as far as it keeps a period of this
 NOT_SQUARE = "The rows of this pattern are not at right angles. Use a square grid of lines or dots, or a line grating."
 FINEST_PX = 0.01  # what the pixels' own graininess leaves unsure of a line's place
 
@@ -41,15 +42,22 @@ class Family:
         The marks of one line share its ruling error, so whole lines are left out in turn (a jackknife); and likewise
         whole patches, which share their light and dirt. The larger of the two counts.
         """
-        fit, slope = self.fit, self.phase.slope_design(at)
+        fit = self.fit
+        slope = self.phase.slope_design(at)
         design = self.phase.design(self.points)
-        low, span = self.points.min(axis=0), np.ptp(self.points, axis=0) + 1e-6
+        low = self.points.min(axis=0)
+        span = np.ptp(self.points, axis=0) + 1e-6
         patches = ((self.points - low) / span * 5).astype(int) @ [5, 1]
         estimates = [slope @ _jackknife(design, fit, groups) @ slope.T for groups in (self.lines, patches)]
-        wave, doubt = self.phase.gradient(at), self.richer.phase.gradient(at) - self.phase.gradient(at)
+        wave = self.phase.gradient(at)
+        from_higher_degree = self.richer.phase.gradient(at) - self.phase.gradient(at)
         normal = wave / np.hypot(*wave)
         grain = (FINEST_PX * (wave @ wave) / self.periods) ** 2 * np.eye(2)
-        return max(estimates, key=lambda matrix: normal @ matrix @ normal) + np.outer(doubt, doubt) + grain
+        return (
+            max(estimates, key=lambda matrix: normal @ matrix @ normal)
+            + np.outer(from_higher_degree, from_higher_degree)
+            + grain
+        )
 
 
 @dataclass(frozen=True)
@@ -73,12 +81,14 @@ class Lattice:
         """Each fitted line as a row of points, for drawing."""
         curves = []
         for family in self.families:
-            kept, phase = family.fit.weights > 0, family.phase
+            kept = family.fit.weights > 0
+            phase = family.phase
             for number in np.unique(family.lines[kept]):
                 own = family.points[kept & (family.lines == number)]
                 wave = phase.gradient(own.mean(axis=0))
                 along = np.array([-wave[1], wave[0]]) / np.hypot(*wave)
-                reach, beyond = (own - own.mean(axis=0)) @ along, max(0.4 / np.hypot(*wave), 8)
+                reach = (own - own.mean(axis=0)) @ along
+                beyond = max(0.4 / np.hypot(*wave), 8)
                 curve = own.mean(axis=0) + np.linspace(reach.min() - beyond, reach.max() + beyond, 25)[:, None] * along
                 for _ in range(4):  # Newton's method, across the line
                     slope = phase.gradient(curve)
@@ -140,7 +150,8 @@ def _follow(image: np.ndarray, waves: list[np.ndarray], may_halve: bool = True) 
     traces = [found for wave in waves if (found := trace(image, wave))]
     if len(traces) < len(waves):
         raise _NoLatticeError
-    phases, seen = [phase for phase, _ in traces], traces[0][1]
+    phases = [phase for phase, _ in traces]
+    seen = traces[0][1]
     if len(traces) == 2:
         reach = 1 / np.hypot(*waves[0])
         seen = seen[spatial.cKDTree(traces[1][1]).query(seen)[0] < reach]
@@ -154,7 +165,8 @@ def _follow(image: np.ndarray, waves: list[np.ndarray], may_halve: bool = True) 
     for turn in range(6):  # each turn can reach a little further out
         marks = _marks(image, phases, seen)
         families = [_fit_family(marks, index, phase) for index, phase in enumerate(phases)]
-        phases, seen = [family.phase for family in families], marks.points[families[0].fit.weights > 0]
+        phases = [family.phase for family in families]
+        seen = marks.points[families[0].fit.weights > 0]
         if turn and len(marks) < 1.05 * count:
             break
         count = len(marks)
@@ -177,7 +189,9 @@ def _around(image: np.ndarray, points: np.ndarray, reach: float) -> np.ndarray:
 
 def _fit_family(marks: Marks, index: int, rough: Phase) -> Family:
     """The lowest degree that the marks do not speak against."""
-    points, values, lines = marks.points, marks.phases[:, index], marks.cells[:, index]
+    points = marks.points
+    values = marks.phases[:, index]
+    lines = marks.cells[:, index]
     wave = rough.gradient(points.mean(axis=0))
     counts = (len(np.unique(marks.cells[marks.weights > 0.1, axis])) for axis in (index, 1 - index))
     across, along = (1 if count < 5 else 2 if count < 6 else 3 if count < 8 else 5 for count in counts)
@@ -207,7 +221,8 @@ def _fit_family(marks: Marks, index: int, rough: Phase) -> Family:
 
 def _is_paired(family: Family) -> bool:
     """Whether the lines come in pairs, as the two edges of one broad line do."""
-    sign, fit = 1 - 2 * (family.lines % 2), family.fit
+    sign = 1 - 2 * (family.lines % 2)
+    fit = family.fit
     zigzag = abs(np.average(sign * fit.residuals, weights=fit.weights))
     pixel = np.hypot(*family.phase.gradient(family.points.mean(axis=0)))
     return bool(zigzag > max(0.01, 0.3 * pixel, 0.8 * fit.scatter) and family.periods > 5)
@@ -225,8 +240,10 @@ def _subdivision(image: np.ndarray, family: Family) -> int | None:
     phases = family.phase(pixels)
     inside = (phases > family.lines.min()) & (phases < family.lines.max())
     along = pixels[inside] @ [-wave[1], wave[0]] / np.hypot(*wave)
-    strips, turn = ((along - along.min()) / 8).astype(int), np.exp(-2j * np.pi * phases[inside]).astype(np.complex64)
-    beat, sums = (image - blur(image, 1 / np.hypot(*wave)))[::every, ::every].ravel()[inside].astype(np.complex64), []
+    strips = ((along - along.min()) / 8).astype(int)
+    turn = np.exp(-2j * np.pi * phases[inside]).astype(np.complex64)
+    beat = (image - blur(image, 1 / np.hypot(*wave)))[::every, ::every].ravel()[inside].astype(np.complex64)
+    sums = []
     for _ in times:
         beat *= turn
         sums.append(np.hypot(np.bincount(strips, beat.real), np.bincount(strips, beat.imag)))
@@ -269,7 +286,8 @@ def _judge(families: list[Family], marks: Marks) -> None:
 def _jackknife(design: np.ndarray, fit: PhaseFit, groups: np.ndarray) -> np.ndarray:
     """The covariance of the coefficients, widened by Student's t for few groups."""
     weighted = design * fit.weights[:, None]
-    normal, changes = design.T @ weighted, []
+    normal = design.T @ weighted
+    changes = []
     for group in np.unique(groups[fit.weights > 0]):
         own = groups == group
         rest = normal - design[own].T @ weighted[own] + 1e-9 * np.diag(np.diagonal(normal))

@@ -51,7 +51,9 @@ def measure_marks(image: np.ndarray, phases: Sequence[Phase], seen: np.ndarray) 
 
     level = cells.sum(grey) / cells.counts
     spread = np.sqrt(cells.sum((grey - level[cells.of_pixel]) ** 2) / cells.counts) + 1e-12 * np.abs(grey).max()
-    contrast, shifts, flat = spread, np.zeros((len(points), len(phases))), grey
+    contrast = spread
+    shifts = np.zeros((len(points), len(phases)))
+    flat = grey
     for _ in range(STEPS):
         if good.sum() < 4:
             return None
@@ -64,7 +66,8 @@ def measure_marks(image: np.ndarray, phases: Sequence[Phase], seen: np.ndarray) 
         flat = grey - cells.trend(level, inner) - cells.trend(contrast, inner) * shape
         flat -= cells.trend(level, cells.counts > 0.5 * np.median(cells.counts[known])) * ~inner[cells.of_pixel]
         solution, normal, misfit = cells.regress(flat, [np.ones_like(shape), shape, *slopes])
-        level, contrast = solution[:, 0], solution[:, 1]
+        level = solution[:, 0]
+        contrast = solution[:, 1]
         shifts = (shifts - (solution[:, 2:] / contrast.clip(1e-30)[:, None]).clip(-0.08, 0.08)).clip(-0.3, 0.3)
         likeness = (1 - misfit / spread**2).clip(0) * (contrast > 0)
         information = np.einsum("nii->ni", normal)[:, 2:]
@@ -130,7 +133,8 @@ class _Cells:
 
     def __init__(self, coordinates: np.ndarray, families: int) -> None:
         numbers = np.rint(coordinates).astype(int)
-        low, span = numbers.min(axis=1) - 1, np.ptp(numbers, axis=1) + 3
+        low = numbers.min(axis=1) - 1
+        span = np.ptp(numbers, axis=1) + 3
         self._keys, self.of_pixel = np.unique(
             (numbers[0] - low[0]) * span[1] + numbers[1] - low[1], return_inverse=True
         )
@@ -161,7 +165,8 @@ class _Cells:
         """At each pixel, how far a quantity differs from its cell's own, going by the neighbouring cells."""
         change = np.zeros(len(self.of_pixel))
         for offsets, stride in zip(self.offsets, self._strides, strict=True):
-            ahead, behind = self._beside(values, good, stride) - values, values - self._beside(values, good, -stride)
+            ahead = self._beside(values, good, stride) - values
+            behind = values - self._beside(values, good, -stride)
             slope = np.where(np.isnan(ahead), behind, np.where(np.isnan(behind), ahead, (ahead + behind) / 2))
             change += np.nan_to_num(slope * good)[self.of_pixel] * offsets
         return change

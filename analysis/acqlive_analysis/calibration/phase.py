@@ -25,7 +25,8 @@ class Phase:
         """With no coefficients yet. `most` limits the powers of u and of v."""
         normal = wave / np.hypot(*wave)
         turn = np.array([normal, [-normal[1], normal[0]]])
-        low, high = (points @ turn.T).min(axis=0), (points @ turn.T).max(axis=0)
+        low = (points @ turn.T).min(axis=0)
+        high = (points @ turn.T).max(axis=0)
         powers = np.array([(i, j) for i in range(most[0] + 1) for j in range(most[1] + 1) if i + j <= degree])
         return cls(
             (low + high) / 2 @ turn, turn / np.maximum(high - low, 1)[:, None] * 2, powers, np.zeros(len(powers))
@@ -40,7 +41,8 @@ class Phase:
 
     def slope_design(self, points: np.ndarray) -> np.ndarray:
         """(..., 2, term): what each coefficient adds to the gradient."""
-        (u, v), (i, j) = self._local(points)[..., None], self.powers.T
+        u, v = self._local(points)[..., None]
+        i, j = self.powers.T
         local = np.stack([i * u ** np.maximum(i - 1, 0) * v**j, j * u**i * v ** np.maximum(j - 1, 0)], axis=-2)
         return self.axes.T @ local
 
@@ -81,7 +83,8 @@ def fit_phase(
     empty: Phase, points: np.ndarray, values: np.ndarray, weights: np.ndarray, least_scatter: float | None = None
 ) -> PhaseFit:
     """Least squares. With a `least_scatter`, outliers beyond a few times that or the typical are left out (Tukey)."""
-    design, kept = empty.design(points), weights
+    design = empty.design(points)
+    kept = weights
     for turn in range(8 if least_scatter else 1):
         normal = design.T @ (kept[:, None] * design)
         coefficients = np.linalg.solve(

@@ -19,7 +19,9 @@ from acqlive_analysis.calibration.lattice import NOT_SQUARE, Family, Lattice, fi
 from acqlive_analysis.errors import AnalysisError
 
 NODES = 17
-ASPECT_DOUBT, SKEW_DOUBT = 0.2, math.radians(0.3)  # of a scanner of which nothing is known
+# How far from square and from upright a scanner's pixels may be, if nothing is known of it.
+ASPECT_UNCERTAINTY = 0.2
+SKEW_UNCERTAINTY = math.radians(0.3)
 MOST_ASSUMED = 0.005  # a pitch that the assumptions leave more unsure than this is not reported
 MOST_SKEW_DEG = 6.0
 COVERAGE = 0.7  # of the field, for its distortion to be removable
@@ -86,16 +88,20 @@ def measure_pitch(images: Sequence[ArrayLike], period_um: float, square_pixels: 
 
 
 def pitch_of(lattices: Sequence[Lattice], period_um: float, square_pixels: bool = False) -> Pitch:
-    middle, notes = (np.array(lattices[0].shape) - 1) / 2, []
+    middle = (np.array(lattices[0].shape) - 1) / 2
+    notes = []
     places = [middle if lattice.covers(middle) else lattice.marks.mean(axis=0) for lattice in lattices]
     if any(place is not middle for place in places):
         notes.append("The target does not cover the middle of the field, so the pitch is that where it lies.")
     values, measured, assumed = _solve(lattices, places, period_um, square_pixels)
-    errors, skew_deg = np.hypot(measured, assumed), math.degrees(values[2])
+    errors = np.hypot(measured, assumed)
+    skew_deg = math.degrees(values[2])
     if abs(skew_deg) > MOST_SKEW_DEG:
         raise AnalysisError(NOT_SQUARE)
     y, x = (float(values[axis]) if assumed[axis] < MOST_ASSUMED * values[axis] else None for axis in (0, 1))
-    has_skew = assumed[2] < SKEW_DOUBT / 3 and not (square_pixels and all(len(each.families) == 1 for each in lattices))
+    has_skew = assumed[2] < SKEW_UNCERTAINTY / 3 and not (
+        square_pixels and all(len(each.families) == 1 for each in lattices)
+    )
     wave = lattices[0].families[0].phase.gradient(places[0]) / values[:2]
     rotation = (45 - math.degrees(math.atan2(wave[0], wave[1]))) % 90 - 45
     notes += _limits(x, y, has_skew, rotation, assumed[:2] > measured[:2])
@@ -133,26 +139,32 @@ def _solve(
     unit = float(np.hypot(*waves[0][0]))  # in which G⁻¹ is near 1
     inverse = np.eye(2)
     for _ in range(3):
-        rows, targets, blocks = [], [], []
+        rows = []
+        targets = []
+        blocks = []
         for own, spread in zip(waves, spreads, strict=True):
-            pairs, slopes = [(0, 0), (1, 1), (0, 1)][: 2 * len(own) - 1], []
+            pairs = [(0, 0), (1, 1), (0, 1)][: 2 * len(own) - 1]
+            slopes = []
             for i, j in pairs:
-                a, b, slope = own[i] / unit, own[j] / unit, np.zeros((len(own), 2))
+                a = own[i] / unit
+                b = own[j] / unit
+                slope = np.zeros((len(own), 2))
                 rows.append([a[0] * b[0], a[1] * b[1], a[0] * b[1] + a[1] * b[0]])
                 targets.append(float(i == j))
                 slope[i] += inverse @ b / unit
                 slope[j] += inverse @ a / unit
                 slopes.append(slope.ravel())
             blocks.append(np.array(slopes) @ block_diag(*spread) @ np.transpose(slopes))
-        count, has_grid = len(rows), any(len(own) == 2 for own in waves)
+        count = len(rows)
+        has_grid = any(len(own) == 2 for own in waves)
         assumptions = [
-            ([1, -1, 0], 1e-7 if square_pixels else 2 * ASPECT_DOUBT),
-            ([0, 0, 1], 1e-7 if square_pixels else SKEW_DOUBT),
+            ([1, -1, 0], 1e-7 if square_pixels else 2 * ASPECT_UNCERTAINTY),
+            ([0, 0, 1], 1e-7 if square_pixels else SKEW_UNCERTAINTY),
         ]
-        for row, doubt in [] if has_grid else assumptions:
+        for row, uncertainty in [] if has_grid else assumptions:
             rows.append(row)
             targets.append(0.0)
-            blocks.append([[(doubt * np.trace(inverse) / 2) ** 2]])
+            blocks.append([[(uncertainty * np.trace(inverse) / 2) ** 2]])
         root = np.linalg.cholesky(block_diag(*blocks))
         design = np.linalg.solve(root, rows)
         gain = np.linalg.pinv(design, rcond=1e-12)
@@ -209,7 +221,8 @@ def _across_the_field(
     if pair is None or abs(np.linalg.det(normals[[*pair]])) < 0.5:
         stretch = families[0][1].phase.gradient(nodes) @ waves[0] / (waves[0] @ waves[0])
         return pitches[:, None, None] * stretch * covered[0], None
-    chosen, to_pixels = [families[row] for row in pair], np.linalg.inv(waves[[*pair]])
+    chosen = [families[row] for row in pair]
+    to_pixels = np.linalg.inv(waves[[*pair]])
     to_um = np.array([[np.cos(skew), 0], [np.sin(skew), 1]]) * pitches
     jacobians = to_um @ to_pixels @ np.stack([family.phase.gradient(nodes) for _, family, _ in chosen], axis=-2)
     maps = np.moveaxis(np.linalg.norm(jacobians, axis=-2), -1, 0)

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import fft, ndimage
 from scipy.signal.windows import tukey
 
-FEWEST_CYCLES, HIGHEST = 2.5, 0.4  # across the image, and per pixel
+FEWEST_CYCLES = 2.5  # across the image
+HIGHEST = 0.4  # cycles per pixel
 ABOVE_NOISE = 6.0  # times the median amplitude at that frequency: chance gives it once in 2³⁶
 RIVAL = 0.5  # of the strongest peak, which for thin lines may be any harmonic
 
@@ -35,11 +36,13 @@ class Spectrum:
     """Of an image, less its uneven lighting. Waves are in cycles per pixel."""
 
     def __init__(self, image: np.ndarray) -> None:
-        self._side, self._sigma = max(image.shape), max(image.shape) / 20
+        self._side = max(image.shape)
+        self._sigma = max(image.shape) / 20
         self._shape = np.array([fft.next_fast_len(2 * size, real=True) for size in image.shape])
         window = np.outer(*(tukey(size, 0.3) for size in image.shape)).astype(np.float32)
         self._amplitude = np.abs(fft.fftshift(fft.rfft2((image - blur(image, self._sigma)) * window, self._shape), 0))
-        self._ky, self._kx = fft.fftshift(fft.fftfreq(self._shape[0])), fft.rfftfreq(self._shape[1])
+        self._ky = fft.fftshift(fft.fftfreq(self._shape[0]))
+        self._kx = fft.rfftfreq(self._shape[1])
         self._frequency = np.hypot(self._ky[:, None], self._kx)
         rings = self._ring(self._frequency)
         medians = ndimage.median(self._amplitude[::3, ::3], rings[::3, ::3], np.arange(rings.max() + 1))
@@ -78,14 +81,16 @@ class Spectrum:
 
     def _peaks(self) -> list[Peak]:
         """The strongest first."""
-        amplitude, frequency = self._amplitude, self._frequency
+        amplitude = self._amplitude
+        frequency = self._frequency
         clear = (frequency * self._side > FEWEST_CYCLES) & (frequency < HIGHEST)
         clear &= amplitude > self._least[self._ring(frequency)]
         tops = np.argwhere(clear & (amplitude == ndimage.maximum_filter(amplitude, 5)))
         peaks: list[Peak] = []
         along = np.concatenate([np.linspace(0.55, 0.8, 12), np.linspace(1.2, 1.45, 12)])
         for row, column in tops[np.argsort(-amplitude[tuple(tops.T)])][:400]:
-            found, middle = self._peak_at(row, column), len(amplitude) // 2
+            found = self._peak_at(row, column)
+            middle = len(amplitude) // 2
             # An edge or a stripe makes a whole ridge in the spectrum, not a peak.
             ray = ndimage.map_coordinates(amplitude, [middle + (row - middle) * along, column * along], order=1)
             apart = [np.hypot(*(found.wave + sign * peak.wave)) / peak.frequency for peak in peaks for sign in (1, -1)]

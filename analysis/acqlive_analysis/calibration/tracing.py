@@ -46,17 +46,20 @@ def _steadiness(beat: np.ndarray, reach: float) -> np.ndarray:
 
 def binned(image: np.ndarray, factor: int) -> np.ndarray:
     """Means over squares of pixels. A remainder at the far edges is left out."""
-    rows, columns = image.shape[0] // factor, image.shape[1] // factor
+    rows = image.shape[0] // factor
+    columns = image.shape[1] // factor
     return image[: rows * factor, : columns * factor].reshape(rows, factor, columns, factor).mean(axis=(1, 3))
 
 
 def _unwrap(turns: np.ndarray, quality: np.ndarray, inside: np.ndarray) -> np.ndarray:
     """Add whole turns along the tree of best-seen neighbours, so that a poor patch misleads nothing beyond it."""
     index = np.cumsum(inside).reshape(inside.shape) - 1
-    down, right = inside[1:] & inside[:-1], inside[:, 1:] & inside[:, :-1]
+    down = inside[1:] & inside[:-1]
+    right = inside[:, 1:] & inside[:, :-1]
     first = np.concatenate([index[1:][down], index[:, 1:][right]])
     second = np.concatenate([index[:-1][down], index[:, :-1][right]])
-    turns, quality = turns[inside].astype(float), quality[inside]
+    turns = turns[inside].astype(float)
+    quality = quality[inside]
     graph = sparse.coo_array(
         (1 / np.minimum(quality[first], quality[second]), (first, second)), shape=(len(turns),) * 2
     )

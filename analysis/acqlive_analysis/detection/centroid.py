@@ -16,7 +16,8 @@ def centroids(filtered: np.ndarray, peaks: np.ndarray, extent: np.ndarray, thres
     Two things keep it from leaning towards whole voxels: the ellipsoidal window has a soft edge and follows
     the centroid, and a voxel is weighted by its height above the threshold, so that it fades in.
     """
-    centres, run = peaks.astype(float), (int(extent[2]) // LANES + 1) * LANES
+    centres = peaks.astype(float)
+    run = (int(extent[2]) // LANES + 1) * LANES
     # Rows are read in whole vectors, so a very narrow stack is widened with voxels that weigh nothing.
     image = filtered if filtered.shape[2] >= run else np.pad(filtered, ((0, 0), (0, 0), (0, run)))
     in_chunks(_centroids, len(peaks), centres, image, extent / 2, float(threshold), run)
@@ -71,7 +72,8 @@ def characterise(
     )
     peak, mass, zz, yy, xx, yx = sums.T
     with np.errstate(invalid="ignore", divide="ignore"):
-        rg2, ecc = (zz + yy + xx) / mass, np.hypot(yy - xx, 2 * yx) / (yy + xx)
+        rg2 = (zz + yy + xx) / mass
+        ecc = np.hypot(yy - xx, 2 * yx) / (yy + xx)
     return {"mass": mass, "peak": peak, "rg2": rg2, "ecc": ecc}
 
 

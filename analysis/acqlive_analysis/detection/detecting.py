@@ -83,7 +83,8 @@ def _by_wiener(stack: Stack, settings: LocateSettings, hollow: float, blur_um: f
         windows = settings.windows(stack.voxel, species)
         peaks, heights = _peaks(stack, image, windows, settings.global_threshold, hollow)
         least = (SHELL_RINGING if hollow else RINGING) * typical_height(heights)
-        peaks, heights = peaks[heights >= least], heights[heights >= least]
+        peaks = peaks[heights >= least]
+        heights = heights[heights >= least]
         centres = _sub_voxel_centres(image, peaks, np.maximum(windows.radius, 3), settings)
         single = distinct(centres, SAME_WIENER_PEAK * windows.separation, heights)
         return centres[single], heights[single]

@@ -37,7 +37,8 @@ def is_uneven_light(stack: Stack, peaks: np.ndarray, radius: np.ndarray) -> np.n
 
 def _curved(stack: Stack, peaks: np.ndarray, reach: np.ndarray, sign: int) -> np.ndarray:
     height, significance = _domes(stack, peaks, reach)
-    height, significance = sign * height, (sign * significance).min(axis=1)
+    height = sign * height
+    significance = (sign * significance).min(axis=1)
     sure = significance > SURE
     if not sure.any():
         return sure
@@ -75,16 +76,20 @@ def _dome_sums(stack: Stack, peaks: np.ndarray, reach: np.ndarray, stride: int) 
     by_plane = (in_plane[:, :, None] * terms[:, None]).reshape(len(terms), -1)
     geometry = np.column_stack([(terms[:, 1:, None] * terms[:, None, 1:]).reshape(-1, 16), by_plane])
     with_grey = np.column_stack([terms[:, 1:], in_plane])
-    normal, freedom = np.empty((len(peaks), 5, 5)), np.empty(len(peaks))
+    normal = np.empty((len(peaks), 5, 5))
+    freedom = np.empty(len(peaks))
 
     def fill(start: int, stop: int) -> None:
-        near, block = stack.around(peaks[start:stop], stride * offsets), normal[start:stop]
-        fixed, grey = near.sum_seen(geometry), near.values @ with_grey
+        near = stack.around(peaks[start:stop], stride * offsets)
+        block = normal[start:stop]
+        fixed = near.sum_seen(geometry)
+        grey = near.values @ with_grey
         block[:, :4, :4] = fixed[:, :16].reshape(-1, 4, 4)
         block[:, 4, :4] = block[:, :4, 4] = grey[:, :4]
         block[:, 4, 4] = np.einsum("nv,nv->n", near.values, near.values)
         planes = fixed[:, 16:].reshape(stop - start, -1, 5)
-        counts, sums = planes[:, :, :1], np.concatenate([planes[:, :, 1:], grey[:, 4:, None]], axis=2)
+        counts = planes[:, :, :1]
+        sums = np.concatenate([planes[:, :, 1:], grey[:, 4:, None]], axis=2)
         block -= (sums / counts.clip(1)).swapaxes(1, 2) @ sums
         freedom[start:stop] = (counts - 1).clip(0).sum(axis=(1, 2))
 

@@ -124,7 +124,9 @@ def _peaks_by_radius(
     here = next(accumulators)
     above = next(accumulators)
     for votes in accumulators:
-        below, here, above = here, above, votes
+        below = here
+        here = above
+        above = votes
         yield _peaks(below, here, above, least, sub_voxel), here.radius
 
 
@@ -145,7 +147,8 @@ def _peaks(below: Votes, here: Votes, above: Votes, least: float, sub_voxel: Sub
     # Radii compete by area: an edge is a larger share of a smaller sphere, which would make them all too small.
     logs = np.log([votes.at(peaks * here.cell_um) * votes.radius**2 + 1e-9 for votes in (below, here, above)])
     best = (logs[1] > logs[0] - RADIUS_TIE) & (logs[1] > logs[2] - RADIUS_TIE)
-    peaks, (before, at, after) = peaks[best], logs[:, best]
+    peaks = peaks[best]
+    before, at, after = logs[:, best]
     centres = sub_voxel(here.shares, peaks) * here.cell_um
     # The vertex of the parabola through the three logarithms, in steps of the radius.
     vertex = (before - after) / np.minimum(2 * before - 4 * at + 2 * after, -1e-9)

@@ -42,7 +42,8 @@ def shared_volume(centres: np.ndarray, radii: np.ndarray, own: np.ndarray, other
 
     For radii r and s at a distance d, the lens has the volume π (r + s - d)² (d² + 2 d (r + s) - 3 (r - s)²) / 12 d.
     """
-    r, s = radii[own], radii[other]
+    r = radii[own]
+    s = radii[other]
     d = np.linalg.norm(centres[own] - centres[other], axis=1).clip(np.abs(r - s) + 1e-9, r + s)
     return (r + s - d) ** 2 * (d * d + 2 * d * (r + s) - 3 * (r - s) ** 2) / (16 * d * r**3)
 

@@ -16,10 +16,12 @@ _SCALES = np.geomspace(0.8, 1.25, 31)  # by which all the given sizes may be off
 
 def classify(radii: np.ndarray, given: Sequence[float] | np.ndarray) -> np.ndarray:
     """The species of each radius. The `given` radii need to be only roughly right, and a species may be absent."""
-    logs, centres = np.log(radii)[:, None], np.log(given)
+    logs = np.log(radii)[:, None]
+    centres = np.log(given)
     if len(centres) == 1 or not len(logs):
         return np.zeros(len(logs), int)
-    sample, shifts = logs[:: 1 + len(logs) // 2000], np.log(_SCALES)
+    sample = logs[:: 1 + len(logs) // 2000]
+    shifts = np.log(_SCALES)
     gaps = np.abs(sample - centres - shifts[:, None, None]).min(axis=2)
     # If one species alone is present, any could be made to match it. The smallest shift then decides.
     centres = centres + shifts[np.argmin(gaps.clip(max=FARTHEST_PULL).mean(axis=1) + 0.05 * np.abs(shifts))]

@@ -92,7 +92,8 @@ def _hollow(stack: Stack, spheres: Found) -> float:
     """Where the spheres' mean profile rises to its rim, in radii; 0 unless their centres are clearly dimmer."""
     if not len(spheres.radii):
         return 0.0
-    profiles, weights = _profiles(stack, spheres.centres, spheres.radii), spheres.radii**2 / np.sum(spheres.radii**2)
+    profiles = _profiles(stack, spheres.centres, spheres.radii)
+    weights = spheres.radii**2 / np.sum(spheres.radii**2)
     profile = (weights @ profiles)[_SHELLS <= 1.5]
     rim = profile[: np.searchsorted(_SHELLS, 1.05)].argmax()
     dips = profiles[:, rim] - profiles[:, _SHELLS <= 0.2].mean(axis=1)

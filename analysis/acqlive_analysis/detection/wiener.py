@@ -84,11 +84,13 @@ def deconvolve(
         matches = (form.mean(axis=0)[place] * transfer for form in forms)
     else:
         measured = _centred_spectrum(ssf, shape)
-        power, matches = np.abs(measured) ** 2, (each for each in [measured.conj()])
+        power = np.abs(measured) ** 2
+        matches = (each for each in [measured.conj()])
     noise = stack.noise[0] ** 2 * stack.noise[1] / signal * float(power.mean())
     power += np.float32(noise + MODEL_ERROR * power.max())
     for radius, match in zip(radii, matches, strict=True):
-        narrow, wide = np.float32(PEAK_WIDTH * radius), np.float32(EVEN_LIGHT * radius)
+        narrow = np.float32(PEAK_WIDTH * radius)
+        wide = np.float32(EVEN_LIGHT * radius)
         band = np.exp(-0.5 * (narrow * across) ** 2) - np.exp(-0.5 * (wide * across) ** 2)
         wiener = match * np.exp(-0.5 * (narrow * kz) ** 2) * band / power
         # On this scale, the species that explains most of the image at a place has the highest peak there.
@@ -104,13 +106,16 @@ def _flattened(grey: np.ndarray) -> np.ndarray:
 
 def _wave_numbers(shape: Sequence[int], voxel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Along z and across it, in radians per µm, laid out to broadcast to a real FFT of this shape."""
-    z, y, x = fft.fftfreq(shape[0], voxel[0]), fft.fftfreq(shape[1], voxel[1]), fft.rfftfreq(shape[2], voxel[2])
+    z = fft.fftfreq(shape[0], voxel[0])
+    y = fft.fftfreq(shape[1], voxel[1])
+    x = fft.rfftfreq(shape[2], voxel[2])
     return (2 * np.pi * z[:, None, None]).astype(np.float32), (2 * np.pi * np.hypot(y[:, None], x)).astype(np.float32)
 
 
 def _shell(k: np.ndarray, radius: np.ndarray, hollow: float) -> np.ndarray:
     """The Fourier transform of a sphere less its core. A ball of radius r gives (sin kr - kr cos kr) / k³."""
-    outer, inner = np.maximum(k, 1e-3) * radius, np.maximum(k, 1e-3) * radius * hollow
+    outer = np.maximum(k, 1e-3) * radius
+    inner = np.maximum(k, 1e-3) * radius * hollow
     return (np.sin(outer) - outer * np.cos(outer) - np.sin(inner) + inner * np.cos(inner)) / np.maximum(k, 1e-3) ** 3
 
 

@@ -9,7 +9,8 @@ from acqlive_analysis.quality.plain import percent
 ENOUGH_RANGE = 0.8
 POOR_SNR = 1.0  # the noise is as strong as the picture
 BEST_PIXELS = (11, 13)
-WAVELENGTH_UM, OIL_INDEX = 0.52, 1.518
+WAVELENGTH_UM = 0.52
+OIL_INDEX = 1.518
 TYPICAL_NYQUIST_UM = (0.15, 0.3)  # lateral and axial: the paper's figures for an oil objective
 
 
@@ -27,7 +28,8 @@ class Advice:
 
 def level_advice(histogram: Histogram, snr: float | None = None) -> list[Advice]:
     """The gravest first."""
-    found, (low, high) = [], histogram.ends
+    found = []
+    low, high = histogram.ends
     bits = histogram.brightest.bit_length()
     if histogram.brightest > histogram.top:
         text = f"Pixels reach level {histogram.brightest}, beyond the range: set the bit depth to {bits} or more."
@@ -76,12 +78,16 @@ def sampling_advice(
 
 
 def _sampling(diameter: float, spacing: float, nyquist: float, what: str, finer: str, coarser: str) -> Advice:
-    count, (fewest, most) = diameter / spacing, BEST_PIXELS
-    text, concern = f"{count:.1f} {what} per diameter (best {fewest}-{most})", Concern.NONE
+    count = diameter / spacing
+    fewest, most = BEST_PIXELS
+    text = f"{count:.1f} {what} per diameter (best {fewest}-{most})"
+    concern = Concern.NONE
     if count < fewest - 1.01:  # the paper itself works with 10
-        text, concern = f"{text}: {finer}", Concern.SERIOUS if count < fewest / 2 else Concern.MILD
+        text = f"{text}: {finer}"
+        concern = Concern.SERIOUS if count < fewest / 2 else Concern.MILD
     elif count > 1.25 * most:
-        text, concern = f"{text}: {coarser}", Concern.MILD
+        text = f"{text}: {coarser}"
+        concern = Concern.MILD
     text += f". {1e3 * spacing:.0f} nm "
     if spacing <= nyquist:
         return Advice(f"{text}meets Nyquist ({1e3 * nyquist:.0f} nm).", concern)

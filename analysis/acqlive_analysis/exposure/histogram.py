@@ -151,18 +151,22 @@ class Histogram:
         Peaks or None
             The grey levels of solvent and particles; None if the pixels form a single peak.
         """
-        low, high = max(self.level(TOLERATED), 1), min(self.level(1 - TOLERATED), self.ceiling - 1)
+        low = max(self.level(TOLERATED), 1)
+        high = min(self.level(1 - TOLERATED), self.ceiling - 1)
         if high - low < 4:
             return None
         width = (high - low) // 128 + 1
         starts = np.arange(low, high + 1, width)
-        counts, levels = np.add.reduceat(self.counts[: high + 1], starts).astype(float), starts + (width - 1) / 2
+        counts = np.add.reduceat(self.counts[: high + 1], starts).astype(float)
+        levels = starts + (width - 1) / 2
         if np.count_nonzero(counts) < 2:
             return None
         offsets = levels - np.average(levels, weights=counts)
-        share, moment = np.cumsum(counts)[:-1] / counts.sum(), np.cumsum(counts * offsets)[:-1] / counts.sum()
+        share = np.cumsum(counts)[:-1] / counts.sum()
+        moment = np.cumsum(counts * offsets)[:-1] / counts.sum()
         explained = moment**2 / (share * (1 - share) + 1e-12) / np.average(offsets**2, weights=counts)
-        smooth, split = gaussian_filter1d(counts, 2, mode="constant"), int(explained.argmax()) + 1
+        smooth = gaussian_filter1d(counts, 2, mode="constant")
+        split = int(explained.argmax()) + 1
         sides = np.split(np.arange(len(counts)), [split])
         modes = [side[smooth[side].argmax()] for side in sides]
         has_dip = smooth[modes[0] : modes[1] + 1].min() < 0.9 * smooth[modes].min()

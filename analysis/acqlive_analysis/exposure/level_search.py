@@ -79,7 +79,8 @@ def _spreads(trials: Sequence[Trial]) -> list[_Spread]:
 def next_setting(trials: Sequence[Trial], gains: Limits, offsets: Limits) -> tuple[float, float]:
     """The gain and offset to try next, within their limits. Equal limits hold the offset still."""
     warp, unwarp = (math.log, math.exp) if gains[0] > 0 else (float, float)
-    guess, last = GAIN_SPAN / (warp(gains[1]) - warp(gains[0])), trials[-1]
+    guess = GAIN_SPAN / (warp(gains[1]) - warp(gains[0]))
+    last = trials[-1]
     if last.all_clipped:
         rise, offset = _after_all_clipped(trials, offsets)
         setting = warp(last.gain) + rise / guess
@@ -117,7 +118,8 @@ def _stuck(trials: Sequence[Trial], offsets: Limits) -> bool:
 
 def _after_all_clipped(trials: Sequence[Trial], offsets: Limits) -> tuple[float, float]:
     """A change in the logarithm of the amplification, and an offset, after a frame that is all clipped."""
-    last, floored = trials[-1], sum(trial.all_clipped and trial.histogram.at_floor > 0.5 for trial in trials)
+    last = trials[-1]
+    floored = sum(trial.all_clipped and trial.histogram.at_floor > 0.5 for trial in trials)
     if last.histogram.saturated > last.histogram.at_floor:
         return -LONGEST_RISE, float(np.mean(offsets))
     # Most offsets raise the level, but some lower it.

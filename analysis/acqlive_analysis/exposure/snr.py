@@ -24,7 +24,8 @@ def shows_structure(frame: np.ndarray) -> bool:
 
     The gap is there because a detector's bandwidth correlates the noise of neighbouring pixels.
     """
-    rows, columns = frame.shape[0] // 4, frame.shape[1] // 4
+    rows = frame.shape[0] // 4
+    columns = frame.shape[1] // 4
     if rows < 2 or columns < 1:
         return True  # too small to judge
     patches = frame[: 4 * rows, : 4 * columns].reshape(rows, 4, columns, 4)[:, :3].mean(axis=(1, 3))

@@ -18,11 +18,13 @@ def bandpass(stack: ArrayLike, noise_length: ArrayLike, background: ArrayLike) -
     read as (Σg²)/B - B/N, the kernel's response to g itself: a spot of that shape keeps its height for any w.
     """
     grey = np.ascontiguousarray(stack, np.float32)
-    lengths, widths = np.broadcast_to(noise_length, 3), np.broadcast_to(background, 3).astype(int)
+    lengths = np.broadcast_to(noise_length, 3)
+    widths = np.broadcast_to(background, 3).astype(int)
     gaussians = [
         np.exp(-(np.arange(-w, w + 1) ** 2) / (4 * length**2)) for length, w in zip(lengths, widths, strict=True)
     ]
-    total, count = np.prod([along.sum() for along in gaussians]), np.prod(2 * widths + 1)
+    total = np.prod([along.sum() for along in gaussians])
+    count = np.prod(2 * widths + 1)
     k0 = np.prod([along @ along for along in gaussians]) / total - total / count
     means = np.array(each(lambda plane: plane.mean(axis=1).mean(dtype=float), grey))
     filtered = _smooth_about(grey, means, [along[along > 1e-5] / along[along > 1e-5].sum() for along in gaussians])
@@ -49,7 +51,8 @@ def gaussian_taps(width: float) -> np.ndarray:
 
 def blur(image: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """A Gaussian filter that averages only over the voxels that there are, so that the faces do not darken."""
-    taps, level = [gaussian_taps(width) for width in widths], np.full(len(image), image[:, ::4, ::4].mean())
+    taps = [gaussian_taps(width) for width in widths]
+    level = np.full(len(image), image[:, ::4, ::4].mean())
     result = smooth(image, taps, level)
     z, y, x = (
         correlate1d(np.ones(size, np.float32), axis, mode="constant")

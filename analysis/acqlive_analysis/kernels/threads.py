@@ -53,7 +53,8 @@ def each(function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result
     if threading.current_thread().name.startswith(_THREAD_NAME):  # to wait for its own pool would never end
         return [function(item) for item in items]
     # Each thread helps itself: a future for every item would take longer than many of the items do.
-    waiting, results = deque(enumerate(items)), dict[int, Result]()
+    waiting = deque(enumerate(items))
+    results = dict[int, Result]()
 
     def work() -> None:
         while True:

@@ -22,7 +22,8 @@ from acqlive_analysis.quality.voronoi import voronoi_cells
 from acqlive_analysis.settings import Diameters
 from acqlive_analysis.table import flagged, positions, species_of
 
-MOST_MARKED, MOST_STUDIED = 2000, 50_000
+MOST_MARKED = 2000
+MOST_STUDIED = 50_000
 FARTHEST_CONTACT = 1.15  # diameters: hard spheres come closer than this
 
 
@@ -125,19 +126,24 @@ def assess(
     hollow: float,
 ) -> Quality:
     """`table` is as it lies in the image, whose `plane_sums` are `sums`. The last two are only recorded."""
-    spheres, size = Spheres.of(table, diameter, hard=True), np.subtract(shape, 1) * voxel
-    diameters, species, inner = np.ravel(diameter).tolist(), species_of(table), ~flagged(table, "edge")
+    spheres = Spheres.of(table, diameter, hard=True)
+    size = np.subtract(shape, 1) * voxel
+    diameters = np.ravel(diameter).tolist()
+    species = species_of(table)
+    inner = ~flagged(table, "edge")
     contacts = _contacts(table, diameters, inner)
     contact = float(np.mean(contacts))
     low, high = spheres.inner_box(size)
-    fitted, true = bool(table["radius"].notna().any()), positions(undistorted)
+    fitted = bool(table["radius"].notna().any())
+    true = positions(undistorted)
     # Pairs and cells take much memory, so a column in the middle stands for a very large stack.
     cut = size * (1 - np.sqrt(min(MOST_STUDIED / max(len(table), 1), 1))) / 2 * [0, 1, 1]
     studied = ((spheres.centres > cut - contact) & (spheres.centres < size - cut + contact)).all(axis=1)
     margin = cut + (low / 2 if fitted else low)
     cells = voronoi_cells(spheres.centres[studied], spheres.radii[studied], margin, size - margin)
     box = low + cut, high - cut
-    pairs, partials = pair_correlation(true, *box, contact), partial_correlations(true, species, *box, contacts)
+    pairs = pair_correlation(true, *box, contact)
+    partials = partial_correlations(true, species, *box, contacts)
     best = best_fitted(table["chi2"].where(inner).to_numpy())
     return Quality(
         size_um=listed(size),

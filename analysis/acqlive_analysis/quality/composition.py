@@ -30,7 +30,9 @@ class Species:
 
 def composition(table: pd.DataFrame, diameters: Sequence[float], size_um: np.ndarray | None = None) -> list[Species]:
     """Without the stack's size, there are no volume fractions."""
-    found, hard, sound = [], Spheres.of(table, diameters, hard=True), ~flagged(table, "edge") & table["radius"].notna()
+    found = []
+    hard = Spheres.of(table, diameters, hard=True)
+    sound = ~flagged(table, "edge") & table["radius"].notna()
     for index, given in enumerate(diameters):
         own = species_of(table) == index
         fitted = 2 * table["radius"][own & sound].to_numpy()
@@ -46,7 +48,9 @@ def contradictions(species: Sequence[Species]) -> list[str]:
     """Where the fitted radii do not bear out the given diameters, and what to give instead."""
     found = []
     for each in species:
-        given, fitted, (low, high) = each.diameter_um, each.fitted_diameter_um, each.fitted_range_um
+        given = each.diameter_um
+        fitted = each.fitted_diameter_um
+        low, high = each.fitted_range_um
         if len(each.groups_um) > 1:
             sizes = " and ".join(f"{size:.3g}" for size in each.groups_um)
             found.append(f"The spheres given as {given:g} µm come in sizes of {sizes} µm: give a diameter for each.")

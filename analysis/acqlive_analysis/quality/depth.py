@@ -8,7 +8,8 @@ import pandas as pd
 from acqlive_analysis.quality.plain import Values, listed
 from acqlive_analysis.stack import Stack
 
-MOST_SLABS, FEWEST_PARTICLES = 40, 8
+MOST_SLABS = 40
+FEWEST_PARTICLES = 8
 PATCH = 256  # pixels: the middle of each plane stands for its SNR
 
 
@@ -53,7 +54,8 @@ def depth_profile(
     slab_of = np.searchsorted([slab[0] - 0.5 for slab in slabs[1:]], table["z"].to_numpy() / step_um)
     rows = []
     for index, slab in enumerate(slabs):
-        (voxels, saturated, at_floor, variance, noise), own = sums[slab].sum(axis=0), table[inner & (slab_of == index)]
+        voxels, saturated, at_floor, variance, noise = sums[slab].sum(axis=0)
+        own = table[inner & (slab_of == index)]
         medians = [own["peak"], np.sqrt((own["cov_xx"] + own["cov_yy"]) / 2), np.sqrt(own["cov_zz"])]
         enough = [each.median() if each.count() >= FEWEST_PARTICLES else np.nan for each in medians]
         snr = np.sqrt(max(variance / noise - 1, 0)) if noise > 0 else np.nan

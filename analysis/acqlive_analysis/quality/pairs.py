@@ -36,7 +36,8 @@ def pair_correlation(
     With `others`, only the pairs of one from each set count.
     """
     counts = [int(in_box(each, low, high).sum()) for each in (centres, others) if each is not None]
-    count, reach = sum(counts), min(3 * diameter, 0.9 * (high - low).min())
+    count = sum(counts)
+    reach = min(3 * diameter, 0.9 * (high - low).min())
     if min(counts) < FEWEST or reach < 1.3 * diameter:
         return None
     # The bins are the same for all but small samples, so that two peaks' heights can be compared.

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-FEWEST, BINS = 30, 10
+FEWEST = 30
+BINS = 10
 _OTHER_PERIODS = np.concatenate([np.linspace(0.75, 0.96, 24), np.linspace(1.04, 1.3, 24)])
 
 
@@ -28,7 +29,8 @@ def pixel_bias(coordinates_um: np.ndarray, pitch_um: float) -> PixelBias | None:
     if (count := len(coordinates_um)) < FEWEST:
         return None
     turns = 2j * np.pi * coordinates_um / pitch_um
-    powers, amplitudes = [], []
+    powers = []
+    amplitudes = []
     for harmonic in (1, 2):
         own, *others = (abs(np.exp(harmonic * turns / period).mean()) ** 2 for period in (1, *_OTHER_PERIODS))
         # Chance alone gives a mean of 1 / count, and as the largest of so many about 4.5 times that.

@@ -50,7 +50,8 @@ class Spheres:
     def section(self, axis: int, position: float, magnification: float = 1.0, level: float = ONE_SIGMA) -> Section:
         """Cut across `axis` at `position`."""
         chords = self.radii**2 - (self.centres[:, axis] - position) ** 2
-        rows, others = np.flatnonzero(chords > 0), np.delete(np.arange(3), axis)
+        rows = np.flatnonzero(chords > 0)
+        others = np.delete(np.arange(3), axis)
         centres = self.centres[rows][:, None, others]
         (a, b), (_, c) = self.covariances[np.ix_(rows, others, others)].transpose(1, 2, 0)
         lean = b / np.sqrt(a + 1e-300)

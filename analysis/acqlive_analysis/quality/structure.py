@@ -30,12 +30,16 @@ def radial_distribution(
     if not 0 < bin_width <= reach < size.min():
         raise AnalysisError(f"g(r) needs 0 < bin width <= reach < {size.min():g}, the box's shortest side.")
     first, second = (each[in_box(each, low, high)] for each in (centres, centres if others is None else others))
-    edges, tree = np.arange(0, reach + bin_width / 2, bin_width), cKDTree(first)
+    edges = np.arange(0, reach + bin_width / 2, bin_width)
+    tree = cKDTree(first)
     if others is None:
-        (one, other), possible = tree.query_pairs(edges[-1], output_type="ndarray").T, comb(len(first), 2)
+        one, other = tree.query_pairs(edges[-1], output_type="ndarray").T
+        possible = comb(len(first), 2)
     else:
         pairs = tree.sparse_distance_matrix(cKDTree(second), edges[-1], output_type="ndarray")
-        one, other, possible = pairs["i"], pairs["j"], len(first) * len(second)
+        one = pairs["i"]
+        other = pairs["j"]
+        possible = len(first) * len(second)
     gaps = np.abs(first[one] - second[other])
     counts, _ = np.histogram(np.linalg.norm(gaps, axis=1), edges, weights=1 / np.prod(1 - gaps / size, axis=1))
     ideal = max(possible, 1) * np.diff(4 / 3 * np.pi * edges**3) / size.prod()

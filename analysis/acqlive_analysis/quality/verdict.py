@@ -72,14 +72,16 @@ def _of_the_image(quality: Quality) -> Iterator[Finding]:
 
 
 def _of_the_errors(quality: Quality, settings: LocateSettings) -> Iterator[Finding]:
-    z, errors = np.array(quality.depth.z_um, float), np.array(quality.depth.error_z_um, float)
+    z = np.array(quality.depth.z_um, float)
+    errors = np.array(quality.depth.error_z_um, float)
     if not (known := np.isfinite(errors)).any():
         return
     if (typical := np.median(errors[known])) > MOST_ERROR * min(settings.hard_diameters):
         mend = "collect more light" if settings.method is Method.JOINT else "collect more light, or use the joint fit"
         yield Finding("noisy", f"Even away from the faces, the axial error is {1e3 * typical:.0f} nm: {mend}.")
     # The first and the last slab are worse for lying at a face.
-    z, errors = z[1:-1][known[1:-1]], errors[1:-1][known[1:-1]]
+    z = z[1:-1][known[1:-1]]
+    errors = errors[1:-1][known[1:-1]]
     best = np.minimum.accumulate(errors)
     doubled = np.minimum.accumulate((errors / best)[::-1])[::-1] >= 2  # and stays so
     if doubled.any():

@@ -33,15 +33,18 @@ def voronoi_cells(centres: np.ndarray, radii: np.ndarray, low: np.ndarray, high:
     except QhullError:  # all in one plane
         return nothing
     corners = mesh.simplices.astype(np.int64)
-    vertices, shares = np.empty((len(corners), 3)), np.zeros(corners.shape)
+    vertices = np.empty((len(corners), 3))
+    shares = np.zeros(corners.shape)
     in_chunks(_dual, len(corners), vertices, shares, points, corners)
     volumes = np.bincount(corners.ravel(), shares.ravel(), len(points))
     inside = ((vertices > low) & (vertices < high)).all(axis=1)
     volumes[corners[~inside]] = volumes[mesh.convex_hull] = volumes[mesh.coplanar[:, 0]] = np.nan
 
-    known, holes = np.isfinite(volumes), []
+    known = np.isfinite(volumes)
+    holes = []
     if known.sum() >= FEWEST and np.median(4 / 3 * np.pi * radii[known] ** 3 / volumes[known]) > DENSE:
-        typical, tree = np.median(radii), cKDTree(points)
+        typical = np.median(radii)
+        tree = cKDTree(points)
         wide = np.flatnonzero(
             inside & (np.linalg.norm(vertices - points[corners[:, 0]], axis=1) > radii.min() + ROOM * typical)
         )

@@ -35,7 +35,9 @@ def minimise_chi2(
         How many voxels χ² takes to double along each axis, √(2 χ² / χ²''). NaN where no minimum was found.
     """
     first = np.rint(starts).astype(int)
-    nearest, cuts, walking = first.copy(), np.empty((len(starts), 3, 5)), np.arange(len(starts))
+    nearest = first.copy()
+    cuts = np.empty((len(starts), 3, 5))
+    walking = np.arange(len(starts))
     while len(walking):
         values = chi2_at(stack, ssf, nearest[walking], _CROSS)
         cuts[walking] = values[:, _CUTS]
@@ -73,23 +75,27 @@ def chi2_at(stack: Stack, ssf: SSF, centres: np.ndarray, shifts: np.ndarray) -> 
     matching of peak heights. Voxels outside the stack are left out.
     """
     image = ssf.image - np.average(ssf.image, weights=ssf.weight)
-    window, reach = np.argwhere(ssf.weight > 0), np.abs(shifts).max(axis=0)
+    window = np.argwhere(ssf.weight > 0)
+    reach = np.abs(shifts).max(axis=0)
     box = np.array(image.shape) + 2 * reach
     used, slots = np.unique(np.ravel_multi_index(tuple((window[:, None] + shifts + reach).T), box), return_inverse=True)
     offsets = np.column_stack(np.unravel_index(used, box)) - box // 2
     # Weight times 1, SSF and SSF², laid out once for each shift: every sum is then part of a matrix product.
     layout = np.zeros((len(offsets), 3, len(shifts)), np.float32)
-    weight, template = ssf.weight[tuple(window.T)], image[tuple(window.T)]
+    weight = ssf.weight[tuple(window.T)]
+    template = image[tuple(window.T)]
     for power in range(3):
         layout[slots.reshape(len(shifts), -1), power, np.arange(len(shifts))[:, None]] = weight * template**power
-    powers, result = layout.reshape(len(offsets), -1), np.empty((len(centres), len(shifts)))
+    powers = layout.reshape(len(offsets), -1)
+    result = np.empty((len(centres), len(shifts)))
 
     def fill(start: int, stop: int) -> None:
         near = stack.around(centres[start:stop], offsets)
         w, ws, wss = np.split(near.sum_seen(powers), 3, axis=1)
         wi, wis = np.split(near.values @ powers[:, : 2 * len(shifts)], 2, axis=1)
         wii = np.square(near.values, out=near.values) @ powers[:, : len(shifts)]
-        out_of_sight, w = w < 0.05 * weight.sum(), w + 1e-30
+        out_of_sight = w < 0.05 * weight.sum()
+        w = w + 1e-30
         explained = (wis - wi * ws / w).clip(0) ** 2 / (wss - ws * ws / w).clip(1e-30)
         result[start:stop] = np.where(out_of_sight, _OUT_OF_SIGHT, (wii - wi * (wi / w) - explained) / w)
 

@@ -46,13 +46,19 @@ def refine_candidates(stack: Stack, candidates: Candidates, settings: LocateSett
 
 def _by_ssf(stack: Stack, start: Refined, settings: LocateSettings) -> Refined:
     """Each species has its own SSF, and χ² selects between them (Jenkins & Egelhaaf, §7.4)."""
-    centres, species, count = start.centres.copy(), start.species, len(start.species)
+    centres = start.centres.copy()
+    species = start.species
+    count = len(start.species)
     if len(np.unique(species)) > 1:
         species = _select_species(stack, centres, species, settings)
-    ssfs, covariances, bounds = {}, np.empty((count, 3, 3)), np.empty((count, 3))
-    misfit, converged = np.empty(count), np.empty(count, bool)
+    ssfs = {}
+    covariances = np.empty((count, 3, 3))
+    bounds = np.empty((count, 3))
+    misfit = np.empty(count)
+    converged = np.empty(count, bool)
     for number in np.unique(species).tolist():
-        own, windows = species == number, settings.windows(stack.voxel, number)
+        own = species == number
+        windows = settings.windows(stack.voxel, number)
         if settings.ssf is None:
             ssfs[number] = measure_ssf(stack, centres[own], windows.ssf_extent)
         else:
@@ -74,10 +80,12 @@ def _select_species(stack: Stack, centres: np.ndarray, first: np.ndarray, settin
     winner meets the next.
     """
     present = sorted(np.unique(first).tolist(), key=settings.diameters.__getitem__)
-    species, nearest = np.full_like(first, present[0]), np.rint(centres).astype(int)
+    species = np.full_like(first, present[0])
+    nearest = np.rint(centres).astype(int)
     shifts = np.concatenate([np.zeros((1, 3), int), np.eye(3, dtype=int), -np.eye(3, dtype=int)])
     for smaller, larger in pairwise(present):
-        own, extent = np.flatnonzero(species == smaller), 2.1 * settings.windows(stack.voxel, larger).radius
+        own = np.flatnonzero(species == smaller)
+        extent = 2.1 * settings.windows(stack.voxel, larger).radius
         misfits = []
         for number in (smaller, larger):
             ssf = measure_ssf(stack, centres[first == number], extent)
@@ -88,11 +96,13 @@ def _select_species(stack: Stack, centres: np.ndarray, first: np.ndarray, settin
 
 def _jointly(stack: Stack, start: Refined, settings: LocateSettings) -> Refined:
     stack.drop_grey()  # the fit keeps a copy in another order
-    given, known = np.divide(settings.diameters, 2), settings.hollow is not None or not start.hollow
+    given = np.divide(settings.diameters, 2)
+    known = settings.hollow is not None or not start.hollow
     fit = fit_jointly(stack, Start(start.centres * stack.voxel, start.radii, given, start.hollow, known), settings.psf)
     if fit is None:
         return Refined(np.empty((0, 3)), np.empty(0), np.empty(0, int), np.empty(0, bool), start.hollow)
-    spheres, errors = fit.spheres[fit.reported], np.sqrt(np.einsum("nii->ni", fit.covariances))
+    spheres = fit.spheres[fit.reported]
+    errors = np.sqrt(np.einsum("nii->ni", fit.covariances))
     columns = {
         "radius": spheres[:, 3],
         "radius_error": errors[:, 3],
@@ -100,7 +110,8 @@ def _jointly(stack: Stack, start: Refined, settings: LocateSettings) -> Refined:
         "brightness_error": errors[:, 4] * fit.contrast,
         "chi2": fit.chi2,
     }
-    centres, species = spheres[:, :3] / stack.voxel, classify(spheres[:, 3], given)
+    centres = spheres[:, :3] / stack.voxel
+    species = classify(spheres[:, 3], given)
     return Refined(
         centres, spheres[:, 3], species, ~fit.converged, fit.hollow, fit.covariances[:, :3, :3], columns, fit=fit
     )

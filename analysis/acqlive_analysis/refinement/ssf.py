@@ -95,7 +95,8 @@ def _centred_patches(stack: Stack, centres: np.ndarray, half: np.ndarray) -> np.
     for axis in range(3):
         t = (centres - corner)[:, axis, None, None, None].astype(np.float32)
         taps = (t * (t * (2 - t) - 1), t * t * (3 * t - 5) + 2, t * (t * (4 - 3 * t) + 1), t * t * (t - 1))
-        along, size = np.moveaxis(patches, axis + 1, 1), 2 * half[axis] + 1
+        along = np.moveaxis(patches, axis + 1, 1)
+        size = 2 * half[axis] + 1
         shifted = reduce(iadd, (tap / 2 * along[:, 1 + i : 1 + i + size] for i, tap in enumerate(taps)))
         patches = np.moveaxis(shifted, 1, axis + 1)
     return patches

@@ -23,8 +23,11 @@ def ssf_covariances(stack: Stack, ssf: SSF, centres: np.ndarray) -> np.ndarray:
     offsets = np.argwhere(ssf.weight > 0) - ssf.half
     sector = np.argmax(offsets * stack.voxel @ _SECTORS.T, axis=1)
     order = np.argsort(sector, kind="stable")
-    design, weight = _design(ssf, offsets)[order].astype(np.float32), ssf.weight[ssf.weight > 0][order, None]
-    offsets, terms, weighted = offsets[order], design.shape[1], weight * design
+    design = _design(ssf, offsets)[order].astype(np.float32)
+    weight = ssf.weight[ssf.weight > 0][order, None]
+    offsets = offsets[order]
+    terms = design.shape[1]
+    weighted = weight * design
     sectors = [slice(*ends) for ends in pairwise(np.searchsorted(sector[order], np.arange(len(_SECTORS) + 1)))]
     products = (weighted[:, :, None] * design[:, None, :]).reshape(len(design), -1)
     ridge = 1e-5 * np.diag(np.sum(weighted * design, axis=0) + 1e-9)

@@ -13,7 +13,8 @@ from acqlive_devices.sim.slide import GAP, NO_SLIDE, pattern
 
 PHOTONS_PER_MS = 40.0  # from a pixel of solid dye at the slip, at full power and a 1 Airy pinhole
 RANGE_PER_PHOTON = 1 / 230  # of the detector's range, at the reference voltage
-REFERENCE_V, DYNODE_EXPONENT = 600.0, 6.0
+REFERENCE_V = 600.0
+DYNODE_EXPONENT = 6.0
 READ_NOISE = 0.004  # of the detector's range
 HAZE = 0.04  # of the sample's mean light, at a 1 Airy pinhole; it grows with the pinhole's area
 VIGNETTING = 0.15  # the light lost in a corner
@@ -110,7 +111,9 @@ class SimulatedConfocal:
         ndarray
             (y, x), as a share of what fresh, solid dye gives at the cover slip.
         """
-        simulation, sample, offsets = self.simulation, self.sample, self._optics.offsets
+        simulation = self.simulation
+        sample = self.sample
+        offsets = self._optics.offsets
         response = self._optics.response(min(depth_um, simulation.depth_um), self.pinhole_airy)
         # How much of the PSF lies beyond a face: trapezoids, so that the face is at exactly 0.
         beyond = (np.cumsum(response.sheet) - response.sheet / 2) * Z_STEP_UM

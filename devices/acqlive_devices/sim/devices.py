@@ -115,7 +115,8 @@ class Camera(SimpleCameraDevice):
     """The scan head and its photomultiplier. A frame takes at least its exposure."""
 
     def __init__(self, confocal: SimulatedConfocal, focus: Focus) -> None:
-        self._confocal, self._focus = confocal, focus
+        self._confocal = confocal
+        self._focus = focus
         super().__init__()
         _add_knob(self, "Gain", confocal, "gain_v", limits=(300, 1100))
         _add_knob(self, "Offset", confocal, "offset_percent", limits=(-25, 25))
@@ -159,7 +160,10 @@ class Camera(SimpleCameraDevice):
 
 def load_simulator(confocal: SimulatedConfocal) -> UniMMCore:
     """A core whose devices are the parts of `confocal`."""
-    focus, laser, pinhole, objective = Focus(confocal), GenericDevice(), GenericDevice(), GenericDevice()
+    focus = Focus(confocal)
+    laser = GenericDevice()
+    pinhole = GenericDevice()
+    objective = GenericDevice()
     _add_knob(laser, "Power", confocal, "laser_percent", limits=(0, 100))
     _add_knob(pinhole, "Diameter", confocal, "pinhole_airy", limits=(0.3, 4))
     slide = GenericDevice()

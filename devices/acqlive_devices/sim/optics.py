@@ -10,9 +10,13 @@ import numpy as np
 from numba import njit
 from scipy import fft, special
 
-EXCITATION_UM, EMISSION_UM, OIL_INDEX = 0.488, 0.525, 1.518
+EXCITATION_UM = 0.488
+EMISSION_UM = 0.525
+OIL_INDEX = 1.518
 AXIAL_REACH_UM, LATERAL_REACH_UM = 2.6, 1.5  # light from farther off is treated as an even haze
-Z_STEP_UM, RHO_STEP_UM, RADIUS_STEP_UM = 0.04, 0.02, 0.02
+Z_STEP_UM = 0.04
+RHO_STEP_UM = 0.02
+RADIUS_STEP_UM = 0.02
 DEPTH_STEP_UM = 5.0
 
 _RHO = (np.arange(160) + 0.5) * 0.0125
@@ -27,12 +31,15 @@ def _inverse_hankel(rho: np.ndarray) -> np.ndarray:
 def _focus(z: np.ndarray, wavelength: float, na: float, index: float, depth: float) -> np.ndarray:
     """Intensity (z, ρ) near the focus of circularly polarised light."""
     theta = (np.arange(96) + 0.5) / 96 * np.arcsin(na / index)
-    sin, cos, k = np.sin(theta), np.cos(theta), 2 * np.pi / wavelength
+    sin = np.sin(theta)
+    cos = np.cos(theta)
+    k = 2 * np.pi / wavelength
     path = depth * (np.sqrt(OIL_INDEX**2 - (index * sin) ** 2) - index * cos)
     path -= np.polyval(np.polyfit(cos, path, 1, w=np.sqrt(sin)), cos)  # piston and defocus
     wave = np.exp(1j * k * (index * np.outer(z, cos) + path)) * np.sqrt(cos) * sin
     argument = k * index * np.outer(sin, _RHO)
-    j0, j1 = special.j0(argument), special.j1(argument)
+    j0 = special.j0(argument)
+    j1 = special.j1(argument)
     terms = ((1, 1 + cos, j0), (2, sin, j1), (1, 1 - cos, 2 * j1 / argument - j0))
     return np.sum([count * np.abs((wave * factor) @ bessel) ** 2 for count, factor, bessel in terms], axis=0)
 
@@ -69,7 +76,9 @@ class Optics:
     """Images spheres with radii in a given range, undyed within `hollow` of that. Responses are computed as needed."""
 
     def __init__(self, na: float, index: float, smallest: float, largest: float, hollow: float = 0.0) -> None:
-        self._na, self._index, self._hollow = na, index, hollow
+        self._na = na
+        self._index = index
+        self._hollow = hollow
         self._radii = np.arange(smallest, largest + 2 * RADIUS_STEP_UM, RADIUS_STEP_UM)
         half = int((self._radii[-1] + AXIAL_REACH_UM) / Z_STEP_UM) + 2
         self.offsets = np.arange(-half, half + 1) * Z_STEP_UM
@@ -99,7 +108,8 @@ class Optics:
         kz = 2 * np.pi * fft.rfftfreq(len(self.offsets), Z_STEP_UM)
         centring = np.exp(1j * kz * centroid)
         transfer = fft.rfft(psf @ _HANKEL, axis=0) * centring[:, None] / (self._unit * 2 * np.pi * 0.0125 * Z_STEP_UM)
-        k, back = np.hypot(kz[:, None], _K), _inverse_hankel(self._rho)
+        k = np.hypot(kz[:, None], _K)
+        back = _inverse_hankel(self._rho)
         spheres = np.empty((len(self._radii), len(self.offsets), len(self._rho)), np.float32)
         for image, radius in zip(spheres, self._radii, strict=True):
             form_factor = _ball(k, radius) - (_ball(k, self._hollow * radius) if self._hollow else 0)
@@ -128,15 +138,19 @@ def _paint(
     `steps` are those of the profile in one pixel, along y and x.
     """
     profile = np.empty(table.shape[2], np.float32)
-    reach, aspect = (len(profile) - 1.01) / steps[1], steps[0] / steps[1]
+    reach = (len(profile) - 1.01) / steps[1]
+    aspect = steps[0] / steps[1]
     for sphere in range(len(dye)):
-        r, z = int(rows[sphere, 0]), int(rows[sphere, 1])
-        fr, fz = rows[sphere, 0] - r, rows[sphere, 1] - z
+        r = int(rows[sphere, 0])
+        z = int(rows[sphere, 1])
+        fr = rows[sphere, 0] - r
+        fz = rows[sphere, 1] - z
         for i in range(len(profile)):
             smaller = table[r, z, i] + fz * (table[r, z + 1, i] - table[r, z, i])
             larger = table[r + 1, z, i] + fz * (table[r + 1, z + 1, i] - table[r + 1, z, i])
             profile[i] = dye[sphere] * (smaller + fr * (larger - smaller))
-        cy, cx = centres[sphere, 0], centres[sphere, 1]
+        cy = centres[sphere, 0]
+        cx = centres[sphere, 1]
         for y in range(
             max(int(np.ceil(cy - reach / aspect)), 0), min(int(np.floor(cy + reach / aspect)) + 1, plane.shape[0])
         ):

@@ -13,7 +13,8 @@ def arrange(
     simulation: Simulation, box: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Centres (z, y, x), radii and species of spheres that do not overlap."""
-    sizes, breadth = np.divide(simulation.diameters_um, 2), np.log(simulation.size_range) / 2
+    sizes = np.divide(simulation.diameters_um, 2)
+    breadth = np.log(simulation.size_range) / 2
     radius = sizes.mean()
     # A wall keeps centres a radius away, which costs about half a radius of well-filled depth.
     volume = (box[0] - radius) * box[1] * box[2]
@@ -36,10 +37,12 @@ def arrange(
 def _crystal_sites(box: np.ndarray, radius: float, volume_each: float) -> np.ndarray:
     """Close-packed layers in ABC order, lying on the cover slip and strained a little to fit the box."""
     spacing = (np.sqrt(2) * volume_each) ** (1 / 3)
-    columns, rows = max(round(box[2] / spacing), 1), 2 * max(round(box[1] / (np.sqrt(3) * spacing)), 1)
+    columns = max(round(box[2] / spacing), 1)
+    rows = 2 * max(round(box[1] / (np.sqrt(3) * spacing)), 1)
     rise = max(volume_each * columns * rows / (box[1] * box[2]), np.sqrt(2 / 3) * 2.05 * radius)
     layer, row, column = np.indices((int((box[0] - 2.2 * radius) / rise) + 1, rows, columns)).reshape(3, -1)
-    y, x = row + (layer % 3) / 3, column + (row + layer % 3) / 2
+    y = row + (layer % 3) / 3
+    x = column + (row + layer % 3) / 2
     return np.column_stack([1.1 * radius + layer * rise, y * box[1] / rows, x * box[2] / columns])
 
 
@@ -47,27 +50,35 @@ def _crystal_sites(box: np.ndarray, radius: float, volume_each: float) -> np.nda
 def _aggregate(centres: np.ndarray, radii: np.ndarray, box: np.ndarray, seed: int) -> None:
     """Grow branched strands: most spheres stick to one of the last few, and the rest start a new strand."""
     np.random.seed(seed)  # noqa: NPY002 - numba's generator is private to this thread
-    z, y, x = centres[:, 0].copy(), centres[:, 1].copy(), centres[:, 2].copy()
+    z = centres[:, 0].copy()
+    y = centres[:, 1].copy()
+    x = centres[:, 2].copy()
     for new in range(1, len(radii)):
         for attempt in range(200):
             draw = np.random.random(5)  # noqa: NPY002
             if attempt >= 20 or draw[0] < 0.03:
-                z[new], y[new], x[new] = draw[1] * box[0], draw[2] * box[1], draw[3] * box[2]
+                z[new] = draw[1] * box[0]
+                y[new] = draw[2] * box[1]
+                x[new] = draw[3] * box[2]
             else:
                 parent = new - 1 - int(draw[1] * min(new, 6))
                 bond = (radii[new] + radii[parent]) * (1 + 1.5 * OVERLAP_TOLERANCE)
-                rise, turn = 2 * draw[2] - 1, 2 * np.pi * draw[3]
+                rise = 2 * draw[2] - 1
+                turn = 2 * np.pi * draw[3]
                 z[new] = z[parent] + bond * rise
                 y[new] = (y[parent] + bond * np.sqrt(1 - rise**2) * np.sin(turn)) % box[1]
                 x[new] = (x[parent] + bond * np.sqrt(1 - rise**2) * np.cos(turn)) % box[2]
             clashes = 0
             for old in range(new):
-                dy, dx = abs(y[new] - y[old]), abs(x[new] - x[old])
+                dy = abs(y[new] - y[old])
+                dx = abs(x[new] - x[old])
                 squared = (z[new] - z[old]) ** 2 + min(dy, box[1] - dy) ** 2 + min(dx, box[2] - dx) ** 2
                 clashes += squared < (radii[new] + radii[old]) ** 2
             if clashes == 0 and radii[new] < z[new] < box[0] - radii[new]:
                 break
-        centres[new, 0], centres[new, 1], centres[new, 2] = z[new], y[new], x[new]
+        centres[new, 0] = z[new]
+        centres[new, 1] = y[new]
+        centres[new, 2] = x[new]
 
 
 def separate(centres: np.ndarray, radii: np.ndarray, box: np.ndarray) -> np.ndarray:
@@ -91,18 +102,25 @@ def _push_apart(
     centres: np.ndarray, velocity: np.ndarray, radii: np.ndarray, pairs: np.ndarray, box: np.ndarray, skin: float
 ) -> bool:
     """Damped motion under springs at the overlaps. True if none was left while `pairs` was still fresh."""
-    start, push = centres.copy(), np.zeros_like(centres)
+    start = centres.copy()
+    push = np.zeros_like(centres)
     for _ in range(100):
         worst = 0.0
         push[:] = 0.0
         for pair in range(len(pairs)):
-            i, j = pairs[pair, 0], pairs[pair, 1]
-            dz, dy, dx = centres[i, 0] - centres[j, 0], centres[i, 1] - centres[j, 1], centres[i, 2] - centres[j, 2]
-            dy, dx = dy - box[1] * np.rint(dy / box[1]), dx - box[2] * np.rint(dx / box[2])
-            contact, squared = (radii[i] + radii[j]) * (1 + OVERLAP_TOLERANCE), dz * dz + dy * dy + dx * dx
+            i = pairs[pair, 0]
+            j = pairs[pair, 1]
+            dz = centres[i, 0] - centres[j, 0]
+            dy = centres[i, 1] - centres[j, 1]
+            dx = centres[i, 2] - centres[j, 2]
+            dy = dy - box[1] * np.rint(dy / box[1])
+            dx = dx - box[2] * np.rint(dx / box[2])
+            contact = (radii[i] + radii[j]) * (1 + OVERLAP_TOLERANCE)
+            squared = dz * dz + dy * dy + dx * dx
             if squared < contact * contact:
                 strain = contact / np.sqrt(squared + 1e-12) - 1
-                worst, strain = max(worst, strain), min(strain, 1.0)
+                worst = max(worst, strain)
+                strain = min(strain, 1.0)
                 for axis, gap in enumerate((dz, dy, dx)):
                     push[i, axis] += strain * gap
                     push[j, axis] -= strain * gap

@@ -14,7 +14,8 @@ class Sample:
     """Hard spheres on a cover slip. `centres` are (depth, y, x) in µm, from the first pixel at the slip."""
 
     def __init__(self, simulation: Simulation, rng: np.random.Generator) -> None:
-        self._simulation, self._rng = simulation, rng
+        self._simulation = simulation
+        self._rng = rng
         # The box wraps round out of sight of the camera.
         margin = simulation.largest_um + LATERAL_REACH_UM
         self._corner = np.array([0, -margin, -margin])
@@ -40,7 +41,8 @@ class Sample:
         All the light of a scanned frame crosses every plane, so every depth fades. The focal zone, where
         the light is most intense, fades twice as fast. Dye in the solvent mixes, and fades evenly.
         """
-        dose, depth = self._simulation.bleaching_per_s * full_power_s, self.centres[:, 0]
+        dose = self._simulation.bleaching_per_s * full_power_s
+        depth = self.centres[:, 0]
         arriving = np.exp(-depth / (2 * self._simulation.attenuation_um))  # half the loss is on the way in
         self.dye *= np.exp(-dose * arriving * (1 + np.exp(-0.5 * ((depth - focus_um) / FOCAL_ZONE_UM) ** 2)))
         self.solvent_dye *= np.exp(-dose)

@@ -8,7 +8,8 @@ from scipy.special import erf
 from acqlive_devices.sim.scanner import places_of
 from acqlive_devices.sim.simulation import Simulation
 
-NO_SLIDE, GAP = "None", "Gap"
+NO_SLIDE = "None"
+GAP = "Gap"
 TARGETS = (NO_SLIDE, "Grid", "Dots", "Grating", GAP)
 BLUR_UM = 0.15
 
@@ -17,7 +18,8 @@ BLUR_UM = 0.15
 def pattern(simulation: Simulation, target: str, period_um: float, rotation_deg: float) -> np.ndarray:
     """Its light, as a share of solid dye's."""
     places = places_of(simulation, np.moveaxis(np.indices(simulation.pixels), 0, -1))
-    turn, blur = np.radians(rotation_deg), np.hypot(BLUR_UM, 0.4 * simulation.pitch_um)
+    turn = np.radians(rotation_deg)
+    blur = np.hypot(BLUR_UM, 0.4 * simulation.pitch_um)
     along = places @ np.array([[-np.sin(turn), np.cos(turn)], [np.cos(turn), np.sin(turn)]]).T
     u, v = np.moveaxis((along + 0.2 * period_um) % period_um - period_um / 2, -1, 0)
 

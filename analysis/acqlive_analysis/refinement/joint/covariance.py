@@ -53,7 +53,8 @@ def covariances(
     """
     rng = np.random.default_rng(0)
     rows = np.sort(rng.choice(wanted, min(PROBES, PROBES_PER_SPHERE * len(wanted))))
-    probed_spheres, precision = spheres[rows], np.broadcast_to(prior.precision, spheres.shape)
+    probed_spheres = spheres[rows]
+    precision = np.broadcast_to(prior.precision, spheres.shape)
     directions = rng.standard_normal((len(probed_spheres), 3))
     probes = probed_spheres.copy()
     probes[:, :3] += (
@@ -97,11 +98,13 @@ def _excess(pulls: np.ndarray, white: np.ndarray, depths: np.ndarray, wanted_dep
 def _overlapping(spheres_and_probes: np.ndarray, real: int, templates: Templates) -> np.ndarray:
     """Pairs (later, earlier) whose surfaces lie within the blur of each other. Probes do not meet probes."""
     radius = np.median(spheres_and_probes[:, RADIUS])
-    lateral, axial = templates.core[0], (templates.core[1] + templates.core[2]) / 2
+    lateral = templates.core[0]
+    axial = (templates.core[1] + templates.core[2]) / 2
     scaled = spheres_and_probes[:, :3] / (2 * radius + COUPLED_BLUR * np.array([axial, lateral, lateral]))
     stretch = np.maximum(spheres_and_probes[:, RADIUS] / radius, 1)
     # A few large spheres are looked up apart, so that they do not widen the search for all.
-    tree, usual = cKDTree(scaled), np.quantile(stretch, 0.98)
+    tree = cKDTree(scaled)
+    usual = np.quantile(stretch, 0.98)
     large = np.flatnonzero(stretch > usual)
     far = cKDTree(scaled[large]).sparse_distance_matrix(tree, stretch.max(), output_type="ndarray")
     far = np.column_stack([large[far["i"]], far["j"]])[far["v"] > usual]

@@ -57,7 +57,8 @@ class Fields:
             for pixel, size, nodes in zip((y, x), self.shape[1:], field.shape, strict=False)
         ]
         i, j = (np.clip(position, 0, nodes - 2).astype(int) for position, nodes in zip(at, field.shape, strict=False))
-        down, right = (at[0] - i).clip(0, 1)[:, None], (at[1] - j).clip(0, 1)[:, None]
+        down = (at[0] - i).clip(0, 1)[:, None]
+        right = (at[1] - j).clip(0, 1)[:, None]
         upper = field[i, j] + right * (field[i, j + 1] - field[i, j])
         return upper + down * (field[i + 1, j] + right * (field[i + 1, j + 1] - field[i + 1, j]) - upper)
 
@@ -109,13 +110,15 @@ class Fields:
         (1, light, radius slope, residual), in units of the illumination. Radii change by about `radius_step` at most.
         With an `anchor` pixel (y, x), at which the levels are known already, only their lateral change is fitted.
         """
-        planes, lengths = self.shape[0], self.size_um / self.diameter
+        planes = self.shape[0]
+        lengths = self.size_um / self.diameter
         spans = np.clip(np.rint(lengths[1:] / SPLINE_SPAN), 1, MOST_SPANS).astype(int)
         down, right = (
             _lateral_basis(nodes, span, int(np.clip(length / 3, 1, 3)))
             for nodes, span, length in zip(self.background.shape, spans, lengths[1:], strict=False)
         )
-        m, n = down.shape[1], right.shape[1]
+        m = down.shape[1]
+        n = right.shape[1]
         sums = np.moveaxis(sums, -1, 0).astype(float, order="C")
         per_grey = 1 / np.moveaxis(self.illumination, -1, 0)[:, None]
         sums[:, 0] *= per_grey
@@ -135,7 +138,8 @@ class Fields:
         deep = hats(np.linspace(0, 1, planes), int(np.clip(lengths[0] / DIAMETERS_PER_KNOT, 1, 5)) + 1)
         matrix = np.einsum("zp,zq,zab->paqb", deep, deep, normal, optimize=True).reshape(deep.shape[1] * len(part), -1)
         # Damping keeps a part of the stack without spheres as it is.
-        kinds, diagonal = np.tile(part, deep.shape[1]), np.diagonal(matrix)
+        kinds = np.tile(part, deep.shape[1])
+        diagonal = np.diagonal(matrix)
         typical = np.bincount(kinds, diagonal, 3) / np.bincount(kinds, minlength=3).clip(1)
         damping = DAMPING * typical + [0, GAIN_PRECISION, 1 / max(radius_step, 1e-9) ** 2]
         unit = (diagonal + damping[kinds]) ** -0.5
@@ -157,6 +161,7 @@ class Fields:
         background, gain, growth = (down @ steps.reshape(planes, 3, m, n) @ right.T).transpose(1, 2, 3, 0)
         if anchor is not None:
             at_anchor = [self.in_columns(step, *anchor[:, None])[0] for step in (background, gain)]
-            background, gain = background - at_anchor[0], (1 + gain) / (1 + at_anchor[1]).clip(GAIN_LIMITS[0]) - 1
+            background = background - at_anchor[0]
+            gain = (1 + gain) / (1 + at_anchor[1]).clip(GAIN_LIMITS[0]) - 1
         self.background += background
         return (1 + gain).clip(*GAIN_LIMITS), growth.clip(-radius_step, radius_step)

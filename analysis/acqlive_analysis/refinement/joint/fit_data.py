@@ -36,7 +36,8 @@ def blank(shape: tuple[int, ...]) -> np.ndarray:
 
 class FitData:
     def __init__(self, stack: Stack, diameter: float) -> None:
-        self.stack, self.planes = stack, stack.shape[0]
+        self.stack = stack
+        self.planes = stack.shape[0]
         self.grey, self.residual, self.weight = (blank(stack.shape) for _ in range(3))
 
         self._limits = tuple(sorted((stack.sign * stack.floor, stack.sign * stack.saturation)))
@@ -56,7 +57,8 @@ class FitData:
     @property
     def levels(self) -> Levels:
         """Those in the middle of the field."""
-        fields, middle = self.fields, np.array(self.stack.shape[1:])[:, None] // 2
+        fields = self.fields
+        middle = np.array(self.stack.shape[1:])[:, None] // 2
         background, steady = (fields.in_columns(field, *middle)[0] for field in (fields.background, fields.steady))
         return Levels(background, steady, self.noise)
 
@@ -69,7 +71,8 @@ class FitData:
         self.residual.fill(0)
         render_all(self.residual, spheres, templates)
         light, grey = (image[columns][:, : self.planes].astype(float) for image in (self.residual, self.grey))
-        spread_of_light, spread_of_grey = light - light.mean(axis=0), grey - grey.mean(axis=0)
+        spread_of_light = light - light.mean(axis=0)
+        spread_of_grey = grey - grey.mean(axis=0)
         contrast = np.sum(spread_of_light * spread_of_grey) / (np.sum(spread_of_light**2) + 1e-30)
         contrast = max(contrast, 0.05 * spread_of_grey.std())
         variance = np.var(spread_of_grey - contrast * spread_of_light) + 1e-6 * contrast**2
@@ -84,7 +87,10 @@ class FitData:
 
         The spheres' brightness and radii take part in that refit, the radii by at most `radius_step`.
         """
-        light, radius_slope, fields = self.residual, self.weight, self.fields  # the buffers are borrowed
+        fields = self.fields
+        # These two are rendered into the buffers that then become the residual and the weights.
+        light = self.residual
+        radius_slope = self.weight
         each(lambda buffer: buffer.fill(0), (light, radius_slope))
         render_all(light, spheres, templates, radius_slope=radius_slope)
         self._stand_in_for_clipped(weighed=False)
@@ -104,7 +110,7 @@ class FitData:
         level = grey - residual
         margin = CLEAR_OF_LIMITS * np.sqrt(self.noise.variance(level, slice(None)))
         usable = (level - margin > self._limits[0]) & (level + margin < self._limits[1])
-        if (usable & (self.weight[columns][:, : self.planes] > 0)).sum() > 100:  # a new canvas has no residual yet
+        if (usable & (self.weight[columns][:, : self.planes] > 0)).sum() > 100:  # at first there are no weights yet
             least = 1e-6 * float(np.median(illumination)) ** 2
             self.noise = Noise.learn(level, residual, usable, least, floored=self.stack.floor == 0)
 

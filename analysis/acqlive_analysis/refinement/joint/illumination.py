@@ -46,10 +46,12 @@ def brightness_trend(
     Each kind gets the prior size that has the most evidence.
     """
     kinds = _kinds(points.clip(0, 1), lengths, knots)
-    design, logarithm = np.column_stack(kinds), np.log(brightness)
+    design = np.column_stack(kinds)
+    logarithm = np.log(brightness)
     centre = design.mean(axis=0)
     design = design - centre
-    normal, sizes = design.T @ design, np.array([1.0, 0.1, 0, 0, 0, 0])
+    normal = design.T @ design
+    sizes = np.array([1.0, 0.1, 0, 0, 0, 0])
     trend = np.full(len(points), np.median(logarithm))
 
     def fit(sizes: np.ndarray) -> tuple[float, np.ndarray]:

@@ -25,7 +25,8 @@ class ImageModel:
 
     def image(self, templates: Templates | None = None) -> np.ndarray:
         """Grey levels (z, y, x), as float32. The fit's own `templates` spare making them anew."""
-        fields, radii = self.fields, self.spheres[:, RADIUS]
+        fields = self.fields
+        radii = self.spheres[:, RADIUS]
         if templates is None:
             discs = discs_for(self.psf, fields.voxel, 0.9 * radii.min(), 1.1 * radii.max(), self.hollow)
             templates = tabulate(self.psf, discs, fields.voxel, fields.shape[0], float(np.median(radii)))
@@ -38,7 +39,8 @@ class ImageModel:
 
     def to_bytes(self) -> bytes:
         """As a NumPy `.npz` file."""
-        fields, file = self.fields, io.BytesIO()
+        fields = self.fields
+        file = io.BytesIO()
         np.savez(
             file,
             spheres=self.spheres,

@@ -57,7 +57,9 @@ class Model:
     """Spheres (z, y, x, radius, brightness) in µm, and a PSF, against one stack."""
 
     def __init__(self, stack: Stack, start: Start, psf: PSF) -> None:
-        self._start, self.psf, self.hollow = start, psf, start.hollow
+        self._start = start
+        self.psf = psf
+        self.hollow = start.hollow
         self.data = FitData(stack, 2 * start.given.mean())
         self._discs: Discs | None = None
         self._tabulated_psf: PSF | None = None
@@ -95,9 +97,11 @@ class Model:
 
     def use_all_pixels(self, stack: Stack) -> None:
         """Go on with the same field in all its pixels. `renew` has to follow."""
-        fields, noise = self.data.fields, self.data.noise
+        fields = self.data.fields
+        noise = self.data.noise
         self._move_to(stack)
-        self.data.fields, self.data.noise = replace(fields, shape=stack.shape, voxel=stack.voxel), noise
+        self.data.fields = replace(fields, shape=stack.shape, voxel=stack.voxel)
+        self.data.noise = noise
 
     @property
     def last_gain(self) -> np.ndarray:
@@ -113,12 +117,14 @@ class Model:
 
     def columns(self, voxels: int) -> tuple[np.ndarray, np.ndarray]:
         """Pixels (y, x) of columns through or next to spheres, with about this many voxels. Always the same draw."""
-        stack, rng = self.data.stack, np.random.default_rng(0)
+        stack = self.data.stack
+        rng = np.random.default_rng(0)
         pixels = stack.shape[1] * stack.shape[2]
         count = max(voxels // stack.shape[0], 200)
         drawn = np.array(np.unravel_index(rng.choice(pixels, min(12 * count, pixels), replace=False), stack.shape[1:]))
         reach = self.radius + self.templates.reach[0]
-        tree, near = cKDTree(self.spheres[:, [Y, X]]), np.zeros(0, bool)
+        tree = cKDTree(self.spheres[:, [Y, X]])
+        near = np.zeros(0, bool)
         while near.sum() < count and len(near) < drawn.shape[1]:
             points = drawn[:, len(near) :][:, :count].T * stack.voxel[1:]
             near = np.append(near, tree.query(points, distance_upper_bound=reach)[0] < reach)
@@ -138,7 +144,8 @@ class Model:
 
     def _update_population(self) -> None:
         """Bring the population, the templates and the priors up to date with the spheres and the PSF."""
-        trusted, given = self.trusted(), self._start.given
+        trusted = self.trusted()
+        given = self._start.given
         population = Population.of(trusted, given, fitted=not np.isinf(self.last_gain).all())
         self.population = population
         self.radius = float(np.clip(np.median(trusted[:, RADIUS]), given.min() / 2, 2 * given.max()))
@@ -166,24 +173,28 @@ class Model:
 
     def _tabulate(self, smallest: float, largest: float) -> None:
         """Make the templates for this range of radii, reusing what still holds."""
-        stack, discs = self.data.stack, self._discs
+        stack = self.data.stack
+        discs = self._discs
         if not (discs and discs.hold_for(self.psf, smallest, largest, self.hollow)):
             self._make_discs = partial(discs_for, self.psf, stack.voxel, 0.85 * smallest, 1.08 * largest)
             discs = self._make_discs(self.hollow)
         if discs is not self._discs or self.psf is not self._tabulated_psf:
-            self._discs, self._tabulated_psf = discs, self.psf
+            self._discs = discs
+            self._tabulated_psf = self.psf
             self.templates = tabulate(self.psf, discs, stack.voxel, stack.shape[0], self.radius)
 
     def renew(self) -> None:
         """Refit the noise, the illumination and the background."""
-        fields, trusted = self.data.fields, self.trusted()
+        fields = self.data.fields
+        trusted = self.trusted()
         trusted = trusted[:: 1 + len(trusted) // 3000]
         self.data.learn_noise(self.columns(NOISE_VOXELS))
         population = Population.of(trusted, self._start.given, fitted=True)
         # Species may be dyed differently, which must not pass for a scatter of the light.
         brightness = population.relative_brightness(trusted) * np.median(trusted[:, BRIGHTNESS])
         brightness *= fields.at(fields.steady, trusted[:, :3])
-        points, lengths = trusted[:, :3] / fields.size_um, fields.size_um / fields.diameter
+        points = trusted[:, :3] / fields.size_um
+        lengths = fields.size_um / fields.diameter
         grid = tuple(np.roll(fields.illumination.shape, 1))
         trend = np.moveaxis(brightness_trend(points, brightness, lengths, len(self.psf.weights), grid), 0, 2)
         self.spheres[:, BRIGHTNESS] *= fields.at(fields.steady / trend, self.spheres[:, :3])
@@ -225,7 +236,8 @@ class Model:
         own = self.spheres[chosen]
         largest = largest_radii(own, self.figures[chosen], self.population, self.depth_inside(own))
         self.figures["largest"][chosen] = largest
-        species, voxels = self.population.species(own), (self.data.residual, self.data.weight)
+        species = self.population.species(own)
+        voxels = (self.data.residual, self.data.weight)
         for number, prior in enumerate(self._priors):
             improve(*voxels, self.spheres, self.figures, chosen[species == number], templates, prior)
 
@@ -238,7 +250,8 @@ class Model:
 
     def _unsettle_neighbours(self, changed: np.ndarray) -> None:
         if len(changed):
-            radii, blur = self.spheres[:, RADIUS], self.templates.core[0]
+            radii = self.spheres[:, RADIUS]
+            blur = self.templates.core[0]
             distance, nearest = cKDTree(changed[:, :3]).query(
                 self.spheres[:, :3],
                 distance_upper_bound=radii.max() + changed[:, RADIUS].max() + blur,
@@ -269,6 +282,7 @@ class Model:
             raise NothingLeftError
         gone = self.spheres[false]
         render_all(self.data.residual, gone, self.templates, sign=1)
-        self.spheres, self.figures = self.spheres[~false], self.figures[~false]
+        self.spheres = self.spheres[~false]
+        self.figures = self.figures[~false]
         self._unsettle_neighbours(gone)
         return gone

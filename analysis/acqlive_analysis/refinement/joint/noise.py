@@ -33,15 +33,18 @@ class Noise:
 
         In a `floored` stack the quietest voxels are not usable, and the line is trusted beyond the rest.
         """
-        levels, squares = level[usable], residual[usable] ** 2
+        levels = level[usable]
+        squares = residual[usable] ** 2
         # Bins of even width span the levels; bins of even count resolve the background of a dilute sample.
         marks = np.quantile(levels[:: 1 + len(levels) // 20_000], [0.002, 0.1, 0.3, 0.5, 0.7, 0.9, 0.998])
         bins = np.searchsorted(np.sort([*marks[1:-1], *np.linspace(marks[0], marks[-1], 9)[1:-1]]), levels)
         counts = np.bincount(bins)
         filled = counts >= min(FEWEST_IN_BIN, counts.max())
         counts = counts[filled]
-        at, variance = np.bincount(bins, levels)[filled] / counts, np.bincount(bins, squares)[filled] / counts + least
-        slope, intercept = 0.0, np.average(variance, weights=counts)
+        at = np.bincount(bins, levels)[filled] / counts
+        variance = np.bincount(bins, squares)[filled] / counts + least
+        slope = 0.0
+        intercept = np.average(variance, weights=counts)
         if filled.sum() > 2 and np.ptp(at) > 0:
             slope, intercept = np.polyfit(at, variance, 1, w=np.sqrt(counts) / variance)
         floor = (LOWEST_IF_FLOORED if floored else LOWEST_VARIANCE) * variance.min()

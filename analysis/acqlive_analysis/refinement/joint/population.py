@@ -52,7 +52,8 @@ class Population:
             for step in _size_steps(low[RADIUS] / mean[RADIUS], high[RADIUS] / mean[RADIUS]):
                 trials.append([mean[RADIUS] * SIZE_STEP**step, mean[BRIGHTNESS]])
         radii = np.array(means)[:, RADIUS]
-        smallest, largest = SMALLEST * min(radii.min(), given.min()), LARGEST * max(radii.max(), given.max())
+        smallest = SMALLEST * min(radii.min(), given.min())
+        largest = LARGEST * max(radii.max(), given.max())
         kinds = np.array(trials)
         return cls(np.array(means), np.array(scatter), smallest, largest, kinds[kinds[:, 0] > smallest])
 

@@ -35,7 +35,8 @@ class PSF:
     @classmethod
     def flexible(cls, lateral: float, axial: float, knots: int) -> "PSF":
         """Near enough a Gaussian, in a basis that can take on tails and a skew."""
-        offsets, widths = np.concatenate([-_OFFSETS[:0:-1], _OFFSETS]), np.concatenate([_AXIAL[:0:-1], _AXIAL])
+        offsets = np.concatenate([-_OFFSETS[:0:-1], _OFFSETS])
+        widths = np.concatenate([_AXIAL[:0:-1], _AXIAL])
         along = np.gradient(offsets) * np.exp(-0.5 * offsets**2 / (1 - _AXIAL[0] ** 2))
         weights = np.outer([0, 0.8, 0.2, 0, 0], along / along.sum())
         return cls(lateral * _LATERAL, axial * offsets, axial * widths, np.repeat(weights[None], knots, axis=0))

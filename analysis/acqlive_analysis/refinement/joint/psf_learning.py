@@ -58,9 +58,11 @@ def learn_psf(
     The weights then minimise Δwᵀ curvature Δw - 2 slopeᵀ Δw, with damping and a penalty, among those that are not
     negative. The rest follows as D⁻¹ (d - Bᵀ Δw). With `keep_psf`, Δw is 0.
     """
-    knots, terms = len(psf.weights), psf.weights[0].size
+    knots = len(psf.weights)
+    terms = psf.weights[0].size
     products = _plane_products(data, columns, spheres, psf, discs, other_core)
-    depth, radius = np.linspace(0, 1, data.planes), np.median(spheres[:, RADIUS])
+    depth = np.linspace(0, 1, data.planes)
+    radius = np.median(spheres[:, RADIUS])
     clear = np.minimum(depth, 1 - depth) / min(CLEAR_OF_ENDS * radius / data.fields.size_um[0], 0.25)
     products *= clear.clip(0.1, 1)[:, None, None] ** 3
     shares = psf.shares(depth)
@@ -68,7 +70,8 @@ def learn_psf(
     normal = np.einsum("zp,zq,zab->apbq", shares, shares, products[:, :-1, :-1], optimize=True).reshape(size, size)
     gradient = (products[:, :-1, -1].T @ shares).ravel()
 
-    mixed, moved = slice(knots * terms), slice(knots * terms, None)
+    mixed = slice(knots * terms)
+    moved = slice(knots * terms, None)
     # A PSF that cannot be skewed leaves the heights to the spheres.
     loose = (COMMON_MOVE * radius) ** -2
     stiffness = np.diag(np.repeat([loose, loose if psf.offsets.any() else 1e30, 1], knots))
@@ -101,7 +104,8 @@ def _penalty(psf: PSF, scale: float) -> np.ndarray:
 
     Where the data say little, as of the tails in a noisy stack, keep the weights small and smooth in depth.
     """
-    knots, pulls = np.eye(len(psf.weights)), psf.pulls.ravel() / psf.widths[1]
+    knots = np.eye(len(psf.weights))
+    pulls = psf.pulls.ravel() / psf.widths[1]
     differences = (np.diff(knots, order, axis=0) / size for order, size in enumerate(LIKELY))
     plausible = np.kron(np.eye(len(pulls)), np.sum([each.T @ each for each in differences], axis=0))
     return plausible + np.kron(1000 * scale * np.outer(pulls, pulls), knots)
@@ -119,7 +123,8 @@ def _plane_products(
 
     They are taken about their means, which leaves the plane's background free.
     """
-    voxel, laterals = data.stack.voxel, len(psf.lateral)
+    voxel = data.stack.voxel
+    laterals = len(psf.lateral)
     margin = int(psf.extent[1] / discs.z_step) + 1
     points = np.column_stack(columns) * voxel[1:]
     reach = min(spheres[:, RADIUS].max() + psf.extent[0], (discs.slices.shape[1] - 1.01) * discs.rho_step)
@@ -132,7 +137,8 @@ def _plane_products(
         in_chunks(_sum_dye, len(points), dye, pairs.indptr, pairs.indices, pairs.data, spheres, slices, scales, margin)
         return dye
 
-    dye, hollowed = sum_dye(discs.slices), sum_dye(other_core.slices - discs.slices)[0] if other_core else None
+    dye = sum_dye(discs.slices)
+    hollowed = sum_dye(other_core.slices - discs.slices)[0] if other_core else None
 
     heights = -np.arange(-margin, margin + 1) * discs.z_step
     along = psf.along(heights, 2 * discs.blur).T.astype(np.float32)
@@ -142,7 +148,8 @@ def _plane_products(
     residual, weight = (image[columns].T.copy() for image in (data.residual, data.weight))
 
     def products(start: int, stop: int) -> list[np.ndarray]:
-        result, terms = [], np.zeros((psf.weights[0].size + 4, len(points)), np.float32)
+        result = []
+        terms = np.zeros((psf.weights[0].size + 4, len(points)), np.float32)
         for plane in range(start, stop):
             near, radius_slope = dye[:, :, plane * discs.per_plane :][:, :, : len(heights)]
             np.matmul(along, near, out=terms[:-4].reshape(laterals, len(along), -1))

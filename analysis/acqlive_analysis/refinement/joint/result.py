@@ -45,12 +45,14 @@ class JointFit:
 
 def with_errors(model: Model) -> JointFit | None:
     """None if no sphere lies within the stack."""
-    spheres, data = model.spheres, model.data
+    spheres = model.spheres
+    data = model.data
     reported = np.flatnonzero(model.within(spheres))
     if not len(reported):
         return None
     matrices, excess = covariances(data, spheres, model.figures["curvature"], reported, model.templates, model.prior)
-    chi2, gain = data.chi2(spheres[reported], model.columns(CHI2_VOXELS)), model.last_gain[reported]
+    chi2 = data.chi2(spheres[reported], model.columns(CHI2_VOXELS))
+    gain = model.last_gain[reported]
     converged = gain <= AT_REST
     # A sphere that is still on its way is about as far off as its last step was long.
     unfinished = ~converged * np.minimum(gain, 1e4) / AT_REST
@@ -67,7 +69,8 @@ def _own_misfit(model: Model, chi2: np.ndarray) -> np.ndarray:
     At worst its misfit is as smooth as the PSF, and averages out only between volumes of that size. So its
     excess χ² is multiplied by the voxels in such a volume, (4π)^(3/2) σ_lateral² σ_axial.
     """
-    typical, (lateral, axial) = np.median(chi2), model.psf.widths
+    typical = np.median(chi2)
+    lateral, axial = model.psf.widths
     beyond_chance = (chi2 - typical - BEYOND_CHANCE * robust_spread(chi2 - typical)).clip(0) / (typical + 1e-30)
     return beyond_chance * max((4 * np.pi) ** 1.5 * lateral**2 * axial / model.data.stack.voxel.prod(), 1)
 

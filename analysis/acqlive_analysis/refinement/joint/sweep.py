@@ -59,8 +59,10 @@ def _by_tiles(
     if not len(chosen):
         return
     side = 2 * (largest + templates.reach[0]) + max(templates.voxel[1:])
-    y, x = spheres[chosen, Y], spheres[chosen, X]
-    row, column = (y // side).astype(int), (x // side).astype(int)
+    y = spheres[chosen, Y]
+    x = spheres[chosen, X]
+    row = (y // side).astype(int)
+    column = (x // side).astype(int)
     colour = row % 2 * 2 + column % 2
     order = np.lexsort((x, y // (side / 4), column, row, colour))  # along strips, so that columns stay in the cache
     starts = np.flatnonzero(np.diff(row[order]) | np.diff(column[order])) + 1

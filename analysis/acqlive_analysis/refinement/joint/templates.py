@@ -75,8 +75,10 @@ def discs_for(psf: PSF, voxel: np.ndarray, smallest: float, largest: float, holl
     step = float(psf.lateral[1]) / 3
     last = int(largest / step) + 2
     per_plane = int(np.ceil(voxel[0] / min(0.7 * psf.axial.min(), largest / 6)))
-    radii, lateral = np.arange(max(int(smallest / step), 1), last + 1) * step, psf.lateral
-    z_step, rho_step = float(voxel[0]) / per_plane, 1.25 * step
+    radii = np.arange(max(int(smallest / step), 1), last + 1) * step
+    lateral = psf.lateral
+    z_step = float(voxel[0]) / per_plane
+    rho_step = 1.25 * step
     rho = np.arange(0, radii[-1] + LATERAL_CUT * lateral.max() + 3 * rho_step, rho_step)
     disc_radii = np.arange(last + 2) * step
     # The share of a Gaussian that falls within a disc is a non-central χ² probability.
@@ -117,10 +119,12 @@ def tabulate(psf: PSF, discs: Discs, voxel: np.ndarray, planes: int, typical_rad
     in_chunks(lambda start, stop: np.matmul(slices[start:stop], axial, out=table[:, start:stop]), radii, size=8)
 
     row = int(np.clip(np.rint((typical_radius - discs.smallest) / discs.radius_step), 0, radii - 2))
-    image, radius_slope = table[:, row, 0].max(axis=0), np.diff(table[:, row : row + 2, 0], axis=1).mean(axis=(0, 1))
+    image = table[:, row, 0].max(axis=0)
+    radius_slope = np.diff(table[:, row : row + 2, 0], axis=1).mean(axis=(0, 1))
 
     def beyond_surface(mask: np.ndarray) -> tuple[float, float, float]:
-        rho, z = np.flatnonzero(mask.any(axis=1)) * discs.rho_step, dz[0, mask.any(axis=0)]
+        rho = np.flatnonzero(mask.any(axis=1)) * discs.rho_step
+        z = dz[0, mask.any(axis=0)]
         lateral, up, down = np.maximum(np.array([rho[-1], -z[0], z[-1]]) - typical_radius, voxel[[1, 0, 0]])
         return float(lateral), float(up), float(down)
 
