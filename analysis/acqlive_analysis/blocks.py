@@ -20,6 +20,7 @@ LARGEST = 2**33  # voxels in all
 OVERLAP = np.array([3.0, 2.0, 2.0])  # diameters to each side of a seam, beyond which a face no longer disturbs the fit
 SAME = 0.25  # diameters: two blocks' centres this close are one sphere
 OUTLYING = 3.4  # standard deviations: a sphere that two blocks disagree on by more says nothing of their zeros of z
+RIDGE = (0.03, 1, 1)  # spheres' worth, for a zero's constant, slope and bend: a gap seen at one depth is a constant
 
 
 @dataclass(frozen=True)
@@ -115,5 +116,6 @@ def _offsets(z: np.ndarray, owner: np.ndarray, first: np.ndarray, second: np.nda
         design[np.arange(len(rows)), owner[rows]] = sign * terms[rows]
     flat = design.reshape(len(design), -1)
     # The ridge holds the blocks' mean where it is, and a block that shares few spheres too.
-    solution = np.linalg.solve(flat.T @ flat + np.eye(flat.shape[1]), flat.T @ gaps[sound]).reshape(blocks, -1)
+    ridge = np.diag(np.tile(RIDGE, blocks))
+    solution = np.linalg.solve(flat.T @ flat + ridge, flat.T @ gaps[sound]).reshape(blocks, -1)
     return np.sum(solution[owner] * terms, axis=1)

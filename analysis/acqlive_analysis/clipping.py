@@ -3,7 +3,8 @@
 import numpy as np
 
 NEIGHBOURING_LEVELS = 5  # the brightest level is compared with so many of the next lower ones that occur
-NEAR_TOP = 0.1  # of the range: in a noisy image those lie this close, and in a drawn or flat one they do not
+NEAR_TOP = 0.1  # of the range: in a noisy image those lie this close, unless all that is bright has been cut off
+NOISY_LEVELS = 50  # an image with fewer levels in all, and none near the top, is drawn or flat
 PILE_UP = 4  # times as many pixels as at any of those: noise alone makes the brightest level the rarest
 FEWEST_PILED = 10  # pixels on top of that, which chance does not give to a single level
 
@@ -44,6 +45,7 @@ def _piles_up(pixels: np.ndarray, brightest: float) -> bool:
     grey_range = max(abs(brightest), brightest - float(pixels.min()))
     _, counts = np.unique(pixels[pixels >= brightest - NEAR_TOP * grey_range], return_counts=True)
     below = counts[:-1][-NEIGHBOURING_LEVELS:]
-    if len(below) < NEIGHBOURING_LEVELS and not _is_all_ones(brightest):
+    gap_below = len(below) < NEIGHBOURING_LEVELS and not _is_all_ones(brightest)
+    if gap_below and len(np.unique(pixels[:, :: 1 + pixels.size // 500_000])) < NOISY_LEVELS:
         return False
     return bool(at_top > FEWEST_PILED + PILE_UP * below.max(initial=0))

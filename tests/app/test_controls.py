@@ -226,12 +226,14 @@ def test_a_run_pauses_in_the_dark_and_takes_no_other_request(
     bench, confocal, hold_scan, hold_sequence, pause_begun, tmp_path
 ):
     run = bench.run
-    hold_scan(4, until=lambda: run.state.phase is Phase.PAUSED and run._session._pause.is_set())
+    pause_asked = threading.Event()
+    hold_scan(4, until=pause_asked.is_set)
     hold_sequence(8)
     bench.microscope.go_live()
     scan = run.start()
     wait_for(lambda: len(run.state.progress.planes) > 2)
     run.pause()
+    pause_asked.set()
     wait_for(lambda: not confocal.shutter_open)
     for refused in (bench.microscope.go_to(30), bench.microscope.load("sim"), run.start()):
         refused.result()

@@ -1,6 +1,7 @@
 """The whole path, by mouse and keyboard."""
 
 import json
+import threading
 
 import numpy as np
 import pytest
@@ -108,9 +109,10 @@ def load_small(window):
     return window.workbench.microscope.microscope.simulator
 
 
-def test_the_whole_path_on_the_simulator(window, hold_scan, tmp_path):
+def test_the_whole_path_on_the_simulator(window, hold_scan, pause_begun, tmp_path):
     bench, confocal, page = window.workbench, load_small(window), window.results
-    hold_scan(4, until=lambda: bench.run._session._pause.is_set())
+    pause_asked = threading.Event()
+    hold_scan(4, until=pause_asked.is_set)
     assert "acqlive" in window.windowTitle()
 
     click(window.focus.live)
@@ -154,7 +156,10 @@ def test_the_whole_path_on_the_simulator(window, hold_scan, tmp_path):
     press(window, "F5")
     until(lambda: len(bench.run.state.progress.planes) > 1)
     press(window, "Esc")
-    until(lambda: "Resume" in window.progress.pause.text() and "closed" in window.shutter.text())
+    until(lambda: "Resume" in window.progress.pause.text())
+    pause_asked.set()
+    until(pause_begun.is_set)
+    until(lambda: "closed" in window.shutter.text())
     press(window, "F6")
     until(lambda: window.progress.analysis_bar.text() == "2 of 2 stacks" == window.progress.scan_bar.text())
     assert len(window.progress.mean.getData()[0]) == 31
