@@ -19,7 +19,7 @@ ORDER = {
     "acqlive": "_analysis _devices errors files events calibration pipeline runs results control gui cli",
     "acqlive.gui": "obstacles widgets setup calibrate acquire results key_list message_bar main_window app",
     "acqlive_analysis": (
-        "errors kernels options settings clipping stack table ellipsoid blocks "
+        "errors kernels options settings clipping missing stack table ellipsoid blocks "
         "detection refinement quality exposure calibration locating suggesting"
     ),
 }

@@ -2,7 +2,7 @@
 
 import time
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
 
@@ -17,10 +17,12 @@ from acqlive.files.stack_result import StackResult, Unsaved
 from acqlive.files.table_file import table_to_csv
 from acqlive_analysis import AnalysisError, LocateSettings
 from acqlive_analysis.blocks import Block, join, split
-from acqlive_analysis.quality.assessment import assess
-from acqlive_analysis.quality.depth import plane_sums
+from acqlive_analysis.locating import observe
+from acqlive_analysis.quality import planes
+from acqlive_analysis.quality.assessment import Observed, assess
 from acqlive_analysis.quality.verdict import findings
 from acqlive_analysis.quality.voronoi import voronoi_cells
+from acqlive_analysis.refinement import evidence
 
 
 @dataclass(frozen=True)
@@ -51,11 +53,9 @@ class BlockFit:
 
     table: pd.DataFrame
     """In the block's own coordinates."""
-    plane_sums: np.ndarray
+    observed: Observed
     model: bytes | None
     started: float
-    detector: str | None
-    hollow: float
 
 
 class NotSharedError(Exception):
@@ -87,7 +87,7 @@ def fit_block(task: Task, block: Block, voxels: np.ndarray | None = None) -> Blo
     located = acqlive_analysis.locate(voxels, file.voxel_um(), task.settings, bit_depth=file.metadata.bit_depth)
     whole = located.has_model and voxels.shape == file.shape_zyx
     model = located.image_model.to_bytes() if whole else None
-    return BlockFit(located.table, plane_sums(located.stack), model, started, located.detector, located.hollow)
+    return BlockFit(located.table, observe(located), model, started)
 
 
 def with_times(table: pd.DataFrame, task: Task) -> pd.DataFrame:
@@ -111,13 +111,8 @@ def join_and_judge(task: Task, blocks: list[Block], fits: list[BlockFit]) -> Uns
     """From the blocks' fits to the stack's table and verdict."""
     file = task.file
     in_image, table = join_tables(task, blocks, fits)
-    sums = np.zeros((file.shape_zyx[0], fits[0].plane_sums.shape[1]))
-    for block, fit in zip(blocks, fits, strict=True):
-        sums[block.region[0]] += fit.plane_sums
-    fullest = max(fits, key=lambda fit: len(fit.table))
-    quality = assess(
-        in_image, table, file.shape_zyx, file.voxel_um(), task.settings.diameter, sums, fullest.detector, fullest.hollow
-    )
+    observed = _observed_in_all(blocks, fits, file.shape_zyx[0])
+    quality = assess(in_image, table, file.shape_zyx, file.voxel_um(), task.settings, observed)
     csv = table_to_csv(table)
     times_s = file.times_s(task.time_point)
     started = min(fit.started for fit in fits)
@@ -135,6 +130,19 @@ def join_and_judge(task: Task, blocks: list[Block], fits: list[BlockFit]) -> Uns
         findings=tuple(findings(quality, task.settings)),
     )
     return Unsaved(result, csv, fits[0].model, {"analysis_start": started, "analysis_end": finished})
+
+
+def _observed_in_all(blocks: list[Block], fits: list[BlockFit], depth: int) -> Observed:
+    parts = [fit.observed for fit in fits]
+    sums = np.zeros((depth, parts[0].plane_sums.shape[1]))
+    for block, part in zip(blocks, parts, strict=True):
+        sums[block.region[0]] += part.plane_sums
+    return replace(
+        max(fits, key=lambda fit: len(fit.table)).observed,
+        plane_sums=sums,
+        planes=planes.of_all_blocks([part.planes for part in parts], [block.corner[0] for block in blocks]),
+        evidence=evidence.of_all_blocks([part.evidence for part in parts if part.evidence]),
+    )
 
 
 def _median_error(variances: pd.Series) -> float | None:

@@ -11,19 +11,22 @@ from threadpoolctl import threadpool_limits
 from acqlive_analysis.blocks import check_size
 from acqlive_analysis.calibration.distortion import Distortion
 from acqlive_analysis.detection.centroid import characterise
-from acqlive_analysis.detection.detecting import detect
 from acqlive_analysis.detection.species import hard_radii
 from acqlive_analysis.errors import AnalysisError
 from acqlive_analysis.kernels.bandpass import bandpass
 from acqlive_analysis.kernels.median import median_filtered, without_spikes
-from acqlive_analysis.quality.assessment import Quality, assess
+from acqlive_analysis.quality.assessment import Observed, Quality, assess
 from acqlive_analysis.quality.depth import plane_sums
+from acqlive_analysis.quality.planes import check_planes
 from acqlive_analysis.quality.rogues import find_rogues
 from acqlive_analysis.quality.verdict import Finding, findings
+from acqlive_analysis.refinement.binning import binned, binning, unbinned
 from acqlive_analysis.refinement.chi2_lattice import ProbabilityMap, probability_map
+from acqlive_analysis.refinement.evidence import Evidence
 from acqlive_analysis.refinement.joint.image_model import ImageModel
 from acqlive_analysis.refinement.joint.result import JointFit
-from acqlive_analysis.refinement.refining import Refined, refine_candidates
+from acqlive_analysis.refinement.refining import Refined
+from acqlive_analysis.refinement.searching import search
 from acqlive_analysis.refinement.ssf import SSF, measure_ssf, supplied_ssf
 from acqlive_analysis.settings import Detector, LocateSettings, Method
 from acqlive_analysis.stack import Stack
@@ -60,6 +63,7 @@ class Located:
     _in_image: pd.DataFrame | None = field(default=None, repr=False)
     detector: Detector | None = None
     hollow: float = 0.0
+    _evidence: Evidence | None = field(default=None, repr=False)
 
     @property
     def stack(self) -> Stack:
@@ -75,16 +79,7 @@ class Located:
     def quality(self) -> Quality:
         """The paper's tests of accuracy on this stack."""
         stack = self._stack
-        return assess(
-            self.image_table,
-            self.table,
-            stack.shape,
-            stack.voxel,
-            self.settings.diameter,
-            plane_sums(stack),
-            self.detector,
-            self.hollow,
-        )
+        return assess(self.image_table, self.table, stack.shape, stack.voxel, self.settings, observe(self))
 
     @property
     def findings(self) -> list[Finding]:
@@ -142,14 +137,17 @@ class Located:
         return self.image_model.image(self._joint().templates)
 
     def residual(self) -> np.ndarray:
-        """The stack less the model. After a good fit it is featureless noise.
+        """The stack less the model. After a good fit it is featureless noise, and it is 0 where voxels are missing.
 
         Returns
         -------
         ndarray
             Grey levels (z, y, x), as float32.
         """
-        return self._stack.sign * self._stack.grey - self.model()
+        residual = self._stack.sign * self._stack.grey - self.model()
+        if self._stack.missing is not None:
+            residual[self._stack.missing] = 0
+        return residual
 
     @property
     def has_model(self) -> bool:
@@ -183,6 +181,8 @@ class Located:
             raise AnalysisError(
                 f"Only the joint method builds a model of the image, and this was {self.settings.method}."
             )
+        if self._evidence and self._evidence.fell_back:
+            raise AnalysisError("The joint fit failed on this stack, so there is no model of the image.")
         if self._fit is None:
             raise AnalysisError("No particle was found, so there is no model of the image.")
         return self._fit
@@ -238,6 +238,12 @@ class Located:
         return self._ssfs[species]
 
 
+def observe(located: Located) -> Observed:
+    """What the assessment needs to know of the voxels."""
+    planes = check_planes(located.stack, max(located.settings.diameters))
+    return Observed(plane_sums(located.stack), located.detector, located.hollow, planes, located._evidence)
+
+
 def locate(array: ArrayLike, voxel: ArrayLike, settings: LocateSettings, *, bit_depth: int | None = None) -> Located:
     """Locate the spheres in one array. `acqlive.locate` does the same for files too.
 
@@ -265,19 +271,22 @@ def locate(array: ArrayLike, voxel: ArrayLike, settings: LocateSettings, *, bit_
     check_size(np.shape(array) or (1,))
     stack = for_detection = Stack.from_array(array, voxel, settings.dark, bit_depth)
     settings.windows(stack.voxel)
+    bins = binning(stack, settings)
     if settings.median:
         for_detection = replace(stack, recorded=median_filtered(stack.recorded, settings.median))
-        stack = Stack.from_array(
+        without = Stack.from_array(
             without_spikes(stack.recorded, for_detection.recorded), voxel, settings.dark, bit_depth
         )
+        stack = replace(without, missing=stack.missing)
+    small = binned(stack, bins)
     # The kernels' own threads fill the cores, so BLAS must not start more.
     with threadpool_limits(1, user_api="blas"):
-        candidates = detect(for_detection, settings)
-        del for_detection
-        refined = refine_candidates(stack, candidates, settings)
-        table = _tabulate(stack, refined, settings)
+        found = search(small, binned(for_detection, bins) if settings.median else small, settings)
+        table = _tabulate(small, found.refined, settings)
+    table, refined = unbinned(table, found.refined, stack, bins)
     _ = stack.grey  # a copy, in case the caller goes on to change the array
-    return Located(table, settings, stack, refined.ssfs, refined.fit, None, candidates.detector, refined.hollow)
+    detector = found.candidates.detector
+    return Located(table, settings, stack, refined.ssfs, refined.fit, None, detector, refined.hollow, found.evidence)
 
 
 def _tabulate(stack: Stack, refined: Refined, settings: LocateSettings) -> pd.DataFrame:
@@ -298,6 +307,7 @@ def _tabulate(stack: Stack, refined: Refined, settings: LocateSettings) -> pd.Da
             filtered, centres[own], windows.extent, settings.threshold, stack.voxel
         ).items():
             moments[name][own] = values
+        edge[own] |= stack.cut_by_missing(centres[own], windows.radius)
         saturated[own] = stack.saturated(centres[own], windows.radius)
         clear = ((centres > 2 * windows.radius) & (centres < last - 2 * windows.radius)).all(axis=1) & ~edge
         rogue[own] = find_rogues(
@@ -308,4 +318,5 @@ def _tabulate(stack: Stack, refined: Refined, settings: LocateSettings) -> pd.Da
         hard = hard_radii(fitted, refined.species, [diameter / 2 for diameter in settings.hard_diameters], ~edge)
     flags = {"edge": edge, "saturated": saturated, "unconverged": refined.unconverged, "rogue": rogue}
     columns = moments | refined.columns | {"species": refined.species, "hard_radius": hard}
-    return particle_table(centres * stack.voxel, columns, flags, refined.covariances)
+    table = particle_table(centres * stack.voxel, columns, flags, refined.covariances)
+    return table[~stack.in_border(positions(table) / stack.voxel)].reset_index(drop=True)

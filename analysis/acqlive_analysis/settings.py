@@ -13,7 +13,8 @@ from acqlive_analysis.errors import AnalysisError
 from acqlive_analysis.options import Group, Kind, list_in_docstring, option, options_of
 
 SMALLEST_DIAMETER = (1.5, 3.0, 3.0)  # voxels (z, y, x)
-LARGEST_DIAMETER = 100.0
+LARGEST_DIAMETER = 100.0  # voxels; larger spheres are located in a binned copy of the stack,
+LARGEST_BINNED = 400.0  # and beyond this the units are more likely to be wrong
 Diameters = float | Sequence[float]
 """In µm: one, or one for each species of a mixture."""
 MOST_SPECIES = 6
@@ -349,12 +350,7 @@ class LocateSettings:
             If a diameter spans absurdly few or many such voxels.
         """
         for given in self.diameters:
-            if (given / voxel < SMALLEST_DIAMETER).any() or (given / voxel > LARGEST_DIAMETER).any():
-                raise AnalysisError(
-                    f"A diameter of {given:g} µm is {' x '.join(f'{size:.3g}' for size in given / voxel)} voxels "
-                    f"(z, y, x) of {' x '.join(f'{size:g}' for size in voxel)} µm. It must span from 3 pixels and 1.5 "
-                    f"planes up to {LARGEST_DIAMETER:g}, and is best near 12. Check that both are in µm."
-                )
+            self._check_span(given, voxel)
         diameter = self.diameters[species] / voxel
 
         def size(name: str, default: np.ndarray) -> np.ndarray:
@@ -373,6 +369,30 @@ class LocateSettings:
             ssf_extent=np.maximum(size("extent", SSF_EXTENT * diameter), 3),
             lattice=np.ceil(per_axis("lattice", self.lattice)).astype(int),
         )
+
+    def _check_span(self, diameter: float, voxel: np.ndarray) -> None:
+        span = diameter / voxel
+        stated = (
+            f"A diameter of {diameter:g} µm is {' x '.join(f'{size:.3g}' for size in span)} voxels "
+            f"(z, y, x) of {' x '.join(f'{size:g}' for size in voxel)} µm."
+        )
+        limits = f"It must span from 3 pixels and 1.5 planes up to {LARGEST_BINNED:g}, and is best near 12."
+        if (span < SMALLEST_DIAMETER).any():
+            least = np.max(1.3 * np.multiply(SMALLEST_DIAMETER, voxel))
+            raise AnalysisError(
+                f"{stated} {limits} Check that both are in µm. For beads below the resolution, give the width of "
+                f"their image instead, such as {least:.2g} µm."
+            )
+        if (span > LARGEST_BINNED).any():
+            raise AnalysisError(f"{stated} {limits} Check that both are in µm.")
+        in_voxels = [
+            name for name in settings_of_kind(Kind.SIZE) if name != "lattice" and getattr(self, name) is not None
+        ]
+        if (span > LARGEST_DIAMETER).any() and (own := [*in_voxels, *self.supplied_images()]):
+            raise AnalysisError(
+                f"{stated} Over {LARGEST_DIAMETER:g} the stack is binned, so leave out what goes by its voxels: "
+                f"{', '.join(own)}."
+            )
 
     def supplied_images(self) -> dict[str, np.ndarray]:
         """The measured images among the settings.

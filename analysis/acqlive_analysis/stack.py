@@ -1,6 +1,6 @@
 """A stack that is fit to analyse, and the voxels around its particles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from acqlive_analysis.clipping import is_floored, saturation_level
 from acqlive_analysis.errors import AnalysisError
 from acqlive_analysis.kernels.threads import in_chunks, kernel
+from acqlive_analysis.missing import filled, missing_voxels
 from acqlive_analysis.settings import per_axis
 
 
@@ -24,6 +25,8 @@ class Stack:
     """The recorded level at which the detector clips; infinite if no voxel reaches it."""
     floor: float = -np.inf
     """0 if too low an offset has cut off the dimmest voxels."""
+    missing: np.ndarray | None = None
+    """A mask of the voxels that hold no measurement. In `recorded` they have been filled in from their neighbours."""
 
     @classmethod
     def from_array(
@@ -40,10 +43,15 @@ class Stack:
                 "least. A single plane or a colour image cannot be located in 3D."
             )
         low = float(recorded.min())
-        high = float(recorded.max())
-        if not -1e30 < low <= high < 1e30:
+        missing = missing_voxels(recorded, has_zeros=not low > 0, has_nans=bool(np.isnan(low)))
+        if missing is not None:
+            if missing.all():
+                raise AnalysisError("Every voxel is NaN. Check how the stack was processed and saved.")
+            recorded = filled(recorded, missing)
+            low = float(recorded.min())
+        if not -1e30 < low <= float(recorded.max()) < 1e30:
             bad = np.count_nonzero(~(np.abs(recorded) < 1e30))
-            raise AnalysisError(f"{bad} voxels are NaN or infinite. Crop them off or fill them in.")
+            raise AnalysisError(f"{bad} voxels are infinite. Make them NaN, which counts as missing.")
         saturation = saturation_level(recorded, bit_depth)
         floored = low == 0 and recorded.dtype.kind == "u" and is_floored(recorded)
         return cls(
@@ -52,7 +60,14 @@ class Stack:
             sign=-1 if dark else 1,
             saturation=np.inf if saturation is None else saturation,
             floor=0.0 if floored else -np.inf,
+            missing=missing,
         )
+
+    def cut(self, index: tuple[slice, ...]) -> "Stack":
+        """A box of it, or every so many of its voxels: one slice for each of (z, y, x)."""
+        steps = [each.step or 1 for each in index]
+        missing = None if self.missing is None else self.missing[index]
+        return replace(self, recorded=self.recorded[index], voxel=self.voxel * steps, missing=missing)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -110,6 +125,20 @@ class Stack:
         if np.isfinite(self.saturation):
             _touches(hits, self.grey, np.float32(self.sign * self.saturation), np.ascontiguousarray(centres), radius)
         return hits
+
+    def cut_by_missing(self, centres: np.ndarray, radius: np.ndarray) -> np.ndarray:
+        """Likewise for a missing voxel."""
+        hits = np.zeros(len(centres), bool)
+        if self.missing is not None:
+            _touches(hits, self.missing.view(np.uint8), np.uint8(1), np.ascontiguousarray(centres), radius)
+        return hits
+
+    def in_border(self, centres: np.ndarray) -> np.ndarray:
+        """Whether the voxel nearest to each centre is missing, other than in a plane that is missing as a whole."""
+        if self.missing is None:
+            return np.zeros(len(centres), bool)
+        z, y, x = np.rint(centres).astype(int).clip(0, np.subtract(self.shape, 1)).T
+        return self.missing[z, y, x] & ~self.missing.all(axis=(1, 2))[z]
 
 
 @dataclass(frozen=True)

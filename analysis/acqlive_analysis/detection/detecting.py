@@ -33,26 +33,60 @@ class Candidates:
     """In µm: measured by the Hough transform, and otherwise that of the species which fits best."""
     detector: Detector
     hollow: float
+    hollow_known: bool
+    """If not, the joint fit measures it."""
 
 
-def detect(stack: Stack, settings: LocateSettings) -> Candidates:
-    given = np.divide(settings.diameters, 2)
-    surveyed = survey(stack, given)
+@dataclass(frozen=True)
+class Guess:
+    """How to look for the spheres, as far as the user has left that open."""
+
+    detector: Detector
+    hollow: float
+    surveyed: Survey
+
+
+def first_guess(stack: Stack, settings: LocateSettings) -> Guess:
+    """What a survey of a small part suggests."""
+    surveyed = survey(stack, np.divide(settings.diameters, 2))
     hollow = surveyed.hollow if settings.hollow is None else settings.hollow
     detector = choose(settings, surveyed, hollow) if settings.detector is Detector.AUTO else settings.detector
+    return Guess(detector, hollow, surveyed)
+
+
+def rival_guesses(guess: Guess, settings: LocateSettings) -> list[Guess]:
+    """The others that the settings allow, in case the survey was misled: solid spheres, and the other detectors."""
+    hollow = settings.hollow or 0.0
+    if settings.detector is not Detector.AUTO or _has_own_filter(settings):
+        detectors = [guess.detector]
+    else:
+        detectors = [Detector.WIENER, Detector.HOUGH] if settings.dark or hollow else list(Detector)
+    return [
+        Guess(detector, hollow, guess.surveyed)
+        for detector in detectors
+        if detector is not Detector.AUTO and (detector, hollow) != (guess.detector, guess.hollow)
+    ]
+
+
+def detect(stack: Stack, settings: LocateSettings, guess: Guess | None = None) -> Candidates:
+    """By the first guess, unless another is given."""
+    guess = guess or first_guess(stack, settings)
+    detector = guess.detector
+    hollow = guess.hollow
+    surveyed = guess.surveyed
     if detector is Detector.HOUGH:
         found = _by_hough(stack, settings, hollow, surveyed)
     elif detector is Detector.WIENER:
         found = _by_wiener(stack, settings, hollow, surveyed.blur_um)
     else:
         found = _by_maxima(stack, settings)
-    return Candidates(*found, detector, hollow)
+    return Candidates(*found, detector, hollow, hollow_known=settings.hollow is not None or not surveyed.hollow)
 
 
 def choose(settings: LocateSettings, surveyed: Survey, hollow: float) -> Detector:
     """The detector that does best on such a sample; docs/benchmarks.md has the evidence."""
-    if any(size is not None for size in (settings.noise_length, settings.background, settings.separation)):
-        return Detector.MAXIMA  # whose parameters these are
+    if _has_own_filter(settings):
+        return Detector.MAXIMA
     given = np.divide(settings.diameters, 2)
     if hollow or not surveyed.agrees_with(given):
         return Detector.HOUGH
@@ -62,6 +96,11 @@ def choose(settings: LocateSettings, surveyed: Survey, hollow: float) -> Detecto
         return Detector.HOUGH
     # To the bandpass, a cover slip beside dark spheres looks like one more layer of them.
     return Detector.WIENER if settings.dark else Detector.MAXIMA
+
+
+def _has_own_filter(settings: LocateSettings) -> bool:
+    """Whether the user has set a size that only the local maxima have."""
+    return any(size is not None for size in (settings.noise_length, settings.background, settings.separation))
 
 
 def _by_maxima(stack: Stack, settings: LocateSettings) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """A quick look at a small part of the stack: how large its spheres are, how alike, how hollow and how blurred."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import map_coordinates, uniform_filter
@@ -55,7 +55,7 @@ class Survey:
 
 def survey(stack: Stack, radii: np.ndarray) -> Survey:
     """`radii` are those that the spheres are said to have."""
-    part = most_detailed_part(stack, EXTENT * 2 * np.sqrt(radii.min() * radii.max()))
+    part = most_detailed_part(stack, part_size(radii))
     bright, cavities = strongest_spheres(part, *(WIDE * [radii.min(), radii.max()]))
     # Where shells touch, their outer edges are hidden, and it is their dark cores that show.
     blur_um = axial_blur(part, float(radii.mean()))
@@ -65,7 +65,16 @@ def survey(stack: Stack, radii: np.ndarray) -> Survey:
     return Survey(bright.radii, _hollow(part, bright), blur_um, spacing_um=_spacing(bright.centres))
 
 
+def part_size(radii: np.ndarray) -> np.ndarray:
+    """That of the surveyed part (z, y, x), in µm."""
+    return EXTENT * 2 * np.sqrt(radii.min() * radii.max())
+
+
 def most_detailed_part(stack: Stack, size_um: np.ndarray) -> Stack:
+    return stack.cut(most_detailed_box(stack, size_um))
+
+
+def most_detailed_box(stack: Stack, size_um: np.ndarray) -> tuple[slice, ...]:
     """The box of this size in which the grey level varies most over short distances, as it does among spheres."""
     size = np.minimum(np.maximum(size_um / stack.voxel, 24).astype(int), stack.shape)
     step = np.maximum(size // [8, 16, 16], 1)
@@ -74,7 +83,7 @@ def most_detailed_part(stack: Stack, size_um: np.ndarray) -> Stack:
     detail = np.sqrt(np.abs(coarse - uniform_filter(coarse, (1, 5, 5))))
     middle = np.unravel_index(uniform_filter(detail, size // step, mode="constant").argmax(), coarse.shape)
     low = np.clip(np.multiply(middle, step) - size // 2, 0, stack.shape - size)
-    return replace(stack, recorded=stack.recorded[tuple(map(slice, low, low + size))])
+    return tuple(map(slice, low, low + size))
 
 
 def _spacing(centres: np.ndarray) -> float:

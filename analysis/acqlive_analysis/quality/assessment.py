@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import cKDTree
 
 from acqlive_analysis.detection.species import medians
 from acqlive_analysis.quality.composition import Species, composition
@@ -17,14 +18,28 @@ from acqlive_analysis.quality.pairs import (
 )
 from acqlive_analysis.quality.pixel_bias import PixelBias, pixel_bias
 from acqlive_analysis.quality.plain import Values, listed, number
+from acqlive_analysis.quality.planes import PlaneChecks
 from acqlive_analysis.quality.sections import Spheres
 from acqlive_analysis.quality.voronoi import voronoi_cells
-from acqlive_analysis.settings import Diameters
+from acqlive_analysis.refinement.evidence import Evidence
+from acqlive_analysis.settings import LocateSettings
 from acqlive_analysis.table import flagged, positions, species_of
 
 MOST_MARKED = 2000
 MOST_STUDIED = 50_000
 FARTHEST_CONTACT = 1.15  # diameters: hard spheres come closer than this
+FIRST_SHELL = 1.2  # times the distance to the nearest neighbour: a peak of g(r) further out is not theirs
+
+
+@dataclass(frozen=True)
+class Observed:
+    """What was seen in the voxels. They need not be at hand when a stack is assessed."""
+
+    plane_sums: np.ndarray
+    detector: str | None
+    hollow: float
+    planes: PlaneChecks
+    evidence: Evidence | None
 
 
 @dataclass(frozen=True)
@@ -59,8 +74,8 @@ class Quality:
         Those whose refinement did not settle.
     overlapping : int
         Those that reach into another by more than their errors allow.
-    missed : int
-        Holes that could hold a sphere.
+    missed : int or None
+        Holes that could hold a sphere. Only a dense sample can tell.
     missed_um : list of list of float
         Their places (z, y, x) in µm, as they lie in the image.
     median_radius_um : float or None
@@ -89,6 +104,14 @@ class Quality:
         The one that found the candidates.
     hollow : float or None
         The share of the diameter that is an undyed core.
+    error_um : float or None
+        The median error along the worst axis, of those that no face cuts, in µm.
+    evidence : Evidence or None
+        How well the spheres account for the image.
+    planes : PlaneChecks or None
+        What is amiss with the order of the planes.
+    absent : dict
+        Why the stack cannot tell "volume_fraction" or "missed", where they are None.
     """
 
     size_um: Values
@@ -98,7 +121,7 @@ class Quality:
     rogues: int
     unconverged: int
     overlapping: int
-    missed: int
+    missed: int | None
     missed_um: list[Values]
     median_radius_um: float | None
     volume_fraction: float | None
@@ -113,6 +136,10 @@ class Quality:
     apart_um: float | None = None
     detector: str | None = None
     hollow: float | None = None
+    error_um: float | None = None
+    evidence: Evidence | None = None
+    planes: PlaneChecks | None = None
+    absent: dict[str, str] = field(default_factory=dict)
 
 
 def assess(
@@ -120,12 +147,11 @@ def assess(
     undistorted: pd.DataFrame,
     shape: tuple[int, ...],
     voxel: np.ndarray,
-    diameter: Diameters,
-    sums: np.ndarray,
-    detector: str | None,
-    hollow: float,
+    settings: LocateSettings,
+    observed: Observed,
 ) -> Quality:
-    """`table` is as it lies in the image, whose `plane_sums` are `sums`. The last two are only recorded."""
+    """`table` is as it lies in the image."""
+    diameter = settings.diameter
     spheres = Spheres.of(table, diameter, hard=True)
     size = np.subtract(shape, 1) * voxel
     diameters = np.ravel(diameter).tolist()
@@ -145,6 +171,9 @@ def assess(
     pairs = pair_correlation(true, *box, contact)
     partials = partial_correlations(true, species, *box, contacts)
     best = best_fitted(table["chi2"].where(inner).to_numpy())
+    volume_fraction = spheres.volume_fraction(size)
+    reasons = {"volume_fraction": spheres.why_no_volume_fraction(size), "missed": cells.why_no_holes}
+    errors = np.sqrt(table[["cov_xx", "cov_yy", "cov_zz"]][inner if inner.any() else ~inner].max(axis=1).dropna())
     return Quality(
         size_um=listed(size),
         voxels_per_diameter=listed(min(diameters) / voxel),
@@ -153,23 +182,27 @@ def assess(
         rogues=int(flagged(table, "rogue").sum()),
         unconverged=int((flagged(table, "unconverged") & inner).sum()),
         overlapping=int((overlapping(spheres, fitted) & inner).sum()),
-        missed=len(cells.holes),
+        missed=None if cells.why_no_holes else len(cells.holes),
         missed_um=[listed(hole) for hole in cells.holes[:MOST_MARKED]],
         median_radius_um=number(table["radius"][inner].median()) if fitted and inner.any() else None,
-        volume_fraction=number(spheres.volume_fraction(size)),
+        volume_fraction=number(volume_fraction),
         local_volume=_local_volume(4 / 3 * np.pi * spheres.radii[studied] ** 3, cells.volumes),
         pair_correlation=pairs,
         best_pair_correlation=pair_correlation(true[best], *box, contact),
         pixel_bias={
             axis: pixel_bias(table[axis].to_numpy()[inner], pitch) for axis, pitch in zip("zyx", voxel, strict=True)
         },
-        depth=depth_profile(sums, voxel[0], table, contact, inner),
+        depth=depth_profile(observed.plane_sums, voxel[0], table, contact, inner),
         brightness=number(table["peak"][inner].median()) if inner.any() else None,
         species=composition(table, diameters, size),
         partial_pair_correlations=partials,
-        apart_um=_apart(partials.get("0-0", pairs), spheres.radii[species == 0]),
-        detector=detector,
-        hollow=round(hollow, 3),
+        apart_um=_apart(partials.get("0-0", pairs), true[species == 0], spheres.radii[species == 0]),
+        detector=observed.detector,
+        hollow=round(observed.hollow, 3),
+        error_um=number(np.median(errors)) if len(errors) else None,
+        evidence=observed.evidence,
+        planes=observed.planes,
+        absent={name: reason for name, reason in reasons.items() if reason},
     )
 
 
@@ -181,10 +214,15 @@ def _contacts(table: pd.DataFrame, diameters: list[float], inner: np.ndarray) ->
     return medians(hard[inner], species_of(table)[inner], diameters).round(2).tolist()
 
 
-def _apart(pairs: PairCorrelation | None, radii: np.ndarray) -> float | None:
-    return (
-        pairs.peak_um if pairs and pairs.onset_um and pairs.onset_um > FARTHEST_CONTACT * 2 * np.median(radii) else None
-    )
+def _apart(pairs: PairCorrelation | None, centres: np.ndarray, radii: np.ndarray) -> float | None:
+    """The first peak of g(r), if hardly any neighbours touch. In a crystal the highest peak can be a later one."""
+    if not (pairs and pairs.peak_um):
+        return None
+    nearest = cKDTree(centres).query(centres[:: 1 + len(centres) // 5000], 2)[0][:, 1]
+    close, typical = np.quantile(nearest, [0.05, 0.5])
+    if close < FARTHEST_CONTACT * 2 * np.median(radii):
+        return None
+    return pairs.peak_um if pairs.peak_um < FIRST_SHELL * typical else number(typical)
 
 
 def _local_volume(spheres: np.ndarray, cells: np.ndarray) -> LocalVolume | None:

@@ -10,6 +10,8 @@ from acqlive_analysis.ellipsoid import ONE_SIGMA
 from acqlive_analysis.settings import Diameters
 from acqlive_analysis.table import covariances, positions, species_of
 
+THINNEST = 1.5  # diameters: in a thinner stack, how much is filled depends on where its faces happen to lie
+LEAST_ROOM = 10  # spheres' volumes in the box that is measured, likewise
 _ANGLES = np.linspace(0, 2 * np.pi, 25)
 _CIRCLE = np.column_stack([np.sin(_ANGLES), np.cos(_ANGLES)])
 
@@ -77,12 +79,28 @@ class Spheres:
         return float(max(step * decade for step in (1, 2, 5) if step * decade <= most))
 
     def volume_fraction(self, size_um: np.ndarray, among: np.ndarray | bool = True) -> float:
-        """In a stack of this size, by their centres, and away from the faces. `among` masks those that count."""
+        """In a stack of this size, away from its faces; NaN if it cannot tell. `among` masks those that count."""
+        return np.nan if self.why_no_volume_fraction(size_um) else self._filled(size_um, among)
+
+    def why_no_volume_fraction(self, size_um: np.ndarray) -> str:
+        """Empty if a stack of this size can tell one."""
         if not len(self.radii):
-            return 0.0
+            return ""
+        radius = np.median(self.radii)
         low, high = self.inner_box(size_um)
-        inside = ((self.centres >= low) & (self.centres < high)).all(axis=1) & among
-        return float(4 / 3 * np.pi * np.sum(self.radii[inside] ** 3) / np.prod(high - low))
+        if size_um.min() < THINNEST * 2 * radius:
+            return f"the stack is thinner than {THINNEST:g} diameters"
+        if np.prod(high - low) < LEAST_ROOM * 4 / 3 * np.pi * radius**3:
+            return "the stack has room for too few spheres"
+        return "the spheres as found would more than fill the stack" if self._filled(size_um, True) > 1 else ""
+
+    def _filled(self, size_um: np.ndarray, among: np.ndarray | bool) -> float:
+        """Each sphere counts as far as it lies in the inner box. (2 - 3t + t³) / 4 of it lies beyond t radii."""
+        low, high = self.inner_box(size_um)
+        t = (np.stack([low - self.centres, high - self.centres]) / self.radii[:, None]).clip(-1, 1)
+        beyond_low, beyond_high = (2 - 3 * t + t**3) / 4
+        inside = (beyond_low - beyond_high).prod(axis=1) * among
+        return float(4 / 3 * np.pi * np.sum(inside * self.radii**3) / np.prod(high - low))
 
     def inner_box(self, size_um: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The corners of the box that lies a radius inside each face; less, if the stack is thin."""

@@ -1,12 +1,13 @@
 """From a stack's figures to what is wrong with it, and what to do."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from acqlive_analysis.quality.assessment import Quality
 from acqlive_analysis.quality.composition import contradictions
+from acqlive_analysis.quality.doubts import of_the_fit, of_the_planes
+from acqlive_analysis.quality.finding import Finding
 from acqlive_analysis.quality.plain import percent
 from acqlive_analysis.settings import LocateSettings, Method
 
@@ -17,29 +18,27 @@ MOST_FADING = 0.15
 FEWEST_VOXELS = 6
 
 
-@dataclass(frozen=True)
-class Finding:
-    """One thing that is wrong with a stack.
-
-    Attributes
-    ----------
-    kind : str
-        A fixed word for scripts, such as "saturated" or "bleaching".
-    text : str
-        The fault, and after a colon the action.
-    """
-
-    kind: str
-    text: str
-
-
 def findings(quality: Quality, settings: LocateSettings) -> list[Finding]:
-    """Faults of the image come before those that may follow from them."""
+    """Faults of the image come before those that may follow from them.
+
+    There are none only if a fit has explained the image, and its errors are small.
+    """
+    of_planes = list(of_the_planes(quality))
+    of_fit = list(of_the_fit(quality, settings))
+    seen = [*of_planes, *_of_the_image(quality)]
+    # If it is no stack, or the wrong things were looked for, all else that could be said is beside the point.
+    if any(finding.kind == "not_a_stack" for finding in of_planes):
+        return seen
+    if any(finding.kind == "polarity" for finding in of_fit):
+        return [*seen, *of_fit]
     if not quality.particles:
         text = "No particles were found: check the focus range, the diameter, and whether the spheres are dark."
-        return [*_of_the_image(quality), Finding("empty", text)]
+        return [*seen, Finding("empty", text)]
     sizes = [Finding("diameter", " ".join(wrong))] if (wrong := contradictions(quality.species)) else []
-    return [*_of_the_image(quality), *sizes, *_of_the_errors(quality, settings), *_of_the_particles(quality, settings)]
+    # More light does not mend errors that come from a misfit.
+    misfit = any(finding.kind == "misfit" for finding in of_fit)
+    errors = [] if misfit else list(_of_the_errors(quality, settings))
+    return [*seen, *sizes, *of_fit, *errors, *_of_the_particles(quality, settings)]
 
 
 def bleaching(first: Quality, now: Quality, since: str = "the first stack") -> list[Finding]:
@@ -74,11 +73,16 @@ def _of_the_image(quality: Quality) -> Iterator[Finding]:
 def _of_the_errors(quality: Quality, settings: LocateSettings) -> Iterator[Finding]:
     z = np.array(quality.depth.z_um, float)
     errors = np.array(quality.depth.error_z_um, float)
-    if not (known := np.isfinite(errors)).any():
-        return
-    if (typical := np.median(errors[known])) > MOST_ERROR * min(settings.hard_diameters):
+    known = np.isfinite(errors)
+    if (typical := np.median(errors[known]) if known.any() else quality.error_um or 0) > MOST_ERROR * min(
+        settings.hard_diameters
+    ):
         mend = "collect more light" if settings.method is Method.JOINT else "collect more light, or use the joint fit"
-        yield Finding("noisy", f"Even away from the faces, the axial error is {1e3 * typical:.0f} nm: {mend}.")
+        if quality.inner_particles:
+            yield Finding("noisy", f"Even away from the faces, the axial error is {1e3 * typical:.0f} nm: {mend}.")
+        else:
+            fault = f"A face cuts every sphere, and the typical error is {1e3 * typical:.0f} nm"
+            yield Finding("noisy", f"{fault}: take a stack that holds whole spheres.")
     # The first and the last slab are worse for lying at a face.
     z = z[1:-1][known[1:-1]]
     errors = errors[1:-1][known[1:-1]]
@@ -114,7 +118,9 @@ def _of_the_particles(quality: Quality, settings: LocateSettings) -> Iterator[Fi
     if many(quality.rogues, 0.01):
         mend = "see those flagged rogue, for dirt or a second size"
         yield Finding("rogues", f"{among(quality.rogues)} of the particles look unlike the rest: {mend}.")
-    if many(quality.missed, 0.005):
+    # A dark sphere cannot go unseen, so once the image is explained, a hole among them is solvent.
+    holes_are_empty = settings.dark and joint and quality.evidence and quality.evidence.explains
+    if many(quality.missed or 0, 0.005) and not holes_are_empty:
         mend = "see in the slices whether particles were missed"
         yield Finding("missed", f"{quality.missed} holes could each hold a sphere: {mend}.")
     if many(quality.unconverged, 0.05):

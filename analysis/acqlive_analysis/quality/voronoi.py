@@ -11,6 +11,8 @@ from acqlive_analysis.kernels.threads import in_chunks, kernel
 FEWEST = 20
 DENSE = 0.53  # in a thinner sample, holes the size of a sphere are ordinary
 ROOM = 0.85  # of the typical radius
+TOO_FEW = "too few spheres lie clear of the faces"
+TOO_THIN = "holes are ordinary at this density"
 
 
 @dataclass(frozen=True)
@@ -19,11 +21,13 @@ class Cells:
     """Of each particle's Voronoi cell; NaN for one that reaches the boundary, or borders on a hole."""
     holes: np.ndarray
     """(hole, 3): where a particle was likely missed, unless it is a true vacancy."""
+    why_no_holes: str = ""
+    """Why none was looked for."""
 
 
 def voronoi_cells(centres: np.ndarray, radii: np.ndarray, low: np.ndarray, high: np.ndarray) -> Cells:
     """A cell counts if it lies wholly in the box between two corners."""
-    nothing = Cells(np.full(len(centres), np.nan), np.empty((0, 3)))
+    nothing = Cells(np.full(len(centres), np.nan), np.empty((0, 3)), TOO_FEW)
     if len(centres) < FEWEST:
         return nothing
     # A perfect lattice has many points on one sphere, which a hair's breadth of disorder settles.
@@ -41,27 +45,30 @@ def voronoi_cells(centres: np.ndarray, radii: np.ndarray, low: np.ndarray, high:
     volumes[corners[~inside]] = volumes[mesh.convex_hull] = volumes[mesh.coplanar[:, 0]] = np.nan
 
     known = np.isfinite(volumes)
-    holes = []
-    if known.sum() >= FEWEST and np.median(4 / 3 * np.pi * radii[known] ** 3 / volumes[known]) > DENSE:
-        typical = np.median(radii)
-        tree = cKDTree(points)
-        wide = np.flatnonzero(
-            inside & (np.linalg.norm(vertices - points[corners[:, 0]], axis=1) > radii.min() + ROOM * typical)
-        )
-        distances, nearest = tree.query(vertices[wide], 12)
-        room = (distances - radii[nearest]).min(axis=1)
-        # Far more room than for one sphere is the end of the sample, such as a cover slip.
-        clear = ((vertices[wide] > low + typical / 2) & (vertices[wide] < high - typical / 2)).all(axis=1)
-        beyond = cKDTree(vertices[wide[room > 1.6 * typical]]).query(vertices[wide])[0] < 2 * typical
-        volumes[corners[wide[room > ROOM * typical]]] = np.nan
-        for index in np.argsort(-room):
-            if (
-                room[index] > ROOM * typical
-                and clear[index]
-                and not beyond[index]
-                and _enclosed(vertices[wide[index]], points[nearest[index]])
-            ):
-                holes.append(vertices[wide[index]])
+    if known.sum() < FEWEST:
+        return Cells(volumes, nothing.holes, TOO_FEW)
+    if np.median(4 / 3 * np.pi * radii[known] ** 3 / volumes[known]) <= DENSE:
+        return Cells(volumes, nothing.holes, TOO_THIN)
+
+    typical = np.median(radii)
+    tree = cKDTree(points)
+    wide = np.flatnonzero(
+        inside & (np.linalg.norm(vertices - points[corners[:, 0]], axis=1) > radii.min() + ROOM * typical)
+    )
+    distances, nearest = tree.query(vertices[wide], 12)
+    room = (distances - radii[nearest]).min(axis=1)
+    # Far more room than for one sphere is the end of the sample, such as a cover slip.
+    clear = ((vertices[wide] > low + typical / 2) & (vertices[wide] < high - typical / 2)).all(axis=1)
+    beyond = cKDTree(vertices[wide[room > 1.6 * typical]]).query(vertices[wide])[0] < 2 * typical
+    volumes[corners[wide[room > ROOM * typical]]] = np.nan
+    holes = [
+        vertices[wide[index]]
+        for index in np.argsort(-room)
+        if room[index] > ROOM * typical
+        and clear[index]
+        and not beyond[index]
+        and _enclosed(vertices[wide[index]], points[nearest[index]])
+    ]
     return Cells(volumes, _distinct(np.reshape(holes, (-1, 3)), 1.5 * np.median(radii)))
 
 

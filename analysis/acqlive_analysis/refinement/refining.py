@@ -40,7 +40,7 @@ def refine_candidates(stack: Stack, candidates: Candidates, settings: LocateSett
     if len(species) and settings.method is Method.SSF:
         return _by_ssf(stack, plain, settings)
     if len(species) and settings.method is Method.JOINT:
-        return _jointly(stack, plain, settings)
+        return _jointly(stack, candidates, settings)
     return plain
 
 
@@ -94,11 +94,15 @@ def _select_species(stack: Stack, centres: np.ndarray, first: np.ndarray, settin
     return species
 
 
-def _jointly(stack: Stack, start: Refined, settings: LocateSettings) -> Refined:
-    stack.drop_grey()  # the fit keeps a copy in another order
+def start_from(candidates: Candidates, stack: Stack, settings: LocateSettings) -> Start:
     given = np.divide(settings.diameters, 2)
-    known = settings.hollow is not None or not start.hollow
-    fit = fit_jointly(stack, Start(start.centres * stack.voxel, start.radii, given, start.hollow, known), settings.psf)
+    return Start(candidates.centres * stack.voxel, candidates.radii, given, candidates.hollow, candidates.hollow_known)
+
+
+def _jointly(stack: Stack, candidates: Candidates, settings: LocateSettings) -> Refined:
+    stack.drop_grey()  # the fit keeps a copy in another order
+    start = start_from(candidates, stack, settings)
+    fit = fit_jointly(stack, start, settings.psf)
     if fit is None:
         return Refined(np.empty((0, 3)), np.empty(0), np.empty(0, int), np.empty(0, bool), start.hollow)
     spheres = fit.spheres[fit.reported]
@@ -111,7 +115,7 @@ def _jointly(stack: Stack, start: Refined, settings: LocateSettings) -> Refined:
         "chi2": fit.chi2,
     }
     centres = spheres[:, :3] / stack.voxel
-    species = classify(spheres[:, 3], given)
+    species = classify(spheres[:, 3], start.given)
     return Refined(
         centres, spheres[:, 3], species, ~fit.converged, fit.hollow, fit.covariances[:, :3, :3], columns, fit=fit
     )

@@ -77,12 +77,13 @@ def covariances(
 
     white = np.einsum("nii->ni", left[len(wanted) :, :3, :3])
     factors = _excess(probed[:, :3, 5] ** 2, white, probes[:, Z], spheres[wanted, Z])
+    factors = factors.clip(1 / data.correlation.voxels)  # no better than if each voxel's noise were its own
     scale = np.sqrt(np.column_stack([factors, np.repeat(factors.mean(axis=1, keepdims=True), 2, axis=1)]))
     return np.linalg.inv(left[: len(wanted)]) * scale[:, :, None] * scale[:, None, :], factors
 
 
 def _excess(pulls: np.ndarray, white: np.ndarray, depths: np.ndarray, wanted_depths: np.ndarray) -> np.ndarray:
-    """The ratio of squared pulls to what white noise gives, smoothed over depth. It is never taken to be below 1.
+    """The ratio of squared pulls to what white noise gives, smoothed over depth.
 
     A probe's pull is JᵀWr. For white noise its mean square is the probe's curvature with its neighbours free.
     """
@@ -92,7 +93,7 @@ def _excess(pulls: np.ndarray, white: np.ndarray, depths: np.ndarray, wanted_dep
     # A probe that lies mostly outside the stack has next to no curvature, and counts for less.
     weight = 1 / (white + 0.2 * np.median(white, axis=0))
     ratio = (window @ (pulls * weight)) / (window @ (white * weight))
-    return np.column_stack([np.interp(wanted_depths, grid, along) for along in ratio.T]).clip(1)
+    return np.column_stack([np.interp(wanted_depths, grid, along) for along in ratio.T])
 
 
 def _overlapping(spheres_and_probes: np.ndarray, real: int, templates: Templates) -> np.ndarray:

@@ -19,6 +19,7 @@ GAIN_PRECISION = 25  # a step of 20 % in the spheres' brightness costs one unit 
 GAIN_LIMITS = (0.4, 2.5)  # of one step, beyond which the linear model does not hold
 LONGEST_FLICKER_STEP = 0.3  # in its logarithm, likewise
 DAMPING = (1e-5, 1e-3, 1e-3)  # of the typical curvature by background, gain and growth
+LAYER_DAMPING = 0.04  # of their curvature, on a plane's own gain and growth: see `Fields.refit`
 SIDE_WEIGHT = 0.01  # of the nodes at the field's sides, while the spheres that those cut are yet to be found
 
 
@@ -27,6 +28,13 @@ def _lateral_basis(nodes: int, spans: int, degree: int) -> np.ndarray:
     position = np.linspace(-1, 1, nodes)[:, None]
     bends = (position - np.linspace(-1, 1, spans + 1)[1:-1]).clip(0) ** degree
     return np.linalg.qr(np.hstack([position ** np.arange(degree + 1), bends]))[0] * np.sqrt(nodes)
+
+
+def _eliminate(free: np.ndarray, normal: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each plane's normal equations when the terms numbered `free` take their best values: a Schur complement."""
+    held = normal[:, free[:, None], free] * (1 + 1e-3 * np.eye(len(free)))  # or they would keep no curvature at all
+    follow = np.linalg.solve(held, normal[:, free])
+    return normal - normal[:, :, free] @ follow, gradient - np.einsum("zfa,zf->za", follow, gradient[:, free])
 
 
 @dataclass
@@ -133,10 +141,14 @@ class Fields:
         normal = (down_pairs.T @ sums[:, :, :3] @ right_pairs).reshape(planes, 3, 3, m, m, n, n)
         normal = normal.transpose(0, 1, 3, 5, 2, 4, 6).reshape(planes, 3 * m * n, 3 * m * n)
 
-        # First everything that is smooth in depth.
+        # First everything that is smooth in depth. Each plane's own background is left free in that, or the rise and
+        # fall of the light through a crystal's layers would pass for a gain.
         part, i, j = np.indices((3, m, n)).reshape(3, -1)
+        own = np.flatnonzero(i + j <= 2)
+        smooth_normal, smooth_gradient = _eliminate(own[part[own] == 0], normal, gradient)
         deep = hats(np.linspace(0, 1, planes), int(np.clip(lengths[0] / DIAMETERS_PER_KNOT, 1, 5)) + 1)
-        matrix = np.einsum("zp,zq,zab->paqb", deep, deep, normal, optimize=True).reshape(deep.shape[1] * len(part), -1)
+        matrix = np.einsum("zp,zq,zab->paqb", deep, deep, smooth_normal, optimize=True)
+        matrix = matrix.reshape(deep.shape[1] * len(part), -1)
         # Damping keeps a part of the stack without spheres as it is.
         kinds = np.tile(part, deep.shape[1])
         diagonal = np.diagonal(matrix)
@@ -144,15 +156,15 @@ class Fields:
         damping = DAMPING * typical + [0, GAIN_PRECISION, 1 / max(radius_step, 1e-9) ** 2]
         unit = (diagonal + damping[kinds]) ** -0.5
         matrix = (matrix + np.diag(damping[kinds])) * np.outer(unit, unit)
-        at_knots = unit * np.linalg.solve(matrix, unit * (deep.T @ gradient).ravel())
+        at_knots = unit * np.linalg.solve(matrix, unit * (deep.T @ smooth_gradient).ravel())
         steps = deep @ at_knots.reshape(deep.shape[1], -1)
 
         # Then a parabola in each plane, which a cover slip or a flickering laser needs. It is the intercept of a
-        # regression on light and radius slope, which errors shared by a layer of spheres cannot bias.
-        own = np.flatnonzero(i + j <= 2)
+        # regression on light and radius slope, which errors shared by a layer of spheres cannot bias. Between flat
+        # layers the light is nowhere near 0, and undamped, that intercept would magnify the PSF's error at every round.
         pull = (gradient - np.einsum("zab,zb->za", normal, steps))[:, own, None]
         ridge = np.diag(np.array([0, GAIN_PRECISION, (0.1 * self.diameter) ** -2])[part[own]])
-        inverse = np.linalg.inv(normal[:, own[:, None], own] + ridge)
+        inverse = np.linalg.inv(normal[:, own[:, None], own] * (1 + LAYER_DAMPING * np.diag(part[own] > 0)) + ridge)
         detail = (inverse @ pull)[..., 0]
         if anchor is None:
             even = np.argmax(part[own] == 1)  # the gain of the whole plane; two orthogonal constants make it ±1

@@ -1,18 +1,18 @@
 """The schedule of the joint fit.
 
-A round refits the noise, the illumination and the background, improves every sphere in turn, drops false spheres
-and adds missing ones. While the PSF is being learned, each round begins with a step for it.
-A sphere's gain is the fall in χ² at its last step.
+The PSF is learned first, with a step before each round. Then rounds follow until the spheres are at rest.
+rounds.py says what a round is.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from acqlive_analysis.refinement.joint.model import SETTLED, Model, NothingLeftError, Start
-from acqlive_analysis.refinement.joint.one_sphere import RADIUS
 from acqlive_analysis.refinement.joint.psf import PSF
 from acqlive_analysis.refinement.joint.result import JointFit, with_errors
+from acqlive_analysis.refinement.joint.rounds import FAR_GAIN, Rounds
 from acqlive_analysis.stack import Stack
 
 MANY_VOXELS = 6_000_000  # a smaller stack is not worth the short cuts
@@ -30,9 +30,15 @@ DIAMETERS_PER_KNOT = 4  # of depth: aberration changes the PSF slowly
 SPHERES_PER_KNOT = 60  # with fewer, a knot would follow their noise
 MOST_KNOTS = 5
 
-FAR_GAIN = 10  # a sphere that gains more is still several of its errors from rest, and rough sweeps will do
-FEW_CHANGED = 0.001  # of the spheres: when fewer come or go inside the stack, the count has settled
-FEW_ADDED = 0.015  # the same for their net growth, which is mostly outside the faces
+TRIAL_ROUNDS = 3  # enough to tell a wrong guess from a right one
+
+
+class Trial(NamedTuple):
+    """The outcome of a short fit."""
+
+    score: float
+    unexplained: float
+    centres: np.ndarray
 
 
 def fit_jointly(stack: Stack, start: Start, measured_psf: np.ndarray | None) -> JointFit | None:
@@ -40,8 +46,9 @@ def fit_jointly(stack: Stack, start: Start, measured_psf: np.ndarray | None) -> 
     psf = None if measured_psf is None else PSF.from_image(measured_psf, stack.voxel)
     try:
         if len(start.radii) < 2 * PSF_SPHERES or stack.recorded.size < MANY_VOXELS:
-            model = _learn(stack, start, psf)
-            _converge(model)
+            rounds = _learn(stack, start, psf)
+            _converge(rounds)
+            model = rounds.model
         else:
             model = _fit_large(stack, start, psf)
         _come_to_rest(model)
@@ -50,25 +57,39 @@ def fit_jointly(stack: Stack, start: Start, measured_psf: np.ndarray | None) -> 
     return with_errors(model)
 
 
+def try_fit(stack: Stack, start: Start) -> Trial | None:
+    """A few rounds with a simple PSF, to score a guess on a small stack. None if it bears out no sphere."""
+    try:
+        rounds = _first_rounds(stack, start)
+        for _ in range(TRIAL_ROUNDS):
+            rounds.model.learn_psf(PSF_STEP_VOXELS // 4)
+            if rounds.play().undone:
+                break
+    except NothingLeftError:
+        return None
+    model = rounds.model
+    return Trial(model.score(), model.unexplained(), model.spheres[:, :3])
+
+
 def _fit_large(stack: Stack, start: Start, psf: PSF | None) -> Model:
     """Learn on a part of the field, converge on a part of the pixels, and only then take in all the voxels."""
     pitch = stack.voxel[1:]
     low, high = _middle_of_the_sample(stack, start)
     inside = ((start.centres[:, 1:] >= low * pitch) & (start.centres[:, 1:] <= (high - 1) * pitch)).all(axis=1)
-    part = replace(stack, recorded=stack.recorded[:, low[0] : high[0], low[1] : high[1]])
+    part = stack.cut(np.s_[:, low[0] : high[0], low[1] : high[1]])
     start_in_part = replace(start, centres=start.centres[inside] - [0, *(low * pitch)], radii=start.radii[inside])
-    model = _learn(part, start_in_part, psf)
+    model = _learn(part, start_in_part, psf).model
 
     stride = max(int(np.quantile(start.radii, 0.05) / pitch.max() / SPARSE_RADIUS), 1)
-    sparse = replace(stack, recorded=stack.recorded[:, ::stride, ::stride], voxel=stack.voxel * [1, stride, stride])
+    sparse = stack.cut(np.s_[:, ::stride, ::stride])
     model.extend_to_field(sparse, start, anchor=(low + high) / 2 / stride)
     _begin(model)
-    _converge(model, count_checked_later=stride > 1)
+    _converge(Rounds(model), count_checked_later=stride > 1)
     if stride > 1:
         model.use_all_pixels(stack)
-        _, count_changing = _round(model)  # its gain is only the noise that the other pixels average out
-        if count_changing:
-            _converge(model)
+        rounds = Rounds(model)
+        if rounds.play().count_changing:  # its gain is only the noise that the other pixels average out
+            _converge(rounds)
     return model
 
 
@@ -85,37 +106,31 @@ def _middle_of_the_sample(stack: Stack, start: Start) -> tuple[np.ndarray, np.nd
     return low, high
 
 
-def _learn(stack: Stack, start: Start, measured: PSF | None) -> Model:
+def _learn(stack: Stack, start: Start, measured: PSF | None) -> Rounds:
     """First the PSF's two widths, which set the scale of the flexible basis; then its shape at each depth."""
+    rounds = _first_rounds(stack, start, measured)
+    model = rounds.model
     if measured:
-        model = Model(stack, start, measured)
-        _begin(model)
         for _ in range(0 if start.hollow_known else MOST_PSF_STEPS // 2):
             model.learn_psf(PSF_STEP_VOXELS // 4, core_alone=True)
-            _round(model)
-        _converge(model)
-        return model
-    radius = float(np.median(start.radii))
-    lateral = max(FIRST_LATERAL_WIDTH * radius, NARROWEST_PSF * stack.voxel[1:].min())
-    axial = max(FIRST_ELONGATION * lateral, NARROWEST_PSF * stack.voxel[0])
-    model = Model(stack, start, PSF.round(lateral, axial))
-    _begin(model)
+            if rounds.play().undone:
+                break
+        _converge(rounds)
+        return rounds
     for _ in range(MOST_PSF_STEPS):
         before = model.psf.widths
         model.learn_psf(PSF_STEP_VOXELS // 4)
-        _round(model)
-        if np.allclose(model.psf.widths, before, rtol=WIDTHS_SETTLED):
+        if rounds.play().undone or np.allclose(model.psf.widths, before, rtol=WIDTHS_SETTLED):
             break
-    diameters_deep = np.ptp(np.quantile(model.spheres[:, 0], [0.05, 0.95])) / (2 * radius)
+    diameters_deep = np.ptp(np.quantile(model.spheres[:, 0], [0.05, 0.95])) / (2 * np.median(start.radii))
     model.psf = PSF.flexible(*model.psf.widths, _knots(diameters_deep, len(start.radii)))
     model.forget_trials()
     model.renew()
     for step in range(MOST_PSF_STEPS):
         significance = model.learn_psf(PSF_STEP_VOXELS)
-        _round(model)
-        if significance < 1 and step >= 2:  # the step gained no more than noise would
+        if rounds.play().undone or (significance < 1 and step >= 2):  # the step gained no more than noise would
             break
-    return model
+    return rounds
 
 
 def _knots(diameters_deep: float, spheres: int) -> int:
@@ -123,6 +138,16 @@ def _knots(diameters_deep: float, spheres: int) -> int:
     if diameters_deep <= 2:
         return 1
     return 1 + int(min(1 + diameters_deep / DIAMETERS_PER_KNOT, spheres / SPHERES_PER_KNOT, MOST_KNOTS - 1))
+
+
+def _first_rounds(stack: Stack, start: Start, psf: PSF | None = None) -> Rounds:
+    """Without a PSF, they start from a Gaussian that is typical for spheres of this size."""
+    if psf is None:
+        lateral = max(FIRST_LATERAL_WIDTH * float(np.median(start.radii)), NARROWEST_PSF * stack.voxel[1:].min())
+        psf = PSF.round(lateral, max(FIRST_ELONGATION * lateral, NARROWEST_PSF * stack.voxel[0]))
+    model = Model(stack, start, psf)
+    _begin(model)
+    return Rounds(model)
 
 
 def _begin(model: Model) -> None:
@@ -133,29 +158,12 @@ def _begin(model: Model) -> None:
     model.add_missing(rough=True)
 
 
-def _round(model: Model, add_and_drop: bool = True) -> tuple[float, bool]:
-    """Renew everything once. Returns the typical sphere's gain, and whether spheres still come and go."""
-    rough = bool(np.median(model.last_gain) > FAR_GAIN)
-    model.renew()
-    model.sweep(rough=rough)
-    gain = float(np.median(model.last_gain))
-    before = len(model.spheres)
-    changed = np.concatenate([model.drop_false(), model.add_missing(rough)]) if add_and_drop else model.spheres[:0]
-    model.settle(2, tolerance=FAR_GAIN, rough=rough)
-    # A new sphere gains far more than the typical one, and needs a while to make room for itself.
-    model.settle(4, tolerance=30 * max(gain, 3), rough=rough)
-    changed_inside = np.sum(model.depth_inside(changed) > 0.3 * changed[:, RADIUS])
-    added = len(model.spheres) - before
-    count_changing = bool(changed_inside > FEW_CHANGED * before or added > FEW_ADDED * before)
-    return np.inf if rough else gain, count_changing
-
-
-def _converge(model: Model, count_checked_later: bool = False) -> None:
+def _converge(rounds: Rounds, count_checked_later: bool = False) -> None:
     count_changing = True
-    model.forget_trials()
+    rounds.model.forget_trials()
     for _ in range(MOST_ROUNDS):
-        gain, count_changing = _round(model, add_and_drop=count_changing or not count_checked_later)
-        if gain < SETTLED and not count_changing:
+        gain, count_changing, undone = rounds.play(add_and_drop=count_changing or not count_checked_later)
+        if undone or (gain < SETTLED and not count_changing):
             break
 
 

@@ -1,6 +1,7 @@
 """The voxels of the fit: the data, the residual and the weights, and the passes that renew them.
 
 Residual and weights are in units of the illumination, so the spheres' kernels need not know of it.
+Where the noise is correlated, the weights are lowered by as much, so that χ² still counts independent values.
 """
 
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 
 from acqlive_analysis.kernels.lanes import LANES, exceeds, larger, load, spread, store, total
 from acqlive_analysis.kernels.threads import each, in_chunks, kernel
+from acqlive_analysis.refinement.joint.correlation import Correlation
 from acqlive_analysis.refinement.joint.fields import Fields
 from acqlive_analysis.refinement.joint.noise import Noise, censored
 from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS, RADIUS, chord
@@ -18,6 +20,8 @@ from acqlive_analysis.stack import Stack, span
 
 CLEAR_OF_LIMITS = 2.5  # standard deviations: nearer a detector's limit, the noise is cut off and would seem too small
 CHI2_REACH = 1.15  # radii: a sphere's χ² takes in its blurred edge
+CORRELATION_VOXELS = 150_000  # they tell a correlation to better than 0.01
+MISSING = 2  # in place of the side at which a voxel is clipped
 _PAIRS = np.array([[0, 1, 2, 3], [1, 4, 5, 6], [2, 5, 7, 8]])  # where `_sum_products` keeps each product
 
 
@@ -41,18 +45,23 @@ class FitData:
         self.grey, self.residual, self.weight = (blank(stack.shape) for _ in range(3))
 
         self._limits = tuple(sorted((stack.sign * stack.floor, stack.sign * stack.saturation)))
-        # For each voxel: -1 at the lower limit, +1 at the upper, 0 between.
-        self._clipped = np.zeros(self.grey.shape, np.int8) if np.isfinite(self._limits).any() else None
+        # For each voxel: -1 at the lower limit, +1 at the upper, 0 between, or `MISSING`.
+        needed = np.isfinite(self._limits).any() or stack.missing is not None
+        self._clipped = np.zeros(self.grey.shape, np.int8) if needed else None
         in_chunks(self._take_rows, stack.shape[1], size=4)
         self.fields = Fields.flat(stack.shape, stack.voxel, diameter)
         self.noise = Noise.even(1.0, self.planes)
+        self.correlation = Correlation()
 
     def _take_rows(self, start: int, stop: int) -> None:
         rows = self.grey[start:stop, :, : self.planes]
         rows[:] = self.stack.part(np.s_[:, start:stop]).transpose(1, 2, 0)
         if self._clipped is not None:
             low, high = (rows == np.float32(limit) for limit in self._limits)
-            np.subtract(high, low, out=self._clipped[start:stop, :, : self.planes], dtype=np.int8)
+            sides = self._clipped[start:stop, :, : self.planes]
+            np.subtract(high, low, out=sides, dtype=np.int8)
+            if self.stack.missing is not None:
+                sides[self.stack.missing[:, start:stop].transpose(1, 2, 0)] = MISSING
 
     @property
     def levels(self) -> Levels:
@@ -110,22 +119,37 @@ class FitData:
         level = grey - residual
         margin = CLEAR_OF_LIMITS * np.sqrt(self.noise.variance(level, slice(None)))
         usable = (level - margin > self._limits[0]) & (level + margin < self._limits[1])
-        if (usable & (self.weight[columns][:, : self.planes] > 0)).sum() > 100:  # at first there are no weights yet
+        usable &= self.weight[columns][:, : self.planes] > 0
+        if usable.sum() > 100:  # at first there are no weights yet
             least = 1e-6 * float(np.median(illumination)) ** 2
             self.noise = Noise.learn(level, residual, usable, least, floored=self.stack.floor == 0)
 
-    def chi2(self, spheres: np.ndarray, columns: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    def learn_correlation(self, around: np.ndarray) -> None:
+        """From the residual in a box around the pixel (y, x). The weights follow at the next `renew`."""
+        if self.weight[..., 0].any() or self.weight[..., self.planes // 2].any():
+            self.correlation = self.measure_correlation(around)
+
+    def measure_correlation(self, around: np.ndarray) -> Correlation:
+        side = max(int(np.sqrt(CORRELATION_VOXELS / self.planes)), 24)
+        top, left = np.minimum(around - side // 2, np.subtract(self.stack.shape[1:], side)).clip(0)
+        box = np.s_[top : top + side, left : left + side, : self.planes]
+        return Correlation.of(self.residual[box] * np.sqrt(self.weight[box]))
+
+    def chi2(self, spheres: np.ndarray, columns: tuple[np.ndarray, np.ndarray], next_plane: float = 0.0) -> np.ndarray:
         """Reduced χ² within each sphere and a little around it.
 
         The weights were learned from the residual, misfit and all. What differs between neighbouring planes of
-        these columns is noise alone, and χ² is measured against that, so that a poor model does not come out at 1:
+        these columns is noise alone, and χ² is measured against that, so that a poor model does not come out at 1.
+        With the noise's correlation ρ to the `next_plane`:
 
-            χ² = Σ W r² / (voxels - 5) / (½ mean of (Δ √W r)²)
+            χ² = Σ W r² / (voxels - 5) / (½ mean of (Δ √W r)² / (1 - ρ))
         """
-        whitened = (self.residual[columns] * np.sqrt(self.weight[columns]))[:, : self.planes]
+        root = np.sqrt(self.weight[columns][:, : self.planes])
+        differences = np.diff(self.residual[columns][:, : self.planes] * root)[root[:, 1:] * root[:, :-1] > 0]
+        noise = np.sum(differences**2) / max(differences.size, 1) / 2 / (1 - next_plane)
         sums = np.zeros((len(spheres), 2))
         in_chunks(_sum_squares, len(spheres), sums, self.residual, self.weight, spheres, self.stack.voxel, self.planes)
-        return sums[:, 0] / np.maximum(sums[:, 1] - 5, 1) / (np.mean(np.diff(whitened) ** 2) / 2 + 1e-30)
+        return sums[:, 0] / np.maximum(sums[:, 1] - 5, 1) / (noise + 1e-30)
 
     def _smooth_parts(self, *changes: np.ndarray) -> tuple[np.ndarray, np.ndarray, tuple[float, float, float]]:
         """For the kernels: background, illumination and any changes at the nodes; the planes' precision; the noise."""
@@ -133,13 +157,15 @@ class FitData:
         for part, field in enumerate((self.fields.background, self.fields.illumination, *changes)):
             nodes[:, :, part, : self.planes] = field
         precision = np.zeros(self.grey.shape[2], np.float32)
-        precision[: self.planes] = 1 / self.noise.by_plane
+        precision[: self.planes] = 1 / (self.noise.by_plane * self.correlation.voxels)
         return nodes, precision, (float(self.noise.intercept), float(self.noise.slope), float(self.noise.floor))
 
     def _stand_in_for_clipped(self, weighed: bool) -> None:
         if self._clipped is not None:
             voxels = (self.grey, self.residual, self.weight, self._clipped)
-            in_chunks(_censor, len(self.grey), *voxels, self._limits, weighed, self.planes, *self._smooth_parts())
+            nodes, precision, noise = self._smooth_parts()
+            precision *= self.correlation.voxels  # it is one voxel's own noise that takes it past a limit
+            in_chunks(_censor, len(self.grey), *voxels, self._limits, weighed, self.planes, nodes, precision, noise)
 
 
 @kernel
@@ -166,7 +192,8 @@ def _sum_squares(
                 at = (y * residual.shape[1] + x) * residual.shape[2]
                 for z in range(first, last, LANES):
                     inside, error = exceeds(left, load(heights, z)), load(residual, at + z)
-                    squares, count = squares + inside * load(weight, at + z) * error * error, count + inside
+                    w = inside * load(weight, at + z)
+                    squares, count = squares + w * error * error, count + exceeds(w, spread(0))
         sums[i, 0], sums[i, 1] = total(squares), total(count)
 
 
@@ -297,6 +324,7 @@ def _censor(
 
     Before weighing, `image` is the spheres' light, and the value is the expected one. Afterwards `image` is the
     residual, and the weight is lowered to the curvature of the true likelihood.
+    A missing voxel takes the model's value, and has no weight.
     """
     height, width, _ = grey.shape
     row, per_y, per_x = np.empty_like(nodes[0]), (len(nodes) - 1) / (height - 1), (nodes.shape[1] - 1) / (width - 1)
@@ -316,6 +344,11 @@ def _censor(
                     if weighed
                     else background + illumination * image[y, x, z]
                 )
+                if side == MISSING:
+                    grey[y, x, z] = level
+                    if weighed:
+                        image[y, x, z] = weight[y, x, z] = 0.0
+                    continue
                 deviation = side * np.sqrt(max(noise[0] + noise[1] * level, noise[2]) / precision[z])
                 expected, information = censored((limits[(side + 1) // 2] - level) / deviation)
                 excess = expected * deviation / (information if weighed else 1.0)

@@ -10,24 +10,26 @@ from acqlive_analysis.kernels.robust import robust_spread
 from acqlive_analysis.kernels.threads import in_chunks, kernel
 from acqlive_analysis.refinement.joint.fit_data import FitData
 from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS, RADIUS
-from acqlive_analysis.refinement.joint.population import Population
+from acqlive_analysis.refinement.joint.population import FAINT, FAINTEST, Population
 from acqlive_analysis.refinement.joint.sweep import normals
 from acqlive_analysis.refinement.joint.templates import Templates
 
 EVIDENCE = 25.0  # the χ² that a sphere has to explain: five standard deviations
-FAINTEST = 0.25  # of its species' brightness: no dye is this uneven, so anything fainter is misfit
+PLAIN_EVIDENCE = 8 * EVIDENCE  # for a faint sphere, which also has to lie in the stack and have
+PLAIN_SIZE = 1.25  # a radius within this factor of its species'
 PLAINLY_LIT = 0.6  # of that brightness: a dimmer sphere may be standing in for several, or for a part of one
 REPORTED_DEPTH = -0.5  # radii inside the nearest face: a centre further out is too poorly known to be reported
 
 # For adding a sphere:
 NEW_EVIDENCE = 2 * EVIDENCE  # with a margin, so that it is not dropped again at once
-NEW_BRIGHTNESS = FAINTEST * 1.2  # the least that it starts with, likewise
+NEW_BRIGHTNESS = FAINT * 1.2  # the least that it starts with, likewise
 ABOVE_MISFIT = 4  # standard deviations of the smoothed residual, which exceed the noise's if spheres move
 SAME_TRIAL = 0.6  # radii from an earlier trial
 TRIALS_APART = 0.65  # of their contact distance
 AT_A_FACE = 0.35  # radii: a peak this near may be the cap of a sphere outside
 OUTSIDE_STEPS = np.linspace(0, 1.05, 4)  # how far out that sphere is tried, in radii with half the blur
 LEAST_DISTANCE = 0.45  # of the contact distance: a neighbour may have grown over the place of its like
+ALONE = 0.8  # of the contact distance, for a faint one: its peak in the residual is only roughly at its centre
 MUCH_LARGER = 1.5  # radii: but nothing lies inside a sphere that is so much larger
 
 # For dropping one:
@@ -58,7 +60,7 @@ def missing_spheres(
     usual_size = np.isin(population.trials[:, 0], population.means[:, RADIUS])
     faintest = np.where(usual_size, FAINTEST, PLAINLY_LIT)
     tried = [
-        _try_size(data, spheres, tree, templates, hollow, *kind)
+        _try_size(data, spheres, tree, templates, hollow, population.faint, *kind)
         for kind in np.column_stack([population.trials, faintest])
     ]
     trials, gain = (np.concatenate(each) for each in zip(*tried, strict=True))
@@ -74,11 +76,14 @@ def _try_size(
     tree: cKDTree,
     templates: Templates,
     hollow: float,
+    doubtful: float,
     radius: float,
     usual: float,
     faintest: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Spheres of this radius, with at least the `faintest` share of the `usual` brightness, and the gain of each.
+
+    A faint one has to stand alone, and one below the `doubtful` share also to lie in the stack and gain much.
 
     For a sphere's image T at unit brightness, the weights W and the residual r, a brightness b lowers χ² by
 
@@ -91,9 +96,14 @@ def _try_size(
     trials = np.column_stack([centres, np.full(len(centres), radius), np.ones(len(centres))])
     power, projection = normals(data.residual, data.weight, trials, templates)[:, BRIGHTNESS, BRIGHTNESS:].T
     # Neighbours have grown to cover for a missing sphere, so it shows at less than its true brightness.
-    brightness = (projection / (power + 1e-30)).clip(NEW_BRIGHTNESS * usual, usual)
+    shown = projection / (power + 1e-30)
+    faint = shown < FAINT * usual
+    brightness = np.where(faint, shown, shown.clip(NEW_BRIGHTNESS * usual, usual))
     gain = brightness * (2 * projection - brightness * power)
     trials[:, BRIGHTNESS] = brightness
+    inside = ((centres > 0) & (centres < data.fields.size_um)).all(axis=1)
+    gain[(shown < doubtful * usual) & ~(inside & (gain > PLAIN_EVIDENCE))] = 0
+    gain[faint & ~stand_alone(trials, spheres, tree)] = 0
     by_peak_and_gain = np.lexsort((-gain, peak_numbers))
     best = by_peak_and_gain[np.diff(peak_numbers[by_peak_and_gain], prepend=-1) > 0]
     best = best[(gain[best] > NEW_EVIDENCE) & (projection[best] > faintest * usual * power[best])]
@@ -118,6 +128,12 @@ def _has_room(centres: np.ndarray, radius: float, spheres: np.ndarray, tree: cKD
     beside_larger = others + 0.2 * radius
     beside_its_like = LEAST_DISTANCE * (radius + np.minimum(others, HELD_SIZE * radius))
     return (distance > np.where(others > MUCH_LARGER * radius, beside_larger, beside_its_like)).all(axis=1)
+
+
+def stand_alone(these: np.ndarray, spheres: np.ndarray, tree: cKDTree) -> np.ndarray:
+    """Which of `these` hardly reach into any of the `spheres`, whose centres are in the `tree`."""
+    distance, nearest = tree.query(these[:, :3], list(range(1, min(4, tree.n) + 1)))
+    return (distance > ALONE * (these[:, [RADIUS]] + spheres[nearest, RADIUS])).all(axis=1)
 
 
 def _residual_peaks(data: FitData, radius: float, hollow: float) -> tuple[np.ndarray, np.ndarray]:
@@ -180,6 +196,7 @@ def false_spheres(spheres: np.ndarray, figures: np.ndarray, population: Populati
     radii = spheres[:, RADIUS]
     brightness = population.relative_brightness(spheres)
     false = (brightness < FAINTEST) | (radii < population.smallest) | (figures["evidence"] < EVIDENCE)
+    false |= (brightness < population.faint) & ~_plainly_spheres(spheres, figures, population, depth)
     false |= (brightness > SPECK_BRIGHTNESS) & (radii < SPECK_RADIUS * population.means[:, RADIUS].min())
 
     pairs = close_pairs(spheres[:, :3], 0.9 * radii)  # those that barely touch share nothing worth counting
@@ -197,6 +214,17 @@ def false_spheres(spheres: np.ndarray, figures: np.ndarray, population: Populati
     allowed_in_pair = np.where(outside[own] | outside[other], MOST_OVERLAP, allowed[own])
     overlap = shared_volume(spheres[:, :3], radii, own, other) / allowed_in_pair
     return _drop_overlapping(false, own, other, overlap, figures["evidence"])
+
+
+def too_dim(spheres: np.ndarray, figures: np.ndarray, population: Population, depth: np.ndarray) -> np.ndarray:
+    """Which are false for their faintness alone. The user is told of them."""
+    faint = population.relative_brightness(spheres) < FAINTEST
+    return faint & _plainly_spheres(spheres, figures, population, depth) & (depth > spheres[:, RADIUS])
+
+
+def _plainly_spheres(spheres: np.ndarray, figures: np.ndarray, population: Population, depth: np.ndarray) -> np.ndarray:
+    size = spheres[:, RADIUS] / population.means[population.species(spheres), RADIUS]
+    return (figures["evidence"] > PLAIN_EVIDENCE) & (np.abs(np.log(size)) < np.log(PLAIN_SIZE)) & (depth > 0)
 
 
 def _drop_overlapping(

@@ -1,5 +1,6 @@
 """The model while it is being fitted, and the moves that improve it."""
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,6 +9,7 @@ from scipy.spatial import cKDTree
 
 from acqlive_analysis.detection.species import classify, medians
 from acqlive_analysis.kernels.threads import thread_count
+from acqlive_analysis.refinement.joint.fields import Fields
 from acqlive_analysis.refinement.joint.fit_data import FitData
 from acqlive_analysis.refinement.joint.illumination import brightness_trend
 from acqlive_analysis.refinement.joint.missing_and_false import (
@@ -15,11 +17,14 @@ from acqlive_analysis.refinement.joint.missing_and_false import (
     false_spheres,
     largest_radii,
     missing_spheres,
+    too_dim,
 )
+from acqlive_analysis.refinement.joint.noise import Noise
 from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS, RADIUS, X, Y, Z
 from acqlive_analysis.refinement.joint.population import Population
 from acqlive_analysis.refinement.joint.psf import PSF
 from acqlive_analysis.refinement.joint.psf_learning import learn_psf
+from acqlive_analysis.refinement.joint.score import score, unexplained
 from acqlive_analysis.refinement.joint.sweep import Prior, improve, new_figures, render_all
 from acqlive_analysis.refinement.joint.templates import Discs, Templates, discs_for, tabulate
 from acqlive_analysis.settings import MOST_HOLLOW
@@ -53,6 +58,18 @@ class Start:
     hollow_known: bool = True
 
 
+@dataclass(frozen=True)
+class Checkpoint:
+    """All that a model needs to go back to an earlier round."""
+
+    spheres: np.ndarray
+    figures: np.ndarray
+    psf: PSF
+    hollow: float
+    fields: Fields
+    noise: Noise
+
+
 class Model:
     """Spheres (z, y, x, radius, brightness) in µm, and a PSF, against one stack."""
 
@@ -73,6 +90,7 @@ class Model:
         order = np.lexsort((centres_um[:, X], centres_um[:, Y] // (2 * np.median(radii))))
         self.spheres = np.column_stack([centres_um, radii, np.ones(len(radii))])[order]
         self.figures = new_figures(len(radii), radii[order])
+        self.dropped_as_dim = self.spheres[:0]
         self.forget_trials()
         self._update_population()
 
@@ -103,6 +121,28 @@ class Model:
         self.data.fields = replace(fields, shape=stack.shape, voxel=stack.voxel)
         self.data.noise = noise
 
+    def score(self) -> float:
+        return score(self.data, len(self.spheres))
+
+    def unexplained(self) -> float:
+        return unexplained(self.data, min(self.radius, self._start.given.min()))
+
+    def checkpoint(self) -> Checkpoint:
+        data = self.data
+        return Checkpoint(
+            self.spheres.copy(), self.figures.copy(), self.psf, self.hollow, deepcopy(data.fields), data.noise
+        )
+
+    def go_back_to(self, earlier: Checkpoint) -> None:
+        self.spheres = earlier.spheres.copy()
+        self.figures = earlier.figures.copy()
+        self.psf = earlier.psf
+        self.hollow = earlier.hollow
+        self.data.fields = deepcopy(earlier.fields)
+        self.data.noise = earlier.noise
+        self._update_population()
+        self.data.renew(self.spheres, self.templates, radius_step=0)
+
     @property
     def last_gain(self) -> np.ndarray:
         return self.figures["gain"]
@@ -114,6 +154,12 @@ class Model:
     def within(self, spheres: np.ndarray) -> np.ndarray:
         """Which spheres are in the stack, or reach into it by more than half their radius."""
         return self.depth_inside(spheres) > REPORTED_DEPTH * spheres[:, RADIUS]
+
+    def middle_pixel(self) -> np.ndarray:
+        """The pixel (y, x) of the sphere that lies nearest to the middle of them all."""
+        lateral = self.spheres[:, [Y, X]]
+        nearest = lateral[np.abs(lateral - np.median(lateral, axis=0)).max(axis=1).argmin()]
+        return np.rint(nearest / self.data.stack.voxel[1:]).astype(int)
 
     def columns(self, voxels: int) -> tuple[np.ndarray, np.ndarray]:
         """Pixels (y, x) of columns through or next to spheres, with about this many voxels. Always the same draw."""
@@ -138,6 +184,7 @@ class Model:
         clearance = np.minimum(centres, self.data.fields.size_um - centres) / CLEAR_OF_FACES
         # What is left of a large sphere at a face can pass for several small ones.
         inside = clearance.min(axis=1) / self.spheres[:, RADIUS].clip(0.75 * np.quantile(self._start.radii, 0.98))
+        inside[self.data.stack.in_border(centres / self.data.stack.voxel)] = -np.inf
         fewest = max(min(len(inside), 8), len(inside) // 4)
         enough = np.sort(inside)[-fewest]
         return self.spheres[inside >= min(enough, 1)]
@@ -189,6 +236,7 @@ class Model:
         trusted = self.trusted()
         trusted = trusted[:: 1 + len(trusted) // 3000]
         self.data.learn_noise(self.columns(NOISE_VOXELS))
+        self.data.learn_correlation(self.middle_pixel())
         population = Population.of(trusted, self._start.given, fitted=True)
         # Species may be dyed differently, which must not pass for a scatter of the light.
         brightness = population.relative_brightness(trusted) * np.median(trusted[:, BRIGHTNESS])
@@ -281,6 +329,8 @@ class Model:
         if false.all():
             raise NothingLeftError
         gone = self.spheres[false]
+        dim = too_dim(gone, self.figures[false], self.population, self.depth_inside(gone))
+        self.dropped_as_dim = np.concatenate([self.dropped_as_dim, gone[dim]])
         render_all(self.data.residual, gone, self.templates, sign=1)
         self.spheres = self.spheres[~false]
         self.figures = self.figures[~false]

@@ -15,6 +15,8 @@ ONE_SIZE = 1.2  # such steps: a species that spans fewer is looked for at its ty
 PRIOR_WIDTH = 2  # times the spheres' scatter, so that it holds only those of which the image says little
 LEAST_SCATTER = 0.01  # of the radius or brightness
 FEW_SPHERES_SCATTER = 0.3  # likewise, over their number: a few may be alike by chance
+FAINT = 0.25  # of its species' brightness: anything fainter is taken for misfit, unless it is plainly a sphere
+FAINTEST = 0.12  # likewise, even if it is: the stray light of its neighbours can amount to this
 UNFITTED_SCATTER = 0.2  # likewise, while all still have their starting values
 
 
@@ -28,6 +30,8 @@ class Population:
     largest: float
     trials: np.ndarray
     """(trial, 2): the radius and the brightness of each kind of sphere that could be missing."""
+    faint: float = FAINT
+    """It is lower in a sample that has many faint spheres."""
 
     @classmethod
     def of(cls, trusted: np.ndarray, given: np.ndarray, fitted: bool) -> "Population":
@@ -55,7 +59,9 @@ class Population:
         smallest = SMALLEST * min(radii.min(), given.min())
         largest = LARGEST * max(radii.max(), given.max())
         kinds = np.array(trials)
-        return cls(np.array(means), np.array(scatter), smallest, largest, kinds[kinds[:, 0] > smallest])
+        dimmest = np.quantile(trusted[:, BRIGHTNESS] / np.array(means)[species, BRIGHTNESS], 0.05, method="higher")
+        faint = FAINTEST if dimmest < FAINT else FAINT
+        return cls(np.array(means), np.array(scatter), smallest, largest, kinds[kinds[:, 0] > smallest], faint)
 
     def species(self, spheres: np.ndarray) -> np.ndarray:
         return np.abs(np.log(spheres[:, [RADIUS]] / self.means[:, RADIUS])).argmin(axis=1)

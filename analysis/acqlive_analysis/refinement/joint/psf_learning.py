@@ -159,7 +159,7 @@ def _plane_products(
                 change = hollowed[:, plane * discs.per_plane :][:, : len(heights)]
                 terms[-2] = ((mixes[plane] @ along)[:, None] @ change).sum(axis=(0, 1))
             terms[-1] = residual[plane]
-            terms -= (terms @ weight[plane] / weight[plane].sum())[:, None]
+            terms -= (terms @ weight[plane] / (weight[plane].sum() + 1e-30))[:, None]
             terms *= np.sqrt(weight[plane])
             result.append(terms @ terms.T)
         return result

@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import cKDTree
 
+from acqlive_analysis.detection.overlaps import distinct
 from acqlive_analysis.kernels.robust import robust_spread
 from acqlive_analysis.refinement.joint.covariance import covariances
 from acqlive_analysis.refinement.joint.fields import Fields
 from acqlive_analysis.refinement.joint.illumination import slope_errors
+from acqlive_analysis.refinement.joint.missing_and_false import stand_alone
 from acqlive_analysis.refinement.joint.model import Model
 from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS
 from acqlive_analysis.refinement.joint.psf import PSF
@@ -33,9 +36,14 @@ class JointFit:
     """(reported, 3): how many times the variance along (z, y, x) exceeds that from independent noise alone."""
     psf: PSF
     fields: Fields
-    templates: Templates
-    hollow: float = 0.0
+    templates: Templates | None
+    hollow: float
     """The share of each radius that is an undyed core."""
+    score: float
+    unexplained: float
+    """See score.py for these two."""
+    correlated_voxels: float
+    dropped_as_dim: int
 
     @property
     def contrast(self) -> np.ndarray:
@@ -47,11 +55,13 @@ def with_errors(model: Model) -> JointFit | None:
     """None if no sphere lies within the stack."""
     spheres = model.spheres
     data = model.data
-    reported = np.flatnonzero(model.within(spheres))
+    reported = np.flatnonzero(model.within(spheres) & ~data.stack.in_border(spheres[:, :3] / data.stack.voxel))
     if not len(reported):
         return None
     matrices, excess = covariances(data, spheres, model.figures["curvature"], reported, model.templates, model.prior)
-    chi2 = data.chi2(spheres[reported], model.columns(CHI2_VOXELS))
+    correlation = data.measure_correlation(model.middle_pixel())
+    chi2 = data.chi2(spheres[reported], model.columns(CHI2_VOXELS), correlation.next_plane)
+    excess = excess * data.correlation.voxels
     gain = model.last_gain[reported]
     converged = gain <= AT_REST
     # A sphere that is still on its way is about as far off as its last step was long.
@@ -59,8 +69,28 @@ def with_errors(model: Model) -> JointFit | None:
     matrices *= (1 + _own_misfit(model, chi2) / excess.mean(axis=1) + unfinished)[:, None, None]
     matrices[:, [0, 1, 2], [0, 1, 2]] += _pull_of_illumination(model, reported) ** 2
     return JointFit(
-        spheres, reported, matrices, chi2, converged, excess, model.psf, data.fields, model.templates, model.hollow
+        spheres,
+        reported,
+        matrices,
+        chi2,
+        converged,
+        excess,
+        model.psf,
+        data.fields,
+        model.templates,
+        model.hollow,
+        score=model.score(),
+        unexplained=model.unexplained(),
+        correlated_voxels=correlation.voxels,
+        dropped_as_dim=_count_dim(model),
     )
+
+
+def _count_dim(model: Model) -> int:
+    """The places where a sphere was dropped as too dim, and no other has taken its room since."""
+    dim = model.dropped_as_dim
+    dim = dim[stand_alone(dim, model.spheres, cKDTree(model.spheres[:, :3]))]
+    return int(distinct(dim[:, :3], model.radius, dim[:, BRIGHTNESS]).sum())
 
 
 def _own_misfit(model: Model, chi2: np.ndarray) -> np.ndarray:

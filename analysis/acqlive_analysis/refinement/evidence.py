@@ -1,0 +1,60 @@
+"""What the fit itself says of whether its table can be trusted."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+MOST_UNEXPLAINED = 0.04  # of the image's structure; docs/benchmarks.md has what good and bad fits leave
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """How well the spheres account for the image.
+
+    A method that builds no model of its own is judged by a short joint fit to a small part of the stack.
+
+    Attributes
+    ----------
+    unexplained : float or None
+        The share of the image's structure that is still in the residual. None if nothing could be fitted.
+    correlated_voxels : float or None
+        How many voxels share one independent value of the noise: 1, unless the stack was filtered.
+    agreement : float or None
+        For the other methods, the share of the spheres on which they and that short fit agree.
+    dropped_as_dim : int
+        Spheres that were left out for being too faint beside the others.
+    wrong_polarity : bool
+        Whether dark spheres explain the image far better than the bright ones asked for, or the reverse.
+    fell_back : bool
+        Whether the joint fit failed, so that the table is that of SSF refinement.
+    """
+
+    unexplained: float | None = None
+    correlated_voxels: float | None = None
+    agreement: float | None = None
+    dropped_as_dim: int = 0
+    wrong_polarity: bool = False
+    fell_back: bool = False
+
+    @property
+    def explains(self) -> bool:
+        """Whether the spheres leave next to none of the image's structure."""
+        return self.unexplained is not None and self.unexplained <= MOST_UNEXPLAINED
+
+
+def of_all_blocks(blocks: Sequence[Evidence]) -> Evidence:
+    """A stack is as good as its worst block. One without spheres says nothing."""
+
+    def worst(name: str, sign: int) -> float | None:
+        values = [value for block in blocks if (value := getattr(block, name)) is not None]
+        return float(sign * np.max(np.multiply(sign, values))) if values else None
+
+    return Evidence(
+        unexplained=worst("unexplained", 1),
+        correlated_voxels=worst("correlated_voxels", 1),
+        agreement=worst("agreement", -1),
+        dropped_as_dim=sum(block.dropped_as_dim for block in blocks),
+        wrong_polarity=any(block.wrong_polarity for block in blocks),
+        fell_back=any(block.fell_back for block in blocks),
+    )

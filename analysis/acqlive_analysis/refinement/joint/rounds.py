@@ -1,0 +1,66 @@
+"""One round of the joint fit, and the rule that keeps the rounds from running away.
+
+A round refits the noise, the illumination and the background, improves every sphere in turn, drops false spheres
+and adds missing ones. A sphere's gain is the fall in χ² at its last step.
+
+Each of those steps is linear, and right only for small changes. So every round is scored, and one that leaves the
+model worse than its best is undone.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from acqlive_analysis.refinement.joint.model import Checkpoint, Model
+from acqlive_analysis.refinement.joint.one_sphere import RADIUS
+
+FAR_GAIN = 10  # a sphere that gains more is still several of its errors from rest, and rough sweeps will do
+FEW_CHANGED = 0.001  # of the spheres: when fewer come or go inside the stack, the count has settled
+FEW_ADDED = 0.015  # the same for their net growth, which is mostly outside the faces
+SETBACK = 0.04  # of the score: after a good step of the PSF, the spheres take a round or two to win back less than this
+
+
+class Outcome(NamedTuple):
+    gain: float
+    """Of the typical sphere."""
+    count_changing: bool
+    undone: bool = False
+
+
+class Rounds:
+    """The rounds of one model against one set of voxels."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self._best_score = np.inf
+        self._best: Checkpoint | None = None
+
+    def play(self, add_and_drop: bool = True) -> Outcome:
+        model = self.model
+        rough = bool(np.median(model.last_gain) > FAR_GAIN)
+        model.renew()
+        model.sweep(rough=rough)
+        gain = float(np.median(model.last_gain))
+        swept = model.score()
+        if self._best and not swept < self._best_score + SETBACK:
+            model.go_back_to(self._best)
+            return Outcome(np.inf, count_changing=False, undone=True)
+
+        before = len(model.spheres)
+        changed = model.spheres[:0]
+        if add_and_drop:
+            dropped = model.drop_false()
+            if len(dropped):  # what is no sphere, such as dirt, goes whatever it did for the score
+                self._best_score += max(model.score() - swept, 0)
+            changed = np.concatenate([dropped, model.add_missing(rough)])
+        model.settle(2, tolerance=FAR_GAIN, rough=rough)
+        # A new sphere gains far more than the typical one, and needs a while to make room for itself.
+        model.settle(4, tolerance=30 * max(gain, 3), rough=rough)
+        if (score := model.score()) < self._best_score:
+            self._best_score = score
+            self._best = model.checkpoint()
+
+        changed_inside = np.sum(model.depth_inside(changed) > 0.3 * changed[:, RADIUS])
+        added = len(model.spheres) - before
+        count_changing = bool(changed_inside > FEW_CHANGED * before or added > FEW_ADDED * before)
+        return Outcome(np.inf if rough else gain, count_changing)

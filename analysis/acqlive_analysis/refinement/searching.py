@@ -1,0 +1,85 @@
+"""From a stack to its spheres: guess how to look, refine, and think again if the result does not explain the image."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from acqlive_analysis.detection.detecting import Candidates, Guess, detect, first_guess
+from acqlive_analysis.refinement.evidence import Evidence
+from acqlive_analysis.refinement.refining import Refined, refine_candidates
+from acqlive_analysis.refinement.trials import Trials
+from acqlive_analysis.settings import Detector, LocateSettings, Method
+from acqlive_analysis.stack import Stack
+
+SECOND_THOUGHTS = 0.005  # of the image's structure: if more is unexplained, the other guesses get a trial
+SOUND_CANDIDATES = 0.15  # of that structure, at most, is left by a short fit from candidates that are true spheres
+FAILED = 0.4  # of it, or more, is left by a joint fit that has gone astray
+SAME_SPHERE = 0.5  # radii
+
+
+@dataclass(frozen=True)
+class Found:
+    candidates: Candidates
+    refined: Refined
+    evidence: Evidence
+
+
+def search(stack: Stack, for_detection: Stack, settings: LocateSettings) -> Found:
+    """`for_detection` is the same stack as the detectors are to see it, such as after a median filter."""
+    trials = Trials(stack, for_detection, settings)
+
+    def follow(guess: Guess) -> Found:
+        candidates = detect(for_detection, settings, guess)
+        for_detection.drop_grey()
+        refined = refine_candidates(stack, candidates, settings)
+        return Found(candidates, refined, _evidence(refined, stack, settings, trials, guess))
+
+    guess = first_guess(for_detection, settings)
+    if guess.hollow and settings.hollow is None:  # ringing, or a dip in the noise, can pass for an undyed core
+        guess = trials.best(guess)
+    found = follow(guess)
+    if _left(found) > SECOND_THOUGHTS and (better := trials.best(guess)) is not guess:
+        second = follow(better)
+        if _left(second) < _left(found):
+            guess = better
+            found = second
+    if found.evidence.explains:
+        return found
+    if trials.other_polarity_wins(guess):
+        return replace(found, evidence=replace(found.evidence, wrong_polarity=True))
+    trial = trials.of(guess)
+    if settings.method is Method.JOINT and _left(found) > FAILED and trial and trial.unexplained < SOUND_CANDIDATES:
+        return _by_the_next_best_method(stack, found.candidates, settings)
+    return found
+
+
+def _left(found: Found) -> float:
+    return 1.0 if found.evidence.unexplained is None else found.evidence.unexplained
+
+
+def _by_the_next_best_method(stack: Stack, candidates: Candidates, settings: LocateSettings) -> Found:
+    ssf = settings.ssf if settings.detector is Detector.WIENER else None
+    refined = refine_candidates(stack, candidates, replace(settings, method=Method.SSF, psf=None, ssf=ssf))
+    return Found(candidates, refined, Evidence(fell_back=len(refined.centres) > 0))
+
+
+def _evidence(refined: Refined, stack: Stack, settings: LocateSettings, trials: Trials, guess: Guess) -> Evidence:
+    if fit := refined.fit:
+        return Evidence(round(fit.unexplained, 4), round(fit.correlated_voxels, 1), dropped_as_dim=fit.dropped_as_dim)
+    if settings.method is Method.JOINT or not len(refined.centres) or not (trial := trials.of(guess)):
+        return Evidence()
+    low = np.array([each.start for each in trials.box])
+    high = np.array([each.stop - 1 for each in trials.box])
+    ours = (refined.centres - low) * stack.voxel
+    agreement = _agreement(ours, trial.centres, (high - low) * stack.voxel, float(np.median(refined.radii)))
+    return Evidence(round(trial.unexplained, 4), agreement=agreement)
+
+
+def _agreement(ours: np.ndarray, theirs: np.ndarray, size: np.ndarray, radius: float) -> float | None:
+    """Of the centres in either set that lie a radius inside a box of this size, the share that the other has too."""
+    matched = []
+    for these, those in ((ours, theirs), (theirs, ours)):
+        inside = these[(np.minimum(these, size - these) > radius).all(axis=1)]
+        matched.extend(cKDTree(those).query(inside)[0] < SAME_SPHERE * radius)
+    return round(float(np.mean(matched)), 3) if len(matched) >= 10 else None
