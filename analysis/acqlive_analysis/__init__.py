@@ -8,7 +8,7 @@ from acqlive_analysis.errors import AnalysisError
 from acqlive_analysis.exposure.histogram import Histogram
 from acqlive_analysis.locating import Located, locate
 from acqlive_analysis.quality.assessment import Quality
-from acqlive_analysis.quality.verdict import Finding
+from acqlive_analysis.quality.finding import Finding
 from acqlive_analysis.refinement.chi2_lattice import ProbabilityMap
 from acqlive_analysis.settings import Detector, LocateSettings, Method
 from acqlive_analysis.suggesting import Suggestion

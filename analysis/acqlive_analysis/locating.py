@@ -17,9 +17,10 @@ from acqlive_analysis.kernels.bandpass import bandpass
 from acqlive_analysis.kernels.median import median_filtered, without_spikes
 from acqlive_analysis.quality.assessment import Observed, Quality, assess
 from acqlive_analysis.quality.depth import plane_sums
+from acqlive_analysis.quality.finding import Finding
 from acqlive_analysis.quality.planes import check_planes
 from acqlive_analysis.quality.rogues import find_rogues
-from acqlive_analysis.quality.verdict import Finding, findings
+from acqlive_analysis.quality.verdict import findings
 from acqlive_analysis.refinement.binning import binned, binning, unbinned
 from acqlive_analysis.refinement.chi2_lattice import ProbabilityMap, probability_map
 from acqlive_analysis.refinement.evidence import Evidence

@@ -39,15 +39,15 @@ def search(stack: Stack, for_detection: Stack, settings: LocateSettings) -> Foun
     if guess.hollow and settings.hollow is None:  # ringing, or a dip in the noise, can pass for an undyed core
         guess = trials.best(guess)
     found = follow(guess)
-    if _left(found) > SECOND_THOUGHTS and (better := trials.best(guess)) is not guess:
-        second = follow(better)
-        if _left(second) < _left(found):
-            guess = better
-            found = second
-    if found.evidence.explains:
+    if _left(found) <= SECOND_THOUGHTS:
         return found
-    if trials.other_polarity_wins(guess):
+
+    better = trials.best(guess)
+    if not found.evidence.explains and trials.other_polarity_wins(better):
         return replace(found, evidence=replace(found.evidence, wrong_polarity=True))
+    if better is not guess and _left(second := follow(better)) < _left(found):
+        guess = better
+        found = second
     trial = trials.of(guess)
     if settings.method is Method.JOINT and _left(found) > FAILED and trial and trial.unexplained < SOUND_CANDIDATES:
         return _by_the_next_best_method(stack, found.candidates, settings)

@@ -1,45 +1,58 @@
-"""How the noise is correlated between voxels, as it is after smoothing, a median filter or deconvolution."""
+"""How the noise is correlated between voxels, as it is after smoothing, a median filter or deconvolution.
+
+Along each axis the correlation is taken to fall as a Gaussian: it is ρ^(k²) between voxels that are k apart.
+That serves for weighing evidence. The covariances do not rest on it, as probes measure what the noise really does.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-LONGEST_LAG = 8  # voxels
 UNCORRELATED = 0.06  # a weaker correlation is within what misfit and chance give to independent noise
+STRONGEST = 0.95  # that of a Gaussian filter with a standard deviation of 2.2 voxels
+_LAGS = np.arange(-12, 13)
 
 
 @dataclass(frozen=True)
 class Correlation:
-    voxels: float = 1.0
-    """How many voxels hold one independent value: the sum of the correlation over all lags."""
+    """Between neighbouring voxels."""
+
     next_plane: float = 0.0
-    """The correlation between neighbouring planes."""
-    planes: int = 1
-    """The lag along z at which it has died away."""
+    next_row: float = 0.0
+    next_column: float = 0.0
 
     @classmethod
     def of(cls, whitened: np.ndarray) -> "Correlation":
         """From a box (y, x, z) of the residual over its standard deviation.
 
-        A misfit is correlated too, but smooth. So the correlation along an axis is taken from high differences along
-        the others, which leave little of a misfit. They do not change that of noise which was filtered axis by axis.
+        A misfit is correlated too, but smooth, so all is taken from high differences along z, which leave little of it.
+        They do not change the lateral correlation. That along z follows from how their variance grows with their order:
+
+            var Δ³ / var Δ² = (20 - 30ρ + 12ρ⁴ - 2ρ⁹) / (6 - 8ρ + 2ρ⁴)
         """
-        between_planes = np.diff(whitened, min(3, whitened.shape[2] - 1), axis=2)
-        along_y = _by_lag(between_planes, axis=0)
-        along_x = _by_lag(between_planes, axis=1)
-        along_z = _by_lag(np.diff(np.diff(whitened, 2, axis=0), 2, axis=1), axis=2)
-        voxels = np.prod([1 + 2 * sum(along) for along in (along_y, along_x, along_z)])
-        return cls(float(voxels), along_z[0] if along_z else 0.0, len(along_z) + 1)
+        if whitened.shape[2] < 4:
+            return cls()
+        second = np.diff(whitened, 2)
+        third = np.diff(second)
+        variance = np.mean(third**2)
+        if not variance > 0:
+            return cls()
+        rho = np.linspace(STRONGEST, 0, 96)
+        growth = (20 - 30 * rho + 12 * rho**4 - 2 * rho**9) / (6 - 8 * rho + 2 * rho**4)
+        measured = (
+            np.interp(variance / np.mean(second**2), growth, rho),
+            np.mean(third[1:] * third[:-1]) / variance,
+            np.mean(third[:, 1:] * third[:, :-1]) / variance,
+        )
+        return cls(*(min(float(each), STRONGEST) if each > UNCORRELATED else 0.0 for each in measured))
 
+    @property
+    def voxels(self) -> float:
+        """How many voxels hold one independent value: the sum of the correlation over all lags."""
+        rho = np.array([[self.next_plane], [self.next_row], [self.next_column]])
+        return float(np.sum(rho ** (_LAGS**2), axis=1).prod())
 
-def _by_lag(values: np.ndarray, axis: int) -> list[float]:
-    """The correlation at lags of 1, 2, ... for as long as there is any."""
-    values = np.moveaxis(values, axis, 0)
-    variance = np.mean(np.square(values)) + 1e-30
-    found = []
-    for lag in range(1, min(LONGEST_LAG, len(values) // 3) + 1):
-        correlation = float(np.mean(values[lag:] * values[:-lag]) / variance)
-        if correlation < UNCORRELATED:
-            break
-        found.append(min(correlation, 0.95))
-    return found
+    @property
+    def planes(self) -> int:
+        """The lag along z at which it has died away."""
+        return int(np.sum(self.next_plane ** (_LAGS[_LAGS >= 0] ** 2) > UNCORRELATED))

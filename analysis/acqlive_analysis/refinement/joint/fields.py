@@ -48,6 +48,7 @@ class Fields:
     shape: tuple[int, ...]
     voxel: np.ndarray
     diameter: float
+    layer_damping: float = LAYER_DAMPING
 
     @classmethod
     def flat(cls, shape: tuple[int, ...], voxel: np.ndarray, diameter: float) -> "Fields":
@@ -164,7 +165,8 @@ class Fields:
         # layers the light is nowhere near 0, and undamped, that intercept would magnify the PSF's error at every round.
         pull = (gradient - np.einsum("zab,zb->za", normal, steps))[:, own, None]
         ridge = np.diag(np.array([0, GAIN_PRECISION, (0.1 * self.diameter) ** -2])[part[own]])
-        inverse = np.linalg.inv(normal[:, own[:, None], own] * (1 + LAYER_DAMPING * np.diag(part[own] > 0)) + ridge)
+        damped = normal[:, own[:, None], own] * (1 + self.layer_damping * np.diag(part[own] > 0))
+        inverse = np.linalg.inv(damped + ridge)
         detail = (inverse @ pull)[..., 0]
         if anchor is None:
             even = np.argmax(part[own] == 1)  # the gain of the whole plane; two orthogonal constants make it ±1

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from acqlive_analysis.refinement.joint.missing_and_false import PLAIN_EVIDENCE
 from acqlive_analysis.refinement.joint.model import SETTLED, Model, NothingLeftError, Start
 from acqlive_analysis.refinement.joint.psf import PSF
 from acqlive_analysis.refinement.joint.result import JointFit, with_errors
@@ -19,7 +20,8 @@ MANY_VOXELS = 6_000_000  # a smaller stack is not worth the short cuts
 PSF_SPHERES = 800  # the PSF of a large stack is learned on so many: their noise then moves it too little to matter
 SPARSE_RADIUS = 3.0  # pixels that a radius keeps when a large stack is thinned out
 PSF_STEP_VOXELS = 200_000  # for one step of the flexible PSF; a quarter of them serve for two widths or a core
-MOST_PSF_STEPS = 8
+FEWEST_PSF_STEPS = 3
+MOST_PSF_STEPS = 8  # or twice as many, while the score still falls
 MOST_ROUNDS = 6
 
 FIRST_LATERAL_WIDTH = 0.13  # of a radius: an oil objective's PSF on spheres of 2 µm
@@ -30,6 +32,7 @@ DIAMETERS_PER_KNOT = 4  # of depth: aberration changes the PSF slowly
 SPHERES_PER_KNOT = 60  # with fewer, a knot would follow their noise
 MOST_KNOTS = 5
 
+LUMPS_LEFT = 0.4  # of the image's structure: see `_refuse_noise`
 TRIAL_ROUNDS = 3  # enough to tell a wrong guess from a right one
 
 
@@ -52,6 +55,7 @@ def fit_jointly(stack: Stack, start: Start, measured_psf: np.ndarray | None) -> 
         else:
             model = _fit_large(stack, start, psf)
         _come_to_rest(model)
+        _refuse_noise(model)
     except NothingLeftError:
         return None
     return with_errors(model)
@@ -63,8 +67,9 @@ def try_fit(stack: Stack, start: Start) -> Trial | None:
         rounds = _first_rounds(stack, start)
         for _ in range(TRIAL_ROUNDS):
             rounds.model.learn_psf(PSF_STEP_VOXELS // 4)
-            if rounds.play().undone:
+            if rounds.play().stuck:
                 break
+        _refuse_noise(rounds.model)
     except NothingLeftError:
         return None
     model = rounds.model
@@ -113,22 +118,24 @@ def _learn(stack: Stack, start: Start, measured: PSF | None) -> Rounds:
     if measured:
         for _ in range(0 if start.hollow_known else MOST_PSF_STEPS // 2):
             model.learn_psf(PSF_STEP_VOXELS // 4, core_alone=True)
-            if rounds.play().undone:
+            if rounds.play().stuck:
                 break
         _converge(rounds)
         return rounds
     for _ in range(MOST_PSF_STEPS):
         before = model.psf.widths
         model.learn_psf(PSF_STEP_VOXELS // 4)
-        if rounds.play().undone or np.allclose(model.psf.widths, before, rtol=WIDTHS_SETTLED):
+        if rounds.play().stuck or np.allclose(model.psf.widths, before, rtol=WIDTHS_SETTLED):
             break
     diameters_deep = np.ptp(np.quantile(model.spheres[:, 0], [0.05, 0.95])) / (2 * np.median(start.radii))
     model.psf = PSF.flexible(*model.psf.widths, _knots(diameters_deep, len(start.radii)))
     model.forget_trials()
     model.renew()
-    for step in range(MOST_PSF_STEPS):
+    for step in range(1, 2 * MOST_PSF_STEPS + 1):
         significance = model.learn_psf(PSF_STEP_VOXELS)
-        if rounds.play().undone or (significance < 1 and step >= 2):  # the step gained no more than noise would
+        outcome = rounds.play()
+        learning = step < FEWEST_PSF_STEPS or (significance >= 1 and step < MOST_PSF_STEPS)  # more than noise would
+        if outcome.stuck or not (learning or outcome.improving):
             break
     return rounds
 
@@ -162,8 +169,9 @@ def _converge(rounds: Rounds, count_checked_later: bool = False) -> None:
     count_changing = True
     rounds.model.forget_trials()
     for _ in range(MOST_ROUNDS):
-        gain, count_changing, undone = rounds.play(add_and_drop=count_changing or not count_checked_later)
-        if undone or (gain < SETTLED and not count_changing):
+        outcome = rounds.play(add_and_drop=count_changing or not count_checked_later)
+        count_changing = outcome.count_changing
+        if outcome.stuck or (outcome.gain < SETTLED and not count_changing and not outcome.improving):
             break
 
 
@@ -172,3 +180,9 @@ def _come_to_rest(model: Model) -> None:
     while len(model.drop_false(outside_too=False)):  # nothing would fill their holes now
         model.settle(3, 2 * SETTLED)
     model.settle(10, 2 * SETTLED)
+
+
+def _refuse_noise(model: Model) -> None:
+    """In smoothed noise, the highest lumps barely pass for spheres, and leave all the other lumps unexplained."""
+    if np.median(model.figures["evidence"]) < PLAIN_EVIDENCE and model.unexplained() > LUMPS_LEFT:
+        raise NothingLeftError

@@ -145,8 +145,11 @@ class FitData:
             χ² = Σ W r² / (voxels - 5) / (½ mean of (Δ √W r)² / (1 - ρ))
         """
         root = np.sqrt(self.weight[columns][:, : self.planes])
-        differences = np.diff(self.residual[columns][:, : self.planes] * root)[root[:, 1:] * root[:, :-1] > 0]
+        whitened = self.residual[columns][:, : self.planes] * root
+        differences = np.diff(whitened)[root[:, 1:] * root[:, :-1] > 0]
         noise = np.sum(differences**2) / max(differences.size, 1) / 2 / (1 - next_plane)
+        if next_plane:  # deconvolved noise is less smooth than its ρ implies, and there is no more than the residual
+            noise = min(noise, np.sum(whitened**2) / np.count_nonzero(root))
         sums = np.zeros((len(spheres), 2))
         in_chunks(_sum_squares, len(spheres), sums, self.residual, self.weight, spheres, self.stack.voxel, self.planes)
         return sums[:, 0] / np.maximum(sums[:, 1] - 5, 1) / (noise + 1e-30)

@@ -22,6 +22,7 @@ DAMPING = 0.1  # the change of a weight that costs one unit of χ²
 LIKELY = (0.07, 0.02, 0.003)  # likewise: a weight itself, and its first and second difference between knots
 CLEAR_OF_ENDS = 1.5  # radii: nearer the first or last plane, light from unseen spheres would be blamed on the PSF
 COMMON_MOVE = 0.1  # of a radius: the change of all radii or heights that costs one unit of χ²
+OVERRELAXATION = 1.5  # of a flexible PSF's step: each sphere has made up for some of its error, and will give that back
 LEAST_GAIN = 0.1  # if the new weights sum to less at a knot, the spheres explain nothing there
 
 
@@ -61,6 +62,7 @@ def learn_psf(
     knots = len(psf.weights)
     terms = psf.weights[0].size
     products = _plane_products(data, columns, spheres, psf, discs, other_core)
+    products *= data.correlation.voxels  # the damping limits a step's length, whatever the noise is like
     depth = np.linspace(0, 1, data.planes)
     radius = np.median(spheres[:, RADIUS])
     clear = np.minimum(depth, 1 - depth) / min(CLEAR_OF_ENDS * radius / data.fields.size_um[0], 0.25)
@@ -85,8 +87,9 @@ def learn_psf(
     damped = curvature + (DAMPING**-2 + 2e-6 * np.diagonal(curvature).max()) * np.eye(len(old))
     # At a depth without spheres, such as in the cover slip, nothing else keeps the weights' sum at 1.
     damped += np.kron(np.full((terms, terms), (DAMPING / 5) ** -2), np.eye(knots))
+    stride = OVERRELAXATION if psf.offsets.any() else 1.0
     root = cholesky(damped + _penalty(psf, np.diagonal(curvature).max()))
-    target = solve_triangular(root, slope + damped @ old, trans="T")
+    target = solve_triangular(root, stride * slope + damped @ old, trans="T")
     new = old if keep_psf else nnls(root, target, maxiter=50 * len(old))[0]
     growth, shift, hollowing = (follow[:, -1] - follow[:, :-1] @ (new - old)).reshape(3, knots)
     weights = new.reshape(terms, knots).T.reshape(psf.weights.shape)

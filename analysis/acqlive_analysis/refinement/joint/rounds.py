@@ -18,13 +18,18 @@ FAR_GAIN = 10  # a sphere that gains more is still several of its errors from re
 FEW_CHANGED = 0.001  # of the spheres: when fewer come or go inside the stack, the count has settled
 FEW_ADDED = 0.015  # the same for their net growth, which is mostly outside the faces
 SETBACK = 0.04  # of the score: after a good step of the PSF, the spheres take a round or two to win back less than this
+PROGRESS = 0.006  # of the score: the scatter between rounds that change nothing is below this
+CAUTIOUS_DAMPING = 1.0  # in place of `fields.LAYER_DAMPING`
 
 
 class Outcome(NamedTuple):
     gain: float
     """Of the typical sphere."""
     count_changing: bool
-    undone: bool = False
+    improving: bool
+    """Whether the score still falls, as it can long after each sphere's own steps have become small."""
+    stuck: bool = False
+    """Whether it was undone, although it was as cautious as can be."""
 
 
 class Rounds:
@@ -41,26 +46,35 @@ class Rounds:
         model.renew()
         model.sweep(rough=rough)
         gain = float(np.median(model.last_gain))
-        swept = model.score()
-        if self._best and not swept < self._best_score + SETBACK:
-            model.go_back_to(self._best)
-            return Outcome(np.inf, count_changing=False, undone=True)
 
         before = len(model.spheres)
         changed = model.spheres[:0]
+        allowance = 0.0
         if add_and_drop:
+            swept = model.score()
             dropped = model.drop_false()
-            if len(dropped):  # what is no sphere, such as dirt, goes whatever it did for the score
-                self._best_score += max(model.score() - swept, 0)
+            if len(dropped) and swept < self._best_score + SETBACK:
+                allowance = max(model.score() - swept, 0)  # dirt goes, whatever it did for the score
             changed = np.concatenate([dropped, model.add_missing(rough)])
         model.settle(2, tolerance=FAR_GAIN, rough=rough)
         # A new sphere gains far more than the typical one, and needs a while to make room for itself.
         model.settle(4, tolerance=30 * max(gain, 3), rough=rough)
-        if (score := model.score()) < self._best_score:
+
+        score = model.score()
+        improving = self._best is not None and score < self._best_score - PROGRESS
+        if score < self._best_score + allowance:
             self._best_score = score
             self._best = model.checkpoint()
-
+        elif self._best and not score < self._best_score + allowance + SETBACK:
+            return self._undo(self._best)
         changed_inside = np.sum(model.depth_inside(changed) > 0.3 * changed[:, RADIUS])
         added = len(model.spheres) - before
         count_changing = bool(changed_inside > FEW_CHANGED * before or added > FEW_ADDED * before)
-        return Outcome(np.inf if rough else gain, count_changing)
+        return Outcome(np.inf if rough else gain, count_changing, improving)
+
+    def _undo(self, best: Checkpoint) -> Outcome:
+        """The first time, the fit goes on with steps for the background that are slower, but cannot overshoot."""
+        hopeless = best.fields.layer_damping == CAUTIOUS_DAMPING
+        best.fields.layer_damping = CAUTIOUS_DAMPING
+        self.model.go_back_to(best)
+        return Outcome(np.inf, count_changing=True, improving=True, stuck=hopeless)

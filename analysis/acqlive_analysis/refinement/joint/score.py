@@ -17,12 +17,12 @@ def score(data: FitData, spheres: int) -> float:
 
     It is twice the negative log likelihood of a voxel, with each sphere charged the evidence that it has to show:
 
-        score = log(mean r²) + spheres x evidence / independent voxels
+        score = log(mean r²) + spheres x evidence / voxels
     """
     columns = _grid(data, SCORE_VOXELS)
     residual, known = _residual(data, columns)
     floor = NEGLIGIBLE * np.var(data.grey[columns][:, : data.planes]) + 1e-30
-    charge = spheres * EVIDENCE * data.correlation.voxels / data.stack.recorded.size
+    charge = spheres * EVIDENCE / data.stack.recorded.size
     return float(np.log(np.sum(residual**2) / max(known.sum(), 1) + floor) + charge)
 
 
