@@ -43,6 +43,7 @@ HARD_SCENES = {
     "blurred": Scene(SAMPLES["blurred"], 40),
     "speckled": Scene(SAMPLES["speckled"]),
     "cover-slip": Scene(SAMPLES["dark"], shallow_um=-2),
+    "square-crystal": Scene({"arrangement": "square-crystal", "polydispersity": 0.02}, shallow_um=-0.6),
 }
 
 

@@ -156,8 +156,8 @@ def locate(
             terminal.quieten_libraries(microscope=False)
         batch = Batch(opened, settings, out, overwrite, cluster)
         for file in opened:
-            if file.warning:
-                terminal.warn(file.warning)
+            for warning in filter(None, (file.warning, file.voxel_warning)):
+                terminal.warn(warning)
         code = terminal.show_batch(batch)
     raise typer.Exit(code)
 

@@ -62,6 +62,8 @@ def analyse_again(
     anew = [_stack_of(task) for task in batch.tasks]
     batch.claim()
     yield SavedSession(folder, settings, tuple(anew))
+    if doubted := [file.voxel_warning for file in files if any(voxel) and file.voxel_warning]:
+        yield Notice(doubted[0])
     for event in batch.run():
         if isinstance(event, Notice):
             yield event

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from acqlive.errors import ChoiceError, FileError
 from acqlive.files.formats import leica_lif, nikon_nd2, npy, olympus_oib, plane_folder, tiff, zeiss_czi
 from acqlive.files.formats.series import Indices, Metadata, Reader, Series
+from acqlive.files.voxel_doubt import voxel_doubt
 from acqlive_analysis.blocks import check_size
 from acqlive_analysis.calibration.distortion import Distortion
 from acqlive_analysis.settings import per_axis
@@ -242,6 +243,12 @@ class StackFile:
             return None
         planes = f"{self.shape_zyx[0]} of {notes.get('planes_planned')} planes"
         return f"{self.path} is an incomplete stack, with {planes}. {notes.get('fault', 'The scan was stopped.')}"
+
+    @property
+    def voxel_warning(self) -> str | None:
+        """That the given voxel size contradicts the file's, or seems to be in the order x, y, z."""
+        doubt = None if self.given_voxel_um is None else voxel_doubt(self.voxel_um(), self.metadata.voxel_um)
+        return doubt and f"{self.path}: {doubt}"
 
     def absolute(self) -> "StackFile":
         """The same for a worker, whose current folder is another.

@@ -111,7 +111,7 @@ def join_and_judge(task: Task, blocks: list[Block], fits: list[BlockFit]) -> Uns
     """From the blocks' fits to the stack's table and verdict."""
     file = task.file
     in_image, table = join_tables(task, blocks, fits)
-    observed = _observed_in_all(blocks, fits, file.shape_zyx[0])
+    observed = observed_in_all(task, blocks, fits)
     quality = assess(in_image, table, file.shape_zyx, file.voxel_um(), task.settings, observed)
     csv = table_to_csv(table)
     times_s = file.times_s(task.time_point)
@@ -132,9 +132,9 @@ def join_and_judge(task: Task, blocks: list[Block], fits: list[BlockFit]) -> Uns
     return Unsaved(result, csv, fits[0].model, {"analysis_start": started, "analysis_end": finished})
 
 
-def _observed_in_all(blocks: list[Block], fits: list[BlockFit], depth: int) -> Observed:
+def observed_in_all(task: Task, blocks: list[Block], fits: list[BlockFit]) -> Observed:
     parts = [fit.observed for fit in fits]
-    sums = np.zeros((depth, parts[0].plane_sums.shape[1]))
+    sums = np.zeros((task.file.shape_zyx[0], parts[0].plane_sums.shape[1]))
     for block, part in zip(blocks, parts, strict=True):
         sums[block.region[0]] += part.plane_sums
     return replace(

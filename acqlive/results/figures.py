@@ -16,10 +16,20 @@ def _errors(result: StackResult) -> str | None:
     return f"{1e3 * xy:.1f} nm in x, y; {1e3 * z:.1f} nm in z" if xy and z else None
 
 
+def _absent(quality: Quality, figure: str) -> str | None:
+    reason = quality.absent.get(figure)
+    return reason and f"{UNKNOWN} ({reason})"
+
+
+def _unexplained(quality: Quality) -> str | None:
+    share = quality.evidence.unexplained if quality.evidence else None
+    return None if share is None else f"{100 * share:.1f} % of the image"
+
+
 def _volume_fraction(quality: Quality) -> str | None:
     share = quality.volume_fraction
     if share is None:
-        return None
+        return _absent(quality, "volume_fraction")
     return f"{100 * share:.1f} %, of the dye" if quality.apart_um else f"{100 * share:.1f} %"
 
 
@@ -50,6 +60,7 @@ def _snr(quality: Quality) -> str | None:
 
 
 _FIGURES: dict[str, Callable[[Quality], str | None]] = {
+    "Unexplained": _unexplained,
     "Volume fraction": _volume_fraction,
     "By Voronoi cells": _cells,
     "Spheres": lambda quality: "\n".join(map(species_figures, quality.species)),
@@ -60,7 +71,7 @@ _FIGURES: dict[str, Callable[[Quality], str | None]] = {
     "Pixel bias": _pixel_bias,
     "SNR": _snr,
     "Rogue, overlapping": lambda quality: f"{quality.rogues} and {quality.overlapping} of {quality.inner_particles}",
-    "Likely missed": lambda quality: str(quality.missed),
+    "Likely missed": lambda quality: _absent(quality, "missed") if quality.missed is None else str(quality.missed),
 }
 NAMES = ("Median error", *_FIGURES)
 
@@ -90,7 +101,8 @@ def headline(result: StackResult) -> str:
 def species_figures(species: Species) -> str:
     """Its count, its diameter as fitted or else as given, and its volume fraction."""
     diameter = species.fitted_diameter_um or species.diameter_um
-    return f"{species.particles} of {diameter:.3g} µm, {100 * (species.volume_fraction or 0):.1f} %"
+    text = f"{species.particles} of {diameter:.3g} µm"
+    return text if species.volume_fraction is None else f"{text}, {100 * species.volume_fraction:.1f} %"
 
 
 def _peak(pairs: PairCorrelation | None) -> str | None:

@@ -3,6 +3,7 @@
 import os
 import tempfile
 import warnings
+from collections.abc import Iterable
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -16,13 +17,16 @@ from acqlive.errors import FileError
 from acqlive.events import Notice
 from acqlive.files.stack_reader import StackFile, open_stack
 from acqlive.files.table_file import read_table
+from acqlive.files.voxel_doubt import voxel_doubt
 from acqlive.pipeline.local_cluster import Scheduler
-from acqlive.pipeline.task import Task, fit_block, join_tables, with_times
+from acqlive.pipeline.task import Task, fit_block, join_tables, observed_in_all, with_times
 from acqlive.runs.batch import Batch, names_a_table
 from acqlive.runs.keywords import documents_settings, settings_from
-from acqlive_analysis import AnalysisError, Located, LocateSettings, Suggestion, suggesting
+from acqlive_analysis import AnalysisError, Finding, Located, LocateSettings, Suggestion, suggesting
+from acqlive_analysis.locating import observe
 from acqlive_analysis.quality.composition import composition, contradictions
-from acqlive_analysis.settings import Diameters
+from acqlive_analysis.quality.doubts import DOUBTS, doubts
+from acqlive_analysis.settings import Diameters, per_axis
 from acqlive_analysis.stack import Stack
 
 Source = ArrayLike | str | os.PathLike[str]
@@ -115,13 +119,17 @@ def locate(
         with tempfile.TemporaryDirectory() as scratch:
             destination = Path(out).expanduser() if out else Path(scratch) / "particles.csv"
             file = file or _as_file(source, voxel, Path(scratch), destination)
-            table = _table_from(Batch([file], chosen, destination, overwrite, scheduler))
+            table, doubted = _table_from(Batch([file], chosen, destination, overwrite, scheduler))
     elif file:
         tasks = [Task(time_point, file, chosen, time_point) for time_point in range(file.time_points)]
-        table = pd.concat(map(_table_of, tasks), ignore_index=True)
+        tables, of_each = zip(*map(_table_of, tasks), strict=True)
+        table = pd.concat(tables, ignore_index=True)
+        doubted = [finding for found in of_each for finding in found]
     else:
-        table = acqlive_analysis.locate(source, voxel, chosen).table  # type: ignore[arg-type]
-    _check_diameters(table, chosen)
+        located = acqlive_analysis.locate(source, voxel, chosen)  # type: ignore[arg-type]
+        table = located.table
+        doubted = doubts(observe(located), len(table), chosen)
+    _warn(table, doubted, chosen)
     return table
 
 
@@ -181,7 +189,7 @@ def analyse(
         located = _analyse_at_once(Task(frame, file, chosen, frame))
     else:
         located = acqlive_analysis.locate(source, voxel, chosen)  # type: ignore[arg-type]
-    _check_diameters(located.table, chosen)
+    _warn(located.table, doubts(observe(located), len(located.table), chosen), chosen)
     return located
 
 
@@ -244,13 +252,15 @@ def _analyse_at_once(task: Task) -> Located:
     return located.undistorted(distortion) if (distortion := file.distortion) else located
 
 
-def _table_of(task: Task) -> pd.DataFrame:
-    """A large stack is read and fitted a block at a time."""
+def _table_of(task: Task) -> tuple[pd.DataFrame, list[Finding]]:
+    """With what puts it in doubt. A large stack is read and fitted a block at a time."""
     blocks = task.blocks()
-    return join_tables(task, blocks, [fit_block(task, block) for block in blocks])[1]
+    fits = [fit_block(task, block) for block in blocks]
+    _, table = join_tables(task, blocks, fits)
+    return table, doubts(observed_in_all(task, blocks, fits), len(table), task.settings)
 
 
-def _table_from(batch: Batch) -> pd.DataFrame:
+def _table_from(batch: Batch) -> tuple[pd.DataFrame, list[Finding]]:
     """The first stack that has failed is raised, once the others are stored."""
     results = []
     with closing(batch.run()) as events:
@@ -263,7 +273,8 @@ def _table_from(batch: Batch) -> pd.DataFrame:
         if result.exception:
             raise result.exception
     tables = dict.fromkeys(result.table_path for result in results if result.table_path)
-    return pd.concat(map(read_table, tables), ignore_index=True)
+    doubted = [finding for result in results for finding in result.findings if finding.kind in DOUBTS]
+    return pd.concat(map(read_table, tables), ignore_index=True), doubted
 
 
 def _as_file(array: Any, voxel: Any, scratch: Path, destination: Path) -> StackFile:
@@ -273,7 +284,8 @@ def _as_file(array: Any, voxel: Any, scratch: Path, destination: Path) -> StackF
             f"A session in {destination} would have to point to its stack, and an array has no file. Save the array "
             "first, or give `out` a name that ends in .csv."
         )
-    np.save(scratch / "stack.npy", Stack.from_array(array, voxel).recorded)
+    Stack.from_array(array, voxel)  # what is no stack is refused before anything is written
+    np.save(scratch / "stack.npy", np.asarray(array))
     return open_stack(scratch / "stack.npy", voxel=voxel)
 
 
@@ -288,15 +300,19 @@ def _open(
             raise AnalysisError(
                 "frame, channel and series choose from a file. Index an array down to (z, y, x) yourself."
             )
+        if doubt := voxel_doubt(per_axis("voxel size", voxel)):
+            warnings.warn(doubt, stacklevel=3)
         return None
     file = open_stack(source, channel, series, voxel)
     if not 0 <= time_point < file.time_points:
         raise FileError(f"{file.path} has the frames 0 to {file.time_points - 1}, and no frame {time_point}.")
-    if file.warning:
-        warnings.warn(file.warning, stacklevel=3)
+    for warning in filter(None, (file.warning, file.voxel_warning)):
+        warnings.warn(warning, stacklevel=3)
     return file
 
 
-def _check_diameters(table: pd.DataFrame, settings: LocateSettings) -> None:
-    for text in contradictions(composition(table, settings.diameters)):
+def _warn(table: pd.DataFrame, doubted: Iterable[Finding], settings: LocateSettings) -> None:
+    """A table carries no verdict, so what puts it in doubt is a warning."""
+    texts = [*(finding.text for finding in doubted), *contradictions(composition(table, settings.diameters))]
+    for text in dict.fromkeys(texts):
         warnings.warn(text, stacklevel=3)

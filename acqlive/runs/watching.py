@@ -19,6 +19,7 @@ from acqlive.files.session_folder import SessionFolder
 from acqlive.files.session_record import Watched, WatchedSource
 from acqlive.files.stack_reader import StackFile, list_parts, open_stack
 from acqlive.files.stack_result import StackResult
+from acqlive.files.voxel_doubt import voxel_doubt
 from acqlive.pipeline.analysis_queue import AnalysisQueue
 from acqlive.pipeline.bleaching import Bleaching
 from acqlive.pipeline.cluster_workers import ClusterWorkers
@@ -169,6 +170,8 @@ class Watch:
             self._dealt_with[arrival.path] = arrival.stamp
             self._usual_planes = planes
             for file in files:
+                if self._options.voxel is not None and (doubt := voxel_doubt(file.voxel_um(), file.metadata.voxel_um)):
+                    yield from self._once(doubt)
                 yield from self._new_time_points(arrival, file)
 
     def _open(self, path: Path) -> list[StackFile]:

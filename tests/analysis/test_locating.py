@@ -162,7 +162,7 @@ def test_each_of_the_papers_parameters_takes_effect(override):
         (np.zeros((20, 20)), 0.2, {}, "three axes"),
         (np.zeros((1, 20, 20)), 0.2, {}, "single plane"),
         (np.zeros((20, 20, 3)), 0.2, {}, "colour"),
-        (np.full((9, 9, 9), np.nan), 0.2, {}, "729 voxels are NaN"),
+        (np.full((9, 9, 9), np.nan), 0.2, {}, "Every voxel is NaN"),
         (np.zeros((9, 9, 9)), (0.2, 0.1), {}, "voxel size"),
         (np.zeros((9, 9, 9)), (-0.2, 0.1, 0.1), {}, "voxel size"),
         (np.zeros((9, 9, 9)), 160, {}, "both are in µm"),

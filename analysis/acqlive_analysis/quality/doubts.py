@@ -2,18 +2,26 @@
 
 from collections.abc import Iterator, Sequence
 
-from acqlive_analysis.quality.assessment import Quality
+from acqlive_analysis.quality.assessment import Observed
 from acqlive_analysis.quality.finding import Finding
 from acqlive_analysis.quality.plain import percent
+from acqlive_analysis.quality.planes import PlaneChecks
+from acqlive_analysis.refinement.evidence import Evidence
 from acqlive_analysis.settings import LocateSettings
 
+DOUBTS = ("not_a_stack", "bad_plane", "polarity", "misfit", "dim")
 LEAST_AGREEMENT = 0.9  # of the spheres, between another method and a short joint fit
 FILTERED = 1.8  # voxels that share one value of the noise: a detector alone stays below it
 MOST_LISTED = 5
 
 
-def of_the_planes(quality: Quality) -> Iterator[Finding]:
-    if not (planes := quality.planes):
+def doubts(observed: Observed, particles: int, settings: LocateSettings) -> list[Finding]:
+    """Both kinds. They take no time, unlike the whole assessment."""
+    return [*of_the_planes(observed.planes), *of_the_fit(observed.evidence, particles, settings)]
+
+
+def of_the_planes(planes: PlaneChecks | None) -> Iterator[Finding]:
+    if not planes:
         return
     if planes.channels > 1:
         fault = f"The planes look like {planes.channels} channels that take turns"
@@ -33,15 +41,15 @@ def of_the_planes(quality: Quality) -> Iterator[Finding]:
         yield Finding("bad_plane", f"{'. '.join(faults)}: check the camera and the stage, and scan again if you can.")
 
 
-def of_the_fit(quality: Quality, settings: LocateSettings) -> Iterator[Finding]:
-    if not (evidence := quality.evidence):
+def of_the_fit(evidence: Evidence | None, particles: int, settings: LocateSettings) -> Iterator[Finding]:
+    if not evidence:
         return
     if evidence.wrong_polarity:
         looks, mend = ("bright", "off") if settings.dark else ("dark", "on")
         fault = f"The spheres look {looks}, so these particles are not them"
         yield Finding("polarity", f"{fault}: analyse again with the option 'dark' {mend}.")
         return
-    if not quality.particles:
+    if not particles:
         return
     look = "look at the residual, and check the diameter and the voxel size"
     if evidence.fell_back:

@@ -23,8 +23,8 @@ def findings(quality: Quality, settings: LocateSettings) -> list[Finding]:
 
     There are none only if a fit has explained the image, and its errors are small.
     """
-    of_planes = list(of_the_planes(quality))
-    of_fit = list(of_the_fit(quality, settings))
+    of_planes = list(of_the_planes(quality.planes))
+    of_fit = list(of_the_fit(quality.evidence, quality.particles, settings))
     seen = [*of_planes, *_of_the_image(quality)]
     # If it is no stack, or the wrong things were looked for, all else that could be said is beside the point.
     if any(finding.kind == "not_a_stack" for finding in of_planes):
@@ -118,10 +118,12 @@ def _of_the_particles(quality: Quality, settings: LocateSettings) -> Iterator[Fi
     if many(quality.rogues, 0.01):
         mend = "see those flagged rogue, for dirt or a second size"
         yield Finding("rogues", f"{among(quality.rogues)} of the particles look unlike the rest: {mend}.")
-    # A dark sphere cannot go unseen, so once the image is explained, a hole among them is solvent.
-    holes_are_empty = settings.dark and joint and quality.evidence and quality.evidence.explains
-    if many(quality.missed or 0, 0.005) and not holes_are_empty:
-        mend = "see in the slices whether particles were missed"
+    # Once the image is explained, only an undyed sphere can be in a hole, and among dark spheres not even that.
+    explained = joint and quality.evidence is not None and quality.evidence.explains
+    if many(quality.missed or 0, 0.02 if explained else 0.005) and not (explained and settings.dark):
+        mend = (
+            "they are vacancies or undyed spheres" if explained else "see in the slices whether particles were missed"
+        )
         yield Finding("missed", f"{quality.missed} holes could each hold a sphere: {mend}.")
     if many(quality.unconverged, 0.05):
         mend = "look at the residual, for motion or other shapes"

@@ -20,8 +20,9 @@ def arrange(
     volume = (box[0] - radius) * box[1] * box[2]
     mean_cube = np.mean(sizes**3) * (np.sinh(3 * breadth) / (3 * breadth) if breadth else 1)
     count = round(simulation.phi * volume / (4 / 3 * np.pi * mean_cube * (1 + 3 * simulation.polydispersity**2)))
-    if simulation.arrangement == "crystal" and count:
-        centres = _crystal_sites(box, radius, volume / count)
+    if simulation.arrangement.endswith("crystal") and count:
+        sites = _hexagonal_layers if simulation.arrangement == "crystal" else _square_layers
+        centres = sites(box, radius, volume / count)
         centres += rng.normal(0, 0.06 * radius, centres.shape)
     else:
         centres = rng.uniform([radius, 0, 0], box - [radius, 0, 0], (count, 3))
@@ -34,7 +35,7 @@ def arrange(
     return separate(centres, radii, box), radii, species
 
 
-def _crystal_sites(box: np.ndarray, radius: float, volume_each: float) -> np.ndarray:
+def _hexagonal_layers(box: np.ndarray, radius: float, volume_each: float) -> np.ndarray:
     """Close-packed layers in ABC order, lying on the cover slip and strained a little to fit the box."""
     spacing = (np.sqrt(2) * volume_each) ** (1 / 3)
     columns = max(round(box[2] / spacing), 1)
@@ -43,6 +44,17 @@ def _crystal_sites(box: np.ndarray, radius: float, volume_each: float) -> np.nda
     layer, row, column = np.indices((int((box[0] - 2.2 * radius) / rise) + 1, rows, columns)).reshape(3, -1)
     y = row + (layer % 3) / 3
     x = column + (row + layer % 3) / 2
+    return np.column_stack([1.1 * radius + layer * rise, y * box[1] / rows, x * box[2] / columns])
+
+
+def _square_layers(box: np.ndarray, radius: float, volume_each: float) -> np.ndarray:
+    """The same face-centred lattice on its (100) face, as it grows on a template. Each layer sits deep in the last."""
+    spacing = (np.sqrt(2) * volume_each) ** (1 / 3)
+    rows, columns = (max(min(round(side / spacing), int(side / (2.05 * radius))), 1) for side in box[1:])
+    rise = max(volume_each * columns * rows / (box[1] * box[2]), 2.05 * radius / np.sqrt(2))
+    layer, row, column = np.indices((int((box[0] - 2.2 * radius) / rise) + 1, rows, columns)).reshape(3, -1)
+    y = row + layer % 2 / 2
+    x = column + layer % 2 / 2
     return np.column_stack([1.1 * radius + layer * rise, y * box[1] / rows, x * box[2] / columns])
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from acqlive_devices.errors import MicroscopeError
 
-VOLUME_FRACTIONS = {"glass": 0.60, "crystal": 0.55, "gel": 0.20, "dilute": 0.02}
+VOLUME_FRACTIONS = {"glass": 0.60, "crystal": 0.55, "square-crystal": 0.58, "gel": 0.20, "dilute": 0.02}
 FAULTS = ("drop", "hang", "stage")  # the camera loses that frame; it is silent for `HANG_S`; the stage raises
 HANG_S = 30.0
 DENSEST = 0.62  # random spheres between two walls jam just above this
@@ -30,7 +30,8 @@ class Simulation:
     Parameters
     ----------
     arrangement : str, default 'glass'
-        "glass", "crystal", "gel" or "dilute".
+        "glass", "gel", "dilute", or a crystal whose layers lie flat on the cover slip: "crystal" has hexagonal
+        layers, and "square-crystal" square ones.
     diameter_um : float, default 2.0
         The spheres' hard diameter, in µm.
     polydispersity : float, default 0.04
@@ -150,7 +151,7 @@ class Simulation:
                 raise MicroscopeError(f"The simulator's {name} must lie between {low:g} and {high:g}, not {value:g}.")
         if len(self.other_dyes) not in (0, len(self.other_diameters_um)):
             raise MicroscopeError("The simulator needs one of other_dyes for each of other_diameters_um, or none.")
-        if self.arrangement == "crystal" and self.largest_um != self.diameter_um:
+        if self.arrangement.endswith("crystal") and self.largest_um != self.diameter_um:
             raise MicroscopeError("The simulator's crystal has spheres of one size. Choose another arrangement.")
         if self.fault not in (None, *FAULTS):
             raise MicroscopeError(f"The simulator has no fault {self.fault!r}. Choose one of {', '.join(FAULTS)}.")

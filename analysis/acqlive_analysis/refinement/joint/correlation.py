@@ -1,7 +1,7 @@
 """How the noise is correlated between voxels, as it is after smoothing, a median filter or deconvolution.
 
 Along each axis the correlation is taken to fall as a Gaussian: it is ρ^(k²) between voxels that are k apart.
-That serves for weighing evidence. The covariances do not rest on it, as probes measure what the noise really does.
+That serves for weighing evidence. For the covariances, probes measure what the noise really does.
 """
 
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ import numpy as np
 
 UNCORRELATED = 0.06  # a weaker correlation is within what misfit and chance give to independent noise
 STRONGEST = 0.95  # that of a Gaussian filter with a standard deviation of 2.2 voxels
+SMOOTHED = 0.3  # a mean or a median of 3 x 3 pixels gives more
 _LAGS = np.arange(-12, 13)
 
 
@@ -45,6 +46,15 @@ class Correlation:
             np.mean(third[:, 1:] * third[:, :-1]) / variance,
         )
         return cls(*(min(float(each), STRONGEST) if each > UNCORRELATED else 0.0 for each in measured))
+
+    @property
+    def smoothed(self) -> bool:
+        """Whether the stack has been through a filter that averages, such as a Gaussian or a median.
+
+        Deconvolution correlates the noise too, but like the PSF, more along z than across.
+        """
+        lateral = min(self.next_row, self.next_column)
+        return lateral > SMOOTHED and self.next_plane < lateral + UNCORRELATED
 
     @property
     def voxels(self) -> float:

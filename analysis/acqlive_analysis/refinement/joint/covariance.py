@@ -13,6 +13,7 @@ from scipy.spatial import cKDTree
 
 from acqlive_analysis.kernels.lanes import LANES, load, spread, total
 from acqlive_analysis.kernels.threads import in_chunks, kernel
+from acqlive_analysis.refinement.joint.correlation import Correlation
 from acqlive_analysis.refinement.joint.fit_data import FitData
 from acqlive_analysis.refinement.joint.one_sphere import (
     BRIGHTNESS,
@@ -38,6 +39,9 @@ PROBES_PER_SPHERE = 20  # more around one sphere would only sample the same voxe
 PROBE_DISTANCE = 0.6  # radii from a real sphere: among its voxels, but with slopes that its fit has not used up
 STRONGEST_PULL = 4  # standard deviations: a few probes on a speck of dirt must not widen every ellipsoid
 COUPLED_BLUR = 0.8  # of the reach of their slopes: spheres with a wider gap between them are not coupled
+ABSORBED = 0.7  # of the misfit that the probes feel; empirical, from simulated stacks whose errors misfit dominates
+MANY_PROBES = 600
+SURELY_LESS = 0.85  # so many probes do not fall this far short by chance
 MEDIAN_SQUARE = 0.455  # of a standard normal variable
 
 
@@ -76,10 +80,41 @@ def covariances(
     in_chunks(_eliminate_neighbours, len(chosen), left, chosen, counts, blocks, couplings, firsts, others, which)
 
     white = np.einsum("nii->ni", left[len(wanted) :, :3, :3])
-    factors = _excess(probed[:, :3, 5] ** 2, white, probes[:, Z], spheres[wanted, Z])
-    factors = factors.clip(1 / data.correlation.voxels)  # no better than if each voxel's noise were its own
+    pulls = _less_what_all_share(probed[:, :3, 5], white, probes[:, :3] - probed_spheres[:, :3])
+    factors = _excess(pulls**2, white, probes[:, Z], spheres[wanted, Z])
+    factors = _felt_by_spheres(factors, data.correlation, len(probes))
     scale = np.sqrt(np.column_stack([factors, np.repeat(factors.mean(axis=1, keepdims=True), 2, axis=1)]))
     return np.linalg.inv(left[: len(wanted)]) * scale[:, :, None] * scale[:, None, :], factors
+
+
+def _felt_by_spheres(factors: np.ndarray, correlation: Correlation, probes: int) -> np.ndarray:
+    """From the probes' factors (sphere, axis) to the spheres' own. The weights allow for the `correlation` already.
+
+    - Smoothing takes no noise away at the scale of a sphere, so the lateral factor is then at least 1. A probe feels
+      less, as only its fine detail sets it apart from the sphere that it lies in.
+    - What exceeds 1 is misfit. The part of that which looks like a move has moved the sphere, and left the residual.
+    - Less than independent voxels would give is believed only of many probes. Deconvolution does that.
+    """
+    if correlation.smoothed:
+        factors = factors / factors[:, 1:].mean(axis=1, keepdims=True).clip(1e-6, 1)
+    factors = factors + ABSORBED * (factors - 1).clip(0)
+    independent = 1 / correlation.voxels
+    surely_less = (probes >= MANY_PROBES) & (factors.mean() < SURELY_LESS * independent)
+    return factors if surely_less else factors.clip(independent)
+
+
+def _less_what_all_share(pulls: np.ndarray, white: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """The pulls (probe, 3) without the part that follows from where a probe lies in its sphere.
+
+    That part is a fault in the shape of all spheres alike, such as ringing, and it moves none of them.
+    """
+    z, y, x = (offsets / np.linalg.norm(offsets, axis=1, keepdims=True)).T
+    scale = np.sqrt(white)
+    left = pulls / scale
+    for axis, across in enumerate((np.ones_like(z), y, x)):
+        design = across[:, None] * np.vander(z, 4)
+        left[:, axis] -= design @ np.linalg.lstsq(design, left[:, axis])[0]
+    return left * scale * np.sqrt(len(z) / max(len(z) - 4, 1))
 
 
 def _excess(pulls: np.ndarray, white: np.ndarray, depths: np.ndarray, wanted_depths: np.ndarray) -> np.ndarray:

@@ -104,10 +104,21 @@ def _try_size(
     inside = ((centres > 0) & (centres < data.fields.size_um)).all(axis=1)
     gain[(shown < doubtful * usual) & ~(inside & (gain > PLAIN_EVIDENCE))] = 0
     gain[faint & ~stand_alone(trials, spheres, tree)] = 0
+    depth = np.minimum(centres, data.fields.size_um - centres).min(axis=1)
+    needed = NEW_EVIDENCE / _leniency(depth / radius, data.correlation.voxels)
     by_peak_and_gain = np.lexsort((-gain, peak_numbers))
     best = by_peak_and_gain[np.diff(peak_numbers[by_peak_and_gain], prepend=-1) > 0]
-    best = best[(gain[best] > NEW_EVIDENCE) & (projection[best] > faintest * usual * power[best])]
+    best = best[(gain[best] > needed[best]) & (projection[best] > faintest * usual * power[best])]
     return trials[best], gain[best]
+
+
+def _leniency(depth: np.ndarray, correlated_voxels: float) -> np.ndarray:
+    """How many times less evidence will do for spheres that lie so many radii inside the stack.
+
+    Correlated noise lowers all weights as if a feature were wide, which is too harsh on the small cap of a sphere
+    outside. It is not reported, and to leave it out would disturb those that are.
+    """
+    return np.where(depth < REPORTED_DEPTH, correlated_voxels, 1.0)
 
 
 def _places_to_try(data: FitData, templates: Templates, radius: float, hollow: float) -> tuple[np.ndarray, np.ndarray]:
@@ -152,8 +163,9 @@ def _residual_peaks(data: FitData, radius: float, hollow: float) -> tuple[np.nda
     significance = smooth(sums[0], taps) / np.sqrt(smooth(sums[1], [each**2 for each in taps]) + np.float32(1e-30))
     misfit = robust_spread(significance.ravel()[:: 1 + significance.size // 50_000])
     # The Gaussian is not the sphere's own image, and so shows a little less than its evidence.
-    peaks = local_maxima(significance, np.maximum(1.5 * widths, 1), 0.9 * np.sqrt(EVIDENCE))
-    above_misfit = significance[tuple(peaks.T)] > ABOVE_MISFIT * misfit
+    least = 0.9 * np.sqrt(EVIDENCE)
+    peaks = local_maxima(significance, np.maximum(1.5 * widths, 1), least / np.sqrt(data.correlation.voxels))
+    above_misfit = significance[tuple(peaks.T)] > max(ABOVE_MISFIT * misfit, least)
     return np.minimum((peaks[:, [2, 0, 1]] + 0.5) * cell - 0.5, shape - 1) * voxel, above_misfit
 
 
@@ -187,7 +199,9 @@ def largest_radii(spheres: np.ndarray, figures: np.ndarray, population: Populati
     return np.select([depth < 0, overgrown], [np.inf, HELD_SIZE * usual], figures["largest"])
 
 
-def false_spheres(spheres: np.ndarray, figures: np.ndarray, population: Population, depth: np.ndarray) -> np.ndarray:
+def false_spheres(
+    spheres: np.ndarray, figures: np.ndarray, population: Population, depth: np.ndarray, correlated_voxels: float = 1.0
+) -> np.ndarray:
     """A mask of the spheres that are faint, tiny, unsupported by the image, or the lesser half of a double.
 
     `depth` is how far each centre lies inside the stack. Spheres outside it only stand in for stray light: they may
@@ -195,7 +209,8 @@ def false_spheres(spheres: np.ndarray, figures: np.ndarray, population: Populati
     """
     radii = spheres[:, RADIUS]
     brightness = population.relative_brightness(spheres)
-    false = (brightness < FAINTEST) | (radii < population.smallest) | (figures["evidence"] < EVIDENCE)
+    false = (brightness < FAINTEST) | (radii < population.smallest)
+    false |= figures["evidence"] < EVIDENCE / _leniency(depth / radii, correlated_voxels)
     false |= (brightness < population.faint) & ~_plainly_spheres(spheres, figures, population, depth)
     false |= (brightness > SPECK_BRIGHTNESS) & (radii < SPECK_RADIUS * population.means[:, RADIUS].min())
 

@@ -324,12 +324,13 @@ class Model:
 
     def drop_false(self, outside_too: bool = True) -> np.ndarray:
         """Drop the spheres that the image does not bear out, and return them."""
-        false = false_spheres(self.spheres, self.figures, self.population, self.depth_inside(self.spheres))
+        depth = self.depth_inside(self.spheres)
+        false = false_spheres(self.spheres, self.figures, self.population, depth, self.data.correlation.voxels)
         false &= outside_too | self.within(self.spheres)
         if false.all():
             raise NothingLeftError
         gone = self.spheres[false]
-        dim = too_dim(gone, self.figures[false], self.population, self.depth_inside(gone))
+        dim = too_dim(gone, self.figures[false], self.population, depth[false])
         self.dropped_as_dim = np.concatenate([self.dropped_as_dim, gone[dim]])
         render_all(self.data.residual, gone, self.templates, sign=1)
         self.spheres = self.spheres[~false]

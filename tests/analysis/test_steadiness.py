@@ -1,0 +1,87 @@
+"""The fit keeps its spheres: however it is asked, from a wrong first guess, and when a step goes astray."""
+
+from dataclasses import replace
+from functools import cache
+from itertools import count
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.spatial import cKDTree
+
+from acqlive_analysis import AnalysisError, LocateSettings, locate
+from acqlive_analysis.detection import detecting
+from acqlive_analysis.refinement import refining
+from acqlive_analysis.refinement.joint.model import Model
+from acqlive_analysis.table import positions
+from scenes import render, score_scene
+
+SHAPE = (36, 64, 64)
+
+
+@cache
+def plain():
+    rendered = render("glass", SHAPE)
+    return locate(rendered.stack, rendered.voxel, LocateSettings(2)).table
+
+
+@settings(max_examples=6)
+@given(
+    crop=st.tuples(*[st.integers(0, 3)] * 3),
+    flips=st.tuples(*[st.booleans()] * 3),
+    scale=st.floats(-6, 4),
+    offset=st.floats(-1, 3),
+    diameter=st.floats(1.8, 2.2),
+)
+def test_cropping_flipping_rescaling_or_another_diameter_leaves_the_spheres(crop, flips, scale, offset, diameter):
+    rendered = render("glass", SHAPE)
+    voxel = np.array(rendered.voxel)
+    size = (np.array(SHAPE) - 1) * voxel
+    stack = np.flip(rendered.stack, np.flatnonzero(flips))[tuple(slice(first, None) for first in crop)]
+    found = positions(locate((stack + 1000 * offset) * 10**scale, voxel, LocateSettings(diameter)).table)
+    found = np.where(flips, size - (found + crop * voxel), found + crop * voxel)
+    for these, those in ((found, positions(plain())), (positions(plain()), found)):
+        inside = these[np.minimum(these, size - these).min(axis=1) > 1.7]
+        assert len(inside) > 10
+        assert cKDTree(those).query(inside)[0].max() < 0.03
+
+
+def test_a_step_that_spoils_the_fit_is_undone(monkeypatch):
+    learn_psf = Model.learn_psf
+    steps = count(1)
+
+    def go_astray(model, *given, **named):
+        significance = learn_psf(model, *given, **named)
+        if next(steps) >= 4:
+            model.psf = replace(model.psf, weights=model.psf.weights[:, ::-1])
+        return significance
+
+    monkeypatch.setattr(Model, "learn_psf", go_astray)
+    rendered = render("glass", SHAPE)
+    figures = score_scene(locate(rendered.stack, rendered.voxel, LocateSettings(2)).table, rendered)
+    assert next(steps) > 4
+    assert figures["recall"] == 1
+    assert figures["rms_z"] < 15
+
+
+@pytest.mark.parametrize("method", ["joint", "centroid"])
+def test_a_survey_that_takes_solid_spheres_for_shells_is_overruled(monkeypatch, method):
+    survey = detecting.survey
+    monkeypatch.setattr(detecting, "survey", lambda *given: replace(survey(*given), hollow=0.75, edge=-0.6))
+    rendered = render("glass", SHAPE)
+    located = locate(rendered.stack, rendered.voxel, LocateSettings(2, method))
+    assert score_scene(located.table, rendered)["recall"] == 1
+    assert located.hollow < 0.3
+
+
+def test_a_joint_fit_that_fails_gives_the_next_best_table_and_says_so(monkeypatch):
+    monkeypatch.setattr(refining, "fit_jointly", lambda *_: None)
+    rendered = render("glass", SHAPE)
+    located = locate(rendered.stack, rendered.voxel, LocateSettings(2))
+    assert score_scene(located.table, rendered)["recall"] == 1
+    assert located.table["cov_zz"].notna().all()
+    assert [finding.kind for finding in located.findings] == ["misfit"]
+    assert "from SSF refinement" in located.findings[0].text
+    with pytest.raises(AnalysisError, match="joint fit failed"):
+        located.model()
