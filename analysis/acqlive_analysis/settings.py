@@ -13,6 +13,7 @@ from acqlive_analysis.errors import AnalysisError
 from acqlive_analysis.options import Group, Kind, list_in_docstring, option, options_of
 
 SMALLEST_DIAMETER = (1.5, 3.0, 3.0)  # voxels (z, y, x)
+BEAD_IMAGE = (3.0, 7.0, 7.0)  # voxels: the PSF with its skirt, if it is sampled as is usual
 LARGEST_DIAMETER = 100.0  # voxels; larger spheres are located in a binned copy of the stack,
 LARGEST_BINNED = 400.0  # and beyond this the units are more likely to be wrong
 Diameters = float | Sequence[float]
@@ -378,10 +379,10 @@ class LocateSettings:
         )
         limits = f"It must span from 3 pixels and 1.5 planes up to {LARGEST_BINNED:g}, and is best near 12."
         if (span < SMALLEST_DIAMETER).any():
-            least = np.max(1.3 * np.multiply(SMALLEST_DIAMETER, voxel))
+            for_beads = np.max(np.multiply(BEAD_IMAGE, voxel))
             raise AnalysisError(
-                f"{stated} {limits} Check that both are in µm. For beads below the resolution, give the width of "
-                f"their image instead, such as {least:.2g} µm."
+                f"{stated} {limits} Check that both are in µm. For beads below the resolution, give the whole width of "
+                f"their image instead, such as {for_beads:.2g} µm."
             )
         if (span > LARGEST_BINNED).any():
             raise AnalysisError(f"{stated} {limits} Check that both are in µm.")

@@ -188,8 +188,8 @@ def test_beads_below_the_resolution_are_located_with_the_diameter_that_is_advise
     grid = np.moveaxis(np.indices((28, 68, 68)), 0, -1) * voxel
     light = sum(np.exp(-0.5 * np.sum(((grid - at) / [0.28, 0.11, 0.11]) ** 2, axis=-1)) for at in centres)
     stack = rng.poisson(5 + 300 * light)
-    with pytest.raises(AnalysisError, match=r"give the width of their image instead, such as 0\.39 µm"):
+    with pytest.raises(AnalysisError, match=r"give the whole width of their image instead, such as 0\.7 µm"):
         locate(stack, voxel, LocateSettings(0.1))
-    found = positions(locate(stack, voxel, LocateSettings(0.39)).table)
+    found = positions(locate(stack, voxel, LocateSettings(0.7)).table)
     assert len(found) == len(centres)
     assert cKDTree(found).query(centres)[0].max() < 0.04

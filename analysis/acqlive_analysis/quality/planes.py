@@ -12,6 +12,7 @@ PATCH = 10  # diameters: the middle of each plane stands for it
 DETAIL = (0.12, 0.8)  # diameters: the two Gaussians whose difference keeps the spheres, without noise or uneven light
 ALIKE = 0.5  # a correlation between two planes that shows structure, and not noise
 OUT_OF_LINE = 3  # times as far from both its neighbours, in squares, as they are from each other and as is usual
+FEATURELESS = 0.2  # of both its neighbours' structure: a plane with less has had no light
 MOST_CHANNELS = 4
 INTERLEAVED = 0.5  # if the same channel's next plane is nearer than this share of the way to the very next
 UNCHANGING = 0.75  # of the correlation between neighbouring planes: a z-stack falls far below it within a diameter
@@ -106,7 +107,11 @@ def _out_of_line(products: np.ndarray) -> list[int]:
         return []
     steps = _distances(products, 1)
     bar = OUT_OF_LINE * np.maximum(_distances(products, 2), np.median(steps))
-    return (np.flatnonzero(np.minimum(steps[1:], steps[:-1]) > bar) + 1).tolist()
+    displaced = np.minimum(steps[1:], steps[:-1]) > bar
+    power = np.diagonal(products)
+    neighbours_alike = np.diagonal(products, 2) > ALIKE * np.sqrt(power[2:] * power[:-2])
+    unlit = neighbours_alike & (power[1:-1] < FEATURELESS * np.minimum(power[2:], power[:-2]))
+    return (np.flatnonzero(displaced | unlit) + 1).tolist()
 
 
 def _channels(products: np.ndarray) -> int:

@@ -22,6 +22,7 @@ CLEAR_OF_LIMITS = 2.5  # standard deviations: nearer a detector's limit, the noi
 CHI2_REACH = 1.15  # radii: a sphere's χ² takes in its blurred edge
 CORRELATION_VOXELS = 150_000  # they tell a correlation to better than 0.01
 MISSING = 2  # in place of the side at which a voxel is clipped
+NO_LEVEL = -1e31  # below any grey level
 _PAIRS = np.array([[0, 1, 2, 3], [1, 4, 5, 6], [2, 5, 7, 8]])  # where `_sum_products` keeps each product
 
 
@@ -249,6 +250,7 @@ def _sum_products(
                 own_light, slope = load(light, at + z), load(radius_slope, at + z)
                 level = background + illumination * own_light
                 per_grey = illumination * load(precision, z) / larger(noise[0] + noise[1] * level, noise[2])
+                per_grey = per_grey * exceeds(load(grey, at + z), spread(NO_LEVEL / 2))
                 w, error = per_grey * illumination, per_grey * (load(grey, at + z) - level)
                 i = 9 * cell * length + z
                 wl, ws = w * own_light, w * slope
@@ -327,7 +329,7 @@ def _censor(
 
     Before weighing, `image` is the spheres' light, and the value is the expected one. Afterwards `image` is the
     residual, and the weight is lowered to the curvature of the true likelihood.
-    A missing voxel takes the model's value, and has no weight.
+    A missing voxel gets no weight, which `NO_LEVEL` tells to the sums that are made before weighing.
     """
     height, width, _ = grey.shape
     row, per_y, per_x = np.empty_like(nodes[0]), (len(nodes) - 1) / (height - 1), (nodes.shape[1] - 1) / (width - 1)
@@ -348,7 +350,7 @@ def _censor(
                     else background + illumination * image[y, x, z]
                 )
                 if side == MISSING:
-                    grey[y, x, z] = level
+                    grey[y, x, z] = background if weighed else NO_LEVEL
                     if weighed:
                         image[y, x, z] = weight[y, x, z] = 0.0
                     continue

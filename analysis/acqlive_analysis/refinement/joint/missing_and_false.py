@@ -9,7 +9,7 @@ from acqlive_analysis.kernels.bandpass import gaussian, smooth
 from acqlive_analysis.kernels.robust import robust_spread
 from acqlive_analysis.kernels.threads import in_chunks, kernel
 from acqlive_analysis.refinement.joint.fit_data import FitData
-from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS, RADIUS
+from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS, RADIUS, X, Y
 from acqlive_analysis.refinement.joint.population import FAINT, FAINTEST, Population
 from acqlive_analysis.refinement.joint.sweep import normals
 from acqlive_analysis.refinement.joint.templates import Templates
@@ -23,6 +23,7 @@ REPORTED_DEPTH = -0.5  # radii inside the nearest face: a centre further out is 
 # For adding a sphere:
 NEW_EVIDENCE = 2 * EVIDENCE  # with a margin, so that it is not dropped again at once
 NEW_BRIGHTNESS = FAINT * 1.2  # the least that it starts with, likewise
+FAINTEST_TRIED = FAINTEST / 2  # one below `FAINTEST` does not stay, but is tried so that the user can be told of it
 ABOVE_MISFIT = 4  # standard deviations of the smoothed residual, which exceed the noise's if spheres move
 SAME_TRIAL = 0.6  # radii from an earlier trial
 TRIALS_APART = 0.65  # of their contact distance
@@ -58,7 +59,7 @@ def missing_spheres(
     # A scrap of misfit looks like a faint, small sphere, and a few missing ones like a faint, large one. So one of an
     # unusual size has to show plainly.
     usual_size = np.isin(population.trials[:, 0], population.means[:, RADIUS])
-    faintest = np.where(usual_size, FAINTEST, PLAINLY_LIT)
+    faintest = np.where(usual_size, FAINTEST_TRIED, PLAINLY_LIT)
     tried = [
         _try_size(data, spheres, tree, templates, hollow, population.faint, *kind)
         for kind in np.column_stack([population.trials, faintest])
@@ -125,7 +126,13 @@ def _places_to_try(data: FitData, templates: Templates, radius: float, hollow: f
     """The number of a peak of the residual, and a centre for it. Near a face, centres outside are tried too."""
     peaks, above_misfit = _residual_peaks(data, radius, hollow)
     near = AT_A_FACE * radius + data.stack.voxel
-    side = (peaks > data.fields.size_um - near) * 1.0 - (peaks < near)
+    at_high = peaks > data.fields.size_um - near
+    at_low = peaks < near
+    for axis in (Y, X):  # a missing border is a face too
+        step = near * np.eye(3)[axis]
+        at_high[:, axis] |= data.stack.in_border((peaks + step) / data.stack.voxel)
+        at_low[:, axis] |= data.stack.in_border((peaks - step) / data.stack.voxel)
+    side = at_high * 1.0 - at_low
     outward = side * (radius + np.array(templates.core)[[1, 0, 0]] / 2)
     tried = np.where(OUTSIDE_STEPS == 0, above_misfit[:, None], outward.any(axis=1, keepdims=True))
     centres = peaks[:, None] + OUTSIDE_STEPS[:, None] * outward[:, None]

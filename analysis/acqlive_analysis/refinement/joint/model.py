@@ -148,8 +148,10 @@ class Model:
         return self.figures["gain"]
 
     def depth_inside(self, spheres: np.ndarray) -> np.ndarray:
-        """How far each centre lies inside the nearest face, in µm."""
-        return np.minimum(spheres[:, :3], self.data.fields.size_um - spheres[:, :3]).min(axis=1)
+        """How far each centre lies inside the nearest face, in µm. One in a missing border counts as outside."""
+        depth = np.minimum(spheres[:, :3], self.data.fields.size_um - spheres[:, :3]).min(axis=1)
+        in_border = self.data.stack.in_border(spheres[:, :3] / self.data.stack.voxel)
+        return np.where(in_border, -spheres[:, RADIUS], depth)
 
     def within(self, spheres: np.ndarray) -> np.ndarray:
         """Which spheres are in the stack, or reach into it by more than half their radius."""

@@ -55,7 +55,7 @@ def with_errors(model: Model) -> JointFit | None:
     """None if no sphere lies within the stack."""
     spheres = model.spheres
     data = model.data
-    reported = np.flatnonzero(model.within(spheres) & ~data.stack.in_border(spheres[:, :3] / data.stack.voxel))
+    reported = np.flatnonzero(model.within(spheres))
     if not len(reported):
         return None
     matrices, excess = covariances(data, spheres, model.figures["curvature"], reported, model.templates, model.prior)

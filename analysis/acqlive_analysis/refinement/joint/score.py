@@ -59,7 +59,8 @@ def _grid(data: FitData, voxels: int) -> tuple[np.ndarray, np.ndarray]:
 def _residual(data: FitData, columns: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """In grey levels, as (column, plane); and which of those voxels hold a measurement."""
     illumination = data.fields.in_columns(data.fields.illumination, *columns)
-    return data.residual[columns][:, : data.planes] * illumination, data.weight[columns][:, : data.planes] > 0
+    known = data.weight[columns][:, : data.planes] > 0
+    return data.residual[columns][:, : data.planes] * illumination * known, known
 
 
 def _about_plane_means(values: np.ndarray, known: np.ndarray) -> np.ndarray:
