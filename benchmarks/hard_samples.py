@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.spatial import cKDTree
 
 from accuracy import show
-from acqlive_analysis import LocateSettings, locate
+from acqlive_analysis import Detector, LocateSettings, locate
 from acqlive_analysis.detection.detecting import detect
 from acqlive_analysis.quality.structure import in_box
 from acqlive_analysis.stack import Stack
@@ -21,7 +21,7 @@ from acqlive_analysis.table import positions
 from scenes import HARD_SCENES, SCENES, render_scene, score_scene
 
 SHAPE = (50, 192, 192)
-DETECTORS = ("maxima", "wiener", "hough")
+DETECTORS = tuple(str(detector) for detector in Detector if detector is not Detector.AUTO)
 
 
 def candidates(rendered, detector):

@@ -138,7 +138,7 @@ class Stack:
         if self.missing is None:
             return np.zeros(len(centres), bool)
         z, y, x = np.rint(centres).astype(int).clip(0, np.subtract(self.shape, 1)).T
-        return self.missing[z, y, x] & ~self.missing.all(axis=(1, 2))[z]
+        return self.missing[z, y, x] & ~np.asarray(self.missing.all(axis=(1, 2)))[z]
 
 
 @dataclass(frozen=True)

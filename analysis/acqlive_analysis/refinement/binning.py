@@ -33,7 +33,7 @@ def binned(stack: Stack, bins: np.ndarray) -> Stack:
         return values[tuple(map(slice, counts * bins))].reshape(np.column_stack([counts, bins]).ravel())
 
     recorded = grouped(stack.recorded).mean(axis=(1, 3, 5), dtype=np.float32)
-    missing = None if stack.missing is None else grouped(stack.missing).any(axis=(1, 3, 5))
+    missing = None if stack.missing is None else grouped(stack.missing).max(axis=(1, 3, 5))
     return replace(stack, recorded=recorded, voxel=stack.voxel * bins, missing=missing)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-MOST_UNEXPLAINED = 0.04  # of the image's structure; docs/benchmarks.md has what good and bad fits leave
+MOST_UNEXPLAINED = 0.04  # of the image's structure: good real stacks leave about 0.01, and wrong fits 0.1 and more
 
 
 @dataclass(frozen=True)
