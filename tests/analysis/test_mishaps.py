@@ -107,13 +107,14 @@ def test_spheres_a_fifth_as_bright_are_found():
     assert_right(analysed(fluid(), with_some_dimmed(0.2)), fluid(), least_inside=0)
 
 
+@thorough
 def test_spheres_that_are_dropped_as_dim_are_told_of():
     located = analysed(fluid(), with_some_dimmed(0.09))
     assert score_scene(located.table, fluid())["recall"] < 0.9
     assert "dim" in kinds(located)
 
 
-@pytest.mark.parametrize("padding", [0, np.nan])
+@pytest.mark.parametrize("padding", [0, pytest.param(np.nan, marks=thorough)])
 def test_the_borders_from_registration_are_missing_and_flag_the_spheres_that_they_cut(padding):
     stack = glass().stack.astype(np.float32)
     widths = 6 + np.arange(len(stack)) // 5  # the sample has drifted
@@ -149,7 +150,7 @@ def test_a_black_plane_is_named_and_left_out():
 
 
 def test_a_forgotten_dark_is_named():
-    assert kinds(analysed(render("dark", SHAPE), dark=False)) == ["polarity"]
+    assert kinds(analysed(render("dark", (32, 64, 64)), dark=False)) == ["polarity"]
 
 
 @thorough
@@ -158,6 +159,7 @@ def test_a_needless_dark_is_named(method):
     assert kinds(analysed(fluid(), dark=True, method=method)) == ["polarity"]
 
 
+@thorough
 def test_what_is_no_sphere_is_a_misfit_and_more_light_is_not_advised():
     rng = np.random.default_rng(0)
     sponge = ndimage.gaussian_filter(1.0 * (ndimage.gaussian_filter(rng.standard_normal((32, 64, 64)), 3) > 0), 1)

@@ -12,7 +12,8 @@ from acqlive_analysis.refinement.trials import Trials
 from acqlive_analysis.settings import Detector, LocateSettings, Method
 from acqlive_analysis.stack import Stack
 
-SECOND_THOUGHTS = 0.005  # of the image's structure: if more is unexplained, the other guesses get a trial
+SECOND_THOUGHTS = 0.02  # of the image's structure: if more is unexplained, the other guesses get a trial
+FAR_BETTER = 0.5  # of what the first answer leaves: a second one that leaves more has not found what was wrong
 SOUND_CANDIDATES = 0.15  # of that structure, at most, is left by a short fit from candidates that are true spheres
 FAILED = 0.4  # of it, or more, is left by a joint fit that has gone astray
 SAME_SPHERE = 0.5  # radii
@@ -45,7 +46,7 @@ def search(stack: Stack, for_detection: Stack, settings: LocateSettings) -> Foun
     better = trials.best(guess)
     if not found.evidence.explains and trials.other_polarity_wins(better):
         return replace(found, evidence=replace(found.evidence, wrong_polarity=True))
-    if better is not guess and _left(second := follow(better)) < _left(found):
+    if better is not guess and _left(second := follow(better)) < FAR_BETTER * _left(found):
         guess = better
         found = second
     trial = trials.of(guess)

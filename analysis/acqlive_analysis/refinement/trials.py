@@ -12,7 +12,7 @@ from acqlive_analysis.settings import LocateSettings
 from acqlive_analysis.stack import Stack
 
 CLEARLY_BETTER = 0.02  # of the score: two short fits that find the same spheres differ by less
-NOTHING_LEFT = 0.002  # of the image's structure: a guess that leaves less unexplained needs no rival
+NOTHING_LEFT = 0.005  # of the image's structure: a guess that leaves less unexplained needs no rival
 
 
 class Trials:

@@ -82,22 +82,24 @@ def covariances(
     white = np.einsum("nii->ni", left[len(wanted) :, :3, :3])
     pulls = _less_what_all_share(probed[:, :3, 5], white, probes[:, :3] - probed_spheres[:, :3])
     factors = _excess(pulls**2, white, probes[:, Z], spheres[wanted, Z])
-    factors = _felt_by_spheres(factors, data.correlation, len(probes))
+    factors = _felt_by_spheres(factors, data.correlation, len(probes), dark=data.stack.sign < 0)
     scale = np.sqrt(np.column_stack([factors, np.repeat(factors.mean(axis=1, keepdims=True), 2, axis=1)]))
     return np.linalg.inv(left[: len(wanted)]) * scale[:, :, None] * scale[:, None, :], factors
 
 
-def _felt_by_spheres(factors: np.ndarray, correlation: Correlation, probes: int) -> np.ndarray:
+def _felt_by_spheres(factors: np.ndarray, correlation: Correlation, probes: int, dark: bool) -> np.ndarray:
     """From the probes' factors (sphere, axis) to the spheres' own. The weights allow for the `correlation` already.
 
     - Smoothing takes no noise away at the scale of a sphere, so the lateral factor is then at least 1. A probe feels
       less, as only its fine detail sets it apart from the sphere that it lies in.
     - What exceeds 1 is misfit. The part of that which looks like a move has moved the sphere, and left the residual.
+      On simulated stacks this matters if they are smoothed or their spheres are dark, and not otherwise.
     - Less than independent voxels would give is believed only of many probes. Deconvolution does that.
     """
     if correlation.smoothed:
         factors = factors / factors[:, 1:].mean(axis=1, keepdims=True).clip(1e-6, 1)
-    factors = factors + ABSORBED * (factors - 1).clip(0)
+    if correlation.smoothed or dark:
+        factors = factors + ABSORBED * (factors - 1).clip(0)
     independent = 1 / correlation.voxels
     surely_less = (probes >= MANY_PROBES) & (factors.mean() < SURELY_LESS * independent)
     return factors if surely_less else factors.clip(independent)

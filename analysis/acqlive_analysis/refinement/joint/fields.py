@@ -141,6 +141,7 @@ class Fields:
         )
         normal = (down_pairs.T @ sums[:, :, :3] @ right_pairs).reshape(planes, 3, 3, m, m, n, n)
         normal = normal.transpose(0, 1, 3, 5, 2, 4, 6).reshape(planes, 3 * m * n, 3 * m * n)
+        normal += np.eye(3 * m * n) * 1e-9 * np.einsum("zaa->a", normal) / planes  # a missing plane has no curvature
 
         # First everything that is smooth in depth. Each plane's own background is left free in that, or the rise and
         # fall of the light through a crystal's layers would pass for a gain.
