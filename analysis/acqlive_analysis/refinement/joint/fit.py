@@ -137,6 +137,8 @@ def _learn(stack: Stack, start: Start, measured: PSF | None) -> Rounds:
         learning = step < FEWEST_PSF_STEPS or (significance >= 1 and step < MOST_PSF_STEPS)  # more than noise would
         if outcome.stuck or not (learning or outcome.improving):
             break
+        if step > FEWEST_PSF_STEPS and rounds.undo_if_worse():  # the PSF and the background have begun to trade light
+            break
     return rounds
 
 

@@ -72,6 +72,15 @@ class Rounds:
         count_changing = bool(changed_inside > FEW_CHANGED * before or added > FEW_ADDED * before)
         return Outcome(np.inf if rough else gain, count_changing, improving)
 
+    def undo_if_worse(self) -> bool:
+        """Go back to the best round if the last is worse by more than chance, and had the same kind of PSF."""
+        best = self._best
+        alike = best is not None and best.psf.weights.shape == self.model.psf.weights.shape
+        if best and alike and self.model.score() > self._best_score + PROGRESS:
+            self.model.go_back_to(best)
+            return True
+        return False
+
     def _undo(self, best: Checkpoint) -> Outcome:
         """The first time, the fit goes on with steps for the background that are slower, but cannot overshoot."""
         hopeless = best.fields.layer_damping == CAUTIOUS_DAMPING
