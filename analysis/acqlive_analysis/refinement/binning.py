@@ -11,6 +11,7 @@ from acqlive_analysis.settings import LARGEST_DIAMETER, LocateSettings
 from acqlive_analysis.stack import Stack
 
 BINNED_DIAMETER = 24  # voxels: more add nothing, as the blur then spans several
+ALIASING = 0.003  # binned voxels: with so much light, the error that sampling a sharp edge makes exceeds the noise's
 
 
 def binning(stack: Stack, settings: LocateSettings) -> np.ndarray:
@@ -44,6 +45,7 @@ def unbinned(table: pd.DataFrame, refined: Refined, stack: Stack, bins: np.ndarr
     first_centre = (bins - 1) / 2 * stack.voxel
     table = table.assign(mass=table["mass"] * bins.prod())
     table[["z", "y", "x"]] += first_centre
+    table[["cov_zz", "cov_yy", "cov_xx"]] += (ALIASING * stack.voxel * bins) ** 2
     if fit := refined.fit:
         fields = fit.fields
         depth = (np.arange(stack.shape[0]) * stack.voxel[0] - first_centre[0]) / fields.size_um[0]

@@ -80,9 +80,12 @@ def covariances(
     in_chunks(_eliminate_neighbours, len(chosen), left, chosen, counts, blocks, couplings, firsts, others, which)
 
     white = np.einsum("nii->ni", left[len(wanted) :, :3, :3])
-    pulls = _less_what_all_share(probed[:, :3, 5], white, probes[:, :3] - probed_spheres[:, :3])
+    pulls = probed[:, :3, 5]
+    dark = data.stack.sign < 0
+    if dark or data.correlation.voxels > 1:
+        pulls = _less_what_all_share(pulls, white, probes[:, :3] - probed_spheres[:, :3])
     factors = _excess(pulls**2, white, probes[:, Z], spheres[wanted, Z])
-    factors = _felt_by_spheres(factors, data.correlation, len(probes), dark=data.stack.sign < 0)
+    factors = _felt_by_spheres(factors, data.correlation, len(probes), dark)
     scale = np.sqrt(np.column_stack([factors, np.repeat(factors.mean(axis=1, keepdims=True), 2, axis=1)]))
     return np.linalg.inv(left[: len(wanted)]) * scale[:, :, None] * scale[:, None, :], factors
 
@@ -108,7 +111,8 @@ def _felt_by_spheres(factors: np.ndarray, correlation: Correlation, probes: int,
 def _less_what_all_share(pulls: np.ndarray, white: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """The pulls (probe, 3) without the part that follows from where a probe lies in its sphere.
 
-    That part is a fault in the shape of all spheres alike, such as ringing, and it moves none of them.
+    That part is a fault in the shape of all spheres alike, such as ringing, and it moves none of them. It is taken off
+    for filtered stacks and dark spheres. Otherwise it is small, and stands in for the absorbed misfit.
     """
     z, y, x = (offsets / np.linalg.norm(offsets, axis=1, keepdims=True)).T
     scale = np.sqrt(white)
