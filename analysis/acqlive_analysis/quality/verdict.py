@@ -74,9 +74,8 @@ def _of_the_errors(quality: Quality, settings: LocateSettings) -> Iterator[Findi
     z = np.array(quality.depth.z_um, float)
     errors = np.array(quality.depth.error_z_um, float)
     known = np.isfinite(errors)
-    if (typical := np.median(errors[known]) if known.any() else quality.error_um or 0) > MOST_ERROR * min(
-        settings.hard_diameters
-    ):
+    typical = np.median(errors[known]) if known.any() else (quality.error_um or 0)
+    if typical > MOST_ERROR * min(settings.hard_diameters):
         mend = "collect more light" if settings.method is Method.JOINT else "collect more light, or use the joint fit"
         if quality.inner_particles:
             yield Finding("noisy", f"Even away from the faces, the axial error is {1e3 * typical:.0f} nm: {mend}.")
@@ -121,9 +120,8 @@ def _of_the_particles(quality: Quality, settings: LocateSettings) -> Iterator[Fi
     # Once the image is explained, only an undyed sphere can be in a hole, and among dark spheres not even that.
     explained = joint and quality.evidence is not None and quality.evidence.explains
     if many(quality.missed or 0, 0.02 if explained else 0.005) and not (explained and settings.dark):
-        mend = (
-            "they are vacancies or undyed spheres" if explained else "see in the slices whether particles were missed"
-        )
+        look = "see in the slices whether particles were missed"
+        mend = "they are vacancies or undyed spheres" if explained else look
         yield Finding("missed", f"{quality.missed} holes could each hold a sphere: {mend}.")
     if many(quality.unconverged, 0.05):
         mend = "look at the residual, for motion or other shapes"
