@@ -96,7 +96,7 @@ class Review:
                 raise FileError(f"{path} is the model of another stack. Analyse this one again.")
             image = model.image()
             every = 1 + self.raw.size // 300_000
-            self._residual_reach = 4 * float(np.std(self.raw[:, ::every] - image[:, ::every])) or 1.0
+            self._residual_reach = 4 * float(np.nanstd(self.raw[:, ::every] - image[:, ::every])) or 1.0
             self._model = image
 
     def slice(self, layer: Layer, axis: int, index: int) -> np.ndarray:

@@ -39,13 +39,14 @@ def filled(recorded: np.ndarray, missing: np.ndarray) -> np.ndarray:
 
 
 def _blank_planes(recorded: np.ndarray) -> np.ndarray:
-    """Those of one level throughout, which is a level that the other planes hardly have."""
+    """Those of one level throughout, NaNs aside, which is a level that the other planes hardly have."""
     sample = recorded[:, :: 1 + recorded.shape[1] // 32]
-    blank = (sample == sample[:, :1, :1]).all(axis=(1, 2))
+    levels = np.fmax.reduce(sample, axis=(1, 2))
+    blank = levels == np.fmin.reduce(sample, axis=(1, 2))
     others = sample[~blank]
     for z in np.flatnonzero(blank):
-        level = recorded[z, 0, 0]
-        blank[z] = others.size and np.mean(others == level) < LARGEST_BORDER and (recorded[z] == level).all()
+        flat = np.fmax.reduce(recorded[z], axis=None) == np.fmin.reduce(recorded[z], axis=None)
+        blank[z] = flat and others.size > 0 and np.mean(others == levels[z]) < LARGEST_BORDER
     return blank
 
 

@@ -41,6 +41,13 @@ def test_a_bad_plane_is_found(plane, expected):
     assert checked(stack) == expected
 
 
+def test_a_blank_plane_is_found_within_a_border_of_nans():
+    stack = render("glass", SHAPE).stack.astype(np.float32)
+    stack[20] = 0
+    stack[:, :, :8] = np.nan
+    assert checked(stack) == PlaneChecks(blank=[20])
+
+
 @pytest.mark.parametrize("others", [["noise"], ["gel"], ["gel", "noise"]])
 def test_channels_that_take_turns_are_counted(others):
     channels = [NOISE if name == "noise" else render(name, SHAPE).stack for name in ["glass", *others]]

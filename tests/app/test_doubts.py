@@ -64,14 +64,14 @@ def test_a_monolayer_has_no_volume_fraction_and_no_count_of_holes(tmp_path):
     assert result.particles > 25
     assert result.volume_fraction is None
     assert "%" not in headline(result)
-    assert "thinner than 1.5 diameters" in quality_figures(result)["Volume fraction"]
-    assert "too few spheres" in quality_figures(result)["Likely missed"]
+    assert "too thin" in quality_figures(result)["Volume fraction"]
+    assert "too few inner spheres" in quality_figures(result)["Likely missed"]
 
 
 def test_one_drop_has_no_volume_fraction():
     drop = Spheres(np.full((1, 3), 8.0), np.array([5.0]), np.zeros((1, 3, 3)))
     assert np.isnan(drop.volume_fraction(np.full(3, 16.0)))
-    assert drop.why_no_volume_fraction(np.full(3, 16.0)) == "the stack has room for too few spheres"
+    assert drop.why_no_volume_fraction(np.full(3, 16.0)) == "the stack is too small"
 
 
 @pytest.mark.parametrize("depth", [6.1, 7.0, 7.9, 9.3])

@@ -89,10 +89,10 @@ class Spheres:
         radius = np.median(self.radii)
         low, high = self.inner_box(size_um)
         if size_um.min() < THINNEST * 2 * radius:
-            return f"the stack is thinner than {THINNEST:g} diameters"
+            return "the stack is too thin"
         if np.prod(high - low) < LEAST_ROOM * 4 / 3 * np.pi * radius**3:
-            return "the stack has room for too few spheres"
-        return "the spheres as found would more than fill the stack" if self._filled(size_um, True) > 1 else ""
+            return "the stack is too small"
+        return "the spheres overlap" if self._filled(size_um, True) > 1 else ""
 
     def _filled(self, size_um: np.ndarray, among: np.ndarray | bool) -> float:
         """Each sphere counts as far as it lies in the inner box. (2 - 3t + t³) / 4 of it lies beyond t radii."""

@@ -11,8 +11,8 @@ from acqlive_analysis.kernels.threads import in_chunks, kernel
 FEWEST = 20
 DENSE = 0.53  # in a thinner sample, holes the size of a sphere are ordinary
 ROOM = 0.85  # of the typical radius
-TOO_FEW = "too few spheres lie clear of the faces"
-TOO_THIN = "holes are ordinary at this density"
+TOO_FEW = "too few inner spheres"
+TOO_THIN = "not dense enough to tell"
 
 
 @dataclass(frozen=True)
