@@ -108,7 +108,8 @@ def _offsets(z: np.ndarray, owner: np.ndarray, first: np.ndarray, second: np.nda
     if len(first) < 10:
         return np.zeros(len(z))
     gaps = z[first] - z[second]
-    deviations = gaps - np.median(gaps)
+    seams = [owner[first], owner[second]]  # each has its own gap, however far that is from the others'
+    deviations = gaps - pd.Series(gaps).groupby(seams).transform("median").to_numpy()
     sound = np.abs(deviations) <= OUTLYING * robust_spread(deviations) + 1e-3
     terms = np.polynomial.legendre.legvander(2 * (z - z.min()) / (np.ptp(z) + 1e-9) - 1, 2)
     design = np.zeros((sound.sum(), blocks, terms.shape[1]), np.float32)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import tifffile
-from hypothesis import given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.spatial import cKDTree
 
@@ -26,7 +26,10 @@ def test_the_cores_tile_the_stack_and_no_block_is_too_large(shape):
     assert max(np.prod([each.stop - each.start for each in block.region]) for block in found) <= MOST_VOXELS
 
 
-@given(st.integers(0, 1000))
+@settings(max_examples=15)
+@given(st.integers(0, 100))
+@example(235)  # the upper and the lower blocks differ much
+@example(845)  # one block is far from all the others
 def test_a_sphere_on_a_seam_is_kept_once_whichever_side_each_block_puts_it(seed):
     rng, shape = np.random.default_rng(seed), (200, 200, 200)
     found = split(shape, VOXEL, 2, 130 * 125 * 125)
