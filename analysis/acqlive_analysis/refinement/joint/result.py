@@ -39,9 +39,8 @@ class JointFit:
     templates: Templates | None
     hollow: float
     """The share of each radius that is an undyed core."""
-    score: float
     unexplained: float
-    """See score.py for these two."""
+    """The share of the image's structure that is still in the residual."""
     correlated_voxels: float
     dropped_as_dim: int
 
@@ -79,7 +78,6 @@ def with_errors(model: Model) -> JointFit | None:
         data.fields,
         model.templates,
         model.hollow,
-        score=model.score(),
         unexplained=model.unexplained(),
         correlated_voxels=correlation.voxels,
         dropped_as_dim=_count_dim(model),
