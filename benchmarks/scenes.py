@@ -45,6 +45,20 @@ HARD_SCENES = {
     "cover-slip": Scene(SAMPLES["dark"], shallow_um=-2),
     "square-crystal": Scene({"arrangement": "square-crystal", "polydispersity": 0.02}, shallow_um=-0.6),
 }
+FLAWS = {
+    "wrong-z-step": {"axial_factor": 0.92},
+    "drifting": {"drift_um_s": (-0.2, 0.35)},
+    "shaking": {"shake_um": (0.02, 0.02, 0.02)},
+    "rattling": SAMPLES["rattling"],
+    "bidirectional": {"line_shift_px": -0.7},
+    "smeared": {"smear": 0.4},
+    "striped": {"stripes": 0.08},
+    "lopsided": {"lopsided_um": 0.07},
+    "soft-corners": {"soft_corners_um": 0.12},
+    "point-scanner": SAMPLES["point-scanner"],
+    "spinning-disc": SAMPLES["spinning-disc"],
+}
+FLAWED_SCENES = {name: Scene(flaws) for name, flaws in FLAWS.items()}
 
 
 @dataclass(frozen=True)
@@ -59,7 +73,9 @@ class Rendered:
 def render_scene(scene, shape=(50, 128, 128), seed=0):
     """Scan a scene deep to shallow, with the gain set so that it does not saturate."""
     depths = scene.shallow_um + scene.step_um * np.arange(shape[0])
-    simulation = Simulation(pixels=shape[1:], depth_um=depths[-1] + 6, seed=seed, **scene.sample)
+    simulation = Simulation(
+        pixels=shape[1:], depth_um=depths[-1] * scene.sample.get("axial_factor", 1) + 6, seed=seed, **scene.sample
+    )
     confocal = SimulatedConfocal(simulation)
     confocal.laser_percent, confocal.pinhole_airy = scene.laser_percent, scene.pinhole_airy
     confocal.bit_depth, confocal.gain_v = scene.bit_depth, 450.0
@@ -68,24 +84,39 @@ def render_scene(scene, shape=(50, 128, 128), seed=0):
         np.quantile(trial, 1 - 2 * simulation.speckle) / (2**scene.bit_depth - 1) - confocal.offset_percent / 100
     )
     confocal.gain_v *= (0.7 / brightest) ** (1 / 6)
-    stack = confocal.stack(depths[::-1])[::-1].copy()
+    stack, truth = scan(confocal, depths)
     stack.flags.writeable = False
     voxel = (scene.step_um, simulation.pitch_um, simulation.pitch_um)
     dyed = tuple(size * simulation.dyed_fraction for size in simulation.diameters_um)
     diameter = dyed if len(dyed) > 1 else dyed[0]
-    return Rendered(stack, voxel, diameter, simulation.dark, confocal.truth(scene.shallow_um))
+    return Rendered(stack, voxel, diameter, simulation.dark, truth)
+
+
+def scan(confocal, depths):
+    """The stack, and the truth at mid-scan: each sphere's mean place while planes cut it, with z as the stage has it."""
+    unsteadiness = confocal.unsteadiness
+    planes, rattles, times = [], [], []
+    for depth in depths[::-1]:
+        rattles.insert(0, unsteadiness.rattle)
+        times.append(unsteadiness.seconds)
+        planes.insert(0, confocal.stack([depth])[0])
+    truth = confocal.truth(depths[0], np.mean(times)).assign(cage=unsteadiness.cages_um[:, 0])
+    factor = confocal.simulation.axial_factor
+    cuts = np.abs(factor * (depths - depths[0])[:, None] - truth["z"].to_numpy()) < truth["radius"].to_numpy()
+    truth[["z", "y", "x"]] += np.einsum("ps,psa->sa", cuts / cuts.sum(axis=0).clip(1), rattles)
+    return np.array(planes), truth.assign(z=truth["z"] / factor)
 
 
 @cache
 def render(name, shape=(50, 128, 128), seed=0):
-    return render_scene((SCENES | HARD_SCENES)[name], shape, seed)
+    return render_scene((SCENES | HARD_SCENES | FLAWED_SCENES)[name], shape, seed)
 
 
 def score(table, truth, shape, voxel):
     """Figures over the spheres that lie wholly inside the stack. Lengths are nm.
 
     A shift of all spheres together, and a stretch along z, are reported apart and removed: an image cannot
-    tell them from a shift of the PSF.
+    tell them from a shift of the PSF. A shear is reported too, and stays in the errors.
     """
     true, found, size = positions(truth), positions(table), (np.array(shape) - 1) * voxel
     radii = truth["radius"].to_numpy()
@@ -98,7 +129,7 @@ def score(table, truth, shape, voxel):
     hits = table.iloc[nearest[matched & whole]]
     errors = positions(hits) - true[matched & whole]
     depth = true[matched & whole, 0] - size[0] / 2
-    stretch = np.polyfit(depth, errors[:, 0], 1)[0]
+    stretch, *shear = np.polyfit(depth, errors, 1)[0]
     errors[:, 0] -= stretch * depth
     offset = np.median(errors, axis=0)
     errors -= offset
@@ -116,6 +147,7 @@ def score(table, truth, shape, voxel):
         "offset_xy": 1e3 * np.abs(offset[1:]).max(),
         "offset_z": 1e3 * offset[0],
         "stretch_z": stretch,
+        "shear": np.hypot(*shear),
         "wrong_species": np.mean(species_of(hits) != species_of(truth)[matched & whole]),
         "radius_bias": radius_errors.mean(),
         "radius_scatter": radius_errors.std(),

@@ -13,9 +13,11 @@ import tifffile
 from numpy.typing import ArrayLike
 
 from acqlive.calibration import store
+from acqlive.calibration.from_spheres import check_same_objective, factor_from_spheres
 from acqlive.calibration.records import AxialCalibration, PitchCalibration, Setting
 from acqlive.calibration.slide_images import read_slide, simulated_slide, snap_slide
 from acqlive.errors import FileError
+from acqlive.files.saved_session import open_session
 from acqlive.files.stack_reader import open_stack
 from acqlive_analysis import AnalysisError
 from acqlive_analysis.calibration.axial import factor_from_indices, factor_from_stack
@@ -162,6 +164,7 @@ def calibrate_axial(
     indices: tuple[float, float] | None = None,
     aperture: float | None = None,
     model: str = IndexModel.DIEL,
+    spheres: Folder = None,
     microscope: "Microscope | None" = None,
     channel: int | None = None,
     series: int | None = None,
@@ -170,8 +173,8 @@ def calibrate_axial(
 ) -> AxialCalibration:
     """Find the axial factor, which is true depth over the stage's travel.
 
-    It is measured through a gap or step of known `height`, or else worked out from the refractive `indices`. It holds
-    for one objective and one sample index.
+    It is taken from the `spheres` of a session, measured through a gap or step of known `height`, or worked out from
+    the refractive `indices`. It holds for one objective and one sample index.
 
     Parameters
     ----------
@@ -189,6 +192,8 @@ def calibrate_axial(
         The objective's numerical aperture, which the indices need.
     model : {'diel', 'lyakin', 'paraxial'}, default 'diel'
         How the indices give the factor.
+    spheres : str or path, optional
+        A session folder whose stacks have been analysed with the joint fit, which measures the factor in each.
     microscope : Microscope, optional
         The result is saved for its present objective, and later runs use it.
     channel, series : int, optional
@@ -206,18 +211,27 @@ def calibrate_axial(
     Raises
     ------
     AnalysisError
-        If the stack shows no gap or step, or not one of that height.
+        If the stack shows no gap or step, or not one of that height; or the spheres do not tell the factor.
 
     Examples
     --------
     >>> factor = acqlive.calibrate_axial(indices=(1.518, 1.49), aperture=1.4).axial_factor
     """
-    if (height is None) == (indices is None):
-        raise AnalysisError("Give either the height of a gap or step (--gap), or the refractive indices (--indices).")
+    if sum(each is not None for each in (height, indices, spheres)) != 1:
+        raise AnalysisError(
+            "Give either the height of a gap or step (--gap), the refractive indices (--indices), or a session whose "
+            "spheres show the factor (--spheres)."
+        )
     setting = identify(microscope) if microscope else None
     evidence = {}
     notes = []
-    if height is None:
+    if spheres is not None:
+        session = open_session(spheres)
+        if microscope:
+            check_same_objective(session.record, microscope)
+        found = factor_from_spheres(session.stacks)
+        notes = [f"It is from {session.path}."]
+    elif height is None:
         if not (indices and aperture):
             raise AnalysisError("The indices need the objective's numerical aperture too: give it with --na.")
         found = factor_from_indices(*indices, aperture, model)

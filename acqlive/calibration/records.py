@@ -196,7 +196,7 @@ class AxialCalibration(_Record):
     axial_factor_error : float
         Its standard deviation.
     source : str
-        "gap" or "step" if it was measured, and otherwise the name of the model.
+        "gap", "step" or "spheres" if it was measured, and otherwise the name of the model.
     given : dict
         The figures that it rests on.
     date : datetime

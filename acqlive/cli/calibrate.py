@@ -36,8 +36,9 @@ def calibrate(
     ] = None,
     as_json: Annotated[bool, Option("--json", help="Print the result as JSON.")] = False,
     forget: Annotated[bool, Option("--forget", help="Stop using the calibrations of the present optics.")] = False,
+    spheres: Annotated[Path | None, _axial("DIR", "Keep what the spheres of this session have shown.")] = None,
     gap: Annotated[
-        float | None, _axial("UM", "Measure it through a gap or step of this height; IMAGE is a stack.")
+        float | None, _axial("UM", "Or measure it through a gap or step of this height; IMAGE is a stack.")
     ] = None,
     shallow: Annotated[float | None, _axial("UM", "With --config: scan the gap from here.")] = None,
     deep: Annotated[float | None, _axial("UM", "With --config: scan the gap to here.")] = None,
@@ -50,10 +51,12 @@ def calibrate(
     from acqlive.calibration import calibrating
 
     images = images or []
-    if sum([period is not None, gap is not None, indices is not None, forget]) != 1:
-        raise AnalysisError("Give the slide's --period in µm; or one of --gap, --indices and --forget in its place.")
+    if sum([period is not None, gap is not None, indices is not None, spheres is not None, forget]) != 1:
+        raise AnalysisError(
+            "Give the slide's --period in µm; or one of --spheres, --gap, --indices and --forget in its place."
+        )
     if period is None and len(images) > (gap is not None):
-        raise AnalysisError("--gap takes one stack, and --indices and --forget no image.")
+        raise AnalysisError("--gap takes one stack, and --spheres, --indices and --forget no image.")
     with ExitStack() as stack:
         microscope = None
         if config:
@@ -71,7 +74,9 @@ def calibrate(
         shared: dict[str, Any] = {"microscope": microscope, "channel": channel, "series": series, "out": out}
         axial: dict[str, Any] = {"step": step, "shallow": shallow, "deep": deep, "aperture": aperture, "model": model}
         record = (
-            calibrating.calibrate_axial(next(iter(images), None), height=gap, indices=indices, **axial, **shared)
+            calibrating.calibrate_axial(
+                next(iter(images), None), height=gap, indices=indices, spheres=spheres, **axial, **shared
+            )
             if period is None
             else calibrating.calibrate(*images, period=period, square_pixels=square_pixels, add=add, **shared)
         )

@@ -144,13 +144,14 @@ def locate(
     settings: LocateSettings,
     out: Annotated[Path, Option(metavar="TABLE.csv|DIR", help="One table, or a folder with one for each stack.")],
     voxel: options.Voxel = None,
+    axial_factor: options.AxialFactor = 1.0,
     channel: options.Channel = None,
     series: options.Series = None,
     overwrite: options.Overwrite = False,
     scheduler: options.Scheduler = None,
 ) -> None:
     """Locate the particles in stacks that are on disk."""
-    opened = [open_stack(path, channel, series, voxel) for path in files]
+    opened = [open_stack(path, channel, series, voxel, axial_factor) for path in files]
     with closing(KeptCluster()) as local:
         if cluster := scheduler or (local if sum(file.time_points for file in opened) >= WORTH_A_CLUSTER else None):
             terminal.quieten_libraries(microscope=False)
@@ -187,6 +188,7 @@ def watch(
         Path | None, Option(metavar="DIR", help="Session folder; by default acqlive-analysis in DIR.")
     ] = None,
     voxel: options.Voxel = None,
+    axial_factor: options.AxialFactor = 1.0,
     channel: options.Channel = None,
     series: Annotated[int | None, Option(metavar="N", help="Which series, from 0; by default every z-stack.")] = None,
     settle: Annotated[float, Option(metavar="S", min=0.1, help="Seconds that a file has to stay unchanged.")] = 3.0,
@@ -198,7 +200,7 @@ def watch(
     from acqlive.runs.watching import Watch, WatchOptions
 
     terminal.quieten_libraries(microscope=False)
-    chosen = WatchOptions(voxel, channel, series, settle, planes, until_idle)
+    chosen = WatchOptions(voxel, channel, series, settle, planes, until_idle, axial_factor)
     raise typer.Exit(terminal.show_watch(Watch(folder, settings, out, chosen, scheduler)))
 
 

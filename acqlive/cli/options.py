@@ -22,6 +22,7 @@ Objective = Annotated[
 Channel = Annotated[int | None, Option(metavar="N", help="Which channel, from 0.")]
 Series = Annotated[int | None, Option(metavar="N", help="Which series, from 0.")]
 Voxel = Annotated[Triple, Option(metavar="Z Y X", help="Voxel size in µm; by default the file's.")]
+AxialFactor = Annotated[float, Option(metavar="F", help="Multiply the z step by this, as a verdict may advise.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the file if it exists.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask cluster to use in place of a local one.")]
 

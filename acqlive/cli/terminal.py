@@ -57,6 +57,8 @@ def _report(result: StackResult, name: str, waiting: int = 0) -> bool:
         f"{name}: {headline(result)} ({result.analysis_s:.1f} s{backlog}). {result.verdict}",
         style="yellow" if result.findings else None,
     )
+    if result.notes:
+        _out.print(f"  {' '.join(result.notes)}", style="dim")
     return True
 
 

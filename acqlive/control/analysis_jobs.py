@@ -52,11 +52,12 @@ def analyse_again(
     voxel: VoxelChange,
     scheduler: Scheduler,
     stopper: Stopper,
+    axial_factor: float = 1.0,
 ) -> Job:
     folder = folder.expanduser().absolute()
     if folder.suffix.lower() == ".csv":
         raise FileError(f"{folder} is the name of a table. Give that of a folder.")
-    files = [opened_with(stack, voxel) for stack in stacks if stack.time_point == 0]
+    files = [replace(opened_with(stack, voxel), axial_factor=axial_factor) for stack in stacks if stack.time_point == 0]
     batch = Batch(files, settings, folder, scheduler=scheduler)
     stopper.arm(batch.stop)
     anew = [_stack_of(task) for task in batch.tasks]

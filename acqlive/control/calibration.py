@@ -81,6 +81,13 @@ class CalibrationControl(Control[CalibrationState]):
     def axial_from_indices(self, immersion: float, sample: float, aperture: float, model: str) -> Done:
         return self._axial(lambda: {"indices": (immersion, sample), "aperture": aperture, "model": model})
 
+    def axial_from_spheres(self, session: Path | None) -> Done:
+        """Keep the factor that the stacks of a session have shown."""
+        if not self._microscope.state.readout:
+            self.messages.warn("A calibration is kept for a microscope: load its configuration first, under Set up.")
+            return finished()
+        return self._axial(lambda: {"spheres": session})
+
     def axial_from_gap(self, height_um: float, step_um: float) -> Done:
         """Scan between the two marks."""
 

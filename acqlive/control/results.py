@@ -195,6 +195,16 @@ class ResultsControl(Control[ResultsState]):
         else:
             self.messages.warn("Open some stacks first.")
 
+    def analyse_with_axial_factor(self) -> None:
+        """Likewise, with each z step times the factor that the stack on show has measured."""
+        state = self.state
+        instrument = state.review.quality.instrument if state.review and state.review.quality else None
+        if not (instrument and instrument.axial_factor and state.settings and state.next_folder):
+            self.messages.warn("The stack on show has no measured axial factor. Analyse it with the joint fit.")
+            return
+        job = partial(analyse_again, state.stacks, state.settings, state.next_folder, OWN_VOXEL, self._scheduler)
+        self._start(partial(job, axial_factor=instrument.axial_factor), watching=False)
+
     def watch_folder(self, watched: Path, settings: LocateSettings, folder: Path, options: WatchOptions) -> None:
         """Analyse and show each stack that appears in a folder, until `stop_analysis`."""
         self._start(partial(watch_folder, watched, settings, folder, options, self._scheduler), watching=True)

@@ -155,6 +155,7 @@ class SessionFolder:
             **{name: getattr(result, name) for name in _STORED},
             stack=(stack.relative_to(self.path) if stack.is_relative_to(self.path) else stack).as_posix(),
             verdict=result.verdict,
+            notes=result.notes,
             timings={f"{name}_s": round(moment - self._started, 4) for name, moment in unsaved.timings.items()},
             analysis=self._analysis,
         )

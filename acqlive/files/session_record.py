@@ -82,6 +82,7 @@ class StackRecord(_Record):
     time_s: float | None = None
     verdict: str | None = None
     findings: tuple[Finding, ...] = ()
+    notes: list[str] = []
     source: WatchedSource | None = None
     timings: dict[str, float] = {}
     """Seconds from the session's start."""

@@ -15,6 +15,7 @@ from acqlive.files.formats import leica_lif, nikon_nd2, npy, olympus_oib, plane_
 from acqlive.files.formats.series import Indices, Metadata, Reader, Series
 from acqlive.files.voxel_doubt import voxel_doubt
 from acqlive_analysis.blocks import check_size
+from acqlive_analysis.calibration.axial import check_axial_factor
 from acqlive_analysis.calibration.distortion import Distortion
 from acqlive_analysis.settings import per_axis
 
@@ -116,12 +117,15 @@ class StackFile:
         Likewise.
     given_voxel_um : ArrayLike or None
         The voxel size (z, y, x) in µm, in place of the file's own.
+    axial_factor : float
+        What the z step is multiplied by, whether it is the given one or the file's.
     """
 
     part: Part
     series: int
     channel: int
     given_voxel_um: ArrayLike | None = None
+    axial_factor: float = 1.0
 
     @property
     def path(self) -> Path:
@@ -187,7 +191,7 @@ class StackFile:
         return {"T": time_point, "S" if "S" in self.axes else "C": self.channel}
 
     def voxel_um(self) -> np.ndarray:
-        """The voxel size that was given, or else the file's.
+        """The voxel size that was given, or else the file's; with the axial factor.
 
         Returns
         -------
@@ -199,6 +203,9 @@ class StackFile:
         FileError
             If neither is known.
         """
+        return self._stated_voxel_um() * [self.axial_factor, 1, 1]
+
+    def _stated_voxel_um(self) -> np.ndarray:
         if self.given_voxel_um is not None:
             return per_axis("voxel size", self.given_voxel_um)
         if missing := [axis for axis, size in zip("zyx", self.metadata.voxel_um, strict=True) if size is None]:
@@ -247,7 +254,7 @@ class StackFile:
     @property
     def voxel_warning(self) -> str | None:
         """That the given voxel size contradicts the file's, or seems to be in the order x, y, z."""
-        doubt = None if self.given_voxel_um is None else voxel_doubt(self.voxel_um(), self.metadata.voxel_um)
+        doubt = None if self.given_voxel_um is None else voxel_doubt(self._stated_voxel_um(), self.metadata.voxel_um)
         return doubt and f"{self.path}: {doubt}"
 
     def absolute(self) -> "StackFile":
@@ -278,9 +285,14 @@ def list_parts(path: str | os.PathLike[str]) -> list[Part]:
 
 
 def open_stack(
-    path: str | os.PathLike[str], channel: int | None = None, series: int | None = None, voxel: ArrayLike | None = None
+    path: str | os.PathLike[str],
+    channel: int | None = None,
+    series: int | None = None,
+    voxel: ArrayLike | None = None,
+    axial_factor: float = 1.0,
 ) -> StackFile:
     """A channel or time axis is never taken for z. `voxel` is in µm, and overrides the file's."""
+    check_axial_factor(axial_factor)
     parts = list_parts(path)
     if series is None and all(part.problem for part in parts):  # there is nothing to choose from
         series = 0
@@ -288,7 +300,9 @@ def open_stack(
     series = _choose(path, "series", series, labels)
     if problem := parts[series].problem:
         raise FileError(f"Series {series} of {path} {problem}" if len(parts) > 1 else f"{path} {problem}")
-    return StackFile(parts[series], series, _choose(path, "channel", channel, parts[series].channels), voxel)
+    return StackFile(
+        parts[series], series, _choose(path, "channel", channel, parts[series].channels), voxel, axial_factor
+    )
 
 
 def read_planes(path: Path, channel: int | None = None, series: int | None = None) -> np.ndarray:

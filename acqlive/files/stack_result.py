@@ -8,6 +8,7 @@ import pandas as pd
 from acqlive.errors import StoppedError, describe
 from acqlive.files.table_file import read_table
 from acqlive_analysis import AnalysisError, Finding, Quality
+from acqlive_analysis.quality import remarks
 from acqlive_analysis.quality.verdict import in_one_line
 
 
@@ -71,6 +72,11 @@ class StackResult:
     def verdict(self) -> str | None:
         """The findings in one line, or "No fault found."; None if the stack was not judged."""
         return in_one_line(self.findings) if self.quality else None
+
+    @property
+    def notes(self) -> list[str]:
+        """What was measured of the microscope and corrected, such as drift. None of it is a fault."""
+        return remarks.notes(self.quality) if self.quality else []
 
     @property
     def table(self) -> pd.DataFrame:

@@ -64,7 +64,7 @@ class MainWindow(QMainWindow):
         self.histogram = HistogramPanel(microscope, run)
         self.plan = PlanForm(microscope, run)
         self.progress = ProgressPanel(microscope, run)
-        self.results = ResultsPage(workbench.results, run)
+        self.results = ResultsPage(workbench.results, run, workbench.calibration)
         self.messages = MessageBar(workbench.messages)
         self.status = Label(colour=theme.DIM)
         self.shutter = Label()

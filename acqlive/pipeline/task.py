@@ -20,9 +20,11 @@ from acqlive_analysis.blocks import Block, join, split
 from acqlive_analysis.locating import observe
 from acqlive_analysis.quality import planes
 from acqlive_analysis.quality.assessment import Observed, assess
+from acqlive_analysis.quality.instrument import displaced
 from acqlive_analysis.quality.verdict import findings
 from acqlive_analysis.quality.voronoi import voronoi_cells
 from acqlive_analysis.refinement import evidence
+from acqlive_analysis.refinement.instrument import measured
 
 
 @dataclass(frozen=True)
@@ -90,31 +92,54 @@ def fit_block(task: Task, block: Block, voxels: np.ndarray | None = None) -> Blo
     return BlockFit(located.table, observe(located), model, started)
 
 
-def with_times(table: pd.DataFrame, task: Task) -> pd.DataFrame:
-    """Fill in the table's `frame`, and give each particle the time of its plane."""
+def with_times(table: pd.DataFrame, task: Task, observed: Observed) -> pd.DataFrame:
+    """Fill in the table's `frame` and times. Once planes have been moved back, the coordinates are of one instant."""
     times_s = task.file.times_s(task.time_point)
     table["frame"] = task.index
-    table["t"] = np.interp(table["z"] / task.file.voxel_um()[0], np.arange(len(times_s)), times_s)
+    table["t_plane"] = np.interp(table["z"] / task.file.voxel_um()[0], np.arange(len(times_s)), times_s)
+    moved_back = observed.measured and observed.measured.shifts_taken_off.any()
+    table["t"] = _middle(times_s) if moved_back else table["t_plane"]
     return table
 
 
-def join_tables(task: Task, blocks: list[Block], fits: list[BlockFit]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The stack's table as it lies in the image, and as it is reported: with times, and without distortion."""
+def _middle(times_s: np.ndarray) -> float:
+    return float(np.interp((len(times_s) - 1) / 2, np.arange(len(times_s)), times_s))
+
+
+def join_tables(
+    task: Task, blocks: list[Block], fits: list[BlockFit], observed: Observed
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The stack's table with the scanner's distortion, and as it is reported: with times, and without that."""
     voxel = task.file.voxel_um()
-    tables = [fit.table for fit in fits]
-    in_image = join(blocks, tables, voxel, task.settings.diameter) if len(tables) > 1 else tables[0]
+    distorted = fits[0].table
+    if len(fits) > 1:
+        tables = [_at_one_instant(fit, block, observed, voxel[0]) for fit, block in zip(fits, blocks, strict=True)]
+        distorted = join(blocks, tables, voxel, task.settings.diameter)
     distortion = task.file.distortion
-    return in_image, with_times(distortion.remove(in_image, voxel) if distortion else in_image, task)
+    return distorted, with_times(distortion.remove(distorted, voxel) if distortion else distorted, task, observed)
+
+
+def _at_one_instant(fit: BlockFit, block: Block, in_all: Observed, step_um: float) -> pd.DataFrame:
+    """Each block has taken off its own shifts, about its own middle plane. They give way to the whole stack's."""
+    if not (fit.observed.measured and in_all.measured):
+        return fit.table
+    own = fit.observed.measured.shifts_taken_off
+    return displaced(fit.table, own - in_all.measured.shifts_taken_off[block.region[0]], step_um)
 
 
 def join_and_judge(task: Task, blocks: list[Block], fits: list[BlockFit]) -> Unsaved:
     """From the blocks' fits to the stack's table and verdict."""
     file = task.file
-    in_image, table = join_tables(task, blocks, fits)
-    observed = observed_in_all(task, blocks, fits)
-    quality = assess(in_image, table, file.shape_zyx, file.voxel_um(), task.settings, observed)
-    csv = table_to_csv(table)
     times_s = file.times_s(task.time_point)
+    observed = observed_in_all(task, blocks, fits)
+    distorted, table = join_tables(task, blocks, fits, observed)
+    quality = assess(distorted, table, file.shape_zyx, file.voxel_um(), task.settings, observed)
+    if (corrected := quality.corrected) and np.isfinite(times_s).all():
+        instant_s = None if corrected.instant_plane is None else _middle(times_s)
+        quality = replace(
+            quality, corrected=replace(corrected, instant_s=instant_s, plane_times_s=times_s.round(4).tolist())
+        )
+    csv = table_to_csv(table)
     started = min(fit.started for fit in fits)
     finished = time.time()
     result = StackResult(
@@ -137,11 +162,13 @@ def observed_in_all(task: Task, blocks: list[Block], fits: list[BlockFit]) -> Ob
     sums = np.zeros((task.file.shape_zyx[0], parts[0].plane_sums.shape[1]))
     for block, part in zip(blocks, parts, strict=True):
         sums[block.region[0]] += part.plane_sums
+    fitted = [(part.measured, block.corner[0]) for part, block in zip(parts, blocks, strict=True) if part.measured]
     return replace(
         max(fits, key=lambda fit: len(fit.table)).observed,
         plane_sums=sums,
         planes=planes.of_all_blocks([part.planes for part in parts], [block.corner[0] for block in blocks]),
         evidence=evidence.of_all_blocks([part.evidence for part in parts if part.evidence]),
+        measured=measured.of_all_blocks(fitted, len(sums)) if fitted else None,
     )
 
 

@@ -39,6 +39,13 @@ class Chart:
     """Only those that have a point."""
     from_zero: bool = True
 
+    def y_range(self, headroom: float) -> tuple[float, float]:
+        """With this share of it free above the curves, for the legend."""
+        values = np.concatenate([curve.y for curve in self.curves])
+        low = 0.0 if self.from_zero else float(values.min())
+        height = float(values.max()) - low
+        return (low, low + (1 + headroom) * height) if height else (low - (not self.from_zero), low + 1)
+
 
 def _curve(name: str, x: Numbers, y: Numbers, unit: float = 1, style: Style = Style.MARKED_LINE) -> Curve | None:
     across = np.array(x, float)
@@ -127,7 +134,21 @@ def stack_charts(quality: Quality, table: pd.DataFrame) -> list[Chart]:
         _chart(
             "Sizes", "Fitted diameter (µm)", "Particles", *_sizes(table[~flagged(table, "edge")], len(quality.species))
         ),
+        shifts_chart(quality),
     ]
+
+
+def shifts_chart(quality: Quality) -> Chart:
+    """Drift and shake, as far as the stack shows them."""
+    shifts = quality.corrected.plane_shifts_um if quality.corrected else {}
+    times = quality.corrected.plane_times_s if quality.corrected else None
+    timed = bool(times and times[0] != times[-1])
+    curves = [
+        _curve(axis, times if times and timed else range(len(shifts[axis])), shifts[axis], 1e3, Style.LINE)
+        for axis in "xyz"
+        if axis in shifts
+    ]
+    return _chart("Planes' shifts", "Time (s)" if timed else "Plane", "Shift (nm)", *curves, from_zero=False)
 
 
 def _sizes(table: pd.DataFrame, species: int) -> Iterator[Curve | None]:

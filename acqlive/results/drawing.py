@@ -54,10 +54,9 @@ def draw_chart(charts: Sequence[tuple[str, Chart]]) -> str:
                 clip_on=False,  # or a line along 0 would hide behind the axis
                 zorder=3,
             )
-    if first.from_zero:
-        axes.set_ylim(
-            0, (1.3 + 0.2 * several) * max(curve.y.max() for _, chart in charts for curve in chart.curves) or 1
-        )
+    lows, highs = zip(*(chart.y_range(0.3 + 0.2 * several) for _, chart in charts if chart.curves), strict=True)
+    margin = 0 if first.from_zero else 0.03 * (max(highs) - min(lows))
+    axes.set_ylim(min(lows) - margin, max(highs))
     if axes.get_legend_handles_labels()[0]:
         axes.legend(
             frameon=False,

@@ -23,7 +23,8 @@ from acqlive.files.saved_session import SavedSession, SavedStack, open_session
 from acqlive.files.stack_result import StackResult
 from acqlive.results import drawing
 from acqlive.results.charts import Chart, series_charts, stack_charts
-from acqlive.results.figures import NAMES, quality_figures
+from acqlive.results.figures import quality_figures
+from acqlive.results.instrument_figures import budget_figures, instrument_figures, what_to_change
 from acqlive.results.review import Review
 from acqlive_analysis.table import particle_table
 
@@ -83,8 +84,10 @@ def report(
     page = environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8")).render(
         sections=sections,
         made=datetime.now().astimezone().strftime("%Y-%m-%d %H:%M"),
-        names=NAMES,
         figures_of=quality_figures,
+        budget_of=budget_figures,
+        instrument_of=instrument_figures,
+        what_to_change=what_to_change,
         settings_of=_settings,
         stack_charts=_overlaid(sections, [section.charts for section in sections]),
         series_charts=_overlaid(sections, series),

@@ -1,6 +1,6 @@
 """One stack, loaded to be looked at: its voxels, spheres, model and structure."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cached_property
 
@@ -11,6 +11,7 @@ from acqlive.errors import FileError
 from acqlive.files.saved_session import SavedStack
 from acqlive.results.charts import stack_charts
 from acqlive_analysis import Ellipsoids, Located, LocateSettings, ellipsoids
+from acqlive_analysis.quality.instrument import displaced, true_scale
 from acqlive_analysis.quality.pairs import overlapping
 from acqlive_analysis.quality.sections import Spheres
 from acqlive_analysis.refinement.joint.image_model import ImageModel
@@ -61,7 +62,10 @@ class Review:
         self.voxel = file.voxel_um()
         self.raw = file.read(stack.time_point)
         self.table = self._read_table()
+        self.quality = stack.result.quality if stack.result else None
         self._in_image = file.distortion.restore(self.table, self.voxel) if file.distortion else self.table
+        if self.quality and (corrected := self.quality.corrected):
+            self._in_image = displaced(self._in_image, corrected.shifts_taken_off, self.voxel[0])
         diameter = settings.diameter if settings else 0
         self.spheres = Spheres.of(self._in_image, diameter)
         sample = self.raw[:, :: 1 + self.raw.size // 300_000]
@@ -69,8 +73,8 @@ class Review:
         self._levels = (float(low), float(high if high > low else low + 1))
         self._residual_reach = 1.0
         self._model: np.ndarray | None = None
-        self.quality = stack.result.quality if stack.result else None
-        hard = Spheres.of(self._in_image, diameter, hard=True)
+        hard = Spheres.of(self.table, diameter, hard=True)
+        hard = replace(hard, centres=hard.centres * true_scale(self.quality.instrument if self.quality else None))
         doubted = flagged(self.table, "rogue") | overlapping(hard, bool(self.table["radius"].notna().any()))
         self.doubtful = Spheres.of(self._in_image[doubted & ~flagged(self.table, "edge")], diameter)
         """The rogues, and those that overlap another."""
@@ -92,7 +96,7 @@ class Review:
                 model = ImageModel.from_bytes(path.read_bytes())
             except OSError as error:
                 raise FileError(f"Cannot read {path}: {error.strerror}. Analyse the stack again.") from error
-            if model.fields.shape != self.raw.shape:
+            if model.shape != self.raw.shape:
                 raise FileError(f"{path} is the model of another stack. Analyse this one again.")
             image = model.image()
             every = 1 + self.raw.size // 300_000

@@ -1,4 +1,4 @@
-"""The demo: a glass of 2 µm spheres on the simulated confocal."""
+"""The demo: a glass of 2 µm spheres on the simulated confocal, which drifts a little and misjudges its z step."""
 
 from pathlib import Path
 
@@ -7,7 +7,7 @@ from acqlive_analysis import LocateSettings
 from acqlive_devices import ScanPlan
 from acqlive_devices.sim import Simulation
 
-SIMULATION = Simulation(pixels=(256, 256), depth_um=20)
+SIMULATION = Simulation(pixels=(256, 256), depth_um=20, axial_factor=0.96, drift_um_s=(0.06, -0.1))
 SETTINGS = LocateSettings(SIMULATION.diameter_um)
 
 

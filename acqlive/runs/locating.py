@@ -23,6 +23,7 @@ from acqlive.pipeline.task import Task, fit_block, join_tables, observed_in_all,
 from acqlive.runs.batch import Batch, names_a_table
 from acqlive.runs.keywords import documents_settings, settings_from
 from acqlive_analysis import AnalysisError, Finding, Located, LocateSettings, Suggestion, suggesting
+from acqlive_analysis.calibration.axial import check_axial_factor
 from acqlive_analysis.locating import observe
 from acqlive_analysis.quality.composition import composition, contradictions
 from acqlive_analysis.quality.doubts import DOUBTS, doubts
@@ -38,6 +39,7 @@ def locate(
     diameter: Diameters,
     voxel: ArrayLike | None = None,
     *,
+    axial_factor: float = 1.0,
     channel: int | None = None,
     series: int | None = None,
     out: str | os.PathLike[str] | None = None,
@@ -58,6 +60,8 @@ def locate(
         Of the dyed spheres, in µm; for a mixture, one for each species. It may be 15 % off.
     voxel : float or (z, y, x), optional
         The voxel size in µm. An array needs it; a file's own is used unless it is given.
+    axial_factor : float, default 1
+        Multiplies the z step, as the finding `axial_scale` advises.
     channel, series : int, optional
         Which of a file's, from 0, if it has several.
     out : str or path, optional
@@ -73,7 +77,8 @@ def locate(
         One row for each particle of each time point. Lengths are µm, from the centre of voxel (0, 0, 0). A column is
         NaN where the method has no value for it.
 
-        - `frame`, `t`: the time point from 0, and the time of the particle's plane in seconds.
+        - `frame`, `t`: the time point from 0, and the time in seconds for which the coordinates hold. That is the
+          middle of the scan if drift or shake was corrected, and otherwise `t_plane`: the time of the particle's plane.
         - `x`, `y`, `z`: the centre.
         - `cov_xx`, `cov_yy`, `cov_zz`, `cov_xy`, `cov_xz`, `cov_yz`: its covariance in µm². See `acqlive.ellipsoids`.
         - `radius`, `radius_error`, `hard_radius`: of the dye, its standard deviation, and with any undyed shell.
@@ -114,7 +119,8 @@ def locate(
     >>> table = acqlive.locate(array, diameter=2, voxel=(0.2, 0.16, 0.16), method="centroid")
     """
     chosen = settings_from(diameter=diameter, **settings)
-    file = _open(source, voxel, 0, channel, series)
+    file = _open(source, voxel, 0, channel, series, axial_factor)
+    voxel = None if file else _true_voxel(voxel, axial_factor)
     if out or scheduler:
         with tempfile.TemporaryDirectory() as scratch:
             destination = Path(out).expanduser() if out else Path(scratch) / "particles.csv"
@@ -139,6 +145,7 @@ def analyse(
     diameter: Diameters,
     voxel: ArrayLike | None = None,
     *,
+    axial_factor: float = 1.0,
     frame: int = 0,
     channel: int | None = None,
     series: int | None = None,
@@ -156,6 +163,8 @@ def analyse(
         Of the dyed spheres, in µm; for a mixture, one for each species. It may be 15 % off.
     voxel : float or (z, y, x), optional
         The voxel size in µm. An array needs it; a file's own is used unless it is given.
+    axial_factor : float, default 1
+        Multiplies the z step, as the finding `axial_scale` advises.
     frame : int, default 0
         Which of a file's time points, from 0.
     channel, series : int, optional
@@ -185,10 +194,10 @@ def analyse(
     >>> psf = located.psf(z=2.0)
     """
     chosen = settings_from(diameter=diameter, **settings)
-    if file := _open(source, voxel, frame, channel, series):
+    if file := _open(source, voxel, frame, channel, series, axial_factor):
         located = _analyse_at_once(Task(frame, file, chosen, frame))
     else:
-        located = acqlive_analysis.locate(source, voxel, chosen)  # type: ignore[arg-type]
+        located = acqlive_analysis.locate(source, _true_voxel(voxel, axial_factor), chosen)  # type: ignore[arg-type]
     _warn(located.table, doubts(observe(located), len(located.table), chosen), chosen)
     return located
 
@@ -248,7 +257,7 @@ def _analyse_at_once(task: Task) -> Located:
     located = acqlive_analysis.locate(
         file.read(task.time_point), voxel, task.settings, bit_depth=file.metadata.bit_depth
     )
-    with_times(located.table, task)
+    with_times(located.table, task, observe(located))
     return located.undistorted(distortion) if (distortion := file.distortion) else located
 
 
@@ -256,8 +265,9 @@ def _table_of(task: Task) -> tuple[pd.DataFrame, list[Finding]]:
     """With what puts it in doubt. A large stack is read and fitted a block at a time."""
     blocks = task.blocks()
     fits = [fit_block(task, block) for block in blocks]
-    _, table = join_tables(task, blocks, fits)
-    return table, doubts(observed_in_all(task, blocks, fits), len(table), task.settings)
+    observed = observed_in_all(task, blocks, fits)
+    _, table = join_tables(task, blocks, fits, observed)
+    return table, doubts(observed, len(table), task.settings)
 
 
 def _table_from(batch: Batch) -> tuple[pd.DataFrame, list[Finding]]:
@@ -290,7 +300,12 @@ def _as_file(array: Any, voxel: Any, scratch: Path, destination: Path) -> StackF
 
 
 def _open(
-    source: Source, voxel: ArrayLike | None, time_point: int, channel: int | None, series: int | None
+    source: Source,
+    voxel: ArrayLike | None,
+    time_point: int,
+    channel: int | None,
+    series: int | None,
+    axial_factor: float = 1.0,
 ) -> StackFile | None:
     """None for an array, which then has a voxel size."""
     if not isinstance(source, str | os.PathLike):
@@ -303,12 +318,17 @@ def _open(
         if doubt := voxel_doubt(per_axis("voxel size", voxel)):
             warnings.warn(doubt, stacklevel=3)
         return None
-    file = open_stack(source, channel, series, voxel)
+    file = open_stack(source, channel, series, voxel, axial_factor)
     if not 0 <= time_point < file.time_points:
         raise FileError(f"{file.path} has the frames 0 to {file.time_points - 1}, and no frame {time_point}.")
     for warning in filter(None, (file.warning, file.voxel_warning)):
         warnings.warn(warning, stacklevel=3)
     return file
+
+
+def _true_voxel(voxel: Any, axial_factor: float) -> np.ndarray:
+    check_axial_factor(axial_factor)
+    return per_axis("voxel size", voxel) * [axial_factor, 1, 1]
 
 
 def _warn(table: pd.DataFrame, doubted: Iterable[Finding], settings: LocateSettings) -> None:

@@ -27,6 +27,7 @@ from acqlive.pipeline.local_cluster import Scheduler
 from acqlive.pipeline.task import Task
 from acqlive.runs.arrivals import Arrival, Arrivals, being_written
 from acqlive_analysis import LocateSettings
+from acqlive_analysis.calibration.axial import check_axial_factor
 from acqlive_analysis.settings import per_axis
 
 LOOK_EVERY_S = 0.3
@@ -45,6 +46,7 @@ class WatchOptions:
     """A stack with fewer is never taken for complete."""
     idle_s: float | None = None
     """End after this long with nothing to do."""
+    axial_factor: float = 1.0
 
 
 class Watch:
@@ -73,13 +75,13 @@ class Watch:
         voxel = None if options.voxel is None else per_axis("voxel size", options.voxel)
         if voxel is not None:
             settings.windows(voxel)
-        self._claim(
-            {
-                "voxel_um": None if voxel is None else voxel.tolist(),
-                "channel": options.channel,
-                "series": options.series,
-            }
-        )
+        check_axial_factor(options.axial_factor)
+        choices = {
+            "voxel_um": None if voxel is None else voxel.tolist(),
+            "channel": options.channel,
+            "series": options.series,
+        }
+        self._claim(choices if options.axial_factor == 1 else choices | {"axial_factor": options.axial_factor})
         self._sources = watched_sources(self.folder)
         numbers = [path.stem for path in (self.folder.path / "particles").iterdir()]
         self._next = max((int(number) + 1 for number in numbers if number.isdecimal()), default=0)
@@ -178,7 +180,7 @@ class Watch:
         options = self._options
         stacks = [index for index, part in enumerate(list_parts(path)) if not part.problem]
         chosen = stacks if options.series is None and stacks else [options.series]  # type: ignore[list-item]
-        files = [open_stack(path, options.channel, series, options.voxel) for series in chosen]
+        files = [open_stack(path, options.channel, series, options.voxel, options.axial_factor) for series in chosen]
         for file in files:
             self.settings.windows(file.voxel_um())
             if options.planes and file.shape_zyx[0] < options.planes:

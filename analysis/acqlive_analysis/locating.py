@@ -18,7 +18,9 @@ from acqlive_analysis.kernels.median import median_filtered, without_spikes
 from acqlive_analysis.quality.assessment import Observed, Quality, assess
 from acqlive_analysis.quality.depth import plane_sums
 from acqlive_analysis.quality.finding import Finding
+from acqlive_analysis.quality.instrument import displaced
 from acqlive_analysis.quality.planes import check_planes
+from acqlive_analysis.quality.remarks import notes
 from acqlive_analysis.quality.rogues import find_rogues
 from acqlive_analysis.quality.verdict import findings
 from acqlive_analysis.refinement.binning import binned, binning, unbinned
@@ -31,7 +33,7 @@ from acqlive_analysis.refinement.searching import search
 from acqlive_analysis.refinement.ssf import SSF, measure_ssf, supplied_ssf
 from acqlive_analysis.settings import Detector, LocateSettings, Method
 from acqlive_analysis.stack import Stack
-from acqlive_analysis.table import particle_table, positions, species_of
+from acqlive_analysis.table import flagged, particle_table, positions, species_of
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class Located:
     _stack: Stack = field(repr=False)
     _ssfs: dict[int, SSF] = field(default_factory=dict, repr=False)
     _fit: JointFit | None = field(default=None, repr=False)
-    _in_image: pd.DataFrame | None = field(default=None, repr=False)
+    _distorted: pd.DataFrame | None = field(default=None, repr=False)
     detector: Detector | None = None
     hollow: float = 0.0
     _evidence: Evidence | None = field(default=None, repr=False)
@@ -73,19 +75,30 @@ class Located:
 
     @property
     def image_table(self) -> pd.DataFrame:
-        """The table as it lies in the image, which differs from `table` if distortion has been removed."""
-        return self.table if self._in_image is None else self._in_image
+        """The table as it lies in the image, which differs from `table` if drift or distortion has been removed."""
+        if not self._fit:
+            return self._with_distortion
+        return displaced(self._with_distortion, self._fit.corrections.shifts_um, self._stack.voxel[0])
+
+    @property
+    def _with_distortion(self) -> pd.DataFrame:
+        return self.table if self._distorted is None else self._distorted
 
     @cached_property
     def quality(self) -> Quality:
         """The paper's tests of accuracy on this stack."""
         stack = self._stack
-        return assess(self.image_table, self.table, stack.shape, stack.voxel, self.settings, observe(self))
+        return assess(self._with_distortion, self.table, stack.shape, stack.voxel, self.settings, observe(self))
 
     @property
     def findings(self) -> list[Finding]:
         """What is wrong with the stack, each with an action. A good one has none."""
         return findings(self.quality, self.settings)
+
+    @property
+    def notes(self) -> list[str]:
+        """What was measured of the microscope and corrected, such as drift. None of it is a fault."""
+        return notes(self.quality)
 
     def undistorted(self, distortion: Distortion) -> "Located":
         """Remove a scanner's distortion from the coordinates, covariances and radii.
@@ -100,7 +113,8 @@ class Located:
         Located
             The same analysis, with the corrected `table`.
         """
-        return replace(self, table=distortion.remove(self.image_table, self._stack.voxel), _in_image=self.image_table)
+        distorted = self._with_distortion
+        return replace(self, table=distortion.remove(distorted, self._stack.voxel), _distorted=distorted)
 
     @classmethod
     def from_table(cls, table: pd.DataFrame, array: ArrayLike, voxel: ArrayLike, settings: LocateSettings) -> "Located":
@@ -159,7 +173,7 @@ class Located:
     def image_model(self) -> ImageModel:
         """What `model` is rendered from: the spheres, the PSF, the background and the illumination."""
         fit = self._joint()
-        return ImageModel(fit.spheres, fit.psf, fit.fields, self._stack.sign, fit.hollow)
+        return ImageModel(fit.spheres, fit.psf, fit.fields, self._stack.sign, fit.hollow, fit.corrections)
 
     def psf(self, z: float | None = None) -> np.ndarray:
         """The point spread function that the joint fit has learned.
@@ -175,7 +189,8 @@ class Located:
             (z, y, x) on the stack's voxels, with a sum near 1. It can be given as `psf` to another analysis.
         """
         fit = self._joint()
-        return fit.psf.image(self._stack.voxel, 0.5 if z is None else z / fit.fields.size_um[0])
+        depth = 0.5 if z is None else z * fit.corrections.axial_factor / fit.fields.size_um[0]
+        return fit.psf.image(fit.corrections.fit_voxel, depth)
 
     def _joint(self) -> JointFit:
         if self.settings.method is not Method.JOINT:
@@ -242,7 +257,8 @@ class Located:
 def observe(located: Located) -> Observed:
     """What the assessment needs to know of the voxels."""
     planes = check_planes(located.stack, max(located.settings.diameters))
-    return Observed(plane_sums(located.stack), located.detector, located.hollow, planes, located._evidence)
+    measured = located._fit.measured if located._fit else None
+    return Observed(plane_sums(located.stack), located.detector, located.hollow, planes, located._evidence, measured)
 
 
 def locate(array: ArrayLike, voxel: ArrayLike, settings: LocateSettings, *, bit_depth: int | None = None) -> Located:
@@ -297,7 +313,8 @@ def _tabulate(stack: Stack, refined: Refined, settings: LocateSettings) -> pd.Da
     last = np.subtract(stack.shape, 1)
     fitted = refined.columns.get("radius", np.full(count, np.nan))
     radii = np.where(np.isnan(fitted), np.divide(settings.diameters, 2)[refined.species], fitted)
-    edge = ((centres < radii[:, None] / stack.voxel) | (centres > last - radii[:, None] / stack.voxel)).any(axis=1)
+    reach = radii[:, None] / (refined.fit.corrections.fit_voxel if refined.fit else stack.voxel)
+    edge = ((centres < reach) | (centres > last - reach)).any(axis=1)
     moments = {name: np.full(count, np.nan) for name in ("mass", "peak", "rg2", "ecc")}
     saturated, rogue = np.zeros((2, count), bool)
     for species in np.unique(refined.species):
@@ -319,5 +336,6 @@ def _tabulate(stack: Stack, refined: Refined, settings: LocateSettings) -> pd.Da
         hard = hard_radii(fitted, refined.species, [diameter / 2 for diameter in settings.hard_diameters], ~edge)
     flags = {"edge": edge, "saturated": saturated, "unconverged": refined.unconverged, "rogue": rogue}
     columns = moments | refined.columns | {"species": refined.species, "hard_radius": hard}
-    table = particle_table(centres * stack.voxel, columns, flags, refined.covariances)
-    return table[~stack.in_border(positions(table) / stack.voxel)].reset_index(drop=True)
+    flags["in border"] = stack.in_border(centres)
+    table = particle_table(centres * stack.voxel - refined.displacements, columns, flags, refined.covariances)
+    return table[~flagged(table, "in border")].reset_index(drop=True)

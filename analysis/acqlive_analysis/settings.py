@@ -247,6 +247,14 @@ class LocateSettings:
         default=0,
         choices={0: "None", 3: "3 x 3 pixels", 5: "5 x 5 pixels", 7: "7 x 7 pixels"},
     )
+    uncorrected: bool = option(
+        Kind.FLAG,
+        Group.METHOD,
+        "Uncorrected",
+        "Leave in what the joint fit would take out: drift, vibration, uneven focus steps, the shift between odd and "
+        "even rows, smear and stripes. The first four are still measured.",
+        default=False,
+    )
 
     def __post_init__(self) -> None:
         for name, choices in (("method", Method), ("detector", Detector)):

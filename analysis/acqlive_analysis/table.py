@@ -19,7 +19,7 @@ COLUMNS = (
     *("chi2", "mass", "peak", "rg2", "ecc", "flags"),
     *("radius_error", "brightness", "brightness_error"),
     *("paper_bound_x", "paper_bound_y", "paper_bound_z"),
-    *("species", "hard_radius"),
+    *("species", "hard_radius", "t_plane"),
 )
 
 

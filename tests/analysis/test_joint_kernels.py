@@ -8,11 +8,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal, stats
 
+from acqlive_analysis.refinement.instrument.corrected_stack import CorrectedStack
+from acqlive_analysis.refinement.instrument.corrections import Corrections
 from acqlive_analysis.refinement.joint import covariance, one_sphere
 from acqlive_analysis.refinement.joint.fit_data import FitData, Levels, blank
 from acqlive_analysis.refinement.joint.illumination import brightness_trend
 from acqlive_analysis.refinement.joint.noise import Noise, censored
 from acqlive_analysis.refinement.joint.psf import PSF
+from acqlive_analysis.refinement.joint.psf_learning import PsfEquations
+from acqlive_analysis.refinement.joint.slicing import slices_of
 from acqlive_analysis.refinement.joint.sweep import Prior, improve, new_figures, normals, render_all
 from acqlive_analysis.refinement.joint.templates import discs_for, tabulate
 from acqlive_analysis.stack import Stack
@@ -20,6 +24,7 @@ from acqlive_analysis.stack import Stack
 SHAPE, VOXEL = (27, 40, 44), np.array([0.2, 0.16, 0.15])
 SIZE = (np.array(SHAPE) - 1) * VOXEL
 LOOSE = Prior(np.zeros(5), np.full(5, 1e-6), np.array([-9, -9, -9, 0.7, 0.1]), np.array([99, 99, 99, 1.3, 9]))
+MIDDLE = np.array([2.63, 3.1, 3.2, 1, 1])
 
 # Anywhere in the stack, or cut by its faces.
 spheres = st.tuples(*(st.floats(-0.5, size + 0.5) for size in SIZE), st.floats(0.8, 1.2), st.floats(0.5, 2)).map(
@@ -39,6 +44,10 @@ def skewed_psf():
 @cache
 def templates():
     return tabulate(skewed_psf(), discs_for(skewed_psf(), VOXEL, 0.7, 1.3), VOXEL, SHAPE[0], 1.0)
+
+
+def fit_data(grey):
+    return FitData(CorrectedStack(Stack.from_array(grey, VOXEL), Corrections.none(SHAPE, VOXEL)), 2.0)
 
 
 def untruncated():
@@ -135,7 +144,7 @@ def test_sweeps_recover_touching_spheres():
 
 def test_a_covariance_is_the_block_of_the_inverse_hessian():
     model, weight = touching(), random_weights()
-    data = FitData(Stack.from_array(np.zeros(SHAPE), VOXEL), 2.0)
+    data = fit_data(np.zeros(SHAPE))
     data.weight = weight
     curvature = normals(data.residual, weight, model, untruncated())[:, :, :5]
     found, excess = covariance.covariances(data, model, curvature, np.arange(3), untruncated(), LOOSE)
@@ -151,7 +160,7 @@ def test_a_covariance_is_the_block_of_the_inverse_hessian():
 def test_renewing_recovers_the_background_and_weighs_by_the_noise():
     z, y, x = np.indices(SHAPE)
     background, light = 50 + 30 * (z > 4) + 0.2 * y - 0.1 * x, np.moveaxis(rendered(*touching()), 2, 0)[: SHAPE[0]]
-    data = FitData(Stack.from_array(background + 100 * light, VOXEL), 2.0)
+    data = fit_data(background + 100 * light)
     data.levels = Levels(np.zeros(SHAPE[0]), np.full(SHAPE[0], 100.0), Noise(4.0, 0.5, 4.0, np.ones(SHAPE[0])))
     model = touching()
     for _ in range(4):
@@ -196,10 +205,55 @@ def test_the_illumination_follows_a_trend_and_not_chance():
 
 @given(spheres)
 def test_chi2_is_the_mean_weighted_square_within_a_sphere(sphere):
-    data = FitData(Stack.from_array(np.zeros(SHAPE), VOXEL), 2.0)
+    data = fit_data(np.zeros(SHAPE))
     data.weight, data.residual = random_weights(1), random_weights(2) - 1
     whitened = np.moveaxis(data.residual * np.sqrt(data.weight), 2, 0)[: SHAPE[0]]
     inside = 1.15 * sphere[3] > np.linalg.norm(np.indices(SHAPE).T * VOXEL - sphere[:3], axis=-1).T
     noise = np.mean(np.diff(whitened[:, 3], axis=0) ** 2) / 2
     expected = np.sum(whitened[inside] ** 2) / max(inside.sum() - 5, 1) / noise
     assert data.chi2(sphere[None], (np.full(44, 3), np.arange(44)))[0] == pytest.approx(expected, rel=0.02)
+
+
+def step_towards(image):
+    """The PSF's equations for one sphere, whose true `image` is another."""
+    data = fit_data(np.zeros(SHAPE))
+    data.residual = image - rendered(MIDDLE)
+    data.weight[..., : SHAPE[0]] = 1e5
+    columns = tuple(np.indices(SHAPE[1:]).reshape(2, -1))
+    discs = discs_for(skewed_psf(), VOXEL, 0.7, 1.3)
+    return PsfEquations(data, columns, MIDDLE[None], skewed_psf(), discs, templates=templates(), keep_psf=True)
+
+
+def test_a_step_of_the_psf_finds_the_common_height_and_growth():
+    step = step_towards(rendered(MIDDLE + np.array([0.02, 0, 0, -0.01, 0]))).solve(np.zeros(3))
+    assert step.shift_um == pytest.approx([0.02, 0.02], abs=0.003)
+    assert step.growth_um == pytest.approx([-0.01, -0.01], abs=0.002)
+
+
+def test_a_step_of_the_psf_finds_the_spheres_stretch():
+    voxel, psf = VOXEL / [1.03, 1, 1], skewed_psf().stretched(1 / 1.03)
+    image = blank(SHAPE)
+    squeezed = tabulate(psf, discs_for(psf, voxel, 0.7, 1.3), voxel, SHAPE[0], 1.0)
+    render_all(image, MIDDLE[None] / [1.03, 1, 1, 1, 1], squeezed)
+    assert step_towards(image).measure_shape()[0] == pytest.approx([0.03, 0, 0], abs=0.003)
+
+
+def test_a_step_of_the_psf_finds_the_spheres_lean():
+    image = blank(SHAPE)
+    for plane in range(SHAPE[0]):
+        image[..., plane] = rendered(MIDDLE + np.array([0, 0.02, -0.01, 0, 0]) * (plane * VOXEL[0] - MIDDLE[0]))[
+            ..., plane
+        ]
+    assert step_towards(image).measure_shape()[0] == pytest.approx([0, 0.02, -0.01], abs=0.001)
+
+
+@given(spheres)
+def test_the_slices_of_a_sphere_add_up_to_its_normal_equations(sphere):
+    residual, weight = random_weights(2) - 1, random_weights(1)
+    normal = normals(residual, weight, sphere[None], templates())[0]
+    z, y, x = slices_of(residual, weight, sphere[None], templates()).axes
+    sums = [z.curvature, z.cross, z.twin_curvature, y.curvature + x.curvature]
+    expected = [normal[0, 0], normal[0, 3], normal[3, 3], normal[1, 1] + normal[2, 2]]
+    assert np.sum(sums, axis=(1, 2)) == pytest.approx(expected, rel=0.01, abs=0.01 * normal[3, 3] + 1e-3)
+    pulls = np.sum([z.pull, y.pull, x.pull, z.twin_pull], axis=(1, 2))
+    assert pulls == pytest.approx(normal[:4, 5], abs=0.1 * np.sqrt(normal[3, 3]) + 1e-3)

@@ -13,6 +13,7 @@ from scipy.spatial import cKDTree
 from acqlive_analysis import AnalysisError, LocateSettings, locate
 from acqlive_analysis.detection import detecting
 from acqlive_analysis.refinement import refining
+from acqlive_analysis.refinement.joint import fit, model
 from acqlive_analysis.refinement.joint.model import Model
 from acqlive_analysis.table import positions
 from scenes import render, score_scene
@@ -51,10 +52,10 @@ def test_a_step_that_spoils_the_fit_is_undone(monkeypatch):
     learn_psf = Model.learn_psf
     steps = count(1)
 
-    def go_astray(model, *given, **named):
-        significance = learn_psf(model, *given, **named)
+    def go_astray(fitted, *given, **named):
+        significance = learn_psf(fitted, *given, **named)
         if next(steps) >= 4:
-            model.psf = replace(model.psf, weights=model.psf.weights[:, ::-1])
+            fitted.psf = replace(fitted.psf, weights=fitted.psf.weights[:, ::-1])
         return significance
 
     monkeypatch.setattr(Model, "learn_psf", go_astray)
@@ -73,6 +74,27 @@ def test_a_survey_that_takes_solid_spheres_for_shells_is_overruled(monkeypatch, 
     located = locate(rendered.stack, rendered.voxel, LocateSettings(2, method))
     assert score_scene(located.table, rendered)["recall"] == 1
     assert located.hollow < 0.3
+
+
+def test_a_hole_that_is_left_at_the_end_does_not_spread(monkeypatch):
+    come_to_rest = fit._come_to_rest
+    false_spheres = model.false_spheres
+
+    def with_one_false_each_time(fitted):
+        def and_the_next(spheres, *given):
+            false = false_spheres(spheres, *given)
+            false[np.linalg.norm(spheres[:, :3] - [3.5, 5, 5], axis=1).argmin()] = True
+            return false
+
+        monkeypatch.setattr(model, "false_spheres", and_the_next)
+        come_to_rest(fitted)
+
+    expected = len(plain())
+    monkeypatch.setattr(fit, "_come_to_rest", with_one_false_each_time)
+    rendered = render("glass", SHAPE)
+    located = locate(rendered.stack, rendered.voxel, LocateSettings(2))
+    assert located.has_model
+    assert len(located.table) >= expected - 3
 
 
 def test_a_joint_fit_that_fails_gives_the_next_best_table_and_says_so(monkeypatch):

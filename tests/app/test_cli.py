@@ -50,8 +50,12 @@ def test_the_demo_leaves_three_stacks_and_tables_that_match_the_truth(tmp_path, 
     done = run_process("demo", *["--headless"] * (sys.platform != "linux"), "--stacks", 3, "--out", tmp_path)
     assert done.returncode == 0
     assert done.stderr == ""
-    truth = SimulatedConfocal(demo.SIMULATION).truth(demo.plan(3).shallow_um)
+    assert done.stdout.count("The true z step is 0.96") == done.stdout.count("Corrected: a drift of 1") == 3
+    confocal, plan = SimulatedConfocal(demo.SIMULATION), demo.plan(3)
+    planes = len(plan.positions_um)
     for index in range(3):
+        truth = confocal.truth(plan.shallow_um, (index * planes + (planes - 1) / 2) * confocal.exposure_ms / 1000)
+        truth["z"] /= demo.SIMULATION.axial_factor
         file, table = (
             open_stack(tmp_path / f"stacks/000{index}.ome.tif"),
             read_table(tmp_path / f"particles/000{index}.csv"),

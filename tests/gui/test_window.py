@@ -447,3 +447,32 @@ def test_a_mixture_is_suggested_analysed_and_kept_for_the_next_run(window, tmp_p
     choose(page.quality.choice, "Partial pair correlations")
     assert [curve.name() for curve in page.quality.plot.listDataItems()] == ["0-0", "0-1", "1-1"]
     assert_fits(window)
+
+
+def test_a_wrong_z_step_is_shown_kept_and_applied(window, tmp_path):
+    bench, page = window.workbench, window.results
+    flawed = Simulation(pixels=(72, 72), depth_um=12, axial_factor=0.93, drift_um_s=(0.3, -0.4))
+    rendered = SimulatedConfocal(flawed).stack(np.arange(2, 9, 0.2))
+    np.save(tmp_path / "a.npy", rendered)
+    acqlive.locate(tmp_path / "a.npy", 2, (0.2, 0.16, 0.16), out=tmp_path / "found")
+    window.go_to(Step.RESULTS)
+    bench.results.open(tmp_path / "found")
+    page.tabs.setCurrentWidget(page.instrument)
+    until(lambda: page.instrument.flaws.values["Axial factor"].text().startswith("0.9"))
+    assert page.verdict.text().startswith("The true z step is 0.9")
+    assert page.notes.text().startswith("Corrected: a drift")
+    assert "nm in x, y" in page.instrument.budget.values["Photons"].text()
+    assert len(page.instrument.chart.plot.listDataItems()) == 3
+    assert_fits(window)
+
+    click(page.instrument.keep)
+    until(lambda: "load its configuration first" in bench.messages.all[-1].text)
+    bench.microscope.load(flawed).result()
+    click(page.instrument.keep)
+    scale = until(lambda: (scale := bench.microscope.state.scale) and scale.axial and scale)
+    assert scale.axial_factor == pytest.approx(0.93, abs=0.01)
+
+    click(page.instrument.apply)
+    until(lambda: page.verdict.text() == "No fault found.")
+    assert bench.results.state.review.voxel[0] == pytest.approx(0.2 * scale.axial_factor)
+    assert not errors(window)

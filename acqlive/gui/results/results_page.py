@@ -8,8 +8,10 @@ import numpy as np
 from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QStackedWidget, QTabWidget, QWidget
 
+from acqlive.control.calibration import CalibrationControl
 from acqlive.control.results import Question, ResultsControl, ResultsState
 from acqlive.control.run import RunControl
+from acqlive.gui.results.instrument_panel import InstrumentPanel
 from acqlive.gui.results.overlay import COLOURS
 from acqlive.gui.results.particle_panel import ParticlePanel
 from acqlive.gui.results.quality_panel import QualityPanel
@@ -34,7 +36,7 @@ SCALE_WORDS: dict[Colouring, Callable[[float], str]] = {
 
 
 class ResultsPage(QWidget):
-    def __init__(self, results: ResultsControl, run: RunControl) -> None:
+    def __init__(self, results: ResultsControl, run: RunControl, calibration: CalibrationControl) -> None:
         super().__init__()
         self._results = results
         self._shown = ResultsState(following=False)
@@ -50,6 +52,9 @@ class ResultsPage(QWidget):
         self.verdict = Verdict()
         self.solid = SolidView(self._draw_solid)
         self.tabs.addTab(self.quality, "Quality")
+        self.instrument = InstrumentPanel(results, calibration)
+        self.notes = Label(colour=theme.DIM, wrap=True)
+        self.tabs.addTab(self.instrument, "Instrument")
         self.tabs.addTab(self.particle, "Particle")
         self.tabs.currentChanged.connect(lambda _: self._plot())
         self._shares: np.ndarray | None = None
@@ -80,7 +85,7 @@ class ResultsPage(QWidget):
             *self.layers.values(), self.in_3d, None, self.overlay, "by", self.colouring, " Ellipses", self.magnification
         )
         key = row(self.key, self._scale, grow=self.key)
-        centre = column(tools, self.summary, self.verdict, self._views, key, grow=self._views, spacing=4)
+        centre = column(tools, self.summary, self.verdict, self.notes, self._views, key, grow=self._views, spacing=4)
         letter = self.fontMetrics().horizontalAdvance("0")
         self.stacks.setFixedWidth(28 * letter)
         self.tabs.setFixedWidth(44 * letter)
@@ -105,7 +110,10 @@ class ResultsPage(QWidget):
             self._redraw()
         self._show_layers(state)
         self._summarise(state)
-        self.verdict.judge(state.review.stack.result if state.review else None)
+        result = state.review.stack.result if state.review else None
+        self.verdict.judge(result)
+        self.notes.say(" ".join(result.notes if result else ()))
+        self.notes.setVisible(bool(self.notes.text()))
         self.solid.show_picture(state.solid if state.review else None)
 
     def _plot(self) -> None:
@@ -115,6 +123,8 @@ class ResultsPage(QWidget):
             self.series.show_structure(state.review)
         elif self.tabs.currentWidget() is self.quality:
             self.quality.show_review(state.review, [stack.result for stack in state.stacks if stack.result])
+        elif self.tabs.currentWidget() is self.instrument:
+            self.instrument.show_review(state.review)
 
     def _draw_solid(self) -> None:
         if (review := self._shown.review) and self.in_3d.isChecked():

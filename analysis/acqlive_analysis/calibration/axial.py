@@ -20,21 +20,28 @@ class AxialFactor:
     factor: float
     error: float
     source: str
-    """`gap` or `step` if it was measured; else the name of the `IndexModel`."""
+    """`gap`, `step` or `spheres` if it was measured; else the name of the `IndexModel`."""
     given: dict[str, float]
-    """The height, or the indices and aperture, that it follows from."""
+    """The height, the number of stacks, or the indices and aperture that it follows from."""
 
     @property
     def measured(self) -> bool:
-        return self.source in ("gap", "step")
+        return self.source in ("gap", "step", "spheres")
 
     def __str__(self) -> str:
+        if self.source == "spheres":
+            return f"{self.factor:.4f} ± {self.error:.4f}, measured on the spheres of a sample"
         how = (
             f"measured through a {self.source} of {self.given['height_um']:g} µm"
             if self.measured
             else f"from the {self.source.capitalize()} model for a sample of index {self.given['sample_index']:g}"
         )
         return f"{self.factor:.4f} ± {self.error:.4f}, {how}"
+
+
+def check_axial_factor(factor: float) -> None:
+    if not PLAUSIBLE[0] < factor < PLAUSIBLE[1]:
+        raise AnalysisError(f"The axial factor is the true z step over the one in use, and near 1, not {factor:g}.")
 
 
 def factor_from_indices(immersion: float, sample: float, aperture: float, model: str = IndexModel.DIEL) -> AxialFactor:

@@ -1,6 +1,6 @@
 """All the tests of one stack."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,16 @@ from scipy.spatial import cKDTree
 from acqlive_analysis.detection.species import medians
 from acqlive_analysis.quality.composition import Species, composition
 from acqlive_analysis.quality.depth import DepthProfile, depth_profile
+from acqlive_analysis.quality.instrument import (
+    Corrected,
+    ErrorBudget,
+    Instrument,
+    budget_of,
+    corrected_of,
+    displaced,
+    instrument_of,
+    true_scale,
+)
 from acqlive_analysis.quality.pairs import (
     PairCorrelation,
     best_fitted,
@@ -22,6 +32,8 @@ from acqlive_analysis.quality.planes import PlaneChecks
 from acqlive_analysis.quality.sections import Spheres
 from acqlive_analysis.quality.voronoi import voronoi_cells
 from acqlive_analysis.refinement.evidence import Evidence
+from acqlive_analysis.refinement.instrument.corrections import displacements
+from acqlive_analysis.refinement.instrument.measured import Measured
 from acqlive_analysis.settings import LocateSettings
 from acqlive_analysis.table import flagged, positions, species_of
 
@@ -40,6 +52,7 @@ class Observed:
     hollow: float
     planes: PlaneChecks
     evidence: Evidence | None
+    measured: Measured | None = None
 
 
 @dataclass(frozen=True)
@@ -112,6 +125,14 @@ class Quality:
         What is amiss with the order of the planes.
     absent : dict
         Why the stack cannot tell "volume_fraction" or "missed", where they are None.
+    instrument : Instrument or None
+        The z step, drift, shake, line shift and motion, as the spheres show them. Only the joint fit measures them.
+    corrected : Corrected or None
+        What was taken out of the stack, and each plane's shift.
+    error_budget : ErrorBudget or None
+        How much of the error is photons, motion, instrument and misfit.
+    true_volume_fraction : float or None
+        `volume_fraction` goes by the z step in use. This is what the measured axial factor makes of it.
     """
 
     size_um: Values
@@ -140,6 +161,10 @@ class Quality:
     evidence: Evidence | None = None
     planes: PlaneChecks | None = None
     absent: dict[str, str] = field(default_factory=dict)
+    instrument: Instrument | None = None
+    corrected: Corrected | None = None
+    error_budget: ErrorBudget | None = None
+    true_volume_fraction: float | None = None
 
 
 def assess(
@@ -150,29 +175,40 @@ def assess(
     settings: LocateSettings,
     observed: Observed,
 ) -> Quality:
-    """`table` is as it lies in the image."""
-    diameter = settings.diameter
-    spheres = Spheres.of(table, diameter, hard=True)
+    """`table` still has the scanner's distortion."""
+    measured = observed.measured
+    shifts = measured.shifts_taken_off if measured else np.zeros((shape[0], 3))
+    in_image = displaced(table, shifts, voxel[0])
+    spheres = Spheres.of(table, settings.diameter, hard=True)
     size = np.subtract(shape, 1) * voxel
-    diameters = np.ravel(diameter).tolist()
+    diameters = list(settings.diameters)
     species = species_of(table)
     inner = ~flagged(table, "edge")
     contacts = _contacts(table, diameters, inner)
     contact = float(np.mean(contacts))
-    low, high = spheres.inner_box(size)
     fitted = bool(table["radius"].notna().any())
     true = positions(undistorted)
+    instrument = None
+    if measured:
+        instrument = instrument_of(measured, Spheres.of(undistorted[inner], diameters, hard=True), size[0])
+    scale = true_scale(instrument)
+    to_scale = replace(spheres, centres=spheres.centres * scale)
+
     # Pairs and cells take much memory, so a column in the middle stands for a very large stack.
     cut = size * (1 - np.sqrt(min(MOST_STUDIED / max(len(table), 1), 1))) / 2 * [0, 1, 1]
+    cut = np.maximum(cut, np.abs(shifts).max(axis=0))  # not every plane has seen what lies further out
     studied = ((spheres.centres > cut - contact) & (spheres.centres < size - cut + contact)).all(axis=1)
+    low, high = spheres.inner_box(size)
     margin = cut + (low / 2 if fitted else low)
-    cells = voronoi_cells(spheres.centres[studied], spheres.radii[studied], margin, size - margin)
+    cells = voronoi_cells(to_scale.centres[studied], spheres.radii[studied], margin * scale, (size - margin) * scale)
+    holes = cells.holes[:MOST_MARKED] / scale
     box = low + cut, high - cut
     pairs = pair_correlation(true, *box, contact)
     partials = partial_correlations(true, species, *box, contacts)
     best = best_fitted(table["chi2"].where(inner).to_numpy())
-    volume_fraction = spheres.volume_fraction(size)
-    reasons = {"volume_fraction": spheres.why_no_volume_fraction(size), "missed": cells.why_no_holes}
+    as_imaged = replace(spheres, centres=positions(in_image))
+    volume_fraction = as_imaged.volume_fraction(size)
+    reasons = {"volume_fraction": as_imaged.why_no_volume_fraction(size), "missed": cells.why_no_holes}
     errors = np.sqrt(table[["cov_xx", "cov_yy", "cov_zz"]][inner if inner.any() else ~inner].max(axis=1).dropna())
     return Quality(
         size_um=listed(size),
@@ -181,28 +217,32 @@ def assess(
         inner_particles=int(inner.sum()),
         rogues=int(flagged(table, "rogue").sum()),
         unconverged=int((flagged(table, "unconverged") & inner).sum()),
-        overlapping=int((overlapping(spheres, fitted) & inner).sum()),
+        overlapping=int((overlapping(to_scale, fitted) & inner).sum()),
         missed=None if cells.why_no_holes else len(cells.holes),
-        missed_um=[listed(hole) for hole in cells.holes[:MOST_MARKED]],
+        missed_um=[listed(hole) for hole in holes + displacements(shifts, holes[:, 0] / voxel[0])],
         median_radius_um=number(table["radius"][inner].median()) if fitted and inner.any() else None,
         volume_fraction=number(volume_fraction),
-        local_volume=_local_volume(4 / 3 * np.pi * spheres.radii[studied] ** 3, cells.volumes),
+        local_volume=_local_volume(4 / 3 * np.pi * spheres.radii[studied] ** 3, cells.volumes / scale[0]),
         pair_correlation=pairs,
         best_pair_correlation=pair_correlation(true[best], *box, contact),
         pixel_bias={
-            axis: pixel_bias(table[axis].to_numpy()[inner], pitch) for axis, pitch in zip("zyx", voxel, strict=True)
+            axis: pixel_bias(in_image[axis].to_numpy()[inner], pitch) for axis, pitch in zip("zyx", voxel, strict=True)
         },
         depth=depth_profile(observed.plane_sums, voxel[0], table, contact, inner),
         brightness=number(table["peak"][inner].median()) if inner.any() else None,
-        species=composition(table, diameters, size),
+        species=composition(in_image, diameters, size),
         partial_pair_correlations=partials,
-        apart_um=_apart(partials.get("0-0", pairs), true[species == 0], spheres.radii[species == 0]),
+        apart_um=_apart(partials.get("0-0", pairs), true[species == 0] * scale, spheres.radii[species == 0]),
         detector=observed.detector,
         hollow=round(observed.hollow, 3),
         error_um=number(np.median(errors)) if len(errors) else None,
         evidence=observed.evidence,
         planes=observed.planes,
         absent={name: reason for name, reason in reasons.items() if reason},
+        instrument=instrument,
+        corrected=corrected_of(measured) if measured else None,
+        error_budget=budget_of(measured, instrument) if measured and instrument else None,
+        true_volume_fraction=number(volume_fraction / ((instrument and instrument.axial_factor) or np.nan)),
     )
 
 

@@ -7,11 +7,11 @@ from acqlive_analysis.quality.finding import Finding
 from acqlive_analysis.quality.plain import percent
 from acqlive_analysis.quality.planes import PlaneChecks
 from acqlive_analysis.refinement.evidence import Evidence
+from acqlive_analysis.refinement.joint.correlation import FILTERED
 from acqlive_analysis.settings import LocateSettings
 
 DOUBTS = ("not_a_stack", "bad_plane", "polarity", "misfit", "dim")
 LEAST_AGREEMENT = 0.9  # of the spheres, between another method and a short joint fit
-FILTERED = 1.8  # voxels that share one value of the noise: a detector alone stays below it
 MOST_LISTED = 5
 
 

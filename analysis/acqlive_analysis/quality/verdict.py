@@ -9,6 +9,7 @@ from acqlive_analysis.quality.composition import contradictions
 from acqlive_analysis.quality.doubts import of_the_fit, of_the_planes
 from acqlive_analysis.quality.finding import Finding
 from acqlive_analysis.quality.plain import percent
+from acqlive_analysis.quality.remarks import MENDS, largest_part, of_the_instrument
 from acqlive_analysis.settings import LocateSettings, Method
 
 GOOD = "No fault found."
@@ -35,10 +36,11 @@ def findings(quality: Quality, settings: LocateSettings) -> list[Finding]:
         text = "No particles were found: check the focus range, the diameter, and whether the spheres are dark."
         return [*seen, Finding("empty", text)]
     sizes = [Finding("diameter", " ".join(wrong))] if (wrong := contradictions(quality.species)) else []
-    # More light does not mend errors that come from a misfit.
-    misfit = any(finding.kind == "misfit" for finding in of_fit)
-    errors = [] if misfit else list(_of_the_errors(quality, settings))
-    return [*seen, *sizes, *of_fit, *errors, *_of_the_particles(quality, settings)]
+    of_instrument = list(of_the_instrument(quality, min(settings.hard_diameters)))
+    # More light does not mend errors that come from a misfit, or from motion.
+    explained = not any(finding.kind in ("misfit", "motion") for finding in (*of_fit, *of_instrument))
+    errors = list(_of_the_errors(quality, settings)) if explained else []
+    return [*seen, *sizes, *of_fit, *of_instrument, *errors, *_of_the_particles(quality, settings)]
 
 
 def bleaching(first: Quality, now: Quality, since: str = "the first stack") -> list[Finding]:
@@ -76,7 +78,8 @@ def _of_the_errors(quality: Quality, settings: LocateSettings) -> Iterator[Findi
     known = np.isfinite(errors)
     typical = np.median(errors[known]) if known.any() else (quality.error_um or 0)
     if typical > MOST_ERROR * min(settings.hard_diameters):
-        mend = "collect more light" if settings.method is Method.JOINT else "collect more light, or use the joint fit"
+        mend = MENDS[largest_part(quality.error_budget)]
+        mend = mend if settings.method is Method.JOINT else f"{mend}, or use the joint fit"
         if quality.inner_particles:
             yield Finding("noisy", f"Even away from the faces, the axial error is {1e3 * typical:.0f} nm: {mend}.")
         else:

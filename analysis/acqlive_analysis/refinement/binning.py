@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from acqlive_analysis.refinement.instrument.corrections import Corrections
 from acqlive_analysis.refinement.joint.psf import hats
+from acqlive_analysis.refinement.joint.result import JointFit
 from acqlive_analysis.refinement.refining import Refined
 from acqlive_analysis.settings import LARGEST_DIAMETER, LocateSettings
 from acqlive_analysis.stack import Stack
@@ -47,16 +49,28 @@ def unbinned(table: pd.DataFrame, refined: Refined, stack: Stack, bins: np.ndarr
     table[["z", "y", "x"]] += first_centre
     table[["cov_zz", "cov_yy", "cov_xx"]] += (ALIASING * stack.voxel * bins) ** 2
     if fit := refined.fit:
-        fields = fit.fields
-        depth = (np.arange(stack.shape[0]) * stack.voxel[0] - first_centre[0]) / fields.size_um[0]
-        to_planes = hats(depth, fields.shape[0]).T
-        fields = replace(
-            fields,
-            background=fields.background @ to_planes,
-            illumination=fields.illumination @ to_planes,
-            flicker=fields.flicker @ to_planes,
-            shape=stack.shape,
-            voxel=stack.voxel,
-        )
-        fit = replace(fit, spheres=fit.spheres + np.append(first_centre, [0, 0]), fields=fields, templates=None)
+        fit = _unbinned_fit(fit, stack, first_centre)
     return table, replace(refined, ssfs={}, fit=fit)
+
+
+def _unbinned_fit(fit: JointFit, stack: Stack, first_centre: np.ndarray) -> JointFit:
+    """Binning has mixed the rows, so of the corrections only those of whole planes carry over."""
+    before = fit.corrections
+    planes = before.shape[0]
+    depth = (np.arange(stack.shape[0]) * stack.voxel[0] - first_centre[0]) / ((planes - 1) * before.voxel[0])
+    to_planes = hats(depth, planes).T
+    corrections = Corrections(
+        stack.shape, stack.voxel, to_planes.T @ before.shifts_um, axial_factor=before.axial_factor
+    )
+    fields = replace(
+        fit.fields,
+        background=fit.fields.background @ to_planes,
+        illumination=fit.fields.illumination @ to_planes,
+        flicker=fit.fields.flicker @ to_planes,
+        shape=corrections.fit_shape,
+        voxel=corrections.fit_voxel,
+    )
+    spheres = fit.spheres.copy()
+    spheres[:, :3] = corrections.to_fit(before.to_sample(spheres[:, :3]) + first_centre)
+    measured = replace(fit.measured, shifts=to_planes.T @ fit.measured.shifts, line_shift_px=None)
+    return replace(fit, spheres=spheres, fields=fields, templates=None, corrections=corrections, measured=measured)

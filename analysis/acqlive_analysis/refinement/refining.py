@@ -19,7 +19,7 @@ from acqlive_analysis.stack import Stack
 
 @dataclass(frozen=True)
 class Refined:
-    """What a method adds to the table. Centres are in voxels, radii in µm and covariances in µm²."""
+    """What a method adds to the table. Centres are in the image's voxels, radii in µm and covariances in µm²."""
 
     centres: np.ndarray
     radii: np.ndarray
@@ -31,6 +31,8 @@ class Refined:
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     ssfs: dict[int, SSF] = field(default_factory=dict)
     fit: JointFit | None = None
+    displacements: np.ndarray | float = 0.0
+    """How far (z, y, x) the image shows each centre from where it lies in the sample, in µm."""
 
 
 def refine_candidates(stack: Stack, candidates: Candidates, settings: LocateSettings) -> Refined:
@@ -96,7 +98,8 @@ def _select_species(stack: Stack, centres: np.ndarray, first: np.ndarray, settin
 
 def start_from(candidates: Candidates, stack: Stack, settings: LocateSettings) -> Start:
     given = np.divide(settings.diameters, 2)
-    return Start(candidates.centres * stack.voxel, candidates.radii, given, candidates.hollow, candidates.hollow_known)
+    centres = candidates.centres * stack.voxel
+    return Start(centres, candidates.radii, given, candidates.hollow, candidates.hollow_known, not settings.uncorrected)
 
 
 def _jointly(stack: Stack, candidates: Candidates, settings: LocateSettings) -> Refined:
@@ -114,8 +117,20 @@ def _jointly(stack: Stack, candidates: Candidates, settings: LocateSettings) -> 
         "brightness_error": errors[:, 4] * fit.contrast,
         "chi2": fit.chi2,
     }
-    centres = spheres[:, :3] / stack.voxel
+    corrections = fit.corrections
+    in_image = corrections.to_image(spheres[:, :3])
+    displacements = in_image - corrections.to_sample(spheres[:, :3])
+    covariances = fit.covariances[:, :3, :3] / np.outer(corrections.scale, corrections.scale)
+    centres = in_image / stack.voxel
     species = classify(spheres[:, 3], start.given)
     return Refined(
-        centres, spheres[:, 3], species, ~fit.converged, fit.hollow, fit.covariances[:, :3, :3], columns, fit=fit
+        centres,
+        spheres[:, 3],
+        species,
+        ~fit.converged,
+        fit.hollow,
+        covariances,
+        columns,
+        fit=fit,
+        displacements=displacements,
     )

@@ -5,11 +5,13 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from acqlive_devices.sim.blemishes import smeared, striped, through_poor_optics
 from acqlive_devices.sim.optics import Z_STEP_UM, Optics
 from acqlive_devices.sim.sample import Sample
 from acqlive_devices.sim.scanner import pixels_of
 from acqlive_devices.sim.simulation import Simulation
 from acqlive_devices.sim.slide import GAP, NO_SLIDE, pattern
+from acqlive_devices.sim.unsteadiness import Unsteadiness
 
 PHOTONS_PER_MS = 40.0  # from a pixel of solid dye at the slip, at full power and a 1 Airy pinhole
 RANGE_PER_PHOTON = 1 / 230  # of the detector's range, at the reference voltage
@@ -32,8 +34,9 @@ class SimulatedConfocal:
 
     def __init__(self, simulation: Simulation) -> None:
         self.simulation = simulation
-        sample_rng, self._noise = np.random.default_rng(simulation.seed).spawn(2)
+        sample_rng, self._noise, motion_rng = np.random.default_rng(simulation.seed).spawn(3)
         self.sample = Sample(simulation, sample_rng)
+        self.unsteadiness = Unsteadiness(simulation, len(self.sample.radii), motion_rng)
         radii = self.sample.dyed_radii if len(self.sample.radii) else np.ones(1)
         self._optics = Optics(
             simulation.numerical_aperture, simulation.sample_index, radii.min(), radii.max(), simulation.hollow_fraction
@@ -88,13 +91,16 @@ class SimulatedConfocal:
         full_power_ms = self.exposure_ms * self.laser_percent / 100 * self.shutter_open
         level = self._noise.standard_normal(self.simulation.pixels, np.float32) * READ_NOISE + self.offset_percent / 100
         if full_power_ms:
-            photons = self._noise.poisson(self.light(depth) * (PHOTONS_PER_MS * full_power_ms))
+            light = striped(self.simulation, self.light(depth), self.unsteadiness.seconds)
+            photons = self._noise.poisson(light * (PHOTONS_PER_MS * full_power_ms))
             level += photons * (RANGE_PER_PHOTON * (self.gain_v / REFERENCE_V) ** DYNODE_EXPONENT)
             self.sample.bleach(depth, full_power_ms / 1000 * (self.slide == NO_SLIDE))
+        level = smeared(self.simulation, level)
         if self.simulation.speckle:
             struck = self._noise.random(level.shape) < self.simulation.speckle
             level[struck] = self._noise.uniform(0, 1.2, np.count_nonzero(struck))
         self.sample.diffuse(self.exposure_ms / 1000)
+        self.unsteadiness.advance(self.exposure_ms / 1000)
         top = 2**self.bit_depth - 1
         return np.rint(level * top).clip(0, top).astype(self.dtype)
 
@@ -123,10 +129,16 @@ class SimulatedConfocal:
         if self.slide != NO_SLIDE:
             return pattern(simulation, self.slide, self.slide_size_um, self.slide_rotation_deg) * self._illumination
         dye = np.full_like(sample.dye, -sample.solvent_dye) if simulation.dark else sample.dye
-        centres = np.column_stack([sample.centres[:, 0] - depth_um, pixels_of(simulation, sample.centres[:, 1:])])
-        plane = self._optics.image(
-            response, centres, sample.dyed_radii, dye, simulation.pixels, simulation.true_pitch_um
-        )
+        now = sample.displaced(self.unsteadiness.displacements)
+
+        def image(shift: np.ndarray) -> np.ndarray:
+            places = now + shift
+            centres = np.column_stack([places[:, 0] - depth_um, pixels_of(simulation, places[:, 1:])])
+            return self._optics.image(
+                response, centres, sample.dyed_radii, dye, simulation.pixels, simulation.true_pitch_um
+            )
+
+        plane = through_poor_optics(simulation, image)
         dyed_share = simulation.phi * simulation.dyed_fraction**3 * (1 - simulation.hollow_fraction**3)
         if simulation.dark:
             plane += sample.solvent_dye * np.interp(depth_um, offsets, beyond)
@@ -160,19 +172,22 @@ class SimulatedConfocal:
         finally:
             self.shutter_open = False
 
-    def truth(self, shallow_um: float = 0.0) -> pd.DataFrame:
-        """Every sphere as it is now, also those out of sight.
+    def truth(self, shallow_um: float = 0.0, seconds: float | None = None) -> pd.DataFrame:
+        """Every sphere as it is now, also those out of sight. It has drifted, but neither shakes nor rattles.
 
         Parameters
         ----------
         shallow_um : float, default 0
             The stage position of the first plane, in µm, of the stack whose coordinates are wanted.
+        seconds : float, optional
+            Give the drift as it was at this time, on the clock that runs while frames are exposed.
 
         Returns
         -------
         DataFrame
             `z`, `y`, `x`, the dyed `radius` and `hard_radius` in µm, `dye` and `species`.
         """
-        z, y, x = (self.sample.centres - [self._depth_at(shallow_um), 0, 0]).T
+        drift = self.unsteadiness.drift_at(self.unsteadiness.seconds if seconds is None else seconds)
+        z, y, x = (self.sample.displaced(drift) - [self._depth_at(shallow_um), 0, 0]).T
         radii = {"radius": self.sample.dyed_radii, "hard_radius": self.sample.radii}
         return pd.DataFrame({"z": z, "y": y, "x": x, **radii, "dye": self.sample.dye, "species": self.sample.species})

@@ -29,6 +29,14 @@ class Sample:
             self.dye *= np.array([1, *simulation.other_dyes])[self.species]
         self.solvent_dye = 1.0
 
+    def displaced(self, by: np.ndarray) -> np.ndarray:
+        """The centres, moved by (z, y, x). What leaves the box at one side comes in at the other."""
+        if not by.any():
+            return self.centres
+        centres = self.centres + by
+        centres[:, 1:] = (centres - self._corner)[:, 1:] % self._box[1:] + self._corner[1:]
+        return centres
+
     def diffuse(self, seconds: float) -> None:
         """A Brownian step, with the collisions that it causes undone."""
         if self._simulation.diffusion_um2_s:

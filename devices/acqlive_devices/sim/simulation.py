@@ -17,6 +17,15 @@ SAMPLES: dict[str, dict[str, Any]] = {name: {"arrangement": name} for name in VO
     "shell": {"hollow_fraction": 0.8},
     "blurred": {"numerical_aperture": 0.85},
     "speckled": {"speckle": 0.005},
+    "rattling": {"rattle_um": 0.04},
+    "point-scanner": {
+        "axial_factor": 0.94,
+        "drift_um_s": (0.15, -0.2),
+        "shake_um": (0.015, 0.012, 0.012),
+        "line_shift_px": 0.5,
+        "smear": 0.3,
+    },
+    "spinning-disc": {"axial_factor": 1.05, "shake_um": (0.01, 0.015, 0.015), "stripes": 0.05, "lopsided_um": 0.04},
 }
 """What `--config sim:NAME` changes."""
 
@@ -85,6 +94,22 @@ class Simulation:
         The share of the dyed radius that is an undyed core; above 0 for shell-dyed spheres.
     speckle : float, default 0.0
         The share of the pixels in each frame that the detector fills with a random level.
+    drift_um_s : tuple[float, float], default (0.0, 0.0)
+        How fast the whole sample drifts along y and x, in µm/s of its clock.
+    shake_um : tuple[float, float, float], default (0.0, 0.0, 0.0)
+        The RMS displacement (z, y, x) of a frame by vibration, in µm.
+    rattle_um : float, default 0.0
+        The RMS displacement of a sphere in its cage along each axis, in µm. Some cages are wider than others.
+    line_shift_px : float, default 0.0
+        How far the image in odd rows lies to the right of that in even rows.
+    smear : float, default 0.0
+        The share of each pixel that a slow amplifier carries into the next.
+    stripes : float, default 0.0
+        The amplitude of the bands from a spinning disc that is out of step, as a share of the light.
+    lopsided_um : float, default 0.0
+        How far the PSF is bent and tilted sideways, in µm.
+    soft_corners_um : float, default 0.0
+        The further lateral blur in the corners of the field, in µm.
 
     Examples
     --------
@@ -120,6 +145,14 @@ class Simulation:
     size_range: float = 1.0
     hollow_fraction: float = 0.0
     speckle: float = 0.0
+    drift_um_s: tuple[float, float] = (0.0, 0.0)
+    shake_um: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    rattle_um: float = 0.0
+    line_shift_px: float = 0.0
+    smear: float = 0.0
+    stripes: float = 0.0
+    lopsided_um: float = 0.0
+    soft_corners_um: float = 0.0
 
     def __post_init__(self) -> None:
         if self.arrangement not in VOLUME_FRACTIONS:
@@ -145,6 +178,14 @@ class Simulation:
             "pitch_error": (max(self.pitch_error, key=abs), -0.3, 0.3),
             "barrel": (self.barrel, -0.05, 0.05),
             "axial_factor": (self.axial_factor, 0.6, 1.7),
+            "drift_um_s": (max(self.drift_um_s, key=abs), -10, 10),
+            **{f"shake_um[{i}]": (size, 0, 0.3) for i, size in enumerate(self.shake_um)},
+            "rattle_um": (self.rattle_um, 0, 0.3),
+            "line_shift_px": (self.line_shift_px, -5, 5),
+            "smear": (self.smear, 0, 0.9),
+            "stripes": (self.stripes, 0, 0.5),
+            "lopsided_um": (self.lopsided_um, 0, 0.3),
+            "soft_corners_um": (self.soft_corners_um, 0, 0.3),
         }
         for name, (value, low, high) in ranges.items():
             if not low <= value <= high:

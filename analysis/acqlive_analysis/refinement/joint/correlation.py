@@ -11,6 +11,7 @@ import numpy as np
 UNCORRELATED = 0.06  # a weaker correlation is within what misfit and chance give to independent noise
 STRONGEST = 0.95  # that of a Gaussian filter with a standard deviation of 2.2 voxels
 SMOOTHED = 0.3  # a mean or a median of 3 x 3 pixels gives more
+FILTERED = 1.8  # voxels that share one value of the noise: a detector alone stays below it
 _LAGS = np.arange(-12, 13)
 
 
@@ -61,6 +62,12 @@ class Correlation:
         """How many voxels hold one independent value: the sum of the correlation over all lags."""
         rho = np.array([[self.next_plane], [self.next_row], [self.next_column]])
         return float(np.sum(rho ** (_LAGS**2), axis=1).prod())
+
+    @property
+    def lateral_width(self) -> float:
+        """That of the Gaussian filter which would correlate neighbouring pixels as much, in pixels."""
+        rho = np.sqrt(self.next_row * self.next_column)
+        return float((-4 * np.log(rho)) ** -0.5) if rho else 0.0
 
     @property
     def planes(self) -> int:

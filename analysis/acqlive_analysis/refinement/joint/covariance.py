@@ -81,7 +81,7 @@ def covariances(
 
     white = np.einsum("nii->ni", left[len(wanted) :, :3, :3])
     pulls = probed[:, :3, 5]
-    dark = data.stack.sign < 0
+    dark = data.stack.raw.sign < 0
     if dark or data.correlation.voxels > 1:
         pulls = _less_what_all_share(pulls, white, probes[:, :3] - probed_spheres[:, :3])
     factors = _excess(pulls**2, white, probes[:, Z], spheres[wanted, Z])

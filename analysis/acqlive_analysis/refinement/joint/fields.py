@@ -4,6 +4,7 @@ Both are held at lateral nodes about a diameter apart, for every plane, and are 
 """
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, map_coordinates
@@ -20,6 +21,8 @@ GAIN_LIMITS = (0.4, 2.5)  # of one step, beyond which the linear model does not 
 LONGEST_FLICKER_STEP = 0.3  # in its logarithm, likewise
 DAMPING = (1e-5, 1e-3, 1e-3)  # of the typical curvature by background, gain and growth
 LAYER_DAMPING = 0.04  # of their curvature, on a plane's own gain and growth: see `Fields.refit`
+FACE_DAMPING = 10  # likewise, in the first and the last plane,
+FACE_REACH = 0.25  # and the diameters over which it falls off
 SIDE_WEIGHT = 0.01  # of the nodes at the field's sides, while the spheres that those cut are yet to be found
 
 
@@ -84,6 +87,18 @@ class Fields:
         )
         return down @ np.moveaxis(field, 2, 0).astype(np.float32) @ right.T
 
+    def parabolas(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The terms (column, term) of a plane's own background, at pixels (y, x)."""
+        down, right = (2 * pixel / size - 1 for pixel, size in zip((y, x), self.shape[1:], strict=True))
+        most_down, most_right = self._degrees
+        powers = product(range(most_down + 1), range(most_right + 1))
+        return np.column_stack([down**i * right**j for i, j in powers if i + j <= 2])
+
+    @property
+    def _degrees(self) -> list[int]:
+        """Of the background along y and x. A narrow field has too few spheres to tell it from their light."""
+        return np.clip(self.size_um[1:] / self.diameter / 3, 1, 3).astype(int).tolist()
+
     def _follow_flicker(self, gains: np.ndarray, variances: np.ndarray) -> None:
         """Take in the planes' own gains, as far as they differ from their neighbours' by more than chance.
 
@@ -123,8 +138,8 @@ class Fields:
         lengths = self.size_um / self.diameter
         spans = np.clip(np.rint(lengths[1:] / SPLINE_SPAN), 1, MOST_SPANS).astype(int)
         down, right = (
-            _lateral_basis(nodes, span, int(np.clip(length / 3, 1, 3)))
-            for nodes, span, length in zip(self.background.shape, spans, lengths[1:], strict=False)
+            _lateral_basis(nodes, span, degree)
+            for nodes, span, degree in zip(self.background.shape, spans, self._degrees, strict=False)
         )
         m = down.shape[1]
         n = right.shape[1]
@@ -166,7 +181,10 @@ class Fields:
         # layers the light is nowhere near 0, and undamped, that intercept would magnify the PSF's error at every round.
         pull = (gradient - np.einsum("zab,zb->za", normal, steps))[:, own, None]
         ridge = np.diag(np.array([0, GAIN_PRECISION, (0.1 * self.diameter) ** -2])[part[own]])
-        damped = normal[:, own[:, None], own] * (1 + self.layer_damping * np.diag(part[own] > 0))
+        # Near a face, spheres that are yet to be found lie between the others, and would pass for a loss of contrast.
+        from_faces = np.minimum(np.arange(planes), np.arange(planes)[::-1]) * self.voxel[0] / self.diameter
+        layer_damping = self.layer_damping + FACE_DAMPING * np.exp(-((from_faces / FACE_REACH) ** 2))
+        damped = normal[:, own[:, None], own] * (1 + layer_damping[:, None, None] * np.diag(part[own] > 0))
         inverse = np.linalg.inv(damped + ridge)
         detail = (inverse @ pull)[..., 0]
         if anchor is None:

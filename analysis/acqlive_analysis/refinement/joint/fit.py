@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from acqlive_analysis.refinement.joint.correcting import Flaws, better_corrections, measure_flaws
 from acqlive_analysis.refinement.joint.missing_and_false import PLAIN_EVIDENCE
 from acqlive_analysis.refinement.joint.model import SETTLED, Model, NothingLeftError, Start
 from acqlive_analysis.refinement.joint.psf import PSF
@@ -23,6 +24,7 @@ PSF_STEP_VOXELS = 200_000  # for one step of the flexible PSF; a quarter of them
 FEWEST_PSF_STEPS = 3
 MOST_PSF_STEPS = 8  # or twice as many, while the score still falls
 MOST_ROUNDS = 6
+MOST_LATE_CORRECTIONS = 4
 
 FIRST_LATERAL_WIDTH = 0.13  # of a radius: an oil objective's PSF on spheres of 2 µm
 FIRST_ELONGATION = 2.5  # the axial width of a confocal's PSF over its lateral one
@@ -51,14 +53,15 @@ def fit_jointly(stack: Stack, start: Start, measured_psf: np.ndarray | None) -> 
         if len(start.radii) < 2 * PSF_SPHERES or stack.recorded.size < MANY_VOXELS:
             rounds = _learn(stack, start, psf)
             _converge(rounds)
-            model = rounds.model
         else:
-            model = _fit_large(stack, start, psf)
+            rounds = _fit_large(stack, start, psf)
+        flaws = _correct_the_rest(rounds)
+        model = rounds.model
         _come_to_rest(model)
         _refuse_noise(model)
     except NothingLeftError:
         return None
-    return with_errors(model)
+    return with_errors(model, flaws)
 
 
 def try_fit(stack: Stack, start: Start) -> Trial | None:
@@ -76,7 +79,7 @@ def try_fit(stack: Stack, start: Start) -> Trial | None:
     return Trial(model.score(), model.unexplained(), model.spheres[:, :3])
 
 
-def _fit_large(stack: Stack, start: Start, psf: PSF | None) -> Model:
+def _fit_large(stack: Stack, start: Start, psf: PSF | None) -> Rounds:
     """Learn on a part of the field, converge on a part of the pixels, and only then take in all the voxels."""
     pitch = stack.voxel[1:]
     low, high = _middle_of_the_sample(stack, start)
@@ -86,16 +89,16 @@ def _fit_large(stack: Stack, start: Start, psf: PSF | None) -> Model:
     model = _learn(part, start_in_part, psf).model
 
     stride = max(int(np.quantile(start.radii, 0.05) / pitch.max() / SPARSE_RADIUS), 1)
-    sparse = stack.cut(np.s_[:, ::stride, ::stride])
-    model.extend_to_field(sparse, start, anchor=(low + high) / 2 / stride)
+    model.extend_to_field(stack, stride, start, anchor=(low + high) / 2)
     _begin(model)
-    _converge(Rounds(model), count_checked_later=stride > 1)
+    rounds = Rounds(model)
+    _converge(rounds, count_checked_later=stride > 1)
     if stride > 1:
-        model.use_all_pixels(stack)
+        model.use_all_pixels()
         rounds = Rounds(model)
         if rounds.play().count_changing:  # its gain is only the noise that the other pixels average out
             _converge(rounds)
-    return model
+    return rounds
 
 
 def _middle_of_the_sample(stack: Stack, start: Start) -> tuple[np.ndarray, np.ndarray]:
@@ -106,7 +109,7 @@ def _middle_of_the_sample(stack: Stack, start: Start) -> tuple[np.ndarray, np.nd
     middle = lateral[np.argmin(np.abs(lateral - np.median(lateral, axis=0)).max(axis=1))]
     distances = np.abs(lateral - middle).max(axis=1)
     half = max(np.partition(distances, PSF_SPHERES)[PSF_SPHERES], 8 * start.given.max())
-    low = np.rint((middle - half) / pitch).astype(int).clip(0)
+    low = np.rint((middle - half) / pitch).astype(int).clip(0) // 2 * 2  # even rows stay even
     high = np.minimum(np.rint((middle + half) / pitch).astype(int) + 1, stack.shape[1:])
     return low, high
 
@@ -116,23 +119,29 @@ def _learn(stack: Stack, start: Start, measured: PSF | None) -> Rounds:
     rounds = _first_rounds(stack, start, measured)
     model = rounds.model
     if measured:
-        for _ in range(0 if start.hollow_known else MOST_PSF_STEPS // 2):
-            model.learn_psf(PSF_STEP_VOXELS // 4, core_alone=True)
+        for _ in range(MOST_PSF_STEPS // 2):
+            model.learn_psf(PSF_STEP_VOXELS, keep_psf=True, corrections=model.corrections)
             if rounds.play().stuck:
                 break
         _converge(rounds)
         return rounds
     for _ in range(MOST_PSF_STEPS):
         before = model.psf.widths
-        model.learn_psf(PSF_STEP_VOXELS // 4)
+        model.learn_psf(PSF_STEP_VOXELS // 4, corrections=model.corrections)
         if rounds.play().stuck or np.allclose(model.psf.widths, before, rtol=WIDTHS_SETTLED):
             break
     diameters_deep = np.ptp(np.quantile(model.spheres[:, 0], [0.05, 0.95])) / (2 * np.median(start.radii))
     model.psf = PSF.flexible(*model.psf.widths, _knots(diameters_deep, len(start.radii)))
     model.forget_trials()
     model.renew()
+    correcting = model.correcting
     for step in range(1, 2 * MOST_PSF_STEPS + 1):
-        significance = model.learn_psf(PSF_STEP_VOXELS)
+        corrections = None
+        if correcting:
+            corrections = better_corrections(model, measure_flaws(model), step >= FEWEST_PSF_STEPS, drift_too=False)
+            correcting = corrections is not None
+        voxels = PSF_STEP_VOXELS // 2 ** max(FEWEST_PSF_STEPS - step, 0)  # the first steps are long, and need few
+        significance = model.learn_psf(voxels, corrections=corrections or model.corrections)
         outcome = rounds.play()
         learning = step < FEWEST_PSF_STEPS or (significance >= 1 and step < MOST_PSF_STEPS)  # more than noise would
         if outcome.stuck or not (learning or outcome.improving):
@@ -140,6 +149,21 @@ def _learn(stack: Stack, start: Start, measured: PSF | None) -> Rounds:
         if step > FEWEST_PSF_STEPS and rounds.undo_if_worse():  # the PSF and the background have begun to trade light
             break
     return rounds
+
+
+def _correct_the_rest(rounds: Rounds) -> Flaws:
+    """What only the settled spheres show, or only the whole field. Returns the flaws as they were last measured."""
+    model = rounds.model
+    flaws = measure_flaws(model)
+    for _ in range(MOST_LATE_CORRECTIONS * model.correcting):
+        if not (corrections := better_corrections(model, flaws)):
+            break
+        model.correct(corrections)
+        stuck = rounds.play().stuck
+        flaws = measure_flaws(model)
+        if stuck:
+            break
+    return flaws
 
 
 def _knots(diameters_deep: float, spheres: int) -> int:
@@ -178,9 +202,12 @@ def _converge(rounds: Rounds, count_checked_later: bool = False) -> None:
 
 
 def _come_to_rest(model: Model) -> None:
+    """A hole makes its neighbours look false too, so dropping until none is left could eat through the sample."""
     model.settle(3, 2 * SETTLED)
-    while len(model.drop_false(outside_too=False)):  # nothing would fill their holes now
+    if len(model.drop_false(outside_too=False)):
+        model.add_missing()
         model.settle(3, 2 * SETTLED)
+        model.drop_false(outside_too=False)
     model.settle(10, 2 * SETTLED)
 
 

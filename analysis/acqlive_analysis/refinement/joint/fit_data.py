@@ -10,18 +10,18 @@ import numpy as np
 
 from acqlive_analysis.kernels.lanes import LANES, exceeds, larger, load, spread, store, total
 from acqlive_analysis.kernels.threads import each, in_chunks, kernel
+from acqlive_analysis.refinement.instrument.corrected_stack import MISSING, CorrectedStack
 from acqlive_analysis.refinement.joint.correlation import Correlation
 from acqlive_analysis.refinement.joint.fields import Fields
 from acqlive_analysis.refinement.joint.noise import Noise, censored
 from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS, RADIUS, chord
 from acqlive_analysis.refinement.joint.sweep import render_all
 from acqlive_analysis.refinement.joint.templates import Templates
-from acqlive_analysis.stack import Stack, span
+from acqlive_analysis.stack import span
 
 CLEAR_OF_LIMITS = 2.5  # standard deviations: nearer a detector's limit, the noise is cut off and would seem too small
 CHI2_REACH = 1.15  # radii: a sphere's χ² takes in its blurred edge
 CORRELATION_VOXELS = 150_000  # they tell a correlation to better than 0.01
-MISSING = 2  # in place of the side at which a voxel is clipped
 NO_LEVEL = -1e31  # below any grey level
 _PAIRS = np.array([[0, 1, 2, 3], [1, 4, 5, 6], [2, 5, 7, 8]])  # where `_sum_products` keeps each product
 
@@ -40,29 +40,23 @@ def blank(shape: tuple[int, ...]) -> np.ndarray:
 
 
 class FitData:
-    def __init__(self, stack: Stack, diameter: float) -> None:
+    def __init__(self, stack: CorrectedStack, diameter: float) -> None:
         self.stack = stack
         self.planes = stack.shape[0]
         self.grey, self.residual, self.weight = (blank(stack.shape) for _ in range(3))
 
-        self._limits = tuple(sorted((stack.sign * stack.floor, stack.sign * stack.saturation)))
-        # For each voxel: -1 at the lower limit, +1 at the upper, 0 between, or `MISSING`.
-        needed = np.isfinite(self._limits).any() or stack.missing is not None
-        self._clipped = np.zeros(self.grey.shape, np.int8) if needed else None
-        in_chunks(self._take_rows, stack.shape[1], size=4)
+        self._limits = stack.limits
+        self._clipped = np.zeros(self.grey.shape, np.int8) if stack.has_gaps else None
+        stack.fill(self.grey, self._clipped, scratch=self.weight)
         self.fields = Fields.flat(stack.shape, stack.voxel, diameter)
         self.noise = Noise.even(1.0, self.planes)
         self.correlation = Correlation()
 
-    def _take_rows(self, start: int, stop: int) -> None:
-        rows = self.grey[start:stop, :, : self.planes]
-        rows[:] = self.stack.part(np.s_[:, start:stop]).transpose(1, 2, 0)
-        if self._clipped is not None:
-            low, high = (rows == np.float32(limit) for limit in self._limits)
-            sides = self._clipped[start:stop, :, : self.planes]
-            np.subtract(high, low, out=sides, dtype=np.int8)
-            if self.stack.missing is not None:
-                sides[self.stack.missing[:, start:stop].transpose(1, 2, 0)] = MISSING
+    def plane(self, number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The model, the residual and the weights in one plane (y, x), in grey levels."""
+        illumination = self.fields.image(self.fields.illumination[..., number : number + 1])[0]
+        residual = self.residual[..., number] * illumination
+        return self.grey[..., number] - residual, residual, self.weight[..., number] / illumination**2
 
     @property
     def levels(self) -> Levels:
@@ -123,7 +117,7 @@ class FitData:
         usable &= self.weight[columns][:, : self.planes] > 0
         if usable.sum() > 100:  # at first there are no weights yet
             least = 1e-6 * float(np.median(illumination)) ** 2
-            self.noise = Noise.learn(level, residual, usable, least, floored=self.stack.floor == 0)
+            self.noise = Noise.learn(level, residual, usable, least, floored=self.stack.raw.floor == 0)
 
     def learn_correlation(self, around: np.ndarray) -> None:
         """From the residual in a box around the pixel (y, x). The weights follow at the next `renew`."""
@@ -131,10 +125,15 @@ class FitData:
             self.correlation = self.measure_correlation(around)
 
     def measure_correlation(self, around: np.ndarray) -> Correlation:
-        side = max(int(np.sqrt(CORRELATION_VOXELS / self.planes)), 24)
-        top, left = np.minimum(around - side // 2, np.subtract(self.stack.shape[1:], side)).clip(0)
-        box = np.s_[top : top + side, left : left + side, : self.planes]
+        box = self.box_around(around)
         return Correlation.of(self.residual[box] * np.sqrt(self.weight[box]))
+
+    def box_around(self, pixel: np.ndarray) -> tuple[slice, slice, slice]:
+        """One (y, x, z) that holds enough voxels to tell how the noise is correlated."""
+        side = max(int(np.sqrt(CORRELATION_VOXELS / self.planes)), 24)
+        first = np.minimum(pixel - side // 2, np.subtract(self.stack.shape[1:], side)).clip(0)
+        rows, columns = map(slice, first, np.minimum(first + side, self.stack.shape[1:]))
+        return rows, columns, slice(self.planes)
 
     def chi2(self, spheres: np.ndarray, columns: tuple[np.ndarray, np.ndarray], next_plane: float = 0.0) -> np.ndarray:
         """Reduced χ² within each sphere and a little around it.

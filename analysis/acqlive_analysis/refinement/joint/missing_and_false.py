@@ -102,10 +102,9 @@ def _try_size(
     brightness = np.where(faint, shown, shown.clip(NEW_BRIGHTNESS * usual, usual))
     gain = brightness * (2 * projection - brightness * power)
     trials[:, BRIGHTNESS] = brightness
-    inside = ((centres > 0) & (centres < data.fields.size_um)).all(axis=1)
-    gain[(shown < doubtful * usual) & ~(inside & (gain > PLAIN_EVIDENCE))] = 0
+    depth = data.stack.clearance(centres).min(axis=1)
+    gain[(shown < doubtful * usual) & ~((depth > 0) & (gain > PLAIN_EVIDENCE))] = 0
     gain[faint & ~stand_alone(trials, spheres, tree)] = 0
-    depth = np.minimum(centres, data.fields.size_um - centres).min(axis=1)
     needed = NEW_EVIDENCE / _leniency(depth / radius, data.correlation.voxels)
     by_peak_and_gain = np.lexsort((-gain, peak_numbers))
     best = by_peak_and_gain[np.diff(peak_numbers[by_peak_and_gain], prepend=-1) > 0]
@@ -126,12 +125,11 @@ def _places_to_try(data: FitData, templates: Templates, radius: float, hollow: f
     """The number of a peak of the residual, and a centre for it. Near a face, centres outside are tried too."""
     peaks, above_misfit = _residual_peaks(data, radius, hollow)
     near = AT_A_FACE * radius + data.stack.voxel
-    at_high = peaks > data.fields.size_um - near
-    at_low = peaks < near
+    at_low, at_high = (inside < near for inside in data.stack.to_faces(peaks))
     for axis in (Y, X):  # a missing border is a face too
         step = near * np.eye(3)[axis]
-        at_high[:, axis] |= data.stack.in_border((peaks + step) / data.stack.voxel)
-        at_low[:, axis] |= data.stack.in_border((peaks - step) / data.stack.voxel)
+        at_high[:, axis] |= data.stack.in_border(peaks + step)
+        at_low[:, axis] |= data.stack.in_border(peaks - step)
     side = at_high * 1.0 - at_low
     outward = side * (radius + np.array(templates.core)[[1, 0, 0]] / 2)
     tried = np.where(OUTSIDE_STEPS == 0, above_misfit[:, None], outward.any(axis=1, keepdims=True))

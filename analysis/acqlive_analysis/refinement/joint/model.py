@@ -9,6 +9,11 @@ from scipy.spatial import cKDTree
 
 from acqlive_analysis.detection.species import classify, medians
 from acqlive_analysis.kernels.threads import thread_count
+from acqlive_analysis.refinement.instrument.corrected_stack import CorrectedStack
+from acqlive_analysis.refinement.instrument.corrections import Corrections
+from acqlive_analysis.refinement.instrument.lean import crystal_order
+from acqlive_analysis.refinement.instrument.plane_shifts import FEWEST_SPHERES
+from acqlive_analysis.refinement.joint.correlation import FILTERED
 from acqlive_analysis.refinement.joint.fields import Fields
 from acqlive_analysis.refinement.joint.fit_data import FitData
 from acqlive_analysis.refinement.joint.illumination import brightness_trend
@@ -23,8 +28,9 @@ from acqlive_analysis.refinement.joint.noise import Noise
 from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS, RADIUS, X, Y, Z
 from acqlive_analysis.refinement.joint.population import Population
 from acqlive_analysis.refinement.joint.psf import PSF
-from acqlive_analysis.refinement.joint.psf_learning import learn_psf
+from acqlive_analysis.refinement.joint.psf_learning import PsfEquations
 from acqlive_analysis.refinement.joint.score import score, unexplained
+from acqlive_analysis.refinement.joint.shape import Shape, made_round
 from acqlive_analysis.refinement.joint.sweep import Prior, improve, new_figures, render_all
 from acqlive_analysis.refinement.joint.templates import Discs, Templates, discs_for, tabulate
 from acqlive_analysis.settings import MOST_HOLLOW
@@ -35,6 +41,7 @@ CORE_STEP = 0.04  # of a sphere's volume: the finite difference for the slope by
 MOST_CORE_STEPS = 4  # of those in one go, over which the image stays nearly linear
 LONGEST_COMMON_MOVE = 0.15  # of a radius: of all heights or radii at one step of the PSF, likewise
 LONGEST_GROWTH = 0.03  # of a radius: of all radii at one refit of the background, likewise
+SPHERE_WIDTH = 0.5  # radii: the standard deviation of the planes that tell where a sphere is
 CLEAR_OF_FACES = (1.8, 0.7, 0.7)  # radii (z, y, x), for a trusted sphere: blur reaches far in z
 BRIGHTNESS_LIMITS = (0.05, 50)  # of the illumination: wide enough to bind only on a sphere that is false
 NOISE_VOXELS = 100_000  # they tell a variance to half a per cent
@@ -56,6 +63,8 @@ class Start:
     """The radius that each species is said to have."""
     hollow: float = 0.0
     hollow_known: bool = True
+    correct: bool = True
+    """Whether the microscope's flaws are taken out of the stack. They are measured either way."""
 
 
 @dataclass(frozen=True)
@@ -68,16 +77,23 @@ class Checkpoint:
     hollow: float
     fields: Fields
     noise: Noise
+    corrections: Corrections
+    shape: Shape | None
 
 
 class Model:
-    """Spheres (z, y, x, radius, brightness) in µm, and a PSF, against one stack."""
+    """Spheres (z, y, x, radius, brightness) in µm, and a PSF, against one stack. Its coordinates are the fit's.
+
+    `instrument/corrections.py` says how those differ from the image's and the sample's.
+    """
 
     def __init__(self, stack: Stack, start: Start, psf: PSF) -> None:
         self._start = start
+        self.correcting = start.correct
         self.psf = psf
         self.hollow = start.hollow
-        self.data = FitData(stack, 2 * start.given.mean())
+        self.data = FitData(CorrectedStack(stack, Corrections.none(stack.shape, stack.voxel)), 2 * start.given.mean())
+        self.shape: Shape | None = None
         self._discs: Discs | None = None
         self._tabulated_psf: PSF | None = None
         self.templates: Templates
@@ -94,32 +110,70 @@ class Model:
         self.forget_trials()
         self._update_population()
 
-    def _move_to(self, stack: Stack) -> None:
+    @property
+    def corrections(self) -> Corrections:
+        return self.data.stack.corrections
+
+    def _move_to(self, stack: CorrectedStack) -> None:
         del self.data  # before the next one takes its memory
         self.data = FitData(stack, 2 * self._start.given.mean())
         dz, dy, dx = stack.voxel.tolist()
         self.templates = self.templates._replace(voxel=(dz, dy, dx))
 
-    def extend_to_field(self, stack: Stack, start: Start, anchor: np.ndarray) -> None:
-        """Start afresh on a wider field, with what was learned on the part of it around pixel `anchor` (y, x)."""
+    def extend_to_field(self, stack: Stack, stride: int, start: Start, anchor: np.ndarray) -> None:
+        """Start afresh on a wider field, with what was learned on the part of it around pixel `anchor` (y, x).
+
+        Only every `stride`th row and column is used.
+        """
         levels = self.data.levels
-        self._move_to(stack)
-        self._start_from(start.centres, start.radii * self._growth(start))
+        corrections = replace(self.corrections, shape=stack.shape, stripes=None)
+        self._move_to(CorrectedStack(stack, corrections, stride))
+        centres = corrections.to_fit(start.centres - corrections.displacements(start.centres[:, Z]))
+        self._start_from(centres, start.radii * self._growth(start))
         self.data.levels = levels
-        self.data.renew(self.spheres, self.templates, 0, anchor)
+        self.data.renew(self.spheres, self.templates, 0, (anchor + corrections.margins[0, 1:]) / stride)
 
     def _growth(self, start: Start) -> np.ndarray:
         """How much larger each of these spheres will turn out to be, to judge by its species so far."""
         species = classify(start.radii, start.given)
         return (self.population.means[:, RADIUS] / medians(start.radii, species, start.given))[species]
 
-    def use_all_pixels(self, stack: Stack) -> None:
+    def use_all_pixels(self) -> None:
         """Go on with the same field in all its pixels. `renew` has to follow."""
+        self._go_on_with(replace(self.data.stack, stride=1))
+
+    def _go_on_with(self, stack: CorrectedStack) -> None:
         fields = self.data.fields
         noise = self.data.noise
         self._move_to(stack)
         self.data.fields = replace(fields, shape=stack.shape, voxel=stack.voxel)
         self.data.noise = noise
+
+    def correct(self, corrections: Corrections) -> None:
+        """Go on with other corrections, and with the spheres where those put them. `renew` has to follow."""
+        before = self.corrections
+        width = SPHERE_WIDTH * self.radius / self.data.stack.voxel[0]
+        for spheres in (self.spheres, self._tried, self.dropped_as_dim):
+            centres = before.to_sample(spheres[:, :3])
+            centres += before.displacements(centres[:, Z], width) - corrections.displacements(centres[:, Z], width)
+            centres[:, X] += np.mean(before.delays_px - corrections.delays_px) * before.voxel[X]
+            spheres[:, :3] = corrections.to_fit(centres)
+        if corrections.axial_factor != before.axial_factor:
+            self.psf = self.psf.stretched(corrections.axial_factor / before.axial_factor)
+            self._discs = None
+        stack = replace(self.data.stack, corrections=corrections)
+        if corrections.same_voxels_as(before):
+            self.data.stack = stack
+            self.data.fields = replace(self.data.fields, voxel=stack.voxel)
+        else:
+            self._learn_noise()  # while there is a residual
+            correlation = self.data.correlation
+            self._go_on_with(stack)
+            self.data.correlation = correlation
+
+    def _learn_noise(self) -> None:
+        self.data.learn_noise(self.columns(NOISE_VOXELS))
+        self.data.learn_correlation(self.middle_pixel())
 
     def score(self) -> float:
         return score(self.data, len(self.spheres))
@@ -130,10 +184,19 @@ class Model:
     def checkpoint(self) -> Checkpoint:
         data = self.data
         return Checkpoint(
-            self.spheres.copy(), self.figures.copy(), self.psf, self.hollow, deepcopy(data.fields), data.noise
+            self.spheres.copy(),
+            self.figures.copy(),
+            self.psf,
+            self.hollow,
+            deepcopy(data.fields),
+            data.noise,
+            self.corrections,
+            self.shape,
         )
 
     def go_back_to(self, earlier: Checkpoint) -> None:
+        self.correct(earlier.corrections)
+        self.shape = earlier.shape
         self.spheres = earlier.spheres.copy()
         self.figures = earlier.figures.copy()
         self.psf = earlier.psf
@@ -149,13 +212,21 @@ class Model:
 
     def depth_inside(self, spheres: np.ndarray) -> np.ndarray:
         """How far each centre lies inside the nearest face, in µm. One in a missing border counts as outside."""
-        depth = np.minimum(spheres[:, :3], self.data.fields.size_um - spheres[:, :3]).min(axis=1)
-        in_border = self.data.stack.in_border(spheres[:, :3] / self.data.stack.voxel)
+        depth = self.data.stack.clearance(spheres[:, :3]).min(axis=1)
+        in_border = self.data.stack.in_border(spheres[:, :3])
         return np.where(in_border, -spheres[:, RADIUS], depth)
 
     def within(self, spheres: np.ndarray) -> np.ndarray:
         """Which spheres are in the stack, or reach into it by more than half their radius."""
         return self.depth_inside(spheres) > REPORTED_DEPTH * spheres[:, RADIUS]
+
+    @property
+    def noise_width(self) -> float:
+        """Over how many radii the noise has been smoothed sideways."""
+        return float(self.data.correlation.lateral_width * self.data.stack.voxel[1:].mean() / self.radius)
+
+    def crystal_order(self) -> float:
+        return crystal_order(self.spheres[:, :3], self.radius)
 
     def middle_pixel(self) -> np.ndarray:
         """The pixel (y, x) of the sphere that lies nearest to the middle of them all."""
@@ -183,10 +254,10 @@ class Model:
     def trusted(self) -> np.ndarray:
         """The spheres that speak for the population: those well clear of the faces, as far as that leaves enough."""
         centres = self.spheres[:, :3]
-        clearance = np.minimum(centres, self.data.fields.size_um - centres) / CLEAR_OF_FACES
+        clearance = self.data.stack.clearance(centres) / CLEAR_OF_FACES
         # What is left of a large sphere at a face can pass for several small ones.
         inside = clearance.min(axis=1) / self.spheres[:, RADIUS].clip(0.75 * np.quantile(self._start.radii, 0.98))
-        inside[self.data.stack.in_border(centres / self.data.stack.voxel)] = -np.inf
+        inside[self.data.stack.in_border(centres)] = -np.inf
         fewest = max(min(len(inside), 8), len(inside) // 4)
         enough = np.sort(inside)[-fewest]
         return self.spheres[inside >= min(enough, 1)]
@@ -237,8 +308,7 @@ class Model:
         fields = self.data.fields
         trusted = self.trusted()
         trusted = trusted[:: 1 + len(trusted) // 3000]
-        self.data.learn_noise(self.columns(NOISE_VOXELS))
-        self.data.learn_correlation(self.middle_pixel())
+        self._learn_noise()
         population = Population.of(trusted, self._start.given, fitted=True)
         # Species may be dyed differently, which must not pass for a scatter of the light.
         brightness = population.relative_brightness(trusted) * np.median(trusted[:, BRIGHTNESS])
@@ -252,15 +322,28 @@ class Model:
         self._update_population()
         self.data.renew(self.spheres, self.templates, LONGEST_GROWTH * self.radius)
 
-    def learn_psf(self, voxels: int, core_alone: bool = False) -> float:
+    def learn_psf(self, voxels: int, keep_psf: bool = False, corrections: Corrections | None = None) -> float:
         """One step for the PSF and an unknown core, from about this many voxels. `renew` has to follow.
 
-        Returns its significance.
+        With `corrections` to go on with, their z step and their drift take part. Returns the step's significance.
         """
         assert self._discs
         core = self.hollow**3  # in which the image is nearly linear
         other = None if self._start.hollow_known else self._make_discs((core + CORE_STEP) ** (1 / 3))
-        step = learn_psf(self.data, self.columns(voxels), self.spheres, self.psf, self._discs, other, core_alone)
+        templates = self.templates if corrections else None
+        columns = self.columns(voxels)
+        equations = PsfEquations(self.data, columns, self.spheres, self.psf, self._discs, other, templates, keep_psf)
+        change = np.zeros(3)
+        if corrections:
+            blur = self.psf.widths[1] / self.radius
+            filter_width = self.noise_width * (self.data.correlation.voxels > FILTERED)
+            self.shape = Shape.measure(
+                equations, self.corrections, self.radius, blur, self.crystal_order(), filter_width
+            )
+            change = self.shape.change_from(self.corrections, self.correcting and len(self.spheres) >= FEWEST_SPHERES)
+        step = equations.solve(change)
+        if not step:
+            return 0.0
         if other:
             core += CORE_STEP * np.clip(step.hollowing, -MOST_CORE_STEPS, MOST_CORE_STEPS)
             self.hollow = float(min(max(core, 0) ** (1 / 3), MOST_HOLLOW))
@@ -270,6 +353,8 @@ class Model:
         self.spheres[:, RADIUS] += shares @ step.growth_um.clip(-longest, longest)
         self.spheres[:, BRIGHTNESS] *= shares @ step.gain
         self.psf = step.psf
+        if corrections:
+            self.correct(made_round(corrections, self.corrections, change))
         return step.significance
 
     def sweep(self, chosen: np.ndarray | None = None, rough: bool = False) -> None:

@@ -62,6 +62,10 @@ class PSF:
             psf = replace(psf, offsets=psf.offsets - np.sum(weights * psf.pulls))
         return psf
 
+    def stretched(self, factor: float) -> "PSF":
+        """The same, with all lengths along z times this."""
+        return replace(self, offsets=self.offsets * factor, axial=self.axial * factor)
+
     @property
     def widths(self) -> tuple[float, float]:
         """Lateral and axial width of the Gaussian that blurs an edge as much. Tails hardly count."""

@@ -1,29 +1,38 @@
 """The outcome of the joint fit: the model, and each sphere's errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from acqlive_analysis.detection.overlaps import distinct
 from acqlive_analysis.kernels.robust import robust_spread
+from acqlive_analysis.refinement.instrument.corrections import Corrections
+from acqlive_analysis.refinement.instrument.lean import Lean
+from acqlive_analysis.refinement.instrument.measured import Measured, Variances
+from acqlive_analysis.refinement.instrument.motion import Motion, own_motion
+from acqlive_analysis.refinement.joint.correcting import Flaws, shifts_shown, slices_in, whole_in_their_planes
 from acqlive_analysis.refinement.joint.covariance import covariances
 from acqlive_analysis.refinement.joint.fields import Fields
 from acqlive_analysis.refinement.joint.illumination import slope_errors
 from acqlive_analysis.refinement.joint.missing_and_false import stand_alone
 from acqlive_analysis.refinement.joint.model import Model
-from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS
+from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS, RADIUS
 from acqlive_analysis.refinement.joint.psf import PSF
 from acqlive_analysis.refinement.joint.templates import Templates
 
 AT_REST = 5.0  # a last gain in χ² of one for each parameter
 BEYOND_CHANCE = 3  # standard deviations of the spheres' χ²
+MISFIT_FROM_MOTION = 2  # times the variance from a sphere's own motion: so much of the misfit is its neighbours'
 CHI2_VOXELS = 150_000  # for the noise that χ² is measured against
 
 
 @dataclass(frozen=True)
 class JointFit:
-    """The fitted model. Spheres are rows of (z, y, x, radius, brightness), the last relative to the illumination."""
+    """The fitted model. Spheres are rows of (z, y, x, radius, brightness), the last relative to the illumination.
+
+    Coordinates and covariances are the fit's, which `corrections` link to the sample's and the image's.
+    """
 
     spheres: np.ndarray
     """All of them, also those outside the stack whose light reaches in."""
@@ -43,6 +52,8 @@ class JointFit:
     """The share of the image's structure that is still in the residual."""
     correlated_voxels: float
     dropped_as_dim: int
+    corrections: Corrections
+    measured: Measured
 
     @property
     def contrast(self) -> np.ndarray:
@@ -50,7 +61,7 @@ class JointFit:
         return self.fields.at(self.fields.steady, self.spheres[self.reported, :3]) / (1 - self.hollow**3)
 
 
-def with_errors(model: Model) -> JointFit | None:
+def with_errors(model: Model, flaws: Flaws) -> JointFit | None:
     """None if no sphere lies within the stack."""
     spheres = model.spheres
     data = model.data
@@ -60,13 +71,25 @@ def with_errors(model: Model) -> JointFit | None:
     matrices, excess = covariances(data, spheres, model.figures["curvature"], reported, model.templates, model.prior)
     correlation = data.measure_correlation(model.middle_pixel())
     chi2 = data.chi2(spheres[reported], model.columns(CHI2_VOXELS), correlation.next_plane)
-    excess = excess * data.correlation.voxels
     gain = model.last_gain[reported]
     converged = gain <= AT_REST
     # A sphere that is still on its way is about as far off as its last step was long.
     unfinished = ~converged * np.minimum(gain, 1e4) / AT_REST
+    positions = np.s_[:, [0, 1, 2], [0, 1, 2]]
+    of_photons = matrices[positions] / excess.clip(1)
+    axial_excess = float(np.median(excess[:, 0]))
+    excess = excess * data.correlation.voxels
     matrices *= (1 + _own_misfit(model, chi2) / excess.mean(axis=1) + unfinished)[:, None, None]
-    matrices[:, [0, 1, 2], [0, 1, 2]] += _pull_of_illumination(model, reported) ** 2
+    matrices[positions] += _pull_of_illumination(model, reported) ** 2
+    of_misfit = matrices[positions] - of_photons
+    motion = own_motion(flaws.slices, data.correlation.smoothed)
+    of_planes, of_motion = _variances_from(flaws, motion, model, reported)
+    matrices[positions] += of_planes + of_motion
+
+    of_neighbours = np.minimum(of_misfit, MISFIT_FROM_MOTION * of_motion)
+    parts = np.array([of_photons, of_motion + of_neighbours, of_planes, of_misfit - of_neighbours])
+    whole = model.depth_inside(spheres[reported]) > spheres[reported, RADIUS]
+    typical = np.median(parts[:, whole] if whole.any() else parts, axis=1) / model.corrections.scale**2
     return JointFit(
         spheres,
         reported,
@@ -81,7 +104,50 @@ def with_errors(model: Model) -> JointFit | None:
         unexplained=model.unexplained(),
         correlated_voxels=correlation.voxels,
         dropped_as_dim=_count_dim(model),
+        corrections=model.corrections,
+        measured=_measured(model, flaws, motion, Variances(*typical), axial_excess),
     )
+
+
+def _measured(model: Model, flaws: Flaws, motion: Motion | None, variances: Variances, excess: float) -> Measured:
+    corrections = model.corrections
+    scale = corrections.scale
+    planes = flaws.planes
+    shown = corrections if model.correcting else replace(corrections, shifts_um=shifts_shown(flaws, corrections))
+    taken_off = {
+        "drift": corrections.shifts_um.any() and np.abs(corrections.lean).max() > 1e-6,
+        "shake": corrections.with_lean(np.zeros(2)).shifts_um.round(6).any(),
+        "line_shift": corrections.line_shift_px,
+        "smear": any(corrections.smear),
+        "stripes": corrections.stripes,
+    }
+    return Measured(
+        axial_factor=model.shape.axial_factor_given(excess) if model.shape else None,
+        lean=Lean(flaws.lean.value * scale[0], flaws.lean.error * scale[0]) if flaws.lean else None,
+        shake=(planes.shake / scale, planes.shake_error / scale) if planes else None,
+        line_shift_px=flaws.line_shift_px,
+        motion=motion.rms if motion else None,
+        variances=variances,
+        shifts=shown.shifts_um,
+        smear=abs(corrections.smear[0]),
+        stripes=corrections.stripes.depth if corrections.stripes else 0.0,
+        taken_off=tuple(name for name, done in taken_off.items() if done),
+    )
+
+
+def _variances_from(flaws: Flaws, motion: Motion | None, model: Model, reported: np.ndarray) -> np.ndarray:
+    """(2, reported, 3): what the planes' shifts and the spheres' own motion add along (z, y, x)."""
+    variances = np.zeros((2, len(reported), 3))
+    shaking = flaws.planes and flaws.planes.covariances.any()
+    moving = motion and motion.variance
+    if shaking or moving:
+        spheres = model.spheres[reported]
+        slices = slices_in(model, spheres)
+        if flaws.planes:
+            variances[0] = flaws.planes.variances(slices, left_in=not model.correcting)
+        if motion and moving:
+            variances[1] = motion.variances(slices, whole_in_their_planes(model, spheres))
+    return variances
 
 
 def _count_dim(model: Model) -> int:

@@ -22,8 +22,10 @@ def score(data: FitData, spheres: int) -> float:
     columns = _grid(data, SCORE_VOXELS)
     residual, known = _residual(data, columns)
     floor = NEGLIGIBLE * np.var(data.grey[columns][:, : data.planes]) + 1e-30
-    charge = spheres * EVIDENCE / data.stack.recorded.size
-    return float(np.log(np.sum(residual**2) / max(known.sum(), 1) + floor) + charge)
+    charge = spheres * EVIDENCE / data.stack.size
+    # Undoing a smear amplifies the noise, by which the model is no worse.
+    amplified = -2 * np.log(1 - abs(data.stack.corrections.smear[0]))
+    return float(np.log(np.sum(residual**2) / max(known.sum(), 1) + floor) + charge - amplified)
 
 
 def unexplained(data: FitData, radius: float) -> float:
@@ -51,7 +53,7 @@ def unexplained(data: FitData, radius: float) -> float:
 def _grid(data: FitData, voxels: int) -> tuple[np.ndarray, np.ndarray]:
     """Pixels (y, x) of evenly spread columns with about this many voxels, none of them in the last row or column."""
     _, height, width = data.stack.shape
-    step = int(np.sqrt(data.stack.recorded.size / voxels)) + 1
+    step = int(np.sqrt(data.stack.size / voxels)) + 1
     y, x = np.mgrid[: height - 1 : step, : width - 1 : step]
     return y.ravel(), x.ravel()
 

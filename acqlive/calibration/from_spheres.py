@@ -1,0 +1,62 @@
+"""The axial factor that the spheres of a session have shown, as a calibration."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from acqlive.files.saved_session import SavedStack
+from acqlive_analysis import AnalysisError
+from acqlive_analysis.calibration.axial import AxialFactor
+from acqlive_devices import MicroscopeError
+
+if TYPE_CHECKING:
+    from acqlive_devices.microscope import Microscope
+
+POOREST = 0.02  # a factor with a larger error is no better than the refractive indices give
+
+
+def factor_from_spheres(stacks: Sequence[SavedStack]) -> AxialFactor:
+    """True depth over the stage's travel, whatever factor the stacks were analysed with.
+
+    Their errors have much in common, so the mean is no surer than the best of them, nor than they agree.
+    """
+    measured = []
+    for stack in stacks:
+        quality = stack.result.quality if stack.result else None
+        instrument = quality.instrument if quality else None
+        if instrument and instrument.axial_factor and instrument.axial_factor_error:
+            measured.append(_factor_in_use(stack) * np.array([instrument.axial_factor, instrument.axial_factor_error]))
+    if not measured:
+        raise AnalysisError("No stack there has a measured axial factor. Analyse one with the joint fit.")
+    factors, errors = np.transpose(measured)
+    mean = np.average(factors, weights=errors**-2)
+    error = max(errors.min(), np.sqrt(np.average((factors - mean) ** 2, weights=errors**-2)))
+    if error > POOREST:
+        raise AnalysisError(
+            f"The spheres give only {mean:.3f} ± {error:.3f}, which is too rough to keep. Take a sharper stack of a "
+            "dense sample, or measure a gap."
+        )
+    return AxialFactor(float(mean), float(error), "spheres", {"stacks": len(measured)})
+
+
+def _factor_in_use(stack: SavedStack) -> float:
+    """The z step that a stack was analysed with, over the stage's own. That is the given one if its file has none."""
+    file = stack.open()
+    if not (recorded := file.metadata.voxel_um[0]):
+        return 1.0
+    return float(file.voxel_um()[0] / recorded * float(file.metadata.notes.get("axial_factor", 1)))
+
+
+def check_same_objective(session: dict[str, Any], microscope: "Microscope") -> None:
+    """`session` is its `session.json`. One of files from other software does not say, and passes."""
+    from acqlive_devices import Role
+
+    devices = session.get("devices") or {}
+    knob = devices.get("roles", {}).get(Role.OBJECTIVE)
+    then = knob and devices.get("properties", {}).get(knob["device"], {}).get(knob["name"])
+    now = microscope.optics.get("objective")
+    if then and then != now:
+        raise MicroscopeError(
+            f"Those stacks were taken with the objective {then!r}, and {now!r} is in use. Turn back to it."
+        )

@@ -1,0 +1,71 @@
+"""What to tell of the instrument: the findings that need an action, and notes on what has been dealt with."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from acqlive_analysis.quality.assessment import Quality
+from acqlive_analysis.quality.finding import Finding
+from acqlive_analysis.quality.instrument import MEASURABLE, ErrorBudget
+
+DOMINATES = 0.5  # of the variance
+MATTERS = 0.001  # of a diameter: a smaller error from motion is no fault, however few the photons leave
+MENDS = {
+    "photons": "collect more light",
+    "motion": "scan faster, with a shorter exposure, a smaller field or fewer planes",
+    "instrument": "isolate the microscope from vibration, and let the focus settle",
+    "misfit": "look at the residual, and check the alignment and the index match",
+}
+"""For each part of the error budget, what would lower it."""
+
+
+def of_the_instrument(quality: Quality, diameter: float) -> Iterator[Finding]:
+    instrument = quality.instrument
+    budget = quality.error_budget
+    if not (instrument and budget):
+        return
+    if instrument.z_step_is_off:
+        factor = f"{instrument.axial_factor:.3f} ± {instrument.axial_factor_error:.3f}"
+        fault = f"The true z step is {factor} times the one in use"
+        if quality.true_volume_fraction:
+            fault += f", which makes the volume fraction {100 * quality.true_volume_fraction:.1f} %"
+        yield Finding("axial_scale", f"{fault}: keep that axial factor as a calibration, or analyse again with it.")
+    motion = instrument.motion_um or 0
+    moves = motion > MEASURABLE * (instrument.motion_um_error or 0)
+    matters = np.linalg.norm(np.array(budget.motion_um, float)) > MATTERS * diameter
+    if moves and matters and budget.shares["motion"] > DOMINATES:
+        fault = f"The spheres move by {1e3 * motion:.0f} nm while they are scanned, which makes most of their error"
+        yield Finding("motion", f"{fault}: {MENDS['motion']}. More light will not help.")
+
+
+def largest_part(budget: ErrorBudget | None) -> str:
+    shares = budget.shares if budget else {"photons": 1.0}
+    return max(shares, key=shares.__getitem__)
+
+
+def notes(quality: Quality) -> list[str]:
+    """What was measured and is no fault, because it has been corrected or was asked to be left in."""
+    instrument = quality.instrument
+    corrected = quality.corrected
+    if not (instrument and corrected):
+        return []
+    sizes = {}
+    drift, drift_error = (np.array(each or [0], float) for each in (instrument.drift_um, instrument.drift_um_error))
+    if "drift" in corrected.taken_off or np.linalg.norm(drift) > MEASURABLE * np.linalg.norm(drift_error):
+        sizes["drift"] = f"a drift of {1e3 * np.linalg.norm(drift):.0f} nm"
+    if shake := np.linalg.norm(np.array(instrument.shake_um or [0], float)):
+        sizes["shake"] = f"a shake of {1e3 * shake:.0f} nm"
+    line_shift = abs(instrument.line_shift_px or 0)
+    if "line_shift" in corrected.taken_off or line_shift > max(0.1, MEASURABLE * (instrument.line_shift_px_error or 0)):
+        sizes["line_shift"] = f"a shift of {line_shift:.2f} pixels between odd and even rows"
+    if corrected.smear:
+        sizes["smear"] = f"a smear of {100 * corrected.smear:.0f} % along the rows"
+    if corrected.stripes:
+        sizes["stripes"] = f"stripes of {corrected.stripes:.2g} grey levels"
+    found = []
+    for verb, taken_off in (("Corrected", True), ("Measured, but left in", False)):
+        if own := [size for name, size in sizes.items() if (name in corrected.taken_off) == taken_off]:
+            found.append(f"{verb}: {', '.join(own)}.")
+    if corrected.instant_plane is not None:
+        found.append("Coordinates are those of the middle of the scan.")
+    return found
