@@ -93,7 +93,7 @@ def render_scene(scene, shape=(50, 128, 128), seed=0):
 
 
 def scan(confocal, depths):
-    """The stack, and the truth at mid-scan: each sphere's mean place while planes cut it, with z as the stage has it."""
+    """The stack, and the truth at mid-scan: each sphere's mean place while planes cut it, with z by the stage."""
     unsteadiness = confocal.unsteadiness
     planes, rattles, times = [], [], []
     for depth in depths[::-1]:

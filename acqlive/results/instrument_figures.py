@@ -20,7 +20,8 @@ def _drift(instrument: Instrument) -> str | None:
     if not (instrument.drift_um and instrument.drift_um_error):
         return None
     y, x = np.rint(1e3 * np.array(instrument.drift_um, float)).astype(int)
-    return f"x {x}, y {y} ± {1e3 * np.max(np.array(instrument.drift_um_error, float)):.0f} nm"
+    error = f"± {1e3 * np.max(np.array(instrument.drift_um_error, float)):.0f} nm"
+    return f"x {x}, y {y} {error}" if any(instrument.drift_um) else f"none detected ({error})"
 
 
 def _shake(instrument: Instrument) -> str | None:
@@ -51,13 +52,13 @@ def _shared(budget: ErrorBudget) -> str:
 
 
 _OF_INSTRUMENT: dict[str, Callable[[Instrument], str | None]] = {
-    "Axial factor": partial(_factor, "axial_factor"),
-    "By shape": partial(_factor, "axial_factor_by_shape"),
-    "By contacts": partial(_factor, "axial_factor_by_contacts"),
     "Drift": _drift,
     "Shake": _shake,
     "Line shift": _line_shift,
     "Spheres' motion": _motion,
+    "Axial factor": partial(_factor, "axial_factor"),
+    "By shape": partial(_factor, "axial_factor_by_shape"),
+    "By contacts": partial(_factor, "axial_factor_by_contacts"),
 }
 _OF_BUDGET: dict[str, Callable[[ErrorBudget], str]] = {
     **{name.capitalize(): partial(_part, name) for name in MENDS},

@@ -136,7 +136,7 @@ def test_a_sheared_crystal_does_not_pass_for_drift(arrangement):
     stack, truth = scan(confocal, 3 + 0.2 * np.arange(SHAPE[0]))
     located = locate(stack, (0.2, 0.16, 0.16), LocateSettings(2))
     assert located.quality.corrected.taken_off == []
-    assert np.abs(located.quality.instrument.drift_um).max() < 3 * located.quality.instrument.drift_um_error[1]
+    assert located.quality.instrument.drift_um == [0, 0]
     assert score(located.table, truth, SHAPE, (0.2, 0.16, 0.16))["shear"] < 0.001
     assert "axial_scale" not in kinds(located)
 

@@ -24,9 +24,9 @@ class InstrumentPanel(SidePanel):
         self.advice = Label(colour=theme.DIM, wrap=True)
         self.flaws = Figures(INSTRUMENT_NAMES)
         self.keep = button(
-            "Keep as calibration",
+            "Keep this factor",
             lambda: calibration.axial_from_spheres(results.state.path),
-            tip="Later runs with this objective use the axial factor of this session's stacks",
+            tip="As a calibration: later runs with this objective use the axial factor of this session's stacks",
         )
         self.apply = button(
             "Analyse with it",

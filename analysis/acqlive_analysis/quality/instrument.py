@@ -33,7 +33,7 @@ class Instrument:
     axial_factor_by_contacts, axial_factor_by_contacts_error : float or None
         The one that makes them touch alike in all directions.
     drift_um, drift_um_error : list of float or None
-        (y, x): the sample's steady travel from the first stored plane to the last.
+        (y, x): the sample's steady travel from the first stored plane to the last; 0 if the stack shows none.
     shake_um, shake_um_error : list of float or None
         (z, y, x): the RMS displacement of a plane about that; 0 if the stack shows none.
     line_shift_px, line_shift_px_error : float or None
@@ -143,11 +143,12 @@ def instrument_of(measured: Measured, whole: Spheres, depth_um: float) -> Instru
     by_contacts = factor_from_contacts(whole, by_shape) if by_shape else None
     by_shape = by_shape if by_shape and by_shape.error < HIDDEN else None
     lean = measured.lean
+    drifts = bool(lean and lean.shows) or "drift" in measured.taken_off
     values = {
         "axial_factor": _combined(by_shape, by_contacts),
         "axial_factor_by_shape": by_shape,
         "axial_factor_by_contacts": by_contacts,
-        "drift_um": (depth_um * lean.value, depth_um * lean.error) if lean else None,
+        "drift_um": (np.where(drifts, depth_um * lean.value, 0), depth_um * lean.error) if lean else None,
         "shake_um": measured.shake,
         "line_shift_px": measured.line_shift_px,
         "motion_um": measured.motion,

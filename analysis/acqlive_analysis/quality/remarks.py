@@ -50,9 +50,8 @@ def notes(quality: Quality) -> list[str]:
     if not (instrument and corrected):
         return []
     sizes = {}
-    drift, drift_error = (np.array(each or [0], float) for each in (instrument.drift_um, instrument.drift_um_error))
-    if "drift" in corrected.taken_off or np.linalg.norm(drift) > MEASURABLE * np.linalg.norm(drift_error):
-        sizes["drift"] = f"a drift of {1e3 * np.linalg.norm(drift):.0f} nm"
+    if drift := np.linalg.norm(np.array(instrument.drift_um or [0], float)):
+        sizes["drift"] = f"a drift of {1e3 * drift:.0f} nm"
     if shake := np.linalg.norm(np.array(instrument.shake_um or [0], float)):
         sizes["shake"] = f"a shake of {1e3 * shake:.0f} nm"
     line_shift = abs(instrument.line_shift_px or 0)

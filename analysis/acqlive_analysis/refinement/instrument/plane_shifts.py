@@ -21,7 +21,7 @@ from acqlive_analysis.refinement.instrument.slices import Along, Slices
 
 FEWEST_SPHERES = 8  # with fewer, their own motion cannot be told from the planes'
 OUTLYING = 3  # times the typical sphere's misfit: one with more counts for less
-NEGLIGIBLE = 0.02  # of the curvature in a sphere's most telling slice
+NEGLIGIBLE = 0.003  # of the curvature in a sphere's most telling slice
 LEAST_NOISE = 0.3  # of what the weights say, which are cautious where the noise is correlated
 
 SHAPE_REACH = 2.0  # radii from the equator, for a fault in the shape of all spheres alike
@@ -31,7 +31,7 @@ SLICE_FAULT = 0.02  # radii: the same for the radius of all the slices in one pl
 FALSE_SLOPE = (0.003, 0.0004, 0.0004)  # (z, y, x): the stretch and the lean that a misfit of the PSF can feign,
 FALSE_SLOPE_REACH = 4  # radii of depth over which it stays alike
 LEAN_IN_CRYSTAL = 0.01  # the slope that it can feign where all spheres have the same neighbours
-LEAN_FROM_PSF = 0.07  # of how far a lopsided PSF bends the spheres' images: part of that looks like a lean
+LEAN_FROM_PSF = 0.15  # of how far a lopsided PSF bends the spheres' images: part of that looks like a lean
 FALSE_FOCUS = 0.006  # radii: the shift along z that it can feign over a radius of depth, as it does near the faces
 
 STEEPEST_DRIFT = 0.3  # µm for each µm of depth: the width of its prior

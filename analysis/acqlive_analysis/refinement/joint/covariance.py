@@ -13,7 +13,6 @@ from scipy.spatial import cKDTree
 
 from acqlive_analysis.kernels.lanes import LANES, load, spread, total
 from acqlive_analysis.kernels.threads import in_chunks, kernel
-from acqlive_analysis.refinement.joint.correlation import Correlation
 from acqlive_analysis.refinement.joint.fit_data import FitData
 from acqlive_analysis.refinement.joint.one_sphere import (
     BRIGHTNESS,
@@ -21,13 +20,13 @@ from acqlive_analysis.refinement.joint.one_sphere import (
     Window,
     X,
     Y,
-    Z,
     cholesky,
     chord,
     interpolate_profile,
     locate_column,
     new_profile,
 )
+from acqlive_analysis.refinement.joint.probes import variance_factors
 from acqlive_analysis.refinement.joint.sweep import ROUNDING, Prior, normals
 from acqlive_analysis.refinement.joint.templates import Templates
 from acqlive_analysis.stack import span
@@ -37,12 +36,7 @@ WEAKEST = 0.01  # of all a sphere's couplings together: a weaker neighbour does 
 PROBES = 2000  # they tell a variance to 3 %
 PROBES_PER_SPHERE = 20  # more around one sphere would only sample the same voxels again
 PROBE_DISTANCE = 0.6  # radii from a real sphere: among its voxels, but with slopes that its fit has not used up
-STRONGEST_PULL = 4  # standard deviations: a few probes on a speck of dirt must not widen every ellipsoid
 COUPLED_BLUR = 0.8  # of the reach of their slopes: spheres with a wider gap between them are not coupled
-ABSORBED = 0.7  # of the misfit that the probes feel; empirical, from simulated stacks whose errors misfit dominates
-MANY_PROBES = 600
-SURELY_LESS = 0.85  # so many probes do not fall this far short by chance
-MEDIAN_SQUARE = 0.455  # of a standard normal variable
 
 
 def covariances(
@@ -80,61 +74,10 @@ def covariances(
     in_chunks(_eliminate_neighbours, len(chosen), left, chosen, counts, blocks, couplings, firsts, others, which)
 
     white = np.einsum("nii->ni", left[len(wanted) :, :3, :3])
-    pulls = probed[:, :3, 5]
-    dark = data.stack.raw.sign < 0
-    if dark or data.correlation.voxels > 1:
-        pulls = _less_what_all_share(pulls, white, probes[:, :3] - probed_spheres[:, :3])
-    factors = _excess(pulls**2, white, probes[:, Z], spheres[wanted, Z])
-    factors = _felt_by_spheres(factors, data.correlation, len(probes), dark)
+    offsets = probes[:, :3] - probed_spheres[:, :3]
+    factors = variance_factors(data, probed[:, :3, 5], white, probes[:, :3], offsets, spheres[wanted, :3])
     scale = np.sqrt(np.column_stack([factors, np.repeat(factors.mean(axis=1, keepdims=True), 2, axis=1)]))
     return np.linalg.inv(left[: len(wanted)]) * scale[:, :, None] * scale[:, None, :], factors
-
-
-def _felt_by_spheres(factors: np.ndarray, correlation: Correlation, probes: int, dark: bool) -> np.ndarray:
-    """From the probes' factors (sphere, axis) to the spheres' own. The weights allow for the `correlation` already.
-
-    - Smoothing takes no noise away at the scale of a sphere, so the lateral factor is then at least 1. A probe feels
-      less, as only its fine detail sets it apart from the sphere that it lies in.
-    - What exceeds 1 is misfit. The part of that which looks like a move has moved the sphere, and left the residual.
-      On simulated stacks this matters if they are smoothed or their spheres are dark, and not otherwise.
-    - Less than independent voxels would give is believed only of many probes. Deconvolution does that.
-    """
-    if correlation.smoothed:
-        factors = factors / factors[:, 1:].mean(axis=1, keepdims=True).clip(1e-6, 1)
-    if correlation.smoothed or dark:
-        factors = factors + ABSORBED * (factors - 1).clip(0)
-    independent = 1 / correlation.voxels
-    surely_less = (probes >= MANY_PROBES) & (factors.mean() < SURELY_LESS * independent)
-    return factors if surely_less else factors.clip(independent)
-
-
-def _less_what_all_share(pulls: np.ndarray, white: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """The pulls (probe, 3) without the part that follows from where a probe lies in its sphere.
-
-    That part is a fault in the shape of all spheres alike, such as ringing, and it moves none of them. It is taken off
-    for filtered stacks and dark spheres. Otherwise it is small, and stands in for the absorbed misfit.
-    """
-    z, y, x = (offsets / np.linalg.norm(offsets, axis=1, keepdims=True)).T
-    scale = np.sqrt(white)
-    left = pulls / scale
-    for axis, across in enumerate((np.ones_like(z), y, x)):
-        design = across[:, None] * np.vander(z, 4)
-        left[:, axis] -= design @ np.linalg.lstsq(design, left[:, axis])[0]
-    return left * scale * np.sqrt(len(z) / max(len(z) - 4, 1))
-
-
-def _excess(pulls: np.ndarray, white: np.ndarray, depths: np.ndarray, wanted_depths: np.ndarray) -> np.ndarray:
-    """The ratio of squared pulls to what white noise gives, smoothed over depth.
-
-    A probe's pull is JᵀWr. For white noise its mean square is the probe's curvature with its neighbours free.
-    """
-    grid = np.linspace(depths.min(), depths.max(), 24)
-    window = np.exp(-0.5 * ((grid[:, None] - depths) / (np.ptp(depths) / 4 + 1e-9)) ** 2)
-    pulls = np.minimum(pulls, STRONGEST_PULL**2 * white * np.median(pulls / white, axis=0) / MEDIAN_SQUARE)
-    # A probe that lies mostly outside the stack has next to no curvature, and counts for less.
-    weight = 1 / (white + 0.2 * np.median(white, axis=0))
-    ratio = (window @ (pulls * weight)) / (window @ (white * weight))
-    return np.column_stack([np.interp(wanted_depths, grid, along) for along in ratio.T])
 
 
 def _overlapping(spheres_and_probes: np.ndarray, real: int, templates: Templates) -> np.ndarray:
