@@ -115,8 +115,8 @@ def render(name, shape=(50, 128, 128), seed=0):
 def score(table, truth, shape, voxel):
     """Figures over the spheres that lie wholly inside the stack. Lengths are nm.
 
-    A shift of all spheres together, and a stretch along z, are reported apart and removed: an image cannot
-    tell them from a shift of the PSF. A shear is reported too, and stays in the errors.
+    A shift of all spheres together, a stretch along z and a shear are reported apart and removed: all spheres share
+    them, and the ellipsoids do not claim to hold them.
     """
     true, found, size = positions(truth), positions(table), (np.array(shape) - 1) * voxel
     radii = truth["radius"].to_numpy()
@@ -129,8 +129,8 @@ def score(table, truth, shape, voxel):
     hits = table.iloc[nearest[matched & whole]]
     errors = positions(hits) - true[matched & whole]
     depth = true[matched & whole, 0] - size[0] / 2
-    stretch, *shear = np.polyfit(depth, errors, 1)[0]
-    errors[:, 0] -= stretch * depth
+    stretch, *shear = slopes = np.polyfit(depth, errors, 1)[0]
+    errors -= np.outer(depth, slopes)
     offset = np.median(errors, axis=0)
     errors -= offset
     unmatched = ~np.isin(np.arange(len(found)), nearest[matched])

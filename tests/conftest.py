@@ -6,6 +6,7 @@ from itertools import count
 
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 from acqlive.pipeline.local_cluster import NICENESS, local_cluster
 from acqlive_devices.scan import StopAndPause, _StackEngine
@@ -15,6 +16,9 @@ from waiting import wait_for
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
 if sys.platform != "win32":  # or one test would starve the cluster that another waits for
     os.nice(max(NICENESS - os.nice(0), 0))
+if "PYTEST_XDIST_WORKER" in os.environ:  # the tests' processes fill the cores, and BLAS's idle threads would spin
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    threadpool_limits(1)
 settings.register_profile(
     "seeded", derandomize=True, max_examples=40, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )

@@ -7,8 +7,8 @@ from acqlive.calibration import store
 from acqlive.calibration.records import AxialCalibration, Calibration, PitchCalibration, Setting
 from acqlive.calibration.scale import Scale
 from acqlive.files.preferences import config_key
-from acqlive_analysis.calibration.axial import PLAUSIBLE
 from acqlive_analysis.calibration.distortion import Distortion
+from acqlive_analysis.settings import AXIAL_FACTORS
 from acqlive_devices import MicroscopeError, Role
 from acqlive_devices.microscope import Microscope
 from acqlive_devices.pixel_size import hand_over, withdraw
@@ -104,7 +104,7 @@ def scale_for(
 
     axials = [each for each in valid if isinstance(each, AxialCalibration)]
     axial = max(axials, key=lambda each: each.factor.measured, default=None) if axial_factor is None else None
-    if axial_factor is not None and not PLAUSIBLE[0] < axial_factor < PLAUSIBLE[1]:
+    if axial_factor is not None and not AXIAL_FACTORS[0] < axial_factor < AXIAL_FACTORS[1]:
         raise MicroscopeError(f"The axial factor is true depth over stage travel, and near 1, not {axial_factor:g}.")
     factor, how = (
         (axial.axial_factor, axial.source) if axial else (axial_factor or 1.0, "given" if axial_factor else "none")

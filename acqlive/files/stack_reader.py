@@ -15,9 +15,8 @@ from acqlive.files.formats import leica_lif, nikon_nd2, npy, olympus_oib, plane_
 from acqlive.files.formats.series import Indices, Metadata, Reader, Series
 from acqlive.files.voxel_doubt import voxel_doubt
 from acqlive_analysis.blocks import check_size
-from acqlive_analysis.calibration.axial import check_axial_factor
 from acqlive_analysis.calibration.distortion import Distortion
-from acqlive_analysis.settings import per_axis
+from acqlive_analysis.settings import check_axial_factor, per_axis
 
 STACK_READERS: dict[str, Reader] = {
     **dict.fromkeys((".tif", ".tiff", ".btf", ".tf8", ".lsm"), tiff),  # type: ignore[dict-item]

@@ -45,7 +45,7 @@ def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
         if "species" not in table:  # it was written when all spheres were one solid species
             table = table.assign(species=0, hard_radius=table["radius"])
         if "t_plane" not in table:  # or when no drift was corrected
-            table = table.assign(t_plane=table["t"])
+            table = table.assign(t_plane=float("nan"))
         return table.astype(dict.fromkeys(table.columns.drop("flags"), float) | {"frame": int, "species": int})
     except (OSError, ValueError, LookupError) as error:
         cause = getattr(error, "strerror", None) or (f"no column {error}" if isinstance(error, KeyError) else error)

@@ -96,9 +96,10 @@ def with_times(table: pd.DataFrame, task: Task, observed: Observed) -> pd.DataFr
     """Fill in the table's `frame` and times. Once planes have been moved back, the coordinates are of one instant."""
     times_s = task.file.times_s(task.time_point)
     table["frame"] = task.index
-    table["t_plane"] = np.interp(table["z"] / task.file.voxel_um()[0], np.arange(len(times_s)), times_s)
-    moved_back = observed.measured and observed.measured.shifts_taken_off.any()
-    table["t"] = _middle(times_s) if moved_back else table["t_plane"]
+    table["t"] = np.interp(table["z"] / task.file.voxel_um()[0], np.arange(len(times_s)), times_s)
+    if observed.measured and observed.measured.shifts_taken_off.any():
+        table["t_plane"] = table["t"]
+        table["t"] = _middle(times_s)
     return table
 
 

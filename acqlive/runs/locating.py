@@ -23,11 +23,10 @@ from acqlive.pipeline.task import Task, fit_block, join_tables, observed_in_all,
 from acqlive.runs.batch import Batch, names_a_table
 from acqlive.runs.keywords import documents_settings, settings_from
 from acqlive_analysis import AnalysisError, Finding, Located, LocateSettings, Suggestion, suggesting
-from acqlive_analysis.calibration.axial import check_axial_factor
 from acqlive_analysis.locating import observe
 from acqlive_analysis.quality.composition import composition, contradictions
 from acqlive_analysis.quality.doubts import DOUBTS, doubts
-from acqlive_analysis.settings import Diameters, per_axis
+from acqlive_analysis.settings import Diameters, check_axial_factor, per_axis
 from acqlive_analysis.stack import Stack
 
 Source = ArrayLike | str | os.PathLike[str]
@@ -77,8 +76,8 @@ def locate(
         One row for each particle of each time point. Lengths are µm, from the centre of voxel (0, 0, 0). A column is
         NaN where the method has no value for it.
 
-        - `frame`, `t`: the time point from 0, and the time in seconds for which the coordinates hold. That is the
-          middle of the scan if drift or shake was corrected, and otherwise `t_plane`: the time of the particle's plane.
+        - `frame`, `t`: the time point from 0, and the time of the particle's plane in seconds. If drift or shake was
+          corrected, `t` is the middle of the scan, for which the coordinates hold, and `t_plane` has the plane's.
         - `x`, `y`, `z`: the centre.
         - `cov_xx`, `cov_yy`, `cov_zz`, `cov_xy`, `cov_xz`, `cov_yz`: its covariance in µm². See `acqlive.ellipsoids`.
         - `radius`, `radius_error`, `hard_radius`: of the dye, its standard deviation, and with any undyed shell.

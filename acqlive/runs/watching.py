@@ -27,8 +27,7 @@ from acqlive.pipeline.local_cluster import Scheduler
 from acqlive.pipeline.task import Task
 from acqlive.runs.arrivals import Arrival, Arrivals, being_written
 from acqlive_analysis import LocateSettings
-from acqlive_analysis.calibration.axial import check_axial_factor
-from acqlive_analysis.settings import per_axis
+from acqlive_analysis.settings import check_axial_factor, per_axis
 
 LOOK_EVERY_S = 0.3
 LONGER_WAIT = 5  # times as long for what looks unfinished: fewer planes than the last stack, or an unreadable file

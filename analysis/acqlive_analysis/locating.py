@@ -63,7 +63,8 @@ class Located:
     _stack: Stack = field(repr=False)
     _ssfs: dict[int, SSF] = field(default_factory=dict, repr=False)
     _fit: JointFit | None = field(default=None, repr=False)
-    _distorted: pd.DataFrame | None = field(default=None, repr=False)
+    _in_image: pd.DataFrame | None = field(default=None, repr=False)
+    """The table with the image's distortion, if that has been removed from `table`."""
     detector: Detector | None = None
     hollow: float = 0.0
     _evidence: Evidence | None = field(default=None, repr=False)
@@ -82,7 +83,7 @@ class Located:
 
     @property
     def _with_distortion(self) -> pd.DataFrame:
-        return self.table if self._distorted is None else self._distorted
+        return self.table if self._in_image is None else self._in_image
 
     @cached_property
     def quality(self) -> Quality:
@@ -114,7 +115,7 @@ class Located:
             The same analysis, with the corrected `table`.
         """
         distorted = self._with_distortion
-        return replace(self, table=distortion.remove(distorted, self._stack.voxel), _distorted=distorted)
+        return replace(self, table=distortion.remove(distorted, self._stack.voxel), _in_image=distorted)
 
     @classmethod
     def from_table(cls, table: pd.DataFrame, array: ArrayLike, voxel: ArrayLike, settings: LocateSettings) -> "Located":

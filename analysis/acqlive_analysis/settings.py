@@ -18,6 +18,7 @@ LARGEST_DIAMETER = 100.0  # voxels; larger spheres are located in a binned copy 
 LARGEST_BINNED = 400.0  # and beyond this the units are more likely to be wrong
 Diameters = float | Sequence[float]
 """In µm: one, or one for each species of a mixture."""
+AXIAL_FACTORS = (0.6, 1.7)  # from oil into air, to air into oil
 MOST_SPECIES = 6
 MOST_HOLLOW = 0.95  # of the diameter; a thinner shell looks no different
 
@@ -89,6 +90,11 @@ def per_axis(name: str, value: ArrayLike) -> np.ndarray:
     if not (np.isfinite(values) & (values > 0)).all():
         raise AnalysisError(f"The {name} must be positive: one number, or three for z, y and x. It is {value!r}.")
     return values.copy()
+
+
+def check_axial_factor(factor: float) -> None:
+    if not AXIAL_FACTORS[0] < factor < AXIAL_FACTORS[1]:
+        raise AnalysisError(f"The axial factor is the true z step over the one in use, and near 1, not {factor:g}.")
 
 
 @dataclass(frozen=True)

@@ -46,11 +46,12 @@ def test_a_sphere_on_a_seam_is_kept_once_whichever_side_each_block_puts_it(seed)
     assert np.std((joined - true[nearest])[:, 0]) < 0.006  # the blocks' own zeros of z are gone
 
 
+@pytest.mark.thorough
 def test_a_split_fit_agrees_with_the_whole_one_within_its_errors(tmp_path, monkeypatch):
-    scene = render("glass", (50, 208, 208))
+    scene = render("glass", (36, 208, 208))
     tifffile.imwrite(tmp_path / "a.tif", scene.stack, compression="zlib")
     whole = acqlive.locate(scene.stack, 2, VOXEL)
-    monkeypatch.setattr(blocks, "MOST_VOXELS", 50 * 130 * 130)
+    monkeypatch.setattr(blocks, "MOST_VOXELS", 36 * 130 * 130)
     parts = acqlive.locate(tmp_path / "a.tif", 2, VOXEL)
     inner = [table[table["flags"] == ""] for table in (whole, parts)]
     distances, nearest = cKDTree(positions(parts)).query(positions(inner[0]))

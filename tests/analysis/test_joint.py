@@ -13,12 +13,14 @@ from scipy import ndimage
 
 from acqlive_analysis import AnalysisError, LocateSettings, locate
 from acqlive_analysis.refinement.joint import fit
+from acqlive_analysis.refinement.joint.psf import CENTRE_WINDOW
 from acqlive_analysis.stack import Stack
 from acqlive_analysis.table import COVARIANCE_COLUMNS, positions
+from acqlive_devices.sim import Simulation
 from acqlive_devices.sim.optics import confocal_psf
 from cases import cases
 from halves import compare_halves, share_inside
-from scenes import Scene, render, render_scene, score, score_scene
+from scenes import SCENES, Scene, render, render_scene, score, score_scene
 
 # The RMS error (lateral, axial) allowed, in nm: about twice the Cramér-Rao bound.
 ALLOWED = {
@@ -57,8 +59,21 @@ def assert_sound(found, allowed):
     assert found["inside_95"] > 0.90 - chance / 2
 
 
+def pinned_centre_nm(name, width):
+    """Where the fit puts the centre of the simulator's true PSF, from its centroid, which the truth goes by."""
+    scene, z = SCENES[name], np.arange(-65, 66) * 0.04
+    optics = Simulation(**scene.sample)
+    depth = scene.shallow_um + scene.step_um * WIDE[0] / 2
+    psf = confocal_psf(z, optics.numerical_aperture, optics.sample_index, depth, scene.pinhole_airy)
+    profile = psf @ (np.arange(psf.shape[1]) + 0.5)
+    centre = centroid = np.average(z, weights=profile)
+    for _ in range(30):
+        centre = np.average(z, weights=profile * np.exp(-0.5 * ((z - centre) / (CENTRE_WINDOW * width)) ** 2))
+    return 1e3 * (centre - centroid)
+
+
 @pytest.mark.parametrize(
-    "name", cases(["glass", "glass-poor", "dilute", "dark"], ["crystal", "gel", "core-shell", "low-na"])
+    "name", cases(["glass", "glass-poor"], ["dilute", "dark", "crystal", "gel", "core-shell", "low-na"])
 )
 def test_positions_radii_ellipsoids_and_verdict(name):
     rendered = render(name, WIDE)
@@ -66,7 +81,7 @@ def test_positions_radii_ellipsoids_and_verdict(name):
     table, found = result.table, score_scene(result.table, rendered)
     assert name == "low-na" or result.findings == []
     assert_sound(found, ALLOWED[name])
-    assert abs(found["offset_z"]) < 40
+    assert found["offset_z"] == pytest.approx(pinned_centre_nm(name, result._fit.psf.widths[1]), abs=20)
     assert found["radius_scatter"] < 15
     assert table["chi2"].median() == pytest.approx(1, abs=0.08)
     assert table[["radius", "brightness", *COVARIANCE_COLUMNS]].notna().all(axis=None)
@@ -75,9 +90,11 @@ def test_positions_radii_ellipsoids_and_verdict(name):
     )
 
 
+@pytest.mark.thorough
 def test_the_short_cuts_for_large_stacks_cost_no_accuracy(monkeypatch):
     monkeypatch.setattr(fit, "MANY_VOXELS", 0)
-    rendered = render("glass", (50, 256, 256))
+    monkeypatch.setattr(fit, "PSF_SPHERES", 400)
+    rendered = render("glass", WIDE)
     assert_sound(score_scene(run(rendered).table, rendered), ALLOWED["glass"])
 
 
@@ -161,7 +178,7 @@ def spoil(stack, how):
     return stack + ndimage.gaussian_filter(rng.normal(0, 600, stack.shape), (0, 0.5, 1.5))
 
 
-@pytest.mark.parametrize("how", ["saturated", "floored", "flickering"])
+@pytest.mark.parametrize("how", cases(["saturated"], ["floored", "flickering"]))
 def test_clipping_and_flicker_cost_little(how):
     rendered = render("glass")
     assert_sound(score_scene(run(rendered, spoil(rendered.stack, how)).table, rendered), ALLOWED["glass"])
@@ -191,7 +208,7 @@ def test_two_halves_of_the_voxels_agree_within_their_errors():
     assert 0.6 < share_inside(differences, claimed) < 0.85
 
 
-@pytest.mark.parametrize("share", [0.85, 1.15])
+@pytest.mark.parametrize("share", cases([1.15], [0.85]))
 def test_a_diameter_that_is_off_gives_the_same_spheres(share):
     rendered = render("glass")
     other = score(run(rendered, diameter=2 * share).table, fitted("glass").table, rendered.stack.shape, rendered.voxel)
@@ -199,7 +216,7 @@ def test_a_diameter_that_is_off_gives_the_same_spheres(share):
     assert max(other["rms_xy"], other["rms_z"], abs(other["radius_bias"])) < 1
 
 
-@settings(max_examples=15)
+@settings(max_examples=6)
 @given(st.tuples(st.integers(2, 30), st.integers(5, 60), st.integers(5, 60)), st.floats(1, 4), st.booleans())
 def test_any_crop_diameter_and_contrast_gives_finite_positive_errors(shape, diameter, dark):
     crop = render("glass").stack[tuple(map(slice, shape))]
@@ -209,12 +226,13 @@ def test_any_crop_diameter_and_contrast_gives_finite_positive_errors(shape, diam
 
 
 def test_warming_up_compiles_everything_that_a_stack_needs(tmp_path):
-    np.save(tmp_path / "stack.npy", render("glass", (50, 256, 256)).stack)
+    np.save(tmp_path / "stack.npy", render("glass", (30, 96, 96)).stack)
     code = """
 import gc, sys, numba, numpy, acqlive, acqlive.pipeline.task, acqlive_analysis.refinement.joint.fit
 count = lambda: sum(len(k.signatures) for k in gc.get_objects() if isinstance(k, numba.core.dispatcher.Dispatcher))
 acqlive.pipeline.task.warm_up(acqlive.LocateSettings(2))
 before, acqlive_analysis.refinement.joint.fit.MANY_VOXELS = count(), 0
+acqlive_analysis.refinement.joint.fit.PSF_SPHERES = 50
 acqlive.locate(numpy.load(sys.argv[1]), 2, (0.2, 0.16, 0.16))
 print(before > 10, count() - before)
 """

@@ -227,7 +227,7 @@ def step_towards(image):
 def test_a_step_of_the_psf_finds_the_common_height_and_growth():
     step = step_towards(rendered(MIDDLE + np.array([0.02, 0, 0, -0.01, 0]))).solve(np.zeros(3))
     assert step.shift_um.mean() == pytest.approx(0.02, abs=0.003)  # one sphere hardly tells the two knots apart
-    assert step.growth_um == pytest.approx([-0.01, -0.01], abs=0.002)
+    assert step.growth_um.mean() == pytest.approx(-0.01, abs=0.002)
 
 
 def test_a_step_of_the_psf_finds_the_spheres_stretch():

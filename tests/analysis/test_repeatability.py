@@ -14,6 +14,7 @@ import acqlive
 from scenes import render
 from waiting import LONGEST_WAIT_S
 
+SHAPE = (30, 80, 80)
 VOXEL = (0.2, 0.16, 0.16)
 LOCATE_EACH = """
 import sys, numpy, acqlive
@@ -24,10 +25,12 @@ for name in sys.argv[1:]:
 
 
 def test_the_number_of_threads_does_not_matter(monkeypatch):
-    expected = acqlive.locate(render("glass").stack, 2, VOXEL)
+    expected = acqlive.locate(render("glass", SHAPE).stack, 2, VOXEL)
     for threads in (1, 5):
         monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", threads)
-        pd.testing.assert_frame_equal(acqlive.locate(render("glass").stack, 2, VOXEL), expected, check_exact=True)
+        pd.testing.assert_frame_equal(
+            acqlive.locate(render("glass", SHAPE).stack, 2, VOXEL), expected, check_exact=True
+        )
 
 
 @pytest.mark.thorough
@@ -38,7 +41,7 @@ def test_freshly_compiled_and_cached_kernels_agree_in_any_order(tmp_path):
         return pd.concat([pd.read_pickle(tmp_path / f"{name}.pickle") for name in sorted(names)])
 
     for name in ("glass", "binary"):
-        np.save(tmp_path / f"{name}.npy", render(name).stack)
+        np.save(tmp_path / f"{name}.npy", render(name, SHAPE).stack)
     compiled = tables_from_a_new_process("glass", "binary")
     cached = tables_from_a_new_process("binary", "glass")
     pd.testing.assert_frame_equal(cached, compiled, check_exact=True)
@@ -47,7 +50,7 @@ def test_freshly_compiled_and_cached_kernels_agree_in_any_order(tmp_path):
 @pytest.mark.skipif(sys.platform != "linux", reason="only there is forking safe")
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_a_process_that_is_forked_after_a_locate_can_locate_too():
-    request = render("dilute").stack, 2, VOXEL
+    request = render("glass", SHAPE).stack, 2, VOXEL
     expected = acqlive.locate(*request)
     with multiprocessing.get_context("fork").Pool(1) as pool:
         forked = pool.apply_async(acqlive.locate, request).get(LONGEST_WAIT_S)

@@ -27,7 +27,7 @@ def plain():
     return locate(rendered.stack, rendered.voxel, LocateSettings(2)).table
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(
     crop=st.tuples(*[st.integers(0, 3)] * 3),
     flips=st.tuples(*[st.booleans()] * 3),

@@ -33,7 +33,7 @@ def run_process(*arguments):
 def run(monkeypatch, capsys, tmp_path):
     """Run the command in this process, in a folder that holds `a.tif`."""
     monkeypatch.chdir(tmp_path)
-    tifffile.imwrite("a.tif", render("dilute").stack)
+    tifffile.imwrite("a.tif", render("dilute", (36, 80, 80)).stack)
 
     def run(*arguments):
         monkeypatch.setattr("sys.argv", ["acqlive", *map(str, arguments)])
@@ -44,16 +44,16 @@ def run(monkeypatch, capsys, tmp_path):
     return run
 
 
-def test_the_demo_leaves_three_stacks_and_tables_that_match_the_truth(tmp_path, monkeypatch):
+def test_the_demo_leaves_its_stacks_and_tables_that_match_the_truth(tmp_path, monkeypatch):
     for name in ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"):
         monkeypatch.delenv(name, raising=False)  # on Linux, that alone sends it to the terminal
-    done = run_process("demo", *["--headless"] * (sys.platform != "linux"), "--stacks", 3, "--out", tmp_path)
+    done = run_process("demo", *["--headless"] * (sys.platform != "linux"), "--stacks", 2, "--out", tmp_path)
     assert done.returncode == 0
     assert done.stderr == ""
-    assert done.stdout.count("The true z step is 0.96") == done.stdout.count("Corrected: a drift of 1") == 3
-    confocal, plan = SimulatedConfocal(demo.SIMULATION), demo.plan(3)
+    assert done.stdout.count("The true z step is 0.96") == done.stdout.count("Corrected: a drift of 1") == 2
+    confocal, plan = SimulatedConfocal(demo.SIMULATION), demo.plan(2)
     planes = len(plan.positions_um)
-    for index in range(3):
+    for index in range(2):
         truth = confocal.truth(plan.shallow_um, (index * planes + (planes - 1) / 2) * confocal.exposure_ms / 1000)
         truth["z"] /= demo.SIMULATION.axial_factor
         file, table = (
@@ -67,6 +67,7 @@ def test_the_demo_leaves_three_stacks_and_tables_that_match_the_truth(tmp_path, 
         assert found["false"] <= 0.002
         assert max(found["rms_xy"], found["rms_z"], found["offset_xy"], abs(found["radius_bias"])) < 5
         assert abs(found["offset_z"]) < 40
+        assert found["shear"] < 0.002
         assert 0.58 < found["inside_68"] < 0.78
 
 

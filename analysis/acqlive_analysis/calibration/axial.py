@@ -10,8 +10,8 @@ from scipy import ndimage, signal
 from acqlive_analysis.calibration.index_model import IndexModel
 from acqlive_analysis.errors import AnalysisError
 from acqlive_analysis.kernels.robust import robust_spread
+from acqlive_analysis.settings import AXIAL_FACTORS
 
-PLAUSIBLE = (0.6, 1.7)  # from oil into air, to air into oil
 TILES = 8
 
 
@@ -37,11 +37,6 @@ class AxialFactor:
             else f"from the {self.source.capitalize()} model for a sample of index {self.given['sample_index']:g}"
         )
         return f"{self.factor:.4f} ± {self.error:.4f}, {how}"
-
-
-def check_axial_factor(factor: float) -> None:
-    if not PLAUSIBLE[0] < factor < PLAUSIBLE[1]:
-        raise AnalysisError(f"The axial factor is the true z step over the one in use, and near 1, not {factor:g}.")
 
 
 def factor_from_indices(immersion: float, sample: float, aperture: float, model: str = IndexModel.DIEL) -> AxialFactor:
@@ -89,7 +84,7 @@ def factor_from_stack(stack: ArrayLike, step_um: float, height_um: float) -> Axi
         faces = [_faces(trace, narrower_than=planes / 4) for trace in traces]
         if found := _gap(faces) or _step(faces):
             source, travel, scatter, width = found
-            if PLAUSIBLE[0] < planes / travel < PLAUSIBLE[1]:
+            if AXIAL_FACTORS[0] < planes / travel < AXIAL_FACTORS[1]:
                 # The two faces are blurred unalike, which moves each by a part of its width.
                 error = math.hypot(scatter, 0.05 * width) / travel
                 return AxialFactor(planes / travel, planes / travel * error, source, {"height_um": height_um})

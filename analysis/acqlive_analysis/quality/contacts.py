@@ -1,5 +1,7 @@
 """The axial factor from spheres that touch: with the right one, their gaps are alike in every direction."""
 
+import math
+
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
@@ -50,7 +52,7 @@ def factor_from_contacts(spheres: Spheres, by_shape: Estimate) -> Estimate | Non
     if not (touch and contacts >= FEWEST_CONTACTS and 0 < best < FACTORS - 1):
         return None
     value, *drawn = (_peak(factors, each) for each in sharpness.T)
-    return Estimate(value, float(np.linalg.norm([np.std(drawn), LEAST_ERROR, BIAS * gap_error])))
+    return Estimate(value, math.hypot(np.std(drawn), LEAST_ERROR, BIAS * gap_error))
 
 
 def _peak(positions: np.ndarray, heights: np.ndarray) -> float:

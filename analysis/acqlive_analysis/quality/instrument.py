@@ -1,6 +1,7 @@
 """What the spheres tell of the microscope, what was corrected, and what the errors are made of."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -144,7 +145,7 @@ def instrument_of(measured: Measured, whole: Spheres, depth_um: float) -> Instru
     by_shape = by_shape if by_shape and by_shape.error < HIDDEN else None
     lean = measured.lean
     drifts = bool(lean and lean.shows) or "drift" in measured.taken_off
-    values = {
+    values: dict[str, Any] = {
         "axial_factor": _combined(by_shape, by_contacts),
         "axial_factor_by_shape": by_shape,
         "axial_factor_by_contacts": by_contacts,

@@ -6,13 +6,12 @@ import numpy as np
 
 from acqlive_analysis.detection.detecting import Guess, detect, first_guess, rival_guesses
 from acqlive_analysis.detection.survey import most_detailed_box, part_size
-from acqlive_analysis.refinement.joint.fit import Trial, try_fit
+from acqlive_analysis.refinement.joint.fit import NOTHING_LEFT, Trial, try_fit
 from acqlive_analysis.refinement.refining import start_from
 from acqlive_analysis.settings import LocateSettings
 from acqlive_analysis.stack import Stack
 
 CLEARLY_BETTER = 0.02  # of the score: two short fits that find the same spheres differ by less
-NOTHING_LEFT = 0.005  # of the image's structure: a guess that leaves less unexplained needs no rival
 
 
 class Trials:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.signal import lfilter
 
 from acqlive_devices.sim.simulation import Simulation
 
@@ -54,7 +53,9 @@ def striped(simulation: Simulation, light: np.ndarray, seconds: float) -> np.nda
 
 def smeared(simulation: Simulation, level: np.ndarray) -> np.ndarray:
     """By an amplifier that is too slow for the pixel clock."""
-    kept = simulation.smear
-    if not kept:
+    if not simulation.smear:
         return level
-    return lfilter([1 - kept], [1, -kept], level, zi=kept * level[:, :1])[0]
+    pixels = np.arange(level.shape[1])
+    since = np.subtract.outer(pixels, pixels)
+    response = np.tril(simulation.smear ** np.abs(since))
+    return (level @ (response / response.sum(axis=1, keepdims=True)).T).astype(np.float32)

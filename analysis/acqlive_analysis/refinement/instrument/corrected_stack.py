@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
-from scipy.signal import lfilter
 
 from acqlive_analysis.kernels.threads import each, in_chunks
 from acqlive_analysis.refinement.instrument.corrections import Corrections
@@ -175,9 +175,11 @@ def _smeared(rows: np.ndarray, smear: float) -> np.ndarray:
     """A slow amplifier gives out = (1 - s) in + s x the pixel before."""
     if not smear:
         return rows
-    order = np.s_[:, :: 1 if smear > 0 else -1]
-    share = abs(smear)
-    return lfilter([1 - share], [1, -share], rows[order], zi=share * rows[order][:, :1])[0][order]
+    smeared = rows.T.copy()
+    columns = smeared[:: 1 if smear > 0 else -1]
+    for before, column in pairwise(columns):
+        column += abs(smear) * (before - column)
+    return smeared.T
 
 
 def _sharpened(plane: np.ndarray, smear: tuple[float, float]) -> np.ndarray:

@@ -17,6 +17,7 @@ from acqlive_analysis.refinement.joint.one_sphere import RADIUS
 from acqlive_analysis.refinement.joint.slicing import slices_of
 
 SPHERES_PER_DIAMETER = 150  # of depth: so many tell a plane's shift to a small part of one sphere's error
+SPHERES_FOR_DRIFT = 500  # likewise, once there is a drift to take off: its error shears the whole table
 LINE_SHIFT_SHOWS = 4  # standard errors
 LEAST_LINE_SHIFT = 0.03  # pixels
 ROWS_IN_LINE = 0.08  # pixels: a larger shift between the rows could pass for smears in opposite directions
@@ -59,7 +60,8 @@ def measure_flaws(model: Model) -> Flaws:
     data = model.data
     taken_off = model.corrections
     spheres = model.spheres[whole_in_their_planes(model, model.spheres)]
-    enough = SPHERES_PER_DIAMETER * (1 + data.fields.size_um[0] / (2 * model.radius))
+    per_diameter = SPHERES_FOR_DRIFT if taken_off.shifts_um.any() else SPHERES_PER_DIAMETER
+    enough = per_diameter * (1 + data.fields.size_um[0] / (2 * model.radius))
     slices = slices_in(model, spheres[:: 1 + int(len(spheres) / enough)])
     shifts = taken_off.shifts_um * taken_off.scale
     planes = plane_shifts(slices, shifts, data.stack.voxel[0], model.radius, model.crystal_order())

@@ -35,6 +35,7 @@ SPHERES_PER_KNOT = 60  # with fewer, a knot would follow their noise
 MOST_KNOTS = 5
 
 LUMPS_LEFT = 0.4  # of the image's structure: see `_refuse_noise`
+NOTHING_LEFT = 0.005  # likewise: a guess that leaves less unexplained needs no further round, and no rival
 TRIAL_ROUNDS = 3  # enough to tell a wrong guess from a right one
 
 
@@ -69,8 +70,8 @@ def try_fit(stack: Stack, start: Start) -> Trial | None:
     try:
         rounds = _first_rounds(stack, start)
         for _ in range(TRIAL_ROUNDS):
-            rounds.model.learn_psf(PSF_STEP_VOXELS // 4)
-            if rounds.play().stuck:
+            rounds.model.learn_psf(_step_voxels(stack) // 4)
+            if rounds.play().stuck or rounds.model.unexplained() < NOTHING_LEFT:
                 break
         _refuse_noise(rounds.model)
     except NothingLeftError:
@@ -127,7 +128,7 @@ def _learn(stack: Stack, start: Start, measured: PSF | None) -> Rounds:
         return rounds
     for _ in range(MOST_PSF_STEPS):
         before = model.psf.widths
-        model.learn_psf(PSF_STEP_VOXELS // 4, corrections=model.corrections)
+        model.learn_psf(_step_voxels(stack) // 4, corrections=model.corrections)
         if rounds.play().stuck or np.allclose(model.psf.widths, before, rtol=WIDTHS_SETTLED):
             break
     diameters_deep = np.ptp(np.quantile(model.spheres[:, 0], [0.05, 0.95])) / (2 * np.median(start.radii))
@@ -140,7 +141,7 @@ def _learn(stack: Stack, start: Start, measured: PSF | None) -> Rounds:
         if correcting:
             corrections = better_corrections(model, measure_flaws(model), step >= FEWEST_PSF_STEPS, drift_too=False)
             correcting = corrections is not None
-        voxels = PSF_STEP_VOXELS // 2 ** max(FEWEST_PSF_STEPS - step, 0)  # the first steps are long, and need few
+        voxels = _step_voxels(stack) // 2 ** max(FEWEST_PSF_STEPS - step, 0)  # the first steps are long, and need few
         significance = model.learn_psf(voxels, corrections=corrections or model.corrections)
         outcome = rounds.play()
         learning = step < FEWEST_PSF_STEPS or (significance >= 1 and step < MOST_PSF_STEPS)  # more than noise would
@@ -164,6 +165,10 @@ def _correct_the_rest(rounds: Rounds) -> Flaws:
         if stuck:
             break
     return flaws
+
+
+def _step_voxels(stack: Stack) -> int:
+    return min(PSF_STEP_VOXELS, stack.recorded.size)
 
 
 def _knots(diameters_deep: float, spheres: int) -> int:

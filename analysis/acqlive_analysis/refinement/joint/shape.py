@@ -8,9 +8,9 @@ from acqlive_analysis.refinement.instrument.corrections import Corrections
 from acqlive_analysis.refinement.instrument.estimate import Estimate
 from acqlive_analysis.refinement.instrument.lean import Lean
 from acqlive_analysis.refinement.joint.psf_learning import PsfEquations
+from acqlive_analysis.settings import AXIAL_FACTORS
 
 LONGEST_CHANGE = 0.12  # of the stretch or the lean at one step, over which the image stays nearly linear
-AXIAL_FACTORS = (0.5, 2.0)  # beyond these, the things in the stack are no spheres
 LEAST_CHANGE = np.array([0.001, 0.0003, 0.0003])  # (z, y, x): less is not worth new templates, or new voxels
 STRETCH_SHOWS = 1  # standard errors: to follow a false one costs little, as the table keeps its z step
 
