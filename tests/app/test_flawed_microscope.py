@@ -113,6 +113,11 @@ def test_one_option_applies_the_factor_to_a_file(session, monkeypatch, capsys, t
     assert acqlive.calibrate_axial(spheres=tmp_path).axial_factor == pytest.approx(0.93, abs=0.008)
 
 
+def test_a_bare_table_comes_with_a_warning_of_the_z_step(session):
+    with pytest.warns(UserWarning, match=r"The true z step is 0\.9"):
+        acqlive.locate(session.stacks[0].path, 2)
+
+
 def test_an_absurd_factor_and_a_session_without_one_are_refused(session, tmp_path):
     with pytest.raises(AnalysisError, match="near 1, not 92"):
         acqlive.locate(session.stacks[0].path, 2, axial_factor=92)

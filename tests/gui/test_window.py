@@ -454,7 +454,8 @@ def test_a_wrong_z_step_is_shown_kept_and_applied(window, tmp_path):
     flawed = Simulation(pixels=(72, 72), depth_um=12, axial_factor=0.93, drift_um_s=(0.3, -0.4))
     rendered = SimulatedConfocal(flawed).stack(np.arange(2, 9, 0.2))
     np.save(tmp_path / "a.npy", rendered)
-    acqlive.locate(tmp_path / "a.npy", 2, (0.2, 0.16, 0.16), out=tmp_path / "found")
+    with pytest.warns(UserWarning, match="The true z step is 0.9"):
+        acqlive.locate(tmp_path / "a.npy", 2, (0.2, 0.16, 0.16), out=tmp_path / "found")
     window.go_to(Step.RESULTS)
     bench.results.open(tmp_path / "found")
     page.tabs.setCurrentWidget(page.instrument)

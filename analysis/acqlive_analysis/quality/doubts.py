@@ -4,20 +4,25 @@ from collections.abc import Iterator, Sequence
 
 from acqlive_analysis.quality.assessment import Observed
 from acqlive_analysis.quality.finding import Finding
+from acqlive_analysis.quality.instrument import is_off
 from acqlive_analysis.quality.plain import percent
 from acqlive_analysis.quality.planes import PlaneChecks
+from acqlive_analysis.quality.remarks import wrong_z_step
 from acqlive_analysis.refinement.evidence import Evidence
 from acqlive_analysis.refinement.joint.correlation import FILTERED
 from acqlive_analysis.settings import LocateSettings
 
-DOUBTS = ("not_a_stack", "bad_plane", "polarity", "misfit", "dim")
+DOUBTS = ("not_a_stack", "bad_plane", "polarity", "misfit", "dim", "axial_scale")
 LEAST_AGREEMENT = 0.9  # of the spheres, between another method and a short joint fit
 MOST_LISTED = 5
 
 
 def doubts(observed: Observed, particles: int, settings: LocateSettings) -> list[Finding]:
-    """Both kinds. They take no time, unlike the whole assessment."""
-    return [*of_the_planes(observed.planes), *of_the_fit(observed.evidence, particles, settings)]
+    """Both kinds, and a z step that the spheres' shape alone shows to be off. They take no time, unlike the verdict."""
+    found = [*of_the_planes(observed.planes), *of_the_fit(observed.evidence, particles, settings)]
+    factor = observed.measured.axial_factor if observed.measured else None
+    beside_the_point = any(finding.kind in ("not_a_stack", "polarity") for finding in found)
+    return [*found, wrong_z_step(factor)] if factor and is_off(factor) and not beside_the_point else found
 
 
 def of_the_planes(planes: PlaneChecks | None) -> Iterator[Finding]:
@@ -64,7 +69,7 @@ def of_the_fit(evidence: Evidence | None, particles: int, settings: LocateSettin
     elif evidence.agreement is not None and evidence.agreement < LEAST_AGREEMENT:
         fault = f"A joint fit to a part of the stack agrees on only {percent(evidence.agreement)} of the spheres"
         yield Finding("misfit", f"{fault}: use the joint fit.")
-    if evidence.dropped_as_dim:
+    if evidence.dropped_as_dim and not settings.dark:  # undyed spheres all have one contrast, so a fainter one is none
         spheres = "1 sphere was" if evidence.dropped_as_dim == 1 else f"{evidence.dropped_as_dim} spheres were"
         fault = f"{spheres} left out for having under an eighth of the others' brightness"
         yield Finding("dim", f"{fault}: see them in the residual.")

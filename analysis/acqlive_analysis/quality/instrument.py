@@ -61,8 +61,7 @@ class Instrument:
     @property
     def z_step_is_off(self) -> bool:
         """Whether it is so measurably, and by more than 1 %."""
-        off = abs((self.axial_factor or 1) - 1)
-        return off > max(NOTABLE, MEASURABLE * (self.axial_factor_error or 0))
+        return is_off(Estimate(self.axial_factor or 1, self.axial_factor_error or 0))
 
 
 @dataclass(frozen=True)
@@ -136,6 +135,10 @@ class ErrorBudget:
         names = ("photons", "motion", "instrument", "misfit")
         variances = np.sum(np.array([getattr(self, f"{name}_um") for name in names], float) ** 2, axis=1)
         return dict(zip(names, (variances / (variances.sum() + 1e-30)).tolist(), strict=True))
+
+
+def is_off(axial_factor: Estimate) -> bool:
+    return abs(axial_factor.value - 1) > max(NOTABLE, MEASURABLE * axial_factor.error)
 
 
 def instrument_of(measured: Measured, whole: Spheres, depth_um: float) -> Instrument:

@@ -7,6 +7,7 @@ import numpy as np
 from acqlive_analysis.quality.assessment import Quality
 from acqlive_analysis.quality.finding import Finding
 from acqlive_analysis.quality.instrument import MEASURABLE, ErrorBudget
+from acqlive_analysis.refinement.instrument.estimate import Estimate
 
 DOMINATES = 0.5  # of the variance
 MATTERS = 0.001  # of a diameter: a smaller error from motion is no fault, however few the photons leave
@@ -25,17 +26,21 @@ def of_the_instrument(quality: Quality, diameter: float) -> Iterator[Finding]:
     if not (instrument and budget):
         return
     if instrument.z_step_is_off:
-        factor = f"{instrument.axial_factor:.3f} ± {instrument.axial_factor_error:.3f}"
-        fault = f"The true z step is {factor} times the one in use"
-        if quality.true_volume_fraction:
-            fault += f", which makes the volume fraction {100 * quality.true_volume_fraction:.1f} %"
-        yield Finding("axial_scale", f"{fault}: keep that axial factor as a calibration, or analyse again with it.")
+        factor = Estimate(instrument.axial_factor or 1, instrument.axial_factor_error or 0)
+        yield wrong_z_step(factor, quality.true_volume_fraction)
     motion = instrument.motion_um or 0
     moves = motion > MEASURABLE * (instrument.motion_um_error or 0)
     matters = np.linalg.norm(np.array(budget.motion_um, float)) > MATTERS * diameter
     if moves and matters and budget.shares["motion"] > DOMINATES:
         fault = f"The spheres move by {1e3 * motion:.0f} nm while they are scanned, which makes most of their error"
         yield Finding("motion", f"{fault}: {MENDS['motion']}. More light will not help.")
+
+
+def wrong_z_step(factor: Estimate, true_volume_fraction: float | None = None) -> Finding:
+    fault = f"The true z step is {factor.value:.3f} ± {factor.error:.3f} times the one in use"
+    if true_volume_fraction:
+        fault += f", which makes the volume fraction {100 * true_volume_fraction:.1f} %"
+    return Finding("axial_scale", f"{fault}: keep that axial factor as a calibration, or analyse again with it.")
 
 
 def largest_part(budget: ErrorBudget | None) -> str:

@@ -20,6 +20,7 @@ from acqlive_analysis.refinement.instrument.lean import Lean
 from acqlive_analysis.refinement.instrument.slices import Along, Slices
 
 FEWEST_SPHERES = 8  # with fewer, their own motion cannot be told from the planes'
+MOST_PLANES = 1500  # the time grows as their cube
 OUTLYING = 3  # times the typical sphere's misfit: one with more counts for less
 NEGLIGIBLE = 0.003  # of the curvature in a sphere's most telling slice
 LEAST_NOISE = 0.3  # of what the weights say, which are cautious where the noise is correlated
@@ -96,7 +97,7 @@ def plane_shifts(slices: Slices, taken_off: np.ndarray, step: float, radius: flo
 
     `order` is 1 for a dense single crystal.
     """
-    if len(slices) < FEWEST_SPHERES:
+    if len(slices) < FEWEST_SPHERES or len(taken_off) > MOST_PLANES:
         return None
     planes = len(taken_off)
     depths = step * (np.arange(planes) - (planes - 1) / 2)

@@ -18,6 +18,7 @@ from acqlive_analysis.refinement.joint.slicing import slices_of
 
 SPHERES_PER_DIAMETER = 150  # of depth: so many tell a plane's shift to a small part of one sphere's error
 SPHERES_FOR_DRIFT = 500  # likewise, once there is a drift to take off: its error shears the whole table
+LONGEST_MOVE = 1.0  # radii, of a plane at one step: its slices say nothing of a longer one
 LINE_SHIFT_SHOWS = 4  # standard errors
 LEAST_LINE_SHIFT = 0.03  # pixels
 ROWS_IN_LINE = 0.08  # pixels: a larger shift between the rows could pass for smears in opposite directions
@@ -53,7 +54,8 @@ def whole_in_their_planes(model: Model, spheres: np.ndarray) -> np.ndarray:
 
 def slices_in(model: Model, spheres: np.ndarray) -> Slices:
     data = model.data
-    return slices_of(data.residual, data.weight, spheres, model.templates).with_noise_width(model.noise_width)
+    slices = slices_of(data.residual, data.weight, spheres, model.templates)
+    return slices.with_noise_width(data.noise_width_um / model.radius)
 
 
 def measure_flaws(model: Model) -> Flaws:
@@ -82,7 +84,8 @@ def better_corrections(
     The drift is then learned together with it.
     """
     now = model.corrections
-    shifts = shifts_shown(flaws, now) * [focus_too, 1, 1]
+    change = shifts_shown(flaws, now) * [focus_too, 1, 1] - now.shifts_um
+    shifts = now.shifts_um + change / max(np.abs(change).max() / (LONGEST_MOVE * model.radius), 1)
     if not drift_too:
         shifts = replace(now, shifts_um=shifts).with_lean(now.lean).shifts_um
     line = flaws.line_shift_px

@@ -128,6 +128,11 @@ class FitData:
         box = self.box_around(around)
         return Correlation.of(self.residual[box] * np.sqrt(self.weight[box]))
 
+    @property
+    def noise_width_um(self) -> float:
+        """Over how far the noise has been smoothed sideways."""
+        return float(self.correlation.lateral_width * self.stack.voxel[1:].mean())
+
     def box_around(self, pixel: np.ndarray) -> tuple[slice, slice, slice]:
         """One (y, x, z) that holds enough voxels to tell how the noise is correlated."""
         side = max(int(np.sqrt(CORRELATION_VOXELS / self.planes)), 24)

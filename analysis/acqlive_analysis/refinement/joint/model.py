@@ -13,7 +13,6 @@ from acqlive_analysis.refinement.instrument.corrected_stack import CorrectedStac
 from acqlive_analysis.refinement.instrument.corrections import Corrections
 from acqlive_analysis.refinement.instrument.lean import crystal_order
 from acqlive_analysis.refinement.instrument.plane_shifts import FEWEST_SPHERES
-from acqlive_analysis.refinement.joint.correlation import FILTERED
 from acqlive_analysis.refinement.joint.fields import Fields
 from acqlive_analysis.refinement.joint.fit_data import FitData
 from acqlive_analysis.refinement.joint.illumination import brightness_trend
@@ -220,11 +219,6 @@ class Model:
         """Which spheres are in the stack, or reach into it by more than half their radius."""
         return self.depth_inside(spheres) > REPORTED_DEPTH * spheres[:, RADIUS]
 
-    @property
-    def noise_width(self) -> float:
-        """Over how many radii the noise has been smoothed sideways."""
-        return float(self.data.correlation.lateral_width * self.data.stack.voxel[1:].mean() / self.radius)
-
     def crystal_order(self) -> float:
         return crystal_order(self.spheres[:, :3], self.radius)
 
@@ -335,11 +329,7 @@ class Model:
         equations = PsfEquations(self.data, columns, self.spheres, self.psf, self._discs, other, templates, keep_psf)
         change = np.zeros(3)
         if corrections:
-            blur = self.psf.widths[1] / self.radius
-            filter_width = self.noise_width * (self.data.correlation.voxels > FILTERED)
-            self.shape = Shape.measure(
-                equations, self.corrections, self.radius, blur, self.crystal_order(), filter_width
-            )
+            self.shape = Shape.measure(equations, self.data, self.psf, self.radius, self.crystal_order())
             change = self.shape.change_from(self.corrections, self.correcting and len(self.spheres) >= FEWEST_SPHERES)
         step = equations.solve(change)
         if not step:

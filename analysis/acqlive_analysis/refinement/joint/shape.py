@@ -7,10 +7,14 @@ import numpy as np
 from acqlive_analysis.refinement.instrument.corrections import Corrections
 from acqlive_analysis.refinement.instrument.estimate import Estimate
 from acqlive_analysis.refinement.instrument.lean import Lean
+from acqlive_analysis.refinement.joint.correlation import FILTERED, SMOOTHED
+from acqlive_analysis.refinement.joint.fit_data import FitData
+from acqlive_analysis.refinement.joint.psf import PSF
 from acqlive_analysis.refinement.joint.psf_learning import PsfEquations
 from acqlive_analysis.settings import AXIAL_FACTORS
 
 LONGEST_CHANGE = 0.12  # of the stretch or the lean at one step, over which the image stays nearly linear
+STEEPEST_LEAN = 1.0  # beyond this, the things in the stack are no drifting spheres
 LEAST_CHANGE = np.array([0.001, 0.0003, 0.0003])  # (z, y, x): less is not worth new templates, or new voxels
 STRETCH_SHOWS = 1  # standard errors: to follow a false one costs little, as the table keeps its z step
 
@@ -19,6 +23,7 @@ FALSE_SHAPE = np.array([0.003, 0.0005, 0.0005])
 FALSE_BY_BLUR = np.array([0.015, 0, 0])  # times the square of the PSF's axial width in radii
 FALSE_IN_CRYSTAL = np.array([0.008, 0.002, 0.002])
 FALSE_IF_FILTERED = np.array([0.01, 0, 0])
+FALSE_IF_DECONVOLVED = np.array([0.025, 0, 0])  # or filtered along z in another way
 FALSE_BY_FILTER = np.array([0.7, 0, 0])  # times the square of its width in radii: a median changes the outlines
 FALSE_BY_TILT = np.array([0, 0.6, 0.6])  # times the PSF's tilt in radii squared, some of which the spheres absorb
 FALSE_BY_PSF = 0.5  # of how much the answer changes when the PSF's weights may not be negative
@@ -32,19 +37,22 @@ class Shape:
     """The part of the factor's error that comes from independent noise."""
 
     @classmethod
-    def measure(
-        cls, equations: PsfEquations, now: Corrections, radius: float, blur: float, order: float, filter_width: float
-    ) -> "Shape":
-        """`blur` is the PSF's axial width, and `filter_width` that of any filter that the stack has been through.
-
-        Both are in radii. `order` is 1 for a dense single crystal.
-        """
+    def measure(cls, equations: PsfEquations, data: FitData, psf: PSF, radius: float, order: float) -> "Shape":
+        """`order` is 1 for a dense single crystal."""
+        now = data.stack.corrections
         change, noise, tilt = equations.measure_shape()
+        doubts = [
+            noise,
+            FALSE_SHAPE,
+            FALSE_BY_BLUR * (psf.widths[1] / radius) ** 2,
+            FALSE_BY_TILT * tilt / radius**2,
+            FALSE_IN_CRYSTAL * order,
+        ]
+        if data.correlation.voxels > FILTERED:
+            doubts += [FALSE_IF_FILTERED, FALSE_BY_FILTER * (data.noise_width_um / radius) ** 2]
+        if data.correlation.next_plane > SMOOTHED:
+            doubts.append(FALSE_IF_DECONVOLVED)
         step = equations.solve()
-        doubts = [noise, FALSE_SHAPE, FALSE_BY_BLUR * blur**2, FALSE_IN_CRYSTAL * order]
-        doubts.append(FALSE_BY_TILT * tilt / radius**2)
-        if filter_width:
-            doubts += [FALSE_IF_FILTERED, FALSE_BY_FILTER * filter_width**2]
         if step:
             stretch, *lean = step.shape - change
             doubts.append(FALSE_BY_PSF * np.array([stretch, np.hypot(*lean), np.hypot(*lean)]))
@@ -52,7 +60,9 @@ class Shape:
         change = change.clip(-LONGEST_CHANGE, LONGEST_CHANGE)
         factor = float(np.clip(now.axial_factor / (1 + change[0]), *AXIAL_FACTORS))
         return cls(
-            Estimate(factor, float(factor * errors[0])), Lean(now.lean + change[1:], errors[1:]), float(noise[0])
+            Estimate(factor, float(factor * errors[0])),
+            Lean((now.lean + change[1:]).clip(-STEEPEST_LEAN, STEEPEST_LEAN), errors[1:]),
+            float(noise[0]),
         )
 
     def axial_factor_given(self, excess: float) -> Estimate:
