@@ -41,10 +41,13 @@ def factor_from_spheres(stacks: Sequence[SavedStack]) -> AxialFactor:
 
 
 def _factor_in_use(stack: SavedStack) -> float:
-    """The z step that a stack was analysed with, over the stage's own. That is the given one if its file has none."""
+    """The z step that a stack was analysed with, over the stage's own."""
     file = stack.open()
     if not (recorded := file.metadata.voxel_um[0]):
-        return 1.0
+        raise AnalysisError(
+            f"{file.path} does not record the stage's z step, so its factor cannot be kept for the microscope. "
+            "Apply it to such files with --axial-factor."
+        )
     return float(file.voxel_um()[0] / recorded * float(file.metadata.notes.get("axial_factor", 1)))
 
 

@@ -3,6 +3,7 @@
 import time
 import zlib
 from dataclasses import dataclass, field, replace
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from acqlive.files.session_record import WatchedSource
 from acqlive.files.stack_reader import StackFile
 from acqlive.files.stack_result import StackResult, Unsaved
 from acqlive.files.table_file import table_to_csv
-from acqlive_analysis import AnalysisError, LocateSettings
+from acqlive_analysis import AnalysisError, LocateSettings, Method
 from acqlive_analysis.blocks import Block, join, split
 from acqlive_analysis.locating import observe
 from acqlive_analysis.quality import planes
@@ -170,6 +171,7 @@ def observed_in_all(task: Task, blocks: list[Block], fits: list[BlockFit]) -> Ob
         planes=planes.of_all_blocks([part.planes for part in parts], [block.corner[0] for block in blocks]),
         evidence=evidence.of_all_blocks([part.evidence for part in parts if part.evidence]),
         measured=measured.of_all_blocks(fitted, len(sums)) if fitted else None,
+        border=float(np.mean([part.border for part in parts])),
     )
 
 
@@ -183,10 +185,15 @@ def analyse_whole(task: Task, block: Block, voxels: np.ndarray | None = None) ->
 
 
 def warm_up(settings: LocateSettings) -> None:
-    """Compile the kernels, or load them from the cache, by locating a few blobs."""
+    """Compile the kernels, or load them from the cache, by locating a few blobs. A process does so only once."""
+    _warm_up(settings.method)
+
+
+@cache
+def _warm_up(method: Method) -> None:
     z, y, x = np.ogrid[:20, :40, :40]
     distance = np.sqrt((z - 9.7) ** 2 + (y % 20 - 9.4) ** 2 + (x % 20 - 10.2) ** 2)
     blobs = np.random.default_rng(0).poisson(10 + 260 / (1 + np.exp(1.5 * (distance - 5))))
     saturating = blobs.clip(0, 255).astype(np.uint8)
-    acqlive_analysis.locate(saturating, 0.2, LocateSettings(2.0, settings.method))
+    acqlive_analysis.locate(saturating, 0.2, LocateSettings(2.0, method))
     voronoi_cells(np.random.default_rng(0).random((40, 3)), np.full(40, 0.01), np.zeros(3), np.ones(3))

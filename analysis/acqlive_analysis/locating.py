@@ -259,7 +259,9 @@ def observe(located: Located) -> Observed:
     """What the assessment needs to know of the voxels."""
     planes = check_planes(located.stack, max(located.settings.diameters))
     measured = located._fit.measured if located._fit else None
-    return Observed(plane_sums(located.stack), located.detector, located.hollow, planes, located._evidence, measured)
+    border = located.stack.share_in_border(np.mean(located.settings.hard_diameters) / 2 / located.stack.voxel)
+    sums = plane_sums(located.stack)
+    return Observed(sums, located.detector, located.hollow, planes, located._evidence, measured, border)
 
 
 def locate(array: ArrayLike, voxel: ArrayLike, settings: LocateSettings, *, bit_depth: int | None = None) -> Located:

@@ -133,6 +133,15 @@ class Stack:
             _touches(hits, self.missing.view(np.uint8), np.uint8(1), np.ascontiguousarray(centres), radius)
         return hits
 
+    def share_in_border(self, inset: np.ndarray) -> float:
+        """Of the voxels that lie at least so many (z, y, x) inside the faces."""
+        if self.missing is None:
+            return 0.0
+        inset = np.minimum(np.rint(inset).astype(int), np.array(self.shape) // 4)
+        inside = self.missing[tuple(map(slice, inset, self.shape - inset))]
+        shares = inside.mean(axis=(1, 2))
+        return float(shares[shares < 1].mean()) if (shares < 1).any() else 0.0
+
     def in_border(self, centres: np.ndarray) -> np.ndarray:
         """Whether the voxel nearest to each centre is missing, other than in a plane that is missing as a whole."""
         if self.missing is None:

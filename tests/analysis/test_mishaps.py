@@ -80,6 +80,7 @@ def test_the_correlation_of_smoothed_noise_is_measured_beside_a_misfit(widths):
     assert Correlation.of(noise / noise.std() + misfit / misfit.std()).voxels == pytest.approx(expected, rel=0.15)
 
 
+@pytest.mark.thorough
 def test_smoothed_noise_holds_no_spheres():
     noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(100, 10, (32, 64, 64)), 1.5)
     assert kinds(analysed(glass(), noise)) == ["empty"]
@@ -103,6 +104,7 @@ def with_some_dimmed(share):
     return image + np.random.default_rng(0).normal(0, 0.01 * np.ptp(image), image.shape)
 
 
+@pytest.mark.thorough
 def test_spheres_a_fifth_as_bright_are_found():
     assert_right(analysed(fluid(), with_some_dimmed(0.2)), fluid(), least_inside=0)
 
@@ -131,6 +133,7 @@ def test_the_borders_from_registration_are_missing_and_flag_the_spheres_that_the
     assert cKDTree(positions(whole)).query(positions(table)[clear])[0].max() < 0.03
     assert kinds(located) == []
     assert not located.residual()[:, :, :6].any()
+    assert located.quality.volume_fraction == pytest.approx(0.6, abs=0.025)
 
 
 def test_the_zeros_of_a_drawn_or_a_photon_counted_stack_are_measurements():
@@ -149,6 +152,7 @@ def test_a_black_plane_is_named_and_left_out():
     assert located.findings[0].text.startswith("Plane 17 is blank")
 
 
+@pytest.mark.thorough
 def test_a_forgotten_dark_is_named():
     assert kinds(analysed(render("dark", (32, 64, 64)), dark=False)) == ["polarity"]
 

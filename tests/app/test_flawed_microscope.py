@@ -1,6 +1,7 @@
 """A run on a drifting microscope with a wrong z step: what is stored, told, and done about it."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from scipy.spatial import cKDTree
 
 import acqlive
 from acqlive import AnalysisError, Microscope, MicroscopeError, Simulation, cli
-from acqlive.calibration.from_spheres import check_same_objective
+from acqlive.calibration.from_spheres import check_same_objective, factor_from_spheres
 from acqlive.calibration.lookup import scale_for
 from acqlive.results.charts import shifts_chart
 from acqlive.results.review import Review
@@ -116,6 +117,12 @@ def test_one_option_applies_the_factor_to_a_file(session, monkeypatch, capsys, t
 def test_a_bare_table_comes_with_a_warning_of_the_z_step(session):
     with pytest.warns(UserWarning, match=r"The true z step is 0\.9"):
         acqlive.locate(session.stacks[0].path, 2)
+
+
+def test_a_factor_is_not_kept_if_the_stages_step_is_unknown(session, tmp_path):
+    np.save(tmp_path / "a.npy", session.stacks[0].open().read(0))
+    with pytest.raises(AnalysisError, match="does not record the stage's z step"):
+        factor_from_spheres([replace(session.stacks[0], path=tmp_path / "a.npy", voxel_um=(0.19, 0.16, 0.16))])
 
 
 def test_an_absurd_factor_and_a_session_without_one_are_refused(session, tmp_path):

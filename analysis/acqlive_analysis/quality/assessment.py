@@ -53,6 +53,8 @@ class Observed:
     planes: PlaneChecks
     evidence: Evidence | None
     measured: Measured | None = None
+    border: float = 0.0
+    """The share of the volume that is missing after a registration, and so holds no sphere."""
 
 
 @dataclass(frozen=True)
@@ -207,7 +209,7 @@ def assess(
     partials = partial_correlations(true, species, *box, contacts)
     best = best_fitted(table["chi2"].where(inner).to_numpy())
     as_imaged = replace(spheres, centres=positions(in_image))
-    volume_fraction = as_imaged.volume_fraction(size)
+    volume_fraction = as_imaged.volume_fraction(size) / (1 - observed.border)
     reasons = {"volume_fraction": as_imaged.why_no_volume_fraction(size), "missed": cells.why_no_holes}
     errors = np.sqrt(table[["cov_xx", "cov_yy", "cov_zz"]][inner if inner.any() else ~inner].max(axis=1).dropna())
     return Quality(
@@ -230,7 +232,7 @@ def assess(
         },
         depth=depth_profile(observed.plane_sums, voxel[0], table, contact, inner),
         brightness=number(table["peak"][inner].median()) if inner.any() else None,
-        species=composition(in_image, diameters, size),
+        species=composition(in_image, diameters, size, observed.border),
         partial_pair_correlations=partials,
         apart_um=_apart(partials.get("0-0", pairs), true[species == 0] * scale, spheres.radii[species == 0]),
         detector=observed.detector,

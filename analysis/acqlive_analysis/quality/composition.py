@@ -28,8 +28,10 @@ class Species:
     """The median of each distinct size among them. There should be one."""
 
 
-def composition(table: pd.DataFrame, diameters: Sequence[float], size_um: np.ndarray | None = None) -> list[Species]:
-    """Without the stack's size, there are no volume fractions."""
+def composition(
+    table: pd.DataFrame, diameters: Sequence[float], size_um: np.ndarray | None = None, border: float = 0.0
+) -> list[Species]:
+    """Without the stack's size, there are no volume fractions. `border` is the share of it that is missing."""
     found = []
     hard = Spheres.of(table, diameters, hard=True)
     sound = ~flagged(table, "edge") & table["radius"].notna()
@@ -37,7 +39,7 @@ def composition(table: pd.DataFrame, diameters: Sequence[float], size_um: np.nda
         own = species_of(table) == index
         fitted = 2 * table["radius"][own & sound].to_numpy()
         low, middle, high = np.quantile(fitted, [0.1, 0.5, 0.9]) if len(fitted) else np.full(3, np.nan)
-        share = None if size_um is None else number(hard.volume_fraction(size_um, own))
+        share = None if size_um is None else number(hard.volume_fraction(size_um, own) / (1 - border))
         found.append(
             Species(given, int(own.sum()), share, number(middle), listed([low, high]), listed(size_groups(fitted)))
         )
