@@ -99,6 +99,7 @@ def test_an_emulsion_is_fitted_from_half_to_twice_the_diameter():
     assert scored("emulsion")["radius_scatter"] < 5
 
 
+@pytest.mark.thorough
 def test_the_hard_diameter_sets_the_volume_fraction_and_the_overlaps():
     dyed, hard = located("core-shell"), located("core-shell", hard_diameter=1.5)
     assert hard.table[["x", "y", "z", "radius"]].equals(dyed.table[["x", "y", "z", "radius"]])
@@ -147,6 +148,7 @@ def test_the_detector_that_is_chosen_finds_the_most(name, winner):
     assert name == "glass" or recall["maxima"] < 0.97
 
 
+@pytest.mark.thorough
 def test_the_median_filter_takes_out_single_pixel_noise():
     plain, filtered = scored("speckled"), scored("speckled", median=3)
     assert filtered["recall"] == 1
@@ -155,6 +157,7 @@ def test_the_median_filter_takes_out_single_pixel_noise():
     assert 0.58 < filtered["inside_68"] < 0.78
 
 
+@pytest.mark.thorough
 def test_a_wrong_diameter_is_named_with_the_right_one():
     scene = render("dilute")
     with pytest.warns(UserWarning, match=r"given as 2\.3 µm measure (1\.9|2)"):

@@ -147,6 +147,7 @@ def alike(centres, radius):
     return fit.Start(centres, np.full(len(centres), radius), np.array([radius]))
 
 
+@pytest.mark.thorough
 def test_missed_spheres_are_found_and_false_ones_dropped():
     rendered, rng = render("gel"), np.random.default_rng(0)
     starts = positions(fitted("gel").table)
@@ -218,6 +219,7 @@ def test_a_diameter_that_is_off_gives_the_same_spheres(share):
 
 @settings(max_examples=6)
 @given(st.tuples(st.integers(2, 30), st.integers(5, 60), st.integers(5, 60)), st.floats(1, 4), st.booleans())
+@pytest.mark.thorough
 def test_any_crop_diameter_and_contrast_gives_finite_positive_errors(shape, diameter, dark):
     crop = render("glass").stack[tuple(map(slice, shape))]
     table = locate(crop, (0.2, 0.16, 0.16), LocateSettings(diameter, dark=dark)).table
@@ -225,6 +227,7 @@ def test_any_crop_diameter_and_contrast_gives_finite_positive_errors(shape, diam
     assert (table[["cov_xx", "cov_yy", "cov_zz"]] > 0).all(axis=None)
 
 
+@pytest.mark.thorough
 def test_warming_up_compiles_everything_that_a_stack_needs(tmp_path):
     np.save(tmp_path / "stack.npy", render("glass", (30, 96, 96)).stack)
     code = """

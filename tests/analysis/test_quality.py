@@ -188,6 +188,7 @@ def test_faults_planted_in_the_image_each_get_their_finding():
     assert "rogues" in kinds(located)
 
 
+@pytest.mark.thorough
 def test_twelve_bits_recorded_as_sixteen_get_their_flags_and_their_finding():
     scene = render("dilute")
     clipped = (scene.stack * 2).clip(0, 4095)

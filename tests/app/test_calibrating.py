@@ -52,10 +52,11 @@ def distance_errors(table, truth):
     return gaps[far] / true_gaps[far] - 1, np.polyfit(true[:, 0], found[:, 0], 1)[0] - 1
 
 
+@pytest.mark.thorough
 def test_calibrate_on_the_simulator_then_acquire_and_get_true_distances(microscope, scheduler, tmp_path):
     request = {"shallow": 3, "deep": 11, "step": 0.2, "diameter": 2, "scheduler": scheduler}
     truth = microscope.simulator.truth(3)
-    (before,) = acqlive.acquire(microscope, out=tmp_path / "before", **request)
+    (before,) = acqlive.acquire(microscope, out=tmp_path / "before", method="ssf", **request)
     assert np.std(distance_errors(before.table, truth)[0]) > 0.008
 
     pitch = acqlive.calibrate(period=3, microscope=microscope)

@@ -72,6 +72,7 @@ def test_the_demo_leaves_its_stacks_and_tables_that_match_the_truth(tmp_path, mo
 
 
 @pytest.mark.skipif(demo_folder() is None, reason="no demo adapters for this platform")
+@pytest.mark.thorough
 def test_the_demo_configuration_takes_31_planes(scheduler, tmp_path):
     plan = ("--shallow", 0, "--deep", 6, "--step", 0.2, "--diameter", 2, "--pitch", 0.16)
     done = run_process("acquire", "--config", "demo", *plan, "--out", tmp_path, "--scheduler", scheduler)
@@ -99,6 +100,7 @@ def test_ctrl_c_keeps_what_was_taken(tmp_path):
         assert whole == ("partial" not in path.name) == (tmp_path / f"particles/{path.name[:4]}.csv").exists()
 
 
+@pytest.mark.thorough
 def test_a_script_needs_no_main_guard(tmp_path):
     (tmp_path / "analysis.py").write_text("raise RuntimeError('shadowed')")
     (tmp_path / "script.py").write_text(
@@ -186,6 +188,7 @@ def test_a_mistake_gets_one_line_on_stderr_and_writes_nothing(run, tmp_path, arg
     assert [file.name for file in tmp_path.iterdir()] == ["a.tif"]
 
 
+@pytest.mark.thorough
 def test_a_mixture_goes_from_the_suggestion_to_the_report_and_the_exports(run, tmp_path):
     tifffile.imwrite("mixed.tif", render("binary").stack[:36, :96, :96])
     code, out, _ = run("suggest", "mixed.tif", *LOCATE[2:])

@@ -83,6 +83,7 @@ def sabotaged(tmp_path_factory):
 @pytest.mark.parametrize(
     ("fault", "reason"), [("memory", "ran out of memory"), ("die", None), ("always die", "died at every try")]
 )
+@pytest.mark.thorough
 def test_a_worker_that_dies_or_lacks_memory_costs_one_table_at_most(sabotaged, tmp_path, fault, reason):
     cluster, folder = sabotaged
     (folder / f"{fault}.fault").touch()
@@ -95,6 +96,7 @@ def test_a_worker_that_dies_or_lacks_memory_costs_one_table_at_most(sabotaged, t
     assert [result.error for result in acqlive.resume(tmp_path, cluster)] == [None] * bool(reason)
 
 
+@pytest.mark.thorough
 def test_a_worker_that_hangs_is_replaced_and_the_stack_is_tried_again(sabotaged, tmp_path, monkeypatch):
     cluster, folder = sabotaged
     leaps = count(1)
@@ -156,6 +158,7 @@ def others_cluster(folder, preamble, workers=1, tls=(), **environment):
         yield address, processes
 
 
+@pytest.mark.thorough
 def test_workers_without_our_files_qt_or_micro_manager_over_tls(tmp_path, monkeypatch):
     keys, ours = Security.temporary(), tmp_path / "ours"
     (tmp_path / "cert.pem").write_text(keys.tls_ca_file)
@@ -212,6 +215,7 @@ def test_a_cluster_with_another_version_is_refused_before_the_start(tmp_path):
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.thorough
 def test_the_doctor_reports_each_part_and_the_mend_for_a_broken_install(tmp_path, scheduler):
     (tmp_path / "libmmgr_dal_Broken.so.0").write_bytes(b"not a library")
     (tmp_path / "mmgr_dal_Broken.dll").write_bytes(b"not a library")

@@ -134,6 +134,7 @@ def test_a_file_appears_whole_or_not_at_all(tmp_path):
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"first"]
 
 
+@pytest.mark.thorough
 def test_a_time_series_in_a_file_gives_what_its_arrays_give(tmp_path):
     stacks = np.array([render("dilute", seed=seed).stack for seed in (0, 1)])
     metadata = {"axes": "TZYX", "unit": "um", "spacing": 0.2, "finterval": 30}

@@ -14,7 +14,7 @@ from interface import commands
 from scenes import render
 
 VOXEL = (0.2, 0.16, 0.16)
-STACK = render("dilute").stack[:, :64, :64]
+STACK = render("dilute").stack[:30, :64, :64]
 
 
 @pytest.mark.parametrize("command", ["locate", "acquire", "suggest"])
@@ -29,6 +29,7 @@ def test_a_misspelt_keyword_gets_the_list_of_settings():
 
 
 @pytest.mark.parametrize(("name", "method"), [("psf", "joint"), ("ssf", "ssf")])
+@pytest.mark.thorough
 def test_a_measured_image_is_read_from_its_path(tmp_path, name, method):
     located = acqlive.analyse(STACK, 2, VOXEL)
     image = (located.psf() if name == "psf" else located.ssf).astype(np.float32)

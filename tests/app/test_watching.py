@@ -89,6 +89,7 @@ def test_a_readable_file_that_its_writer_still_holds_is_not_complete(tmp_path, s
     assert watching.notices == ""
 
 
+@pytest.mark.thorough
 def test_a_growing_series_and_a_folder_of_planes(tmp_path, scheduler):
     def series(count):
         tifffile.imwrite(tmp_path / "movie.tif", np.array([STACK] * count), imagej=True, metadata={"axes": "TZYX"})
@@ -105,6 +106,7 @@ def test_a_growing_series_and_a_folder_of_planes(tmp_path, scheduler):
     assert sorted(watching.analysed) == [("movie.tif", 0), ("movie.tif", 1), ("planes", 0)]
 
 
+@pytest.mark.thorough
 def test_bleaching_is_seen_across_numbered_files_also_after_a_restart_but_not_across_samples(tmp_path, scheduler):
     def save_and_watch(*files):
         with Watching(tmp_path, scheduler) as watching:

@@ -21,6 +21,7 @@ def no_display(monkeypatch):
         monkeypatch.delenv(name, raising=False)
 
 
+@pytest.mark.thorough
 def test_the_demo_starts_by_itself_and_a_signal_closes_the_window_cleanly(tmp_path):
     command, environment = (
         [*COMMAND, "demo", "--stacks=99", "--out", tmp_path],

@@ -368,6 +368,7 @@ def test_the_guided_calibration_with_a_grating_and_its_turned_image(window):
     assert errors(window) == []
 
 
+@pytest.mark.thorough
 def test_a_folder_is_watched_and_reported_on(window, tmp_path):
     page = window.results
     window.go_to(Step.RESULTS)
@@ -403,6 +404,7 @@ def test_analysing_again_does_not_impose_the_shown_stacks_voxel(window, tmp_path
     assert [stack.voxel_um for stack in acqlive.open_session(tmp_path / "first-2").stacks] == voxels
 
 
+@pytest.mark.thorough
 def test_a_mixture_is_suggested_analysed_and_kept_for_the_next_run(window, tmp_path):
     page, run = window.results, window.workbench.run
     window.go_to(Step.ACQUIRE)
@@ -453,9 +455,10 @@ def test_a_wrong_z_step_is_shown_kept_and_applied(window, tmp_path):
     bench, page = window.workbench, window.results
     flawed = Simulation(pixels=(72, 72), depth_um=12, axial_factor=0.93, drift_um_s=(0.3, -0.4))
     rendered = SimulatedConfocal(flawed).stack(np.arange(2, 9, 0.2))
-    np.save(tmp_path / "a.npy", rendered)
+    sizes = {"PhysicalSizeZ": 0.2, "PhysicalSizeY": 0.16, "PhysicalSizeX": 0.16}
+    tifffile.imwrite(tmp_path / "a.ome.tif", rendered, metadata={"axes": "ZYX", **sizes})
     with pytest.warns(UserWarning, match="The true z step is 0.9"):
-        acqlive.locate(tmp_path / "a.npy", 2, (0.2, 0.16, 0.16), out=tmp_path / "found")
+        acqlive.locate(tmp_path / "a.ome.tif", 2, out=tmp_path / "found")
     window.go_to(Step.RESULTS)
     bench.results.open(tmp_path / "found")
     page.tabs.setCurrentWidget(page.instrument)
