@@ -28,20 +28,17 @@ def variance_factors(
     The probes lie at `places`, which are `offsets` from their own spheres. `white` is the mean square of their `pulls`
     if there were independent noise alone.
     """
-    dark = data.stack.raw.sign < 0
-    squares = _less_what_all_share(pulls, white, offsets, dark or data.correlation.voxels > 1) ** 2
+    squares = _less_what_all_share(pulls, white, offsets) ** 2
     squares = np.minimum(squares, STRONGEST_PULL**2 * white * np.median(squares / white, axis=0) / MEDIAN_SQUARE)
     at_probes, at_spheres = _towards_the_corners(squares / white, places, centres, data.fields.size_um)
     factors = _by_depth(squares / at_probes, white, places[:, 0], centres[:, 0]) * at_spheres
-    return _felt_by_spheres(factors, data.correlation, len(pulls), dark)
+    return _felt_by_spheres(factors, data.correlation, len(pulls), dark=data.stack.raw.sign < 0)
 
 
-def _less_what_all_share(pulls: np.ndarray, white: np.ndarray, offsets: np.ndarray, round_too: bool) -> np.ndarray:
+def _less_what_all_share(pulls: np.ndarray, white: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """The pulls (probe, 3) without the part that follows from where a probe lies in its sphere.
 
     That part is a fault in the shape of all spheres alike, such as a lopsided PSF or ringing, and moves none of them.
-    Its axisymmetric part is taken off only if `round_too`, as for filtered stacks and dark spheres. Otherwise that is
-    small, and stands in for the absorbed misfit.
     """
     directions = offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
     z, y, x = directions.T
@@ -52,10 +49,8 @@ def _less_what_all_share(pulls: np.ndarray, white: np.ndarray, offsets: np.ndarr
     for axis, across in enumerate((np.ones_like(z), y, x)):
         round_shape = across[:, None] * np.vander(z, SHAPE_DEGREE)
         design = any_shape if len(z) >= PROBES_PER_TERM * any_shape.shape[1] else round_shape
-        shared, round_part = (each @ np.linalg.lstsq(each, left[:, axis])[0] for each in (design, round_shape))
-        left[:, axis] -= shared if round_too else shared - round_part
-        terms = design.shape[1] - (0 if round_too else round_shape.shape[1])
-        left[:, axis] *= np.sqrt(len(z) / max(len(z) - terms, 1))
+        left[:, axis] -= design @ np.linalg.lstsq(design, left[:, axis])[0]
+        left[:, axis] *= np.sqrt(len(z) / max(len(z) - design.shape[1], 1))
     return left * scale
 
 
