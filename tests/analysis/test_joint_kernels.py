@@ -203,6 +203,15 @@ def test_the_illumination_follows_a_trend_and_not_chance():
     )
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_many_dim_spheres_do_not_bend_an_even_illumination(seed):
+    rng = np.random.default_rng(seed)
+    brightness = 300 * rng.lognormal(0, 0.003, 35)
+    brightness[:12] /= 5
+    trend = brightness_trend(rng.random((35, 3)), brightness, np.array([5, 8, 8]), 2, (7, 7, 7))
+    assert trend == pytest.approx(300, rel=0.02)
+
+
 @given(spheres)
 def test_chi2_is_the_mean_weighted_square_within_a_sphere(sphere):
     data = fit_data(np.zeros(SHAPE))

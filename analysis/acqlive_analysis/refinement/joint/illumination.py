@@ -14,6 +14,7 @@ _SIZES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)  # of the logarithm
 _LEAST = (0.1, 0.03, 0, 0, 0, 0)  # by kind: some attenuation and some vignetting are to be expected
 _ADMISSION = 3.0  # the log evidence that a kind of structure has to gain
 _OUTLYING = 3  # standard deviations: dust counts as no brighter than this
+_OTHER_DYE = 0.4  # of the logarithm: outliers this far off are left out, or many dim ones would bend the trend
 _LEAST_SCATTER = 0.005  # of the logarithm: even flawless spheres are not trusted further
 _FEW_SPHERES_SCATTER = 0.3  # over their number: a few may be alike by chance
 
@@ -46,11 +47,8 @@ def brightness_trend(
     Each kind gets the prior size that has the most evidence.
     """
     kinds = _kinds(points.clip(0, 1), lengths, knots)
-    design = np.column_stack(kinds)
+    terms = np.column_stack(kinds)
     logarithm = np.log(brightness)
-    centre = design.mean(axis=0)
-    design = design - centre
-    normal = design.T @ design
     sizes = np.array([1.0, 0.1, 0, 0, 0, 0])
     trend = np.full(len(points), np.median(logarithm))
 
@@ -63,7 +61,11 @@ def brightness_trend(
 
     for last in (False, False, True):
         scatter = robust_spread(logarithm - trend) + _LEAST_SCATTER + _FEW_SPHERES_SCATTER / len(points)
-        limited = trend + (logarithm - trend).clip(-_OUTLYING * scatter, _OUTLYING * scatter)
+        alike = np.abs(logarithm - trend) < max(_OUTLYING * scatter, _OTHER_DYE)
+        limited = (trend + (logarithm - trend).clip(-_OUTLYING * scatter, _OUTLYING * scatter))[alike]
+        centre = terms[alike].mean(axis=0)
+        design = terms[alike] - centre
+        normal = design.T @ design
         pull = design.T @ (limited - limited.mean())
         for kind in range(len(kinds)) if last else ():
             options = [
@@ -71,7 +73,7 @@ def brightness_trend(
             ]
             sizes = max(options, key=lambda option: fit(option)[0])
         coefficients = fit(sizes)[1]
-        trend = limited.mean() + design @ coefficients
+        trend = limited.mean() + (terms - centre) @ coefficients
 
     # Every kind is a function of z, or of (y, x) and linear in z, so two planes and a column give the whole grid.
     def on(*axes: np.ndarray) -> np.ndarray:
