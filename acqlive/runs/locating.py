@@ -24,6 +24,7 @@ from acqlive.runs.batch import Batch, names_a_table
 from acqlive.runs.keywords import documents_settings, settings_from
 from acqlive_analysis import AnalysisError, Finding, Located, LocateSettings, Suggestion, suggesting
 from acqlive_analysis.locating import observe
+from acqlive_analysis.quality.assessment import Observed
 from acqlive_analysis.quality.composition import composition, contradictions
 from acqlive_analysis.quality.doubts import DOUBTS, doubts
 from acqlive_analysis.settings import Diameters, check_axial_factor, per_axis
@@ -194,10 +195,11 @@ def analyse(
     """
     chosen = settings_from(diameter=diameter, **settings)
     if file := _open(source, voxel, frame, channel, series, axial_factor):
-        located = _analyse_at_once(Task(frame, file, chosen, frame))
+        located, observed = _analyse_at_once(Task(frame, file, chosen, frame))
     else:
         located = acqlive_analysis.locate(source, _true_voxel(voxel, axial_factor), chosen)  # type: ignore[arg-type]
-    _warn(located.table, doubts(observe(located), len(located.table), chosen), chosen)
+        observed = observe(located)
+    _warn(located.table, doubts(observed, len(located.table), chosen), chosen)
     return located
 
 
@@ -250,14 +252,17 @@ def suggest_for(file: StackFile, time_point: int = 0) -> Suggestion:
     return suggesting.suggest(voxels, voxel, bit_depth=file.metadata.bit_depth)
 
 
-def _analyse_at_once(task: Task) -> Located:
+def _analyse_at_once(task: Task) -> tuple[Located, Observed]:
     file = task.file
     voxel = file.voxel_um()
     located = acqlive_analysis.locate(
         file.read(task.time_point), voxel, task.settings, bit_depth=file.metadata.bit_depth
     )
-    with_times(located.table, task, observe(located))
-    return located.undistorted(distortion) if (distortion := file.distortion) else located
+    observed = observe(located)
+    with_times(located.table, task, observed)
+    if distortion := file.distortion:
+        located = located.undistorted(distortion)
+    return located, observed
 
 
 def _table_of(task: Task) -> tuple[pd.DataFrame, list[Finding]]:
