@@ -6,7 +6,6 @@ Both fits take the spheres' aspect from the stack. The spread of the distance to
 more than a diameter from every face.
 """
 
-import argparse
 from dataclasses import asdict
 
 import numpy as np
@@ -15,6 +14,7 @@ from scipy.spatial import cKDTree
 import acqlive
 from acqlive_analysis.quality.structure import in_box
 from acqlive_analysis.table import positions
+from halves import stack_arguments
 
 
 def neighbour_spread(located, diameter):
@@ -24,12 +24,7 @@ def neighbour_spread(located, diameter):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("stack")
-    parser.add_argument("--diameter", type=float, required=True)
-    parser.add_argument("--voxel", type=float, nargs=3)
-    parser.add_argument("--dark", action="store_true")
-    given = parser.parse_args()
+    given = stack_arguments(__doc__)
     print("| | Spheres | Residual, grey levels | Unexplained | Median χ² | Neighbours' spread, nm |")
     print("|---|---|---|---|---|---|")
     for name, uncorrected in (("Uncorrected", True), ("Corrected", False)):

@@ -40,19 +40,21 @@ def share_inside(differences, claimed, level=0.6827):
     return np.mean(squared < chi2.ppf(level, 3))
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+def stack_arguments(description):
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("stack")
     parser.add_argument("--diameter", type=float, required=True)
     parser.add_argument("--voxel", type=float, nargs=3)
     parser.add_argument("--dark", action="store_true")
-    arguments = parser.parse_args()
-    file = open_stack(arguments.stack)
+    return parser.parse_args()
+
+
+def main():
+    arguments = stack_arguments(__doc__)
+    file = open_stack(arguments.stack, voxel=arguments.voxel)
     print("| Halves | Spheres | Difference z / y / x, nm | Claimed | Inside 68.3 % / 95 % |\n|---|---|---|---|---|")
     for axis, name in enumerate(("planes", "rows")):
-        differences, claimed = compare_halves(
-            file.read(0), arguments.diameter, file.voxel_um(arguments.voxel), arguments.dark, axis
-        )
+        differences, claimed = compare_halves(file.read(0), arguments.diameter, file.voxel_um(), arguments.dark, axis)
         # Both are medians, scaled to a standard deviation, so that a few outliers decide neither.
         seen, said = (
             1e3 * robust_spread(differences),
