@@ -25,7 +25,7 @@ def figures(scene, method):
 
 
 @pytest.mark.parametrize("method", Method)
-@pytest.mark.parametrize("scene", cases(["glass", "dilute"], ["dark", "gel"]))
+@pytest.mark.parametrize("scene", cases(["glass", "dilute"], ["dark", "crystal", "gel"]))
 def test_every_method_finds_the_spheres_within_a_third_of_a_voxel(scene, method):
     found = figures(scene, method)
     assert found["recall"] >= 0.99
