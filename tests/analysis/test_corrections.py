@@ -113,5 +113,5 @@ def test_only_a_dense_lattice_counts_as_a_crystal():
     cubic = np.indices((12, 12, 12)).reshape(3, -1).T
     face_centred = 1.5 * cubic[cubic.sum(axis=1) % 2 == 0] + rng.normal(0, 0.05, (864, 3))
     assert crystal_order(face_centred, 1.0) == 1
-    assert crystal_order(2 * face_centred, 1.0) == 0
+    assert crystal_order(3 * face_centred, 1.0) == 0
     assert crystal_order(rng.uniform(0, 18, (864, 3)), 1.0) < 0.1

@@ -198,9 +198,24 @@ def test_the_illumination_follows_a_trend_and_not_chance():
 
     brightness = trend(*points.T) * rng.lognormal(0, 0.05, len(points))
     brightness[:20] *= 5  # dust
-    assert brightness_trend(points, brightness, np.array([8, 20, 20]), 3, (20, 9, 9)) == pytest.approx(
-        trend(*grid), rel=0.025
-    )
+    found = brightness_trend(points, brightness, np.array([8, 20, 20]), 3)
+    assert found.on_grid((20, 9, 9)) == pytest.approx(trend(*grid), rel=0.025)
+
+
+def test_the_slope_of_the_illumination_errs_by_as_much_as_it_says():
+    rng = np.random.default_rng(0)
+    lengths = np.array([5, 8, 8])
+    places = np.indices((9, 9, 9)).reshape(3, -1).T / 8
+    squares = []
+    for _ in range(60):
+        points = rng.random((60, 3))
+        vignette = rng.normal(0, 0.4)
+        logarithm = -0.2 * points[:, 0] - vignette * np.sum((points[:, 1:] - 0.5) ** 2, axis=1)
+        found = brightness_trend(points, np.exp(rng.normal(logarithm, 0.1)), lengths, 1)
+        slopes = np.stack(np.gradient(np.log(found.on_grid((9, 9, 9))), 1 / 8, edge_order=2), axis=-1).reshape(-1, 3)
+        true = np.column_stack([np.full(len(places), -0.2), -2 * vignette * (places[:, 1:] - 0.5)])
+        squares.append(np.mean(((slopes - true) / found.slope_errors(places)) ** 2))
+    assert 0.6 < np.mean(squares) < 1.5
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -208,7 +223,7 @@ def test_many_dim_spheres_do_not_bend_an_even_illumination(seed):
     rng = np.random.default_rng(seed)
     brightness = 300 * rng.lognormal(0, 0.003, 35)
     brightness[:12] /= 5
-    trend = brightness_trend(rng.random((35, 3)), brightness, np.array([5, 8, 8]), 2, (7, 7, 7))
+    trend = brightness_trend(rng.random((35, 3)), brightness, np.array([5, 8, 8]), 2).on_grid((7, 7, 7))
     assert trend == pytest.approx(300, rel=0.02)
 
 

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 from acqlive_analysis.quality.assessment import Observed
 from acqlive_analysis.quality.finding import Finding
-from acqlive_analysis.quality.instrument import is_off
+from acqlive_analysis.quality.instrument import doubtful_shear, is_off
 from acqlive_analysis.quality.plain import percent
 from acqlive_analysis.quality.planes import PlaneChecks
-from acqlive_analysis.quality.remarks import wrong_z_step
+from acqlive_analysis.quality.remarks import unsure_drift, wrong_z_step
 from acqlive_analysis.refinement.evidence import Evidence
 from acqlive_analysis.refinement.joint.correlation import FILTERED
 from acqlive_analysis.settings import LocateSettings
@@ -18,11 +18,14 @@ MOST_LISTED = 5
 
 
 def doubts(observed: Observed, particles: int, settings: LocateSettings) -> list[Finding]:
-    """Both kinds, and a z step that the spheres' shape alone shows to be off. They take no time, unlike the verdict."""
+    """Both kinds, and what the spheres' shape alone says against the axes. They take no time, unlike the verdict."""
     found = [*of_the_planes(observed.planes), *of_the_fit(observed.evidence, particles, settings)]
-    factor = observed.measured.axial_factor if observed.measured else None
-    beside_the_point = any(finding.kind in ("not_a_stack", "polarity") for finding in found)
-    return [*found, wrong_z_step(factor)] if factor and is_off(factor) and not beside_the_point else found
+    measured = observed.measured
+    if not measured or any(finding.kind in ("not_a_stack", "polarity") for finding in found):
+        return found
+    if measured.axial_factor and is_off(measured.axial_factor):
+        found.append(wrong_z_step(measured.axial_factor))
+    return [*found, *unsure_drift(doubtful_shear(measured))]
 
 
 def of_the_planes(planes: PlaneChecks | None) -> Iterator[Finding]:

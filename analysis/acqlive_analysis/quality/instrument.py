@@ -17,6 +17,7 @@ HIDDEN = 0.08  # an axial factor with a larger error says nothing
 AGREEING = 2  # standard errors between shape and contacts
 NOTABLE = 0.01  # of the z step
 MEASURABLE = 3  # standard errors
+NOTABLE_SHEAR = 0.005  # 50 nm across a stack of 10 µm
 
 
 @dataclass(frozen=True)
@@ -120,6 +121,8 @@ class ErrorBudget:
         Not in the ellipsoids: the RMS error of the scale along z that all spheres share, as a share of any distance.
     shared_shear : float or None
         Likewise: that of the shear, in µm sideways for each µm of depth.
+    doubtful_shear : float or None
+        If the spheres seem to lean, but too unsurely to put that right: the shear that the coordinates may have.
     """
 
     photons_um: Values
@@ -128,6 +131,7 @@ class ErrorBudget:
     misfit_um: Values
     shared_scale: float | None
     shared_shear: float | None
+    doubtful_shear: float | None = None
 
     @property
     def shares(self) -> dict[str, float]:
@@ -185,14 +189,28 @@ def corrected_of(measured: Measured) -> Corrected:
 
 
 def budget_of(measured: Measured, instrument: Instrument) -> ErrorBudget:
-    scale = shear = np.nan
+    scale = np.nan
     if instrument.axial_factor and instrument.axial_factor_error:
         scale = np.hypot(instrument.axial_factor - 1, instrument.axial_factor_error)
-    if lean := measured.lean:
-        left_in = lean.value * ("drift" not in measured.taken_off)
-        shear = np.sqrt(np.mean(left_in**2 + lean.error**2))
+    shear = np.sqrt(np.mean(_shear_left(measured) ** 2))
     photons, motion, of_planes, misfit = (listed(np.sqrt(each)) for each in measured.variances)
-    return ErrorBudget(photons, motion, of_planes, misfit, number(scale), number(shear))
+    return ErrorBudget(photons, motion, of_planes, misfit, number(scale), number(shear), doubtful_shear(measured))
+
+
+def _shear_left(measured: Measured) -> np.ndarray:
+    """Its RMS along (y, x): what was left in, and what is not known."""
+    if not (lean := measured.lean):
+        return np.full(2, np.nan)
+    return np.hypot(lean.value * ("drift" not in measured.taken_off), lean.error)
+
+
+def doubtful_shear(measured: Measured) -> float | None:
+    lean = measured.lean
+    if not (lean and lean.suspected):
+        return None
+    # A plain drift is left in only on request, and is then a note.
+    shear = np.linalg.norm(lean.error if lean.shows else _shear_left(measured))
+    return number(shear) if shear > NOTABLE_SHEAR else None
 
 
 def displaced(table: pd.DataFrame, shifts_um: np.ndarray, step_um: float) -> pd.DataFrame:

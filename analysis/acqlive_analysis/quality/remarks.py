@@ -28,6 +28,7 @@ def of_the_instrument(quality: Quality, diameter: float) -> Iterator[Finding]:
     if instrument.z_step_is_off:
         factor = Estimate(instrument.axial_factor or 1, instrument.axial_factor_error or 0)
         yield wrong_z_step(factor, quality.true_volume_fraction)
+    yield from unsure_drift(budget.doubtful_shear)
     motion = instrument.motion_um or 0
     moves = motion > MEASURABLE * (instrument.motion_um_error or 0)
     matters = np.linalg.norm(np.array(budget.motion_um, float)) > MATTERS * diameter
@@ -41,6 +42,13 @@ def wrong_z_step(factor: Estimate, true_volume_fraction: float | None = None) ->
     if true_volume_fraction:
         fault += f", which makes the volume fraction {100 * true_volume_fraction:.1f} %"
     return Finding("axial_scale", f"{fault}: keep that axial factor as a calibration, or analyse again with it.")
+
+
+def unsure_drift(shear: float | None) -> Iterator[Finding]:
+    if shear:
+        fault = "The spheres lean, and this stack cannot tell well how much of that is drift"
+        harm = f"so the coordinates may be sheared by {100 * shear:.1f} %"
+        yield Finding("misfit", f"{fault}, {harm}: let the stage settle, and compare with another stack.")
 
 
 def largest_part(budget: ErrorBudget | None) -> str:

@@ -38,7 +38,8 @@ def findings(quality: Quality, settings: LocateSettings) -> list[Finding]:
     sizes = [Finding("diameter", " ".join(wrong))] if (wrong := contradictions(quality.species)) else []
     of_instrument = list(of_the_instrument(quality, min(settings.hard_diameters)))
     # More light does not mend errors that come from a misfit, or from motion.
-    light_helps = not any(finding.kind in ("misfit", "motion") for finding in (*of_fit, *of_instrument))
+    misfits = any(finding.kind == "misfit" for finding in of_fit)
+    light_helps = not misfits and not any(finding.kind == "motion" for finding in of_instrument)
     errors = list(_of_the_errors(quality, settings)) if light_helps else []
     return [*seen, *sizes, *of_fit, *of_instrument, *errors, *_of_the_particles(quality, settings)]
 

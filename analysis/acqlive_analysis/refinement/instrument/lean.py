@@ -7,8 +7,9 @@ from scipy.spatial import cKDTree
 from scipy.special import eval_legendre
 
 SHOWS = 9.2  # χ² of y and x together, which chance exceeds once in a hundred
+SUSPECTED = 6.0  # and once in twenty
 NEIGHBOURS = 12
-NEAR = 1.4  # diameters: the images of spheres that are closer run into each other
+NEAR = 2.0  # dyed diameters: the PSF's tails reach that far, as from one dyed core to the next
 CRYSTAL_Q6 = 0.45  # a little below that of any close-packed or cubic lattice
 SPHERES_COMPARED = 40
 
@@ -20,8 +21,16 @@ class Lean(NamedTuple):
     error: np.ndarray
 
     @property
+    def chi2(self) -> float:
+        return float(np.sum((self.value / self.error) ** 2))
+
+    @property
     def shows(self) -> bool:
-        return bool(np.sum((self.value / self.error) ** 2) > SHOWS)
+        return self.chi2 > SHOWS
+
+    @property
+    def suspected(self) -> bool:
+        return self.chi2 > SUSPECTED
 
     def combined_with(self, other: "Lean") -> "Lean":
         """Both come from the same voxels, so the mean is no surer than the better one."""

@@ -117,7 +117,8 @@ def shifts_shown(flaws: Flaws, now: Corrections) -> np.ndarray:
         return np.zeros_like(now.shifts_um)
     # Shaking planes have a slope by chance. It is part of the shake, if it is measured finely enough.
     by_chance = flaws.planes.shake[1:] * np.sqrt(12 / now.shape[0] ** 3) / now.fit_voxel[0]
-    leans = flaws.lean.shows or (flaws.lean.error < by_chance).all()
+    # And a stage that shakes is likelier to drift, so less evidence will do.
+    leans = flaws.lean.shows or (flaws.lean.error < by_chance).all() or (by_chance.all() and flaws.lean.suspected)
     return replace(now, shifts_um=flaws.planes.shifts / now.scale).with_lean(flaws.lean.value * leans).shifts_um
 
 

@@ -4,44 +4,102 @@ Its slope moves a sphere (about 10 nm for 1 % per µm along z), so it must not f
 between spheres. Each kind of structure is let in only as far as the evidence asks for it.
 """
 
+from dataclasses import dataclass
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from acqlive_analysis.kernels.robust import robust_spread
 from acqlive_analysis.refinement.joint.psf import hats
 
-_SIZES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)  # of the logarithm
-_LEAST = (0.1, 0.03, 0, 0, 0, 0)  # by kind: some attenuation and some vignetting are to be expected
-_ADMISSION = 3.0  # the log evidence that a kind of structure has to gain
+
+class _Kind(NamedTuple):
+    least: float
+    """The smallest prior size of its coefficients, as a logarithm of the brightness."""
+    admission: float
+    """The log evidence that it has to gain."""
+
+
+_KINDS = (
+    _Kind(0.1, 0),  # attenuation with depth
+    _Kind(0.1, 0),  # round vignetting
+    _Kind(0.01, 0),  # its centre off the middle of the field
+    _Kind(0, 0),  # the PSF's share of light in its tails, which is uncertain at each of its knots
+    _Kind(0, 3),  # oval vignetting
+    _Kind(0, 3),  # any change with depth
+    _Kind(0, 3),  # any change across the field
+    _Kind(0, 6),  # vignetting that changes with depth
+)
+_FIRST_SIZES = (1.0, 0.2, 0.1, 0, 0, 0, 0, 0)
+_SIZES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 _OUTLYING = 3  # standard deviations: dust counts as no brighter than this
 _OTHER_DYE = 0.4  # of the logarithm: outliers this far off are left out, or many dim ones would bend the trend
 _LEAST_SCATTER = 0.005  # of the logarithm: even flawless spheres are not trusted further
 _FEW_SPHERES_SCATTER = 0.3  # over their number: a few may be alike by chance
+_SLOPE_STEP = 0.01  # of the box, for a finite difference
 
 
 def _kinds(points: np.ndarray, lengths: np.ndarray, knots: int) -> list[np.ndarray]:
-    """Basis functions at points in the unit cube, by kind. The box measures `lengths` diameters."""
+    """Basis functions at points in the unit cube, for each of `_KINDS`. The box measures `lengths` diameters."""
 
     def bumps(axis: int, spacing: float) -> np.ndarray:
         count = int(np.clip(lengths[axis] / spacing, 2, 6)) + 1
         return np.exp(-0.5 * (points[:, axis, None] * (count - 1) - np.arange(count)) ** 2)
 
-    z, y, x = 2 * points.T - 1
-    bowl = np.column_stack([y, x, y * y, x * x, y * x])
+    z = 2 * points[:, :1] - 1
+    y, x = ((2 * points[:, 1:] - 1) * lengths[1:] / lengths[1:].max()).T
+    bowl = (y * y + x * x)[:, None]
+    tilt = np.column_stack([y, x])
+    oval = np.column_stack([y * y - x * x, y * x])
     lateral = (bumps(1, 5)[:, :, None] * bumps(2, 5)[:, None]).reshape(len(points), -1)
-    # The PSF's share of light in its tails is uncertain at each of its knots, and shows in the brightness.
-    return [z[:, None], bowl, hats(points[:, 0], knots), bumps(0, 2), lateral, bowl * z[:, None]]
+    return [z, bowl, tilt, hats(points[:, 0], knots), oval, bumps(0, 2), lateral, np.hstack([bowl, tilt, oval]) * z]
 
 
-def brightness_trend(
-    points: np.ndarray, brightness: np.ndarray, lengths: np.ndarray, knots: int, grid: tuple[int, ...]
-) -> np.ndarray:
-    """The trend on a (z, y, x) grid that spans the unit cube, by Bayesian regression of the logarithm.
+@dataclass(frozen=True)
+class Trend:
+    """The logarithm of the brightness over the unit cube, as level + basis functions x coefficients."""
+
+    lengths: np.ndarray
+    knots: int
+    level: float
+    coefficients: np.ndarray
+    covariance: np.ndarray
+
+    def _terms(self, points: np.ndarray) -> np.ndarray:
+        return np.column_stack(_kinds(points, self.lengths, self.knots))
+
+    def on_grid(self, grid: tuple[int, ...]) -> np.ndarray:
+        """The brightness on a (z, y, x) grid that spans the cube."""
+
+        def on(*axes: np.ndarray) -> np.ndarray:
+            nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+            return (self._terms(nodes.reshape(-1, 3)) @ self.coefficients).reshape(nodes.shape[:3])
+
+        # Every kind is a function of z, or of (y, x) and linear in z, so two planes and a column give the whole grid.
+        z, y, x = (np.linspace(0, 1, size) for size in grid)
+        ends = on(z[[0, -1]], y, x)
+        ends -= ends[:, :1, :1]
+        return np.exp(self.level + on(z, y[:1], x[:1]) + np.tensordot(hats(z, 2), ends, 1))
+
+    def slope_errors(self, points: np.ndarray) -> np.ndarray:
+        """The standard error (point, axis) of the logarithm's slope, for the cube's side as the unit of length."""
+        points = points.clip(_SLOPE_STEP, 1 - _SLOPE_STEP)
+        variances = np.zeros(points.shape)
+        for axis, step in enumerate(_SLOPE_STEP * np.eye(3)):
+            slopes = (self._terms(points + step) - self._terms(points - step)) / (2 * _SLOPE_STEP)
+            variances[:, axis] = np.sum(slopes @ self.covariance * slopes, axis=1)
+        return np.sqrt(variances.clip(0))
+
+
+def brightness_trend(points: np.ndarray, brightness: np.ndarray, lengths: np.ndarray, knots: int) -> Trend:
+    """From spheres at points in the unit cube, by Bayesian regression of the logarithm.
 
     With the design X, the logarithms y, their scatter σ, and P the diagonal of the coefficients' prior sizes over σ:
 
         M = 1 + P XᵀX P
         coefficients = P M⁻¹ P Xᵀy
+        their covariance = σ² P M⁻¹ P
         log evidence = yᵀX P M⁻¹ P Xᵀy / 2σ² - ½ log det M
 
     Each kind gets the prior size that has the most evidence.
@@ -49,15 +107,18 @@ def brightness_trend(
     kinds = _kinds(points.clip(0, 1), lengths, knots)
     terms = np.column_stack(kinds)
     logarithm = np.log(brightness)
-    sizes = np.array([1.0, 0.1, 0, 0, 0, 0])
+    sizes = np.array(_FIRST_SIZES)
+    admissions = np.array([kind.admission for kind in _KINDS])
     trend = np.full(len(points), np.median(logarithm))
 
-    def fit(sizes: np.ndarray) -> tuple[float, np.ndarray]:
+    def factorise(sizes: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, bool]]:
         prior = np.repeat(sizes, [kind.shape[1] for kind in kinds]) / scatter
-        factor = cho_factor(normal * np.outer(prior, prior) + np.eye(len(prior)), check_finite=False)
-        scaled = cho_solve(factor, prior * pull, check_finite=False)
-        evidence = (prior * pull) @ scaled / (2 * scatter**2) - np.log(np.diagonal(factor[0])).sum()
-        return evidence - _ADMISSION * np.count_nonzero(sizes[3:]), prior * scaled
+        return prior, cho_factor(normal * np.outer(prior, prior) + np.eye(len(prior)), check_finite=False)
+
+    def evidence(sizes: np.ndarray) -> float:
+        prior, factor = factorise(sizes)
+        gain = (prior * pull) @ cho_solve(factor, prior * pull, check_finite=False) / (2 * scatter**2)
+        return float(gain - np.log(np.diagonal(factor[0])).sum() - admissions @ (sizes > 0))
 
     for last in (False, False, True):
         scatter = robust_spread(logarithm - trend) + _LEAST_SCATTER + _FEW_SPHERES_SCATTER / len(points)
@@ -67,29 +128,12 @@ def brightness_trend(
         design = terms[alike] - centre
         normal = design.T @ design
         pull = design.T @ (limited - limited.mean())
-        for kind in range(len(kinds)) if last else ():
-            options = [
-                np.where(np.arange(len(sizes)) == kind, size, sizes) for size in (0, *_SIZES) if size >= _LEAST[kind]
-            ]
-            sizes = max(options, key=lambda option: fit(option)[0])
-        coefficients = fit(sizes)[1]
-        trend = limited.mean() + (terms - centre) @ coefficients
-
-    # Every kind is a function of z, or of (y, x) and linear in z, so two planes and a column give the whole grid.
-    def on(*axes: np.ndarray) -> np.ndarray:
-        nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-        values = (np.column_stack(_kinds(nodes.reshape(-1, 3), lengths, knots)) - centre) @ coefficients
-        return values.reshape(nodes.shape[:3])
-
-    z, y, x = (np.linspace(0, 1, size) for size in grid)
-    ends = on(z[[0, -1]], y, x)
-    ends -= ends[:, :1, :1]
-    return np.exp(limited.mean() + on(z, y[:1], x[:1]) + np.tensordot(hats(z, 2), ends, 1))
-
-
-def slope_errors(brightness: np.ndarray, size: np.ndarray, diameter: float) -> np.ndarray:
-    """The typical error (z, y, x), per µm, of the slope of a parabola through these spheres' log brightness."""
-    scatter = robust_spread(np.log(brightness / np.median(brightness)))
-    # A parabola through n even points has a mean square slope error of 18 σ²/n over half its span. With very few
-    # spheres, the prior is all that is known.
-    return min(scatter * np.sqrt(18 / len(brightness)), 0.1) / np.maximum(size / 2, 2 * diameter)
+        for number, kind in enumerate(_KINDS) if last else ():
+            own = np.arange(len(sizes)) == number
+            sizes = max((np.where(own, size, sizes) for size in (0, *_SIZES) if size >= kind.least), key=evidence)
+        prior, factor = factorise(sizes)
+        inverse = prior[:, None] * cho_solve(factor, np.diag(prior), check_finite=False)
+        coefficients = inverse @ pull
+        level = float(limited.mean() - centre @ coefficients)
+        trend = level + terms @ coefficients
+    return Trend(lengths, knots, level, coefficients, scatter**2 * inverse)

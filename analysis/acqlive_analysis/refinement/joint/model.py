@@ -15,7 +15,7 @@ from acqlive_analysis.refinement.instrument.lean import crystal_order
 from acqlive_analysis.refinement.instrument.plane_shifts import FEWEST_SPHERES
 from acqlive_analysis.refinement.joint.fields import Fields
 from acqlive_analysis.refinement.joint.fit_data import FitData
-from acqlive_analysis.refinement.joint.illumination import brightness_trend
+from acqlive_analysis.refinement.joint.illumination import Trend, brightness_trend
 from acqlive_analysis.refinement.joint.missing_and_false import (
     REPORTED_DEPTH,
     false_spheres,
@@ -42,6 +42,8 @@ LONGEST_COMMON_MOVE = 0.15  # of a radius: of all heights or radii at one step o
 LONGEST_GROWTH = 0.03  # of a radius: of all radii at one refit of the background, likewise
 SPHERE_WIDTH = 0.5  # radii: the standard deviation of the planes that tell where a sphere is
 CLEAR_OF_FACES = (1.8, 0.7, 0.7)  # radii (z, y, x), for a trusted sphere: blur reaches far in z
+LEAST_CLEARANCE = 0.3  # of that: enough of such a sphere is seen to tell its brightness
+SPHERES_FOR_ILLUMINATION = 200  # with fewer, the error of its slope can exceed that from the photons
 BRIGHTNESS_LIMITS = (0.05, 50)  # of the illumination: wide enough to bind only on a sphere that is false
 NOISE_VOXELS = 100_000  # they tell a variance to half a per cent
 ROUGH_REACH = 1.5  # of the reach of a sphere's slopes
@@ -245,8 +247,11 @@ class Model:
         y, x = drawn[:, chosen[np.lexsort(drawn[::-1, chosen])]]
         return y, x
 
-    def trusted(self) -> np.ndarray:
-        """The spheres that speak for the population: those well clear of the faces, as far as that leaves enough."""
+    def trusted(self, wanted: int = 0) -> np.ndarray:
+        """The spheres that speak for the population: those well clear of the faces, as far as that leaves enough.
+
+        To come closer to the number that is `wanted`, some that a face cuts are taken too.
+        """
         centres = self.spheres[:, :3]
         clearance = self.data.stack.clearance(centres) / CLEAR_OF_FACES
         # What is left of a large sphere at a face can pass for several small ones.
@@ -254,6 +259,8 @@ class Model:
         inside[self.data.stack.in_border(centres)] = -np.inf
         fewest = max(min(len(inside), 8), len(inside) // 4)
         enough = np.sort(inside)[-fewest]
+        if wanted:
+            enough = min(enough, max(np.sort(inside)[-min(wanted, len(inside))], LEAST_CLEARANCE))
         return self.spheres[inside >= min(enough, 1)]
 
     def _update_population(self) -> None:
@@ -297,20 +304,23 @@ class Model:
             self._tabulated_psf = self.psf
             self.templates = tabulate(self.psf, discs, stack.voxel, stack.shape[0], self.radius)
 
-    def renew(self) -> None:
-        """Refit the noise, the illumination and the background."""
+    def illumination_trend(self) -> Trend:
         fields = self.data.fields
-        trusted = self.trusted()
+        trusted = self.trusted(wanted=SPHERES_FOR_ILLUMINATION)
         trusted = trusted[:: 1 + len(trusted) // 3000]
-        self._learn_noise()
         population = Population.of(trusted, self._start.given, fitted=True)
         # Species may be dyed differently, which must not pass for a scatter of the light.
         brightness = population.relative_brightness(trusted) * np.median(trusted[:, BRIGHTNESS])
         brightness *= fields.at(fields.steady, trusted[:, :3])
         points = trusted[:, :3] / fields.size_um
-        lengths = fields.size_um / fields.diameter
+        return brightness_trend(points, brightness, fields.size_um / fields.diameter, len(self.psf.weights))
+
+    def renew(self) -> None:
+        """Refit the noise, the illumination and the background."""
+        fields = self.data.fields
+        self._learn_noise()
         grid = tuple(np.roll(fields.illumination.shape, 1))
-        trend = np.moveaxis(brightness_trend(points, brightness, lengths, len(self.psf.weights), grid), 0, 2)
+        trend = np.moveaxis(self.illumination_trend().on_grid(grid), 0, 2)
         self.spheres[:, BRIGHTNESS] *= fields.at(fields.steady / trend, self.spheres[:, :3])
         fields.illumination = trend * fields.flicker
         self._update_population()

@@ -14,7 +14,6 @@ from acqlive_analysis.refinement.instrument.motion import Motion, own_motion
 from acqlive_analysis.refinement.joint.correcting import Flaws, shifts_shown, slices_in, whole_in_their_planes
 from acqlive_analysis.refinement.joint.covariance import covariances
 from acqlive_analysis.refinement.joint.fields import Fields
-from acqlive_analysis.refinement.joint.illumination import slope_errors
 from acqlive_analysis.refinement.joint.missing_and_false import stand_alone
 from acqlive_analysis.refinement.joint.model import Model
 from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS, RADIUS
@@ -176,7 +175,6 @@ def _pull_of_illumination(model: Model, reported: np.ndarray) -> np.ndarray:
     """
     diagonal = np.einsum("nii->ni", model.figures["curvature"][reported])
     power = diagonal[:, [BRIGHTNESS]] * model.spheres[reported, BRIGHTNESS, None] ** 2
-    slopes = slope_errors(
-        model.population.relative_brightness(model.trusted()), model.data.fields.size_um, 2 * model.radius
-    )
+    size = model.data.fields.size_um
+    slopes = model.illumination_trend().slope_errors(model.spheres[reported, :3] / size) / size
     return slopes * power / (2 * (diagonal[:, :3] + model.prior.precision[reported, :3]))
