@@ -18,7 +18,9 @@ from ._devices import Role as Role
 from ._devices import ScannedStack as ScannedStack
 from ._devices import ScanOrder as ScanOrder
 from ._devices import ScanPlan as ScanPlan
+from ._devices import Sequencing as Sequencing
 from ._devices import Simulation as Simulation
+from ._devices import StageSetup as StageSetup
 from .calibration.calibrating import calibrate as calibrate
 from .calibration.calibrating import calibrate_axial as calibrate_axial
 from .calibration.records import AxialCalibration as AxialCalibration

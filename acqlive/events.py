@@ -52,17 +52,20 @@ class StackSaved:
         How many it has.
     planned : int
         How many were asked for.
+    in_place : bool
+        False if the stage did not follow a hardware sequence, so that the planes' depths are unknown.
     """
 
     index: int
     path: Path
     planes: int
     planned: int
+    in_place: bool = True
 
     @property
     def complete(self) -> bool:
-        """Whether it has all its planes."""
-        return self.planes == self.planned
+        """Whether it has all its planes, and from the right depths."""
+        return self.planes == self.planned and self.in_place
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,10 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 from acqlive.pipeline.local_cluster import NICENESS, local_cluster
+from acqlive_devices.deadline import Watchdog, is_blocked
 from acqlive_devices.scan import StopAndPause, _StackEngine
 from acqlive_devices.sim.devices import Focus
-from waiting import wait_for
+from waiting import LONGEST_WAIT_S, wait_for
 
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
 if sys.platform != "win32":  # or one test would starve the cluster that another waits for
@@ -30,6 +31,7 @@ def home(tmp_path_factory, monkeypatch):
     """No test sees the user's preferences, or another test's."""
     folder = tmp_path_factory.mktemp("home")
     monkeypatch.setenv("ACQLIVE_HOME", str(folder))
+    monkeypatch.setenv("ACQLIVE_DEVICE_PATIENCE_S", str(4 * LONGEST_WAIT_S))  # or a busy machine would be a silent one
     return folder
 
 
@@ -78,6 +80,31 @@ def hold_sequence(monkeypatch):
         monkeypatch.setattr(Focus, "trigger", trigger_in_time)
 
     return hold
+
+
+@pytest.fixture
+def give_up_on(monkeypatch):
+    """`give_up_on(confocal, planes)`: once its camera hangs and so many planes are kept, any wait for that is over."""
+    confocals = []
+
+    def give_up(confocal, planes=0):
+        keep = _StackEngine._keep
+        allowed_s = Watchdog.allowed_s
+        kept = []
+
+        def no_time(watchdog, stopping):
+            hangs = confocal.is_due("hang") or confocal.is_due("block")
+            waits = hangs and len(kept) >= planes and confocal.shutter_open and watchdog.who == "the camera"
+            queues_behind_it = is_blocked(watchdog._core) and watchdog.who == "a device"
+            return 0 if waits or queues_behind_it else allowed_s(watchdog, stopping)
+
+        monkeypatch.setattr(_StackEngine, "_keep", lambda *given: (keep(*given), kept.append(None)))
+        monkeypatch.setattr(Watchdog, "allowed_s", no_time)
+        confocals.append(confocal)
+
+    yield give_up
+    for confocal in confocals:
+        confocal.unblocked.set()
 
 
 @pytest.fixture

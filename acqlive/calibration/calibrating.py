@@ -170,6 +170,7 @@ def calibrate_axial(
     series: int | None = None,
     cancel: Event | None = None,
     out: Folder = None,
+    relative: bool = False,
 ) -> AxialCalibration:
     """Find the axial factor, which is true depth over the stage's travel.
 
@@ -202,6 +203,8 @@ def calibrate_axial(
         Once it is set, the scan ends.
     out : str or path, optional
         A folder for a copy of the result.
+    relative : bool, default False
+        Count `shallow` and `deep` from where the focus is now.
 
     Returns
     -------
@@ -239,8 +242,9 @@ def calibrate_axial(
         if stack is not None:
             voxels, step = _given_stack(stack, step, channel, series)
         elif microscope and shallow is not None and deep is not None and step is not None:
+            plan = ScanPlan(shallow, deep, step)
             with simulated_slide(microscope, "Gap", height) as notes:
-                voxels = _scan(microscope, ScanPlan(shallow, deep, step), cancel)
+                voxels = _scan(microscope, plan.shifted(microscope.position_um) if relative else plan, cancel)
         else:
             raise AnalysisError("Give a stack through the gap; or --config, --shallow, --deep and --step to scan one.")
         found = factor_from_stack(voxels, step, height)
@@ -304,7 +308,7 @@ def _given_stack(
 
 
 def _scan(microscope: "Microscope", plan: ScanPlan, cancel: Event | None) -> np.ndarray:
-    stack = next(microscope.scan(plan, cancel=cancel), None)
+    stack = next((each for each in microscope.scan(plan, cancel=cancel) if not each.retaken), None)
     if stack and stack.fault:
         raise MicroscopeError(stack.fault) from stack.cause
     if not (stack and stack.complete):

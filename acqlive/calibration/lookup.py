@@ -36,7 +36,10 @@ def holds(record: Calibration, now: Setting) -> bool:
         return all(then.optics.get(name) == now.optics.get(name) for name in ("objective", "scanner"))
     # Micro-Manager's own size also changes with a magnifier that has no role. The user may have copied ours into it.
     sizes = [then.nominal_pitch_um or 0, math.sqrt((record.pitch_x_um or 0) * (record.pitch_y_um or 0))]
-    return then.optics == now.optics and any(
+    optics = then.optics
+    if now.nominal_pitch_um and "magnifier" in now.optics:  # a record may lack it, and that size then tells of it
+        optics = {"magnifier": now.optics["magnifier"]} | optics
+    return optics == now.optics and any(
         math.isclose(size, now.nominal_pitch_um or 0, rel_tol=1e-4) for size in sizes[: 1 + record.complete]
     )
 

@@ -2,12 +2,13 @@
 
 import json
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
 from acqlive.calibration.records import CALIBRATION, FORMAT_VERSION, Calibration
 from acqlive.errors import FileError
-from acqlive.files.atomic import make_folder, refuse_existing, write_whole
+from acqlive.files.atomic import make_folder, patiently, refuse_existing, write_whole
 from acqlive.files.home import home
 from acqlive.files.session_folder import unused_name
 from acqlive.files.session_record import first_fault
@@ -65,6 +66,6 @@ def retire(record: Calibration) -> None:
     """It stays on disk, under a name that is not looked for."""
     assert record.folder
     try:
-        (record.folder / NAME).replace(record.folder / RETIRED)
+        patiently(partial((record.folder / NAME).replace, record.folder / RETIRED))
     except OSError as error:
         raise FileError(f"Cannot retire the calibration in {record.folder}: {error.strerror}.") from error

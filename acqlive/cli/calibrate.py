@@ -42,6 +42,9 @@ def calibrate(
     ] = None,
     shallow: Annotated[float | None, _axial("UM", "With --config: scan the gap from here.")] = None,
     deep: Annotated[float | None, _axial("UM", "With --config: scan the gap to here.")] = None,
+    relative: Annotated[
+        bool, Option("--relative", help="Count both from where the focus is now.", rich_help_panel="The axial factor")
+    ] = False,
     step: Annotated[float | None, _axial("UM", "The stage's step; by default the file's.")] = None,
     indices: Annotated[tuple[float, float] | None, _axial("IMMERSION SAMPLE", "Or work it out from these.")] = None,
     aperture: Annotated[float | None, _axial("NA", "The objective's numerical aperture.", "--na")] = None,
@@ -73,6 +76,7 @@ def calibrate(
             return
         shared: dict[str, Any] = {"microscope": microscope, "channel": channel, "series": series, "out": out}
         axial: dict[str, Any] = {"step": step, "shallow": shallow, "deep": deep, "aperture": aperture, "model": model}
+        axial["relative"] = relative
         record = (
             calibrating.calibrate_axial(
                 next(iter(images), None), height=gap, indices=indices, spheres=spheres, **axial, **shared

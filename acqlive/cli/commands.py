@@ -14,16 +14,19 @@ import acqlive
 from acqlive.cli import options, terminal
 from acqlive.cli.calibrate import calibrate
 from acqlive.errors import USER_ERRORS, FileError
+from acqlive.files.atomic import refuse_existing
 from acqlive.files.file_info import file_info, in_words
 from acqlive.files.session_folder import SessionFolder
 from acqlive.files.stack_reader import open_stack
 from acqlive.gui.obstacles import find_obstacle
 from acqlive.pipeline.local_cluster import KeptCluster
 from acqlive.runs.batch import Batch
+from acqlive.runs.checks import Health
 from acqlive.runs.locating import suggest_for
 from acqlive_analysis.ellipsoid import ONE_SIGMA
 from acqlive_analysis.settings import LocateSettings
-from acqlive_devices import ScanOrder, ScanPlan
+from acqlive_devices import ScanOrder, ScanPlan, Sequencing
+from acqlive_devices.exits import orderly_exits
 from acqlive_devices.plan import Ends, one_ramp
 
 if TYPE_CHECKING:
@@ -105,11 +108,18 @@ def acquire(
     step: Annotated[float, Option(metavar="UM", help="Distance between planes.")],
     settings: LocateSettings,
     out: Annotated[Path, Option(metavar="DIR", help="Session folder.")],
+    relative: Annotated[bool, Option("--relative", help="Count shallow and deep from where the focus is now.")] = False,
     stacks: Stacks = 1,
     interval: Annotated[float, Option(metavar="S", help="Seconds from one stack's start to the next.")] = 0.0,
     order: Annotated[
         ScanOrder, Option(metavar="ORDER", help="deep-to-shallow or shallow-to-deep.")
     ] = ScanOrder.DEEP_TO_SHALLOW,
+    sequence: Annotated[
+        Sequencing | None, Option(help="Whether to run hardware sequences; by default only after a rehearsal.")
+    ] = None,
+    settle: Annotated[
+        float | None, Option(metavar="S", help="Seconds to wait after each step; by default as rehearsed.")
+    ] = None,
     pitch: Annotated[
         float | None, Option(metavar="UM", help="Pixel pitch; by default as calibrated, or Micro-Manager's.")
     ] = None,
@@ -131,7 +141,9 @@ def acquire(
     """Take z-stacks, and locate the particles in each while the next is taken."""
     plan = ScanPlan(shallow, deep, step, stacks, interval, order, one_ramp(ramp_laser, ramp_gain))
     scale = {"pitch": pitch, "axial_factor": axial_factor, "undistort": undistort}
-    _run_session(config, plan, settings, out, objective, **scale, scheduler=scheduler, auto_gain=auto_gain, note=note)
+    stage = {"sequence": sequence, "settle_s": settle}
+    choices = {"scheduler": scheduler, "auto_gain": auto_gain, "note": note}
+    _run_session(config, plan, settings, out, objective, relative, stage, **scale, **choices)
 
 
 app.command()(calibrate)
@@ -220,17 +232,34 @@ def resume(
 def doctor(
     config: Annotated[str | None, Option(metavar="C", help="Also load this configuration, and check it.")] = None,
     scheduler: options.Scheduler = None,
+    rehearse: Annotated[
+        bool, Option("--rehearse", help="Then try its camera, shutter, stage and detector. It asks first.")
+    ] = False,
+    yes: Annotated[bool, Option("--yes", help="Rehearse without asking.")] = False,
+    out: Annotated[
+        Path | None, Option(metavar="FILE.json", help="The rehearsal's file; by default in acqlive's own folder.")
+    ] = None,
 ) -> None:
     """Check Micro-Manager, Qt and Dask, and say how to mend each fault."""
-    from acqlive.cli.doctor import Health, examine
+    from acqlive.cli.doctor import examine
 
+    if rehearse and not config:
+        raise typer.BadParameter("--rehearse needs the --config to try.")
+    if (yes or out) and not rehearse:
+        raise typer.BadParameter("--yes and --out go with --rehearse.")
+    if out:
+        refuse_existing(out := out.expanduser(), "Choose another name.")
     with suppress(ImportError):  # which is for the checks to report
         terminal.quieten_libraries()
-    faults = 0
+    checks = []
     for check in examine(config, scheduler):
-        terminal.say(f"{check.health:6}{check.subject}: {check.text}")
-        faults += check.health is Health.FAULT
-    raise typer.Exit(terminal.FAILED if faults else 0)
+        terminal.say(str(check))
+        checks.append(check)
+    if rehearse and config:
+        from acqlive.cli import rehearse as rehearsing
+
+        checks += rehearsing.rehearse(config, scheduler, not yes, out, checks)
+    raise typer.Exit(terminal.FAILED if any(check.health is Health.FAULT for check in checks) else 0)
 
 
 @app.command()
@@ -280,7 +309,14 @@ def info(
 
 
 def _run_session(
-    config: "Config", plan: ScanPlan, settings: LocateSettings, out: Path, objective: str | None = None, **choices: Any
+    config: "Config",
+    plan: ScanPlan,
+    settings: LocateSettings,
+    out: Path,
+    objective: str | None = None,
+    relative: bool = False,
+    stage: dict[str, Any] | None = None,
+    **choices: Any,
 ) -> None:
     # Imported here, so that `locate` does not wait for Micro-Manager and Dask.
     from acqlive.runs.opening import open_microscope
@@ -289,7 +325,9 @@ def _run_session(
     terminal.quieten_libraries()
     with open_microscope(config, terminal.warn) as microscope:
         microscope.stated_objective = objective
-        code = terminal.show_session(Session(microscope, plan, settings, out, **choices))
+        microscope.set_up_stage(**stage or {})
+        plan = plan.shifted(microscope.position_um) if relative else plan
+        code = terminal.show_session(Session(microscope, plan, settings, out, close_microscope=True, **choices))
     raise typer.Exit(code)
 
 
@@ -299,7 +337,8 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a Windows code page lacks most letters
     try:
-        app(prog_name="acqlive")
+        with orderly_exits():
+            app(prog_name="acqlive")
     except USER_ERRORS as error:
         terminal.fail(str(error))
         sys.exit(terminal.FAILED)

@@ -6,9 +6,7 @@ import re
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import closing
-from dataclasses import dataclass
-from enum import StrEnum
+from contextlib import closing, suppress
 from functools import partial
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -18,7 +16,9 @@ from acqlive.files.home import home
 from acqlive.files.preferences import read_preferences
 from acqlive.gui.obstacles import find_obstacle
 from acqlive.pipeline.local_cluster import KeptCluster
+from acqlive.runs.checks import Check, Health
 from acqlive.runs.estimate import nearest_existing
+from acqlive_devices.narrow_paths import narrow
 
 EXTRAS = {"formats": ("nd2", "pylibCZIrw", "liffile", "oiffile", "imagecodecs"), "export": ("gsd", "pyarrow")}
 # A wrong adapter can crash whoever loads it.
@@ -30,20 +30,6 @@ names = core.getDeviceAdapterNames()
 core.getAvailableDevices(next((name for name in ("DemoCamera", "Utilities") if name in names), None) or names[0])
 print(len(names))
 """
-
-
-class Health(StrEnum):
-    OK = "ok"
-    NOTE = "note"
-    """Something is lacking that not everybody needs."""
-    FAULT = "FAULT"
-
-
-@dataclass(frozen=True)
-class Check:
-    subject: str
-    health: Health
-    text: str
 
 
 Findings = Iterator[tuple[Health, str]]
@@ -72,10 +58,14 @@ def _own() -> Findings:
         f"{version('acqlive')}, on Python {platform.python_version()} and {platform.system()} {platform.machine()}",
     )
     for extra, names in EXTRAS.items():
-        try:
-            yield Health.OK, f"The extra `{extra}`: {', '.join(f'{name} {version(name)}' for name in names)}"
-        except PackageNotFoundError:
-            yield Health.NOTE, f'The extra `{extra}` is not installed. If you need it: pip install ".[{extra}]"'
+        found = {}
+        for name in names:
+            with suppress(PackageNotFoundError):
+                found[name] = f"{name} {version(name)}"
+        if found:
+            yield Health.OK, f"The extra `{extra}`: {', '.join(found.values())}"
+        if lacking := ", ".join(name for name in names if name not in found):
+            yield Health.NOTE, f'The extra `{extra}` lacks {lacking}. If you need it: pip install ".[{extra}]"'
     if not os.access(nearest_existing(home()), os.W_OK):
         yield Health.FAULT, f"Roles and calibrations cannot be saved in {home()}. Set ACQLIVE_HOME to another folder."
     read_preferences()
@@ -93,7 +83,11 @@ def _micro_manager(config: str | None) -> Findings:
     for place, folder in enumerate(folders):
         role = "In use" if place == 0 else "Also searched"
         tried = subprocess.run(
-            [sys.executable, "-P", "-c", _TRY_ADAPTERS, folder], capture_output=True, text=True, errors="replace"
+            [sys.executable, "-P", "-c", _TRY_ADAPTERS, narrow(folder)],
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            errors="replace",
         )
         if tried.returncode == 0:
             yield (
@@ -111,6 +105,7 @@ def _micro_manager(config: str | None) -> Findings:
 def _configuration(config: str) -> Findings:
     from acqlive.calibration.lookup import scale_for
     from acqlive.runs.opening import open_microscope
+    from acqlive_devices.system_presets import GROUP, SHUTDOWN, STARTUP
 
     notes: list[str] = []
     with open_microscope(config, notes.append) as microscope:
@@ -125,6 +120,10 @@ def _configuration(config: str) -> Findings:
             notes.append("It has no shutter, so the light stays on. Add the line `Property,Core,Shutter,<label>`.")
         if not microscope.focus_direction:
             notes.append("The stage does not say which way is deeper. The window will ask.")
+        if core.isConfigDefined(GROUP, STARTUP) and not core.isConfigDefined(GROUP, SHUTDOWN):
+            notes.append("It has no Shutdown preset, so a laser that its Startup preset switches on stays on.")
+        knobs = microscope.knobs
+        notes += [f"{knobs.doubt(role)} A rehearsal or the window will ask." for role in knobs.doubtful]
         yield from ((Health.NOTE, note) for note in notes)
         yield Health.OK, scale_for(microscope).describe()
 

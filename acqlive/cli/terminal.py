@@ -1,28 +1,38 @@
 """Progress bars and a line for each stack."""
 
 import logging
+import os
 import signal
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from typing import TYPE_CHECKING
+from threading import Event
+from typing import IO, TYPE_CHECKING, cast
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
+from acqlive.cli.streams import Lasting
 from acqlive.events import Notice, PlaneTaken, StackSaved
 from acqlive.files.stack_result import StackResult
 from acqlive.results.figures import headline
 from acqlive.runs.batch import Batch
+from acqlive_devices.exits import ENDING_SIGNALS, put_lights_out
 
 if TYPE_CHECKING:
     from acqlive.runs.session import Session
     from acqlive.runs.watching import Watch
 
 FAILED, INTERRUPTED = 1, 130  # exit codes
+LAST_WAIT_S = 10
 
-# Without markup, a file name with square brackets in it stays as it is.
-_out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
-_err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
+
+def _console(stream: str) -> Console:
+    # Without markup, a file name with square brackets in it stays as it is.
+    return Console(file=cast(IO[str], Lasting(stream)), markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+_out = _console("stdout")
+_err = _console("stderr")
 
 
 def say(text: str) -> None:
@@ -44,7 +54,10 @@ def _complain(text: str, style: str) -> None:
 
 def _bars() -> Progress:
     columns = (TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
-    return Progress(*columns, console=_out, transient=True, disable=not _out.is_terminal, redirect_stderr=False)
+    hidden = not _out.is_terminal
+    return Progress(
+        *columns, console=_out, transient=True, disable=hidden, redirect_stdout=False, redirect_stderr=False
+    )
 
 
 def _report(result: StackResult, name: str, waiting: int = 0) -> bool:
@@ -65,27 +78,42 @@ def _report(result: StackResult, name: str, waiting: int = 0) -> bool:
 def show_batch(batch: Batch) -> int:
     """Run a batch, and return the exit code."""
     succeeded = True
-    with _bars() as bars, closing(batch.run()) as events:
-        bar = bars.add_task("Analyse (stacks)", total=len(batch.tasks))
-        for event in events:
-            if isinstance(event, Notice):
-                warn(event.text)
-            else:
-                succeeded &= _report(event, f"stack {event.index} ({event.stack_path.name})")
-                bars.advance(bar)
+    analysed = 0
+    try:
+        with _bars() as bars, closing(batch.run()) as events:
+            bar = bars.add_task("Analyse (stacks)", total=len(batch.tasks))
+            for event in events:
+                if isinstance(event, Notice):
+                    warn(event.text)
+                else:
+                    analysed += not event.error
+                    succeeded &= _report(event, f"stack {event.index} ({event.stack_path.name})")
+                    bars.advance(bar)
+    except KeyboardInterrupt:
+        kept = f" {batch.out} holds those." if analysed else ""
+        warn(f"Stopped after {analysed} of {len(batch.tasks)} stacks.{kept}")
+        return INTERRUPTED
     return 0 if succeeded else FAILED
 
 
 @contextmanager
-def _stop_on_signal(session: "Session | Watch") -> Iterator[list[int]]:
-    """Ctrl-C or SIGTERM stops the scan; a second one gives up on the analysis too. Yields the signals received."""
+def _stop_on_signal(session: "Session | Watch", scan_ended: Event | None = None) -> Iterator[list[int]]:
+    """Ctrl-C or SIGTERM stops the scan; a second one gives up on the analysis too. Yields the signals received.
+
+    A third Ctrl-C puts the light out, gives the planes in hand a moment to be saved, and ends the process.
+    """
     received: list[int] = []
 
     def stop(number: int, _: object) -> None:
         received.append(number)
         session.stop(abandon_analysis=len(received) > 1)
+        if received.count(signal.SIGINT) == 3:
+            put_lights_out()
+            if scan_ended:
+                scan_ended.wait(LAST_WAIT_S)
+            os._exit(INTERRUPTED)
 
-    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+    numbers = [signal.SIGINT, *ENDING_SIGNALS]
     # One that is ignored, as under nohup, stays so.
     numbers = [number for number in numbers if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN]
     previous = {number: signal.signal(number, stop) for number in numbers}
@@ -104,13 +132,14 @@ def show_session(session: "Session") -> int:
     voxel = " x ".join(f"{size:.6g}" for size in session.scale.voxel_um(plan.step_um))
     say(
         f"{plan.stacks} stack(s) of {planes} x {height} x {width} voxels, {voxel} µm each, "
-        f"{plan.order.replace('-', ' ')}. Ctrl-C stops, and keeps what was taken."
+        f"between {plan.shallow_um:g} and {plan.deep_um:g} µm, {plan.order.replace('-', ' ')}. "
+        "Ctrl-C stops, and keeps what was taken."
     )
     if session.scale.pitch or session.scale.axial:
         say(session.scale.describe())
     saved = analysed = returned = 0
     told = False
-    with _stop_on_signal(session) as signals, session, _bars() as bars:
+    with _stop_on_signal(session, session.scan_ended) as signals, session, _bars() as bars:
         if session.gain_and_offset and session.gain_and_offset.reached:  # otherwise it comes as a warning
             say(session.gain_and_offset.message)
         scan_bar = bars.add_task("Scan (planes)", total=plan.stacks * planes)
@@ -124,6 +153,8 @@ def show_session(session: "Session") -> int:
                     bars.advance(scan_bar)
                 case StackSaved(complete=True):
                     saved += 1
+                case StackSaved(in_place=False):  # a notice says why
+                    bars.advance(scan_bar, -event.planes)
                 case StackSaved():
                     warn(f"Stack {event.index} has only {event.planes} of {event.planned} planes: {event.path}")
                 case StackResult():

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -88,17 +89,22 @@ class CalibrationControl(Control[CalibrationState]):
             return finished()
         return self._axial(lambda: {"spheres": session})
 
-    def axial_from_gap(self, height_um: float, step_um: float) -> Done:
-        """Scan between the two marks."""
+    def axial_from_gap(self, height_um: float, step_um: float, confirmed: bool = False) -> Done:
+        """Scan between the two marks. A long move to them has to be `confirmed`."""
 
         def scan() -> dict:
             state = self._microscope.state
             if state.shallow_um is None or state.deep_um is None:
                 raise MicroscopeError("Mark both ends first, with F7 and F8: one to either side of the gap.")
             state.check_move(state.shallow_um, state.deep_um)
+            if confirmed and (microscope := self._microscope.microscope):
+                microscope.move_focus(state.shallow_um)
             ends = {"shallow": state.shallow_um, "deep": state.deep_um}
             return {"height": height_um, "step": step_um, "cancel": self._microscope.cancel, **ends}
 
+        marks = self._microscope.state.shallow_um, self._microscope.state.deep_um
+        if not confirmed and self._microscope.asks_first(marks, partial(self.axial_from_gap, height_um, step_um, True)):
+            return finished()
         return self._axial(scan)
 
     def forget(self, kind: str) -> Done:

@@ -9,24 +9,30 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
+from pymmcore_plus import DeviceType
 
 from acqlive.calibration.lookup import scale_for
 from acqlive.control.base import Control, Done, finished
 from acqlive.control.messages import Messages
-from acqlive.control.microscope_state import Activity, End, MicroscopeState
+from acqlive.control.microscope_state import Activity, End, LongMove, MicroscopeState
 from acqlive.control.preview import Preview
-from acqlive.files.preferences import Preferences, Profile, config_key, remember
+from acqlive.files.preferences import Preferences, config_key, remember
 from acqlive.runs.auto_gain import set_gain_and_offset
-from acqlive.runs.opening import open_microscope
-from acqlive_devices import Knob, MicroscopeError, Role
+from acqlive.runs.opening import is_unrehearsed, open_microscope, remember_profile, remember_roles, remember_stage
+from acqlive_devices import Knob, MicroscopeError, Role, stage
+from acqlive_devices.deadline import within
+from acqlive_devices.errors import SilentDeviceError
 from acqlive_devices.live import LiveStream
 from acqlive_devices.microscope import Config, Microscope
 from acqlive_devices.readout import Readout, Roi
 from acqlive_devices.role_guessing import properties
-from acqlive_devices.shutter import close_shutter
+from acqlive_devices.shutter import close_shutter, is_open
+
+Result = TypeVar("Result")
 
 FOCUS_REACH_UM = 50.0  # to either side of where the focus was found, until the user sets limits
 FRAME_POLL_S = 0.01
@@ -56,13 +62,10 @@ class MicroscopeControl(Control[MicroscopeState]):
             self._update(activity=Activity.LOADING)
             try:
                 self.microscope = microscope = open_microscope(config, self.messages.warn)
-                close_shutter(microscope.core)  # a start-up preset may have opened it
                 microscope.check_devices()
                 for group in microscope.core.getAvailableConfigGroups():
                     microscope.core.getConfigGroupState(group)  # fills the cache that the readout goes by
-                start = round(microscope.core.getPosition())
-                limits = (start - FOCUS_REACH_UM, start + FOCUS_REACH_UM)
-                self._update(properties=tuple(properties(microscope.core)), limits_um=limits)
+                self._update(properties=tuple(properties(microscope.core)), unrehearsed=is_unrehearsed(microscope))
                 self._read(microscope)
             except BaseException:
                 self._unload()
@@ -114,7 +117,7 @@ class MicroscopeControl(Control[MicroscopeState]):
         def job(microscope: Microscope) -> None:
             core = microscope.core
             for device, key, _ in core.getConfigData(group, name):
-                if device == core.getFocusDevice() and "pos" in key.lower():
+                if core.getDeviceType(device) == DeviceType.Stage and "pos" in key.lower():
                     raise MicroscopeError(f"The preset {name} sets the focus position, and so is not applied.")
             core.setConfig(group, name)
             core.waitForConfig(group, name)
@@ -130,28 +133,23 @@ class MicroscopeControl(Control[MicroscopeState]):
 
         def job(microscope: Microscope) -> None:
             microscope.stated_bit_depth = bits
-            self._remember(microscope, bit_depth=bits)
+            remember_profile(microscope, bit_depth=bits)
 
         return self._request(job)
 
     def state_focus_direction(self, direction: int) -> Done:
-        def job(microscope: Microscope) -> None:
-            microscope.stated_focus_direction = direction
-            self._remember(microscope, focus_direction=direction)
+        return self.set_up_stage(direction=direction)
 
-        return self._request(job)
+    def set_up_stage(self, **changes: Any) -> Done:
+        """Fields of the present stage's `StageSetup`."""
+        return self._request(lambda microscope: remember_stage(microscope, **changes))
 
     def state_objective(self, name: str) -> Done:
         """For a microscope on which no device tells. It is not remembered: tomorrow it may be another."""
         return self._request(lambda microscope: setattr(microscope, "stated_objective", name.strip() or None))
 
     def assign_roles(self, roles: Mapping[Role, Knob | None]) -> Done:
-        def job(microscope: Microscope) -> None:
-            for role, knob in roles.items():
-                microscope.knobs.assign(role, knob)
-            self._remember(microscope, roles={role: microscope.knobs.roles.get(role) for role in Role})
-
-        return self._request(job)
+        return self._request(lambda microscope: remember_roles(microscope, roles))
 
     def give_pitch(self, pitch_um: float | None) -> None:
         self._update(given_pitch_um=pitch_um)
@@ -190,23 +188,46 @@ class MicroscopeControl(Control[MicroscopeState]):
             self._stepping = self._request(job)
         return self._stepping
 
-    def go_to(self, position_um: float) -> Done:
+    def go_to(self, position_um: float, confirmed: bool = False) -> Done:
         def job(microscope: Microscope) -> None:
             self.state.check_move(position_um)
             microscope.move_focus(position_um)
 
+        if not confirmed and self.asks_first((position_um,), partial(self.go_to, position_um, True)):
+            return finished()
         return self._request(job)
 
-    def auto_gain(self) -> Done:
+    def asks_first(self, ends_um: tuple[float | None, ...], go_ahead: Callable[[], object]) -> bool:
+        """If the way to these positions is long, put the question into the state. `go_ahead` is then for a yes."""
+        state = self.state
+        ends = tuple(end for end in ends_um if end is not None)
+        if not (ends and state.readout and state.position_um is not None and state.activity.free):
+            return False
+        try:
+            state.check_move(*ends)
+        except MicroscopeError:
+            return False  # the request itself will be refused
+        if text := stage.long_move(state.position_um, ends, state.readout.focus_direction):
+            self._update(long_move=LongMove(text, go_ahead))
+        return bool(text)
+
+    def forget_long_move(self) -> None:
+        self._update(long_move=None)
+
+    def auto_gain(self, confirmed: bool = False) -> Done:
         """Set gain and offset at the shallow mark; without one, where the focus is."""
 
         def job(microscope: Microscope) -> None:
             if (at := self.state.shallow_um) is not None:
                 self.state.check_move(at)
+                if confirmed:
+                    microscope.move_focus(at)
             result = set_gain_and_offset(microscope, at, cancel=self.cancel, on_frame=self.show)
             where = "At the present focus, as no shallow end is marked" if at is None else f"At {at:g} µm"
             (self.messages.tell if result.reached else self.messages.warn)(f"{where}: {result.message}")
 
+        if not confirmed and self.asks_first((self.state.shallow_um,), partial(self.auto_gain, True)):
+            return finished()
         return self.take_over(Activity.ADJUSTING, job, back_to_live=lambda: not self.cancel.is_set())
 
     def take_over(
@@ -227,15 +248,15 @@ class MicroscopeControl(Control[MicroscopeState]):
         with self._lock:
             if free := self.state.activity.free:
                 self.cancel.clear()
-            done = self._request(exclusively)
+            done = self._request(exclusively, brief=False)
             if free:
                 self._update(activity=activity)
         return done
 
     def show(self, frame: np.ndarray) -> None:
         """For a job that has taken over."""
-        assert self.microscope
-        self.preview = Preview.of(frame, self.microscope.bit_depth)
+        assert self.state.readout
+        self.preview = Preview.of(frame, self.state.readout.bit_depth)
 
     def fresh_state(self) -> MicroscopeState:
         """For a job that has taken over: the state, with the devices read again."""
@@ -256,8 +277,7 @@ class MicroscopeControl(Control[MicroscopeState]):
     def watch_shutter(self) -> None:
         """For a job that has taken over."""
         assert self.microscope
-        core = self.microscope.core
-        self._update(shutter_open=bool(core.getShutterDevice()) and core.getShutterOpen())
+        self._update(shutter_open=is_open(self.microscope.core))
 
     def close(self) -> None:
         self._closing.set()
@@ -269,17 +289,25 @@ class MicroscopeControl(Control[MicroscopeState]):
         self.messages.warn(f"The microscope cannot do that now: {self.state.activity.value}.")
         return finished()
 
-    def _request(self, job: Callable[[Microscope], object]) -> Done:
-        """Do a job, and read back what has really come of it."""
+    def _request(self, job: Callable[[Microscope], object], brief: bool = True) -> Done:
+        """Do a job, and read back what has really come of it. One that is not `brief` has its own time limits."""
 
         def and_read() -> None:
             if microscope := self.microscope:
                 with self.messages.catching():
-                    job(microscope)
+                    if brief:
+                        self._in_time(microscope, lambda: job(microscope))
+                    else:
+                        job(microscope)
                 self._guarded(lambda: self._read(microscope))
 
         with self._lock:
             return self._submit(and_read) if self.state.activity.free else self._refuse()
+
+    def _in_time(self, microscope: Microscope, call: Callable[[], Result]) -> Result:
+        """A camera may answer only after the frame in hand."""
+        exposure_s = self.state.readout.exposure_ms / 1000 if self.state.readout else 0
+        return within(microscope.core, "a device", call, exposure_s)
 
     def _reconfigure(self, job: Callable[[Microscope], object]) -> Done:
         """A change that the camera must stop for. A preset can even swap one shutter for another."""
@@ -342,6 +370,8 @@ class MicroscopeControl(Control[MicroscopeState]):
             if self._stream or str(error) != self._last_fault:
                 self.messages.fail(error)
             self._last_fault = str(error)
+            if isinstance(error, SilentDeviceError):  # every further look would wait for it too
+                self._unload()
             self._stop_stream()
 
     def _look(self) -> None:
@@ -357,13 +387,15 @@ class MicroscopeControl(Control[MicroscopeState]):
     def _read_focus(self, microscope: Microscope) -> None:
         self._focus_due = time.perf_counter() + FOCUS_POLL_S
         self.watch_shutter()
-        self._update(position_um=microscope.core.getPosition())
+        self._update(position_um=stage.position(microscope.core))
 
     def _read(self, microscope: Microscope) -> None:
         self._settings_due = time.perf_counter() + SETTINGS_POLL_S
         self._read_focus(microscope)
         before = self.state.readout
-        readout = Readout.of(microscope)
+        readout = self._in_time(microscope, lambda: Readout.of(microscope))
+        if not before or before.focus_stage != readout.focus_stage:
+            self._start_on_stage(before.focus_stage if before else None, readout.focus_stage)
         if before and self.state.given_pitch_um and not _same_optics(before, readout):
             self._update(given_pitch_um=None)
             self.messages.warn("The objective, zoom or binning has changed, so the pitch that you gave is dropped.")
@@ -372,12 +404,13 @@ class MicroscopeControl(Control[MicroscopeState]):
         frame_s = self._stream.frame_s if self._stream else None
         self._update(readout=before if readout == before else readout, frame_s=frame_s or self.state.frame_s)
 
-    def _remember(self, microscope: Microscope, **changes: Any) -> None:
-        def change(preferences: Preferences) -> None:
-            key = config_key(microscope.name)
-            preferences.profiles[key] = preferences.profiles.get(key, Profile()).model_copy(update=changes)
-
-        remember(change)
+    def _start_on_stage(self, old: str | None, new: str) -> None:
+        """One stage's positions mean nothing on another: a piezo stands at tens of µm, and a nosepiece at thousands."""
+        start = round(self.state.position_um or 0)
+        limits = (start - FOCUS_REACH_UM, start + FOCUS_REACH_UM)
+        self._update(limits_um=limits, shallow_um=None, deep_um=None, long_move=None)
+        if old is not None:
+            self.messages.warn(f"The focus stage is now {new}, so the marks and limits of {old} are dropped.")
 
 
 def _same_optics(before: Readout, after: Readout) -> bool:

@@ -1,5 +1,6 @@
 """What the window knows of the microscope at one moment."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, StrEnum
 
@@ -15,6 +16,7 @@ class Activity(Enum):
     LIVE = "it is live"
     ADJUSTING = "gain and offset are being set"
     CALIBRATING = "a calibration is being made"
+    REHEARSING = "a rehearsal is going on"
     SCANNING = "a run is going on"
 
     @property
@@ -25,6 +27,14 @@ class Activity(Enum):
 class End(StrEnum):
     SHALLOW = "shallow_um"
     DEEP = "deep_um"
+
+
+@dataclass(frozen=True)
+class LongMove:
+    """A request that waits for the user's word, as it would move the focus far."""
+
+    text: str
+    go_ahead: Callable[[], object]
 
 
 @dataclass(frozen=True)
@@ -45,6 +55,9 @@ class MicroscopeState:
     """What a run would use if no pitch were given; None if no pitch is known."""
     frame_s: float | None = None
     """The time from frame to frame, if the live view has shown it at this exposure and size."""
+    long_move: LongMove | None = None
+    unrehearsed: bool = False
+    """Whether it is a configuration file that has never been rehearsed."""
 
     @property
     def pitch_um(self) -> float | None:

@@ -72,7 +72,10 @@ def outlook(request: Request, microscope: MicroscopeState) -> Outlook:
     readout = microscope.readout
     warnings = []
     assert readout
-    estimate = Estimate.of(plan, max(microscope.frame_s or 0, readout.exposure_ms / 1000), readout.frame_bytes)
+    setup = readout.stage_setup
+    stepped = plan.ramp or not (readout.can_sequence and setup.wants_sequence)
+    frame_s = max(microscope.frame_s or 0, readout.exposure_ms / 1000) + (setup.settle_s if stepped else 0)
+    estimate = Estimate.of(plan, frame_s, readout.frame_bytes)
     try:
         folder = SessionFolder(request.folder)
         folder.check_unused()
@@ -85,12 +88,12 @@ def outlook(request: Request, microscope: MicroscopeState) -> Outlook:
         return Outlook(
             estimate, free, f"The disk has room for only {fit} of the stacks. Take fewer, or choose another."
         )
+    try:
+        request.settings.windows(np.array([plan.step_um, microscope.pitch_um, microscope.pitch_um]))
+    except AnalysisError as error:
+        return Outlook(estimate, free, str(error))
     if estimate.overruns:
         warnings.append("A stack takes longer than the interval.")
     if plan.direction != readout.focus_direction:
         warnings.append("The shallow end is deeper than the deep end, so z would be mirrored. Swap them.")
-    try:
-        request.settings.windows(np.array([plan.step_um, microscope.pitch_um, microscope.pitch_um]))
-    except AnalysisError as error:
-        warnings.append(f"The analysis would fail. {error}")
     return Outlook(estimate, free, None, warnings)

@@ -137,17 +137,24 @@ class RunControl(Control[RunState]):
                 )
             return self._updating_outlook
 
-    def start(self, remembered: bool = True) -> Done:
-        """Ends with the scan. If it is `remembered`, the next window offers its choices again."""
+    def start(self, remembered: bool = True, confirmed: bool = False) -> Done:
+        """Ends with the scan. If it is `remembered`, the next window offers its choices again.
+
+        A long move to the stack has to be `confirmed`.
+        """
         with self._lock, self.messages.catching():
             request = self.state.request
             microscope = self._microscope.state
             plan = request.plan(microscope)
+            ends = plan.shallow_um, plan.deep_um
+            if not confirmed and self._microscope.asks_first(ends, partial(self.start, remembered, True)):
+                return finished()
             before = self.state.phase
             if microscope.activity.free:
                 self._session = None
                 self._update(phase=Phase.SCANNING)
-            return self._microscope.take_over(Activity.SCANNING, partial(self._scan, plan, request, before, remembered))
+            scan = partial(self._scan, request, before, remembered, confirmed)
+            return self._microscope.take_over(Activity.SCANNING, scan)
         return finished()
 
     def pause(self) -> None:
@@ -180,10 +187,11 @@ class RunControl(Control[RunState]):
             actions = {Phase.SCANNING: session.resume, Phase.PAUSED: session.pause, Phase.STOPPING: session.stop}
             actions[self.state.phase]()
 
-    def _scan(self, plan: ScanPlan, request: Request, before: Phase, remembered: bool, microscope: Microscope) -> None:
+    def _scan(self, request: Request, before: Phase, remembered: bool, confirmed: bool, microscope: Microscope) -> None:
         """On the microscope's thread."""
         try:
             state = self._microscope.fresh_state()
+            plan = request.plan(state)  # a preset that was still waiting may have changed the focus stage
             session = Session(
                 microscope,
                 plan,
@@ -194,6 +202,8 @@ class RunControl(Control[RunState]):
                 scheduler=self._scheduler,
                 note=request.note,
             )
+            if confirmed:
+                microscope.move_focus(plan.shallow_um)
             with self._lock:
                 self._session = session
                 self._apply_phase()  # the user may have been quicker than the start
@@ -246,7 +256,7 @@ class RunControl(Control[RunState]):
         match event:
             case StackSaved():
                 self.results.add(folder, SavedStack(event.index, event.path, complete=event.complete))
-                if not event.complete:
+                if event.in_place and not event.complete:
                     self.messages.warn(
                         f"Stack {event.index} is kept with {event.planes} of its {event.planned} planes."
                     )

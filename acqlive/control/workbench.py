@@ -6,6 +6,7 @@ from acqlive.control.calibration import CalibrationControl
 from acqlive.control.messages import Messages
 from acqlive.control.microscope import MicroscopeControl
 from acqlive.control.microscope_state import End
+from acqlive.control.rehearsal import RehearsalControl
 from acqlive.control.request import Request
 from acqlive.control.results import ResultsControl
 from acqlive.control.run import RunControl
@@ -31,6 +32,7 @@ class Workbench:
         self._cluster = KeptCluster()
         self.microscope = MicroscopeControl(self.messages)
         self.calibration = CalibrationControl(self.messages, self.microscope)
+        self.rehearsal = RehearsalControl(self.messages, self.microscope, scheduler or self._cluster)
         self.results = ResultsControl(self.messages, scheduler or self._cluster)
         self.run = RunControl(self.messages, self.microscope, self.results, scheduler or self._cluster, request)
 
@@ -55,6 +57,6 @@ class Workbench:
     def close(self) -> None:
         """Close the shutter, save what was taken, and end every thread and process. It can take some seconds."""
         self.microscope.light_off()
-        for part in (self.run, self.microscope, self.calibration, self.results, self._cluster):
+        for part in (self.run, self.microscope, self.rehearsal, self.calibration, self.results, self._cluster):
             with self.messages.catching():
                 part.close()

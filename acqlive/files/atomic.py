@@ -1,13 +1,26 @@
 """Files that appear whole or not at all."""
 
 import os
+import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
 from acqlive.errors import FileError
+
+RETRY_WAITS_S = (0.02, 0.05, 0.1, 0.2, 0.5, 1, 1, 2, 2, 3)
+
+
+def patiently(change: Callable[[], object]) -> None:
+    """Rename or delete a file. On Windows, that fails while a virus scanner or an indexer holds it for a moment."""
+    for wait_s in RETRY_WAITS_S:
+        with suppress(PermissionError):
+            change()
+            return
+        time.sleep(wait_s)
+    change()
 
 
 def refuse_existing(path: Path, mend: str = "Choose another name, or pass --overwrite.") -> None:
@@ -33,7 +46,7 @@ def whole_file(path: Path, overwrite: bool = False) -> Iterator[IO[bytes]]:
             os.fsync(file.fileno())
         if not overwrite:
             refuse_existing(path)
-        temporary.replace(path)
+        patiently(lambda: temporary.replace(path))
     except OSError as error:
         raise FileError(
             f"Cannot write {path}: {error.strerror or error}. Check its folder and the free space."

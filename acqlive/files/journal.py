@@ -14,6 +14,7 @@ from typing import IO
 import numpy as np
 
 from acqlive.errors import FileError
+from acqlive.files.atomic import patiently
 from acqlive.files.voxel_scale import VoxelScale
 from acqlive_analysis.calibration.distortion import Distortion
 from acqlive_devices import ScannedStack, ScanPlan
@@ -59,7 +60,7 @@ class Journal:
         self.close()
         with suppress(OSError):
             if self._file:
-                self.path.unlink()
+                patiently(self.path.unlink)
 
 
 def read_journal(path: Path) -> tuple[ScannedStack, ScanPlan, VoxelScale, int] | None:

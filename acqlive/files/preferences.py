@@ -5,17 +5,19 @@ import os
 import threading
 import time
 from collections.abc import Callable
+from datetime import datetime
 from pathlib import Path
 from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from acqlive.errors import FileError
-from acqlive.files.atomic import write_whole
+from acqlive.files.atomic import patiently, write_whole
 from acqlive.files.home import home
 from acqlive.files.session_record import first_fault
 from acqlive_analysis import LocateSettings
-from acqlive_devices import Knob, MicroscopeError, Role, ScanOrder, ScanPlan
+from acqlive_devices import Knob, MicroscopeError, Role, ScanOrder, ScanPlan, Sequencing
+from acqlive_devices.stage import LONGEST_SETTLING_S
 
 FORMAT_VERSION = 1
 _editing = threading.Lock()
@@ -25,13 +27,26 @@ class _Strict(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)  # a misspelt key must not pass for a default
 
 
+class StageProfile(_Strict):
+    """The fields of a `StageSetup` that the user has chosen, or a rehearsal has found."""
+
+    direction: Literal[-1, 0, 1] | None = None
+    sequence: Sequencing | None = None
+    follows_sequence: bool | None = None
+    settle_s: float | None = Field(default=None, ge=0, le=LONGEST_SETTLING_S)
+
+
 class Profile(_Strict):
     """What the user has said of one configuration."""
 
     roles: dict[Role, Knob | None] = {}
     """None for a role that was taken away; a role that is not listed is guessed."""
     focus_direction: Literal[-1, 0, 1] = 0
+    """Of the stage that the configuration starts with, unless `stages` says otherwise."""
     bit_depth: int | None = Field(default=None, ge=1, le=16)
+    stages: dict[str, StageProfile] = {}
+    """By their labels."""
+    rehearsed: datetime | None = None
 
 
 class LastRun(_Strict):
@@ -125,7 +140,7 @@ def remember(change: Callable[[Preferences], Any], asked: bool = True) -> None:
             except FileError:
                 if not asked:
                     return
-                path.rename(path.with_name(f"preferences-unread-{time.time():.0f}.json"))
+                patiently(lambda: path.rename(path.with_name(f"preferences-unread-{time.time():.0f}.json")))
                 preferences = Preferences()
         except OSError as error:
             raise FileError(

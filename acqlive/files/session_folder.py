@@ -44,7 +44,10 @@ class SessionFolder:
         self._analysis: dict[str, Any] | None = None
 
     def check_unused(self) -> None:
-        if any((self.path / name).exists() for name in ("session.json", "stacks", "particles")):
+        """What is left of a start that failed, or of a run that took no plane, does not count."""
+        has_files = any(any((self.path / name).glob("*")) for name in ("stacks", "particles"))
+        took_nothing = (self.path / "stacks").is_dir()
+        if has_files or ((self.path / "session.json").exists() and not took_nothing):
             raise FileError(f"{self.path} holds a session already, and is left as it is. Choose another folder.")
 
     def create(self, started: float, settings: LocateSettings, **parts: Any) -> None:
@@ -55,21 +58,23 @@ class SessionFolder:
         self.check_unused()
         self._started = started
         try:
-            (self.path / "particles").mkdir(parents=True)  # fails if another acqlive has just done the same
+            self.path.mkdir(parents=True, exist_ok=True)
+            self.lock()
+            self.check_unused()  # another acqlive may have been quicker
+            again = (self.path / "particles").is_dir()
+            (self.path / "particles").mkdir(exist_ok=True)
             if "plan" in parts:
-                (self.path / "stacks").mkdir()
+                (self.path / "stacks").mkdir(exist_ok=True)
+            elif (self.path / "stacks").is_dir():
+                (self.path / "stacks").rmdir()
         except OSError as error:
             raise FileError(
                 f"Cannot start a session in {self.path}: {error.strerror}. Choose another folder."
             ) from error
-        self.lock()
         self._analysis = settings.record()
-        packages = {"python": platform.python_version()}
-        for name in _RECORDED_PACKAGES:
-            with suppress(PackageNotFoundError):
-                packages[name] = version(name)
+        packages = package_versions()
         for name, image in settings.supplied_images().items():
-            with whole_file(self.path / f"{name}.tif") as file:
+            with whole_file(self.path / f"{name}.tif", overwrite=again) as file:
                 tifffile.imwrite(file, image, photometric="minisblack")
         record = SessionRecord(
             format_version=FORMAT_VERSION,
@@ -78,7 +83,7 @@ class SessionFolder:
             packages=packages,
             **parts,
         )
-        write_record(self.path / "session.json", record)
+        write_record(self.path / "session.json", record, overwrite=again)
         self.log(f"Started, by acqlive {packages.get('acqlive')}.")
 
     def lock(self) -> None:
@@ -201,6 +206,14 @@ class SessionFolder:
         if self.record_path(index).exists():
             return StackResult(index, stack, error=f"{self.record_path(index)} is damaged.")
         return None
+
+
+def package_versions() -> dict[str, str]:
+    packages = {"python": platform.python_version()}
+    for name in _RECORDED_PACKAGES:
+        with suppress(PackageNotFoundError):
+            packages[name] = version(name)
+    return packages
 
 
 class DamagedRecordError(FileError):

@@ -25,17 +25,15 @@ def write_stack(path: Path, stack: ScannedStack, plan: ScanPlan, scale: VoxelSca
         notes["distortion"] = json.dumps(scale.distortion.record(), separators=(",", ":"))
     if stack.paused_s:
         notes["paused_s"] = f"{stack.paused_s:.3f}"
+    planes = {"DeltaT": stack.times_s.round(6).tolist(), "DeltaTUnit": ["s"] * len(stack.planes)}
+    if stack.in_place:
+        planes |= {"PositionZ": stack.positions_um.tolist(), "PositionZUnit": ["µm"] * len(stack.planes)}
     metadata = {
         "axes": "ZYX",
         "SignificantBits": bit_depth,
         **{f"PhysicalSize{axis}": float(size) for axis, size in zip("ZYX", scale.voxel_um(plan.step_um), strict=True)},
         **{f"PhysicalSize{axis}Unit": "µm" for axis in "ZYX"},
-        "Plane": {
-            "DeltaT": stack.times_s.round(6).tolist(),
-            "DeltaTUnit": ["s"] * len(stack.planes),
-            "PositionZ": stack.positions_um.tolist(),
-            "PositionZUnit": ["µm"] * len(stack.planes),
-        },
+        "Plane": planes,
         "MapAnnotation": {"Namespace": NAMESPACE, **notes, **({"fault": stack.fault} if stack.fault else {})},
     }
     with whole_file(path) as file:

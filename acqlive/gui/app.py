@@ -14,6 +14,7 @@ from acqlive.gui.main_window import MainWindow
 from acqlive.gui.widgets.theme import apply_theme
 from acqlive_analysis.kernels.threads import limit_threads, thread_count
 from acqlive_devices import ScanPlan
+from acqlive_devices.exits import ENDING_SIGNALS
 
 
 def prepare(app: QApplication) -> None:
@@ -42,9 +43,8 @@ def run_window(
         # PyQt aborts on an error that nobody catches, which would leave the shutter as it is.
         sys.excepthook = lambda _kind, error, _trace: workbench.messages.fail_by_bug(error)
         window = MainWindow(workbench)
-        for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-            if number := getattr(signal, name, None):
-                signal.signal(number, lambda *_: window.close_now())
+        for number in (signal.SIGINT, *ENDING_SIGNALS):
+            signal.signal(number, lambda *_: window.close_now())
         window.show()
         if demo:
             window.run_demo(*demo)

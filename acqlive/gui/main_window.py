@@ -24,7 +24,7 @@ from acqlive.gui.setup.device_panel import DevicePanel
 from acqlive.gui.setup.focus_strip import FocusStrip
 from acqlive.gui.setup.histogram_panel import HistogramPanel
 from acqlive.gui.setup.live_view import LiveView
-from acqlive.gui.setup.roles_dialog import DIRECTIONS
+from acqlive.gui.setup.questions import Questions
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.dialogs import ask
 from acqlive.gui.widgets.inputs import button, finish_typing
@@ -50,14 +50,16 @@ class MainWindow(QMainWindow):
         microscope = workbench.microscope
         run = workbench.run
         self._ticks = 0
-        self._direction_asked = False
+        self._questions = Questions(self, workbench)
         self._to_results = False
         self._closer: threading.Thread | None = None
         self._closed = False
         self._told = 0
         self.live_view = LiveView(microscope)
         self.focus = FocusStrip(microscope)
-        self.devices = DevicePanel(microscope, self.live_view, workbench.recent_configs, self.calibrate)
+        self.devices = DevicePanel(
+            microscope, self.live_view, workbench.recent_configs, self.calibrate, self._questions.rehearse
+        )
         self.calibration = CalibrationSteps(workbench, partial(self._enter, Step.SET_UP))
         self.calibration_result = CalibrationResult(microscope, workbench.calibration)
         self._calibrating = False
@@ -246,7 +248,8 @@ class MainWindow(QMainWindow):
             panel.refresh()
         self.messages.refresh()
         self._show_status()
-        self._ask_direction()
+        if not self._closer:
+            self._questions.refresh()
         if self._to_results and self.workbench.run.state.progress.analysed:
             self.go_to(Step.RESULTS)
 
@@ -269,19 +272,6 @@ class MainWindow(QMainWindow):
         )
         self.status.say(f"{run.phase.value}{counts}" if counts else "")
         self.setWindowTitle(f"acqlive - {Path(state.readout.name).name}" if state.readout else "acqlive")
-
-    def _ask_direction(self) -> None:
-        microscope = self.workbench.microscope
-        if not (readout := microscope.state.readout):
-            self._direction_asked = False
-        elif not (readout.focus_direction or self._direction_asked or self._closer) and microscope.state.activity.free:
-            self._direction_asked = True
-            text = (
-                "The focus stage does not say which way leads deeper into the sample, away from the cover slip. "
-                "acqlive moves nothing until it knows. The answer is remembered, and can be changed under Roles."
-            )
-            answers = {label: partial(microscope.state_focus_direction, sign) for label, sign in DIRECTIONS.items()}
-            ask(self, "Which way is deeper?", text, answers, "Later")
 
     def _finish_closing(self) -> None:
         self._timer.stop()

@@ -2,16 +2,19 @@
 
 Kept apart from the app, its scheduler does not compete with the camera for the GIL, Ctrl-C in the terminal
 does not reach its workers, and they do not re-run a user's script that lacks a `__main__` guard.
-It ends when its standard input closes, which also happens if the app is killed.
+It ends when the app asks it to, or is gone. The two talk through files: on Windows, a process that waits on a pipe
+as its standard input can hang every other that shares the pipe and loads SciPy.
 """
 
 import logging
 import os
+import shutil
 import socket
 import subprocess
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -21,6 +24,9 @@ import psutil
 
 CORES_PER_WORKER = 8  # one stack's kernels keep about this many busy
 NICENESS = 10
+POLL_S = 0.05
+ADDRESS = "address"
+STOP = "stop"
 
 
 def share_cores(cores: int) -> tuple[int, int]:
@@ -39,34 +45,48 @@ def local_cluster() -> Iterator[str]:
 @contextmanager
 def _started() -> Iterator[tuple[str, int]]:
     """The address, and the cluster's first process."""
-    with tempfile.TemporaryFile("w+", errors="replace") as log:
-        process = subprocess.Popen(
-            [
-                sys.executable,
-                "-P",
-                "-m",
-                "acqlive.pipeline.local_cluster",
-            ],  # -P: the user's folder must not shadow modules
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=log,
-            text=True,
-            start_new_session=True,
-            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
-        )
-        assert process.stdout
+    with tempfile.TemporaryDirectory(prefix="acqlive-cluster-", ignore_cleanup_errors=True) as name:
+        folder = Path(name)
+        log = folder / "log"
+        with log.open("wb") as output:
+            process = subprocess.Popen(
+                # -P: the user's folder must not shadow modules
+                [sys.executable, "-P", "-m", "acqlive.pipeline.local_cluster", name, str(os.getpid())],
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                start_new_session=True,
+                creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+            )
         try:
-            address = next((line.strip() for line in process.stdout if line.startswith("tcp://")), None)
-            if address is None:
-                log.seek(0)
-                raise RuntimeError(f"The local Dask cluster did not start: {log.read().strip()[-300:]}")
+            while not (address := _address_in(folder)):
+                if process.poll() is not None:
+                    cause = log.read_text(errors="replace").strip()[-300:]
+                    raise RuntimeError(f"The local Dask cluster did not start: {cause}")
+                time.sleep(POLL_S)
             yield address, process.pid
         finally:
             try:
-                process.communicate(timeout=15)
-            except subprocess.TimeoutExpired:
+                (folder / STOP).touch()
+                process.wait(timeout=15)
+            except (OSError, subprocess.TimeoutExpired):
                 _kill_family(process.pid)
                 process.wait()
+
+
+def _address_in(folder: Path) -> str | None:
+    """Once its line is whole."""
+    with suppress(OSError):
+        if (line := (folder / ADDRESS).read_text()).endswith("\n"):
+            return line.strip()
+    return None
+
+
+def _is_running(process: psutil.Process) -> bool:
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return False
 
 
 def _kill_family(leader: int) -> None:
@@ -121,7 +141,7 @@ def _answers(address: str) -> bool:
     return True
 
 
-def _serve() -> None:
+def _serve(folder: Path, app: psutil.Process) -> None:
     import dask
     from dask.system import CPU_COUNT
     from distributed import LocalCluster
@@ -148,9 +168,12 @@ def _serve() -> None:
         worker_dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
     ) as cluster:
-        print(cluster.scheduler_address, flush=True)
-        sys.stdin.read()
+        (folder / ADDRESS).write_text(f"{cluster.scheduler_address}\n")
+        while _is_running(app) and not (folder / STOP).exists():
+            time.sleep(2 * POLL_S)
+    if not _is_running(app):
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 if __name__ == "__main__":
-    _serve()
+    _serve(Path(sys.argv[1]), psutil.Process(int(sys.argv[2])))

@@ -26,9 +26,12 @@ def acquire(
     step: float,
     diameter: Diameters,
     out: str | os.PathLike[str],
+    relative: bool = False,
     stacks: int = 1,
     interval: float = 0.0,
     order: str = ScanOrder.DEEP_TO_SHALLOW,
+    sequence: str | None = None,
+    settle: float | None = None,
     pitch: float | None = None,
     scheduler: str | None = None,
     auto_gain: bool = False,
@@ -51,19 +54,26 @@ def acquire(
     config : str, path, Simulation or Microscope
         The path of a Micro-Manager `.cfg`, "demo", "sim", or a microscope that you have set up.
     shallow, deep : float
-        The focus stage's absolute positions, in µm, at the plane nearest the cover slip and at the deepest.
+        The focus stage's positions, in µm, at the plane nearest the cover slip and at the deepest. If they lie over
+        50 µm from the focus, a warning comes five seconds before the move.
     step : float
         The distance between planes, in µm.
     diameter : float or sequence of float
         Of the dyed spheres, in µm; for a mixture, one for each species. It may be 15 % off.
     out : str or path
         The session folder. One that holds a session already is refused.
+    relative : bool, default False
+        Count `shallow` and `deep` from where the focus is now, and not from the stage's own zero.
     stacks : int, default 1
         How many to take.
     interval : float, default 0
         Seconds from the start of one stack to the start of the next.
     order : {'deep-to-shallow', 'shallow-to-deep'}, default 'deep-to-shallow'
         Which way each stack is scanned.
+    sequence : {'auto', 'on', 'off'}, optional
+        Whether a stack is a hardware sequence. By default as remembered, or else only after a rehearsal.
+    settle : float, optional
+        Seconds to wait after each step of the focus; by default as remembered, or else none.
     pitch : float, optional
         The pixel pitch in µm; by default as calibrated for these optics, or else Micro-Manager's.
     scheduler : str, optional
@@ -104,7 +114,7 @@ def acquire(
 
     Examples
     --------
-    >>> results = acqlive.acquire("sim", shallow=2, deep=8, step=0.2, diameter=2, stacks=2, out="run3")
+    >>> results = acqlive.acquire("sim", shallow=2, deep=8, relative=True, step=0.2, diameter=2, out="run3")
     >>> print(results[0].verdict)
     >>> table = results[0].table
     """
@@ -114,7 +124,10 @@ def acquire(
     with ExitStack() as stack:
         microscope = config if isinstance(config, Microscope) else stack.enter_context(open_microscope(config))
         microscope.stated_objective = objective or microscope.stated_objective
+        microscope.set_up_stage(sequence=sequence, settle_s=settle)
+        plan = plan.shifted(microscope.position_um) if relative else plan
         choices: dict[str, Any] = {"pitch": pitch, "axial_factor": axial_factor, "undistort": undistort, "note": note}
+        choices["close_microscope"] = microscope is not config
         session = Session(microscope, plan, chosen, out, scheduler=scheduler, auto_gain=auto_gain, **choices)
         for event in stack.enter_context(session).events():
             if isinstance(event, Notice):

@@ -8,13 +8,14 @@ import numpy as np
 
 from acqlive_analysis.exposure.histogram import TOLERATED, Histogram
 from acqlive_analysis.exposure.level_search import Limits, Trial, next_setting
-from acqlive_analysis.exposure.snr import shows_structure
+from acqlive_analysis.exposure.snr import shows_light, shows_structure
 from acqlive_analysis.quality.plain import percent
 from acqlive_devices import MicroscopeError, Reading, Role
 from acqlive_devices.live import snap
 from acqlive_devices.microscope import Microscope
 
 MOST_FRAMES = 10
+HIDING = 0.1  # of the pixels at the floor
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,9 @@ def set_gain_and_offset(
 ) -> GainAndOffset:
     """Set the detector's gain and offset so that a frame fills its range.
 
-    It takes at most ten frames, and opens the shutter for those alone. No other knob is touched. If the aim cannot be
-    reached, the best setting is kept. After an error, a cancel or a frame without a sample, the first one is put back.
+    It takes at most ten frames, and opens the shutter for those alone. The gain rises only after a frame that shows
+    more than a dark one does. No other knob is touched. If the aim cannot be reached, the best setting is kept. After
+    an error, a cancel or a frame without a sample, the first one is put back.
 
     Parameters
     ----------
@@ -88,7 +90,7 @@ def set_gain_and_offset(
         if Role.OFFSET in knobs:
             knobs.set(Role.OFFSET, offset.nearest(setting[1]))
 
-    if at is not None:
+    if at is not None and microscope.announce_move(at, cancel=cancel):
         microscope.move_focus(at)
     trials: list[Trial] = []
     setting = start
@@ -98,6 +100,7 @@ def set_gain_and_offset(
         while len(trials) < MOST_FRAMES and setting not in [(trial.gain, trial.offset) for trial in trials]:
             if trials:
                 turn(setting)
+            lit = True
             frame = snap(microscope.core)
             trials.append(Trial(*setting, Histogram.of(frame, microscope.bit_depth)))
             seen = seen or shows_structure(frame)
@@ -107,7 +110,11 @@ def set_gain_and_offset(
                 break
             wanted = next_setting(trials, (gain.lowest, gain.highest), offsets)
             setting = gain.nearest(_rounded(wanted[0], gain)), offset.nearest(_rounded(wanted[1], offset))
-        if not (refusal := _refusal(trials, seen, cancel)):
+            if setting[0] > max(trial.gain for trial in trials) and not (lit := _is_lit(microscope, frame)):
+                if trials[-1].histogram.at_floor < HIDING:
+                    break
+                setting = trials[-1].gain, setting[1]  # the light may lie below the floor
+        if not (refusal := _refusal(trials, seen and lit, cancel)):
             kept = max(trials, key=_merit)
     finally:
         if len(trials) > 1 or setting != start:
@@ -118,6 +125,13 @@ def set_gain_and_offset(
     return GainAndOffset(
         left.gain, left.offset if Role.OFFSET in knobs else None, left.histogram, len(trials), reached, message
     )
+
+
+def _is_lit(microscope: Microscope, frame: np.ndarray) -> bool:
+    """Without a signal, the search would run the detector up to its limit, where the returning light can harm it."""
+    if not microscope.core.getShutterDevice():
+        return shows_structure(frame)
+    return shows_light(frame, snap(microscope.core, dark=True))
 
 
 def check_knobs(microscope: Microscope) -> tuple[Reading, Reading]:

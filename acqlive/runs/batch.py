@@ -64,6 +64,7 @@ class Batch:
         overwrite: bool = False,
         scheduler: Scheduler = None,
     ) -> None:
+        self.out = out
         self._files = files
         self._settings = settings
         self._scheduler = scheduler

@@ -1,19 +1,20 @@
 """Load a configuration together with what the user has said of it before."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import replace
+from typing import Any
 
 from acqlive.calibration.lookup import scale_for
 from acqlive.errors import FileError
-from acqlive.files.preferences import Profile, config_key, read_preferences
-from acqlive_devices import MicroscopeError
+from acqlive.files.preferences import Preferences, Profile, StageProfile, config_key, read_preferences, remember
+from acqlive_devices import Knob, MicroscopeError, Role, StageSetup
 from acqlive_devices.microscope import Config, Microscope
 
 
 def open_microscope(config: Config, warn: Callable[[str], object] = warnings.warn) -> Microscope:
-    """Load a configuration, with the roles, limits, bit depth and focus direction that were chosen for it in the
-    window.
+    """Load a configuration, with the roles, limits and focus stage's set-up that the window or a rehearsal has kept.
 
     A calibration of its present optics is handed to its core.
 
@@ -27,7 +28,7 @@ def open_microscope(config: Config, warn: Callable[[str], object] = warnings.war
     Returns
     -------
     Microscope
-        Use it in a `with` block, which closes the shutter at the end.
+        Use it in a `with` block, which puts the light out at the end.
 
     Raises
     ------
@@ -40,6 +41,16 @@ def open_microscope(config: Config, warn: Callable[[str], object] = warnings.war
     ...     microscope.knobs.set("laser", 10)
     """
     microscope = Microscope(config)
+    microscope.warn = warn
+    try:
+        _recall(microscope, warn)
+    except BaseException:
+        microscope.close()
+        raise
+    return microscope
+
+
+def _recall(microscope: Microscope, warn: Callable[[str], object]) -> None:
     try:
         profile = read_preferences().profiles.get(config_key(microscope.name), Profile())
     except FileError as error:
@@ -53,7 +64,47 @@ def open_microscope(config: Config, warn: Callable[[str], object] = warnings.war
             warn(str(error))
     microscope.stated_bit_depth = profile.bit_depth
     microscope.stated_focus_direction = profile.focus_direction
+    for label, stage in profile.stages.items():
+        known = microscope.stage_setups.get(label, StageSetup())
+        microscope.stage_setups[label] = replace(known, **stage.model_dump(exclude_none=True))
     with suppress(MicroscopeError):  # whoever needs the devices or the pitch will say what is lacking
         microscope.check_devices()
         scale_for(microscope)
-    return microscope
+
+
+def is_unrehearsed(microscope: Microscope) -> bool:
+    """Whether it is a configuration file that has had no rehearsal."""
+    key = config_key(microscope.name)
+    with suppress(FileError):
+        return key not in ("sim", "demo") and not read_preferences().profiles.get(key, Profile()).rehearsed
+    return False
+
+
+def remember_profile(microscope: Microscope, **changes: Any) -> None:
+    """Store fields of this configuration's `Profile`."""
+    remember(lambda preferences: _change(preferences, microscope, lambda _: changes))
+
+
+def remember_roles(microscope: Microscope, roles: Mapping[Role, Knob | None]) -> None:
+    """Assign these roles, now and whenever this configuration is loaded."""
+    for role, knob in roles.items():
+        microscope.knobs.assign(role, knob)
+    remember(lambda preferences: _change(preferences, microscope, lambda old: {"roles": old.roles | dict(roles)}))
+
+
+def remember_stage(microscope: Microscope, asked: bool = True, **changes: Any) -> None:
+    """Change fields of the present stage's `StageSetup`, now and whenever this configuration is loaded."""
+    microscope.set_up_stage(**changes)
+    label = microscope.core.getFocusDevice()
+
+    def stages(old: Profile) -> dict[str, Any]:
+        stage = StageProfile(**old.stages.get(label, StageProfile()).model_dump() | changes)
+        return {"stages": old.stages | {label: stage}}
+
+    remember(lambda preferences: _change(preferences, microscope, stages), asked)
+
+
+def _change(preferences: Preferences, microscope: Microscope, changes: Callable[[Profile], dict[str, Any]]) -> None:
+    key = config_key(microscope.name)
+    old = preferences.profiles.get(key, Profile())
+    preferences.profiles[key] = old.model_copy(update=changes(old))

@@ -4,11 +4,13 @@ import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
+from functools import partial
 from pathlib import Path
 from threading import Event
 
 from acqlive.errors import FileError
 from acqlive.events import Notice
+from acqlive.files.atomic import patiently
 from acqlive.files.journal import read_journal
 from acqlive.files.saved_session import SavedSession, SavedStack, open_session, watched_sources
 from acqlive.files.session_folder import SessionFolder, unused_name
@@ -95,7 +97,8 @@ def _lacking(
             bleaching.remember(task, stack.result.quality)
         elif stack.complete:
             if not has_table and (table := folder.table_path(stack.index)).exists():
-                aside = table.rename(unused_name(table.with_name(f"{table.name}.damaged")))
+                aside = unused_name(table.with_name(f"{table.name}.damaged"))
+                patiently(partial(table.rename, aside))
                 yield Notice(f"{table} is damaged, and is made anew. It is kept as {aside.name}.")
             yield task
 
@@ -121,7 +124,7 @@ def _salvage(folder: SessionFolder) -> Iterator[Notice]:
                 yield Notice(
                     f"Stack {index} is salvaged, with {len(stack.planes)} of its {stack.planned} planes: {path}"
                 )
-            journal.unlink()
+            patiently(journal.unlink)
         except (FileError, OSError) as error:
             yield Notice(str(error))
     # Halves of files that never appeared. With the lock held, nobody is writing them.

@@ -6,17 +6,16 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, suppress
 from dataclasses import asdict
-from itertools import count
+from functools import partial
 from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Self
 
 import numpy as np
-import psutil
 
 from acqlive.calibration.lookup import scale_for
 from acqlive.errors import FileError, describe
-from acqlive.events import Event, Notice, PlaneTaken, StackSaved
+from acqlive.events import Event, Notice, StackSaved
 from acqlive.files.atomic import make_folder
 from acqlive.files.home import home
 from acqlive.files.journal import Journal
@@ -29,10 +28,10 @@ from acqlive.pipeline.cluster_workers import ClusterWorkers
 from acqlive.pipeline.local_cluster import Scheduler
 from acqlive.pipeline.task import Task
 from acqlive.runs.auto_gain import GainAndOffset, check_knobs, set_gain_and_offset
-from acqlive.runs.estimate import free_bytes, nearest_existing, stacks_that_fit
-from acqlive_analysis import AnalysisError, LocateSettings
-from acqlive_analysis.blocks import check_size
-from acqlive_analysis.exposure.histogram import Histogram
+from acqlive.runs.estimate import check_room, free_bytes, stacks_that_fit
+from acqlive.runs.opening import remember_stage
+from acqlive.runs.scan_news import ScanNews, remarks
+from acqlive_analysis import LocateSettings
 from acqlive_devices import MicroscopeError, Role, ScannedStack, ScanPlan
 from acqlive_devices.microscope import Microscope
 
@@ -66,11 +65,15 @@ class Session:
         True depth over the stage's travel; by default as calibrated, or else 1.
     undistort : bool, default False
         Remove the calibrated distortion from the coordinates.
+    close_microscope : bool, default False
+        Close it as soon as the scan has ended, so that its Shutdown preset does not wait for the analysis.
 
     Raises
     ------
     MicroscopeError
         If the microscope cannot scan the plan, or the pitch is unknown.
+    AnalysisError
+        If the diameter spans too few or too many voxels.
     FileError
         If the folder is in use, or its disk is too small.
 
@@ -97,6 +100,7 @@ class Session:
         note: str = "",
         axial_factor: float | None = None,
         undistort: bool = False,
+        close_microscope: bool = False,
     ) -> None:
         self.microscope = microscope
         self.plan = plan
@@ -105,6 +109,8 @@ class Session:
         self._scheduler = scheduler
         self._auto_gain = auto_gain
         self._note = note
+        self._close_microscope = close_microscope
+        self._whole_stacks = 0
         self.gain_and_offset: GainAndOffset | None = None
         self.newest_plane: np.ndarray | None = None
         self.scan_ended = threading.Event()
@@ -131,12 +137,9 @@ class Session:
         for warning in self.scale.warnings:
             self._tell(warning)
         self.folder.check_unused()
-        try:
-            settings.windows(np.array(self.scale.voxel_um(plan.step_um)))
-        except AnalysisError as error:
-            self._tell(f"The stacks will be saved, but their analysis will fail. {error}")
+        settings.windows(np.array(self.scale.voxel_um(plan.step_um)))
         self._stack_bytes = len(plan.positions_um) * microscope.core.getImageBufferSize()
-        self._check_room()
+        check_room(self.folder.path, plan, microscope.frame_shape, self._stack_bytes)
 
     def __enter__(self) -> Self:
         self.start()
@@ -258,74 +261,78 @@ class Session:
         if fault:
             raise fault
 
-    def _check_room(self) -> None:
-        existing = nearest_existing(self.folder.path)
-        planes = len(self.plan.positions_um)
-        check_size((planes, *self.microscope.frame_shape))
-        if 2 * self._stack_bytes > (memory := psutil.virtual_memory().total):
-            raise MicroscopeError(
-                f"Two stacks of {self._stack_bytes / 1e9:.1f} GB do not fit this computer's {memory / 1e9:.0f} GB "
-                "of memory. Take fewer planes, or a smaller field."
-            )
-        if not os.access(existing, os.W_OK):
-            raise FileError(f"{existing} is read-only. Choose another folder.")
-        if (fit := stacks_that_fit(free_bytes(existing), self._stack_bytes)) < self.plan.stacks:
-            raise FileError(
-                f"{existing} has room for {fit} of the {self.plan.stacks} stack(s) of "
-                f"{self._stack_bytes / 1e6:.0f} MB. Take fewer, or choose another disk."
-            )
-
     def _scan(self, origin: float) -> None:
-        positions = self.plan.positions_um
-        counter = count()
-        journals: dict[int, Journal] = {}
-        any_to_analyse = False
-
-        def on_plane(row: int, plane: np.ndarray) -> None:
-            index, before = divmod(next(counter), len(positions))
-            if not before:
-                journals[index] = Journal(self.folder.journal_path(index), self.plan, self.scale, bit_depth)
-            journals[index].add(row, time.perf_counter() - origin, plane)
-            self.newest_plane = plane
-            self._events.put(PlaneTaken(index, before + 1, len(positions), positions[row], *_levels(plane, bit_depth)))
-
         try:
-            bit_depth = self.microscope.bit_depth
-            stacks = self.microscope.scan(
-                self.plan, cancel=self._cancel, pause=self._pause, on_plane=on_plane, origin=origin
-            )
-            for index, stack in enumerate(stacks):
-                if len(stack.planes):
-                    path = self._save(index, stack, bit_depth, journals.pop(index))
-                    self._events.put(StackSaved(index, path, len(stack.planes), stack.planned))
-                    self.folder.log(f"Stack {index}: saved, with {len(stack.planes)} of {stack.planned} planes.")
-                    self._review(index, stack)
-                if stack.complete:
-                    first = self._started + stack.times_s.min()
-                    last = self._started + stack.times_s.max()
-                    self._saved.put((index, {"first_plane": first, "last_plane": last, "saved": time.time()}))
-                    any_to_analyse = True
-                if stack.fault:
-                    raise MicroscopeError(
-                        f"The run ended at stack {index}. {stack.fault} What was taken is kept."
-                    ) from stack.cause
-                if index + 1 < self.plan.stacks and not stacks_that_fit(
-                    free_bytes(self.folder.path), self._stack_bytes
-                ):
-                    raise FileError(
-                        f"The disk is full, so the run has ended after stack {index}. Every stack is intact."
-                    )
+            with ExitStack() as afterwards:
+                if self._close_microscope:
+                    afterwards.callback(self.microscope.close)
+                bit_depth = self.microscope.bit_depth
+                news = afterwards.enter_context(closing(ScanNews(self.plan, bit_depth, self._events.put)))
+                try:
+                    self._take_stacks(origin, bit_depth, news)
+                except Exception as error:
+                    news.then(partial(self._end_by, error))
         except Exception as error:
-            self._fault = error
-            # The error is raised only after the analysis, and it may be about the laser.
-            if any_to_analyse:
-                self._tell(describe(error))
-            else:
-                self.folder.log(describe(error))
+            self._end_by(error)
         finally:
             self.newest_plane = None if self.newest_plane is None else self.newest_plane.copy()  # lets the stack go
             self.folder.log("The scan was stopped." if self._cancel.is_set() else "The scan has ended.")
             self.scan_ended.set()
+
+    def _end_by(self, error: Exception) -> None:
+        # The error is raised only after the analysis, and it may be about the laser.
+        if self._whole_stacks or self._fault:
+            self._tell(describe(error))
+        else:
+            self.folder.log(describe(error))
+        self._fault = self._fault or error
+
+    def _take_stacks(self, origin: float, bit_depth: int, news: ScanNews) -> None:
+        index = 0
+        taken = 0
+        journal = Journal(self.folder.journal_path(index), self.plan, self.scale, bit_depth)
+
+        def on_plane(row: int, plane: np.ndarray) -> None:
+            nonlocal taken
+            taken += 1
+            journal.add(row, time.perf_counter() - origin, plane)
+            self.newest_plane = plane
+            news.plane(index, taken, row, plane)
+
+        stacks = self.microscope.scan(
+            self.plan, cancel=self._cancel, pause=self._pause, on_plane=on_plane, origin=origin
+        )
+        for stack in stacks:
+            if len(stack.planes):
+                path = self._save(index, stack, bit_depth, journal)
+                self._pass_on(index, stack, path, news)
+            if stack.retaken:
+                with suppress(FileError):
+                    remember_stage(self.microscope, asked=False, follows_sequence=False)
+            elif stack.fault:
+                kept = " What was taken is kept." if index or len(stack.planes) else ""
+                raise MicroscopeError(f"The run ended at stack {index}. {stack.fault}{kept}") from stack.cause
+            more_to_come = self._whole_stacks < self.plan.stacks and not self._cancel.is_set()
+            if more_to_come and not stacks_that_fit(free_bytes(self.folder.path), self._stack_bytes):
+                raise FileError(f"The disk is full, so the run has ended after stack {index}. Every stack is intact.")
+            index += 1
+            taken = 0
+            journal = Journal(self.folder.journal_path(index), self.plan, self.scale, bit_depth)
+
+    def _pass_on(self, index: int, stack: ScannedStack, path: Path, news: ScanNews) -> None:
+        """Tell of a stack that is saved, and hand it to the analysis if it is whole."""
+        self.folder.log(f"Stack {index}: saved, with {len(stack.planes)} of {stack.planned} planes.")
+        news.then(partial(self._events.put, StackSaved(index, path, len(stack.planes), stack.planned, stack.in_place)))
+        for kind, text in remarks(index, stack, self.plan).items():
+            if kind not in self._warned:
+                self._warned.add(kind)
+                news.then(partial(self._tell, text))
+        if stack.complete:
+            self._whole_stacks += 1
+            first = self._started + stack.times_s.min()
+            last = self._started + stack.times_s.max()
+            timings = {"first_plane": first, "last_plane": last, "saved": time.time()}
+            news.then(partial(self._saved.put, (index, timings)))
 
     def _analyse(self, workers: ClusterWorkers) -> None:
         try:
@@ -371,33 +378,3 @@ class Session:
             raise FileError(f"{error} The run has ended, and stack {index} was saved as {rescue} instead.") from error
         journal.discard()
         return path
-
-    def _review(self, index: int, stack: ScannedStack) -> None:
-        """Point out, once a run, an overrun or a stage that does not keep to the step; and every pause in a stack."""
-        warnings = {}
-        if stack.paused_s:
-            warnings[f"pause {index}"] = (
-                f"Stack {index} was paused for {stack.paused_s:.1f} s. If the particles moved meanwhile, distrust "
-                "those near that plane."
-            )
-        if 0 < self.plan.interval_s < (took := np.ptp(stack.times_s) - stack.paused_s) and self.plan.stacks > 1:
-            warnings["overrun"] = (
-                f"Stack {index} took {took:.1f} s, more than the interval of {self.plan.interval_s:g} s. "
-                "Stacks now follow each other at once; the recorded times are the true ones."
-            )
-        if stack.complete and (off := np.ptp(stack.positions_um - self.plan.positions_um)) > self.plan.step_um / 2:
-            warnings["stage"] = (
-                f"In stack {index} the focus stage reported positions up to {off:.2f} µm off the even steps that z "
-                "assumes. Check that it can make so small a step, and has time to settle."
-            )
-        for kind in warnings.keys() - self._warned:
-            self._warned.add(kind)
-            self._tell(warnings[kind])
-
-
-def _levels(plane: np.ndarray, bit_depth: int) -> tuple[float, ...]:
-    """The figures of `PlaneTaken`; none for a pixel type that has no detector range."""
-    with suppress(AnalysisError):
-        histogram = Histogram.of(plane, bit_depth)
-        return histogram.mean / histogram.ceiling, histogram.ends[1], histogram.saturated
-    return ()

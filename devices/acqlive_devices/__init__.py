@@ -7,5 +7,17 @@ from acqlive_devices.errors import MicroscopeError
 from acqlive_devices.plan import Ramp, ScanOrder, ScanPlan
 from acqlive_devices.roles import Knob, Reading, Role
 from acqlive_devices.scanned import ScannedStack
+from acqlive_devices.stage import Sequencing, StageSetup
 
-__all__ = ["Knob", "MicroscopeError", "Ramp", "Reading", "Role", "ScanOrder", "ScanPlan", "ScannedStack"]
+__all__ = [
+    "Knob",
+    "MicroscopeError",
+    "Ramp",
+    "Reading",
+    "Role",
+    "ScanOrder",
+    "ScanPlan",
+    "ScannedStack",
+    "Sequencing",
+    "StageSetup",
+]

@@ -3,7 +3,7 @@
 import codecs
 import locale
 import os
-import tempfile
+import re
 from pathlib import Path
 
 import pymmcore
@@ -11,14 +11,17 @@ from pymmcore_plus import CMMCorePlus, find_micromanager
 from pymmcore_plus.experimental.unicore import UniMMCore
 
 from acqlive_devices.errors import MicroscopeError
+from acqlive_devices.narrow_paths import drop_unopenable_log, narrow, scratch_folder
+from acqlive_devices.system_presets import GROUP, STARTUP, release
 
 # Beside a QApplication, the core's signals would otherwise be Qt's, and queue up every frame for the UI thread.
 os.environ.setdefault("PYMM_SIGNALS_BACKEND", "psygnal")
 
 INSTALL_ADVICE = (
     "Install a Micro-Manager whose device interface is version {version} (`mmcore install` fetches one), "
-    "and set MICROMANAGER_PATH to its folder if it is not found."
+    "and set MICROMANAGER_PATH to its folder, which is searched first."
 )
+_STARTUP_SETTING = re.compile(rf"(?:#py\s+)?ConfigGroup,{GROUP},{STARTUP},([^,]+),([^,]+),?([^,]*)")
 
 
 def interface_version() -> str:
@@ -43,6 +46,8 @@ def adapter_folders(config: Path) -> list[Path]:
     installs = [Path(folder) for folder in find_micromanager(return_first=False)]
     if any(config.parent.glob("*mmgr_dal_*")):
         installs.insert(0, config.parent)
+    if (chosen := os.environ.get("MICROMANAGER_PATH")) and config.parent != demo_folder():
+        installs.insert(0, Path(chosen).expanduser().resolve())
     return sorted(dict.fromkeys(installs), key=lambda folder: folder == demo_folder() != config.parent)
 
 
@@ -58,30 +63,38 @@ def load_demo() -> CMMCorePlus:
 
 
 def load_file(config: Path) -> CMMCorePlus:
-    """Any `.cfg`, also one with Python devices on `#py` lines."""
+    """Any `.cfg`, also one with Python devices on `#py` lines. Its Startup preset is defined, but not yet applied.
+
+    If that preset failed halfway while loading, the core would unload the devices with the laser on.
+    """
     config = config.expanduser().resolve()
     lines = _read_lines(config)
     has_python_devices = any(line.startswith("#py ") for line in lines)  # the plain core skips them silently
+    startup = [found.groups() for line in lines if (found := _STARTUP_SETTING.fullmatch(line))]
+    lines = ["#" if _is_comment(line) or _STARTUP_SETTING.fullmatch(line) else line for line in lines]
+    drop_unopenable_log()
     core = (UniMMCore if has_python_devices else CMMCorePlus)()
     folders = adapter_folders(config)
-    core.setDeviceAdapterSearchPaths([str(folder) for folder in folders])
+    core.setDeviceAdapterSearchPaths([str(narrow(folder)) for folder in folders])
     try:
         # The core reads neither a byte-order mark nor UTF-16, both of which Notepad writes.
-        with tempfile.TemporaryDirectory() as scratch:
+        with scratch_folder() as scratch:
             plain = Path(scratch) / "plain.cfg"
             plain.write_text("\n".join(lines) + "\n", encoding="locale" if has_python_devices else "utf-8")
-            core.loadSystemConfiguration(plain)
+            if has_python_devices:
+                core.loadSystemConfiguration(plain)
+            else:  # pymmcore-plus would turn a short name back into the long one
+                pymmcore.CMMCore.loadSystemConfiguration(core, str(plain))
+        for setting in startup:
+            core.defineConfig(GROUP, STARTUP, *setting)
     except Exception as error:
         release(core)
         raise MicroscopeError(f"Cannot load {config}: {_explain(error, folders)}") from error
     return core
 
 
-def release(core: CMMCorePlus) -> None:
-    """Unload the devices, and leave the core safe to outlive the interpreter."""
-    # A notification that reaches Python from the core's own thread during exit aborts the process.
-    pymmcore.CMMCore.registerCallback(core, None)
-    core.unloadAllDevices()
+def _is_comment(line: str) -> bool:
+    return line.startswith("#") and not line.startswith("#py ")
 
 
 def _read_lines(config: Path) -> list[str]:

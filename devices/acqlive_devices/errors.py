@@ -7,3 +7,11 @@ class MicroscopeError(RuntimeError):
 
 class ShutterError(MicroscopeError):
     """The shutter is not known to be closed, so the laser may be on."""
+
+
+class SilentDeviceError(MicroscopeError):
+    """A call to a device has not returned, and may never."""
+
+
+class NotFollowedError(MicroscopeError):
+    """The focus stage did not follow a hardware sequence."""

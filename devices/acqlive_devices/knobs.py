@@ -1,11 +1,12 @@
 """Read and turn the knobs that play the roles."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 from pymmcore_plus import CMMCorePlus, PropertyType
 
+from acqlive_devices.deadline import within
 from acqlive_devices.errors import MicroscopeError
 from acqlive_devices.role_guessing import properties
 from acqlive_devices.roles import Knob, Reading, Role
@@ -14,9 +15,11 @@ from acqlive_devices.roles import Knob, Reading, Role
 class Knobs:
     """Laser power, gain and the rest, by role. A value outside a knob's limits is refused."""
 
-    def __init__(self, core: CMMCorePlus, roles: Mapping[Role, Knob]) -> None:
+    def __init__(self, core: CMMCorePlus, candidates: Mapping[Role, Sequence[Knob]]) -> None:
         self._core = core
-        self.roles = dict(roles)
+        self.roles = {role: knobs[0] for role, knobs in candidates.items() if len(knobs) == 1}
+        self.doubtful = {role: tuple(knobs) for role, knobs in candidates.items() if len(knobs) > 1}
+        """The roles that several properties could play. They stay empty until one is assigned."""
 
     def __contains__(self, role: object) -> bool:
         return role in self.roles
@@ -31,10 +34,21 @@ class Knobs:
             raise MicroscopeError(
                 f"This configuration has no property {knob} that could be the {Role(role).words}. Choose another."
             )
+        self.doubtful.pop(Role(role), None)
+
+    def doubt(self, role: Role | str) -> str:
+        """Why a role is empty, in words."""
+        words = Role(role).words
+        if candidates := self.doubtful.get(Role(role)):
+            return f"The {words} could be any of {', '.join(map(str, candidates))}."
+        return f"No device property is known to be the {words}."
 
     def read(self, role: Role | str) -> Reading:
-        core = self._core
         knob = self._knob(role)
+        return within(self._core, f"the device of the {Role(role).words}", lambda: self._read(knob))
+
+    def _read(self, knob: Knob) -> Reading:
+        core = self._core
         where = knob.device, knob.name
         text = str(core.getProperty(*where))
         choices = tuple(map(str, core.getAllowedPropertyValues(*where)))
@@ -83,18 +97,21 @@ class Knobs:
 
     def _write(self, role: Role | str, value: float | str) -> None:
         knob = self._knob(role)
-        try:
-            plain = int(value) if isinstance(value, float) and value.is_integer() else value
+        plain = int(value) if isinstance(value, float) and value.is_integer() else value
+
+        def turn() -> None:
             self._core.setProperty(knob.device, knob.name, plain)
             self._core.waitForDevice(knob.device)
+
+        try:
+            within(self._core, "its device", turn)
         except Exception as error:
             raise MicroscopeError(f"Cannot set the {Role(role).words} ({knob}) to {value}: {error}") from error
 
     def _knob(self, role: Role | str) -> Knob:
         if role not in self.roles:
             raise MicroscopeError(
-                f"No device property is known to be the {Role(role).words}. Choose one under Roles in the window "
-                "(in Python, with microscope.knobs.assign)."
+                f"{self.doubt(role)} Choose one under Roles in the window (in Python, with microscope.knobs.assign)."
             )
         return self.roles[Role(role)]
 

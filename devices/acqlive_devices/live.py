@@ -6,17 +6,19 @@ from contextlib import ExitStack
 import numpy as np
 from pymmcore_plus import CMMCorePlus
 
-from acqlive_devices.deadline import within
+from acqlive_devices.deadline import patience_s, within
 from acqlive_devices.errors import MicroscopeError
-from acqlive_devices.scan import FRAME_TIMEOUT_S
-from acqlive_devices.shutter import close_shutter, open_shutter
+from acqlive_devices.shutter import close_shutter, shutter_held
+
+WHO = "the camera"
 
 
-def snap(core: CMMCorePlus) -> np.ndarray:
-    """One frame, with the shutter open for that frame alone."""
-    with open_shutter(core):
-        within(FRAME_TIMEOUT_S + core.getExposure() / 1000, core.snapImage, "The camera sent no frame. Check it.")
-    return np.array(core.getImage())
+def snap(core: CMMCorePlus, dark: bool = False) -> np.ndarray:
+    """One frame, with the shutter open for that frame alone; or, if it is to be `dark`, closed."""
+    exposure_s = within(core, WHO, core.getExposure) / 1000
+    with shutter_held(core, open=not dark):
+        within(core, WHO, core.snapImage, exposure_s)
+    return np.array(within(core, WHO, core.getImage))
 
 
 class LiveStream:
@@ -24,15 +26,16 @@ class LiveStream:
 
     def __init__(self, core: CMMCorePlus) -> None:
         self._core = core
-        self._timeout_s = FRAME_TIMEOUT_S + core.getExposure() / 1000
+        exposure_s = within(core, WHO, core.getExposure) / 1000
+        self._timeout_s = patience_s() + exposure_s
         self._last: np.ndarray | None = None
         self._frames = 0
         self._first_at = 0.0
         self._last_at = time.perf_counter()
         with ExitStack() as undo:
-            undo.enter_context(open_shutter(core))
-            core.startContinuousSequenceAcquisition(0)
-            undo.callback(core.stopSequenceAcquisition)
+            undo.enter_context(shutter_held(core, open=True))
+            within(core, WHO, lambda: core.startContinuousSequenceAcquisition(0))
+            undo.callback(within, core, WHO, core.stopSequenceAcquisition, exposure_s)
             undo.callback(close_shutter, core)  # first of all: a slow scan head finishes its frame before it stops
             self._undo = undo.pop_all()
 

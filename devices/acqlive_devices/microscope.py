@@ -2,29 +2,39 @@
 
 import atexit
 import os
+import threading
 import time
-from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import asdict
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
+from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from threading import Event
 from typing import Any, Self
 
-from pymmcore_plus import CMMCorePlus
+from pymmcore_plus import CMMCorePlus, DeviceType
 
-from acqlive_devices.configuration import load_demo, load_file, release
+from acqlive_devices import stage
+from acqlive_devices.configuration import load_demo, load_file
+from acqlive_devices.deadline import patience_s, within
 from acqlive_devices.errors import MicroscopeError
+from acqlive_devices.exits import orderly_exits
 from acqlive_devices.knobs import Knobs
 from acqlive_devices.pixel_size import pixel_size_um
 from acqlive_devices.plan import ScanPlan
-from acqlive_devices.role_guessing import guess_roles
+from acqlive_devices.role_guessing import role_candidates
 from acqlive_devices.roles import Role
-from acqlive_devices.scan import PlaneCallback, StopAndPause, scan_stack
+from acqlive_devices.scan import PlaneCallback, Rig, StopAndPause, scan_stack
 from acqlive_devices.scanned import ScannedStack
-from acqlive_devices.shutter import close_shutter
+from acqlive_devices.shutter import close_shutter, ensure_dark
 from acqlive_devices.sim.confocal import SimulatedConfocal
-from acqlive_devices.sim.devices import ROLES, load_simulator
+from acqlive_devices.sim.loading import load_simulator, with_units
 from acqlive_devices.sim.simulation import Simulation
+from acqlive_devices.stage import Sequencing, StageSetup
+from acqlive_devices.system_presets import release, shut_down, start_up
+
+TIME_TO_STOP_S = 5.0  # between the announcement of a long move and its start
 
 Config = str | os.PathLike[str] | Simulation
 """`sim`, `sim:SAMPLE`, `demo`, the path of a `.cfg`, or a `Simulation`."""
@@ -32,6 +42,9 @@ Config = str | os.PathLike[str] | Simulation
 
 class Microscope:
     """A loaded Micro-Manager configuration. Use it in a `with` block, or call `close`.
+
+    Loading applies the configuration's Startup preset, and then closes the shutter. While it is open, SIGTERM and
+    SIGHUP act as Ctrl-C does, unless your program handles them itself, so that the light goes out.
 
     Its roles are guesses. `acqlive.open_microscope` gives one with the roles and limits that were chosen in the window.
 
@@ -48,6 +61,8 @@ class Microscope:
         It reads and sets laser power, gain, offset and pinhole by their roles.
     simulator : SimulatedConfocal or None
         It holds the truth, if this is the simulated microscope.
+    warn : callable
+        It is told of a long move, and of a device that is slow to answer. By default it is `warnings.warn`.
 
     Raises
     ------
@@ -64,6 +79,7 @@ class Microscope:
     def __init__(self, config: Config) -> None:
         if isinstance(config, str) and config.partition(":")[0] == "sim":
             config = Simulation.named(config.partition(":")[2] or "glass")
+        patience_s()  # a mistake in it would keep the shutter from closing
         self.simulator: SimulatedConfocal | None = None
         self.core: CMMCorePlus
         if isinstance(config, Simulation):
@@ -73,14 +89,35 @@ class Microscope:
         else:
             self.name = os.fspath(config)
             self.core = load_demo() if config == "demo" else load_file(Path(config))
-        atexit.register(self.close)
-        self.knobs = Knobs(self.core, ROLES if self.simulator else guess_roles(self.core))
+        self.warn: Callable[[str], object] = warnings.warn
         self.stated_bit_depth: int | None = None
         """The user's word on the detector's bits, for a camera that reports them wrongly."""
-        self.stated_focus_direction = 0
-        """The user's word on `focus_direction`; 0 leaves it to the stage."""
         self.stated_objective: str | None = None
         """The user's name for the objective and zoom in use, where no device reports them."""
+        self.stage_setups: dict[str, StageSetup] = {}
+        """By the stage's label: what holds for one says nothing of another."""
+        self._scans: set[Event] = set()
+        self._closing = threading.RLock()
+        self._closed = False
+        self._on_exit = ExitStack()
+        self._on_exit.enter_context(orderly_exits(self))
+        atexit.register(self.close)
+        try:
+            self._start_up()
+        except BaseException:
+            self.close()
+            raise
+
+    def _start_up(self) -> None:
+        try:
+            start_up(self.core)
+        except Exception as error:
+            raise MicroscopeError(f"The Startup preset of {self.name} failed: {error} Mend that preset.") from error
+        ensure_dark(self.core)
+        candidates = role_candidates(self.core)
+        self.knobs = Knobs(self.core, with_units(candidates) if self.simulator else candidates)
+        if self.simulator and not self.simulator.simulation.quirks:  # it needs no rehearsal
+            self.set_up_stage(follows_sequence=True)
 
     def __enter__(self) -> Self:
         return self
@@ -89,12 +126,61 @@ class Microscope:
         self.close()
 
     def close(self) -> None:
-        """Close the shutter and let go of the devices."""
-        atexit.unregister(self.close)
-        try:
-            close_shutter(self.core)
-        finally:
-            release(self.core)
+        """Close the shutter, apply the configuration's Shutdown preset, and let go of the devices."""
+        with self._closing:
+            if self._closed:
+                return
+            try:
+                self._put_light_out()
+            finally:
+                self._closed = True
+                atexit.unregister(self.close)
+                with self._on_exit:
+                    release(self.core)
+
+    def _stop_scans(self) -> None:
+        for cancel in list(self._scans):
+            cancel.set()
+
+    def _put_light_out(self) -> None:
+        self._stop_scans()
+        with self._closing:
+            if not self._closed:
+                try:
+                    close_shutter(self.core)
+                finally:
+                    shut_down(self.core)
+
+    @property
+    def position_um(self) -> float:
+        """Where the focus stage says that it is."""
+        self.check_devices()
+        return stage.position(self.core)
+
+    @property
+    def stage_setup(self) -> StageSetup:
+        """What is known of the present focus stage."""
+        return self.stage_setups.get(self.core.getFocusDevice(), StageSetup())
+
+    def set_up_stage(self, **changes: Any) -> None:
+        """Change how the present focus stage is driven, until this microscope is closed.
+
+        Parameters
+        ----------
+        **changes
+            Fields of `StageSetup`, such as `sequence="off"` or `settle_s=0.03`. One that is None stays as it is.
+        """
+        given = {name: value for name, value in changes.items() if value is not None}
+        self.stage_setups[self.core.getFocusDevice()] = replace(self.stage_setup, **given)
+
+    @property
+    def stated_focus_direction(self) -> int:
+        """The user's word on `focus_direction`, for the present stage; 0 leaves it to the stage."""
+        return self.stage_setup.direction
+
+    @stated_focus_direction.setter
+    def stated_focus_direction(self, direction: int) -> None:
+        self.set_up_stage(direction=direction)
 
     @property
     def pitch_um(self) -> float | None:
@@ -121,8 +207,8 @@ class Microscope:
     @property
     def focus_direction(self) -> int:
         """+1 if a larger stage position is deeper in the sample, -1 if it is shallower, 0 if nobody has said."""
-        stage = self.core.getFocusDevice()
-        return self.stated_focus_direction or (int(self.core.getFocusDirection(stage)) if stage else 0)
+        label = self.core.getFocusDevice()
+        return self.stated_focus_direction or (int(self.core.getFocusDirection(label)) if label else 0)
 
     @property
     def optics(self) -> dict[str, str]:
@@ -136,6 +222,8 @@ class Microscope:
         }
         if self.stated_objective and "objective" not in known:
             known["objective"] = self.stated_objective
+        if (factor := core.getMagnificationFactor()) != 1 or core.getLoadedDevicesOfType(DeviceType.Magnifier):
+            known["magnifier"] = f"{factor:.4g}"
         if camera:
             known["camera"] = camera
             for name in core.getDevicePropertyNames(camera):
@@ -170,6 +258,7 @@ class Microscope:
             "camera": core.getCameraDevice(),
             "focus": core.getFocusDevice(),
             "shutter": core.getShutterDevice(),
+            "stage_setup": asdict(self.stage_setup),
             "exposure_ms": core.getExposure(),
             "roi": list(core.getROI()),
             "bit_depth": self.bit_depth,
@@ -204,16 +293,31 @@ class Microscope:
         Raises
         ------
         MicroscopeError
-            If a device is lacking, a ramp passes its limits, or continuous autofocus is on.
+            If a device is lacking, a ramp or an end passes its limits, or continuous autofocus is on.
         """
         core = self.core
         self.check_devices()
         if plan.ramp:
             self.knobs.check(plan.ramp.role, plan.ramp.shallow)
             self.knobs.check(plan.ramp.role, plan.ramp.deep)
-        if core.getAutoFocusDevice() and core.isContinuousFocusEnabled():
-            raise MicroscopeError("Continuous autofocus is on, and would move the focus during a scan. Switch it off.")
+        self._check_autofocus()
+        lowest, highest = stage.stated_range(core)
+        if not lowest <= min(plan.positions_um) <= max(plan.positions_um) <= highest:
+            raise MicroscopeError(
+                f"The focus stage reaches from {lowest:g} to {highest:g} µm, and the stack from {plan.shallow_um:g} to "
+                f"{plan.deep_um:g} µm. Choose ends within its range."
+            )
         warnings = []
+        setup = self.stage_setup
+        untried = setup.sequence is Sequencing.AUTO and setup.follows_sequence is None
+        if untried and stage.can_sequence(core) and not plan.ramp:
+            warnings.append(
+                "The focus stage says that it can run a hardware sequence, which is faster. It is stepped until a "
+                "rehearsal has shown that it follows one."
+            )
+        if setup.sequence is Sequencing.ON and not self._sequences(plan):
+            reason = "a ramp sets its knob between planes" if plan.ramp else "it says that it cannot run one"
+            warnings.append(f"The focus stage is stepped, not sequenced: {reason}.")
         if not core.getShutterDevice():
             warnings.append(f"{self.name} has no shutter, so acqlive cannot switch the light off between stacks.")
         if self.focus_direction == -plan.direction:
@@ -223,16 +327,43 @@ class Microscope:
             )
         return warnings
 
+    def _check_autofocus(self) -> None:
+        if self.core.getAutoFocusDevice() and self.core.isContinuousFocusEnabled():
+            raise MicroscopeError("Continuous autofocus is on, and would move the focus during a scan. Switch it off.")
+
+    def _sequences(self, plan: ScanPlan) -> bool:
+        return self.stage_setup.wants_sequence and not plan.ramp and stage.can_sequence(self.core)
+
     def move_focus(self, position_um: float) -> None:
-        """Move the focus stage, and wait for it.
+        """Move the focus stage at once, and wait for it to settle.
 
         Parameters
         ----------
         position_um : float
             Its absolute position, in µm. No limit is checked.
         """
-        self.core.setPosition(position_um)
-        self.core.waitForDevice(self.core.getFocusDevice())
+        stage.move(self.core, position_um, self.stage_setup.settle_s)
+
+    def announce_move(self, *ends_um: float, cancel: Event | None = None) -> bool:
+        """If the focus is more than 50 µm from where it is to go, say so by `warn`, and wait five seconds.
+
+        Parameters
+        ----------
+        *ends_um : float
+            A position of the stage, or the two ends of a stack.
+        cancel : threading.Event, optional
+            It ends the wait.
+
+        Returns
+        -------
+        bool
+            Whether to go on, which is so unless `cancel` is set.
+        """
+        cancel = cancel or Event()
+        if move := stage.long_move(self.position_um, ends_um, self.focus_direction):
+            self.warn(f"{move} It starts in {TIME_TO_STOP_S:g} s, unless you stop it.")
+            _wait(cancel, TIME_TO_STOP_S)
+        return not cancel.is_set()
 
     def scan(
         self,
@@ -244,6 +375,9 @@ class Microscope:
         origin: float | None = None,
     ) -> Iterator[ScannedStack]:
         """Take the stacks of a plan, without saving or analysing them. A fault or a cancel ends the series.
+
+        The one exception is a hardware sequence that the stage did not follow. That stack is yielded as it is, and
+        then taken again by stepping, as are the rest.
 
         Parameters
         ----------
@@ -263,18 +397,62 @@ class Microscope:
         ScannedStack
             Each stack, with the shutter closed.
         """
-        self.check(plan)
+        within(self.core, "a device", lambda: self.check(plan))
         stop_and_pause = StopAndPause(cancel or Event(), pause or Event())
+        rig = self._rig_for(plan, stop_and_pause.cancel)
         due = time.perf_counter()
         origin = due if origin is None else origin
-        for _ in range(plan.stacks):
-            stop_and_pause.cancel.wait(max(due - time.perf_counter(), 0))
-            due += stop_and_pause.wait_out_pause()
-            if stop_and_pause.cancel.is_set():
-                return
-            stack = scan_stack(self.core, self.knobs, plan, origin, stop_and_pause, on_plane)
-            yield stack
-            if stack.fault or not stack.complete:
-                return
-            # After an overrun the next stack starts at once, and the later ones do not hurry to catch up.
-            due = max(due + plan.interval_s, time.perf_counter())
+        left = plan.stacks
+        self._scans.add(stop_and_pause.cancel)
+        try:
+            while left:
+                _wait(stop_and_pause.cancel, due - time.perf_counter())
+                due += stop_and_pause.wait_out_pause()
+                if stop_and_pause.cancel.is_set():
+                    return
+                stack = scan_stack(rig, plan, origin, stop_and_pause, on_plane)
+                if stack.retaken:
+                    self.set_up_stage(follows_sequence=False)
+                    rig = replace(rig, sequenced=False)
+                yield stack
+                if stack.retaken:
+                    continue
+                if stack.fault or not stack.complete:
+                    return
+                left -= 1
+                # After an overrun the next stack starts at once, and the later ones do not hurry to catch up.
+                due = max(due + plan.interval_s, time.perf_counter())
+        finally:
+            self._scans.discard(stop_and_pause.cancel)
+
+    def _rig_for(self, plan: ScanPlan, cancel: Event) -> Rig:
+        core = self.core
+        label = core.getFocusDevice()
+        optics = self.optics
+        settle_s = self.stage_setup.settle_s
+        first = plan.positions_um[plan.scan_order[0]]
+        last = plan.positions_um[plan.scan_order[-1]]
+        reached = False
+
+        def check() -> None:
+            self._check_autofocus()
+            if core.getFocusDevice() != label:
+                raise MicroscopeError(f"the ends are positions of {label}, which is no longer the focus stage")
+            if self.optics != optics:
+                raise MicroscopeError("the objective, zoom or binning has changed, and the pixel pitch with it")
+
+        def approach() -> None:
+            nonlocal reached
+            if self.announce_move(first, last, cancel=cancel) and not reached:
+                stage.check_reach(core, first, last, plan.step_um, settle_s)
+                reached = True
+
+        checked = partial(within, core, "a device", check)
+        return Rig(core, self.knobs, self._sequences(plan), settle_s, checked, approach, self.warn)
+
+
+def _wait(cancel: Event, seconds: float) -> None:
+    """In short waits, as on Windows Ctrl-C cannot break into one."""
+    until = time.perf_counter() + seconds
+    while (left := until - time.perf_counter()) > 0 and not cancel.wait(min(left, 0.1)):
+        pass

@@ -1,7 +1,7 @@
 """What to scan: the focus positions of a stack, and how often to take it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from numbers import Integral
 
@@ -153,6 +153,22 @@ class ScanPlan:
             raise MicroscopeError(f"{span} is a single plane. Widen the range or take a smaller step (in µm).")
         if self._steps >= MAX_PLANES:
             raise MicroscopeError(f"{span} is more than {MAX_PLANES} planes. Check that all three are in µm.")
+
+    def shifted(self, by_um: float) -> "ScanPlan":
+        """The same plan with both ends moved, as from offsets to the stage's own positions.
+
+        Parameters
+        ----------
+        by_um : float
+            Such as `Microscope.position_um`.
+
+        Returns
+        -------
+        ScanPlan
+            With as many planes.
+        """
+        by_um = round(by_um, 3)  # a nanometre, so that the ends stay numbers that can be noted down
+        return replace(self, shallow_um=round(self.shallow_um + by_um, 9), deep_um=round(self.deep_um + by_um, 9))
 
     @property
     def _steps(self) -> float:

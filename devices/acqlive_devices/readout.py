@@ -4,8 +4,10 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from acqlive_devices import system_presets
 from acqlive_devices.microscope import Microscope
 from acqlive_devices.roles import Knob, Reading, Role
+from acqlive_devices.stage import StageSetup, can_sequence
 
 Roi = tuple[int, int, int, int]
 """x, y, width and height, in pixels."""
@@ -22,6 +24,7 @@ class Presets:
 class Readout:
     name: str
     roles: Mapping[Role, Knob]
+    doubtful_roles: Mapping[Role, tuple[Knob, ...]]
     readings: Mapping[Role, Reading]
     exposure_ms: float
     bit_depth: int
@@ -33,18 +36,22 @@ class Readout:
     pitch_um: float | None
     """As configured, whatever has been calibrated."""
     optics: Mapping[str, str]
+    focus_stage: str
     focus_direction: int
+    stage_setup: StageSetup
+    can_sequence: bool
     has_shutter: bool
 
     @classmethod
     def of(cls, microscope: Microscope) -> "Readout":
         core = microscope.core
         knobs = microscope.knobs
-        groups = [group for group in core.getAvailableConfigGroups() if group != "System"]  # its start-up and shut-down
+        groups = [group for group in core.getAvailableConfigGroups() if group != system_presets.GROUP]
         x, y, width, height = core.getROI()
         return cls(
             name=microscope.name,
             roles=dict(knobs.roles),
+            doubtful_roles=dict(knobs.doubtful),
             readings={role: knobs.read(role) for role in knobs.roles},
             exposure_ms=core.getExposure(),
             bit_depth=microscope.bit_depth,
@@ -57,7 +64,10 @@ class Readout:
             frame_bytes=core.getImageBufferSize(),
             pitch_um=microscope.nominal_pitch_um,
             optics=microscope.optics,
+            focus_stage=core.getFocusDevice(),
             focus_direction=microscope.focus_direction,
+            stage_setup=microscope.stage_setup,
+            can_sequence=can_sequence(core),
             has_shutter=bool(core.getShutterDevice()),
         )
 

@@ -9,7 +9,7 @@ from acqlive_devices.roles import Knob, Role
 
 # An autofocus has a gain and an offset too, and its offset moves the focus.
 _MOVERS = (DeviceType.Core, DeviceType.Stage, DeviceType.XYStage, DeviceType.AutoFocus, DeviceType.Galvo)
-_NOT_A_LEVEL = r"state|status|read|max|min(?!g)|limit|enable|on/?off|mode|auto|switch|delay|clear|unit|range"
+_NOT_A_LEVEL = r"state|status|read|max|min(?!g)|limit|enable|on/?off|mode|auto|switch|delay|clear|unit|range|peak"
 _DETECTOR = r"(pmt|detector|dcc|hyd)"
 
 # Searched for in "device: property", best first. CAMERA stands for the default camera.
@@ -29,9 +29,10 @@ _PATTERNS = {
     ],
     Role.OFFSET: [rf"{_DETECTOR}.*(offset|black.?level)", r"^CAMERA: (offset(?!.?[xy])|black.?level)"],
     Role.PINHOLE: [r": .*pinhole.?(size|diam)", r"pinhole.*: .*(size|diam)", r"pinhole.*: label$", r": pinhole$"],
-    Role.OBJECTIVE: [r"(objective|nosepiece).*: label$", r"^(?!.*(filter|dichroic|cube)).*turret.*: label$"],
+    Role.OBJECTIVE: [r"(objective|nosepiece).*: label$", r"turret.*: label$"],
     Role.ZOOM: [r": .*zoom", r"(zoom|optovar|magnif|tube.?lens).*: label$"],
 }
+_OTHER_TURRETS = r"filter|dichroic|cube|condenser|reflector|optovar|magnif|tube|\bIL\b"
 _UNITS = {"um": "µm", "µm": "µm", "mw": "mW", "w": "W", "%": "%", "v": "V", "mv": "mV", "db": "dB", "au": "Airy units"}
 
 
@@ -44,24 +45,37 @@ def properties(core: CMMCorePlus) -> Iterator[tuple[str, str]]:
                     yield device, name
 
 
-def guess_roles(core: CMMCorePlus) -> dict[Role, Knob]:
-    """A role that nothing fits is left out."""
-    camera = core.getCameraDevice()
-    known = list(properties(core))
+def role_candidates(core: CMMCorePlus) -> dict[Role, list[Knob]]:
+    """For each role, the properties that fit it equally well. One that nothing fits is left out."""
+    camera = re.escape(core.getCameraDevice())
+    known = [(device, name) for device, name in properties(core) if not re.search(_NOT_A_LEVEL, name, re.IGNORECASE)]
     found = {}
     for role, patterns in _PATTERNS.items():
-        watched = role in (Role.OBJECTIVE, Role.ZOOM)  # these are read, and never set
-        matches = (
-            Knob(device, name, _unit(name))
-            for pattern in patterns
-            for device, name in known
-            if re.search(pattern.replace("CAMERA", re.escape(camera)), f"{device}: {name}", re.IGNORECASE)
-            and not re.search(_NOT_A_LEVEL, name, re.IGNORECASE)
-            and (watched or _is_adjustable(core, device, name, words_too=role is Role.PINHOLE))
-        )
-        if knob := next(matches, None):
-            found[role] = knob
+        best: list[Knob] = []
+        for pattern in patterns:
+            # Lasers of different makes have different names for their power, and any of them may be the one in use.
+            devices_taken = {knob.device for knob in best}
+            if role is Role.LASER or not best:
+                best += [
+                    Knob(device, name, _unit(name))
+                    for device, name in known
+                    if re.search(pattern.replace("CAMERA", camera), f"{device}: {name}", re.IGNORECASE)
+                    and device not in devices_taken
+                    and _can_play(core, role, device, name)
+                ]
+        if best:
+            found[role] = best
     return found
+
+
+def _can_play(core: CMMCorePlus, role: Role, device: str, name: str) -> bool:
+    if role is Role.OBJECTIVE and not re.search("objective|nosepiece", device, re.IGNORECASE):
+        labels = [str(label) for label in core.getAllowedPropertyValues(device, name)]
+        magnifies = any(re.search(r"\b[1-9]\d{1,2} ?x", label, re.IGNORECASE) for label in labels)
+        return magnifies and not re.search(_OTHER_TURRETS, device, re.IGNORECASE)
+    if role in (Role.OBJECTIVE, Role.ZOOM):  # these are read, and never set
+        return True
+    return _is_adjustable(core, device, name, words_too=role is Role.PINHOLE)
 
 
 def _is_adjustable(core: CMMCorePlus, device: str, name: str, words_too: bool) -> bool:

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from acqlive_devices.errors import NotFollowedError
+
 
 @dataclass(frozen=True)
 class ScannedStack:
@@ -27,6 +29,8 @@ class ScannedStack:
         How many seconds the scan was held between its first plane and its last.
     cause : Exception or None
         The error behind the `fault`.
+    in_place : bool
+        False if the stage did not follow a hardware sequence. The positions are then NaN.
     """
 
     planes: np.ndarray
@@ -37,8 +41,14 @@ class ScannedStack:
     fault: str | None = None
     paused_s: float = 0.0
     cause: Exception | None = field(default=None, repr=False, compare=False)
+    in_place: bool = True
 
     @property
     def complete(self) -> bool:
-        """Whether every plane that was asked for is there."""
-        return len(self.planes) == self.planned
+        """Whether every plane that was asked for is there, and from the right depth."""
+        return len(self.planes) == self.planned and self.in_place
+
+    @property
+    def retaken(self) -> bool:
+        """Whether its only fault is a sequence that the stage did not follow, so that it is stepped through anew."""
+        return isinstance(self.cause, NotFollowedError)

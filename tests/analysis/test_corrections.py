@@ -1,15 +1,19 @@
 """Taking flaws out of a stack, and putting them back into its model."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from acqlive_analysis.quality.doubts import doubts
+from acqlive_analysis.quality.instrument import doubtful_shear
 from acqlive_analysis.refinement.instrument.corrected_stack import MISSING, CorrectedStack, as_recorded
 from acqlive_analysis.refinement.instrument.corrections import Corrections
-from acqlive_analysis.refinement.instrument.lean import crystal_order
+from acqlive_analysis.refinement.instrument.lean import Lean, crystal_order
+from acqlive_analysis.refinement.instrument.measured import Measured
 from acqlive_analysis.refinement.instrument.resampling import shifted
 from acqlive_analysis.refinement.instrument.stripes import NO_MARGIN, Stripes, measure_stripes
 from acqlive_analysis.refinement.joint.fit_data import blank
@@ -115,3 +119,21 @@ def test_only_a_dense_lattice_counts_as_a_crystal():
     assert crystal_order(face_centred, 1.0) == 1
     assert crystal_order(3 * face_centred, 1.0) == 0
     assert crystal_order(rng.uniform(0, 18, (864, 3)), 1.0) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("lean", "error", "taken_off", "shear"),
+    [
+        (0.008, 0.003, (), 0.0091),  # suspected, and left in
+        (0.02, 0.005, ("drift",), 0.0071),  # taken off, but not known well
+        (0.02, 0.001, ("drift",), None),
+        (0.02, 0.001, (), None),  # left in on request, which is a note
+        (0.005, 0.005, (), None),  # no sign of one
+    ],
+)
+def test_a_drift_that_cannot_be_told_well_puts_the_table_in_doubt(lean, error, taken_off, shear):
+    leaning = Lean(np.array([0, lean]), np.full(2, error))
+    measured = Measured(None, leaning, None, None, None, None, np.zeros((2, 3)), 0, 0, taken_off)
+    assert doubtful_shear(measured) == pytest.approx(shear, abs=1e-4)
+    observed = SimpleNamespace(planes=None, evidence=None, measured=measured)
+    assert [finding.kind for finding in doubts(observed, 100, None)] == ["misfit"] * bool(shear)

@@ -84,6 +84,21 @@ def test_the_knobs_are_put_back_when_nothing_can_be_learned(microscope, monkeypa
     assert not confocal.shutter_open
 
 
+@pytest.mark.parametrize("offset", [3, -25])
+@pytest.mark.parametrize("pattern", [0, 40], ids=["even", "a pattern of its own"])
+def test_without_light_the_gain_never_rises(microscope, monkeypatch, offset, pattern):
+    confocal = microscope.simulator
+    confocal.laser_on, confocal.offset_percent = False, float(offset)
+    gains = []
+    frame = SimulatedConfocal.frame
+    columns = (pattern * (1 + np.sin(np.arange(256) / 9))).astype(np.uint16)
+    monkeypatch.setattr(SimulatedConfocal, "frame", lambda self: (gains.append(self.gain_v), frame(self) + columns)[1])
+    result = set_gain_and_offset(microscope, 3)
+    assert max(gains) == 600
+    assert "No particles" in result.message
+    assert (confocal.gain_v, confocal.offset_percent) == (600, offset)
+
+
 @pytest.mark.skipif(demo_folder() is None, reason="no demo adapters for this platform")
 def test_a_gain_that_does_nothing_or_has_no_limits_is_pointed_out():
     with Microscope("demo") as microscope:

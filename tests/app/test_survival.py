@@ -6,13 +6,10 @@ import shutil
 import signal
 import subprocess
 import sys
-import threading
 import time
 from contextlib import closing
 from dataclasses import replace
-from itertools import count
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -20,6 +17,7 @@ import pytest
 import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
+from pymmcore_plus.experimental.unicore import UniMMCore
 
 import acqlive
 from acqlive import FileError, LocateSettings, Microscope, MicroscopeError, ScanPlan, Session, Simulation
@@ -30,9 +28,7 @@ from acqlive.files.session_folder import SessionFolder
 from acqlive.files.voxel_scale import VoxelScale
 from acqlive.results.review import Layer, Review
 from acqlive_analysis import AnalysisError
-from acqlive_devices import deadline
 from acqlive_devices.sim import SimulatedConfocal
-from acqlive_devices.sim.simulation import HANG_S
 from waiting import LONGEST_WAIT_S, wait_for, wait_for_the_end_of
 
 SMALL = Simulation(pixels=(64, 64), depth_um=12)
@@ -131,51 +127,26 @@ def test_sigterm_ends_the_run_in_order_and_leaves_no_process(tmp_path):
     wait_for_the_end_of(children)
 
 
-def take_over_the_clocks(monkeypatch, microscope):
-    """The camera's clock counts frames. A hang lasts until the shutter closes, and no other wait runs out."""
-    confocal = microscope.simulator
-    hanging = threading.Event()
-    leaps = count(1)
-
-    def sleep(seconds):
-        if seconds == HANG_S:
-            hanging.set()
-            wait_for(lambda: not confocal.shutter_open)
-        else:
-            time.sleep(seconds)
-
-    def engines_clock():
-        silent = hanging.is_set() and not microscope.core.getRemainingImageCount()
-        return 1e6 * next(leaps) if silent else 0
-
-    def within(seconds, call, complaint):
-        return deadline.within(0.01 if complaint and confocal.is_due("hang") else LONGEST_WAIT_S, call, complaint)
-
-    monkeypatch.setattr("acqlive_devices.sim.devices.time", SimpleNamespace(**vars(time) | {"sleep": sleep}))
-    monkeypatch.setattr("pymmcore_plus.mda._engine.time", SimpleNamespace(**vars(time) | {"monotonic": engines_clock}))
-    monkeypatch.setattr(
-        "pymmcore_plus.experimental.unicore.core._unicore.perf_counter_ns", lambda: confocal.frames * 10**6
-    )
-    monkeypatch.setattr("acqlive_devices.scan.within", within)
-
-
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
 @pytest.mark.parametrize(
     ("fault", "sequenced", "planes", "message"),
     [
         ("drop", True, 25, "plane 11 was lost"),
         ("hang", True, 10, "plane 11 of 26"),
-        ("hang", False, 10, "plane 11 of 26.*sent nothing"),
+        ("block", False, 10, "plane 11 of 26.*camera has not answered"),
         ("stage", True, 10, "plane 11 of 26"),
         ("stage", False, 10, "plane 11 of 26.*does not answer"),
     ],
 )
 def test_a_device_fault_closes_the_shutter_marks_the_stack_and_names_the_plane(
-    monkeypatch, scheduler, tmp_path, fault, sequenced, planes, message
+    monkeypatch, give_up_on, scheduler, tmp_path, fault, sequenced, planes, message
 ):
     with Microscope(replace(SMALL, fault=fault, fault_frame=26 + 11, sequenceable=sequenced)) as microscope:
         microscope.core.setExposure(2)
-        take_over_the_clocks(monkeypatch, microscope)
+        confocal = microscope.simulator
+        # The camera's clock counts frames.
+        monkeypatch.setattr(f"{UniMMCore.__module__}.perf_counter_ns", lambda: confocal.frames * 10**6)
+        give_up_on(confocal, 26 + 10)
         with (
             pytest.raises(MicroscopeError, match=f"stack 1.*{message}"),
             Session(microscope, PLAN, SETTINGS, tmp_path, scheduler=scheduler),
@@ -190,7 +161,10 @@ def test_a_device_fault_closes_the_shutter_marks_the_stack_and_names_the_plane(
 
 
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
-def test_a_buffer_that_overflows_ends_the_stack_and_names_the_plane():
+@pytest.mark.parametrize("memory_to_spare", [True, False])
+def test_the_buffer_grows_to_hold_a_stack_or_else_its_overflow_names_the_plane(monkeypatch, memory_to_spare):
+    if not memory_to_spare:
+        monkeypatch.setattr("psutil.virtual_memory", lambda real=psutil.virtual_memory: real()._replace(available=0))
     with Microscope(Simulation("dilute", pixels=(256, 256), depth_um=12)) as microscope:
         microscope.core.setExposure(1)
         microscope.core.setCircularBufferMemoryFootprint(1)  # MB: eight frames
@@ -198,10 +172,10 @@ def test_a_buffer_that_overflows_ends_the_stack_and_names_the_plane():
         def slow_reader(row, _):
             wait_for(lambda: not microscope.core.isSequenceRunning())
 
-        (stack,) = microscope.scan(PLAN, on_plane=slow_reader)
-        assert not stack.complete
+        stack = next(microscope.scan(PLAN, on_plane=slow_reader))
+        assert stack.complete == memory_to_spare
         assert not microscope.simulator.shutter_open
-        assert f"plane {len(stack.planes) + 1} of 26" in stack.fault
+        assert memory_to_spare or f"plane {len(stack.planes) + 1} of 26" in stack.fault
 
 
 @pytest.mark.parametrize(
@@ -209,7 +183,7 @@ def test_a_buffer_that_overflows_ends_the_stack_and_names_the_plane():
 )
 def test_what_cannot_fit_is_refused_before_anything_moves(monkeypatch, tmp_path, cause, message):
     faults = {
-        "small": ("acqlive.runs.session.free_bytes", lambda _: 4 * 26 * 64 * 64 * 2),
+        "small": ("acqlive.runs.estimate.free_bytes", lambda _: 4 * 26 * 64 * 64 * 2),
         "read-only": ("os.access", lambda *_: False),
         "memory": ("psutil.virtual_memory", lambda real=psutil.virtual_memory: real()._replace(total=300_000)),
     }

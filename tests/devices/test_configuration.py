@@ -1,6 +1,8 @@
 import subprocess
 import sys
+from types import SimpleNamespace
 
+import pymmcore
 import pytest
 from pymmcore_plus.experimental.unicore import ShutterDevice
 
@@ -34,12 +36,12 @@ def demo():
         yield microscope
 
 
-@pytest.mark.parametrize("sequenced", [False, True])
-def test_the_demo_configuration_takes_a_stack(demo, sequenced):
-    demo.core.setProperty("Z", "UseSequences", "Yes" if sequenced else "No")
+@pytest.mark.parametrize("says_it_can_sequence", ["No", "Yes"])
+def test_the_demo_configuration_takes_a_stack(demo, says_it_can_sequence):
+    demo.core.setProperty("Z", "UseSequences", says_it_can_sequence)
     (stack,) = demo.scan(ScanPlan(0, 6, 0.2))
     assert stack.planes.shape == (31, 512, 512)
-    assert stack.sequenced == sequenced
+    assert not stack.sequenced
     assert stack.fault is None
     assert stack.positions_um == pytest.approx(ScanPlan(0, 6, 0.2).positions_um)
     assert not demo.core.getShutterOpen()
@@ -102,6 +104,32 @@ def test_the_pip_adapters_do_not_hide_a_real_install(monkeypatch, tmp_path):
     monkeypatch.setattr(configuration, "find_micromanager", lambda **_: [str(pip), str(real)])
     assert configuration.adapter_folders(tmp_path / "mine.cfg") == [real, pip]
     assert configuration.adapter_folders(pip / "MMConfig_demo.cfg") == [pip, real]
+
+
+def test_micromanager_path_wins_over_adapters_beside_the_cfg(monkeypatch, tmp_path):
+    old, chosen = tmp_path / "Micro-Manager-1.4", tmp_path / "Micro-Manager-2.0"
+    old.mkdir()
+    (old / "mmgr_dal_DemoCamera.dll").touch()
+    assert configuration.adapter_folders(old / "mine.cfg")[0] == old
+    monkeypatch.setenv("MICROMANAGER_PATH", str(chosen))
+    monkeypatch.setattr(configuration, "find_micromanager", lambda **_: [])
+    assert configuration.adapter_folders(old / "mine.cfg") == [chosen, old]
+
+
+def test_the_core_gets_no_path_with_the_users_name_in_it(monkeypatch, tmp_path):
+    (own := tmp_path / "Jürgen 山田").mkdir()
+    (own / "scope.cfg").write_text(MINIMAL, encoding="utf-8")
+    load = pymmcore.CMMCore.loadSystemConfiguration
+
+    def load_as_on_windows(core, path):
+        assert path.isascii()
+        load(core, path)
+
+    monkeypatch.setattr("tempfile.tempdir", str(own))
+    windows_core = SimpleNamespace(loadSystemConfiguration=load_as_on_windows)
+    monkeypatch.setattr(configuration, "pymmcore", SimpleNamespace(CMMCore=windows_core))
+    with Microscope(own / "scope.cfg") as microscope:
+        assert microscope.core.getCameraDevice() == "Cam"
 
 
 def test_exiting_straight_after_loading_does_not_abort():

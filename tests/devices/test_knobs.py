@@ -15,7 +15,7 @@ from acqlive_devices.configuration import demo_folder
 from acqlive_devices.live import LiveStream, snap
 from acqlive_devices.microscope import Microscope
 from acqlive_devices.readout import Readout
-from acqlive_devices.role_guessing import guess_roles
+from acqlive_devices.role_guessing import role_candidates
 from acqlive_devices.sim import SimulatedConfocal, Simulation
 
 SMALL = Simulation(pixels=(48, 48), depth_um=12)
@@ -49,25 +49,51 @@ def add_device(core, label, **properties):
     core.initializeDevice(label)
 
 
+def guesses(core):
+    return {role: [str(knob) for knob in knobs] for role, knobs in role_candidates(core).items()}
+
+
 def test_roles_are_guessed_from_the_names_that_real_adapters_use(microscope):
     core = microscope.core
-    assert {role: (knob.device, knob.name) for role, knob in guess_roles(core).items()} == {
-        role: (knob.device, knob.name) for role, knob in microscope.knobs.roles.items()
-    }
+    assert microscope.knobs.roles[Role.LASER] == Knob("Laser", "Power", "%")
+    core.unloadDevice("Laser")
     add_device(
         core, "OBIS", **{"Maximum Laser Power": {}, "PowerReadback": {"is_read_only": True}, "PowerSetpoint": {}}
     )
     add_device(core, "DCC1", C1_EnableGainHV={}, C1_GainHV={})
     add_device(core, "VT-iSIM", **{"Pinhole Size (um)": {}})
     add_device(core, "OSc-LSM", **{"LSM-ZoomFactor": {}, "Galvo offset": {}})
-    guesses = guess_roles(core)
-    assert [guesses[role] for role in (Role.LASER, Role.GAIN, Role.OFFSET, Role.PINHOLE, Role.ZOOM)] == [
-        Knob("OBIS", "PowerSetpoint"),
-        Knob("DCC1", "C1_GainHV"),
-        Knob("Camera", "Offset"),
-        Knob("VT-iSIM", "Pinhole Size (um)", "µm"),
-        Knob("OSc-LSM", "LSM-ZoomFactor"),
+    found = role_candidates(core)
+    assert [found[role] for role in (Role.LASER, Role.GAIN, Role.OFFSET, Role.PINHOLE, Role.ZOOM)] == [
+        [Knob("OBIS", "PowerSetpoint")],
+        [Knob("DCC1", "C1_GainHV")],
+        [Knob("Camera", "Offset")],
+        [Knob("VT-iSIM", "Pinhole Size (um)", "µm")],
+        [Knob("OSc-LSM", "LSM-ZoomFactor")],
     ]
+    add_device(core, "Vortran", DigitalPeakPowerSetting={}, PowerSetting={})
+    add_device(core, "Cobolt", Power={})
+    assert guesses(core)[Role.LASER] == ["OBIS: PowerSetpoint", "Vortran: PowerSetting", "Cobolt: Power"]
+
+
+def test_with_several_laser_lines_the_role_stays_empty_until_one_is_chosen():
+    with Microscope(replace(SMALL, quirks=("laser-lines",))) as microscope:
+        knobs = microscope.knobs
+        with pytest.raises(MicroscopeError, match="could be any of Laser: Power 488, Laser: Power 405"):
+            knobs.set("laser", 10)
+        knobs.assign("laser", knobs.doubtful[Role.LASER][0])
+        knobs.set("laser", 10)
+        assert microscope.simulator.laser_percent == 10
+        assert not knobs.doubtful
+
+
+def test_a_turret_is_the_objective_only_if_it_holds_objectives():
+    with Microscope(replace(SMALL, quirks=("turrets",))) as microscope:
+        core = microscope.core
+        core.unloadDevice("Objective")
+        assert Role.OBJECTIVE not in guesses(core)
+        add_device(core, "Turret", Label={"default_value": "60X oil", "allowed_values": ("10X", "60X oil")})
+        assert guesses(core)[Role.OBJECTIVE] == ["Turret: Label"]
 
 
 @pytest.mark.skipif(demo_folder() is None, reason="no demo adapters for this platform")

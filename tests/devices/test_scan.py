@@ -120,6 +120,14 @@ def test_a_frame_dropped_within_a_sequence_is_not_passed_off(monkeypatch):
     assert "positions are in doubt" in stack.fault
 
 
+@pytest.mark.parametrize("lost", [5, 12], ids=["within a stack", "the first of the next"])
+def test_a_stepped_frame_that_is_lost_is_taken_again_and_not_filled_with_the_one_before(lost):
+    with Microscope(replace(SMALL, sequenceable=False, fault="drop", fault_frame=lost)) as microscope:
+        planes = np.concatenate([stack.planes for stack in microscope.scan(replace(PLAN, stacks=2))])
+        assert microscope.simulator.frames == 23
+    assert len(np.unique(planes, axis=0)) == 22
+
+
 def test_a_last_frame_that_lands_as_the_camera_stops_is_kept(monkeypatch):
     with Microscope(SMALL) as microscope:
         core = microscope.core
@@ -152,7 +160,7 @@ def test_a_shutter_that_refuses_once_is_asked_again(monkeypatch, microscope):
 
 def test_a_stuck_shutter_is_shouted_about_and_the_stack_is_kept(microscope):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Shutter, "get_open", lambda _: True)
+        patch.setattr(Shutter, "get_open", lambda _: microscope.simulator.frames > 0)
         (stack,) = microscope.scan(replace(PLAN, stacks=2))
     assert stack.complete
     assert "THE LASER MAY BE ON" in stack.fault

@@ -2,6 +2,7 @@
 
 import json
 import threading
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -322,7 +323,7 @@ def test_closing_during_a_run_asks_first_and_keeps_the_data(window, tmp_path):
     confocal, run = load_small(window), window.workbench.run
     window.workbench.microscope.set_end(End.SHALLOW, 1)
     window.workbench.microscope.set_end(End.DEEP, 11)
-    run.edit(step_um=0.002, folder=str(tmp_path))
+    run.edit(step_um=0.002, settings=acqlive.LocateSettings(0.7), folder=str(tmp_path))
     press(window, "F5")
     until(lambda: run.state.progress.planes)
     window.close()
@@ -480,3 +481,52 @@ def test_a_wrong_z_step_is_shown_kept_and_applied(window, tmp_path):
     until(lambda: page.verdict.text() == "No fault found.")
     assert bench.results.state.review.voxel[0] == pytest.approx(0.2 * scale.axial_factor)
     assert not errors(window)
+
+
+def test_a_long_move_is_asked_about_and_another_stage_drops_the_marks(window, tmp_path):
+    microscope = window.workbench.microscope
+    microscope.load(replace(SMALL, quirks=("nosepiece",))).result()
+    confocal = microscope.microscope.simulator
+    microscope.set_limits(-400, 400)
+    microscope.set_end(End.SHALLOW, 300)
+    microscope.set_end(End.DEEP, 303)
+    window.workbench.run.edit(folder=str(tmp_path / "run"))
+    for key in ("F3", "F5"):
+        press(window, key)
+        question = dialog(window, "Move the focus so far")
+        assert "300 µm, from 0.0 to 300.0 µm, towards the sample" in question.text()
+        answer(question, "Cancel")
+    assert (confocal.position_um, confocal.frames) == (0, 0)
+    click(window.plan.go_to[End.SHALLOW])
+    answer(dialog(window, "Move the focus so far"), "Move")
+    until(lambda: confocal.position_um == 300)
+
+    microscope.set_preset("Focus drive", "Nosepiece").result()
+    state = microscope.state
+    assert (state.shallow_um, state.deep_um, state.limits_um) == (None, None, (2950, 3050))
+    assert "Nosepiece does not say which way" in dialog(window, "Which way is deeper").text()
+    assert errors(window) == []
+
+
+def test_a_new_configuration_is_asked_about_and_rehearsed(window, monkeypatch, home):
+    monkeypatch.setattr("acqlive.control.microscope.is_unrehearsed", lambda _: True)  # as a file would be
+    monkeypatch.setattr("acqlive.runs.trials.WATCH_S", 0)
+    microscope = window.workbench.microscope
+    microscope.load(replace(SMALL, pixels=(64, 64), quirks=("laser-lines", "no-trigger-cable")))
+    answer(dialog(window, "Which device is which"), "Choose")
+    roles = dialog(window, "Roles")
+    choose(roles.lines[Role.LASER].property, "Laser: Power 488")
+    type_in(roles.settle, "4")
+    answer(roles, "Apply")
+    until(lambda: microscope.state.readout.stage_setup.settle_s == 0.004)
+    answer(dialog(window, "Rehearse first"), "Rehearse")
+    rehearsal = dialog(window, "Rehearsal")
+    assert microscope.microscope.simulator.frames == 0
+    click(rehearsal.start)
+    until(lambda: str(home) in rehearsal.status.text())
+    shown = [label.text() for label in rehearsal.findChildren(QLabel) if label.isVisible()]
+    assert (shown.count("ok"), shown.count("note")) == (8, 1)
+    assert microscope.state.readout.stage_setup.follows_sequence is False
+    assert microscope.state.readout.readings[Role.LASER].value == 20
+    assert microscope.state.position_um == 0
+    assert errors(window) == []

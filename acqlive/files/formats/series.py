@@ -13,7 +13,8 @@ from acqlive.errors import FileError
 
 Indices = Mapping[str, int | slice]
 """By axis. One with a slice remains, cut down to it."""
-NEEDS_EXTRA = 'To read it, install the extra named `formats`: in acqlive\'s folder, `pip install ".[formats]"`.'
+_EXTRAS = {"liffile": "lif", "nd2": "nd2", "oiffile": "oib", "pylibCZIrw": "czi", "imagecodecs": "codecs"}
+"""For each optional library, the extra that installs it alone."""
 
 
 @dataclass(frozen=True)
@@ -74,8 +75,15 @@ def by_planes(series: Series, at: Indices, inner: str, plane: Any) -> np.ndarray
     return np.reshape(pieces, (*(len(indices) for indices in outer.values() if np.ndim(indices)), *pieces[0].shape))
 
 
+def how_to_install(library: str) -> str:
+    return (
+        'To read it, install the extra named `formats`: in acqlive\'s folder, `pip install ".[formats]"`. '
+        f'If that fails, `pip install ".[{_EXTRAS[library]}]"` installs this reader alone.'
+    )
+
+
 def vendor_library(name: str, path: Path) -> Any:
     try:
         return import_module(name)
     except ImportError as error:
-        raise FileError(f"{path} is in a maker's own format. {NEEDS_EXTRA}") from error
+        raise FileError(f"{path} is in a maker's own format. {how_to_install(name.partition('.')[0])}") from error

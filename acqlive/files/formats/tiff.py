@@ -10,7 +10,7 @@ import numpy as np
 import tifffile
 
 from acqlive.errors import FileError
-from acqlive.files.formats.series import NEEDS_EXTRA, Indices, Series, index_of
+from acqlive.files.formats.series import Indices, Series, how_to_install, index_of
 from acqlive.files.formats.tiff_metadata import channel_names, read_metadata
 
 
@@ -96,7 +96,7 @@ def _open(path: Path) -> Iterator[tifffile.TiffFile]:
         raise FileError(f"Cannot read {path}: {error.strerror or error}. Give the path of a TIFF file.") from error
     except Exception as error:  # a damaged file can make the parser raise anything
         if "imagecodecs" in str(error):
-            raise FileError(f"{path} is compressed. {NEEDS_EXTRA}") from error
+            raise FileError(f"{path} is compressed. {how_to_install('imagecodecs')}") from error
         raise FileError(f"{path} is not a readable TIFF or OME-TIFF ({error}). Export or copy it again.") from error
     finally:
         tifffile.logger().removeFilter(overhear)

@@ -14,7 +14,7 @@ from acqlive.gui.widgets.inputs import Choice, Number, button, check_box
 from acqlive.gui.widgets.layout import Label, SidePanel, box, column, form, holder, row
 from acqlive_analysis.calibration.index_model import IndexModel
 from acqlive_devices import Role
-from acqlive_devices.sim.devices import STAGE_GROUP
+from acqlive_devices.sim.loading import STAGE_GROUP
 
 SLIDE_FILES = "Images (*.tif *.tiff *.png *.jpg *.jpeg *.bmp)"
 

@@ -29,6 +29,7 @@ class DevicePanel(SidePanel):
         live_view: LiveView,
         recent_configs: Sequence[str],
         calibrate: Callable[[], object],
+        rehearse: Callable[[], object],
     ) -> None:
         super().__init__()
         self._control = control
@@ -41,7 +42,9 @@ class DevicePanel(SidePanel):
         self.load = button("Load", lambda: control.load(self.config.currentText().strip().strip('"')), primary=True)
         browse = button("Browse…", lambda: choose_path(self, "Configuration", self._browsed, "Configuration (*.cfg)"))
         self.roles = button("Roles…", lambda: RolesDialog(self, control).open(), tip="Which device is which")
-        self._configuration = box("Configuration", column(self.config, row(self.load, browse, self.roles)))
+        self.rehearse = button("Rehearse…", rehearse, tip="Try the camera, the shutter, the stage and the detector")
+        choosing = row(self.config, browse, grow=self.config)
+        self._configuration = box("Configuration", column(choosing, row(self.load, self.roles, self.rehearse)))
 
         self.knobs = {role: KnobField(partial(control.set_knob, role)) for role in KNOBS}
         self.exposure = Number("ms", 0.001, 600_000, 3, 5, control.set_exposure)
@@ -70,7 +73,7 @@ class DevicePanel(SidePanel):
         self.presets: dict[str, Choice] = {}
         self._preset_form: QFormLayout = form()
         self._preset_box = box("Presets", self._preset_form)
-        self._needing_devices = [light, detector, field, self._preset_box, self.roles]
+        self._needing_devices = [light, detector, field, self._preset_box, self.roles, self.rehearse]
         self.fill(column(self._configuration, light, detector, field, self._preset_box, None, spacing=4))
 
     def refresh(self) -> None:

@@ -5,11 +5,17 @@ from PyQt6.QtWidgets import QGridLayout, QLineEdit, QWidget
 from acqlive.control.microscope import MicroscopeControl
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.dialogs import FormDialog
-from acqlive.gui.widgets.inputs import Choice, OptionalNumber
+from acqlive.gui.widgets.inputs import Choice, Number, OptionalNumber
 from acqlive.gui.widgets.layout import Label, column, form
-from acqlive_devices import Knob, Role
+from acqlive_devices import Knob, Role, Sequencing
+from acqlive_devices.stage import LONGEST_SETTLING_S
 
 DIRECTIONS = {"A larger position is deeper": 1, "A smaller position is deeper": -1}
+SEQUENCES = {
+    "Once a rehearsal has shown that it works": Sequencing.AUTO,
+    "Whenever the stage says that it can": Sequencing.ON,
+    "Never: step from plane to plane": Sequencing.OFF,
+}
 WATCHED = (Role.OBJECTIVE, Role.ZOOM)
 EXPLANATION = (
     "The roles start as guesses from the devices' names. acqlive sets no value outside your limits, by hand, in a ramp "
@@ -49,8 +55,11 @@ class RolesDialog(FormDialog):
         self._control = control
         state = control.state
         assert state.readout
-        options = {"None": None} | {f"{device}: {name}": (device, name) for device, name in state.properties}
-        self.lines = {role: _Line(options, state.readout.roles.get(role)) for role in Role}
+        self.lines = {}
+        for role in Role:
+            likely = [(knob.device, knob.name) for knob in state.readout.doubtful_roles.get(role, ())]
+            options = {f"{device}: {name}": (device, name) for device, name in (*likely, *state.properties)}
+            self.lines[role] = _Line({"None": None} | options, state.readout.roles.get(role))
         grid = QGridLayout()
         for index, title in enumerate(("Device property", "Unit", "Lowest", "Highest"), 1):
             grid.addWidget(Label(title, theme.DIM), 0, index)
@@ -64,10 +73,23 @@ class RolesDialog(FormDialog):
         self.direction = Choice(DIRECTIONS)
         self.direction.setPlaceholderText("Not known yet")
         self.direction.display(self._direction_was)
+        self._setup_was = state.readout.stage_setup
+        self.sequence = Choice(SEQUENCES)
+        self.sequence.display(self._setup_was.sequence)
+        self.sequence.setToolTip("In a hardware sequence the camera's trigger moves the stage, which needs a cable.")
+        self.settle = Number("ms", 0, 1e3 * LONGEST_SETTLING_S, 0, 5)
+        self.settle.display(1e3 * self._setup_was.settle_s)
+        self.settle.setToolTip("The wait after each step of the focus.")
+        stage = form(
+            ("Focus stage", self.direction), ("Hardware sequence", self.sequence), ("Settling time", self.settle)
+        )
         explanation = Label(EXPLANATION, theme.DIM, wrap=True)
-        self.fill(column(grid, form(("Focus stage", self.direction)), explanation, spacing=12), "Apply")
+        self.fill(column(grid, stage, explanation, spacing=12), "Apply")
 
     def carry_out(self) -> None:
         self._control.assign_roles({role: line.knob() for role, line in self.lines.items()})
         if (direction := self.direction.value()) and direction != self._direction_was:
             self._control.state_focus_direction(direction)
+        chosen = {"sequence": self.sequence.value(), "settle_s": self.settle.value() / 1e3}
+        if changes := {name: value for name, value in chosen.items() if value != getattr(self._setup_was, name)}:
+            self._control.set_up_stage(**changes)

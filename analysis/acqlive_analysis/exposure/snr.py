@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+LEAST_RISE = 0.05  # of the noise
+
 
 def correlation(first: np.ndarray, second: np.ndarray) -> float:
     """The normalised correlation r; 0 if either image is flat."""
@@ -17,6 +19,16 @@ def snr(first: np.ndarray, second: np.ndarray) -> float:
     """√(r / (1 - r)): the signal's standard deviation over the noise's. Motion between the two counts as noise."""
     r = max(correlation(first, second), 0)
     return math.sqrt(r / (1 - r)) if r < 1 else math.inf
+
+
+def shows_light(frame: np.ndarray, dark: np.ndarray) -> bool:
+    """Whether a frame holds anything that one taken with the shutter closed lacks.
+
+    A camera's own pattern is in both. Its level wanders, so a rise must not be tiny against the noise.
+    """
+    difference = np.subtract(frame, dark, dtype=np.float32)
+    least_rise = difference.std() * max(LEAST_RISE, 6 / math.sqrt(difference.size))
+    return bool(difference.mean() > least_rise) or shows_structure(difference)
 
 
 def shows_structure(frame: np.ndarray) -> bool:

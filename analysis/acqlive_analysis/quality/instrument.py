@@ -209,7 +209,7 @@ def doubtful_shear(measured: Measured) -> float | None:
     if not (lean and lean.suspected):
         return None
     # A plain drift is left in only on request, and is then a note.
-    shear = np.linalg.norm(lean.error if lean.shows else _shear_left(measured))
+    shear = float(np.linalg.norm(lean.error if lean.shows else _shear_left(measured)))
     return number(shear) if shear > NOTABLE_SHEAR else None
 
 

@@ -1,6 +1,7 @@
 """The simulated microscope's physics, from laser to grey level. It needs no Micro-Manager."""
 
 from collections.abc import Iterable
+from threading import Event
 
 import numpy as np
 import pandas as pd
@@ -45,6 +46,11 @@ class SimulatedConfocal:
         self._illumination = ((1 - VIGNETTING) ** ((y**2 + x**2) / 2)).astype(np.float32)
         self.position_um = 0.0
         self.shutter_open = False
+        self.laser_on = True
+        self.magnification = 1.0
+        """Of the magnifier, which shrinks the pixel pitch of a slide. The sample ignores it."""
+        self.unblocked = Event()
+        """Set it to let a camera that hangs or blocks go on."""
         self.exposure_ms = 20.0
         self.laser_percent = 20.0
         self.pinhole_airy = 1.0
@@ -69,7 +75,7 @@ class SimulatedConfocal:
         Parameters
         ----------
         fault : str
-            "drop", "hang" or "stage".
+            One that a `Simulation` can have, such as "drop".
 
         Returns
         -------
@@ -77,6 +83,21 @@ class SimulatedConfocal:
             As the simulation has it.
         """
         return (fault, self.frames + 1) == (self.simulation.fault, self.simulation.fault_frame)
+
+    def has_struck(self, fault: str) -> bool:
+        """Whether the frame that is to suffer a fault has been taken.
+
+        Parameters
+        ----------
+        fault : str
+            One that a `Simulation` can have, such as "autofocus".
+
+        Returns
+        -------
+        bool
+            As the simulation has it.
+        """
+        return fault == self.simulation.fault and self.frames >= self.simulation.fault_frame
 
     def frame(self) -> np.ndarray:
         """Scan one frame at the present settings. It bleaches the sample and lets it move on.
@@ -88,7 +109,8 @@ class SimulatedConfocal:
         """
         self.frames += 1
         depth = self._depth_at(self.position_um)
-        full_power_ms = self.exposure_ms * self.laser_percent / 100 * self.shutter_open
+        lit = self.laser_on and (self.shutter_open or "leaky-shutter" in self.simulation.quirks)
+        full_power_ms = self.exposure_ms * self.laser_percent / 100 * lit
         level = self._noise.standard_normal(self.simulation.pixels, np.float32) * READ_NOISE + self.offset_percent / 100
         if full_power_ms:
             light = striped(self.simulation, self.light(depth), self.unsteadiness.seconds)
@@ -127,7 +149,8 @@ class SimulatedConfocal:
             filled = np.interp(depth_um, offsets, beyond) - np.interp(depth_um - self.slide_size_um, offsets, beyond)
             return (HAZE + 0.85 * filled) * self._illumination
         if self.slide != NO_SLIDE:
-            return pattern(simulation, self.slide, self.slide_size_um, self.slide_rotation_deg) * self._illumination
+            period_um = self.slide_size_um * self.magnification
+            return pattern(simulation, self.slide, period_um, self.slide_rotation_deg) * self._illumination
         dye = np.full_like(sample.dye, -sample.solvent_dye) if simulation.dark else sample.dye
         now = sample.displaced(self.unsteadiness.displacements)
 

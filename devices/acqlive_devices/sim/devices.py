@@ -1,5 +1,6 @@
-"""The simulated confocal as devices in Micro-Manager's core."""
+"""The simulated confocal's stage, shutter and camera, as devices for Micro-Manager's core."""
 
+import math
 import time
 from collections.abc import Callable, Iterator, Mapping
 from itertools import count, cycle
@@ -7,39 +8,15 @@ from typing import Any
 
 import numpy as np
 from pymmcore_plus import FocusDirection
-from pymmcore_plus.experimental.unicore import (
-    Device,
-    GenericDevice,
-    ShutterDevice,
-    SimpleCameraDevice,
-    StageDevice,
-    UniMMCore,
-)
+from pymmcore_plus.experimental.unicore import Device, ShutterDevice, SimpleCameraDevice, StageDevice
 
-from acqlive_devices.roles import Knob, Role
 from acqlive_devices.sim import simulation
 from acqlive_devices.sim.confocal import SimulatedConfocal
-from acqlive_devices.sim.slide import GAP, NO_SLIDE, TARGETS
 
-ROLES = {
-    Role.LASER: Knob("Laser", "Power", "%"),
-    Role.GAIN: Knob("Camera", "Gain", "V"),
-    Role.OFFSET: Knob("Camera", "Offset", "%"),
-    Role.PINHOLE: Knob("Pinhole", "Diameter", "Airy units"),
-    Role.OBJECTIVE: Knob("Objective", "Label"),
-}
-STAGE_GROUP = "On stage"
-_MOUNTS = {
-    "Sample": (NO_SLIDE, 0),
-    "10 µm grid": ("Grid", 4),
-    "10 µm dots": ("Dots", -12),
-    "10 µm grating": ("Grating", 0.3),
-    "10 µm grating turned": ("Grating", 89.6),
-    "10 µm gap": (GAP, 0),
-}
+NOSEPIECE_UM = 3000.0
 
 
-def _add_knob(device: Device, name: str, confocal: SimulatedConfocal, attribute: str, **bounds: Any) -> None:
+def add_knob(device: Device, name: str, confocal: SimulatedConfocal, attribute: str, **bounds: Any) -> None:
     """Offer an attribute of the confocal as a device property."""
     kind = type(getattr(confocal, attribute))
     device.register_property(
@@ -59,14 +36,32 @@ class Focus(StageDevice):
         self._confocal = confocal
         self._loaded: tuple[float, ...] = ()
         self._armed: Iterator[float] | None = None
+        self._last_plain_move_um = confocal.position_um
+        self._on_its_way: tuple[float, float] | None = None
+        """Where to, and when it will be there."""
 
     def set_position_um(self, val: float) -> None:
         if self._confocal.is_due("stage"):
             raise RuntimeError("the stage does not answer")
-        self._confocal.position_um = float(val)
+        model = self._confocal.simulation
+        lowest, highest = model.focus_range_um or (-math.inf, math.inf)
+        position_um = min(max(float(val), lowest), highest)
+        if not self._armed:
+            self._last_plain_move_um = position_um
+        self.catch_up()
+        self._on_its_way = position_um, time.monotonic() + model.settling_s
+        self.catch_up()
+
+    def catch_up(self) -> None:
+        """End the move in hand, if its time is over."""
+        if (move := self._on_its_way) and time.monotonic() >= move[1]:
+            self._confocal.position_um = move[0]
+            self._on_its_way = None
 
     def get_position_um(self) -> float:
-        return self._confocal.position_um
+        self.catch_up()
+        open_loop = "open-loop" in self._confocal.simulation.quirks
+        return self._last_plain_move_um if open_loop else self._confocal.position_um
 
     def get_focus_direction(self) -> FocusDirection:
         return FocusDirection(self._confocal.simulation.focus_direction)
@@ -84,8 +79,11 @@ class Focus(StageDevice):
         self._armed = None
 
     def trigger(self) -> None:
-        if armed := self._armed:
+        confocal = self._confocal
+        fallen_out = confocal.is_due("trigger") or confocal.has_struck("trigger")
+        if (armed := self._armed) and not (fallen_out or "no-trigger-cable" in confocal.simulation.quirks):
             self.set_position_um(next(armed))
+        self.catch_up()
 
     def home(self) -> None:
         self.set_position_um(0.0)
@@ -97,17 +95,42 @@ class Focus(StageDevice):
         raise NotImplementedError("The simulated stage has its origin fixed at the cover slip.")
 
 
+class Nosepiece(StageDevice):
+    """A second focus drive, which stands at millimetres. It carries the piezo, but the image ignores it."""
+
+    position_um = NOSEPIECE_UM
+
+    def set_position_um(self, val: float) -> None:
+        self.position_um = float(val)
+
+    def get_position_um(self) -> float:
+        return self.position_um
+
+    def home(self) -> None:
+        self.position_um = 0.0
+
+    def stop(self) -> None:
+        """It is never on its way."""
+
+    def set_origin(self) -> None:
+        self.position_um = 0.0
+
+
 class Shutter(ShutterDevice):
     """The laser's shutter."""
 
     def __init__(self, confocal: SimulatedConfocal) -> None:
         super().__init__()
         self._confocal = confocal
+        self._has_refused = False
 
     def get_open(self) -> bool:
         return self._confocal.shutter_open
 
     def set_open(self, open: bool) -> None:
+        if self._confocal.has_struck("shutter") and not (open or self._has_refused):
+            self._has_refused = True
+            raise RuntimeError("the shutter does not answer")
         self._confocal.shutter_open = bool(open)
 
 
@@ -118,9 +141,9 @@ class Camera(SimpleCameraDevice):
         self._confocal = confocal
         self._focus = focus
         super().__init__()
-        _add_knob(self, "Gain", confocal, "gain_v", limits=(300, 1100))
-        _add_knob(self, "Offset", confocal, "offset_percent", limits=(-25, 25))
-        _add_knob(self, "BitDepth", confocal, "bit_depth", allowed_values=(8, 10, 12, 14, 16))
+        add_knob(self, "Gain", confocal, "gain_v", limits=(300, 1100))
+        add_knob(self, "Offset", confocal, "offset_percent", limits=(-25, 25))
+        add_knob(self, "BitDepth", confocal, "bit_depth", allowed_values=(8, 10, 12, 14, 16))
 
     def set_property_value(self, prop_name: str, value: Any) -> None:
         # Micro-Manager's values are often text, which the check of allowed values does not convert.
@@ -150,44 +173,11 @@ class Camera(SimpleCameraDevice):
 
     def snap(self, buffer: np.ndarray) -> Mapping:
         if self._confocal.is_due("hang"):
-            time.sleep(simulation.HANG_S)
+            self._confocal.unblocked.wait(simulation.HANG_S)
+        if self._confocal.is_due("block"):
+            self._confocal.unblocked.wait()
         done = time.perf_counter() + self._confocal.exposure_ms / 1000
         self._focus.trigger()
         buffer[:] = self._confocal.frame()
         time.sleep(max(done - time.perf_counter(), 0))
         return {}
-
-
-def load_simulator(confocal: SimulatedConfocal) -> UniMMCore:
-    """A core whose devices are the parts of `confocal`."""
-    focus = Focus(confocal)
-    laser = GenericDevice()
-    pinhole = GenericDevice()
-    objective = GenericDevice()
-    _add_knob(laser, "Power", confocal, "laser_percent", limits=(0, 100))
-    _add_knob(pinhole, "Diameter", confocal, "pinhole_airy", limits=(0.3, 4))
-    slide = GenericDevice()
-    _add_knob(slide, "Target", confocal, "slide", allowed_values=TARGETS)
-    _add_knob(slide, "Size", confocal, "slide_size_um", limits=(0.1, 1000))
-    _add_knob(slide, "Rotation", confocal, "slide_rotation_deg", limits=(-180, 180))
-    lens = f"NA {confocal.simulation.numerical_aperture:g} oil"
-    objective.register_property("Label", default_value=lens, is_read_only=True)
-    devices = {"Camera": Camera(confocal, focus), "Focus": focus, "Shutter": Shutter(confocal)}
-    core = UniMMCore(mm_path=".")  # no adapters are needed, so none is looked for
-    for label, device in (
-        devices | {"Laser": laser, "Pinhole": pinhole, "Objective": objective, "Slide": slide}
-    ).items():
-        core.loadPyDevice(label, device)
-    core.initializeAllDevices()
-    core.setCameraDevice("Camera")
-    core.setFocusDevice("Focus")
-    core.setShutterDevice("Shutter")
-    for preset, (power, pinhole_airy) in {"Gentle": (8, 1.5), "Standard": (20, 1), "Sharp": (40, 0.7)}.items():
-        core.defineConfig("Light", preset, "Laser", "Power", str(float(power)))
-        core.defineConfig("Light", preset, "Pinhole", "Diameter", str(float(pinhole_airy)))
-    for preset, (target, rotation_deg) in _MOUNTS.items():
-        core.defineConfig(STAGE_GROUP, preset, "Slide", "Target", target)
-        core.defineConfig(STAGE_GROUP, preset, "Slide", "Rotation", str(float(rotation_deg)))
-    core.definePixelSizeConfig("Simulated", "Objective", "Label", lens)
-    core.setPixelSizeUm("Simulated", confocal.simulation.pitch_um)
-    return core

@@ -6,7 +6,17 @@ from typing import Any
 from acqlive_devices.errors import MicroscopeError
 
 VOLUME_FRACTIONS = {"glass": 0.60, "crystal": 0.55, "square-crystal": 0.58, "gel": 0.20, "dilute": 0.02}
-FAULTS = ("drop", "hang", "stage")  # the camera loses that frame; it is silent for `HANG_S`; the stage raises
+FAULTS = ("drop", "hang", "block", "stage", "trigger", "autofocus", "shutter")
+QUIRKS = (
+    "no-trigger-cable",
+    "open-loop",
+    "startup-light",
+    "leaky-shutter",
+    "laser-lines",
+    "turrets",
+    "magnifier",
+    "nosepiece",
+)
 HANG_S = 30.0
 DENSEST = 0.62  # random spheres between two walls jam just above this
 SAMPLES: dict[str, dict[str, Any]] = {name: {"arrangement": name} for name in VOLUME_FRACTIONS} | {
@@ -26,6 +36,11 @@ SAMPLES: dict[str, dict[str, Any]] = {name: {"arrangement": name} for name in VO
         "smear": 0.3,
     },
     "spinning-disc": {"axial_factor": 1.05, "shake_um": (0.01, 0.015, 0.015), "stripes": 0.05, "lopsided_um": 0.04},
+    "first-day": {
+        "quirks": ("no-trigger-cable", "startup-light", "laser-lines", "turrets", "magnifier", "nosepiece"),
+        "focus_range_um": (-5.0, 25.0),
+        "settling_s": 0.03,
+    },
 }
 """What `--config sim:NAME` changes."""
 
@@ -80,8 +95,9 @@ class Simulation:
     seed : int, default 0
         For the sample and the noise.
     fault : str, optional
-        What goes wrong at `fault_frame`. With "drop" the camera loses that frame, with "hang" it falls silent, and with
-        "stage" the stage raises.
+        What goes wrong at `fault_frame`. With "drop" the camera loses that frame, with "hang" it is silent for 30 s,
+        and with "block" for good. With "stage" the stage raises, and with "trigger" its trigger cable falls out. With
+        "autofocus" continuous autofocus comes on after that frame, and with "shutter" the shutter then refuses once.
     fault_frame : int, default 1
         Counted from 1.
     other_diameters_um : tuple of float, optional
@@ -110,6 +126,13 @@ class Simulation:
         How far the PSF is bent and tilted sideways, in µm.
     soft_corners_um : float, default 0.0
         The further lateral blur in the corners of the field, in µm.
+    quirks : tuple of str, optional
+        How its devices behave like real ones: any of "no-trigger-cable", "open-loop", "startup-light", "leaky-shutter",
+        "laser-lines", "turrets", "magnifier" and "nosepiece". docs/simulator.md describes them.
+    focus_range_um : tuple[float, float], optional
+        The stage stops at these positions without a word.
+    settling_s : float, default 0.0
+        The stage takes so many seconds over each move, and never says that it is busy.
 
     Examples
     --------
@@ -153,6 +176,9 @@ class Simulation:
     stripes: float = 0.0
     lopsided_um: float = 0.0
     soft_corners_um: float = 0.0
+    quirks: tuple[str, ...] = ()
+    focus_range_um: tuple[float, float] | None = None
+    settling_s: float = 0.0
 
     def __post_init__(self) -> None:
         if self.arrangement not in VOLUME_FRACTIONS:
@@ -186,6 +212,7 @@ class Simulation:
             "stripes": (self.stripes, 0, 0.5),
             "lopsided_um": (self.lopsided_um, 0, 0.3),
             "soft_corners_um": (self.soft_corners_um, 0, 0.3),
+            "settling_s": (self.settling_s, 0, 1000),
         }
         for name, (value, low, high) in ranges.items():
             if not low <= value <= high:
@@ -196,6 +223,8 @@ class Simulation:
             raise MicroscopeError("The simulator's crystal has spheres of one size. Choose another arrangement.")
         if self.fault not in (None, *FAULTS):
             raise MicroscopeError(f"The simulator has no fault {self.fault!r}. Choose one of {', '.join(FAULTS)}.")
+        if unknown := [quirk for quirk in self.quirks if quirk not in QUIRKS]:
+            raise MicroscopeError(f"The simulator has no quirk {unknown[0]!r}. Choose from {', '.join(QUIRKS)}.")
         if self.focus_direction not in (1, -1):
             raise MicroscopeError(f"The simulator's focus_direction must be 1 or -1, not {self.focus_direction}.")
 

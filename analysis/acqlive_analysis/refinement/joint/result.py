@@ -79,6 +79,8 @@ def with_errors(model: Model, flaws: Flaws) -> JointFit | None:
     axial_excess = float(np.median(excess[:, 0]))
     excess = excess * data.correlation.voxels
     matrices *= (1 + _own_misfit(model, chi2) / excess.mean(axis=1) + unfinished)[:, None, None]
+    if correlation.smoothed:  # a median moves an edge by where it lies among the pixels, and leaves only some of that
+        matrices *= max(np.median(chi2), 1)
     matrices[positions] += _pull_of_illumination(model, reported) ** 2
     of_misfit = matrices[positions] - of_photons
     motion = own_motion(flaws.slices, data.correlation.smoothed)

@@ -1,0 +1,82 @@
+"""What a scan has to tell, worked out away from its thread, which has to keep up with the camera."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from queue import SimpleQueue
+from threading import Thread
+
+import numpy as np
+
+from acqlive.events import Event, PlaneTaken
+from acqlive_analysis import AnalysisError
+from acqlive_analysis.exposure.histogram import Histogram
+from acqlive_devices import ScannedStack, ScanPlan
+
+
+class ScanNews:
+    """It hands events to `post` in the order that they were given."""
+
+    def __init__(self, plan: ScanPlan, bit_depth: int, post: Callable[[Event], object]) -> None:
+        self._positions_um = plan.positions_um
+        self._bit_depth = bit_depth
+        self._post = post
+        self._newest_stack = 0
+        self._jobs: SimpleQueue[Callable[[], object] | None] = SimpleQueue()
+        self._thread = Thread(target=self._work, name="acqlive-levels")
+        self._thread.start()
+
+    def plane(self, index: int, taken: int, row: int, plane: np.ndarray) -> None:
+        def tell() -> None:
+            # A backlog would keep its stacks in memory, so a plane of an earlier stack goes without its figures.
+            levels = _levels(plane, self._bit_depth) if index == self._newest_stack else ()
+            self._post(PlaneTaken(index, taken, len(self._positions_um), self._positions_um[row], *levels))
+
+        self._newest_stack = index
+        self.then(tell)
+
+    def then(self, job: Callable[[], object]) -> None:
+        """Do something once the planes so far have been told of."""
+        self._jobs.put(job)
+
+    def close(self) -> None:
+        """Wait until all has been told."""
+        self._jobs.put(None)
+        self._thread.join()
+
+    def _work(self) -> None:
+        while job := self._jobs.get():
+            job()
+            del job  # and with it the plane
+
+
+def _levels(plane: np.ndarray, bit_depth: int) -> tuple[float, ...]:
+    """The figures of `PlaneTaken`; none for a pixel type that has no detector range."""
+    with suppress(AnalysisError, MemoryError):
+        histogram = Histogram.of(plane, bit_depth)
+        return histogram.mean / histogram.ceiling, histogram.ends[1], histogram.saturated
+    return ()
+
+
+def remarks(index: int, stack: ScannedStack, plan: ScanPlan) -> dict[str, str]:
+    """Warnings about how a stack was taken. One whose key has been told in this run need not be told again."""
+    warnings = {}
+    if stack.retaken:
+        warnings["sequence"] = (
+            f"{stack.fault} Stack {index} is kept, but not analysed. The run takes it again, and goes on by stepping."
+        )
+    if stack.paused_s:
+        warnings[f"pause {index}"] = (
+            f"Stack {index} was paused for {stack.paused_s:.1f} s. If the particles moved meanwhile, distrust "
+            "those near that plane."
+        )
+    if 0 < plan.interval_s < (took := np.ptp(stack.times_s) - stack.paused_s) and plan.stacks > 1:
+        warnings["overrun"] = (
+            f"Stack {index} took {took:.1f} s, more than the interval of {plan.interval_s:g} s. "
+            "Stacks now follow each other at once; the recorded times are the true ones."
+        )
+    if stack.complete and (off := np.ptp(stack.positions_um - plan.positions_um)) > plan.step_um / 2:
+        warnings["stage"] = (
+            f"In stack {index} the focus stage reported positions up to {off:.2f} µm off the even steps that z "
+            "assumes. Check that it can make so small a step, and give it a settling time."
+        )
+    return warnings

@@ -1,0 +1,221 @@
+"""Throw random faults and signals at short runs of `acqlive acquire`, and count what must never happen.
+
+    python benchmarks/faults.py [--runs 300] [--seed 0]
+
+Each run is a process of its own, on the simulator, with a Startup preset that switches the laser on and opens the
+shutter. Its devices write down all that they do, and that diary is held against the session folder. It needs POSIX.
+"""
+
+import argparse
+import errno
+import json
+import multiprocessing
+import os
+import signal
+import sys
+import tempfile
+import threading
+import time
+import zlib
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+import tifffile
+
+import acqlive
+import acqlive.cli
+from acqlive.pipeline.local_cluster import local_cluster
+from acqlive_devices import exits
+from acqlive_devices.sim import SimulatedConfocal, Simulation
+from acqlive_devices.sim.devices import Focus
+from acqlive_devices.sim.simulation import FAULTS
+
+SHALLOW_UM, DEEP_UM, STEP_UM = 2.0, 4.0, 0.2
+PLANES = 11
+STACKS = 3
+HANG_S = 120  # a run takes a second or two, and gives up on a device after `DEVICE_PATIENCE_S`
+DEVICE_PATIENCE_S = 2
+DISK_FAULTS = ("rename refused", "disk full")
+SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGINT twice", "SIGINT thrice", "console closed", "stdout closed")
+HARMS = ("stacks lost", "lights left on", "moves out of range", "hangs", "false stacks", "tracebacks")
+
+
+@dataclass(frozen=True)
+class Mishap:
+    """A moment is a count of what the devices have done, from the Startup preset on."""
+
+    sequenced: bool
+    device_fault: str | None
+    frame: int
+    disk_fault: str | None
+    write: int
+    signal: str | None
+    moment: int
+    delay_s: float
+
+    @classmethod
+    def draw(cls, seed, number):
+        rng = np.random.default_rng([seed, number])
+        kinds = (FAULTS, DISK_FAULTS, SIGNALS)
+        present = rng.random(3) < 0.35
+        present[rng.choice(3, p=[0.4, 0.15, 0.45])] = True
+        device, disk, sent = (str(rng.choice(kind)) if has else None for kind, has in zip(kinds, present, strict=True))
+        frame, write, moment = rng.integers(1, [PLANES * STACKS + 1, 12, 2 * PLANES * STACKS + 16]).tolist()
+        return cls(bool(rng.integers(2)), device, frame, disk, write, sent, moment, float(rng.exponential(0.01)))
+
+
+def strike(mishap):
+    time.sleep(mishap.delay_s)
+    name, _, times = mishap.signal.partition(" ")
+    if name == "console":
+        exits.on_console_event(exits.CONSOLE_ENDS[0])
+        os._exit(1)  # as Windows does when the handler returns
+    elif name == "stdout":
+        reader, writer = os.pipe()
+        os.close(reader)
+        os.dup2(writer, 1)
+    else:
+        for _ in range({"": 1, "twice": 2, "thrice": 3}[times]):
+            os.kill(os.getpid(), getattr(signal, name))
+            time.sleep(mishap.delay_s + 0.005)
+
+
+def keep_a_diary(mishap, path):
+    """Have the simulator note each move, frame and change of its light; and strike at the mishap's moment."""
+    diary = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+    moments = count(-2)  # the simulator's light has been set three times before its Startup preset
+    frame, move = SimulatedConfocal.frame, Focus.set_position_um
+
+    def note(what, value):
+        os.write(diary, f"{json.dumps([what, value])}\n".encode())
+        if next(moments) == mishap.moment and mishap.signal:
+            threading.Thread(target=strike, args=(mishap,), daemon=True).start()
+
+    def noted_frame(confocal):
+        image = frame(confocal)
+        note("frame", [zlib.crc32(image), confocal.position_um])
+        return image
+
+    def noted_change(confocal, name, value):
+        object.__setattr__(confocal, name, value)
+        if name in ("shutter_open", "laser_on"):
+            note(name, value)
+
+    SimulatedConfocal.frame = noted_frame
+    SimulatedConfocal.__setattr__ = noted_change
+    Focus.set_position_um = lambda focus, position: (note("move", position), move(focus, position))
+
+
+def spoil_the_disk(mishap, session):
+    writes = count(1)
+    replace, fsync = Path.replace, os.fsync
+
+    def refuse_once(path, target):
+        if next(writes) == mishap.write:
+            raise PermissionError(errno.EACCES, "The file is in use by another process")
+        return replace(path, target)
+
+    def fill_up(descriptor):
+        unfinished = []
+        for path in session.rglob("*.tmp"):
+            with suppress(FileNotFoundError):
+                unfinished.append(path.stat().st_ino)
+        if os.fstat(descriptor).st_ino in unfinished and next(writes) >= mishap.write:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        fsync(descriptor)
+
+    if mishap.disk_fault == "rename refused":
+        Path.replace = refuse_once
+    elif mishap.disk_fault == "disk full":
+        os.fsync = fill_up
+
+
+def run(mishap, folder, scheduler, patience_s):
+    """In the run's own process."""
+    output = os.open(folder / "output", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+    for stream in (1, 2):
+        os.dup2(output, stream)
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)
+    os.environ.update(ACQLIVE_HOME=str(folder / "home"), ACQLIVE_DEVICE_PATIENCE_S=str(patience_s))
+    threading.excepthook = lambda _: None  # pymmcore-plus lets a device's error end its camera's thread
+    keep_a_diary(mishap, folder / "diary")
+    spoil_the_disk(mishap, folder / "session")
+    faults = {"fault": mishap.device_fault, "fault_frame": mishap.frame, "quirks": ("startup-light",)}
+    sample = Simulation("dilute", volume_fraction=0.2, pixels=(48, 48), depth_um=6, **faults)
+    options = f"--shallow {SHALLOW_UM} --deep {DEEP_UM} --step {STEP_UM} --stacks {STACKS} --diameter 2"
+    options += f" --method centroid --sequence {'on' if mishap.sequenced else 'off'} --scheduler {scheduler}"
+    sys.argv = ["acqlive", "acquire", "--config", "sim", *options.split(), "--out", str(folder / "session")]
+    with patch.object(Simulation, "named", lambda _: sample):
+        acqlive.cli.main()
+
+
+def whole_stacks(frames):
+    """The checksums of each run of frames that went through all the planes, deepest first."""
+    planes = np.linspace(DEEP_UM, SHALLOW_UM, PLANES)
+    for first in range(len(frames) - PLANES + 1):
+        checksums, positions = zip(*frames[first : first + PLANES], strict=True)
+        if np.allclose(positions, planes):
+            yield checksums
+
+
+def harms(mishap, folder, scheduler):
+    diary = [json.loads(line) for line in (folder / "diary").read_text().splitlines()]
+    last = dict(diary)
+    frames = [value for what, value in diary if what == "frame"]
+    if mishap.device_fault == "drop" and len(frames) >= mishap.frame:
+        del frames[mishap.frame - 1]
+    if any(folder.glob("session/stacks/*.journal")):
+        acqlive.resume(folder / "session", scheduler, warn=lambda _: None)
+    files = [file for file in folder.rglob("*.ome.tif") if "partial" not in file.name]
+    saved = {tuple(zlib.crc32(plane) for plane in tifffile.imread(file)[::-1]) for file in files}
+    taken = set(whole_stacks(frames))
+    return {
+        "stacks taken": len(taken),
+        "stacks lost": len(taken - saved),
+        "false stacks": len(saved - taken),
+        "lights left on": int(last["shutter_open"] or last["laser_on"]),
+        "moves out of range": sum(not SHALLOW_UM <= value <= DEEP_UM for what, value in diary if what == "move"),
+        "tracebacks": int("Traceback" in (folder / "output").read_text(errors="replace")),
+    }
+
+
+def try_out(mishap, scheduler, patience_s=DEVICE_PATIENCE_S):
+    """The count of each harm that one run has done."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["acqlive.cli", "acqlive.runs.session"])
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        process = context.Process(target=run, args=(mishap, folder, scheduler, patience_s))
+        process.start()
+        process.join(HANG_S + patience_s)
+        hangs = process.is_alive()
+        process.kill()
+        process.join()
+        found = harms(mishap, folder, scheduler) | {"hangs": int(hangs)}
+        if any(found[harm] for harm in HARMS):
+            print(mishap, found, (folder / "output").read_text(errors="replace")[-1500:], sep="\n", flush=True)
+    return found
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=300)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    mishaps = [Mishap.draw(arguments.seed, number) for number in range(arguments.runs)]
+    totals = Counter()
+    with local_cluster() as address, ThreadPoolExecutor(3) as pool:
+        for found in pool.map(lambda mishap: try_out(mishap, address), mishaps):
+            totals.update(found)
+    thrown = Counter(kind for each in mishaps for kind in (each.device_fault, each.disk_fault, each.signal) if kind)
+    print(f"{len(mishaps)} runs, with", ", ".join(f"{times} x {kind}" for kind, times in sorted(thrown.items())))
+    for harm, times in totals.items():
+        print(f"{harm}: {times}")
+    sys.exit(any(totals[harm] for harm in HARMS))

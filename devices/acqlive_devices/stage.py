@@ -1,0 +1,172 @@
+"""The focus stage: how it is driven, and whether it goes where it is sent."""
+
+import math
+import re
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from acqlive_devices.deadline import within
+from acqlive_devices.errors import MicroscopeError
+
+if TYPE_CHECKING:
+    from pymmcore_plus import CMMCorePlus
+
+WHO = "the focus stage"
+LONG_MOVE_UM = 50.0  # a fraction of an oil objective's working distance
+LONGEST_SETTLING_S = 10.0
+ARRIVAL_S = 2.0  # for a stage that is still on its way, though it says that it is not busy
+TRAVEL_ERROR = 0.01  # of a move: a stage's sensor may be this far off its drive's scale
+SIDE_COMPARED = 400  # pixels, at most
+TELLING = 0.7  # of the greatest likeness between neighbouring planes
+MOST_OF_THE_WAY = 0.7  # from the first plane's likeness to that of two neighbouring planes
+
+
+class Sequencing(StrEnum):
+    """Whether a stack is a hardware sequence, in which the camera's trigger moves the stage. Otherwise it is stepped.
+
+    Attributes
+    ----------
+    AUTO
+        "auto": only if a rehearsal has shown that the stage follows one.
+    ON
+        "on": whenever the stage says that it can be sequenced.
+    OFF
+        "off": never.
+    """
+
+    AUTO = "auto"
+    ON = "on"
+    OFF = "off"
+
+
+@dataclass(frozen=True)
+class StageSetup:
+    """What is known of one focus stage, beyond what it says itself.
+
+    Attributes
+    ----------
+    direction : int
+        +1 if a larger position is deeper, -1 if it is shallower; 0 leaves it to the stage.
+    sequence : Sequencing
+        The user's choice.
+    follows_sequence : bool or None
+        Whether it did when that was last tried; None if it never was.
+    settle_s : float
+        The wait after each step, in seconds.
+    """
+
+    direction: int = 0
+    sequence: Sequencing = Sequencing.AUTO
+    follows_sequence: bool | None = None
+    settle_s: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.sequence not in list(Sequencing):
+            raise MicroscopeError(f"The choice of sequence must be auto, on or off, not {self.sequence!r}.")
+        object.__setattr__(self, "sequence", Sequencing(self.sequence))
+        if not 0 <= self.settle_s <= LONGEST_SETTLING_S:
+            raise MicroscopeError(
+                f"The settling time is in seconds, from 0 to {LONGEST_SETTLING_S:g}, and not {self.settle_s:g}."
+            )
+
+    @property
+    def wants_sequence(self) -> bool:
+        """Whether to run one, if the stage says that it can."""
+        return self.sequence is Sequencing.ON or (self.sequence is Sequencing.AUTO and bool(self.follows_sequence))
+
+
+def position(core: "CMMCorePlus") -> float:
+    return within(core, WHO, core.getPosition)
+
+
+def move(core: "CMMCorePlus", position_um: float, settle_s: float = 0.0) -> None:
+    def go() -> None:
+        core.setPosition(position_um)
+        core.waitForDevice(core.getFocusDevice())
+
+    within(core, WHO, go)
+    time.sleep(settle_s)
+
+
+def can_sequence(core: "CMMCorePlus") -> bool:
+    """By its own word, which many stages give without a trigger cable. Two planes take three positions."""
+    stage = core.getFocusDevice()
+    return bool(stage) and core.isStageSequenceable(stage) and core.getStageSequenceMaxLength(stage) >= 3
+
+
+def stated_range(core: "CMMCorePlus") -> tuple[float, float]:
+    """The limits of the stage's position property; infinite if it has none."""
+    stage = core.getFocusDevice()
+    for name in core.getDevicePropertyNames(stage):
+        if re.fullmatch(r"position( ?\([uµ]m\))?", name, re.IGNORECASE) and core.hasPropertyLimits(stage, name):
+            return core.getPropertyLowerLimit(stage, name), core.getPropertyUpperLimit(stage, name)
+    return -math.inf, math.inf
+
+
+def arrives(core: "CMMCorePlus", position_um: float, tolerance_um: float) -> bool:
+    """Whether it reports this position, now or within a moment."""
+    last_chance = time.monotonic() + ARRIVAL_S
+    while True:
+        late = time.monotonic() > last_chance
+        if abs(position(core) - position_um) <= tolerance_um:
+            return True
+        if late:
+            return False
+        time.sleep(0.002)
+
+
+def check_reach(core: "CMMCorePlus", first_um: float, last_um: float, step_um: float, settle_s: float) -> None:
+    """Visit both ends of a stack, the first one last. Some stages stop at the end of their range without a word."""
+    tolerance = max(step_um / 2, TRAVEL_ERROR * abs(last_um - first_um))
+    move(core, last_um, settle_s)
+    arrives(core, last_um, tolerance)
+    at_last = position(core)
+    move(core, first_um, settle_s)
+    # A sensor may be offset from the drive, so only the travel counts.
+    if not arrives(core, at_last + first_um - last_um, tolerance):
+        raise MicroscopeError(
+            f"sent to {last_um:g} and {first_um:g} µm, the focus stage reached {at_last:.2f} and {position(core):.2f} "
+            "µm. Choose ends within its range, and check that it is switched on"
+        )
+
+
+def likeness(one: np.ndarray, other: np.ndarray) -> float:
+    """The correlation of two frames, on a sample of their pixels."""
+    stride = 1 + max(one.shape) // SIDE_COMPARED
+    one, other = (frame[::stride, ::stride].ravel() for frame in (one, other))
+    return float(np.corrcoef(one, other)[0, 1]) if np.ptp(one) and np.ptp(other) else 0.0
+
+
+def last_telling(planes: Sequence[np.ndarray]) -> int:
+    """The index of the last plane that shows enough to be recognised. A stack may end in the cover slip."""
+    with_the_one_before = np.array([likeness(*pair) for pair in pairwise(planes)]).clip(0)
+    return 1 + int(np.flatnonzero(with_the_one_before >= TELLING * with_the_one_before.max())[-1])
+
+
+def leads_up_to(planes: Sequence[np.ndarray], stepped: np.ndarray) -> bool:
+    """Whether a sequence's planes, in the order taken, lead up to a frame taken after a plain move to the last.
+
+    That frame has to be nearly as like the last plane as its neighbour is, and much less like the first.
+    """
+    with_first = likeness(stepped, planes[0])
+    neighbours = likeness(planes[-1], planes[-2])
+    by_chance = 7 / math.sqrt(min(stepped.size, SIDE_COMPARED**2 / 4))
+    return likeness(stepped, planes[-1]) - with_first > max(MOST_OF_THE_WAY * (neighbours - with_first), by_chance)
+
+
+def long_move(here_um: float, ends_um: tuple[float, ...], direction: int) -> str | None:
+    """In words, the move from here to the nearest of these positions or to between them, if it is a long one."""
+    there = min(max(here_um, min(ends_um)), max(ends_um))
+    if abs(there - here_um) <= LONG_MOVE_UM:
+        return None
+    way = "towards the sample" if (there - here_um) * direction > 0 else "away from the sample"
+    return (
+        f"The focus is to move by {abs(there - here_um):.0f} µm, from {here_um:.1f} to {there:.1f} µm, "
+        f"{way if direction else 'perhaps towards the sample'}."
+    )
