@@ -11,7 +11,7 @@ class FileError(ValueError):
 
 
 class ChoiceError(FileError):
-    """A file has several channels or series, and one has to be chosen."""
+    """A file has several channels or series, or axes that could be read in several ways, and one has to be chosen."""
 
     def __init__(self, message: str, kind: str = "", labels: Sequence[str] = ()) -> None:
         super().__init__(message)

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
+from acqlive import Simulation, cli
 from acqlive.pipeline.local_cluster import NICENESS, local_cluster
 from acqlive_devices.deadline import Watchdog, is_blocked
 from acqlive_devices.scan import StopAndPause, _StackEngine
@@ -40,6 +41,21 @@ def scheduler():
     """One real Dask cluster, for the tests that are not about starting one."""
     with local_cluster() as address:
         yield address
+
+
+@pytest.fixture
+def command(monkeypatch, tmp_path):
+    """`command(words, simulation)` runs one in this process and in `tmp_path`, and returns its exit code."""
+
+    def run(words, simulation=Simulation(pixels=(64, 64), depth_um=12)):  # noqa: B008
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(Simulation, "named", lambda _: simulation)
+        monkeypatch.setattr("sys.argv", ["acqlive", *words.split()])
+        with pytest.raises(SystemExit) as ended:
+            cli.main()
+        return ended.value.code
+
+    return run
 
 
 @pytest.fixture

@@ -14,10 +14,10 @@ import acqlive
 from acqlive.cli import options, terminal
 from acqlive.cli.calibrate import calibrate
 from acqlive.errors import USER_ERRORS, FileError
-from acqlive.files.atomic import refuse_existing
+from acqlive.files.atomic import names_a_file, refuse_existing
 from acqlive.files.file_info import file_info, in_words
 from acqlive.files.session_folder import SessionFolder
-from acqlive.files.stack_reader import open_stack
+from acqlive.files.stack_reader import each_set_once, open_stack
 from acqlive.gui.obstacles import find_obstacle
 from acqlive.pipeline.local_cluster import KeptCluster
 from acqlive.runs.batch import Batch
@@ -159,17 +159,20 @@ def locate(
     axial_factor: options.AxialFactor = 1.0,
     channel: options.Channel = None,
     series: options.Series = None,
+    axes: options.Axes = None,
     overwrite: options.Overwrite = False,
     scheduler: options.Scheduler = None,
 ) -> None:
     """Locate the particles in stacks that are on disk."""
-    opened = [open_stack(path, channel, series, voxel, axial_factor) for path in files]
+    opened = each_set_once([open_stack(path, channel, series, voxel, axial_factor, axes) for path in files])
+    if len(opened) < len(files):
+        terminal.say(f"Some of these {len(files)} files are parts of one OME-TIFF, which is analysed once.")
     with closing(KeptCluster()) as local:
         if cluster := scheduler or (local if sum(file.time_points for file in opened) >= WORTH_A_CLUSTER else None):
             terminal.quieten_libraries(microscope=False)
         batch = Batch(opened, settings, out, overwrite, cluster)
         for file in opened:
-            for warning in filter(None, (file.warning, file.voxel_warning)):
+            for warning in file.warnings:
                 terminal.warn(warning)
         code = terminal.show_batch(batch)
     raise typer.Exit(code)
@@ -181,9 +184,10 @@ def suggest(
     voxel: options.Voxel = None,
     channel: options.Channel = None,
     series: options.Series = None,
+    axes: options.Axes = None,
 ) -> None:
     """Measure the spheres in a stack, and print the options that locate them."""
-    found = suggest_for(open_stack(file, channel, series, voxel))
+    found = suggest_for(open_stack(file, channel, series, voxel, axes=axes))
     terminal.say(found.describe())
     flags = [f"--diameter {diameter:g}" for diameter in found.diameters]
     if found.dark:
@@ -203,6 +207,7 @@ def watch(
     axial_factor: options.AxialFactor = 1.0,
     channel: options.Channel = None,
     series: Annotated[int | None, Option(metavar="N", help="Which series, from 0; by default every z-stack.")] = None,
+    axes: options.Axes = None,
     settle: Annotated[float, Option(metavar="S", min=0.1, help="Seconds that a file has to stay unchanged.")] = 3.0,
     planes: Annotated[int | None, Option(metavar="N", help="A stack with fewer planes is not complete.")] = None,
     until_idle: Annotated[float | None, Option(metavar="S", help="End after so long with nothing to do.")] = None,
@@ -212,7 +217,7 @@ def watch(
     from acqlive.runs.watching import Watch, WatchOptions
 
     terminal.quieten_libraries(microscope=False)
-    chosen = WatchOptions(voxel, channel, series, settle, planes, until_idle, axial_factor)
+    chosen = WatchOptions(voxel, channel, series, settle, planes, until_idle, axial_factor, axes)
     raise typer.Exit(terminal.show_watch(Watch(folder, settings, out, chosen, scheduler)))
 
 
@@ -271,7 +276,11 @@ def report(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write one HTML page with the verdict, the plots, the settings and the calibration."""
-    terminal.say(f"Wrote {acqlive.report(*folders, out=out, overwrite=overwrite)}")
+    from acqlive.results.report import write_report
+
+    path, unusable = write_report(folders, out, overwrite)
+    terminal.say(f"Wrote {path}")
+    _fail_for(unusable)
 
 
 @app.command()
@@ -289,22 +298,32 @@ def export(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write a whole session's particles as one table, or for OVITO, GSD or napari."""
-    if out and out.suffix and len(formats or ()) > 1:
+    from acqlive.results.exporting import write_export
+
+    if out and names_a_file(out.expanduser()) and len(formats or ()) > 1:
         raise FileError("Several formats need a folder as --out, not a file.")
     for name in formats or [""]:
-        path = acqlive.export(
-            folder, name.lower(), out, level=level, magnify=magnify, overwrite=overwrite, warn=terminal.warn
-        )
+        path, unusable = write_export(folder, name.lower(), out, level, magnify, overwrite, terminal.warn)
         terminal.say(f"Wrote {path}")
+    _fail_for(unusable)
+
+
+def _fail_for(unusable: list[str]) -> None:
+    """Tables that could not be used."""
+    for fault in unusable:
+        terminal.fail(fault)
+    if unusable:
+        raise typer.Exit(terminal.FAILED)
 
 
 @app.command()
 def info(
     file: Annotated[Path, Argument(metavar="FILE", help="A stack file, or a folder of planes.")],
     as_json: Annotated[bool, Option("--json", help="Print it as JSON.")] = False,
+    axes: options.Axes = None,
 ) -> None:
     """Show a file's series, channels, axes and voxel size, as acqlive reads them."""
-    found = file_info(file)
+    found = file_info(file, axes)
     terminal.say(json.dumps(found) if as_json else "\n".join(in_words(found)))
 
 

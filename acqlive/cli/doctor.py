@@ -20,7 +20,10 @@ from acqlive.runs.checks import Check, Health
 from acqlive.runs.estimate import nearest_existing
 from acqlive_devices.narrow_paths import narrow
 
-EXTRAS = {"formats": ("nd2", "pylibCZIrw", "liffile", "oiffile", "imagecodecs"), "export": ("gsd", "pyarrow")}
+EXTRAS = {
+    "formats": ("nd2", "pylibCZIrw", "liffile", "oiffile", "imagecodecs", "zarr", "h5py", "hdf5plugin"),
+    "export": ("gsd", "pyarrow"),
+}
 # A wrong adapter can crash whoever loads it.
 _TRY_ADAPTERS = """
 import sys, pymmcore

@@ -21,6 +21,10 @@ Objective = Annotated[
 ]
 Channel = Annotated[int | None, Option(metavar="N", help="Which channel, from 0.")]
 Series = Annotated[int | None, Option(metavar="N", help="Which series, from 0.")]
+Axes = Annotated[
+    str | None,
+    Option(metavar="LETTERS", help="Name a file's axes, slowest first: z; tz; zc2 if 2 channels take turns; t5z."),
+]
 Voxel = Annotated[Triple, Option(metavar="Z Y X", help="Voxel size in µm; by default the file's.")]
 AxialFactor = Annotated[float, Option(metavar="F", help="Multiply the z step by this, as a verdict may advise.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the file if it exists.")]

@@ -82,9 +82,8 @@ def opened_with(stack: SavedStack, voxel: VoxelChange) -> StackFile:
 def _stack_of(task: Task) -> SavedStack:
     file = task.file
     voxel = tuple(file.voxel_um().tolist())
-    return SavedStack(
-        task.index, file.path.absolute(), task.time_point, file.channel, file.series, voxel, not file.warning
-    )
+    where = file.path.absolute(), task.time_point, file.channel, file.series
+    return SavedStack(task.index, *where, voxel, not file.warning, axes=file.named_axes)
 
 
 def watch_folder(

@@ -26,7 +26,9 @@ from acqlive.control.base import Control, Done, finished
 from acqlive.control.messages import Messages
 from acqlive.errors import ChoiceError
 from acqlive.events import Notice
-from acqlive.files.formats.plane_folder import plane_files
+from acqlive.files.axes import Relabelling
+from acqlive.files.formats.kinds import files_of
+from acqlive.files.parts import list_parts
 from acqlive.files.saved_session import SavedSession, SavedStack, open_session
 from acqlive.files.session_folder import unused_name
 from acqlive.files.stack_reader import open_stack
@@ -46,12 +48,13 @@ class Question:
 
     path: Path
     kind: str
-    """`channel`, `series` or `voxel`."""
-    answer: Callable[[int | Voxel], Done]
+    """`channel`, `series`, `axes` or `voxel`."""
+    answer: Callable[[int | str | Voxel], Done]
     labels: tuple[str, ...] = ()
-    """Of the channels or series."""
+    """Of the channels or series; or likely axes, each with a colon and its meaning."""
     voxel_um: tuple[float | None, ...] = ()
     """As far as the file states it."""
+    about: str = ""
 
 
 @dataclass(frozen=True)
@@ -93,39 +96,61 @@ class ResultsControl(Control[ResultsState]):
         self._wanted_solid = object()
 
     def open(
-        self, path: Path, channel: int | None = None, series: int | None = None, voxel: Voxel | None = None
+        self,
+        path: Path,
+        channel: int | None = None,
+        series: int | None = None,
+        voxel: Voxel | None = None,
+        axes: str | None = None,
     ) -> Done:
         """A session folder, a stack file, or a folder of planes."""
+        path = path.expanduser()
 
-        def ask(kind: str, **known: tuple) -> None:
-            given: dict[str, Any] = {"channel": channel, "series": series, "voxel": voxel}
+        def ask(kind: str, **known: Any) -> None:
+            given: dict[str, Any] = {"channel": channel, "series": series, "voxel": voxel, "axes": axes}
             answer = lambda value: self.open(path, **given | {kind: value})  # noqa: E731
             self._update(question=Question(path, kind, answer, **known))
 
         def job() -> None:
-            if (
-                path.name == "session.json"
-                or (path.is_dir() and not plane_files(path))
-                or (path / "session.json").exists()
-            ):
+            if path.name == "session.json" or (path.is_dir() and not files_of(path)):
                 self.show(open_session(path))
                 return
             try:
-                file = open_stack(path, channel, series)
+                file = open_stack(path, channel, series, axes=axes)
             except ChoiceError as error:
-                ask(error.kind, labels=error.labels)
+                if error.kind == "axes":
+                    self._ask_axes(path, voxel)
+                else:
+                    ask(error.kind, labels=error.labels)
                 return
             if voxel is None and None in file.metadata.voxel_um:
                 ask("voxel", voxel_um=file.metadata.voxel_um)
                 return
             stacks = [
-                SavedStack(time_point, path, time_point, file.channel, file.series, voxel)
+                SavedStack(time_point, path, time_point, file.channel, file.series, voxel, axes=axes)
                 for time_point in range(file.time_points)
             ]
-            beside = unused_name(path.with_name(f"{path.name.partition('.')[0]}-analysis"))
+            stem = path.name if path.is_dir() else path.stem.removesuffix(".ome")
+            beside = unused_name(path.with_name(f"{stem}-analysis"))
             self._replace(ResultsState(path, stacks=tuple(stacks), selected=0, next_folder=beside))
 
         return self._submit(job)
+
+    def name_axes(self) -> Done:
+        """Ask for other axes for the file of the selected stack."""
+        stack = self._selected(self.state)
+        return self._submit(lambda: self._ask_axes(stack.path, None)) if stack else finished()
+
+    def _ask_axes(self, path: Path, voxel: Voxel | None) -> None:
+        part = max(list_parts(path), key=lambda part: bool(part.readings))
+        labels = tuple(f"{named}: {meaning}" for named, meaning in part.readings.items())
+
+        def answer(axes: Any) -> Done:
+            Relabelling.of(axes, part.whole, path.name)  # a mistake is the asker's to show
+            return self.open(path, voxel=voxel, axes=axes)
+
+        stored = f"It is stored as {part.whole.axes} {part.whole.shape}. {part.whole.how_read}".strip()
+        self._update(question=Question(path, "axes", answer, labels, about=stored))
 
     def show(self, session: SavedSession) -> None:
         for warning in session.warnings:

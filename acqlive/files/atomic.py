@@ -11,6 +11,13 @@ from typing import IO
 from acqlive.errors import FileError
 
 RETRY_WAITS_S = (0.02, 0.05, 0.1, 0.2, 0.5, 1, 1, 2, 2, 3)
+_FILE_SUFFIXES = ".csv .tsv .txt .dat .xlsx .xls .ods .parquet .feather .json .pkl .h5 .hdf5 .npy .npz .mat"
+_FILE_SUFFIXES += " .xyz .extxyz .gsd .html .pdf .tif .tiff .zip"
+
+
+def names_a_file(path: Path) -> bool:
+    """Whether its suffix is one that files have. Any other dot, as in `phi0.58`, can be part of a folder's name."""
+    return path.suffix.lower() in _FILE_SUFFIXES.split() and not path.is_dir()
 
 
 def patiently(change: Callable[[], object]) -> None:

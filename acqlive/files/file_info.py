@@ -3,12 +3,15 @@
 from pathlib import Path
 from typing import Any
 
-from acqlive.files.stack_reader import Part, list_parts
+import numpy as np
+
+from acqlive.files.parts import Part, list_parts
+from acqlive.files.stack_reader import StackFile
 
 
-def file_info(path: str | Path) -> dict[str, Any]:
+def file_info(path: str | Path, axes: str | None = None) -> dict[str, Any]:
     """`series` lists them all, and the other keys describe the first. What the file does not state is None."""
-    series = [_describe(index, part) for index, part in enumerate(list_parts(path))]
+    series = [_describe(index, part) for index, part in enumerate(list_parts(path, axes))]
     return {"path": str(path)} | {key: value for key, value in series[0].items() if key != "index"} | {"series": series}
 
 
@@ -24,13 +27,23 @@ def _describe(index: int, part: Part) -> dict[str, Any]:
         "voxel_um": [metadata.voxel_um[0] if planes > 1 else None, *metadata.voxel_um[1:]],
         "frames": part.sizes.get("T", 1),
         "interval_s": metadata.interval_s,
+        "times_s": _times_of_stacks(part),
         "channels": len(part.channels),
         "channel_names": part.channels,
         "dtype": part.whole.dtype,
         "bit_depth": metadata.bit_depth,
         "complete": metadata.notes.get("complete") != "false",
+        "how_read": part.whole.how_read or None,
+        "left_out": list(part.whole.left_out),
         "problem": f"It {part.problem}" if part.problem else None,
     }
+
+
+def _times_of_stacks(part: Part) -> list[float] | None:
+    """When each began, if the file says."""
+    file = StackFile(part, 0, 0)
+    times = [float(np.min(file.times_s(time_point))) for time_point in range(file.time_points)]
+    return None if np.isnan(times).any() else times
 
 
 def in_words(info: dict[str, Any]) -> list[str]:
@@ -48,6 +61,10 @@ def in_words(info: dict[str, Any]) -> list[str]:
             "Channels": channels,
         }
         lines += [f"Series {series['index']}: {series['name']}", *(f"  {name:9}{text}" for name, text in rows.items())]
+        if series["how_read"] and series["how_read"] not in (series["problem"] or ""):
+            lines.append(f"  {series['how_read']}")
+        if series["left_out"]:
+            lines.append(f"  In no series, and left out: {', '.join(series['left_out'])}")
         if series["problem"]:
             lines.append(f"  {series['problem']}")
         elif None in series["voxel_um"]:

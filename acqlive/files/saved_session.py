@@ -47,6 +47,8 @@ class SavedStack:
         Whether its scan ran to the end.
     result : StackResult or None
         None if it was never analysed.
+    axes : str or None
+        The file's axes, if the user has named them.
     """
 
     index: int
@@ -57,6 +59,7 @@ class SavedStack:
     voxel_um: tuple[float, ...] | None = None
     complete: bool = True
     result: StackResult | None = None
+    axes: str | None = None
 
     @property
     def frame(self) -> int:
@@ -71,7 +74,7 @@ class SavedStack:
         StackFile
             `read(stack.time_point)` gives the voxels.
         """
-        return open_stack(self.path, self.channel, self.series, self.voxel_um)
+        return open_stack(self.path, self.channel, self.series, self.voxel_um, axes=self.axes)
 
 
 @dataclass(frozen=True)
@@ -208,7 +211,9 @@ def _elsewhere(
     places = [folder.path / place for place in (source.relative_path, source.path) if place is not None]
     path = next((place.resolve() for place in places if place.exists()), places[-1])
     result = folder.result(index, path, record)
-    return SavedStack(index, path, time_point, source.channel, source.series, source.voxel_um, result=result)
+    return SavedStack(
+        index, path, time_point, source.channel, source.series, source.voxel_um, True, result, source.axes
+    )
 
 
 def watched_sources(folder: SessionFolder) -> dict[int, WatchedSource]:

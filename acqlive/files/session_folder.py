@@ -16,7 +16,7 @@ import tifffile
 from filelock import BaseFileLock, FileLock, Timeout
 
 from acqlive.errors import FileError
-from acqlive.files.atomic import whole_file, write_whole
+from acqlive.files.atomic import names_a_file, whole_file, write_whole
 from acqlive.files.session_record import (
     FORMAT_VERSION,
     SessionRecord,
@@ -45,6 +45,11 @@ class SessionFolder:
 
     def check_unused(self) -> None:
         """What is left of a start that failed, or of a run that took no plane, does not count."""
+        if names_a_file(self.path):
+            raise FileError(
+                f"{self.path} is the name of a file, and a session is a folder. Give that of a folder, from which "
+                "`acqlive export` makes other formats. `locate` also writes one table, to a name that ends in .csv."
+            )
         has_files = any(any((self.path / name).glob("*")) for name in ("stacks", "particles"))
         took_nothing = (self.path / "stacks").is_dir()
         if has_files or ((self.path / "session.json").exists() and not took_nothing):

@@ -31,6 +31,8 @@ class Source(_Record):
     series: int | None
     channel: int | None
     voxel_um: Voxel
+    axes: str | None = None
+    """As the user has named them."""
 
 
 class GivenSource(Source):

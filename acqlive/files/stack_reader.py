@@ -2,104 +2,20 @@
 
 import json
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from acqlive.errors import ChoiceError, FileError
-from acqlive.files.formats import leica_lif, nikon_nd2, npy, olympus_oib, plane_folder, tiff, zeiss_czi
-from acqlive.files.formats.series import Indices, Metadata, Reader, Series
+from acqlive.files.formats.series import Metadata
+from acqlive.files.parts import Part, first_of_its_set, list_parts
 from acqlive.files.voxel_doubt import voxel_doubt
 from acqlive_analysis.blocks import check_size
 from acqlive_analysis.calibration.distortion import Distortion
 from acqlive_analysis.settings import check_axial_factor, per_axis
-
-STACK_READERS: dict[str, Reader] = {
-    **dict.fromkeys((".tif", ".tiff", ".btf", ".tf8", ".lsm"), tiff),  # type: ignore[dict-item]
-    ".npy": npy,
-    ".nd2": nikon_nd2,
-    ".czi": zeiss_czi,
-    ".lif": leica_lif,
-    ".oib": olympus_oib,
-    ".oif": olympus_oib,
-}
-_POSITIONS = "RPM"  # stage positions and tiles
-
-
-@dataclass(frozen=True)
-class Part:
-    """What users choose by `--series`: one of a file's arrays, at one stage position."""
-
-    path: Path
-    array: int
-    whole: Series
-    at: Mapping[str, int] = field(default_factory=dict)
-    """The indices that are settled."""
-
-    @property
-    def sizes(self) -> dict[str, int]:
-        return {axis: size for axis, size in self.whole.sizes if axis not in self.at}
-
-    @property
-    def z_axis(self) -> str:
-        """A plain file does not name its axes. If it has just one to spare, that one is z."""
-        return "Q" if "Z" not in self.sizes and self.whole.axes.count("Q") == 1 else "Z"
-
-    @property
-    def shape_zyx(self) -> tuple[int, ...]:
-        return tuple(self.sizes.get(axis, 1) for axis in (self.z_axis, "Y", "X"))
-
-    @property
-    def channels(self) -> list[str]:
-        names = self.whole.channel_names
-        count = self.sizes.get("C", self.sizes.get("S", 1))
-        if len(names) == count:
-            return list(names)
-        is_colour = "S" in self.sizes and "C" not in self.sizes and count <= 4
-        return ["red", "green", "blue", "alpha"][:count] if is_colour else [""] * count
-
-    @property
-    def label(self) -> str:
-        place = [f"position {index}" for axis, index in self.at.items() if axis in _POSITIONS]
-        return ", ".join(filter(None, [self.whole.name, *place, f"{''.join(self.sizes)} {tuple(self.sizes.values())}"]))
-
-    @property
-    def problem(self) -> str | None:
-        """Why no z-stack can be read from it."""
-        axes = [axis for axis, _ in self.whole.sizes if axis not in self.at]
-        shown = f"{''.join(axes)} {tuple(size for axis, size in self.whole.sizes if axis not in self.at)}"
-        if len(set(axes)) < len(axes) or set(axes) - {*"TCSYX", self.z_axis} or {"C", "S"} <= set(axes):
-            return (
-                f"has the axes {shown}, which do not say what is z, time or channel. Save it as OME-TIFF or an ImageJ "
-                "hyperstack, or pass a (z, y, x) array to acqlive.locate."
-            )
-        if self.shape_zyx[0] == 1:
-            return (
-                f"has no z axis, only single planes: its axes are {shown}, where T is time and C or S a channel. "
-                "Locating needs a z-stack. If the file is mislabelled, save it again with its planes as z."
-            )
-        if 1 in self.shape_zyx:
-            return f"has the axes {shown}: a single vertical plane, and no z-stack. Locating needs x, y and z."
-        return None
-
-    def read(self, at: Indices) -> np.ndarray:
-        """The axes that are neither settled nor named here remain."""
-        wanted = {axis: index for axis, index in {**self.at, **at}.items() if axis in self.whole.axes}
-        with _reading(self.path) as reader:
-            if "S" not in self.at:
-                return _native(reader.read(self.path, self.array, wanted))
-            del wanted["S"]
-            left = [axis for axis in self.whole.axes if not isinstance(wanted.get(axis), int)]
-            colours = np.moveaxis(reader.read(self.path, self.array, wanted), left.index("S"), 0)
-        if not _is_grey(colours):
-            raise FileError(
-                f"{self.path} is grey in some planes and coloured in others. Save one channel of it as grey."
-            )
-        return _native(colours[0])
 
 
 @dataclass(frozen=True)
@@ -135,6 +51,11 @@ class StackFile:
     def axes(self) -> str:
         """The file's own axes, with the z axis named Z."""
         return "".join(self.part.sizes).replace(self.part.z_axis, "Z")
+
+    @property
+    def named_axes(self) -> str | None:
+        """The axes as the user has named them, if so."""
+        return self.part.relabelling.text if self.part.relabelling else None
 
     @property
     def time_points(self) -> int:
@@ -256,6 +177,13 @@ class StackFile:
         doubt = None if self.given_voxel_um is None else voxel_doubt(self._stated_voxel_um(), self.metadata.voxel_um)
         return doubt and f"{self.path}: {doubt}"
 
+    @property
+    def warnings(self) -> list[str]:
+        """`warning` and `voxel_warning`, and that files of its folder are in no series."""
+        left_out = self.part.whole.left_out
+        strays = f"In {self.path}, these files are in no series of planes, and are left out: {', '.join(left_out[:5])}."
+        return list(filter(None, [self.warning, self.voxel_warning, strays if left_out else None]))
+
     def absolute(self) -> "StackFile":
         """The same for a worker, whose current folder is another.
 
@@ -267,41 +195,42 @@ class StackFile:
         return replace(self, part=replace(self.part, path=self.path.absolute()))
 
 
-def list_parts(path: str | os.PathLike[str]) -> list[Part]:
-    path = Path(path)
-    parts = []
-    with _reading(path) as reader:
-        for array, whole in enumerate(reader.describe(path)):
-            places = {axis: size for axis, size in whole.sizes if axis in _POSITIONS}
-            grey = {"S": 0} if "S" in whole.axes and _looks_grey(reader, path, array, whole) else {}
-            parts += [
-                Part(path, array, whole, dict(zip(places, where, strict=True)) | grey)
-                for where in np.ndindex(*places.values())
-            ]
-    if not parts:
-        raise FileError(f"{path} holds no image. It may have been cut short; copy it again.")
-    return parts
-
-
 def open_stack(
     path: str | os.PathLike[str],
     channel: int | None = None,
     series: int | None = None,
     voxel: ArrayLike | None = None,
     axial_factor: float = 1.0,
+    axes: str | None = None,
 ) -> StackFile:
-    """A channel or time axis is never taken for z. `voxel` is in µm, and overrides the file's."""
+    """A channel or time axis is never taken for z, unless `axes` says so. `voxel`, in µm, overrides the file's."""
     check_axial_factor(axial_factor)
-    parts = list_parts(path)
+    parts = list_parts(path, axes)
+    if series is None and channel is not None and are_dyes(parts):
+        series, channel = _choose(path, "channel", channel, [part.whole.dye for part in parts]), 0
     if series is None and all(part.problem for part in parts):  # there is nothing to choose from
-        series = 0
+        series = max(range(len(parts)), key=lambda index: bool(parts[index].readings))
     labels = [f"{part.label}, no z-stack" if part.problem else part.label for part in parts]
     series = _choose(path, "series", series, labels)
-    if problem := parts[series].problem:
-        raise FileError(f"Series {series} of {path} {problem}" if len(parts) > 1 else f"{path} {problem}")
-    return StackFile(
-        parts[series], series, _choose(path, "channel", channel, parts[series].channels), voxel, axial_factor
-    )
+    part = parts[series]
+    if problem := part.problem:
+        text = f"Series {series} of {path} {problem}" if len(parts) > 1 else f"{path} {problem}"
+        choices = [f"{named}: {meaning}" for named, meaning in part.readings.items()]
+        raise ChoiceError(text, "axes", choices) if choices else FileError(text)
+    return StackFile(part, series, _choose(path, "channel", channel, part.channels), voxel, axial_factor)
+
+
+def each_set_once(files: Sequence[StackFile]) -> list[StackFile]:
+    """Without the further files of an OME-TIFF that is spread over several, each of which opens the whole."""
+    first: dict[Path, Path] = {}
+    sets = [first_of_its_set(file.part).resolve() for file in files]
+    return [file for file, key in zip(files, sets, strict=True) if first.setdefault(key, file.path) == file.path]
+
+
+def are_dyes(parts: list[Part]) -> bool:
+    """Series whose files differ by a word alone may be channels, and can be chosen as either."""
+    dyes = {part.whole.dye for part in parts if len(part.channels) == 1}
+    return len(dyes - {""}) == len(parts) > 1
 
 
 def read_planes(path: Path, channel: int | None = None, series: int | None = None) -> np.ndarray:
@@ -321,42 +250,3 @@ def _choose(path: object, kind: str, chosen: int | None, labels: list[str]) -> i
         choices = ", ".join(f"{index} ({label})" if label else str(index) for index, label in enumerate(labels))
         raise ChoiceError(f"Choose a {kind} of {path} with --{kind}. It has: {choices}.", kind, labels)
     return chosen
-
-
-def _looks_grey(reader: Reader, path: Path, array: int, whole: Series) -> bool:
-    """By a plane from the middle. Reading checks the rest."""
-    middle = {axis: size // 2 for axis, size in whole.sizes if axis not in "YXS"}
-    if len(middle) < len(whole.axes) - 3 or dict(whole.sizes)["S"] not in (3, 4):
-        return False
-    return _is_grey(
-        np.moveaxis(
-            reader.read(path, array, middle),
-            whole.axes.index("S") - len(whole.axes) if whole.axes.endswith("S") else 0,
-            0,
-        )
-    )
-
-
-def _is_grey(colours: np.ndarray) -> bool:
-    return np.array_equal(colours[0], colours[1]) and np.array_equal(colours[0], colours[2])
-
-
-def _native(pixels: np.ndarray) -> np.ndarray:
-    return pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
-
-
-@contextmanager
-def _reading(path: Path) -> Iterator[Reader]:
-    """A file of no known suffix is tried as a TIFF."""
-    try:
-        path.stat()
-        yield plane_folder if path.is_dir() else (plane_folder.READERS | STACK_READERS).get(path.suffix.lower(), tiff)
-    except (FileError, MemoryError):
-        raise
-    except (FileNotFoundError, PermissionError) as error:
-        raise FileError(f"Cannot read {path}: {error.strerror or error}.") from error
-    except Exception as error:  # a damaged file can make a parser raise anything
-        cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
-        raise FileError(
-            f"{path} is truncated, damaged or not what its name says ({cause}). Copy or export it again."
-        ) from error

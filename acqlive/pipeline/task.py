@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import acqlive_analysis
-from acqlive.files.formats.plane_folder import plane_files
+from acqlive.files.formats.kinds import files_of
 from acqlive.files.session_record import WatchedSource
 from acqlive.files.stack_reader import StackFile
 from acqlive.files.stack_result import StackResult, Unsaved
@@ -66,7 +66,7 @@ class NotSharedError(Exception):
 
 
 def fingerprint(path: Path) -> int:
-    with (plane_files(path)[0] if path.is_dir() else path).open("rb") as file:
+    with (files_of(path)[-1] if path.is_dir() else path).open("rb") as file:
         size = file.seek(0, 2)
         file.seek(size // 2)
         return zlib.crc32(file.read(65_536), size % 2**32)

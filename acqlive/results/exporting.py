@@ -17,9 +17,10 @@ import pandas as pd
 from scipy.spatial.transform import Rotation
 
 from acqlive.errors import FileError
-from acqlive.files.atomic import make_folder, refuse_existing, whole_file, write_whole
+from acqlive.files.atomic import make_folder, names_a_file, refuse_existing, whole_file, write_whole
 from acqlive.files.saved_session import SavedSession, open_session
 from acqlive.files.table_file import table_to_csv
+from acqlive.results.usable import usable_table
 from acqlive_analysis.ellipsoid import ONE_SIGMA, ellipsoids
 from acqlive_analysis.quality.sections import Spheres
 
@@ -66,7 +67,7 @@ def export(
 ) -> Path:
     """Write a whole session's particles for another program. Lengths stay µm.
 
-    A stack without a table gets a warning, and is left out.
+    A stack without a table that can be used gets a warning, and is left out.
 
     Parameters
     ----------
@@ -99,44 +100,65 @@ def export(
     --------
     >>> path = acqlive.export("run1", "xyz", magnify=50)
     """
+    path, unusable = write_export(session, format, out, level, magnify, overwrite, warn)
+    for fault in unusable:
+        warn(fault)
+    return path
+
+
+def write_export(
+    session: str | os.PathLike[str],
+    format: str | None,
+    out: str | os.PathLike[str] | None,
+    level: float,
+    magnify: float,
+    overwrite: bool,
+    warn: Callable[[str], object],
+) -> tuple[Path, list[str]]:
+    """As `export`. Beside the path, it returns what is wrong with each table that could not be used."""
     saved = open_session(session)
     for warning in saved.warnings:
         warn(warning)
-    suffix = Path(out).suffix.lower().removeprefix(".").replace("extxyz", "xyz") if out else ""
+    is_file = out is not None and names_a_file(Path(out).expanduser())
+    suffix = Path(out).suffix.lower().removeprefix(".").replace("extxyz", "xyz") if out and is_file else ""
     if (name := format or suffix or Format.CSV) not in list(Format):
         raise FileError(f"There is no format {name!r}. Choose one with --format: {', '.join(Format)}.")
     if not 0 < magnify < np.inf:
         raise FileError(f"The magnification must be positive, not {magnify:g}.")
     default = "napari" if name == Format.NAPARI else f"particles.{name}"
     target = Path(out).expanduser() if out else saved.path / "export" / default
-    if out and name != Format.NAPARI and (target.is_dir() or not suffix):
+    if out and name != Format.NAPARI and not (is_file or target.is_file()):
         target /= default
     if not any(stack.result and stack.result.table_path for stack in saved.stacks):
         raise FileError(f"{saved.path} has no particle table to export. Analyse its stacks first.")
-    snapshots = _snapshots(saved, level, magnify, warn)
+    unusable: list[str] = []
+    snapshots = _snapshots(saved, level, magnify, warn, unusable)
     if name == Format.NAPARI:
         _napari(snapshots, target, overwrite)
-        return target
+        return target, unusable
     if not overwrite:
         refuse_existing(target)
     make_folder(target.parent)
     with whole_file(target, overwrite) as file:
         {Format.CSV: _csv, Format.PARQUET: _parquet, Format.XYZ: _xyz, Format.GSD: _gsd}[Format(name)](snapshots, file)
-    return target
+    return target, unusable
 
 
 def _snapshots(
-    session: SavedSession, level: float, magnify: float, warn: Callable[[str], object]
+    session: SavedSession, level: float, magnify: float, warn: Callable[[str], object], unusable: list[str]
 ) -> Iterator[_Snapshot]:
+    """What is wrong with a table that cannot be used is added to `unusable`."""
+    any_used = False
     for stack in session.stacks:
         if not (result := stack.result) or not result.table_path:
             warn(f"Stack {stack.index} has no table, and is left out.")
             continue
         try:
-            table = result.table
+            table = usable_table(result, session.settings, warn)
         except FileError as error:
-            warn(f"{error} Stack {stack.index} is left out.")
+            unusable.append(f"{error} Stack {stack.index} is left out.")
             continue
+        any_used = True
         shapes = ellipsoids(table, level)
         known = np.isfinite(shapes.semi_axes).all(axis=1)
         quaternions = np.tile([0.0, 0, 0, 1], (len(table), 1))
@@ -156,6 +178,8 @@ def _snapshots(
             magnify * np.nan_to_num(shapes.semi_axes),
             quaternions,
         )
+    if not any_used:
+        raise FileError(f"No table of {session.path} can be used. {unusable[0]}")
 
 
 def _csv(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:

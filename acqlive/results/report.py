@@ -3,12 +3,12 @@
 import json
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 from importlib.resources import files
-from itertools import groupby
+from itertools import count, groupby
 from pathlib import Path
 from string import ascii_uppercase
 from typing import Any
@@ -26,6 +26,7 @@ from acqlive.results.charts import Chart, series_charts, stack_charts
 from acqlive.results.figures import quality_figures
 from acqlive.results.instrument_figures import budget_figures, instrument_figures, what_to_change
 from acqlive.results.review import Review
+from acqlive.results.usable import usable_table
 from acqlive_analysis.table import particle_table
 
 
@@ -43,6 +44,8 @@ class _Section:
     pictures: dict[str, str] = field(default_factory=dict)
     missing: str = ""
     """Why there are no pictures."""
+    unusable: list[str] = field(default_factory=list)
+    """What is wrong with each table that cannot be used."""
 
 
 def report(
@@ -73,12 +76,21 @@ def report(
     --------
     >>> path = acqlive.report("run1")
     """
+    return write_report(sessions, out, overwrite)[0]
+
+
+def write_report(
+    sessions: Sequence[str | os.PathLike[str]], out: str | os.PathLike[str] | None, overwrite: bool
+) -> tuple[Path, list[str]]:
+    """As `report`. Beside the path, it returns what is wrong with each table that could not be used."""
     if not 0 < len(sessions) <= len(drawing.COLOURS):
         raise FileError(f"A report covers from 1 to {len(drawing.COLOURS)} sessions, not {len(sessions)}.")
     sections = [_section(letter, open_session(path)) for letter, path in zip(ascii_uppercase, sessions, strict=False)]
-    folder = sections[0].session.path
-    names = (folder / (f"report-{number}.html" if number > 1 else "report.html") for number in range(1, 10_000))
-    target = Path(out).expanduser() if out else next(name for name in names if overwrite or not name.exists())
+    target = Path(out).expanduser() if out else sections[0].session.path
+    folder = target if target.is_dir() else None
+    if folder:
+        names = (folder / (f"report-{number}.html" if number > 1 else "report.html") for number in count(1))
+        target = next(name for name in names if overwrite or not name.exists())
     series = [series_charts(section.results) if len(section.results) > 1 else [] for section in sections]
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     page = environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8")).render(
@@ -94,18 +106,28 @@ def report(
     )
     make_folder(target.parent)
     write_whole(target, page.encode(errors="replace"), overwrite)
-    return target
+    return target, [fault for section in sections for fault in section.unusable]
 
 
 def _section(letter: str, session: SavedSession) -> _Section:
     results = [stack.result for stack in session.stacks if stack.result and not stack.result.error]
+    changes: list[str] = []
+    unusable = {}
+    for stored in results:
+        try:
+            usable_table(stored, session.settings, changes.append)
+        except FileError as error:
+            unusable[stored.index] = str(error)
     judged = [stack for stack in session.stacks if stack.result and stack.result.quality]
+    judged = [stack for stack in judged if stack.index not in unusable] or judged
     judged.sort(key=lambda stack: stack.result.error_z_um or 0 if stack.result else 0)
-    section = _Section(letter, session, results, list(_faults(session)), judged[len(judged) // 2] if judged else None)
+    faults = [*unusable.values(), *changes, *_faults(session)]
+    shown = judged[len(judged) // 2] if judged else None
+    section = _Section(letter, session, results, faults, shown, unusable=list(unusable.values()))
     if section.shown and (result := section.shown.result) and result.quality:
         table: pd.DataFrame = particle_table(np.empty((0, 3)), {}, {})
         try:
-            table = result.table
+            table = usable_table(result, session.settings, changes.append)
             review = Review(section.shown, session.settings)
             section.pictures["slices"] = drawing.draw_slices(review)
             if len(table):
@@ -168,11 +190,22 @@ def _settings(session: SavedSession) -> dict[str, dict[str, str]]:
         "Microscope": {key: value for key, value in devices.items() if key not in ("roles", "properties")} | knobs,
         "Calibration": _calibration(record.get("calibration")),
         "Analysis": {key.replace("diameter", "diameter_um"): value for key, value in record["analysis"].items()},
-        "Files": record.get("watched")
-        or {Path(each["path"]).name: {"voxel_um": each["voxel_um"]} for each in record.get("sources", ())},
+        "Files": record.get("watched"),
         "Software": record.get("packages"),
     }
-    return {heading: dict(_flat(values)) for heading, values in groups.items() if values}
+    shown = {heading: dict(_flat(values or {})) for heading, values in groups.items()}
+    shown["Files"] |= _files(record.get("sources") or [])
+    return {heading: rows for heading, rows in shown.items() if rows}
+
+
+def _files(sources: list[dict[str, Any]]) -> dict[str, str]:
+    """Each by its whole name, or by its path if another has that name."""
+    names = [Path(source["path"]).name for source in sources]
+    rows = {}
+    for name, source in zip(names, sources, strict=True):
+        axes = f"; axes {source['axes']}" if source.get("axes") else ""
+        rows[source["path"] if names.count(name) > 1 else name] = f"voxel {_text(source['voxel_um'])} µm{axes}"
+    return rows
 
 
 def _calibration(record: dict[str, Any] | None) -> dict[str, Any]:
@@ -197,7 +230,7 @@ def _flat(values: Mapping[str, Any], prefix: str = "") -> Iterable[tuple[str, st
         stem, _, unit = key.rpartition("_")
         name = prefix + (stem if stem and unit in units else key).replace("_", " ")
         if isinstance(value, dict):
-            yield from _flat(value, f"{name[:24]}: ")
+            yield from _flat(value, f"{name}: ")
         elif value not in (None, "", []):
             yield name, f"{_text(value)} {units.get(unit, '') if stem else ''}".strip()
 

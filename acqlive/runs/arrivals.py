@@ -9,8 +9,7 @@ from pathlib import Path
 
 import psutil
 
-from acqlive.files.formats.plane_folder import plane_files
-from acqlive.files.stack_reader import STACK_READERS
+from acqlive.files.formats.kinds import files_of
 
 
 @dataclass(frozen=True)
@@ -28,33 +27,34 @@ class Arrivals:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._since: dict[Path, tuple[tuple[int, ...], float]] = {}
+        self.others: list[Path] = []
+        """What the last look passed over, as it is no stack by its name."""
 
     def look(self) -> Iterator[Arrival]:
         """Oldest first. Hidden names, which writers use for their temporary files, are passed over."""
         now = time.monotonic()
         stamps = {}
+        others = []
         for path in self._folder.iterdir():
             with suppress(OSError):  # it has just been renamed or removed
-                if not path.name.startswith((".", "~")) and (files := _files_of(path)):
+                if path.name.startswith((".", "~")):
+                    continue
+                if not (files := files_of(path)):
+                    others.append(path)
+                else:
                     states = [file.stat() for file in files]
                     stamps[path] = (
                         len(files),
                         sum(each.st_size for each in states),
                         max(each.st_mtime_ns for each in states),
                     )
+        self.others = sorted(others)
         self._since = {
             path: self._since[path] if self._since.get(path, [None])[0] == stamp else (stamp, now)
             for path, stamp in stamps.items()
         }
         for path, (stamp, since) in sorted(self._since.items(), key=lambda item: (item[1][0][2], item[0])):
             yield Arrival(path, stamp, now - since)
-
-
-def _files_of(path: Path) -> list[Path]:
-    if not path.is_dir():
-        return [path] if path.suffix.lower() in STACK_READERS else []
-    ours_or_olympus = (path / "session.json").exists() or path.name.endswith(".oif.files")
-    return [] if ours_or_olympus else plane_files(path)
 
 
 def being_written(paths: list[Path]) -> set[Path]:
@@ -67,7 +67,8 @@ def being_written(paths: list[Path]) -> set[Path]:
         with suppress(psutil.Error, OSError):
             for file in process.open_files():
                 if getattr(file, "mode", "w") != "r":  # macOS does not tell, so there a reader counts too
-                    held |= {wanted[name] for name in (file.path, str(Path(file.path).parent)) if name in wanted}
+                    names = map(str, (file.path, *Path(file.path).parents))
+                    held |= {wanted[name] for name in names if name in wanted}
     return held
 
 

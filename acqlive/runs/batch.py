@@ -64,7 +64,7 @@ class Batch:
         overwrite: bool = False,
         scheduler: Scheduler = None,
     ) -> None:
-        self.out = out
+        self.out = out = out.expanduser()
         self._files = files
         self._settings = settings
         self._scheduler = scheduler
@@ -113,4 +113,5 @@ def _source(file: StackFile, folder: Path) -> GivenSource:
         channel=file.channel,
         voxel_um=file.voxel_um().tolist(),
         frames=file.time_points,
+        axes=file.named_axes,
     )

@@ -42,6 +42,7 @@ def locate(
     axial_factor: float = 1.0,
     channel: int | None = None,
     series: int | None = None,
+    axes: str | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     scheduler: Scheduler = None,
@@ -64,6 +65,9 @@ def locate(
         Multiplies the z step, as the finding `axial_scale` advises.
     channel, series : int, optional
         Which of a file's, from 0, if it has several.
+    axes : str, optional
+        A file's axes from the slowest to the fastest, if it does not say or says wrongly: z, t for time, c for channel
+        and p for position, with counts where needed. "zc2" is two channels that take turns; "t5z" is five stacks.
     out : str or path, optional
         Also write the result: to one table if the name ends in `.csv`, and otherwise to a session folder.
     overwrite : bool, default False
@@ -119,7 +123,7 @@ def locate(
     >>> table = acqlive.locate(array, diameter=2, voxel=(0.2, 0.16, 0.16), method="centroid")
     """
     chosen = settings_from(diameter=diameter, **settings)
-    file = _open(source, voxel, 0, channel, series, axial_factor)
+    file = _open(source, voxel, 0, channel, series, axes, axial_factor)
     voxel = None if file else _true_voxel(voxel, axial_factor)
     if out or scheduler:
         with tempfile.TemporaryDirectory() as scratch:
@@ -149,6 +153,7 @@ def analyse(
     frame: int = 0,
     channel: int | None = None,
     series: int | None = None,
+    axes: str | None = None,
     **settings: Any,
 ) -> Located:
     """Locate the spheres in one stack, and keep what lies behind the table: the model, residual, PSF and verdict.
@@ -169,6 +174,9 @@ def analyse(
         Which of a file's time points, from 0.
     channel, series : int, optional
         Which of a file's, from 0, if it has several.
+    axes : str, optional
+        A file's axes from the slowest to the fastest, if it does not say or says wrongly: z, t for time, c for channel
+        and p for position, with counts where needed. "zc2" is two channels that take turns; "t5z" is five stacks.
 
     Returns
     -------
@@ -194,7 +202,7 @@ def analyse(
     >>> psf = located.psf(z=2.0)
     """
     chosen = settings_from(diameter=diameter, **settings)
-    if file := _open(source, voxel, frame, channel, series, axial_factor):
+    if file := _open(source, voxel, frame, channel, series, axes, axial_factor):
         located, observed = _analyse_at_once(Task(frame, file, chosen, frame))
     else:
         located = acqlive_analysis.locate(source, _true_voxel(voxel, axial_factor), chosen)  # type: ignore[arg-type]
@@ -210,6 +218,7 @@ def suggest(
     frame: int = 0,
     channel: int | None = None,
     series: int | None = None,
+    axes: str | None = None,
 ) -> Suggestion:
     """Measure the diameters in a stack, and whether its spheres are dark.
 
@@ -225,6 +234,9 @@ def suggest(
         Which of a file's time points, from 0.
     channel, series : int, optional
         Which of a file's, from 0, if it has several.
+    axes : str, optional
+        A file's axes from the slowest to the fastest, if it does not say or says wrongly: z, t for time, c for channel
+        and p for position, with counts where needed. "zc2" is two channels that take turns; "t5z" is five stacks.
 
     Returns
     -------
@@ -241,7 +253,7 @@ def suggest(
     >>> found = acqlive.suggest("stack.ome.tif")
     >>> table = acqlive.locate("stack.ome.tif", found.diameters, dark=found.dark)
     """
-    if file := _open(source, voxel, frame, channel, series):
+    if file := _open(source, voxel, frame, channel, series, axes):
         return suggest_for(file, frame)
     return suggesting.suggest(source, voxel)  # type: ignore[arg-type]
 
@@ -309,23 +321,24 @@ def _open(
     time_point: int,
     channel: int | None,
     series: int | None,
+    axes: str | None,
     axial_factor: float = 1.0,
 ) -> StackFile | None:
     """None for an array, which then has a voxel size."""
     if not isinstance(source, str | os.PathLike):
         if voxel is None:
             raise AnalysisError("An array has no voxel size. Give it in µm: voxel=(z, y, x).")
-        if time_point or channel or series:
+        if time_point or channel or series or axes:
             raise AnalysisError(
-                "frame, channel and series choose from a file. Index an array down to (z, y, x) yourself."
+                "frame, channel, series and axes are for a file. Index an array down to (z, y, x) yourself."
             )
         if doubt := voxel_doubt(per_axis("voxel size", voxel)):
             warnings.warn(doubt, stacklevel=3)
         return None
-    file = open_stack(source, channel, series, voxel, axial_factor)
+    file = open_stack(source, channel, series, voxel, axial_factor, axes)
     if not 0 <= time_point < file.time_points:
         raise FileError(f"{file.path} has the frames 0 to {file.time_points - 1}, and no frame {time_point}.")
-    for warning in filter(None, (file.warning, file.voxel_warning)):
+    for warning in file.warnings:
         warnings.warn(warning, stacklevel=3)
     return file
 

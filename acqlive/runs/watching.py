@@ -14,10 +14,12 @@ from numpy.typing import ArrayLike
 
 from acqlive.errors import USER_ERRORS, ChoiceError, FileError
 from acqlive.events import Notice
+from acqlive.files.formats.kinds import is_other_format, not_read
+from acqlive.files.parts import SINGLE_PLANES, first_of_its_set, list_parts
 from acqlive.files.saved_session import SavedStack, open_session, relative_path, watched_sources
 from acqlive.files.session_folder import SessionFolder
 from acqlive.files.session_record import Watched, WatchedSource
-from acqlive.files.stack_reader import StackFile, list_parts, open_stack
+from acqlive.files.stack_reader import StackFile, are_dyes, open_stack
 from acqlive.files.stack_result import StackResult
 from acqlive.files.voxel_doubt import voxel_doubt
 from acqlive.pipeline.analysis_queue import AnalysisQueue
@@ -46,6 +48,7 @@ class WatchOptions:
     idle_s: float | None = None
     """End after this long with nothing to do."""
     axial_factor: float = 1.0
+    axes: str | None = None
 
 
 class Watch:
@@ -75,11 +78,13 @@ class Watch:
         if voxel is not None:
             settings.windows(voxel)
         check_axial_factor(options.axial_factor)
-        choices = {
+        choices: dict[str, Any] = {
             "voxel_um": None if voxel is None else voxel.tolist(),
             "channel": options.channel,
             "series": options.series,
         }
+        if options.axes:
+            choices["axes"] = options.axes
         self._claim(choices if options.axial_factor == 1 else choices | {"axial_factor": options.axial_factor})
         self._sources = watched_sources(self.folder)
         numbers = [path.stem for path in (self.folder.path / "particles").iterdir()]
@@ -151,6 +156,7 @@ class Watch:
         except OSError as error:  # a network drive may come back
             yield from self._once(f"Cannot look into {self.watched}: {error.strerror}. acqlive keeps trying.")
             return
+        yield from self._skipped(arrivals.others)
         still = [each.path for each in fresh if each.still_s >= self._options.settle_s]
         ready = set(still) - being_written(still) if still else set()
         for arrival in fresh:
@@ -158,11 +164,12 @@ class Watch:
             try:
                 files = self._open(arrival.path) if arrival.path in ready else []
             except USER_ERRORS as error:
-                if may_yet_change and not isinstance(error, ChoiceError):
+                # A stack that has only its first planes yet can look like one with other axes.
+                if may_yet_change and not (isinstance(error, ChoiceError) and error.kind != "axes"):
                     unsettled.append(arrival)
                 else:
                     self._dealt_with[arrival.path] = arrival.stamp
-                    yield from self._once(f"{error} It is tried again if it changes.")
+                    yield from self._refused(arrival.path, error)
                 continue
             planes = min((file.shape_zyx[0] for file in files), default=0)
             if not files or (planes < self._usual_planes and may_yet_change):
@@ -177,9 +184,16 @@ class Watch:
 
     def _open(self, path: Path) -> list[StackFile]:
         options = self._options
-        stacks = [index for index, part in enumerate(list_parts(path)) if not part.problem]
-        chosen = stacks if options.series is None and stacks else [options.series]  # type: ignore[list-item]
-        files = [open_stack(path, options.channel, series, options.voxel, options.axial_factor) for series in chosen]
+        if (first := first_of_its_set(list_parts(path)[0])).exists():
+            path = first
+        parts = list_parts(path, options.axes)
+        stacks: list[int | None] = [index for index, part in enumerate(parts) if not part.problem]
+        by_dye = options.channel is not None and are_dyes(parts)
+        chosen = stacks if options.series is None and stacks and not by_dye else [options.series]
+        files = [
+            open_stack(path, options.channel, series, options.voxel, options.axial_factor, options.axes)
+            for series in chosen
+        ]
         for file in files:
             self.settings.windows(file.voxel_um())
             if options.planes and file.shape_zyx[0] < options.planes:
@@ -214,17 +228,35 @@ class Watch:
                 frame=time_point,
                 stamp=arrival.stamp,
                 checksum=checksum,
+                axes=file.named_axes,
             )
             index = self._next
             self._next += 1
             self._sources[index] = source
-            self._waiting[index] = SavedStack(index, file.path, time_point, file.channel, file.series, source.voxel_um)
+            where = file.path, time_point, file.channel, file.series
+            self._waiting[index] = SavedStack(index, *where, source.voxel_um, axes=source.axes)
             yield Task(index, file, self.settings, time_point, source=source)
             yield self._waiting[index]
 
-    def _once(self, text: str) -> Iterator[Notice]:
-        if text not in self._told:
-            self._told.add(text)
+    def _skipped(self, others: list[Path]) -> Iterator[Notice]:
+        """Once for each suffix."""
+        for path in others:
+            if path.is_file():
+                why = not_read(path) if is_other_format(path) else f"{path.name} is no stack."
+                kind = f"{path.suffix} file" if path.suffix else "file without a suffix"
+                yield from self._once(f"{why} It is skipped, as is any other {kind}.", key=path.suffix.lower())
+
+    def _refused(self, path: Path, error: Exception) -> Iterator[Notice]:
+        """Single planes come by the hundred, and are told of once."""
+        if SINGLE_PLANES in str(error) and path.is_file():
+            text = f"{error} It is skipped, as are all such files. Each stack of planes needs a folder of its own."
+            yield from self._once(text, key="single planes")
+        else:
+            yield from self._once(f"{error} It is tried again if it changes.")
+
+    def _once(self, text: str, key: str | None = None) -> Iterator[Notice]:
+        if (key := text if key is None else key) not in self._told:
+            self._told.add(key)
             yield Notice(text)
 
 

@@ -18,7 +18,7 @@ import tifffile
 
 import acqlive
 import faults
-from acqlive import AnalysisError, FileError, LocateSettings, Microscope, ScanPlan, Session, Simulation, cli
+from acqlive import AnalysisError, FileError, LocateSettings, Microscope, ScanPlan, Session, Simulation
 from acqlive.calibration.lookup import holding, scale_for
 from acqlive.files import atomic
 from acqlive.runs.batch import OneTable
@@ -34,21 +34,6 @@ PLAN, SETTINGS = ScanPlan(2, 7, 0.2, stacks=2), LocateSettings(2, "centroid")
 REQUEST = {"shallow": 2, "deep": 7, "step": 0.2, "diameter": 2, "method": "centroid"}
 ACQUIRE = "acquire --config sim --shallow 2 --deep 7 --step 0.2 --diameter 2 --method centroid --out run"
 posix = pytest.mark.skipif(sys.platform == "win32", reason="these signals are POSIX")
-
-
-@pytest.fixture
-def command(monkeypatch, tmp_path):
-    """Run a command in this process, with `sim` as this simulation. Returns its exit code."""
-
-    def run(words, simulation=SMALL):
-        monkeypatch.chdir(tmp_path)
-        monkeypatch.setattr(Simulation, "named", lambda _: simulation)
-        monkeypatch.setattr("sys.argv", ["acqlive", *words.split()])
-        with pytest.raises(SystemExit) as ended:
-            cli.main()
-        return ended.value.code
-
-    return run
 
 
 def test_a_stack_that_the_stage_did_not_follow_is_kept_unanalysed_and_the_lesson_is_remembered(scheduler, tmp_path):

@@ -35,7 +35,8 @@ def test_a_micrometre_however_it_is_spelt(unit):
 
 def test_other_units_and_those_that_are_none():
     assert [length_um(200, unit) for unit in ("nm", "Nanometers", "Å")] == pytest.approx([0.2, 0.2, 0.02])
-    assert [length_um(1, unit) for unit in ("pixel", "", None, "inch", "ms", "reference frame")] == [None] * 6
+    assert [length_um(1, unit) for unit in ("pixel", "", None, "dpi", "ms", "reference frame")] == [None] * 6
+    assert [length_um(1e-5, unit) for unit in ("inch", "inches", "in")] == pytest.approx([0.254] * 3)
     assert [length_um(value, "m") for value in (1e-19, 0, None, "nan")] == [None] * 4
     assert [seconds(2, unit) for unit in ("ms", "msec", "seconds", "min")] == pytest.approx([0.002, 0.002, 2, 120])
 

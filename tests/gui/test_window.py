@@ -530,3 +530,26 @@ def test_a_new_configuration_is_asked_about_and_rehearsed(window, monkeypatch, h
     assert microscope.state.readout.readings[Role.LASER].value == 20
     assert microscope.state.position_um == 0
     assert errors(window) == []
+
+
+def test_a_files_axes_are_asked_for_and_can_be_named_anew(window, tmp_path):
+    planes = np.random.default_rng(0).integers(0, 255, (12, 20, 24), np.uint8)
+    metadata = {"axes": "TYX", "unit": "um", "spacing": 0.2}
+    tifffile.imwrite(tmp_path / "a.tif", planes, imagej=True, metadata=metadata, resolution=(6, 6))
+    results = window.workbench.results
+    window.go_to(Step.RESULTS)
+    results.open(tmp_path / "a.tif")
+    question = dialog(window, "About this file")
+    assert question.axes.currentText() == "z: 12 planes"
+    answer(question, "Open")
+    until(lambda: results.state.stacks)
+    click(window.results.stacks.axes)
+    question = dialog(window, "About this file")
+    question.axes.setCurrentText("t5z")
+    answer(question, "Open")
+    assert "do not divide" in question.complaint.text()
+    question.axes.setCurrentText("t3z")
+    answer(question, "Open")
+    until(lambda: len(results.state.stacks) == 3)
+    assert np.array_equal(results.state.stacks[2].open().read(2), planes[8:])
+    assert errors(window) == []

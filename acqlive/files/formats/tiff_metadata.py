@@ -1,13 +1,15 @@
 """What a TIFF says about its stacks: voxel size, bit depth and times."""
 
 from dataclasses import replace
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
 
-from acqlive.files.formats.series import Metadata
-from acqlive.files.formats.units import length_um, seconds
+from acqlive.files.formats import ndtiff
+from acqlive.files.formats.series import Metadata, even_step
+from acqlive.files.formats.units import INCHES, length_um, seconds
 
 NAMESPACE = "acqlive"
 LARGEST_PLAIN_PITCH_UM = 10  # a plain TIFF's resolution is more often a printer's than a microscope's
@@ -15,7 +17,9 @@ LARGEST_PLAIN_PITCH_UM = 10  # a plain TIFF's resolution is more often a printer
 
 def read_metadata(tiff: tifffile.TiffFile, series: int) -> Metadata:
     kind = tiff.series[series].kind
-    if kind in ("mmstack", "ndtiff"):
+    if kind == "ndtiff":
+        return ndtiff.with_planes(_from_micro_manager(tiff), Path(tiff.filehandle.dirname))
+    if kind == "mmstack":
         return _from_micro_manager(tiff)
     if kind == "ome" and tiff.ome_metadata:
         return _from_ome(ElementTree.fromstring(tiff.ome_metadata), series)
@@ -31,6 +35,8 @@ def read_metadata(tiff: tifffile.TiffFile, series: int) -> Metadata:
 
 
 def channel_names(tiff: tifffile.TiffFile, series: int) -> tuple[str, ...]:
+    if tiff.series[series].kind == "ndtiff":
+        return ndtiff.channel_names(Path(tiff.filehandle.dirname))
     if tiff.series[series].kind != "ome" or not tiff.ome_metadata:
         return ()
     pixels = ElementTree.fromstring(tiff.ome_metadata).findall("{*}Image/{*}Pixels")[series]
@@ -51,8 +57,7 @@ def _from_ome(root: ElementTree.Element, series: int) -> Metadata:
         length_um(pixels.get(f"PhysicalSize{axis}"), pixels.get(f"PhysicalSize{axis}Unit", "um")) for axis in "ZYX"
     )
     if z is None and len(heights) > 1 and sorted(heights) == list(range(int(pixels.get("SizeZ", 0)))):
-        steps = np.diff([heights[plane] for plane in sorted(heights)])
-        z = length_um(steps.mean(), "um") if np.ptp(steps) < 0.2 * abs(steps.mean()) else None
+        z = length_um(even_step([heights[plane] for plane in sorted(heights)]), "um")
     notes = root.findall(f".//{{*}}MapAnnotation[@Namespace='{NAMESPACE}']//{{*}}M")
     return Metadata(
         (z, y, x),
@@ -92,4 +97,6 @@ def _from_imagej(described: dict, page: tifffile.TiffPage) -> Metadata:
     unit = described.get("unit")
     step = length_um(described.get("spacing"), described.get("zunit", unit))
     voxel = (step, _pitch(page, "YResolution", described.get("yunit", unit)), _pitch(page, "XResolution", unit))
+    if unit in INCHES and (voxel[2] or 0) > LARGEST_PLAIN_PITCH_UM:  # ImageJ has taken over a printer's resolution
+        voxel = (None, None, None)
     return Metadata(voxel, interval_s=seconds(described.get("finterval"), described.get("tunit", "s")))

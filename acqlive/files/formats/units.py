@@ -4,8 +4,9 @@ import math
 import re
 import unicodedata
 
+INCHES = ("in", "inch", "inches", '"')
 _MICROMETRES = {"pm": 1e-6, "å": 1e-4, "angstrom": 1e-4, "nm": 1e-3, "um": 1.0, "u": 1.0, "mum": 1.0, "micron": 1.0}
-_MICROMETRES |= {"mm": 1e3, "cm": 1e4, "m": 1e6}
+_MICROMETRES |= {"mm": 1e3, "cm": 1e4, "m": 1e6} | dict.fromkeys(INCHES, 25400.0)
 _PREFIXES = {"pico": "p", "nano": "n", "micro": "u", "mikro": "u", "milli": "m", "centi": "c"}
 _SECONDS = {
     "ns": 1e-9,

@@ -1,6 +1,9 @@
 """Zeiss's CZI. Each scene is a series."""
 
+import struct
+from collections import defaultdict
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -8,9 +11,10 @@ from xml.etree import ElementTree
 import numpy as np
 
 from acqlive.errors import FileError
-from acqlive.files.formats.series import Indices, Metadata, Series, by_planes, sizes_of, vendor_library
+from acqlive.files.formats.series import Indices, Metadata, Series, by_planes, sizes_of, times_of_stacks, vendor_library
 from acqlive.files.formats.units import length_um, seconds
 
+_SEGMENT_HEAD = 32  # bytes
 _TYPES = {"Gray8": "uint8", "Gray16": "uint16", "Bgr24": "uint8", "Bgr48": "uint16"}
 
 
@@ -25,9 +29,12 @@ def read(path: Path, series: int, at: Indices) -> np.ndarray:
         box = file.total_bounding_box
         scenes = sorted(file.scenes_bounding_rectangle)
         colour = "S" in found.axes
+        present = _planes_in(file)
 
         def plane(where: Mapping[str, int]) -> np.ndarray:
             indices = {axis: box[axis][0] + where.get(axis, 0) for axis in box if axis not in "XY"}
+            if (scenes[series] if scenes else 0, *(indices.get(axis, 0) for axis in "CTZ")) not in present:
+                raise FileError(f"That channel of {path} was not taken at every plane and time. Choose another.")
             pixels = file.read(plane=indices, scene=scenes[series] if scenes else None)
             return pixels[..., ::-1] if colour else pixels[..., 0]
 
@@ -46,13 +53,10 @@ def _describe(file: Any, path: Path) -> list[Series]:
     fields = [rectangle for _, rectangle in sorted(file.scenes_bounding_rectangle.items())] or [
         file.total_bounding_rectangle
     ]
-    blocks: list[int] = []
-    file.enumerate_subblocks(lambda index, _: blocks.append(index) or True)  # type: ignore[func-returns-value]
-    if len(blocks) < len(fields) * np.prod(list(outer.values())):  # the library would fill them with zeros
-        raise FileError(f"{path} is truncated: it lacks planes that it claims to hold. Export the whole stacks.")
+    _check_whole(file, path)
     colour = {"S": 3} if kind.startswith("Bgr") else {}
     shapes = [outer | {"Y": field.h, "X": field.w} | colour for field in fields]
-    return [
+    found = [
         Series(
             sizes_of("".join(shape), tuple(shape.values())),
             _TYPES.get(kind, "float32"),
@@ -62,3 +66,44 @@ def _describe(file: Any, path: Path) -> list[Series]:
         )
         for index, shape in enumerate(shapes)
     ]
+    offsets = root.findtext(".//Dimensions/T/Positions/List/Offsets")
+    times_s = [float(offset) for offset in offsets.split()] if offsets else _time_stamps(path)
+    return [times_of_stacks(series, times_s) for series in found]
+
+
+def _planes_in(file: Any) -> set[tuple[int, ...]]:
+    """As (scene, channel, time, z). The library fills in zeros for any other."""
+    planes = set()
+
+    def note(_: int, block: Any) -> bool:
+        where = block.coordinate.to_dict()
+        planes.add(tuple(where.get(axis, 0) for axis in "SCTZ"))
+        return True
+
+    file.enumerate_subblocks(note)
+    return planes
+
+
+def _check_whole(file: Any, path: Path) -> None:
+    """A channel may have fewer planes than another, but the same at each of its times."""
+    taken = defaultdict(list)
+    for scene, channel, *when_and_where in _planes_in(file):
+        taken[scene, channel].append(when_and_where)
+    for times, depths in (zip(*planes, strict=True) for planes in taken.values()):
+        if len(times) < len(set(times)) * len(set(depths)):
+            raise FileError(f"{path} is truncated, or its scan was stopped within a stack. Export the whole stacks.")
+
+
+def _time_stamps(path: Path) -> list[float]:
+    """Those of a laser scanner, in seconds. They are an attachment, which the library does not read."""
+    with path.open("rb") as file, suppress(struct.error):
+        file.seek(_SEGMENT_HEAD + 72)
+        (directory,) = struct.unpack("<q", file.read(8))
+        file.seek(directory + _SEGMENT_HEAD)
+        (count,) = struct.unpack("<i252x", file.read(256))
+        for position, kind in struct.iter_unpack("<12xq20x8s80x", file.read(128 * count) if directory else b""):
+            if kind.startswith(b"CZTIMS"):
+                file.seek(position + _SEGMENT_HEAD + 256)
+                (stamps,) = struct.unpack("<4xi", file.read(8))
+                return list(struct.unpack(f"<{stamps}d", file.read(8 * stamps)))
+    return []

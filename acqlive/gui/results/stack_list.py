@@ -8,8 +8,8 @@ from PyQt6.QtWidgets import QListWidget, QListWidgetItem, QWidget
 
 from acqlive.control.results import ResultsControl, ResultsState
 from acqlive.control.run import RunControl
+from acqlive.files.formats.kinds import STACK_SUFFIXES
 from acqlive.files.saved_session import SavedStack
-from acqlive.files.stack_reader import STACK_READERS
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.analysis_dialog import AnalysisDialog, WatchDialog
 from acqlive.gui.widgets.dialogs import choose_path
@@ -18,7 +18,7 @@ from acqlive.gui.widgets.layout import Label, column, row
 from acqlive.gui.widgets.settings_form import in_brief
 from acqlive_analysis.settings import OPTIONS
 
-STACK_FILES = f"Stacks ({' '.join(f'*{suffix}' for suffix in STACK_READERS)})"
+STACK_FILES = f"Stacks ({' '.join(f'*{suffix}' for suffix in STACK_SUFFIXES)})"
 
 
 class StackList(QWidget):
@@ -48,7 +48,9 @@ class StackList(QWidget):
             "Watch…", self._choose_watched, tip="Analyse each stack that other software saves in a folder"
         )
         self.report = button("Report", results.write_report, tip="Write an HTML page on this session")
-        parts = row(self.watch, self.report), self.back, self.name, self.about, self.list, self.follow, self.analyse
+        self.axes = button("Axes…", results.name_axes, tip="Say which of this file's planes are z, time or channel")
+        about = self.back, self.name, self.about, self.axes
+        parts = row(self.watch, self.report), *about, self.list, self.follow, self.analyse
         self.setLayout(column(row("Open", self.open_session, self.open_file), *parts, grow=self.list))
 
     def show_state(self, state: ResultsState) -> None:
@@ -63,6 +65,7 @@ class StackList(QWidget):
             about = f"{method}, {in_brief(settings)}\n{about}"
         self.about.say(about.strip())
         self.back.setVisible(self._run.state.progress.folder not in (None, state.path))
+        self.axes.setVisible(bool(state.stacks) and state.path not in state.stacks[0].path.parents)
         self.follow.setChecked(state.following)
         self.watch.setEnabled(not state.analysing)
         self.report.setEnabled(state.settings is not None)

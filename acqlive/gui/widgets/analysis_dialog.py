@@ -8,6 +8,7 @@ from PyQt6.QtWidgets import QLineEdit, QWidget
 from acqlive.control.analysis_jobs import VoxelChange
 from acqlive.control.results import ResultsControl
 from acqlive.control.run import RunControl
+from acqlive.files.axes import HOW
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.dialogs import FormDialog, choose_path, voxel_fields, voxel_from
 from acqlive.gui.widgets.inputs import Choice, button
@@ -95,8 +96,12 @@ class WatchDialog(_FilesDialog):
         super().__init__(parent, "Watch", results, default, watched / "acqlive-analysis", promise)
         self.channel = Choice({"The only one": None} | {str(number): number for number in range(8)})
         self._files.insertRow(1, Label("Channel"), self.channel)
+        self.axes = QLineEdit()
+        self.axes.setPlaceholderText("As each file says; or z, zc2, t5z…")
+        self.axes.setToolTip(HOW)
+        self._files.insertRow(2, Label("Axes"), self.axes)
 
     def carry_out(self) -> None:
         voxel = voxel_from(self.voxel) if any(self._voxel_change()) else None
-        options = WatchOptions(voxel, self.channel.value())
+        options = WatchOptions(voxel, self.channel.value(), axes=self.axes.text().strip() or None)
         self._results.watch_folder(self._watched, self.fields.value(), self._folder(), options)

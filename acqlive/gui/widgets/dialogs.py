@@ -1,11 +1,13 @@
 """Small questions. None of them stops the event loop, and each goes away once it is answered."""
 
+import re
 from collections.abc import Callable, Mapping
 
 from PyQt6.QtCore import Qt
-from PyQt6.QtWidgets import QDialog, QDialogButtonBox, QFileDialog, QLayout, QMessageBox, QWidget
+from PyQt6.QtWidgets import QComboBox, QDialog, QDialogButtonBox, QFileDialog, QLayout, QMessageBox, QWidget
 
 from acqlive.control.results import Question
+from acqlive.files.axes import HOW
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.inputs import Choice, Number, OptionalNumber
 from acqlive.gui.widgets.layout import Label, column, form
@@ -95,7 +97,7 @@ def voxel_from(fields: Mapping[str, OptionalNumber]) -> tuple[float, ...]:
 
 
 class FileQuestion(FormDialog):
-    """Which channel or series to open, or how large the voxels are."""
+    """Which channel or series to open, what the axes are, or how large the voxels are."""
 
     def __init__(self, parent: QWidget, question: Question) -> None:
         super().__init__(parent, "About this file")
@@ -104,12 +106,24 @@ class FileQuestion(FormDialog):
             self.voxel = voxel_fields(question.voxel_um)
             lines = form(*((f"Voxel size along {axis}", field) for axis, field in self.voxel.items()))
             text = f"{question.path.name} does not record the whole size of its voxels."
+        elif question.kind == "axes":
+            self.axes = QComboBox()
+            self.axes.setEditable(True)
+            self.axes.addItems(question.labels)
+            lines = form(("Axes", self.axes))
+            text = f"Which way are the planes of {question.path.name} to be read? {question.about}\n\n{HOW}"
         else:
             self.choice = Choice({f"{index}  {label}".strip(): index for index, label in enumerate(question.labels)})
             lines = form((question.kind.capitalize(), self.choice))
             text = f"{question.path.name} holds more than one {question.kind}."
         self.fill(column(Label(text, wrap=True), lines), "Open")
-        self.setMinimumWidth(380)
+        self.setMinimumWidth(520 if question.kind == "axes" else 380)
 
     def carry_out(self) -> None:
-        self._question.answer(voxel_from(self.voxel) if self._question.kind == "voxel" else self.choice.value())
+        match self._question.kind:
+            case "voxel":
+                self._question.answer(voxel_from(self.voxel))
+            case "axes":
+                self._question.answer(re.split(r":\s", self.axes.currentText())[0])
+            case _:
+                self._question.answer(self.choice.value())

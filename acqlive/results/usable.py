@@ -1,0 +1,32 @@
+"""A session's tables for an export or a report, after a user may have had them in a spreadsheet."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from acqlive.errors import FileError
+from acqlive.files.stack_result import StackResult
+from acqlive.files.table_file import read_table
+from acqlive_analysis import LocateSettings
+from acqlive_analysis.table import COLUMNS, positions
+
+
+def usable_table(result: StackResult, settings: LocateSettings, warn: Callable[[str], object]) -> pd.DataFrame:
+    """With acqlive's columns alone, in their order. Raises `FileError` if it cannot be this stack's."""
+    path = result.table_path
+    assert path
+    table = read_table(path, warn)
+    if own := [str(name) for name in table.columns if name not in COLUMNS]:
+        warn(f"The table {path} has gained {', '.join(own)}, which is left out.")
+    if result.particles not in (None, len(table)):
+        warn(f"The table {path} has {len(table)} rows, where the analysis found {result.particles} particles.")
+    mend = "Undo that change, or delete it and let `acqlive resume` make it anew."
+    if result.quality:
+        size = np.array(result.quality.size_um, float)
+        if (np.abs(positions(table) - size / 2) > size + max(settings.diameters)).any():
+            fault = "has particles far outside its stack, as if it had lost its decimal points"
+            raise FileError(f"The table {path} {fault}. {mend}")
+    if not table["species"].between(0, len(settings.diameters) - 1).all():
+        raise FileError(f"The table {path} has a species that its session lacks. {mend}")
+    return table[list(COLUMNS)]
