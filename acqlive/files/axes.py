@@ -84,7 +84,7 @@ class Relabelling:
         for number, place in enumerate(places.tolist()):
             stretches[(*place[:along], None, *place[along + 1 :])].append(number)
         within = dict(zip(axes[outer:], index_of(self.stored.axes[outer:], at), strict=True))
-        planes = {}
+        planes: dict[int, np.ndarray] = {}
         for place, numbers in stretches.items():
             steps = places[numbers, along]
             stretch = slice(int(steps.min()), int(steps.max()) + 1)
@@ -96,7 +96,7 @@ class Relabelling:
         """Of each plane in the stored order, along the new axes."""
         shape = [size for _, size in self.sizes]
         flipped = [place for place, (axis, _) in enumerate(self.sizes) if axis in self.backwards]
-        return np.flip(np.arange(math.prod(shape)).reshape(shape), flipped)
+        return np.flip(np.arange(math.prod(shape)).reshape(shape), tuple(flipped))
 
     def _metadata(self) -> Metadata:
         """Each plane keeps its time. What was the interval between stacks may now be that between planes."""

@@ -127,8 +127,8 @@ def _typed(columns: dict[str, tuple[str, ...]]) -> pd.DataFrame:
             raise ValueError(f"row {empty.argmax() + 1} has no {name}")
     if (table[["frame", "species"]] % 1).any(axis=None):
         raise ValueError("a frame or a species is no whole number")
-    flags = ("" if cell.strip().lower() in _EMPTY else cell.strip() for cell in columns["flags"])
-    table["flags"] = pd.Series(list(flags), dtype=str)
+    flags = (cell.strip().lower() for cell in columns["flags"])  # a spreadsheet may have given them a capital
+    table["flags"] = pd.Series(["" if words in _EMPTY else words for words in flags], dtype=str)
     for name in [name for name in columns if name not in COLUMNS]:
         try:
             table[name] = _numbers(name, columns[name])

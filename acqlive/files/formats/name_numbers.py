@@ -131,7 +131,8 @@ def _are_wavelengths(number: Number) -> bool:
     values = number.distinct
     steps = np.diff(values)
     visible = _WAVELENGTHS_NM[0] <= values[0] <= values[-1] <= _WAVELENGTHS_NM[1] and not number.decimal
-    return visible and 1 < len(values) <= MOST_CHANNELS and steps.min() > 15 and (len(steps) == 1 or np.ptp(steps) > 0)
+    uneven = len(steps) == 1 or len(set(steps)) > 1
+    return bool(visible and uneven and len(values) <= MOST_CHANNELS and steps.min() > 15)
 
 
 def _labelled(numbers: list[Number], stem: str) -> list[Number]:

@@ -130,7 +130,7 @@ def _companion_xml(path: Path) -> str | None:
         found = _COMPANION.search(tiff.pages.first.description[:2000]) if len(tiff.pages[:1]) else None
     if not (found and (companion := path.with_name(Path(unescape(found[1])).name)).exists()):
         return None
-    return companion.read_text("utf-8-sig") if companion.suffix == ".ome" else tifffile.tiffcomment(companion)
+    return companion.read_text("utf-8-sig") if companion.suffix == ".ome" else str(tifffile.tiffcomment(companion))
 
 
 @contextmanager
