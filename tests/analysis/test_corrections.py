@@ -124,10 +124,11 @@ def test_only_a_dense_lattice_counts_as_a_crystal():
 @pytest.mark.parametrize(
     ("lean", "error", "taken_off", "shear"),
     [
-        (0.008, 0.003, (), 0.0091),  # suspected, and left in
+        (0.008, 0.003, (), 0.0064),  # suspected, and left in
         (0.02, 0.005, ("drift",), 0.0071),  # taken off, but not known well
         (0.02, 0.001, ("drift",), None),
         (0.02, 0.001, (), None),  # left in on request, which is a note
+        (0.005, 0.002, (), None),  # suspected, but slight
         (0.005, 0.005, (), None),  # no sign of one
     ],
 )

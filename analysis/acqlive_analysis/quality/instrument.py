@@ -17,6 +17,7 @@ HIDDEN = 0.08  # an axial factor with a larger error says nothing
 AGREEING = 2  # standard errors between shape and contacts
 NOTABLE = 0.01  # of the z step
 MEASURABLE = 3  # standard errors
+SUSPICIONS_BORNE_OUT = 0.5  # of the leans that are only suspected, the rest are chance
 NOTABLE_SHEAR = 0.005  # 50 nm across a stack of 10 µm
 
 
@@ -205,11 +206,14 @@ def _shear_left(measured: Measured) -> np.ndarray:
 
 
 def doubtful_shear(measured: Measured) -> float | None:
+    """The RMS shear that may be in the coordinates, if there is a sign of drift and that is notable."""
     lean = measured.lean
-    if not (lean and lean.suspected):
+    if lean and (lean.shows or "drift" in measured.taken_off):  # a plain one is left in only on request
+        shear = float(np.linalg.norm(lean.error))
+    elif lean and lean.suspected:
+        shear = float(np.linalg.norm(_shear_left(measured)) * np.sqrt(SUSPICIONS_BORNE_OUT))
+    else:
         return None
-    # A plain drift is left in only on request, and is then a note.
-    shear = float(np.linalg.norm(lean.error if lean.shows else _shear_left(measured)))
     return number(shear) if shear > NOTABLE_SHEAR else None
 
 

@@ -23,6 +23,7 @@ from acqlive_analysis.refinement.joint.templates import Templates
 AT_REST = 5.0  # a last gain in χ² of one for each parameter
 BEYOND_CHANCE = 3  # standard deviations of the spheres' χ²
 MISFIT_FROM_MOTION = 2  # times the variance from a sphere's own motion: so much of the misfit is its neighbours'
+LEAN_PER_STRETCH = 0.2  # of their errors, in simulated crystals
 CHI2_VOXELS = 150_000  # for the noise that χ² is measured against
 
 
@@ -122,9 +123,13 @@ def _measured(model: Model, flaws: Flaws, motion: Motion | None, variances: Vari
         "smear": any(corrections.smear),
         "stripes": corrections.stripes,
     }
+    factor = model.shape.axial_factor_given(excess) if model.shape else None
+    # A crystal that hides its spheres' stretch hides their lean too, which is another part of the same strain.
+    hidden = LEAN_PER_STRETCH * factor.error * model.crystal_order() if factor else 0.0
+    lean = flaws.lean
     return Measured(
-        axial_factor=model.shape.axial_factor_given(excess) if model.shape else None,
-        lean=Lean(flaws.lean.value * scale[0], flaws.lean.error * scale[0]) if flaws.lean else None,
+        axial_factor=factor,
+        lean=Lean(lean.value * scale[0], np.maximum(lean.error * scale[0], hidden)) if lean else None,
         shake=(planes.shake / scale, planes.shake_error / scale) if planes else None,
         line_shift_px=flaws.line_shift_px,
         motion=motion.rms if motion else None,
