@@ -12,6 +12,7 @@ from PyQt6.QtGui import QCloseEvent, QKeySequence, QShortcut
 from PyQt6.QtWidgets import QAbstractButton, QMainWindow, QStackedWidget, QTabBar, QWidget
 
 from acqlive.control.microscope_state import Activity, End
+from acqlive.control.run import Phase
 from acqlive.control.workbench import Workbench
 from acqlive.gui.acquire.plan_form import PlanForm
 from acqlive.gui.acquire.progress_panel import ProgressPanel
@@ -29,6 +30,7 @@ from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.dialogs import ask
 from acqlive.gui.widgets.inputs import button, finish_typing
 from acqlive.gui.widgets.layout import Label, column, holder, row
+from acqlive.gui.widgets.light_switch import offer_light_switch
 from acqlive.results.review import Layer
 from acqlive_analysis.exposure.advice import Concern
 from acqlive_devices import ScanPlan
@@ -264,6 +266,8 @@ class MainWindow(QMainWindow):
             self.shutter.say(
                 *(("●  Shutter open", theme.SERIOUS) if state.shutter_open else ("○  Shutter closed", theme.DIM))
             )
+        # Between two stacks the shutter is closed, but is about to open.
+        offer_light_switch(state.shutter_open or run.phase is Phase.SCANNING, self.light_off)
         progress = run.progress
         counts = (
             f": {progress.saved} of {progress.plan.stacks} stacks saved, {progress.analysed} analysed"

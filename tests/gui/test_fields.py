@@ -28,6 +28,37 @@ def test_a_number_is_reported_once_and_whole_with_either_decimal_mark(qtbot, ger
     assert field.text() == "12.5 µm"
 
 
+@pytest.mark.parametrize(
+    ("unit", "decimals", "typed", "value"),
+    [
+        ("µm", 2, "200 nm", 0.2),
+        ("µm", 2, "0.125", 0.125),
+        ("ms", 3, "0.1 s", 100),
+        ("s", 2, "1,5 min", 90),
+        ("mW", 2, "500 uW", 0.5),
+        ("%", 2, "150", None),
+        ("%", 2, "-5", None),
+        ("%", 2, "20 mW", None),
+        ("s", 2, "1 min 30", None),
+        ("µm", 2, "1 0", None),
+        ("", 0, "2.5", None),
+    ],
+)
+def test_a_field_takes_a_unit_or_refuses_visibly_and_never_yields_another_number(qtbot, unit, decimals, typed, value):
+    heard = []
+    field = Number(unit, 0, 100, decimals, 1, heard.append)
+    qtbot.addWidget(field)
+    field.display(3)
+    field.selectAll()
+    qtbot.keyClicks(field, typed)
+    assert field.text() == typed
+    qtbot.keyClick(field, Qt.Key.Key_Return)
+    assert heard == ([] if value is None else [value])
+    assert field.text() == f"{value or 3:g} {unit}".strip()
+    assert bool(field.lineEdit().property("invalid")) == (value is None)
+    assert value or typed in field.refusal
+
+
 def test_scrolling_past_a_field_does_not_turn_it(qtbot):
     field = Number("%", 0, 100, 0, 1)
     qtbot.addWidget(field)
@@ -37,7 +68,8 @@ def test_scrolling_past_a_field_does_not_turn_it(qtbot):
 
 
 @pytest.mark.parametrize(
-    ("typed", "value"), [("0,16", 0.16), (" 2 um", 2), ("160 nm", None), ("1.2.3", None), ("nan", None), ("-1", None)]
+    ("typed", "value"),
+    [("0,16", 0.16), (" 2 um", 2), ("160 nm", 0.16), ("2 s", None), ("1.2.3", None), ("nan", None), ("-1", None)],
 )
 def test_text_that_is_no_length_in_the_fields_unit_is_never_taken_for_one(qtbot, typed, value):
     heard = []

@@ -553,3 +553,18 @@ def test_a_files_axes_are_asked_for_and_can_be_named_anew(window, tmp_path):
     until(lambda: len(results.state.stacks) == 3)
     assert np.array_equal(results.state.stacks[2].open().read(2), planes[8:])
     assert errors(window) == []
+
+
+@pytest.mark.parametrize("by", ["key", "button"])
+def test_the_light_can_be_put_out_while_a_dialog_is_open(window, by):
+    confocal = load_small(window)
+    press(window, "F2")
+    until(lambda: confocal.shutter_open)
+    click(window.devices.roles)
+    roles = dialog(window, "Roles")
+    switch = until(roles.layout().menuBar)
+    press(roles, "Esc") if by == "key" else click(switch.button)
+    until(lambda: not confocal.shutter_open and not switch.isVisible())
+    assert roles.isVisible()
+    press(roles, "Esc")
+    until(lambda: not QApplication.activeModalWidget())

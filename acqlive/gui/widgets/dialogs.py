@@ -70,9 +70,12 @@ class FormDialog(QDialog):
         raise NotImplementedError
 
     def accept(self) -> None:
-        for number in self.findChildren(Number):
+        numbers = self.findChildren(Number)
+        for number in numbers:
             number.interpretText()
         try:
+            if refused := next((number for number in numbers if number.refusal), None):
+                raise ValueError(refused.refusal)
             if wrong := next((field for field in self.findChildren(OptionalNumber) if not field.valid), None):
                 raise ValueError(f"“{wrong.text()}” is not a number{f' in {wrong.unit}' if wrong.unit else ''}.")
             self.carry_out()

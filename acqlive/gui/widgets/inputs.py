@@ -4,12 +4,16 @@ import math
 import re
 import time
 from collections.abc import Callable, Mapping, Sequence
+from html import escape
 from typing import Any
 
 from PyQt6.QtCore import QLocale, QSignalBlocker, QSize, Qt
 from PyQt6.QtGui import QKeySequence, QValidator, QWheelEvent
-from PyQt6.QtWidgets import QApplication, QCheckBox, QComboBox, QDoubleSpinBox, QLineEdit, QPushButton
+from PyQt6.QtWidgets import QApplication, QCheckBox, QComboBox, QDoubleSpinBox, QLineEdit, QPushButton, QToolTip
 
+from acqlive.gui.widgets.quantities import quantity
+
+FEWEST_DECIMALS = 4  # of a field that is not for whole numbers: a tenth of a nanometre, in µm
 SETTLING_S = 0.4  # for a device to take a value in, before its read-back replaces what the user entered
 
 
@@ -17,8 +21,18 @@ def _nothing(_: object) -> None:
     pass
 
 
+def _mark(field: QLineEdit, invalid: bool) -> None:
+    field.setProperty("invalid", invalid)
+    if style := field.style():
+        style.polish(field)
+
+
 class Number(QDoubleSpinBox):
-    """It takes a decimal point or a comma, whatever the system's language, and reports when the typing is done."""
+    """It takes a decimal point or a comma, and any unit of its kind, and reports when the typing is done.
+
+    Qt would drop each keystroke that does not fit, and so turn 150 into 15. Here all of them stay. If the whole cannot
+    be taken as it stands, the old value comes back in red, and `refusal` says why.
+    """
 
     def __init__(
         self,
@@ -31,6 +45,8 @@ class Number(QDoubleSpinBox):
     ) -> None:
         super().__init__()
         self._edited_at = -math.inf
+        self.unit = unit
+        self.refusal: str | None = None
         locale: QLocale = QLocale.c()
         locale.setNumberOptions(QLocale.NumberOption.OmitGroupSeparator)
         self.setLocale(locale)
@@ -39,12 +55,15 @@ class Number(QDoubleSpinBox):
         self.setMinimumWidth(self.fontMetrics().horizontalAdvance("000.0 µm") + 28)
         self.configure(unit, low, high, decimals, step)
         self.valueChanged.connect(lambda _: setattr(self, "_edited_at", time.monotonic()))
+        self.valueChanged.connect(lambda _: self._refuse(None))
         self.valueChanged.connect(edited)
+        if line := self.lineEdit():
+            line.textEdited.connect(lambda _: self._refuse(None))
 
     def configure(self, unit: str, low: float, high: float, decimals: int, step: float) -> None:
         with QSignalBlocker(self):
-            self.setSuffix(f" {unit}" if unit else "")
-            self.setDecimals(decimals)
+            self.unit = unit
+            self.setDecimals(max(decimals, FEWEST_DECIMALS) if decimals else 0)
             self.setRange(low, high)
             self.setSingleStep(step)
 
@@ -63,10 +82,39 @@ class Number(QDoubleSpinBox):
 
     def textFromValue(self, value: float) -> str:
         text = super().textFromValue(value)
-        return text.rstrip("0").rstrip(".") if "." in text else text
+        return f"{text.rstrip('0').rstrip('.') if '.' in text else text} {self.unit}".rstrip()
+
+    def valueFromText(self, text: str | None) -> float:
+        return self.value() if self._fault(text or "") else quantity(text or "", self.unit)
 
     def validate(self, text: str | None, position: int) -> tuple[QValidator.State, str, int]:
-        return super().validate((text or "").replace(",", "."), position)
+        state = QValidator.State.Intermediate if self._fault(text or "") else QValidator.State.Acceptable
+        return state, text or "", position
+
+    def fixup(self, text: str | None) -> str:
+        """Qt calls it when the typing is done, and the text is not acceptable."""
+        self._refuse(self._fault(text or ""))
+        return text or ""
+
+    def _fault(self, text: str) -> str | None:
+        try:
+            value = quantity(text, self.unit)
+        except ValueError as error:
+            return str(error)
+        if not self.minimum() <= value <= self.maximum():
+            ends = (self.textFromValue(end) for end in (self.minimum(), self.maximum()))
+            return f"“{text.strip()}” is outside {' to '.join(ends)}."
+        if round(value, self.decimals()) != value:
+            return f"“{text.strip()}” is finer than steps of {self.textFromValue(10 ** -self.decimals())}."
+        return None
+
+    def _refuse(self, why: str | None) -> None:
+        if why != self.refusal and (line := self.lineEdit()):
+            self.refusal = why
+            _mark(line, invalid=bool(why))
+        if why:
+            place = self.mapToGlobal(self.rect().bottomLeft())
+            QToolTip.showText(place, f"<p>{escape(why)} It stays at {escape(self.textFromValue(self.value()))}.</p>")
 
     def wheelEvent(self, event: QWheelEvent | None) -> None:
         """Scrolling past the laser power must not change it."""
@@ -95,12 +143,11 @@ class OptionalNumber(QLineEdit):
         return not self.text().strip() or self.value() is not None
 
     def value(self) -> float | None:
-        text = self.text().strip().replace(",", ".").replace("−", "-")
         try:
-            value = float(text.removesuffix(self.unit).removesuffix(self.unit.replace("µ", "u")))
+            value = quantity(self.text(), self.unit)
         except ValueError:
             return None
-        return value if math.isfinite(value) and (value > 0 or not self._positive) else None
+        return value if value > 0 or not self._positive else None
 
     def display(self, value: float | None) -> None:
         if value != self._shown and not (self.hasFocus() and self.isModified()):
@@ -113,18 +160,13 @@ class OptionalNumber(QLineEdit):
                 self._show(self.value())
             else:
                 self._shown = None
-                self._mark(invalid=True)
+                _mark(self, invalid=True)
             self._edited(self._shown)
 
     def _show(self, value: float | None) -> None:
         self._shown = value
         self.setText("" if value is None else f"{value:.9g} {self.unit}".rstrip())
-        self._mark(invalid=False)
-
-    def _mark(self, invalid: bool) -> None:
-        self.setProperty("invalid", invalid)
-        if style := self.style():
-            style.polish(self)
+        _mark(self, invalid=False)
 
 
 class Lengths(QLineEdit):
