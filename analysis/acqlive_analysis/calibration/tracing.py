@@ -53,7 +53,7 @@ def binned(image: np.ndarray, factor: int) -> np.ndarray:
 
 def _unwrap(turns: np.ndarray, quality: np.ndarray, inside: np.ndarray) -> np.ndarray:
     """Add whole turns along the tree of best-seen neighbours, so that a poor patch misleads nothing beyond it."""
-    index = np.cumsum(inside).reshape(inside.shape) - 1
+    index = np.cumsum(inside, dtype=np.int32).reshape(inside.shape) - 1  # older SciPy takes no wider indices
     down = inside[1:] & inside[:-1]
     right = inside[:, 1:] & inside[:, :-1]
     first = np.concatenate([index[1:][down], index[:, 1:][right]])
