@@ -174,7 +174,9 @@ def test_an_absurd_diameter_is_refused_before_the_scan(tmp_path, diameter):
 
 
 @posix
-def test_sigterm_keeps_the_finished_stacks_in_the_one_table(command, monkeypatch, tmp_path, capsys):
+def test_sigterm_keeps_the_finished_stacks_in_the_one_table(command, monkeypatch, request, tmp_path, capsys):
+    of_gsd = signal.signal(signal.SIGTERM, signal.SIG_DFL)  # other tests import it, and gsd 3 brings a handler
+    request.addfinalizer(lambda: signal.signal(signal.SIGTERM, of_gsd))
     tifffile.imwrite(tmp_path / "a.tif", render("dilute", (36, 80, 80)).stack)
     store = OneTable.store
     stored = []
