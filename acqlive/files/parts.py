@@ -10,7 +10,7 @@ import numpy as np
 
 from acqlive.errors import FileError
 from acqlive.files.axes import Relabelling, readings
-from acqlive.files.formats.kinds import reading
+from acqlive.files.formats.kinds import ARCHIVES, reading
 from acqlive.files.formats.series import Indices, Series
 from acqlive.files.formats.shades import is_grey
 
@@ -140,7 +140,8 @@ def _relabelled(arrays: list[Part], axes: str) -> list[Part]:
 
 def first_of_its_set(part: Part) -> Path:
     """The same for each file of an OME-TIFF that is spread over several."""
-    return part.path.with_name(part.whole.files[0]) if part.whole.files and part.path.is_file() else part.path
+    is_a_member = part.path.is_file() and part.path.suffix.lower() not in ARCHIVES
+    return part.path.with_name(part.whole.files[0]) if part.whole.files and is_a_member else part.path
 
 
 def _looks_grey(part: Part) -> bool:

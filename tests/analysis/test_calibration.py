@@ -30,6 +30,7 @@ def noisy(pattern, blur=1.2):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.thorough
 def test_every_kind_of_slide_comes_out_within_the_aim_and_its_stated_uncertainty(kind):
     errors = [errors_of(random_slide(kind, seed)) for seed in range(500, 505)]
     assert {len(each) for each in errors} == {2 if kind in ("grid", "dots") else 1}

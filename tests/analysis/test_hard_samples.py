@@ -39,7 +39,7 @@ def true_spheres(name, margin):
     return inside.assign(share=4 / 3 * np.pi * inside["hard_radius"] ** 3 / np.prod(high - low)), low, high
 
 
-@pytest.mark.parametrize("name", cases(["binary", "emulsion", "blurred"], ["shell", "cover-slip", "ternary"]))
+@pytest.mark.parametrize("name", cases(["binary"], ["emulsion", "blurred", "shell", "cover-slip", "ternary"]))
 def test_every_sphere_is_found_once_with_an_ellipsoid_that_holds(name):
     found = scored(name)
     chance = found["spheres"] ** -0.5
@@ -121,6 +121,7 @@ def test_a_shell_is_measured_and_one_too_thin_for_that_can_be_given():
 
 
 @pytest.mark.thorough
+@pytest.mark.release
 def test_thin_shells_give_one_particle_each_also_at_the_faces():
     found = scored("thin-shell")
     assert found["recall"] == 1
@@ -133,10 +134,11 @@ def test_thin_shells_give_one_particle_each_also_at_the_faces():
     [
         ("glass", "maxima"),
         ("blurred", "wiener"),
-        pytest.param("shell", "hough", marks=pytest.mark.thorough),
+        ("shell", "hough"),
         ("emulsion", "hough"),
     ],
 )
+@pytest.mark.thorough
 def test_the_detector_that_is_chosen_finds_the_most(name, winner):
     recall = {}
     for detector in ("maxima", "wiener", "hough"):

@@ -112,6 +112,7 @@ def empty_stacks():
 
 
 @pytest.mark.parametrize("dark", [False, True])
+@pytest.mark.thorough
 def test_an_empty_stack_has_no_ghosts(dark):
     tables = {name: locate(stack, VOXEL, LocateSettings(2, dark=dark)).table for name, stack in empty_stacks().items()}
     assert {name: len(table) for name, table in tables.items() if len(table)} == {}

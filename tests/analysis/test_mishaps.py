@@ -86,6 +86,7 @@ def test_smoothed_noise_holds_no_spheres():
     assert kinds(analysed(glass(), noise)) == ["empty"]
 
 
+@pytest.mark.thorough
 def test_a_crystal_with_flat_layers_on_the_cover_slip():
     crystal = render("square-crystal", (44, 96, 96))
     located = analysed(crystal)
@@ -117,6 +118,7 @@ def test_spheres_that_are_dropped_as_dim_are_told_of():
 
 
 @pytest.mark.parametrize("padding", [0, pytest.param(np.nan, marks=thorough)])
+@pytest.mark.thorough
 def test_the_borders_from_registration_are_missing_and_flag_the_spheres_that_they_cut(padding):
     stack = glass().stack.astype(np.float32)
     widths = 6 + np.arange(len(stack)) // 5  # the sample has drifted
@@ -172,6 +174,7 @@ def test_what_is_no_sphere_is_a_misfit_and_more_light_is_not_advised():
     assert "light" not in " ".join(finding.text for finding in located.findings)
 
 
+@pytest.mark.thorough
 def test_spheres_over_a_hundred_pixels_across_are_binned():
     rng = np.random.default_rng(0)
     voxel = np.array([1.0, 0.16, 0.16])

@@ -198,6 +198,7 @@ def test_twelve_bits_recorded_as_sixteen_get_their_flags_and_their_finding():
     assert claimed.table.equals(true.table)
 
 
+@pytest.mark.thorough
 def test_the_verdict_names_the_depth_at_which_the_error_has_doubled():
     scene = render_scene(Scene({"attenuation_um": 12}), (120, 72, 72))
     located = acqlive.analyse(scene.stack, 2, scene.voxel)

@@ -24,6 +24,7 @@ for name in sys.argv[1:]:
 """
 
 
+@pytest.mark.thorough
 def test_the_number_of_threads_does_not_matter(monkeypatch):
     expected = acqlive.locate(render("glass", SHAPE).stack, 2, VOXEL)
     for threads in (1, 5):
@@ -34,6 +35,7 @@ def test_the_number_of_threads_does_not_matter(monkeypatch):
 
 
 @pytest.mark.thorough
+@pytest.mark.release
 def test_freshly_compiled_and_cached_kernels_agree_in_any_order(tmp_path):
     def tables_from_a_new_process(*names):
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "kernels")}
@@ -49,6 +51,7 @@ def test_freshly_compiled_and_cached_kernels_agree_in_any_order(tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only there is forking safe")
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.thorough
 def test_a_process_that_is_forked_after_a_locate_can_locate_too():
     request = render("glass", SHAPE).stack, 2, VOXEL
     expected = acqlive.locate(*request)

@@ -67,6 +67,7 @@ def test_a_step_that_spoils_the_fit_is_undone(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["joint", "centroid"])
+@pytest.mark.thorough
 def test_a_survey_that_takes_solid_spheres_for_shells_is_overruled(monkeypatch, method):
     survey = detecting.survey
     monkeypatch.setattr(detecting, "survey", lambda *given: replace(survey(*given), hollow=0.75, edge=-0.6))

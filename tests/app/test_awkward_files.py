@@ -123,13 +123,17 @@ def write_one_ome_in_many_files(folder, stack, companion=False):
 
 
 @pytest.mark.parametrize("companion", [False, True])
-def test_an_ome_tiff_in_many_files_is_one_stack_however_it_is_named(tmp_path, companion):
+def test_an_ome_tiff_in_many_files_is_one_stack_however_it_is_named(tmp_path, tmp_path_factory, companion):
     files = write_one_ome_in_many_files(tmp_path, STACK, companion)
     for path in (tmp_path, files[3], *tmp_path.glob("*.companion.ome")):
         assert np.array_equal(open_stack(path).read(0), STACK)
     assert len(each_set_once([open_stack(file) for file in files])) == 1
+    elsewhere = tmp_path_factory.mktemp("archives")
+    archives = [shutil.make_archive(elsewhere / name, "zip", tmp_path) for name in ("monday", "tuesday")]
+    assert len(each_set_once([open_stack(archive) for archive in archives])) == 2
 
 
+@pytest.mark.thorough
 def test_watch_takes_such_a_set_once_and_says_once_what_it_skips(scheduler, tmp_path):
     write_one_ome_in_many_files(tmp_path, render("dilute", (36, 80, 80)).stack)
     for number in range(3):

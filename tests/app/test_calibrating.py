@@ -202,6 +202,7 @@ def test_the_command_reads_pictures_and_stacks_and_prints_json(run, tmp_path, ho
     assert "exists already" in run("through focus.tif", "--period", 10, "--out", "result")[2]
 
 
+@pytest.mark.thorough
 def test_the_command_calibrates_the_simulator_by_itself(run):
     code, out, _ = run("--config", "sim:dilute", "--period", 7, "--json")
     result = json.loads(out)

@@ -44,6 +44,7 @@ def run(monkeypatch, capsys, tmp_path):
     return run
 
 
+@pytest.mark.thorough
 def test_the_demo_leaves_its_stacks_and_tables_that_match_the_truth(tmp_path, monkeypatch):
     for name in ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"):
         monkeypatch.delenv(name, raising=False)  # on Linux, that alone sends it to the terminal
@@ -86,6 +87,7 @@ def test_the_demo_configuration_takes_31_planes(scheduler, tmp_path):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="signals to a process group are POSIX")
 @pytest.mark.thorough
+@pytest.mark.release
 def test_ctrl_c_keeps_what_was_taken(tmp_path):
     plan = ["--config=sim:dilute", "--shallow=2", "--deep=8", "--step=0.2", "--diameter=2", "--stacks=900"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
@@ -101,6 +103,7 @@ def test_ctrl_c_keeps_what_was_taken(tmp_path):
 
 
 @pytest.mark.thorough
+@pytest.mark.release
 def test_a_script_needs_no_main_guard(tmp_path):
     (tmp_path / "analysis.py").write_text("raise RuntimeError('shadowed')")
     (tmp_path / "script.py").write_text(

@@ -270,6 +270,7 @@ def test_a_shutter_that_sticks_in_a_run_is_known_as_such(bench, confocal, monkey
     assert [message.laser_may_be_on for message in bench.messages.all if message.concern is Concern.SERIOUS] == [True]
 
 
+@pytest.mark.thorough
 def test_a_stage_that_fails_in_a_run_is_reported_and_the_next_run_works(bench, confocal, monkeypatch, tmp_path):
     real = Focus.set_position_um
     with monkeypatch.context() as patch:
@@ -397,6 +398,7 @@ def test_a_folder_that_is_no_session_or_too_new_is_refused(session):
         acqlive.open_session(session)
 
 
+@pytest.mark.thorough
 def test_the_kept_cluster_is_reused_and_replaced_when_it_has_died():
     before, cluster = set(psutil.Process().children(recursive=True)), KeptCluster()
     try:

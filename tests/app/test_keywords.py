@@ -44,6 +44,7 @@ def test_a_measured_image_is_read_from_its_path(tmp_path, name, method):
 
 
 @pytest.mark.parametrize("source", ["array", "file"])
+@pytest.mark.thorough
 def test_locate_gives_the_same_table_on_a_cluster(scheduler, tmp_path, monkeypatch, source):
     tifffile.imwrite(tmp_path / "a.tif", np.array([STACK, STACK[::-1]]), imagej=True, metadata={"axes": "TZYX"})
     request = (STACK if source == "array" else tmp_path / "a.tif"), 2, VOXEL

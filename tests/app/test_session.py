@@ -128,6 +128,7 @@ def test_a_cluster_that_cannot_start_does_not_end_the_scan(microscope, monkeypat
     assert len(names(tmp_path / "stacks")) == 3
 
 
+@pytest.mark.thorough
 def test_an_error_in_the_users_code_stops_the_scan_and_keeps_the_data(microscope, hold_scan, scheduler, tmp_path):
     session = Session(microscope, replace(PLAN, stacks=500), SETTINGS, tmp_path, scheduler=scheduler)
     hold_scan(3 * 26 + 5, until=session._cancel.is_set)

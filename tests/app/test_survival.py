@@ -50,6 +50,7 @@ def start_run(out):
 
 
 @posix
+@pytest.mark.thorough
 def test_a_killed_run_keeps_its_stacks_and_resume_finishes_it(tmp_path, scheduler):
     def in_mid_stack():
         process.send_signal(signal.SIGSTOP)
@@ -111,6 +112,7 @@ def test_a_journal_cut_at_any_byte_gives_whole_planes_only(tmp_path_factory, kep
 
 @posix
 @pytest.mark.thorough
+@pytest.mark.release
 def test_sigterm_ends_the_run_in_order_and_leaves_no_process(tmp_path):
     with start_run(tmp_path) as process:
         try:

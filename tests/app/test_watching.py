@@ -68,6 +68,7 @@ def test_a_stack_is_analysed_once_and_only_when_it_is_whole(tmp_path, scheduler)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells who has a file open for writing")
+@pytest.mark.thorough
 def test_a_readable_file_that_its_writer_still_holds_is_not_complete(tmp_path, scheduler):
     tifffile.imwrite(tmp_path / "a.tif", STACK[:20], metadata=None)
     hold = [
@@ -123,6 +124,7 @@ def test_bleaching_is_seen_across_numbered_files_also_after_a_restart_but_not_ac
     assert "faded by 40 % since glass_t9.npy" in verdicts[3]
 
 
+@pytest.mark.thorough
 def test_the_command_ends_when_idle_and_says_what_it_cannot_use(tmp_path, scheduler):
     tifffile.imwrite(
         tmp_path / "a.tif",

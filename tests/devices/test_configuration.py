@@ -132,6 +132,7 @@ def test_the_core_gets_no_path_with_the_users_name_in_it(monkeypatch, tmp_path):
         assert microscope.core.getCameraDevice() == "Cam"
 
 
+@pytest.mark.thorough
 def test_exiting_straight_after_loading_does_not_abort():
     code = "from acqlive_devices.microscope import Microscope; m = Microscope('demo')"
     runs = [subprocess.Popen([sys.executable, "-c", code]) for _ in range(3)]

@@ -173,6 +173,7 @@ list(microscope.scan(ScanPlan(2, 4, 0.2)))
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="this signal is POSIX")
+@pytest.mark.thorough
 def test_a_script_without_a_with_block_ends_dark_on_sigterm_though_its_camera_blocks():
     done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True, timeout=LONGEST_WAIT_S)
     assert done.stdout == "False False\n"

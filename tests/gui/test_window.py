@@ -406,6 +406,7 @@ def test_analysing_again_does_not_impose_the_shown_stacks_voxel(window, tmp_path
 
 
 @pytest.mark.thorough
+@pytest.mark.release
 def test_a_mixture_is_suggested_analysed_and_kept_for_the_next_run(window, tmp_path):
     page, run = window.results, window.workbench.run
     window.go_to(Step.ACQUIRE)
@@ -452,6 +453,7 @@ def test_a_mixture_is_suggested_analysed_and_kept_for_the_next_run(window, tmp_p
     assert_fits(window)
 
 
+@pytest.mark.thorough
 def test_a_wrong_z_step_is_shown_kept_and_applied(window, tmp_path):
     bench, page = window.workbench, window.results
     flawed = Simulation(pixels=(72, 72), depth_um=12, axial_factor=0.93, drift_um_s=(0.3, -0.4))
@@ -508,6 +510,7 @@ def test_a_long_move_is_asked_about_and_another_stage_drops_the_marks(window, tm
     assert errors(window) == []
 
 
+@pytest.mark.thorough
 def test_a_new_configuration_is_asked_about_and_rehearsed(window, monkeypatch, home):
     monkeypatch.setattr("acqlive.control.microscope.is_unrehearsed", lambda _: True)  # as a file would be
     monkeypatch.setattr("acqlive.runs.trials.WATCH_S", 0)

@@ -31,7 +31,8 @@ STACK_READERS: dict[str, Reader] = {
     ".oif": olympus_oib,
     ".ims": imaris,
 }
-STACK_SUFFIXES = (*STACK_READERS, ".zip", ".ozx")
+ARCHIVES = (".zip", ".ozx")
+STACK_SUFFIXES = (*STACK_READERS, *ARCHIVES)
 _HDF5 = b"\x89HDF"
 _BY_FIRST_BYTES: dict[bytes, Reader] = {
     **dict.fromkeys((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), tiff),  # type: ignore[dict-item]
@@ -103,7 +104,7 @@ def reading(path: Path) -> Iterator[tuple[Reader, Path]]:
     """The reader, and the path to give it. Whatever goes wrong meanwhile becomes a `FileError`."""
     try:
         path.stat()
-        if path.suffix.lower() in (".zip", ".ozx") and path.is_file():
+        if path.suffix.lower() in ARCHIVES and path.is_file():
             with unpacked(path) as content:
                 yield _reader(content)
         else:
