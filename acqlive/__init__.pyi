@@ -37,6 +37,9 @@ from .files.stack_result import StackResult as StackResult
 from .files.table_file import read_table as read_table
 from .results.exporting import export as export
 from .results.report import report as report
+from .results.tracks.outcome import Scatter as Scatter
+from .results.tracks.outcome import Tracks as Tracks
+from .results.tracks.tracking import track as track
 from .runs.acquiring import acquire as acquire
 from .runs.auto_gain import GainAndOffset as GainAndOffset
 from .runs.auto_gain import set_gain_and_offset as set_gain_and_offset

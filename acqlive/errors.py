@@ -19,6 +19,18 @@ class ChoiceError(FileError):
         self.labels = tuple(labels)
 
 
+class NoVoxelError(FileError):
+    """A file does not record the whole size of its voxels, and none was given."""
+
+    def __init__(self, message: str, known_um: Sequence[float | None] = ()) -> None:
+        super().__init__(message)
+        self.known_um = tuple(known_um)
+
+
+class OtherSettingsError(FileError):
+    """A folder holds results that were made with other settings."""
+
+
 class StoppedError(AnalysisError):
     """The user gave up on a stack's analysis."""
 

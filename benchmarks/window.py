@@ -83,13 +83,13 @@ def main(folder):
 
         def browse():
             turn, review = next(turns), results.state.review
-            page.slices.step(1 if turn % 40 < 20 else -1)
+            page.view.slices.step(1 if turn % 40 < 20 else -1)
             if review and turn % 10 == 0:
                 results.set_layer(list(Layer)[turn // 10 % 3])
             if review and turn % 10 == 5 and len(review.table):
                 results.pick(turn * 97 % len(review.table), review)
                 results.follow(True)
-            page.slices.zoom(1.5 if turn % 8 < 4 else 1 / 1.5)
+            page.view.slices.zoom(1.5 if turn % 8 < 4 else 1 / 1.5)
 
         measure(window, "The same, browsing under Results", lambda s: s > 12 and run.state.phase is Phase.ENDED, browse)
 

@@ -41,6 +41,15 @@ class Measured:
     images: tuple[np.ndarray, ...]
 
 
+@dataclass(frozen=True)
+class MeasuredAxial:
+    """An axial factor that has not been saved yet."""
+
+    record: AxialCalibration
+    voxels: np.ndarray | None
+    """The stack through the gap, if it is from one."""
+
+
 def calibrate(
     *images: Source,
     period: float,
@@ -220,13 +229,37 @@ def calibrate_axial(
     --------
     >>> factor = acqlive.calibrate_axial(indices=(1.518, 1.49), aperture=1.4).axial_factor
     """
+    ways = {"height": height, "step": step, "indices": indices, "aperture": aperture, "spheres": spheres}
+    scan = {"shallow": shallow, "deep": deep, "relative": relative, "cancel": cancel}
+    measured = measure_axial(microscope, stack, channel=channel, series=series, model=model, **ways, **scan)  # type: ignore[arg-type]
+    return keep_axial(measured, microscope, out)
+
+
+def measure_axial(
+    microscope: "Microscope | None",
+    stack: Source | None = None,
+    *,
+    height: float | None = None,
+    step: float | None = None,
+    shallow: float | None = None,
+    deep: float | None = None,
+    indices: tuple[float, float] | None = None,
+    aperture: float | None = None,
+    model: str = IndexModel.DIEL,
+    spheres: Folder = None,
+    channel: int | None = None,
+    series: int | None = None,
+    cancel: Event | None = None,
+    relative: bool = False,
+) -> MeasuredAxial:
+    """As `calibrate_axial`, but nothing is saved."""
     if sum(each is not None for each in (height, indices, spheres)) != 1:
         raise AnalysisError(
             "Give either the height of a gap or step (--gap), the refractive indices (--indices), or a session whose "
             "spheres show the factor (--spheres)."
         )
     setting = identify(microscope) if microscope else None
-    evidence = {}
+    voxels = None
     notes = []
     if spheres is not None:
         session = open_session(spheres)
@@ -248,10 +281,9 @@ def calibrate_axial(
         else:
             raise AnalysisError("Give a stack through the gap; or --config, --shallow, --deep and --step to scan one.")
         found = factor_from_stack(voxels, step, height)
-        evidence = {"stack.tif": _tiff(voxels)}
         found.given["step_um"] = step
-    if setting:  # zoom and binning do not change it
-        setting.optics = {name: value for name, value in setting.optics.items() if name in ("objective", "scanner")}
+    if setting:
+        setting.optics = _axial_optics(setting)
     record = AxialCalibration.of(found, setting)
     record.notes = [*notes, "It holds only for samples of this refractive index."]
     if microscope and not found.measured:
@@ -261,7 +293,20 @@ def calibrate_axial(
             record.notes.append(
                 "A measured factor is saved too, and overrides this one until you forget it (--forget)."
             )
+    return MeasuredAxial(record, voxels)
+
+
+def keep_axial(measured: MeasuredAxial, microscope: "Microscope | None", out: Folder = None) -> AxialCalibration:
+    record = measured.record
+    if microscope and record.setting and record.setting.optics != _axial_optics(identify(microscope)):
+        raise MicroscopeError("The objective has changed since the axial factor was found. Find it again.")
+    evidence = {} if measured.voxels is None else {"stack.tif": _tiff(measured.voxels)}
     return _save(record, evidence, microscope, out)
+
+
+def _axial_optics(setting: Setting) -> dict[str, str]:
+    """Zoom and binning do not change the axial factor."""
+    return {name: value for name, value in setting.optics.items() if name in ("objective", "scanner")}
 
 
 def forget(microscope: "Microscope", kinds: Sequence[str] = ("pitch", "axial")) -> int:

@@ -10,6 +10,7 @@ from typer import Argument, Option
 from acqlive.cli import options, terminal
 from acqlive_analysis import AnalysisError
 from acqlive_analysis.calibration.index_model import IndexModel
+from acqlive_analysis.quality.plain import counted
 
 
 def _axial(metavar: str, text: str, *names: str) -> Any:
@@ -72,7 +73,7 @@ def calibrate(
             if not microscope:
                 raise AnalysisError("--forget needs the --config whose calibrations are to go.")
             count = calibrating.forget(microscope)
-            terminal.say(json.dumps({"forgotten": count}) if as_json else f"{count} calibration(s) are no longer used.")
+            terminal.say(json.dumps({"forgotten": count}) if as_json else f"Forgot {counted(count, 'calibration')}.")
             return
         shared: dict[str, Any] = {"microscope": microscope, "channel": channel, "series": series, "out": out}
         axial: dict[str, Any] = {"step": step, "shallow": shallow, "deep": deep, "aperture": aperture, "model": model}

@@ -3,7 +3,7 @@
 import io
 import json
 import sys
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,6 +13,7 @@ from typer import Argument, Option
 import acqlive
 from acqlive.cli import options, terminal
 from acqlive.cli.calibrate import calibrate
+from acqlive.cli.track import live_tracks, track
 from acqlive.errors import USER_ERRORS, FileError
 from acqlive.files.atomic import names_a_file, refuse_existing
 from acqlive.files.file_info import file_info, in_words
@@ -212,13 +213,20 @@ def watch(
     planes: Annotated[int | None, Option(metavar="N", help="A stack with fewer planes is not complete.")] = None,
     until_idle: Annotated[float | None, Option(metavar="S", help="End after so long with nothing to do.")] = None,
     scheduler: options.Scheduler = None,
+    tracking: Annotated[bool, Option("--track", help="Link the stacks as they come, and print the MSD.")] = False,
+    interval: options.Interval = None,
 ) -> None:
     """Analyse each stack that other software writes into a folder, as soon as it is complete."""
     from acqlive.runs.watching import Watch, WatchOptions
 
+    if interval is not None and not tracking:
+        raise typer.BadParameter("--interval goes with --track.")
     terminal.quieten_libraries(microscope=False)
     chosen = WatchOptions(voxel, channel, series, settle, planes, until_idle, axial_factor, axes)
-    raise typer.Exit(terminal.show_watch(Watch(folder, settings, out, chosen, scheduler)))
+    watching = Watch(folder, settings, out, chosen, scheduler)
+    with live_tracks(watching.folder.path, interval) if tracking else nullcontext() as on_result:
+        code = terminal.show_watch(watching, on_result)
+    raise typer.Exit(code)
 
 
 @app.command()
@@ -267,6 +275,9 @@ def doctor(
     raise typer.Exit(terminal.FAILED if any(check.health is Health.FAULT for check in checks) else 0)
 
 
+app.command()(track)
+
+
 @app.command()
 def report(
     folders: Annotated[list[Path], Argument(metavar="DIR...", help="A session; or several, to compare them.")],
@@ -298,14 +309,14 @@ def export(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write a whole session's particles as one table, or for OVITO, GSD or napari."""
-    from acqlive.results.exporting import write_export
+    from acqlive.results.exporting import Exporter
 
     if out and names_a_file(out.expanduser()) and len(formats or ()) > 1:
         raise FileError("Several formats need a folder as --out, not a file.")
+    exporter = Exporter(folder, level, magnify, terminal.warn)
     for name in formats or [""]:
-        path, unusable = write_export(folder, name.lower(), out, level, magnify, overwrite, terminal.warn)
-        terminal.say(f"Wrote {path}")
-    _fail_for(unusable)
+        terminal.say(f"Wrote {exporter.write(name.lower(), out, overwrite)}")
+    _fail_for(list(exporter.unusable.values()))
 
 
 def _fail_for(unusable: list[str]) -> None:

@@ -18,6 +18,7 @@ from acqlive.gui.obstacles import find_obstacle
 from acqlive.pipeline.local_cluster import KeptCluster
 from acqlive.runs.checks import Check, Health
 from acqlive.runs.estimate import nearest_existing
+from acqlive_analysis.quality.plain import counted
 from acqlive_devices.narrow_paths import narrow
 
 EXTRAS = {
@@ -149,4 +150,4 @@ def _dask(scheduler: str | None) -> Findings:
             yield Health.FAULT, f"{which} has no worker. Start one with `dask worker {scheduler} --nthreads 1`."
             return
         client.submit(abs, -1).result(timeout=30)
-        yield Health.OK, f"distributed {version('distributed')}: {which} runs tasks on {workers} worker(s)"
+        yield Health.OK, f"distributed {version('distributed')}: {which} runs tasks on {counted(workers, 'worker')}"

@@ -27,6 +27,9 @@ Axes = Annotated[
 ]
 Voxel = Annotated[Triple, Option(metavar="Z Y X", help="Voxel size in µm; by default the file's.")]
 AxialFactor = Annotated[float, Option(metavar="F", help="Multiply the z step by this, as a verdict may advise.")]
+Interval = Annotated[
+    float | None, Option(metavar="S", min=1e-6, help="Seconds from one stack to the next; by default as the files say.")
+]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the file if it exists.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask cluster to use in place of a local one.")]
 

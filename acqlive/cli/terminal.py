@@ -3,7 +3,7 @@
 import logging
 import os
 import signal
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from threading import Event
 from typing import IO, TYPE_CHECKING, cast
@@ -13,9 +13,11 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from acqlive.cli.streams import Lasting
 from acqlive.events import Notice, PlaneTaken, StackSaved
+from acqlive.files.saved_session import SavedStack
 from acqlive.files.stack_result import StackResult
 from acqlive.results.figures import headline
 from acqlive.runs.batch import Batch
+from acqlive_analysis.quality.plain import counted
 from acqlive_devices.exits import ENDING_SIGNALS, put_lights_out
 
 if TYPE_CHECKING:
@@ -131,7 +133,7 @@ def show_session(session: "Session") -> int:
     height, width = session.microscope.frame_shape
     voxel = " x ".join(f"{size:.6g}" for size in session.scale.voxel_um(plan.step_um))
     say(
-        f"{plan.stacks} stack(s) of {planes} x {height} x {width} voxels, {voxel} µm each, "
+        f"{counted(plan.stacks, 'stack')} of {planes} x {height} x {width} voxels, {voxel} µm each, "
         f"between {plan.shallow_um:g} and {plan.deep_um:g} µm, {plan.order.replace('-', ' ')}. "
         "Ctrl-C stops, and keeps what was taken."
     )
@@ -163,7 +165,7 @@ def show_session(session: "Session") -> int:
                     bars.advance(analysis_bar)
                 case Notice():
                     warn(event.text)
-    say(f"{saved} stack(s) saved and {analysed} analysed, in {session.folder.path}")
+    say(f"{counted(saved, 'stack')} saved and {analysed} analysed, in {session.folder.path}")
     if analysed < saved:
         say("`acqlive resume` with that folder analyses the others.")
     return INTERRUPTED if signals else FAILED if analysed < saved else 0
@@ -178,14 +180,14 @@ def show_resuming(events: Iterator[Notice | StackResult]) -> int:
         else:
             outcomes.append(_report(event, f"stack {event.index}"))
     say(
-        f"{sum(outcomes)} of {len(outcomes)} stack(s) that lacked a table now have one."
+        f"Analysed {sum(outcomes)} of the {counted(len(outcomes), 'stack')} that lacked a table."
         if outcomes
         else "No whole stack lacks a table."
     )
     return 0 if all(outcomes) else FAILED
 
 
-def show_watch(watch: "Watch") -> int:
+def show_watch(watch: "Watch", on_result: Callable[[SavedStack], object] | None = None) -> int:
     """Watch until Ctrl-C or the idle time, and return the exit code."""
     say(f"Watching {watch.watched}. Results go to {watch.folder.path}. Ctrl-C ends it.")
     analysed = failed = 0
@@ -197,7 +199,9 @@ def show_watch(watch: "Watch") -> int:
                 succeeded = _report(event.result, f"stack {event.index} ({event.path.name})")
                 analysed = analysed + succeeded
                 failed = failed + (not succeeded)
-    say(f"{analysed} stack(s) analysed, in {watch.folder.path}")
+                if on_result:
+                    on_result(event)
+    say(f"{counted(analysed, 'stack')} analysed, in {watch.folder.path}")
     return FAILED if failed else 0
 
 

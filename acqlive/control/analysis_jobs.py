@@ -1,4 +1,4 @@
-"""The two long jobs behind Results. Each yields its new session first, and then its stacks as they return."""
+"""The long jobs behind Results. Each yields its session first, and then its stacks as they return."""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -7,13 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-from acqlive.errors import FileError
+from acqlive.errors import FileError, OtherSettingsError
 from acqlive.events import Notice
 from acqlive.files.saved_session import SavedSession, SavedStack, open_session
+from acqlive.files.session_folder import unused_name
 from acqlive.files.stack_reader import StackFile
 from acqlive.pipeline.local_cluster import Scheduler
 from acqlive.pipeline.task import Task
 from acqlive.runs.batch import Batch
+from acqlive.runs.resuming import resuming
 from acqlive.runs.watching import Watch, WatchOptions
 from acqlive_analysis import LocateSettings
 
@@ -89,7 +91,25 @@ def _stack_of(task: Task) -> SavedStack:
 def watch_folder(
     watched: Path, settings: LocateSettings, folder: Path, options: WatchOptions, scheduler: Scheduler, stopper: Stopper
 ) -> Job:
-    watch = Watch(watched, settings, folder, options, scheduler)
+    try:
+        watch = Watch(watched, settings, folder, options, scheduler)
+    except OtherSettingsError:
+        watch = Watch(watched, settings, unused_name(folder), options, scheduler)
+        yield Notice(f"{folder} holds results from other settings, so these go to {watch.folder.path.name}.")
     stopper.arm(lambda: watch.stop(abandon_analysis=True))
     yield open_session(watch.folder.path)
     yield from watch.events()
+
+
+def resume_session(folder: Path, scheduler: Scheduler, stopper: Stopper) -> Job:
+    abandon = threading.Event()
+    stopper.arm(abandon.set)
+    session = open_session(folder)
+    yield replace(session, warnings=())
+    stacks = {stack.index: stack for stack in session.stacks}
+    for event in resuming(folder, scheduler, abandon):
+        if isinstance(event, Notice):
+            yield event
+        elif event.index in stacks and not event.stopped:
+            yield replace(stacks[event.index], result=event)
+    yield open_session(folder)  # with any stack that was salvaged

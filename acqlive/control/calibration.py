@@ -8,13 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from acqlive.calibration import calibrating
-from acqlive.calibration.calibrating import Measured
+from acqlive.calibration.calibrating import Measured, MeasuredAxial
 from acqlive.calibration.records import Setting
 from acqlive.calibration.slide_images import read_slide, simulated_slide, snap_slide
 from acqlive.control.base import Control, Done, finished
 from acqlive.control.messages import Messages
 from acqlive.control.microscope import MicroscopeControl
 from acqlive.control.microscope_state import Activity
+from acqlive_analysis.quality.plain import counted
 from acqlive_devices import MicroscopeError
 from acqlive_devices.microscope import Microscope
 
@@ -25,6 +26,8 @@ class CalibrationState:
     lines: tuple[np.ndarray, ...] = ()
     """The fitted lattice of the newest image, as rows of (y, x) pixels."""
     saved: bool = False
+    axial: MeasuredAxial | None = None
+    axial_saved: bool = False
 
 
 class CalibrationControl(Control[CalibrationState]):
@@ -33,6 +36,9 @@ class CalibrationControl(Control[CalibrationState]):
     def __init__(self, messages: Messages, microscope: MicroscopeControl) -> None:
         super().__init__(CalibrationState(), messages)
         self._microscope = microscope
+        self._slide: tuple[Measured, list[str]] | None = None
+        """The last that could be measured, with the notes on its images."""
+        self._wanted = object()
 
     def measure(
         self, period_um: float, square_pixels: bool = False, add: bool = False, file: Path | None = None
@@ -41,17 +47,19 @@ class CalibrationControl(Control[CalibrationState]):
 
         A file needs no microscope, but without one its result cannot be saved.
         """
+        self._wanted = wanted = object()
 
         def fit(image: np.ndarray, setting: Setting | None, notes: list[str]) -> None:
             before = self.state.measured if add else None
             if before and before.record.setting != setting:
                 raise MicroscopeError("The optics or the field have changed since the first image. Measure afresh.")
             if not before:
-                self.state = CalibrationState()  # an old result must not pass for this one, should it fail
-            measured = calibrating.measure(
-                [*(before.images if before else ()), image], period_um, square_pixels, setting, notes
-            )
-            self.state = CalibrationState(measured, tuple(measured.pitch.lattices[-1].lines()))
+                self._slide = None
+                self._show(None)  # an old result must not pass for this one, should it fail
+            images = [*(before.images if before else ()), image]
+            self._slide = calibrating.measure(images, period_um, square_pixels, setting, notes), notes
+            if wanted is self._wanted:
+                self._show(self._slide[0])
 
         def at_microscope(microscope: Microscope) -> None:
             setting = calibrating.identify(microscope)
@@ -67,13 +75,32 @@ class CalibrationControl(Control[CalibrationState]):
             return self._submit(lambda: fit(read_slide(file), None, []))
         return self._take_over(at_microscope)
 
+    def restate(self, period_um: float, square_pixels: bool) -> Done:
+        """The result on show goes at once, so that it cannot be saved. The same images are then measured anew."""
+        self._wanted = wanted = object()
+        self._show(None)
+
+        def job() -> None:
+            self._microscope.settled().result()  # a slide that is being measured just now is measured anew too
+            if self._slide and wanted is self._wanted:
+                last, notes = self._slide
+                measured = calibrating.measure(last.images, period_um, square_pixels, last.record.setting, notes)
+                if wanted is self._wanted:
+                    self._show(measured)
+
+        return self._submit(job)
+
+    def _show(self, measured: Measured | None) -> None:
+        lines = tuple(measured.pitch.lattices[-1].lines()) if measured else ()
+        self._update(measured=measured, lines=lines, saved=False)
+
     def save(self) -> Done:
         if not (measured := self.state.measured) or self.state.saved:
             return finished()
 
         def job(microscope: Microscope) -> None:
             record = calibrating.keep(measured, microscope)
-            self._update(saved=True)
+            self._update(saved=self.state.measured is measured)
             self._microscope.give_pitch(None)
             self.messages.tell(f"The calibration is in use, and saved in {record.folder}")
 
@@ -83,7 +110,8 @@ class CalibrationControl(Control[CalibrationState]):
         return self._axial(lambda: {"indices": (immersion, sample), "aperture": aperture, "model": model})
 
     def axial_from_spheres(self, session: Path | None) -> Done:
-        """Keep the factor that the stacks of a session have shown."""
+        """The factor that the stacks of a session have shown."""
+        self.drop_axial()
         if not self._microscope.state.readout:
             self.messages.warn("A calibration is kept for a microscope: load its configuration first, under Set up.")
             return finished()
@@ -111,16 +139,31 @@ class CalibrationControl(Control[CalibrationState]):
         """`pitch` or `axial`."""
 
         def job(microscope: Microscope) -> None:
-            self.messages.tell(f"{calibrating.forget(microscope, [kind])} calibration(s) are no longer used.")
-            self._update(saved=self.state.saved and kind != "pitch")
+            self.messages.tell(f"Forgot {counted(calibrating.forget(microscope, [kind]), 'calibration')}.")
+            self._update(**{"saved" if kind == "pitch" else "axial_saved": False})
 
         return self._take_over(job)
 
+    def save_axial(self) -> Done:
+        if not (measured := self.state.axial) or self.state.axial_saved:
+            return finished()
+
+        def job(microscope: Microscope) -> None:
+            record = calibrating.keep_axial(measured, microscope)
+            self._update(axial_saved=self.state.axial is measured)
+            self.messages.tell(f"The axial factor {record.factor}, is saved in {record.folder}")
+
+        return self._take_over(job)
+
+    def drop_axial(self) -> None:
+        """What it was found from has been changed."""
+        self._update(axial=None, axial_saved=False)
+
     def _axial(self, arguments: Callable[[], dict]) -> Done:
         def job(microscope: Microscope) -> None:
-            record = calibrating.calibrate_axial(microscope=microscope, **arguments())
-            self.messages.tell(" ".join([f"Axial factor {record.factor}.", *record.notes]))
+            self._update(axial=calibrating.measure_axial(microscope, **arguments()))
 
+        self.drop_axial()
         return self._take_over(job)
 
     def _take_over(self, job: Callable[[Microscope], None]) -> Done:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
+from acqlive.control.window_words import in_window_words
 from acqlive.errors import describe
 from acqlive_analysis.exposure.advice import Concern
 from acqlive_devices.errors import ShutterError
@@ -26,20 +27,23 @@ class Messages:
         self.all: list[Message] = []
 
     def tell(self, text: str) -> None:
-        self.all.append(Message(text, Concern.NONE))
+        self._post(text, Concern.NONE)
 
     def warn(self, text: str) -> None:
-        self.all.append(Message(text, Concern.MILD))
+        self._post(text, Concern.MILD)
 
     def fail(self, error: BaseException | str) -> None:
         if isinstance(error, str):
-            self.all.append(Message(error, Concern.SERIOUS))
+            self._post(error, Concern.SERIOUS)
         else:
-            self.all.append(Message(describe(error), Concern.SERIOUS, laser_may_be_on=_from_the_shutter(error)))
+            self._post(describe(error), Concern.SERIOUS, _from_the_shutter(error))
+
+    def _post(self, text: str, concern: Concern, laser_may_be_on: bool = False) -> None:
+        self.all.append(Message(in_window_words(text), concern, laser_may_be_on=laser_may_be_on))
 
     def fail_by_bug(self, error: BaseException) -> None:
         """For an error that nothing caught. It may recur at every repaint, and is told once."""
-        if not any(message.text == describe(error) for message in self.all[-20:]):
+        if not any(message.text == in_window_words(describe(error)) for message in self.all[-20:]):
             traceback.print_exception(error)
             self.fail(error)
 

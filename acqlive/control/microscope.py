@@ -23,10 +23,10 @@ from acqlive.control.preview import Preview
 from acqlive.files.preferences import Preferences, config_key, remember
 from acqlive.runs.auto_gain import set_gain_and_offset
 from acqlive.runs.opening import is_unrehearsed, open_microscope, remember_profile, remember_roles, remember_stage
-from acqlive_devices import Knob, MicroscopeError, Role, stage
+from acqlive_devices import Knob, MicroscopeError, Role, stage, xy_stage
 from acqlive_devices.deadline import within
 from acqlive_devices.errors import SilentDeviceError
-from acqlive_devices.live import LiveStream
+from acqlive_devices.live import LiveStream, snap
 from acqlive_devices.microscope import Config, Microscope
 from acqlive_devices.readout import Readout, Roi
 from acqlive_devices.role_guessing import properties
@@ -84,7 +84,17 @@ class MicroscopeControl(Control[MicroscopeState]):
             return self._submit(job)
 
     def go_live(self) -> Done:
-        return self._request(self._start_stream)
+        return self.request(self._start_stream)
+
+    def snap(self) -> Done:
+        """One frame, with the shutter open for that alone. It ends the live view."""
+
+        def job(microscope: Microscope) -> None:
+            self._stop_stream()
+            microscope.check_devices()
+            self.show(snap(microscope.core))
+
+        return self.request(job, brief=False)
 
     def light_off(self) -> Done:
         """End the live view or the setting of gain and offset, and close the shutter. A run is left alone."""
@@ -108,10 +118,10 @@ class MicroscopeControl(Control[MicroscopeState]):
                 with self._camera_stopped(microscope):  # some take no change while they run
                     microscope.knobs.set(role, value)
 
-        return self._request(job)
+        return self.request(job)
 
     def set_exposure(self, exposure_ms: float) -> Done:
-        return self._reconfigure(lambda microscope: microscope.core.setExposure(exposure_ms))
+        return self.reconfigure(lambda microscope: microscope.core.setExposure(exposure_ms))
 
     def set_preset(self, group: str, name: str) -> Done:
         def job(microscope: Microscope) -> None:
@@ -122,11 +132,11 @@ class MicroscopeControl(Control[MicroscopeState]):
             core.setConfig(group, name)
             core.waitForConfig(group, name)
 
-        return self._reconfigure(job)
+        return self.reconfigure(job)
 
     def set_roi(self, roi: Roi | None) -> Done:
         """None is the whole field."""
-        return self._reconfigure(lambda microscope: microscope.core.setROI(*roi) if roi else microscope.core.clearROI())
+        return self.reconfigure(lambda microscope: microscope.core.setROI(*roi) if roi else microscope.core.clearROI())
 
     def state_bit_depth(self, bits: int | None) -> Done:
         """None goes by the camera's word."""
@@ -135,21 +145,21 @@ class MicroscopeControl(Control[MicroscopeState]):
             microscope.stated_bit_depth = bits
             remember_profile(microscope, bit_depth=bits)
 
-        return self._request(job)
+        return self.request(job)
 
     def state_focus_direction(self, direction: int) -> Done:
         return self.set_up_stage(direction=direction)
 
     def set_up_stage(self, **changes: Any) -> Done:
         """Fields of the present stage's `StageSetup`."""
-        return self._request(lambda microscope: remember_stage(microscope, **changes))
+        return self.request(lambda microscope: remember_stage(microscope, **changes))
 
     def state_objective(self, name: str) -> Done:
         """For a microscope on which no device tells. It is not remembered: tomorrow it may be another."""
-        return self._request(lambda microscope: setattr(microscope, "stated_objective", name.strip() or None))
+        return self.request(lambda microscope: setattr(microscope, "stated_objective", name.strip() or None))
 
     def assign_roles(self, roles: Mapping[Role, Knob | None]) -> Done:
-        return self._request(lambda microscope: remember_roles(microscope, roles))
+        return self.request(lambda microscope: remember_roles(microscope, roles))
 
     def give_pitch(self, pitch_um: float | None) -> None:
         self._update(given_pitch_um=pitch_um)
@@ -167,7 +177,7 @@ class MicroscopeControl(Control[MicroscopeState]):
             self.set_end(end, position := round(microscope.core.getPosition(), 3))
             self.messages.tell(f"The {end.name.lower()} end is at {position:g} µm.")
 
-        return self._request(job)
+        return self.request(job)
 
     def step_focus(self, deeper_um: float) -> Done:
         """A step that would pass a limit ends there. While the stage moves, further steps are dropped, not queued."""
@@ -185,7 +195,7 @@ class MicroscopeControl(Control[MicroscopeState]):
                 self.messages.warn(f"The focus stops at its limits, {low:g} to {high:g} µm.")
 
         if self._stepping.done():
-            self._stepping = self._request(job)
+            self._stepping = self.request(job)
         return self._stepping
 
     def go_to(self, position_um: float, confirmed: bool = False) -> Done:
@@ -195,7 +205,7 @@ class MicroscopeControl(Control[MicroscopeState]):
 
         if not confirmed and self.asks_first((position_um,), partial(self.go_to, position_um, True)):
             return finished()
-        return self._request(job)
+        return self.request(job)
 
     def asks_first(self, ends_um: tuple[float | None, ...], go_ahead: Callable[[], object]) -> bool:
         """If the way to these positions is long, put the question into the state. `go_ahead` is then for a yes."""
@@ -248,7 +258,7 @@ class MicroscopeControl(Control[MicroscopeState]):
         with self._lock:
             if free := self.state.activity.free:
                 self.cancel.clear()
-            done = self._request(exclusively, brief=False)
+            done = self.request(exclusively, brief=False)
             if free:
                 self._update(activity=activity)
         return done
@@ -256,7 +266,7 @@ class MicroscopeControl(Control[MicroscopeState]):
     def show(self, frame: np.ndarray) -> None:
         """For a job that has taken over."""
         assert self.state.readout
-        self.preview = Preview.of(frame, self.state.readout.bit_depth)
+        self.preview = Preview.of(frame, self.state.readout.bit_depth, roi=self.state.readout.roi)
 
     def fresh_state(self) -> MicroscopeState:
         """For a job that has taken over: the state, with the devices read again."""
@@ -289,7 +299,7 @@ class MicroscopeControl(Control[MicroscopeState]):
         self.messages.warn(f"The microscope cannot do that now: {self.state.activity.value}.")
         return finished()
 
-    def _request(self, job: Callable[[Microscope], object], brief: bool = True) -> Done:
+    def request(self, job: Callable[[Microscope], object], brief: bool = True) -> Done:
         """Do a job, and read back what has really come of it. One that is not `brief` has its own time limits."""
 
         def and_read() -> None:
@@ -309,7 +319,7 @@ class MicroscopeControl(Control[MicroscopeState]):
         exposure_s = self.state.readout.exposure_ms / 1000 if self.state.readout else 0
         return within(microscope.core, "a device", call, exposure_s)
 
-    def _reconfigure(self, job: Callable[[Microscope], object]) -> Done:
+    def reconfigure(self, job: Callable[[Microscope], object]) -> Done:
         """A change that the camera must stop for. A preset can even swap one shutter for another."""
 
         def while_stopped(microscope: Microscope) -> None:
@@ -317,7 +327,7 @@ class MicroscopeControl(Control[MicroscopeState]):
                 self._update(frame_s=None)
                 job(microscope)
 
-        return self._request(while_stopped)
+        return self.request(while_stopped)
 
     @contextmanager
     def _camera_stopped(self, microscope: Microscope) -> Iterator[None]:
@@ -377,8 +387,8 @@ class MicroscopeControl(Control[MicroscopeState]):
     def _look(self) -> None:
         if not (microscope := self.microscope):
             return
-        if self._stream and (frames := self._stream.newest()):
-            self.preview = Preview.of(frames[0], microscope.bit_depth, frames[1])
+        if self._stream and self.state.readout and (frames := self._stream.newest()):
+            self.preview = Preview.of(frames[0], microscope.bit_depth, frames[1], self.state.readout.roi)
         if (now := time.perf_counter()) > self._settings_due:
             self._read(microscope)
         elif now > self._focus_due:
@@ -401,6 +411,11 @@ class MicroscopeControl(Control[MicroscopeState]):
             self.messages.warn("The objective, zoom or binning has changed, so the pitch that you gave is dropped.")
         if not (before and _same_optics(before, readout)):
             self.look_up_scale(microscope)
+        if before and before.optics != readout.optics:
+            self.preview = None  # its pixels are no longer the camera's
+        elif self.preview and self.preview.roi != readout.roi:
+            self.preview = self.preview.cut_to(readout.roi)
+        self._update(xy_um=xy_stage.position(microscope.core))
         frame_s = self._stream.frame_s if self._stream else None
         self._update(readout=before if readout == before else readout, frame_s=frame_s or self.state.frame_s)
 

@@ -44,6 +44,8 @@ class MicroscopeState:
     properties: tuple[tuple[str, str], ...] = ()
     """Every (device, property) that could play a role."""
     position_um: float | None = None
+    xy_um: tuple[float, float] | None = None
+    """Of the XY stage, if there is one."""
     shutter_open: bool = False
     limits_um: tuple[float, float] = (0.0, 0.0)
     """The stage positions that acqlive keeps between."""

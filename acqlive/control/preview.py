@@ -7,6 +7,7 @@ import numpy as np
 from acqlive_analysis.exposure.advice import Advice, level_advice
 from acqlive_analysis.exposure.histogram import Histogram
 from acqlive_analysis.exposure.snr import snr
+from acqlive_devices.readout import Roi
 
 FLOOR = 0
 SATURATED = 255
@@ -19,13 +20,27 @@ class Preview:
     histogram: Histogram
     snr: float | None
     advice: list[Advice]
+    roi: Roi
+    """The part of the camera's field that it shows."""
 
     @classmethod
-    def of(cls, frame: np.ndarray, bit_depth: int, before: np.ndarray | None = None) -> "Preview":
+    def of(
+        cls, frame: np.ndarray, bit_depth: int, before: np.ndarray | None = None, roi: Roi | None = None
+    ) -> "Preview":
         """`before` is the frame just before, of the same scene."""
         histogram = Histogram.of(frame, bit_depth)
         ratio = snr(frame, before) if before is not None and before.shape == frame.shape else None
-        return cls(frame, histogram, ratio, level_advice(histogram, ratio))
+        return cls(
+            frame, histogram, ratio, level_advice(histogram, ratio), roi or (0, 0, frame.shape[1], frame.shape[0])
+        )
+
+    def cut_to(self, roi: Roi) -> "Preview | None":
+        """What the camera would have given with that region. None if this frame does not cover it."""
+        left, top = np.subtract(roi[:2], self.roi[:2])
+        width, height = roi[2:]
+        part = self.frame[top : top + height, left : left + width]
+        covered = min(left, top) >= 0 and part.shape == (height, width)
+        return Preview.of(np.ascontiguousarray(part), self.histogram.top.bit_length(), roi=roi) if covered else None
 
     def shades(self, black: float = 0.0, white: float = 1.0) -> np.ndarray:
         """The frame as 8-bit shades, grey from `black` to `white`, which are shares of the detector's range.

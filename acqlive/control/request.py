@@ -36,7 +36,9 @@ class Request:
     def like(cls, last: LastRun) -> "Request":
         parent = Path(last.parent_folder or Path.home() / "acqlive")
         folder = unused_name(parent / f"{date.today().isoformat()}-run")
-        return cls(last.step_um, last.settings, str(folder), last.order, last.stacks, last.interval_s)
+        return cls(
+            last.step_um, last.settings, str(folder), last.order, last.stacks, last.interval_s, undistort=last.undistort
+        )
 
     def plan(self, microscope: MicroscopeState) -> ScanPlan:
         """Refuses what must not start."""

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,11 +20,13 @@ from acqlive.control.analysis_jobs import (
     VoxelChange,
     analyse_again,
     opened_with,
+    resume_session,
     watch_folder,
 )
 from acqlive.control.base import Control, Done, finished
 from acqlive.control.messages import Messages
-from acqlive.errors import ChoiceError
+from acqlive.control.results_state import Question, ResultsState, Solid
+from acqlive.errors import ChoiceError, NoVoxelError
 from acqlive.events import Notice
 from acqlive.files.axes import Relabelling
 from acqlive.files.formats.kinds import files_of
@@ -33,53 +35,14 @@ from acqlive.files.saved_session import SavedSession, SavedStack, open_session
 from acqlive.files.session_folder import unused_name
 from acqlive.files.stack_reader import open_stack
 from acqlive.pipeline.local_cluster import Scheduler
-from acqlive.results.review import Layer, Particle, Review
+from acqlive.results.review import Layer, Review
 from acqlive.runs.locating import suggest_for
-from acqlive.runs.watching import WatchOptions
+from acqlive.runs.watching import Refusal, WatchOptions
 from acqlive_analysis import AnalysisError, LocateSettings
-from acqlive_analysis.quality.reconstruction import reconstruct
+from acqlive_analysis.quality.plain import counted
+from acqlive_analysis.quality.reconstruction import Viewpoint, reconstruct, width_um
 from acqlive_analysis.suggesting import Suggestion
 from acqlive_analysis.table import flagged
-
-
-@dataclass(frozen=True)
-class Question:
-    """What has to be known before a file can be opened. `answer` goes on with it."""
-
-    path: Path
-    kind: str
-    """`channel`, `series`, `axes` or `voxel`."""
-    answer: Callable[[int | str | Voxel], Done]
-    labels: tuple[str, ...] = ()
-    """Of the channels or series; or likely axes, each with a colon and its meaning."""
-    voxel_um: tuple[float | None, ...] = ()
-    """As far as the file states it."""
-    about: str = ""
-
-
-@dataclass(frozen=True)
-class ResultsState:
-    path: Path | None = None
-    settings: LocateSettings | None = None
-    """None for a file that has not been analysed."""
-    note: str = ""
-    stacks: tuple[SavedStack, ...] = ()
-    selected: int | None = None
-    """The index of the stack that is wanted. `review` may still be of another."""
-    following: bool = True
-    """Each new result is selected as it returns."""
-    review: Review | None = None
-    layer: Layer = Layer.RAW
-    particle: Particle | None = None
-    working: bool = False
-    analysing: bool = False
-    watching: bool = False
-    """The analysis is that of a watched folder."""
-    solid: np.ndarray | None = field(default=None, compare=False)
-    """The 3D reconstruction that was last drawn."""
-    question: Question | None = None
-    next_folder: Path | None = None
-    """A free name for another analysis of these stacks."""
 
 
 class ResultsControl(Control[ResultsState]):
@@ -87,7 +50,10 @@ class ResultsControl(Control[ResultsState]):
         super().__init__(ResultsState(), messages)
         self._scheduler = scheduler
         self._libraries = ThreadpoolController()
-        self._watched = True
+        self.on_show = True
+        self.on_change: Callable[[], object] = lambda: None
+        """It is called on this control's thread, after the stacks or the one on show may have changed."""
+        self._expected: set[Path] = set()
         self._wanted_layer = Layer.RAW
         self._wanted_row: int | None = None
         self._failed: SavedStack | None = None
@@ -161,9 +127,14 @@ class ResultsControl(Control[ResultsState]):
             session.path not in stack.path.parents for stack in session.stacks
         )
         free = unused_name(session.path if is_analysis else session.path / "analysis")
-        self._replace(
-            ResultsState(session.path, session.settings, session.note, session.stacks, selected, next_folder=free)
-        )
+        state = ResultsState(session.path, session.settings, session.note, session.stacks, selected, next_folder=free)
+        self._replace(replace(state, damaged=bool(session.warnings)))
+
+    def expect(self, folder: Path, more: bool) -> None:
+        """Say whether results are on their way to a session."""
+        with self._lock:
+            self._expected = self._expected | {folder} if more else self._expected - {folder}
+            self._update(pending=self.state.path in self._expected)
 
     def add(self, folder: Path, stack: SavedStack) -> None:
         """A new stack, or a new result for one. It is passed over unless its folder is the one on show."""
@@ -177,12 +148,12 @@ class ResultsControl(Control[ResultsState]):
                 (each.index for each in state.stacks if each.result and not each.result.error), default=0
             )
             selected = stack.index if newer or state.selected is None else state.selected
-            self._update(stacks=tuple(stacks[index] for index in sorted(stacks)), selected=selected)
+            self._update(stacks=tuple(stacks[index] for index in sorted(stacks)), selected=selected, refusal="")
         self._submit(self._load_wanted)
 
     def watch(self, watched: bool) -> Done:
         """While nobody looks, no stack is loaded."""
-        self._watched = watched
+        self.on_show = watched
         return self._submit(self._load_wanted)
 
     def select(self, index: int) -> Done:
@@ -216,7 +187,7 @@ class ResultsControl(Control[ResultsState]):
     def analyse(self, settings: LocateSettings, folder: Path, voxel: VoxelChange = OWN_VOXEL) -> None:
         """Analyse the stacks on show again, into a new folder, and show that."""
         if stacks := self.state.stacks:
-            self._start(partial(analyse_again, stacks, settings, folder, voxel, self._scheduler), watching=False)
+            self._start(partial(analyse_again, stacks, settings, folder, voxel, self._scheduler))
         else:
             self.messages.warn("Open some stacks first.")
 
@@ -228,11 +199,37 @@ class ResultsControl(Control[ResultsState]):
             self.messages.warn("The stack on show has no measured axial factor. Analyse it with the joint fit.")
             return
         job = partial(analyse_again, state.stacks, state.settings, state.next_folder, OWN_VOXEL, self._scheduler)
-        self._start(partial(job, axial_factor=instrument.axial_factor), watching=False)
+        self._start(partial(job, axial_factor=instrument.axial_factor))
 
     def watch_folder(self, watched: Path, settings: LocateSettings, folder: Path, options: WatchOptions) -> None:
-        """Analyse and show each stack that appears in a folder, until `stop_analysis`."""
-        self._start(partial(watch_folder, watched, settings, folder, options, self._scheduler), watching=True)
+        """Analyse and show each stack that appears in a folder, until `stop_analysis`.
+
+        If the first file lacks its voxel size or has several channels, that is asked, and the watch starts anew.
+        """
+
+        def again(option: str, value: Any) -> Done:
+            def job() -> None:
+                self._end_analysis()
+                self.watch_folder(watched, settings, folder, replace(options, **{option: value}))
+
+            return self._submit(job)
+
+        def refused(refusal: Refusal) -> None:
+            error = refusal.error
+            question = None
+            if isinstance(error, NoVoxelError):
+                question = Question(refusal.path, "voxel", partial(again, "voxel"), voxel_um=error.known_um)
+            elif isinstance(error, ChoiceError) and error.kind == "channel":
+                question = Question(refusal.path, "channel", partial(again, "channel"), error.labels)
+            first = not (self.state.stacks or self.state.question)
+            self._update(refusal=refusal.text, question=question if first else self.state.question)
+
+        self._start(partial(watch_folder, watched, settings, folder, options, self._scheduler), refused)
+
+    def resume(self) -> None:
+        """Salvage and analyse what the session on show lacks."""
+        if self.state.path:
+            self._start(partial(resume_session, self.state.path, self._scheduler))
 
     def stop_analysis(self) -> None:
         self._stopper.stop()
@@ -248,39 +245,36 @@ class ResultsControl(Control[ResultsState]):
 
         return self._worker.submit(job)
 
-    def write_report(self) -> Done:
-        """On the session on show."""
-
-        def job(path: Path) -> None:
-            from acqlive.results.report import report  # matplotlib is slow to import
-
-            with self._working():
-                self.messages.tell(f"Wrote {report(path)}")
-
-        return self._submit(partial(job, self.state.path)) if self.state.path else finished()
-
-    def draw_solid(self, review: Review, colours: np.ndarray, size_px: int, turn_deg: float, tilt_deg: float) -> Done:
+    def draw_solid(self, review: Review, colours: np.ndarray, size_px: int, viewpoint: Viewpoint) -> Done:
         """The 3D reconstruction. Of several requests that wait, only the last is drawn."""
         self._wanted_solid = wanted = object()
 
         def job() -> None:
             if wanted is self._wanted_solid and review is self.state.review:
                 whole = ~flagged(review.table, "edge")  # those that a face cuts would hide the rest
-                spheres = review.spheres.centres[whole], review.spheres.radii[whole], colours[whole]
-                self._update(solid=reconstruct(*spheres, size_px, turn_deg, tilt_deg))
+                spheres = review.spheres.centres[whole], review.spheres.radii[whole]
+                picture = reconstruct(*spheres, colours[whole], size_px, viewpoint)
+                self._update(
+                    solid=Solid(picture, viewpoint, width_um(*spheres) / viewpoint.zoom) if whole.any() else None
+                )
 
         return self._submit(job)
 
     def close(self) -> None:
-        self._watched = False
+        self.on_show = False
+        self._end_analysis()
+        super().close()
+        self._end_analysis()  # one of the last requests may have started another
+
+    def _end_analysis(self) -> None:
         self.stop_analysis()
         if self._analysis_thread:
             self._analysis_thread.join()
-        super().close()
 
     def _replace(self, state: ResultsState) -> None:
         with self._lock:
-            self.state = replace(state, analysing=self.state.analysing, watching=self.state.watching)
+            going_on = {"analysing": self.state.analysing, "watching": self.state.watching}
+            self.state = replace(state, pending=state.path in self._expected, **going_on)  # type: ignore[arg-type]
             self._failed = None
         self._submit(self._load_wanted)
 
@@ -290,9 +284,15 @@ class ResultsControl(Control[ResultsState]):
 
     def _load_wanted(self) -> None:
         """Load what is wanted now. Whatever was wanted in between is passed over."""
+        try:
+            self._load_selected()
+        finally:
+            self.on_change()
+
+    def _load_selected(self) -> None:
         state = self.state
         stack = self._selected(state)
-        if not self._watched or stack is None or stack is self._failed:
+        if not self.on_show or stack is None or stack is self._failed:
             return
         review = state.review if state.review and state.review.stack is stack else None
         layer = self._wanted_layer
@@ -331,32 +331,37 @@ class ResultsControl(Control[ResultsState]):
                     review=review, layer=shown, particle=self.state.particle if review is state.review else None
                 )
 
-    def _start(self, job: Callable[[Stopper], Job], watching: bool) -> None:
+    def _start(self, job: Callable[[Stopper], Job], refused: Callable[[Refusal], None] | None = None) -> None:
+        """Only a watch has files `refused`."""
         with self._lock:
             if self.state.analysing:
                 self.messages.warn("Another analysis is going on. Stop it first.")
                 return
             self._stopper = Stopper()
-            self._update(analysing=True, watching=watching)
+            self._update(analysing=True, watching=refused is not None)
             self._analysis_thread = threading.Thread(
-                target=self._follow, args=(job(self._stopper),), name="acqlive-reanalysis"
+                target=self._follow, args=(job(self._stopper), refused), name="acqlive-reanalysis"
             )
             self._analysis_thread.start()
 
-    def _follow(self, job: Job) -> None:
+    def _follow(self, job: Job, refused: Callable[[Refusal], None] | None) -> None:
         folder = Path()
         analysed = 0
         with self.messages.catching():
             for event in job:
                 if isinstance(event, SavedSession):
                     folder = event.path
+                    self.expect(folder, True)
                     self.show(event)
                 elif isinstance(event, Notice):
                     self.messages.warn(event.text)
+                    if refused and isinstance(event, Refusal) and self.state.path == folder:
+                        refused(event)
                 else:
                     self.add(folder, event)
                     analysed += bool(event.result and not event.result.error)
                     if event.result and event.result.error:
                         self.messages.fail(f"Stack {event.index} was not analysed. {event.result.error}")
-            self.messages.tell(f"{analysed} stack(s) analysed, in {folder}")
-        self._update(analysing=False, watching=False)
+            self.messages.tell(f"{counted(analysed, 'stack')} analysed, in {folder}")
+        self.expect(folder, False)
+        self._update(analysing=False, watching=False, refusal="")

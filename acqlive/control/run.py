@@ -12,9 +12,10 @@ from acqlive.control.base import Control, Done, finished
 from acqlive.control.messages import Messages
 from acqlive.control.microscope import MicroscopeControl
 from acqlive.control.microscope_state import Activity
+from acqlive.control.progress import Progress
 from acqlive.control.request import Outlook, Request, outlook
 from acqlive.control.results import ResultsControl
-from acqlive.events import Event, Notice, PlaneTaken, StackSaved
+from acqlive.events import Event, Notice, StackSaved
 from acqlive.files.preferences import LastRun, remember
 from acqlive.files.saved_session import SavedSession, SavedStack
 from acqlive.files.session_folder import unused_name
@@ -22,7 +23,8 @@ from acqlive.files.stack_result import StackResult
 from acqlive.pipeline.local_cluster import Scheduler
 from acqlive.runs.session import Session
 from acqlive_analysis import AnalysisError
-from acqlive_devices import Ramp, Role, ScanPlan
+from acqlive_analysis.quality.plain import counted
+from acqlive_devices import Ramp, Role
 from acqlive_devices.microscope import Microscope
 
 PREVIEW_S = 0.04
@@ -39,38 +41,6 @@ class Phase(Enum):
     @property
     def holds_microscope(self) -> bool:
         return self in (Phase.SCANNING, Phase.PAUSED, Phase.STOPPING)
-
-
-@dataclass(frozen=True)
-class Progress:
-    plan: ScanPlan | None = None
-    folder: Path | None = None
-    planes: tuple[PlaneTaken, ...] = ()
-    """Of the newest stack."""
-    saved: int = 0
-    """Whole stacks."""
-    analysed: int = 0
-    failed: int = 0
-    newest: StackResult | None = None
-
-    @property
-    def waiting(self) -> int:
-        return self.saved - self.analysed - self.failed
-
-    def after(self, event: Event) -> "Progress":
-        match event:
-            case PlaneTaken():
-                return replace(self, planes=(*self.planes[: event.taken - 1], event))
-            case StackSaved(complete=True):
-                return replace(self, saved=self.saved + 1)
-            case StackResult():
-                return replace(
-                    self,
-                    analysed=self.analysed + (not event.error),
-                    failed=self.failed + bool(event.error),
-                    newest=max(event, self.newest or event, key=lambda each: each.index),
-                )
-        return self
 
 
 @dataclass(frozen=True)
@@ -117,6 +87,11 @@ class RunControl(Control[RunState]):
         """Change fields of the request's `LocateSettings`. A change that contradicts the others is refused."""
         with self.messages.catching():
             self.edit(settings=replace(self.state.request.settings, **changes))
+
+    def choose_undistort(self, undistort: bool) -> Done:
+        """It is remembered at once, run or no run."""
+        self.edit(undistort=undistort)
+        return self._submit(lambda: remember(lambda stored: setattr(stored.last_run, "undistort", undistort), False))
 
     def choose_ramp(self, role: Role | None) -> None:
         """It starts level, at the knob's present value: only the user raises the light."""
@@ -215,11 +190,12 @@ class RunControl(Control[RunState]):
             raise
         folder = session.folder.path
         self._update(progress=Progress(plan, folder))
+        self.results.expect(folder, True)
         self.results.show(SavedSession(folder, request.settings, (), request.note))
         self._followers[session] = threading.Thread(target=self._follow, args=(session,), name="acqlive-events")
         self._followers[session].start()
         if remembered:
-            last_run = LastRun.of(plan, request.settings, folder)
+            last_run = LastRun.of(plan, request.settings, folder, request.undistort)
             self._submit(lambda: remember(lambda preferences: setattr(preferences, "last_run", last_run), asked=False))
         shown = None
         while not session.scan_ended.wait(PREVIEW_S):
@@ -246,7 +222,10 @@ class RunControl(Control[RunState]):
                 if session is self._session:
                     self._update(progress=progress)
                 self._pass_on(folder, event)
-            self.messages.tell(f"{progress.saved} stack(s) saved and {progress.analysed} analysed, in {folder}")
+            self.messages.tell(
+                f"{counted(progress.saved, 'stack')} saved and {progress.analysed} analysed, in {folder}"
+            )
+        self.results.expect(folder, False)
         with self._lock:
             del self._followers[session]
             if session is self._session and self.state.phase is Phase.ANALYSING:

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from acqlive.control.calibration import CalibrationControl
+from acqlive.control.devices import DevicesControl
 from acqlive.control.messages import Messages
 from acqlive.control.microscope import MicroscopeControl
 from acqlive.control.microscope_state import End
@@ -10,6 +11,8 @@ from acqlive.control.rehearsal import RehearsalControl
 from acqlive.control.request import Request
 from acqlive.control.results import ResultsControl
 from acqlive.control.run import RunControl
+from acqlive.control.tracks import TracksControl
+from acqlive.control.writing import WritingControl
 from acqlive.errors import FileError
 from acqlive.files.preferences import Preferences, read_preferences
 from acqlive.pipeline.local_cluster import KeptCluster
@@ -31,9 +34,12 @@ class Workbench:
         request = Request.like(preferences.last_run)
         self._cluster = KeptCluster()
         self.microscope = MicroscopeControl(self.messages)
+        self.devices = DevicesControl(self.messages, self.microscope)
         self.calibration = CalibrationControl(self.messages, self.microscope)
         self.rehearsal = RehearsalControl(self.messages, self.microscope, scheduler or self._cluster)
         self.results = ResultsControl(self.messages, scheduler or self._cluster)
+        self.tracks = TracksControl(self.messages, self.results)
+        self.writing = WritingControl(self.messages, self.results, self.tracks)
         self.run = RunControl(self.messages, self.microscope, self.results, scheduler or self._cluster, request)
 
     def run_demo(self, plan: ScanPlan, folder: Path) -> None:
@@ -57,6 +63,7 @@ class Workbench:
     def close(self) -> None:
         """Close the shutter, save what was taken, and end every thread and process. It can take some seconds."""
         self.microscope.light_off()
-        for part in (self.run, self.microscope, self.rehearsal, self.calibration, self.results, self._cluster):
+        at_the_microscope = self.run, self.microscope, self.devices, self.rehearsal, self.calibration
+        for part in (*at_the_microscope, self.results, self.tracks, self.writing, self._cluster):
             with self.messages.catching():
                 part.close()

@@ -61,19 +61,21 @@ class LastRun(_Strict):
     stacks: int = Field(default=1, ge=1)
     interval_s: float = Field(default=0, ge=0)
     parent_folder: str | None = None
+    undistort: bool = False
     diameter_um: float = 2
     other_diameters_um: tuple[float, ...] = ()
     hard_diameters_um: tuple[float, ...] = ()
     dark: bool = False
 
     @classmethod
-    def of(cls, plan: ScanPlan, settings: LocateSettings, folder: Path) -> Self:
+    def of(cls, plan: ScanPlan, settings: LocateSettings, folder: Path, undistort: bool = False) -> Self:
         return cls(
             step_um=plan.step_um,
             order=plan.order,
             stacks=plan.stacks,
             interval_s=plan.interval_s,
             parent_folder=str(folder.parent),
+            undistort=undistort,
             diameter_um=settings.diameters[0],
             other_diameters_um=settings.diameters[1:],
             hard_diameters_um=settings.hard_diameters if settings.hard_diameter else (),
@@ -95,7 +97,7 @@ class Preferences(_Strict):
     format_version: int = FORMAT_VERSION
     recent_configs: list[str] = []
     profiles: dict[str, Profile] = {}
-    last_run: LastRun = Field(default=LastRun(), alias="habits")
+    last_run: LastRun = Field(default_factory=LastRun, alias="habits")
 
 
 def preferences_path() -> Path:

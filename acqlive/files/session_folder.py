@@ -44,16 +44,24 @@ class SessionFolder:
         self._analysis: dict[str, Any] | None = None
 
     def check_unused(self) -> None:
-        """What is left of a start that failed, or of a run that took no plane, does not count."""
+        """What is left of a start that failed, or of a run or a watch that got no stack, does not count."""
         if names_a_file(self.path):
             raise FileError(
                 f"{self.path} is the name of a file, and a session is a folder. Give that of a folder, from which "
                 "`acqlive export` makes other formats. `locate` also writes one table, to a name that ends in .csv."
             )
-        has_files = any(any((self.path / name).glob("*")) for name in ("stacks", "particles"))
-        took_nothing = (self.path / "stacks").is_dir()
-        if has_files or ((self.path / "session.json").exists() and not took_nothing):
+        took_nothing = (self.path / "stacks").is_dir() or self.is_empty_watch()
+        if self._has_files() or ((self.path / "session.json").exists() and not took_nothing):
             raise FileError(f"{self.path} holds a session already, and is left as it is. Choose another folder.")
+
+    def is_empty_watch(self) -> bool:
+        """Whether it is that of a watched folder in which no stack was ever analysed."""
+        with suppress(FileError):
+            return not self._has_files() and SessionFolder(self.path).reopen()[0].watched is not None
+        return False
+
+    def _has_files(self) -> bool:
+        return any(any((self.path / name).glob("*")) for name in ("stacks", "particles"))
 
     def create(self, started: float, settings: LocateSettings, **parts: Any) -> None:
         """Claim the folder and write `session.json`, with these `parts` of a `SessionRecord`.
@@ -231,6 +239,9 @@ def damaged_record(path: Path, error: Exception) -> DamagedRecordError:
 
 def unused_name(folder: Path) -> Path:
     """The folder itself if it does not exist yet; else the first of its numbered siblings that does not."""
-    stem = re.sub(r"(?<!\d)-\d{1,3}$", "", folder.name)  # the end of a date is no such number
+    stem = folder.name
+    # A number at its end is ours only if the name without it is there too: `phi-58` is followed by `phi-58-2`.
+    if (numbered := re.fullmatch(r"(.+)-[1-9]\d{0,2}", stem)) and folder.with_name(numbered[1]).exists():
+        stem = numbered[1]
     siblings = (folder.with_name(f"{stem}-{number}") for number in count(2))
     return next(name for name in chain([folder], siblings) if not name.exists())

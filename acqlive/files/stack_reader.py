@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from acqlive.errors import ChoiceError, FileError
+from acqlive.errors import ChoiceError, FileError, NoVoxelError
 from acqlive.files.formats.series import Metadata
 from acqlive.files.parts import Part, first_of_its_set, list_parts
 from acqlive.files.voxel_doubt import voxel_doubt
@@ -130,9 +130,10 @@ class StackFile:
             return per_axis("voxel size", self.given_voxel_um)
         if missing := [axis for axis, size in zip("zyx", self.metadata.voxel_um, strict=True) if size is None]:
             known = [f"{size:.6g}" if size else axis for axis, size in zip("ZYX", self.metadata.voxel_um, strict=True)]
-            raise FileError(
+            raise NoVoxelError(
                 f"{self.path} does not record its voxel size along {', '.join(missing)}. "
-                f"Give it in µm with --voxel {' '.join(known)} (in Python, voxel=(z, y, x))."
+                f"Give it in µm with --voxel {' '.join(known)} (in Python, voxel=(z, y, x)).",
+                self.metadata.voxel_um,
             )
         return np.array(self.metadata.voxel_um)
 

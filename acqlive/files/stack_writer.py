@@ -1,8 +1,9 @@
-"""Save an acquired stack as OME-TIFF."""
+"""Save an acquired stack, or one frame, as OME-TIFF."""
 
 import json
 from pathlib import Path
 
+import numpy as np
 import tifffile
 
 from acqlive.files.atomic import whole_file
@@ -38,3 +39,12 @@ def write_stack(path: Path, stack: ScannedStack, plan: ScanPlan, scale: VoxelSca
     }
     with whole_file(path) as file:
         tifffile.imwrite(file, stack.planes, ome=True, photometric="minisblack", metadata=metadata)
+
+
+def write_frame(path: Path, frame: np.ndarray, pitches_um: tuple[float, float] | None, bit_depth: int) -> None:
+    """One image, with its pitches (y, x) if they are known. It replaces a file of that name."""
+    metadata: dict[str, object] = {"axes": "YX", "SignificantBits": bit_depth}
+    for axis, pitch in zip("YX", pitches_um or (), strict=False):
+        metadata |= {f"PhysicalSize{axis}": pitch, f"PhysicalSize{axis}Unit": "µm"}
+    with whole_file(path, overwrite=True) as file:
+        tifffile.imwrite(file, frame, ome=True, photometric="minisblack", metadata=metadata)

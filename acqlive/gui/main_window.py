@@ -2,6 +2,7 @@
 
 import sys
 import threading
+import time
 from collections.abc import Callable
 from enum import IntEnum
 from functools import partial
@@ -27,6 +28,7 @@ from acqlive.gui.setup.histogram_panel import HistogramPanel
 from acqlive.gui.setup.live_view import LiveView
 from acqlive.gui.setup.questions import Questions
 from acqlive.gui.widgets import theme
+from acqlive.gui.widgets.amounts import duration
 from acqlive.gui.widgets.dialogs import ask
 from acqlive.gui.widgets.inputs import button, finish_typing
 from acqlive.gui.widgets.layout import Label, column, holder, row
@@ -58,17 +60,24 @@ class MainWindow(QMainWindow):
         self._closed = False
         self._told = 0
         self.live_view = LiveView(microscope)
-        self.focus = FocusStrip(microscope)
+        self.focus = FocusStrip(workbench)
         self.devices = DevicePanel(
-            microscope, self.live_view, workbench.recent_configs, self.calibrate, self._questions.rehearse
+            microscope,
+            self.live_view,
+            workbench.recent_configs,
+            self.calibrate,
+            self._questions.rehearse,
+            self._questions.browse_properties,
         )
         self.calibration = CalibrationSteps(workbench, partial(self._enter, Step.SET_UP))
-        self.calibration_result = CalibrationResult(microscope, workbench.calibration)
+        self.calibration_result = CalibrationResult(
+            microscope, workbench.calibration, lambda: self.calibration.is_axial
+        )
         self._calibrating = False
         self.histogram = HistogramPanel(microscope, run)
         self.plan = PlanForm(microscope, run)
         self.progress = ProgressPanel(microscope, run)
-        self.results = ResultsPage(workbench.results, run, workbench.calibration)
+        self.results = ResultsPage(workbench)
         self.messages = MessageBar(workbench.messages)
         self.status = Label(colour=theme.DIM)
         self.shutter = Label()
@@ -169,7 +178,7 @@ class MainWindow(QMainWindow):
 
     def _bind_keys(self) -> None:
         results = self.results
-        slices = self.results.slices
+        view = results.view
         anywhere: dict[str, Callable[[], object]] = {
             **{f"Ctrl+{step + 1}": partial(self.go_to, step) for step in Step},
             "Esc": self.light_off,
@@ -190,13 +199,13 @@ class MainWindow(QMainWindow):
         }
         at_microscope = {"PgUp": self.focus.shallower.click, "PgDown": self.focus.deeper.click}
         in_results: dict[str, Callable[[], object]] = {
-            **{layer.key: results.layers[layer].click for layer in Layer},
-            **{key: partial(slices.step, planes) for key, planes in (("PgUp", -1), ("PgDown", 1))},
+            **{layer.key: view.layers[layer].click for layer in Layer},
+            **{key: partial(view.slices.step, planes) for key, planes in (("PgUp", -1), ("PgDown", 1))},
             **{key: partial(results.stacks.step, stacks) for key, stacks in (("P", -1), ("N", 1))},
-            **{key: partial(slices.zoom, factor) for key, factor in (("+", 1.5), ("=", 1.5), ("-", 1 / 1.5))},
-            "0": slices.fit,
-            "V": results.in_3d.click,
-            "S": results.overlay.click,
+            **{key: partial(view.zoom, factor) for key, factor in (("+", 1.5), ("=", 1.5), ("-", 1 / 1.5))},
+            "0": view.fit,
+            "V": view.in_3d.click,
+            "S": view.overlay.click,
         }
         # A shortcut sleeps while its widget is hidden.
         owners: list[tuple[QWidget, dict]] = [(self, anywhere), (self.focus, at_microscope), (results, in_results)]
@@ -274,7 +283,13 @@ class MainWindow(QMainWindow):
             if progress.plan
             else ""
         )
-        self.status.say(f"{run.phase.value}{counts}" if counts else "")
+        left_s = progress.remaining_s(time.monotonic()) if run.phase is Phase.SCANNING else None
+        left = "" if left_s is None else f", {duration(left_s)} left"
+        results = self.workbench.results.state
+        if results.analysing and not run.phase.holds_microscope:
+            self.status.say(results.doing)
+        else:
+            self.status.say(f"{run.phase.value}{counts}{left}" if counts else "")
         self.setWindowTitle(f"acqlive - {Path(state.readout.name).name}" if state.readout else "acqlive")
 
     def _finish_closing(self) -> None:

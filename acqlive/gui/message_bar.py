@@ -10,6 +10,7 @@ from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.inputs import button
 from acqlive.gui.widgets.layout import Label, column, row
 from acqlive_analysis.exposure.advice import Concern
+from acqlive_analysis.quality.plain import counted
 
 _PREFIX = {Concern.NONE: "", Concern.MILD: "Warning: ", Concern.SERIOUS: "Error: "}
 
@@ -45,7 +46,7 @@ class MessageBar(QWidget):
     def _count_unread(self, warnings: int) -> None:
         """Later news covers a warning, so the button keeps count of them."""
         self._unread = warnings
-        self.log.setText(f"Messages…  {warnings} warning(s)" if warnings else "Messages…")
+        self.log.setText(f"Messages…  {counted(warnings, 'warning')}" if warnings else "Messages…")
         self.log.setStyleSheet(f"color: {theme.MILD}" if warnings else "")
 
     def _show_errors(self) -> None:

@@ -16,13 +16,13 @@ from acqlive.files.session_record import WatchedSource
 from acqlive.files.stack_reader import StackFile
 from acqlive.files.stack_result import StackResult, Unsaved
 from acqlive.files.table_file import table_to_csv
-from acqlive_analysis import AnalysisError, LocateSettings, Method
+from acqlive_analysis import AnalysisError, Finding, LocateSettings, Method
 from acqlive_analysis.blocks import Block, join, split
 from acqlive_analysis.locating import observe
 from acqlive_analysis.quality import planes
 from acqlive_analysis.quality.assessment import Observed, assess
 from acqlive_analysis.quality.instrument import displaced
-from acqlive_analysis.quality.verdict import findings
+from acqlive_analysis.quality.verdict import findings, paused
 from acqlive_analysis.quality.voronoi import voronoi_cells
 from acqlive_analysis.refinement import evidence
 from acqlive_analysis.refinement.instrument import measured
@@ -154,9 +154,19 @@ def join_and_judge(task: Task, blocks: list[Block], fits: list[BlockFit]) -> Uns
         volume_fraction=quality.volume_fraction,
         time_s=float(times_s.mean()) if np.isfinite(times_s).all() else None,
         quality=quality,
-        findings=tuple(findings(quality, task.settings)),
+        findings=(*of_the_scan(task), *findings(quality, task.settings)),
     )
     return Unsaved(result, csv, fits[0].model, {"analysis_start": started, "analysis_end": finished})
+
+
+def of_the_scan(task: Task) -> list[Finding]:
+    """What the file records of its own scan, and no fit can see."""
+    file = task.file
+    try:
+        paused_s = float(file.metadata.notes.get("paused_s", 0))
+    except ValueError:
+        return []
+    return paused(paused_s, file.times_s(task.time_point), file.voxel_um()[0])
 
 
 def observed_in_all(task: Task, blocks: list[Block], fits: list[BlockFit]) -> Observed:

@@ -1,7 +1,7 @@
 """What the charts show, apart from what draws them."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 
 import numpy as np
@@ -9,10 +9,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from acqlive.files.stack_result import StackResult
+from acqlive.results.tracks.outcome import Tracks
 from acqlive_analysis.quality.assessment import Quality
 from acqlive_analysis.table import flagged, species_of
 
 MOST_POINTS = 2500
+MOST_MARKED = 60  # stacks, up to which each gets a dot
 Numbers = ArrayLike | Sequence[float | None]
 
 
@@ -20,6 +22,7 @@ class Style(Enum):
     LINE = "line"
     DOTS = "dots"
     MARKED_LINE = "marked line"
+    DASHES = "dashes"
 
 
 @dataclass(frozen=True)
@@ -38,12 +41,17 @@ class Chart:
     curves: tuple[Curve, ...]
     """Only those that have a point."""
     from_zero: bool = True
+    logarithmic: bool = False
+    """Both axes."""
 
     def y_range(self, headroom: float) -> tuple[float, float]:
         """With this share of it free above the curves, for the legend."""
         values = np.concatenate([curve.y for curve in self.curves])
-        low = 0.0 if self.from_zero else float(values.min())
-        height = float(values.max()) - low
+        if self.logarithmic:
+            decades = max(float(np.log10(values.max() / values.min())), 1)
+            return float(values.min()) / 1.5, float(values.min() * 10 ** ((1 + headroom) * decades))
+        low = float(values.min(initial=0 if self.from_zero else np.inf))
+        height = float(values.max(initial=0 if self.from_zero else -np.inf)) - low
         return (low, low + (1 + headroom) * height) if height else (low - (not self.from_zero), low + 1)
 
 
@@ -163,7 +171,7 @@ def series_charts(results: Sequence[StackResult]) -> list[Chart]:
     timed = all(result.time_s is not None for result in results)
     when = [result.time_s if timed else result.index for result in results]
     label = "Time (s)" if timed else "Stack"
-    style = Style.MARKED_LINE if len(results) <= 60 else Style.LINE
+    style = Style.MARKED_LINE if len(results) <= MOST_MARKED else Style.LINE
 
     def curve(name: str, value: Callable[[StackResult], float | None], unit: float = 1) -> Curve | None:
         return _curve(name, when, [value(result) for result in results], unit, style)
@@ -185,4 +193,26 @@ def series_charts(results: Sequence[StackResult]) -> list[Chart]:
             "Brightness (% of first)",
             curve("", lambda each: each.quality.brightness if each.quality else None, 100 / first),
         ),
+    ]
+
+
+def track_charts(tracks: Tracks) -> list[Chart]:
+    """The mean squared displacement, the non-Gaussian parameter, and the drift."""
+    lags = tracks.lag_s or tracks.lag_stacks
+    lag_label = "Lag (s)" if tracks.lag_s else "Lag (stacks)"
+    msd = np.array(tracks.msd_um2, float)
+    significant = np.where(msd > 2 * np.array(tracks.msd_error_um2, float), msd, np.nan)
+    curves = [_curve("MSD", lags, significant)]
+    if tracks.noise_floor_um2:
+        span = [0.8 * (lags[0] or 0), 1.25 * (lags[-1] or 0)]
+        curves.append(_curve("with noise", lags, tracks.raw_msd_um2))
+        curves.append(_curve("noise floor", span, [tracks.noise_floor_um2] * 2, style=Style.DASHES))
+    when = tracks.times_s or tracks.stacks
+    style = Style.MARKED_LINE if len(when) <= MOST_MARKED else Style.LINE
+    drift = np.array(tracks.drift_um, float).reshape(-1, 3)
+    drifts = [_curve(axis, when, drift[:, "zyx".index(axis)], style=style) for axis in "xyz" if len(msd)]
+    return [
+        replace(_chart("Mean squared displacement", lag_label, "MSD (µm²)", *curves), logarithmic=True),
+        _chart("Non-Gaussian parameter", lag_label, "α₂", _curve("", lags, tracks.non_gaussian)),
+        _chart("Drift", "Time (s)" if tracks.times_s else "Stack", "Drift (µm)", *drifts, from_zero=False),
     ]

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 from PIL import Image
 
 from acqlive.results.charts import Chart, Style
@@ -32,6 +33,10 @@ def _saved(figure: Figure, kind: str = "png") -> str:
 
 
 def draw_chart(charts: Sequence[tuple[str, Chart]]) -> str:
+    return _saved(chart_figure(charts))
+
+
+def chart_figure(charts: Sequence[tuple[str, Chart]]) -> Figure:
     """One chart, or the same of several sessions by their letters: then each has a colour, and its curves dashes."""
     figure = Figure((3.3, 2.7), layout="constrained")
     first = charts[0][1]
@@ -39,35 +44,43 @@ def draw_chart(charts: Sequence[tuple[str, Chart]]) -> str:
     axes = figure.add_subplot(xlabel=first.x_label, ylabel=first.y_label)
     axes.set_title(first.title, loc="left", fontsize=10, fontweight="bold")
     axes.spines[["top", "right"]].set_visible(False)
+    if logarithmic := any(chart.logarithmic for _, chart in charts):
+        axes.set(xscale="log", yscale="log")
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_minor_formatter(NullFormatter())
     for session, (letter, chart) in enumerate(charts):
         for index, curve in enumerate(chart.curves):
             dots = curve.style is Style.DOTS
+            dashed = curve.style is Style.DASHES
             axes.plot(
                 curve.x,
                 curve.y,
                 label=f"{letter} {curve.name}".strip() if several else curve.name,
                 color=COLOURS[(session if several else index) % len(COLOURS)],
-                linestyle="" if dots else DASHES[index * several % len(DASHES)],
-                marker="" if curve.style is Style.LINE else "x" if dots and curve.name == "rogue" else ".",
+                linestyle="" if dots else DASHES[index % len(DASHES) if several else dashed],
+                marker="" if curve.style is Style.LINE or dashed else "x" if dots and curve.name == "rogue" else ".",
                 markersize=2 if dots and curve.name != "rogue" else 5,
                 linewidth=1.3,
                 clip_on=False,  # or a line along 0 would hide behind the axis
                 zorder=3,
             )
-    lows, highs = zip(*(chart.y_range(0.3 + 0.2 * several) for _, chart in charts if chart.curves), strict=True)
-    margin = 0 if first.from_zero else 0.03 * (max(highs) - min(lows))
+    lows, highs = zip(
+        *(chart.y_range(0.3 + 0.2 * (several or logarithmic)) for _, chart in charts if chart.curves), strict=True
+    )
+    margin = 0 if min(lows) == 0 or logarithmic else 0.03 * (max(highs) - min(lows))
     axes.set_ylim(min(lows) - margin, max(highs))
     if axes.get_legend_handles_labels()[0]:
         axes.legend(
             frameon=False,
             fontsize=8,
-            ncols=2 if several else 3,
+            ncols=2 if several or logarithmic else 3,
             loc="upper right",
             handlelength=2.4,
             columnspacing=1,
             borderaxespad=0,
         )
-    return _saved(figure)
+    return figure
 
 
 def draw_slices(review: Review) -> str:

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import cache, cached_property
 from importlib import import_module
 from pathlib import Path
 from shutil import copyfileobj
@@ -18,8 +19,11 @@ from scipy.spatial.transform import Rotation
 
 from acqlive.errors import FileError
 from acqlive.files.atomic import make_folder, names_a_file, refuse_existing, whole_file, write_whole
-from acqlive.files.saved_session import SavedSession, open_session
+from acqlive.files.saved_session import open_session
+from acqlive.files.stack_result import StackResult
 from acqlive.files.table_file import table_to_csv
+from acqlive.results.tracks.linking import UNLINKED
+from acqlive.results.tracks.tracking import is_tracked, tracks_of
 from acqlive.results.usable import usable_table
 from acqlive_analysis.ellipsoid import ONE_SIGMA, ellipsoids
 from acqlive_analysis.quality.sections import Spheres
@@ -54,6 +58,11 @@ class _Snapshot:
     def centres(self) -> np.ndarray:
         return self.table[["x", "y", "z"]].to_numpy()
 
+    @property
+    def particles(self) -> np.ndarray | None:
+        """Their numbers, if the session has been tracked."""
+        return self.table["particle"].to_numpy() if "particle" in self.table else None
+
 
 def export(
     session: str | os.PathLike[str],
@@ -67,7 +76,8 @@ def export(
 ) -> Path:
     """Write a whole session's particles for another program. Lengths stay µm.
 
-    A stack without a table that can be used gets a warning, and is left out.
+    A stack without a table that can be used gets a warning, and is left out. Once the session has been tracked, each
+    format has the `particle` numbers too.
 
     Parameters
     ----------
@@ -100,66 +110,82 @@ def export(
     --------
     >>> path = acqlive.export("run1", "xyz", magnify=50)
     """
-    path, unusable = write_export(session, format, out, level, magnify, overwrite, warn)
-    for fault in unusable:
+    exporter = Exporter(session, level, magnify, warn)
+    path = exporter.write(format, out, overwrite)
+    for fault in exporter.unusable.values():
         warn(fault)
     return path
 
 
-def write_export(
-    session: str | os.PathLike[str],
-    format: str | None,
-    out: str | os.PathLike[str] | None,
-    level: float,
-    magnify: float,
-    overwrite: bool,
-    warn: Callable[[str], object],
-) -> tuple[Path, list[str]]:
-    """As `export`. Beside the path, it returns what is wrong with each table that could not be used."""
-    saved = open_session(session)
-    for warning in saved.warnings:
-        warn(warning)
-    is_file = out is not None and names_a_file(Path(out).expanduser())
-    suffix = Path(out).suffix.lower().removeprefix(".").replace("extxyz", "xyz") if out and is_file else ""
-    if (name := format or suffix or Format.CSV) not in list(Format):
-        raise FileError(f"There is no format {name!r}. Choose one with --format: {', '.join(Format)}.")
-    if not 0 < magnify < np.inf:
-        raise FileError(f"The magnification must be positive, not {magnify:g}.")
-    default = "napari" if name == Format.NAPARI else f"particles.{name}"
-    target = Path(out).expanduser() if out else saved.path / "export" / default
-    if out and name != Format.NAPARI and not (is_file or target.is_file()):
-        target /= default
-    if not any(stack.result and stack.result.table_path for stack in saved.stacks):
-        raise FileError(f"{saved.path} has no particle table to export. Analyse its stacks first.")
-    unusable: list[str] = []
-    snapshots = _snapshots(saved, level, magnify, warn, unusable)
-    if name == Format.NAPARI:
-        _napari(snapshots, target, overwrite)
-        return target, unusable
-    if not overwrite:
-        refuse_existing(target)
-    make_folder(target.parent)
-    with whole_file(target, overwrite) as file:
-        {Format.CSV: _csv, Format.PARQUET: _parquet, Format.XYZ: _xyz, Format.GSD: _gsd}[Format(name)](snapshots, file)
-    return target, unusable
+class Exporter:
+    """Writes one session in any number of formats, and gives each warning once.
 
+    `unusable` has what is wrong with each table that could not be used, by its stack.
+    """
 
-def _snapshots(
-    session: SavedSession, level: float, magnify: float, warn: Callable[[str], object], unusable: list[str]
-) -> Iterator[_Snapshot]:
-    """What is wrong with a table that cannot be used is added to `unusable`."""
-    any_used = False
-    for stack in session.stacks:
-        if not (result := stack.result) or not result.table_path:
-            warn(f"Stack {stack.index} has no table, and is left out.")
-            continue
-        try:
-            table = usable_table(result, session.settings, warn)
-        except FileError as error:
-            unusable.append(f"{error} Stack {stack.index} is left out.")
-            continue
-        any_used = True
-        shapes = ellipsoids(table, level)
+    def __init__(
+        self, session: str | os.PathLike[str], level: float, magnify: float, warn: Callable[[str], object]
+    ) -> None:
+        if not 0 < magnify < np.inf:
+            raise FileError(f"The magnification must be positive, not {magnify:g}.")
+        self.unusable: dict[int, str] = {}
+        self._session = open_session(session)
+        self._level = level
+        self._magnify = magnify
+        self._warn = cache(warn)
+        for warning in self._session.warnings:
+            self._warn(warning)
+
+    def write(self, format: str | None, out: str | os.PathLike[str] | None, overwrite: bool) -> Path:
+        """As `export`."""
+        saved = self._session
+        is_file = out is not None and names_a_file(Path(out).expanduser())
+        suffix = Path(out).suffix.lower().removeprefix(".").replace("extxyz", "xyz") if out and is_file else ""
+        if (name := format or suffix or Format.CSV) not in list(Format):
+            raise FileError(f"There is no format {name!r}. Choose one with --format: {', '.join(Format)}.")
+        default = "napari" if name == Format.NAPARI else f"particles.{name}"
+        target = Path(out).expanduser() if out else saved.path / "export" / default
+        if out and name != Format.NAPARI and not (is_file or target.is_file()):
+            target /= default
+        if not any(stack.result and stack.result.table_path for stack in saved.stacks):
+            raise FileError(f"{saved.path} has no particle table to export. Analyse its stacks first.")
+        if name == Format.NAPARI:
+            _napari(self._snapshots(), target, overwrite)
+            return target
+        if not overwrite:
+            refuse_existing(target)
+        make_folder(target.parent)
+        writers = {Format.CSV: _csv, Format.PARQUET: _parquet, Format.XYZ: _xyz, Format.GSD: _gsd}
+        with whole_file(target, overwrite) as file:
+            writers[Format(name)](self._snapshots(), file)
+        return target
+
+    @cached_property
+    def _particles(self) -> dict[int, np.ndarray] | None:
+        return tracks_of(self._session).particles if is_tracked(self._session) else None
+
+    def _snapshots(self) -> Iterator[_Snapshot]:
+        session = self._session
+        any_used = False
+        for stack in session.stacks:
+            if not (result := stack.result) or not result.table_path:
+                self._warn(f"Stack {stack.index} has no table, and is left out.")
+                continue
+            try:
+                table = usable_table(result, session.settings, self._warn)
+            except FileError as error:
+                self.unusable[stack.index] = f"{error} Stack {stack.index} is left out."
+                continue
+            any_used = True
+            if self._particles is not None:
+                table = table.assign(particle=self._particles.get(stack.index, UNLINKED)).astype({"particle": int})
+            yield self._snapshot(result, table)
+        if not any_used:
+            raise FileError(f"No table of {session.path} can be used. {next(iter(self.unusable.values()))}")
+
+    def _snapshot(self, result: StackResult, table: pd.DataFrame) -> _Snapshot:
+        settings = self._session.settings
+        shapes = ellipsoids(table, self._level)
         known = np.isfinite(shapes.semi_axes).all(axis=1)
         quaternions = np.tile([0.0, 0, 0, 1], (len(table), 1))
         if known.any():  # (z, y, x) to (x, y, z) is a reflection, which turning one axis round undoes
@@ -167,19 +193,16 @@ def _snapshots(
         size = (
             result.quality.size_um[::-1] if result.quality else table[["x", "y", "z"]].to_numpy().max(axis=0, initial=1)
         )
-        radii = Spheres.of(table, session.settings.diameter, hard=True).radii
-        yield _Snapshot(
-            stack.index,
+        return _Snapshot(
+            result.index,
             result.time_s,
             table,
             np.array(size, float),
-            radii,
-            list(ascii_uppercase[: len(session.settings.diameters)]),
-            magnify * np.nan_to_num(shapes.semi_axes),
+            Spheres.of(table, settings.diameter, hard=True).radii,
+            list(ascii_uppercase[: len(settings.diameters)]),
+            self._magnify * np.nan_to_num(shapes.semi_axes),
             quaternions,
         )
-    if not any_used:
-        raise FileError(f"No table of {session.path} can be used. {unusable[0]}")
 
 
 def _csv(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
@@ -193,7 +216,8 @@ def _parquet(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
     parquet = _extra("pyarrow.parquet")
     writer = None
     for snapshot in snapshots:
-        kinds = {"frame": arrow.int64(), "species": arrow.int64(), "flags": arrow.string()}  # an empty table shows none
+        kinds = dict.fromkeys(("frame", "species", "particle"), arrow.int64())  # an empty table shows none
+        kinds["flags"] = arrow.string()
         schema = arrow.schema([(name, kinds.get(name, arrow.float64())) for name in map(str, snapshot.table)])
         writer = writer or parquet.ParquetWriter(file, schema)
         writer.write_table(arrow.Table.from_pandas(snapshot.table, schema, preserve_index=False))
@@ -202,15 +226,22 @@ def _parquet(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
 
 
 def _xyz(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
-    properties = "id:I:1:species:S:1:pos:R:3:radius:R:1:aspherical_shape:R:3:orientation:R:4"
     for snapshot in snapshots:
+        properties = "id:I:1:species:S:1:pos:R:3:radius:R:1:aspherical_shape:R:3:orientation:R:4"
+        row_format = "%d %s" + " %.9g" * 11
+        figures = [snapshot.centres, snapshot.radii, snapshot.semi_axes, snapshot.quaternions]
+        identifiers = np.arange(1, len(snapshot.table) + 1)
+        if (particles := snapshot.particles) is not None:
+            properties += ":particle:I:1"
+            row_format += " %d"
+            figures.append(particles)
+            identifiers = np.where(particles == UNLINKED, -identifiers, particles + 1)  # OVITO follows a particle by it
         cell = " ".join(f"{value:.9g}" for value in np.diag(snapshot.size).ravel())
         time = "" if snapshot.time_s is None else f" Time={snapshot.time_s:.9g}"
         comment = f'Lattice="{cell}" Properties={properties} pbc="F F F" Frame={snapshot.index}{time}'
         file.write(f"{len(snapshot.table)}\n{comment}\n".encode())
         names = np.array(snapshot.types, object)[snapshot.table["species"]]
-        figures = [snapshot.centres, snapshot.radii, snapshot.semi_axes, snapshot.quaternions]
-        np.savetxt(file, np.column_stack([np.arange(1, len(names) + 1), names, *figures]), "%d %s" + " %.9g" * 11)
+        np.savetxt(file, np.column_stack([identifiers, names, *figures]), row_format)
 
 
 def _gsd(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
@@ -234,6 +265,8 @@ def _gsd(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
                 hoomd_frame.log["origin_um"] = snapshot.size / 2
                 hoomd_frame.log["time_s"] = np.array([np.nan if snapshot.time_s is None else snapshot.time_s])
                 hoomd_frame.log["particles/error_semi_axes_um"] = snapshot.semi_axes
+                if snapshot.particles is not None:
+                    hoomd_frame.log["particles/particle"] = snapshot.particles
                 trajectory.append(hoomd_frame)
         with (Path(scratch) / "particles.gsd").open("rb") as written:
             copyfileobj(written, file)
@@ -247,6 +280,8 @@ def _napari(snapshots: Iterator[_Snapshot], folder: Path, overwrite: bool) -> No
         points = pd.DataFrame(
             {"index": snapshot.table.index} | {f"axis-{axis}": snapshot.table[name] for axis, name in enumerate("zyx")}
         )
+        if snapshot.particles is not None:
+            points["particle"] = snapshot.particles
         write_whole(folder / f"{snapshot.index:04d}.csv", table_to_csv(points), overwrite)
 
 

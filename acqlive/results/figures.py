@@ -1,11 +1,13 @@
 """A stack's quality as named figures with their units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import groupby
 
 from acqlive.files.stack_result import StackResult
 from acqlive_analysis.quality.assessment import Quality
 from acqlive_analysis.quality.composition import Species
 from acqlive_analysis.quality.pairs import PairCorrelation
+from acqlive_analysis.settings import OPTIONS
 
 UNKNOWN = "–"
 
@@ -35,11 +37,26 @@ def _volume_fraction(quality: Quality) -> str | None:
 
 def _cells(quality: Quality) -> str | None:
     local = quality.local_volume
-    return f"{100 * local.volume_fraction:.1f} %, from {local.cells}" if local and local.volume_fraction else None
+    return f"{100 * local.volume_fraction:.1f} %, from {local.cells} cells" if local and local.volume_fraction else None
 
 
 def _detector(quality: Quality) -> str | None:
-    return f"{quality.detector}; {100 * quality.hollow:.0f} % hollow" if quality.hollow else quality.detector
+    return OPTIONS["detector"].choices.get(quality.detector)
+
+
+def _dye(quality: Quality) -> str | None:
+    if quality.hollow is None:
+        return None
+    return f"all but a core, {100 * quality.hollow:.0f} % as wide" if quality.hollow else "the whole sphere"
+
+
+def _polydispersity(quality: Quality) -> str | None:
+    shares = [each.polydispersity for each in quality.species if each.polydispersity is not None]
+    return " and ".join(f"{100 * share:.1f} %" for share in shares)
+
+
+def _among_whole(count: int, quality: Quality) -> str:
+    return f"{count or 'none'} of {quality.inner_particles} whole spheres"
 
 
 def _onset(quality: Quality) -> str | None:
@@ -64,13 +81,16 @@ _FIGURES: dict[str, Callable[[Quality], str | None]] = {
     "Volume fraction": _volume_fraction,
     "By Voronoi cells": _cells,
     "Spheres": lambda quality: "\n".join(map(species_figures, quality.species)),
+    "Polydispersity": _polydispersity,
+    "Dye in": _dye,
     "Found by": _detector,
     "g(r) peak": lambda quality: _peak(quality.pair_correlation),
     "Its onset": _onset,
     "Best half by χ²": lambda quality: _peak(quality.best_pair_correlation),
     "Pixel bias": _pixel_bias,
     "SNR": _snr,
-    "Rogue, overlapping": lambda quality: f"{quality.rogues} and {quality.overlapping} of {quality.inner_particles}",
+    "Unlike the rest": lambda quality: _among_whole(quality.rogues, quality),
+    "Overlapping": lambda quality: _among_whole(quality.overlapping, quality),
     "Likely missed": lambda quality: _absent(quality, "missed") if quality.missed is None else str(quality.missed),
 }
 NAMES = ("Median error", *_FIGURES)
@@ -107,3 +127,10 @@ def species_figures(species: Species) -> str:
 
 def _peak(pairs: PairCorrelation | None) -> str | None:
     return f"{pairs.peak_height:.2f} at {pairs.peak_um:.2f} µm" if pairs and pairs.peak_height else None
+
+
+def stacks_in_words(indices: Sequence[int]) -> str:
+    """Such as "stack 2" or "stacks 0-3, 7"."""
+    runs = [[index for _, index in run] for _, run in groupby(enumerate(indices), lambda pair: pair[1] - pair[0])]
+    ranges = ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+    return f"stacks {ranges}" if len(indices) > 1 else f"stack {ranges}"

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 from importlib.resources import files
-from itertools import count, groupby
+from itertools import count
 from pathlib import Path
 from string import ascii_uppercase
 from typing import Any
@@ -22,11 +22,15 @@ from acqlive.files.atomic import make_folder, write_whole
 from acqlive.files.saved_session import SavedSession, SavedStack, open_session
 from acqlive.files.stack_result import StackResult
 from acqlive.results import drawing
-from acqlive.results.charts import Chart, series_charts, stack_charts
-from acqlive.results.figures import quality_figures
+from acqlive.results.charts import Chart, series_charts, stack_charts, track_charts
+from acqlive.results.figures import quality_figures, stacks_in_words
 from acqlive.results.instrument_figures import budget_figures, instrument_figures, what_to_change
 from acqlive.results.review import Review
+from acqlive.results.tracks.outcome import Tracks
+from acqlive.results.tracks.remarks import of_the_scatter, track_figures
+from acqlive.results.tracks.tracking import tracks_of
 from acqlive.results.usable import usable_table
+from acqlive_analysis.quality.plain import counted
 from acqlive_analysis.table import particle_table
 
 
@@ -46,6 +50,7 @@ class _Section:
     """Why there are no pictures."""
     unusable: list[str] = field(default_factory=list)
     """What is wrong with each table that cannot be used."""
+    tracks: Tracks = field(default_factory=Tracks)
 
 
 def report(
@@ -80,15 +85,23 @@ def report(
 
 
 def write_report(
-    sessions: Sequence[str | os.PathLike[str]], out: str | os.PathLike[str] | None, overwrite: bool
+    sessions: Sequence[str | os.PathLike[str]],
+    out: str | os.PathLike[str] | None,
+    overwrite: bool,
+    interval_s: float | None = None,
 ) -> tuple[Path, list[str]]:
-    """As `report`. Beside the path, it returns what is wrong with each table that could not be used."""
+    """As `report`. Beside the path, it returns what is wrong with each table that could not be used.
+
+    `interval_s` is that between the stacks, if the user has given it.
+    """
     if not 0 < len(sessions) <= len(drawing.COLOURS):
         raise FileError(f"A report covers from 1 to {len(drawing.COLOURS)} sessions, not {len(sessions)}.")
-    sections = [_section(letter, open_session(path)) for letter, path in zip(ascii_uppercase, sessions, strict=False)]
+    sections = [
+        _section(letter, open_session(path), interval_s)
+        for letter, path in zip(ascii_uppercase, sessions, strict=False)
+    ]
     target = Path(out).expanduser() if out else sections[0].session.path
-    folder = target if target.is_dir() else None
-    if folder:
+    if (folder := target).is_dir():
         names = (folder / (f"report-{number}.html" if number > 1 else "report.html") for number in count(1))
         target = next(name for name in names if overwrite or not name.exists())
     series = [series_charts(section.results) if len(section.results) > 1 else [] for section in sections]
@@ -103,13 +116,17 @@ def write_report(
         settings_of=_settings,
         stack_charts=_overlaid(sections, [section.charts for section in sections]),
         series_charts=_overlaid(sections, series),
+        track_charts=_overlaid(sections, [track_charts(section.tracks) for section in sections]),
+        tracks_of=track_figures,
+        of_the_scatter=of_the_scatter,
+        counted=counted,
     )
     make_folder(target.parent)
     write_whole(target, page.encode(errors="replace"), overwrite)
     return target, [fault for section in sections for fault in section.unusable]
 
 
-def _section(letter: str, session: SavedSession) -> _Section:
+def _section(letter: str, session: SavedSession, interval_s: float | None) -> _Section:
     results = [stack.result for stack in session.stacks if stack.result and not stack.result.error]
     changes: list[str] = []
     unusable = {}
@@ -124,17 +141,22 @@ def _section(letter: str, session: SavedSession) -> _Section:
     faults = [*unusable.values(), *changes, *_faults(session)]
     shown = judged[len(judged) // 2] if judged else None
     section = _Section(letter, session, results, faults, shown, unusable=list(unusable.values()))
-    if section.shown and (result := section.shown.result) and result.quality:
+    if shown and (result := shown.result) and result.quality:
         table: pd.DataFrame = particle_table(np.empty((0, 3)), {}, {})
         try:
-            table = usable_table(result, session.settings, changes.append)
-            review = Review(section.shown, session.settings)
+            table = usable_table(result, session.settings)
+            review = Review(shown, session.settings)
             section.pictures["slices"] = drawing.draw_slices(review)
             if len(table):
                 section.pictures["reconstruction"] = drawing.draw_reconstruction(review)
         except USER_ERRORS as error:
             section.missing = str(error)
         section.charts = stack_charts(result.quality, table)
+    if len(results) > 1:
+        try:
+            section.tracks = tracks_of(session, interval_s)
+        except FileError as error:
+            faults.append(str(error))
     with suppress(OSError, LookupError, TypeError):  # it stays on the microscope's computer
         evidence = Path(session.record["calibration"]["pitch_calibration"]["folder"]) / "lattice.png"
         section.pictures["lattice"] = drawing.address(evidence.read_bytes())
@@ -160,9 +182,7 @@ def _faults(session: SavedSession) -> Iterable[str]:
     if not session.stacks:
         yield "The session holds no stack."
     for kind, numbers in indices.items():
-        runs = [[index for _, index in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
-        ranges = ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
-        yield f"{texts[kind]} ({'Stacks' if len(numbers) > 1 else 'Stack'} {ranges})"
+        yield f"{texts[kind]} ({stacks_in_words(numbers).capitalize()})"
 
 
 def _overlaid(sections: list[_Section], charts: list[list[Chart]]) -> list[tuple[str, str]]:

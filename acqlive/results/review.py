@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.special import erf
 
 from acqlive.errors import FileError
 from acqlive.files.saved_session import SavedStack
@@ -32,6 +33,8 @@ class Colouring(StrEnum):
     ERROR = "error"
     CHI2 = "χ²"
     DIAMETER = "diameter"
+    STEP = "last step"
+    DISPLACEMENT = "displacement"
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,14 @@ class ColourScale:
     shares: np.ndarray
     """Each sphere's place between the two."""
 
+    @classmethod
+    def of_distances(cls, distances: np.ndarray | None) -> "ColourScale | None":
+        """From 0 to what all but the furthest few have moved."""
+        if distances is None or not (known := distances[distances > 0]).size:
+            return None
+        high = float(np.quantile(known, 0.95))
+        return cls(0, high, distances / high)
+
 
 @dataclass(frozen=True)
 class Particle:
@@ -49,6 +60,19 @@ class Particle:
     ellipsoid: Ellipsoids
     cuts: dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]
     """The paper's χ² and probability along each axis: see `ProbabilityMap.cuts`."""
+
+    @property
+    def own_cuts(self) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """From its covariance, along each axis: the coordinates, the rise of χ², and the probability of lying nearer.
+
+        The other two coordinates are left free, so χ² rises by 1 at the standard deviation. Empty without one.
+        """
+        errors = np.linspace(-3, 3, 121)
+        cuts = {}
+        for axis in "zyx":
+            if np.isfinite(variance := self.values[f"cov_{axis}{axis}"]):
+                cuts[axis] = self.values[axis] + errors * np.sqrt(variance), errors**2, erf(np.abs(errors) / np.sqrt(2))
+        return cuts
 
 
 class Review:
@@ -111,12 +135,23 @@ class Review:
         assert self._model is not None
         return self._model[where] if layer is Layer.MODEL else self.raw[where] - self._model[where]
 
+    def level_at(self, layer: Layer, voxel: np.ndarray) -> float:
+        """The grey level of one voxel (z, y, x)."""
+        z, y, x = voxel
+        raw = float(self.raw[z, y, x])
+        if layer is Layer.RAW:
+            return raw
+        assert self._model is not None
+        return float(self._model[z, y, x] if layer is Layer.MODEL else raw - self._model[z, y, x])
+
     def levels(self, layer: Layer) -> tuple[float, float]:
         """The grey levels to show as black and white."""
         return (-self._residual_reach, self._residual_reach) if layer is Layer.RESIDUAL else self._levels
 
     def colour_scale(self, colouring: Colouring) -> ColourScale | None:
         """None if the method gives no such values. It is wide enough that a stack of equally good spheres looks so."""
+        if colouring in (Colouring.STEP, Colouring.DISPLACEMENT):  # one stack cannot tell
+            return None
         if colouring is Colouring.DIAMETER and len(values := 2 * self.spheres.radii):
             low, high = np.quantile(values, [0.01, 0.99]) * [0.95, 1.05]
             return ColourScale(low, high, (values - low) / (high - low))

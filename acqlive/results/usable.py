@@ -12,7 +12,9 @@ from acqlive_analysis import LocateSettings
 from acqlive_analysis.table import COLUMNS, positions
 
 
-def usable_table(result: StackResult, settings: LocateSettings, warn: Callable[[str], object]) -> pd.DataFrame:
+def usable_table(
+    result: StackResult, settings: LocateSettings, warn: Callable[[str], object] = lambda _: None
+) -> pd.DataFrame:
     """With acqlive's columns alone, in their order. Raises `FileError` if it cannot be this stack's."""
     path = result.table_path
     assert path

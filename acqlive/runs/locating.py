@@ -19,7 +19,7 @@ from acqlive.files.stack_reader import StackFile, open_stack
 from acqlive.files.table_file import read_table
 from acqlive.files.voxel_doubt import voxel_doubt
 from acqlive.pipeline.local_cluster import Scheduler
-from acqlive.pipeline.task import Task, fit_block, join_tables, observed_in_all, with_times
+from acqlive.pipeline.task import Task, fit_block, join_tables, observed_in_all, of_the_scan, with_times
 from acqlive.runs.batch import Batch, names_a_table
 from acqlive.runs.keywords import documents_settings, settings_from
 from acqlive_analysis import AnalysisError, Finding, Located, LocateSettings, Suggestion, suggesting
@@ -203,11 +203,14 @@ def analyse(
     """
     chosen = settings_from(diameter=diameter, **settings)
     if file := _open(source, voxel, frame, channel, series, axes, axial_factor):
-        located, observed = _analyse_at_once(Task(frame, file, chosen, frame))
+        task = Task(frame, file, chosen, frame)
+        located, observed = _analyse_at_once(task)
+        of_scan = of_the_scan(task)
     else:
         located = acqlive_analysis.locate(source, _true_voxel(voxel, axial_factor), chosen)  # type: ignore[arg-type]
         observed = observe(located)
-    _warn(located.table, doubts(observed, len(located.table), chosen), chosen)
+        of_scan = []
+    _warn(located.table, [*of_scan, *doubts(observed, len(located.table), chosen)], chosen)
     return located
 
 
@@ -283,7 +286,7 @@ def _table_of(task: Task) -> tuple[pd.DataFrame, list[Finding]]:
     fits = [fit_block(task, block) for block in blocks]
     observed = observed_in_all(task, blocks, fits)
     _, table = join_tables(task, blocks, fits, observed)
-    return table, doubts(observed, len(table), task.settings)
+    return table, [*of_the_scan(task), *doubts(observed, len(table), task.settings)]
 
 
 def _table_from(batch: Batch) -> tuple[pd.DataFrame, list[Finding]]:

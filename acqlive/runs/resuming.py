@@ -64,7 +64,10 @@ def resume(
     return sorted(results, key=lambda result: result.index)
 
 
-def resuming(path: str | os.PathLike[str], scheduler: Scheduler = None) -> Iterator[Notice | StackResult]:
+def resuming(
+    path: str | os.PathLike[str], scheduler: Scheduler = None, abandon: Event | None = None
+) -> Iterator[Notice | StackResult]:
+    abandon = abandon or Event()
     with closing(SessionFolder(open_session(path).path, resuming=True)) as folder:
         folder.lock()
         with suppress(FileError):  # the session's warnings tell of it
@@ -76,7 +79,7 @@ def resuming(path: str | os.PathLike[str], scheduler: Scheduler = None) -> Itera
         bleaching = Bleaching()
         work += _lacking(folder, session, bleaching)
         needs_cluster = any(isinstance(item, Task) for item in work)
-        workers = ClusterWorkers(scheduler, session.settings, Event()) if needs_cluster else ThisProcess(Event())
+        workers = ClusterWorkers(scheduler, session.settings, abandon) if needs_cluster else ThisProcess(abandon)
         with closing(workers):
             yield from AnalysisQueue(workers, folder, bleaching=bleaching).run(work)
 

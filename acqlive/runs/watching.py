@@ -12,7 +12,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from acqlive.errors import USER_ERRORS, ChoiceError, FileError
+from acqlive.errors import USER_ERRORS, ChoiceError, FileError, NoVoxelError, OtherSettingsError
 from acqlive.events import Notice
 from acqlive.files.formats.kinds import is_other_format, not_read
 from acqlive.files.parts import SINGLE_PLANES, first_of_its_set, list_parts
@@ -49,6 +49,14 @@ class WatchOptions:
     """End after this long with nothing to do."""
     axial_factor: float = 1.0
     axes: str | None = None
+
+
+@dataclass(frozen=True)
+class Refusal(Notice):
+    """A file that has arrived, and cannot be analysed as it is or with these options."""
+
+    path: Path
+    error: Exception
 
 
 class Watch:
@@ -139,16 +147,18 @@ class Watch:
         return bleaching
 
     def _claim(self, choices: dict[str, Any]) -> None:
-        if not (self.folder.path / "session.json").exists():
-            self.folder.create(time.time(), self.settings, watched=Watched(path=str(self.watched), choices=choices))
-            return
-        record, _ = self.folder.reopen()
-        analysis = LocateSettings(1).record() | record.analysis  # a setting that it lacks was at its default
-        if not record.watched or record.watched.choices != choices or analysis != self.settings.record():
-            raise FileError(
-                f"{self.folder.path} holds results from other settings, and is left as it is. Choose another --out."
-            )
-        self.folder.lock()
+        folder = self.folder
+        if (folder.path / "session.json").exists():
+            record, _ = folder.reopen()
+            analysis = LocateSettings(1).record() | record.analysis  # a setting that it lacks was at its default
+            if record.watched and record.watched.choices == choices and analysis == self.settings.record():
+                folder.lock()
+                return
+            if not folder.is_empty_watch():
+                raise OtherSettingsError(
+                    f"{folder.path} holds results from other settings, and is left as it is. Choose another --out."
+                )
+        folder.create(time.time(), self.settings, watched=Watched(path=str(self.watched), choices=choices))
 
     def _take_up(self, arrivals: Arrivals, unsettled: list[Arrival]) -> Iterator[Task | SavedStack | Notice]:
         try:
@@ -165,7 +175,10 @@ class Watch:
                 files = self._open(arrival.path) if arrival.path in ready else []
             except USER_ERRORS as error:
                 # A stack that has only its first planes yet can look like one with other axes.
-                if may_yet_change and not (isinstance(error, ChoiceError) and error.kind != "axes"):
+                lacks_an_option = isinstance(error, NoVoxelError) or (
+                    isinstance(error, ChoiceError) and error.kind != "axes"
+                )
+                if may_yet_change and not lacks_an_option:
                     unsettled.append(arrival)
                 else:
                     self._dealt_with[arrival.path] = arrival.stamp
@@ -250,9 +263,10 @@ class Watch:
         """Single planes come by the hundred, and are told of once."""
         if SINGLE_PLANES in str(error) and path.is_file():
             text = f"{error} It is skipped, as are all such files. Each stack of planes needs a folder of its own."
-            yield from self._once(text, key="single planes")
+            notices = self._once(text, key="single planes")
         else:
-            yield from self._once(f"{error} It is tried again if it changes.")
+            notices = self._once(f"{error} It is tried again if it changes.")
+        return (Refusal(notice.text, path, error) for notice in notices)
 
     def _once(self, text: str, key: str | None = None) -> Iterator[Notice]:
         if (key := text if key is None else key) not in self._told:

@@ -314,7 +314,7 @@ class LocateSettings:
         if len(dyed) > MOST_SPECIES:
             raise AnalysisError(f"There can be up to {MOST_SPECIES} species. For a broad spread, give one diameter.")
         if len(hard) != len(dyed):
-            raise AnalysisError(f"There are {len(dyed)} diameter(s) and {len(hard)} hard one(s). Give one for each.")
+            raise AnalysisError(f"Give one hard diameter for each dyed one: {len(dyed)}, not {len(hard)}.")
         if np.less(hard, dyed).any():
             raise AnalysisError(
                 f"The hard diameter ({self.hard_diameter}) is less than the dyed one ({self.diameter}). Swap them, or "

@@ -8,7 +8,7 @@ from pymmcore_plus import CMMCorePlus, DeviceType
 from acqlive_devices.roles import Knob, Role
 
 # An autofocus has a gain and an offset too, and its offset moves the focus.
-_MOVERS = (DeviceType.Core, DeviceType.Stage, DeviceType.XYStage, DeviceType.AutoFocus, DeviceType.Galvo)
+MOVERS = (DeviceType.Core, DeviceType.Stage, DeviceType.XYStage, DeviceType.AutoFocus, DeviceType.Galvo)
 _NOT_A_LEVEL = r"state|status|read|max|min(?!g)|limit|enable|on/?off|mode|auto|switch|delay|clear|unit|range|peak"
 _DETECTOR = r"(pmt|detector|dcc|hyd)"
 
@@ -39,7 +39,7 @@ _UNITS = {"um": "µm", "µm": "µm", "mw": "mW", "w": "W", "%": "%", "v": "V", "
 def properties(core: CMMCorePlus) -> Iterator[tuple[str, str]]:
     """Every (device, property) that could play a role. None of them moves the focus."""
     for device in core.getLoadedDevices():
-        if core.getDeviceType(device) not in _MOVERS:
+        if core.getDeviceType(device) not in MOVERS:
             for name in core.getDevicePropertyNames(device):
                 if not core.isPropertyPreInit(device, name):
                     yield device, name

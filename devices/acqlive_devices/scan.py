@@ -232,7 +232,8 @@ class _StackEngine(MDAEngine):
         if len(waits) > 2 and waits.max() > 1.6 * np.median(waits):
             lost = before + int(waits.argmax()) + 2
             where = f"By the frames' times, plane {lost} was lost, and the later ones' focus positions are in doubt"
-        raise MicroscopeError(f"the camera delivered {missing} frame(s) too few. {where}")
+        frames = "1 frame" if missing == 1 else f"{missing} frames"
+        raise MicroscopeError(f"the camera delivered {frames} too few. {where}")
 
     def _verify(self, rows: range, steps_off: float) -> None:
         """Raise unless the stage has followed the sequence that took these rows, to within so many steps."""

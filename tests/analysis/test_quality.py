@@ -12,7 +12,7 @@ import acqlive
 from acqlive_analysis import Located, LocateSettings, locate
 from acqlive_analysis.quality.pairs import best_fitted, overlapping, pair_correlation
 from acqlive_analysis.quality.pixel_bias import pixel_bias
-from acqlive_analysis.quality.reconstruction import reconstruct
+from acqlive_analysis.quality.reconstruction import Viewpoint, reconstruct
 from acqlive_analysis.quality.rogues import find_rogues
 from acqlive_analysis.quality.sections import Spheres
 from acqlive_analysis.quality.verdict import bleaching
@@ -135,11 +135,11 @@ def test_overlap_allows_for_the_errors():
 
 def test_the_reconstruction_puts_the_nearer_sphere_in_front():
     centres, colours = np.array([[5.0, 0, 0], [0, 0, 0]]), np.array([[255, 0, 0], [0, 0, 255]])
-    from_above = reconstruct(centres, np.ones(2), colours, 140, 0, 0)
+    from_above = reconstruct(centres, np.ones(2), colours, 140, Viewpoint(0, 0))
     assert from_above[70, 70, 0] == 0
     assert from_above[70, 70, 2] > 100
     assert np.count_nonzero(from_above[..., 3]) == pytest.approx(np.pi * 20**2, rel=0.03)
-    from_the_side = reconstruct(centres, np.ones(2), colours, 140, 0, 90)
+    from_the_side = reconstruct(centres, np.ones(2), colours, 140, Viewpoint(0, 90))
     assert min(from_the_side[20, 70, 2], from_the_side[120, 70, 0]) > 100
 
 

@@ -143,5 +143,5 @@ def test_the_command_ends_when_idle_and_says_what_it_cannot_use(tmp_path, schedu
     )
     assert done.returncode == 0
     assert "stack 0 (a.tif)" in done.stdout
-    assert "1 stack(s) analysed" in done.stdout
+    assert "1 stack analysed" in done.stdout
     assert "b.tif does not record its voxel size" in done.stderr

@@ -175,17 +175,17 @@ def test_the_whole_path_on_the_simulator(window, hold_scan, pause_begun, tmp_pat
     until(lambda: page.series.pair_correlation.getData()[1] is not None)
     assert len(page.series.curves["particles"].getData()[0]) == 2
     assert page.series.pair_correlation.getData()[1].max() > 3
-    assert f"magnified {page.magnification.value():g} times" in page.key.text()
+    assert f"magnified {page.view.magnification.value():g} times" in page.view.key.text()
     assert "<b>batch 7</b>" in page.stacks.about.text()
     assert all(label.textFormat() is Qt.TextFormat.PlainText for label in window.findChildren(QLabel) if label.text())
-    for view in page.slices.slices:
+    for view in page.view.slices.slices:
         # The sphere that the slice cuts most nearly through its centre, well inside the stack.
-        centres, plane = positions(table), (page.slices.point * [0.2, 0.16, 0.16])[view.normal]
+        centres, plane = positions(table), (page.view.slices.point * [0.2, 0.16, 0.16])[view.normal]
         row = int((np.abs(centres[:, view.normal] - plane) + 9 * (table["flags"] != "")).argmin())
         at = view.mapViewToScene(QPointF(centres[row, view.across], centres[row, view.down]))
-        QTest.mouseClick(page.slices.viewport(), Qt.MouseButton.LeftButton, pos=page.slices.mapFromScene(at))
+        QTest.mouseClick(page.view.slices.viewport(), Qt.MouseButton.LeftButton, pos=page.view.slices.mapFromScene(at))
         until(lambda: page.particle.figures.values["x"].text().startswith(f"{table['x'][row]:.4f} µm"))  # noqa: B023
-        for each in page.slices.slices:  # all three are now on it, and draw it where it is
+        for each in page.view.slices.slices:  # all three are now on it, and draw it where it is
             assert np.mean(each.ring.getData(), axis=1) == pytest.approx(
                 centres[row, [each.across, each.down]], abs=0.05
             )
@@ -196,26 +196,26 @@ def test_the_whole_path_on_the_simulator(window, hold_scan, pause_begun, tmp_pat
     assert "nm" in page.particle.ellipsoid.values["Longest"].text()
     assert min(len(curve.getData()[0]) for curve in page.particle.probability.values()) > 20
     press(window, "+")
-    assert page.slices.xz.viewRange()[0] == pytest.approx(page.slices.xy.viewRange()[0])
-    assert page.slices.yz.viewPixelSize() == pytest.approx(page.slices.xy.viewPixelSize(), rel=0.02)
+    assert page.view.slices.xz.viewRange()[0] == pytest.approx(page.view.slices.xy.viewRange()[0])
+    assert page.view.slices.yz.viewPixelSize() == pytest.approx(page.view.slices.xy.viewPixelSize(), rel=0.02)
     press(window, "D")
-    until(lambda: page.layers[Layer.RESIDUAL].isChecked() and abs(page.slices.xy.image.image.mean()) < 20)
+    until(lambda: page.view.layers[Layer.RESIDUAL].isChecked() and abs(page.view.slices.xy.image.image.mean()) < 20)
     focus = confocal.position_um
-    plane = page.slices.point[0]
+    plane = page.view.slices.point[0]
     press(window, "PgDown")
     assert confocal.position_um == focus
-    assert page.slices.point[0] == plane + 1
+    assert page.view.slices.point[0] == plane + 1
     assert page.verdict.text() == acqlive.open_session(tmp_path / "run").stacks[1].result.verdict
     page.tabs.setCurrentWidget(page.quality)
     for index in range(8):
         choose(page.quality.choice, page.quality.choice.itemText(index))
         assert page.quality.plot.listDataItems()
     press(window, "V")
-    picture = until(lambda: page.solid.picture is not None and [page.solid.picture])[0]
-    QTest.mousePress(page.solid, Qt.MouseButton.LeftButton, pos=QPoint(50, 50))
-    QTest.mouseMove(page.solid, QPoint(120, 80))
-    QTest.mouseRelease(page.solid, Qt.MouseButton.LeftButton)
-    until(lambda: not np.array_equal(page.solid.picture, picture))
+    picture = until(lambda: page.view.solid.picture is not None and [page.view.solid.picture])[0]
+    QTest.mousePress(page.view.solid, Qt.MouseButton.LeftButton, pos=QPoint(50, 50))
+    QTest.mouseMove(page.view.solid, QPoint(120, 80))
+    QTest.mouseRelease(page.view.solid, Qt.MouseButton.LeftButton)
+    until(lambda: not np.array_equal(page.view.solid.picture, picture))
     press(window, "P")
     until(lambda: page.summary.text().startswith("Stack 0:"))
     assert_fits(window)
@@ -294,8 +294,8 @@ def test_a_stack_file_is_analysed_without_a_microscope(window, tmp_path):
     choose(field(settings, "method"), "Centroid")
     answer(settings, "Analyse")
     until(lambda: "particles" in page.summary.text())
-    assert not page.layers[Layer.MODEL].isEnabled()
-    assert len(page.slices.xy.outlines.curves) > len(page.slices.xy.ellipses.curves) == 0
+    assert not page.view.layers[Layer.MODEL].isEnabled()
+    assert len(page.view.slices.xy.outlines.curves) > len(page.view.slices.xy.ellipses.curves) == 0
 
     (tmp_path / "empty").mkdir()
     open_path(window, "Ctrl+O", tmp_path / "empty")
@@ -358,6 +358,7 @@ def test_the_guided_calibration_with_a_grating_and_its_turned_image(window):
     assert_fits(window)
     steps.tabs.setCurrentIndex(1)
     click(steps.compute)
+    click(steps.save_axial)
     until(lambda: "Diel model" in result.in_use.text())
     assert_fits(window)
     click(steps.back)
@@ -476,6 +477,10 @@ def test_a_wrong_z_step_is_shown_kept_and_applied(window, tmp_path):
     until(lambda: "load its configuration first" in bench.messages.all[-1].text)
     bench.microscope.load(flawed).result()
     click(page.instrument.keep)
+    question = dialog(window, "Keep this axial factor")
+    assert "The axial factor is 0.9" in question.text()
+    assert not bench.microscope.state.scale.axial
+    answer(question, "Save and use")
     scale = until(lambda: (scale := bench.microscope.state.scale) and scale.axial and scale)
     assert scale.axial_factor == pytest.approx(0.93, abs=0.01)
 

@@ -56,7 +56,7 @@ class PlanForm(SidePanel):
         self.diameter = diameter_field(run)
         self.dark = check_box("Dark", lambda dark: run.edit_settings(dark=dark))
         self.method = Choice(choices_of(OPTIONS["method"]), lambda method: run.edit_settings(method=method))
-        self.undistort = check_box("Remove the measured distortion", lambda chosen: run.edit(undistort=chosen))
+        self.undistort = check_box("Remove the measured distortion", run.choose_undistort)
         self.undistort.setToolTip("From coordinates and ellipsoids. It needs a calibration that fills the field.")
         self.more = button(
             "More…",

@@ -7,8 +7,10 @@ import pyqtgraph as pg
 from PyQt6.QtWidgets import QProgressBar
 
 from acqlive.control.microscope import MicroscopeControl
+from acqlive.control.progress import Progress
 from acqlive.control.request import Outlook
-from acqlive.control.run import Phase, Progress, RunControl
+from acqlive.control.run import Phase, RunControl
+from acqlive.control.window_words import in_window_words
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.amounts import duration, size
 from acqlive.gui.widgets.inputs import button, with_key
@@ -79,7 +81,9 @@ class ProgressPanel(SidePanel):
 
     def _show_outlook(self, outlook: Outlook, running: bool) -> None:
         doubts = [Advice(text, Concern.MILD) for text in outlook.warnings]
-        self.doubts.say([Advice(outlook.refusal, Concern.MILD)] if outlook.refusal and not running else doubts)
+        self.doubts.say(
+            [Advice(in_window_words(outlook.refusal), Concern.MILD)] if outlook.refusal and not running else doubts
+        )
         if not (estimate := outlook.estimate):
             self.figures.clear()
             return
@@ -105,6 +109,8 @@ class ProgressPanel(SidePanel):
             Phase.PAUSED: f"Paused, {where}",
             Phase.STOPPING: "Stopping",
         }
+        if phase is Phase.SCANNING and (left_s := progress.remaining_s(time.monotonic())) is not None:
+            texts[phase] += f"\n{duration(left_s)} left"
         ended = "Finished" if progress.saved == stacks else "Ended early"
         self.scan_text.say(texts.get(phase, ended), theme.MILD if phase is Phase.PAUSED else theme.TEXT)
         self.verdict.judge(progress.newest, f"Stack {progress.newest.index}: " if progress.newest else "")

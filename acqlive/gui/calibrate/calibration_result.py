@@ -1,26 +1,34 @@
-"""Calibrate, on the right: what the slide says, its maps, and what is in use."""
+"""Calibrate, on the right: what the slide says and its maps, or the axial factor; and what is in use."""
+
+from collections.abc import Callable
 
 import numpy as np
 import pyqtgraph as pg
 from PyQt6.QtCore import QRectF
 
+from acqlive.calibration.calibrating import MeasuredAxial
 from acqlive.control.calibration import CalibrationControl, CalibrationState
 from acqlive.control.microscope import MicroscopeControl
+from acqlive.control.window_words import in_window_words
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.amounts import NONE
 from acqlive.gui.widgets.layout import Figures, Label, SidePanel, box, column, row
-from acqlive.gui.widgets.plots import ColourKey, Map
+from acqlive.gui.widgets.plots import ColourKey, Map, plot
 
-NAMES = ("Pitch along x", "Pitch along y", "Rotation", "Skew", "Across the field")
+NAMES = ("Period", "Pitch along x", "Pitch along y", "Rotation", "Skew", "Across the field")
 DIVERGING = pg.ColorMap([0, 0.5, 1], ["#3f9bff", "#2a2d32", "#ff6a3d"])
 
 
 class CalibrationResult(SidePanel):
-    def __init__(self, microscope: MicroscopeControl, control: CalibrationControl) -> None:
+    def __init__(
+        self, microscope: MicroscopeControl, control: CalibrationControl, is_axial: Callable[[], bool]
+    ) -> None:
         super().__init__()
         self._microscope = microscope
         self._control = control
+        self._is_axial = is_axial
         self._shown = CalibrationState()
+        self._axial_shown: MeasuredAxial | None = None
         self.figures = Figures(NAMES)
         self.notes = Label(colour=theme.MILD, wrap=True)
         self.in_use = Label(wrap=True)
@@ -28,8 +36,15 @@ class CalibrationResult(SidePanel):
         self.key = ColourKey(DIVERGING)
         maps = column(*self.maps.values(), row(None, self.key, None))
         self._maps = box("The pitch across the field", maps)
-        measured = box("This slide", column(self.figures, self.notes))
-        self.fill(column(measured, self._maps, box("In use", column(self.in_use)), grow=self._maps))
+        self._slide = box("This slide", column(self.figures, self.notes))
+        self.factor = Label(wrap=True)
+        self._profile = plot("Stage's travel (µm)", "Mean grey level", 140)
+        self.profile = self._profile.plot(pen=pg.mkPen(theme.ACCENT, width=2))
+        self._axial = box("This axial factor", column(self.factor, self._profile, None))
+        layout = column(self._slide, self._maps, self._axial, box("In use", column(self.in_use)))
+        for place in (1, 2):
+            layout.setStretch(place, 1)
+        self.fill(layout)
         self.key.hide()
 
     def refresh(self) -> None:
@@ -40,14 +55,35 @@ class CalibrationResult(SidePanel):
             self.in_use.say(f"x {scale.pitch_x_um:.6g} µm, y {scale.pitch_y_um:.6g} µm. {scale.describe()}")
         else:
             self.in_use.say("No pitch is known for these optics.")
-        if self._control.state.measured is self._shown.measured:
+        self._show_axial(self._control.state)
+        if self._control.state.measured is not self._shown.measured:
+            self._show_slide()
+
+    def _show_axial(self, state: CalibrationState) -> None:
+        self._axial.setVisible(self._is_axial())
+        for part in (self._slide, self._maps):
+            part.setVisible(not self._is_axial())
+        found = state.axial
+        self._profile.setVisible(bool(found and found.voxels is not None))
+        if not found:
+            self.factor.say("Scan a gap, or work it out from the indices.", theme.DIM)
             return
+        fate = "It is saved." if state.axial_saved else "It is not saved yet."
+        self.factor.say(
+            in_window_words("\n\n".join([f"{found.record.factor}.", *found.record.notes, fate])), theme.TEXT
+        )
+        if found is not self._axial_shown and found.voxels is not None:
+            levels = found.voxels[:, :: 1 + found.voxels.shape[1] // 64].mean(axis=(1, 2))
+            self.profile.setData(found.record.given["step_um"] * np.arange(len(levels)), levels)
+        self._axial_shown = found
+
+    def _show_slide(self) -> None:
         self._shown = self._control.state
         measured = self._shown.measured
-        figures = measured.record.figures() if measured else {}
+        figures = {"Period": f"{measured.record.period_um:g} µm", **measured.record.figures()} if measured else {}
         for name in NAMES:
             self.figures.say(name, figures.get(name, NONE))
-        self.notes.say("\n".join(measured.record.notes) if measured else "")
+        self.notes.say(in_window_words("\n".join(measured.record.notes)) if measured else "")
         maps, reach = measured.pitch.deviations() if measured else ({}, 1.0)
         height, width = measured.images[0].shape if measured else (1, 1)
         for axis, view in self.maps.items():

@@ -34,9 +34,9 @@ class CalibrationSteps(SidePanel):
         self.stage = Choice({}, partial(microscope.set_preset, STAGE_GROUP))
         self._optics = form(("Objective", self.objective), (STAGE_GROUP, self.stage))
 
-        self.period = Number("µm", 0.01, 100_000, 4, 1)
+        self.period = Number("µm", 0.01, 100_000, 4, 1, self._restate)
         self.period.display(10)
-        self.square = check_box("The pixels are square, as on a camera")
+        self.square = check_box("The pixels are square, as on a camera", self._restate)
         self.measure = button("Measure", self._measure, primary=True)
         self.from_file = button(
             "From a file…", lambda: choose_path(self, "Open a slide", self._measure_file, SLIDE_FILES)
@@ -58,18 +58,22 @@ class CalibrationSteps(SidePanel):
             None,
         )
 
-        self.gap = Number("µm", 0.5, 5000, 3, 1)
+        def drop(_: object) -> None:
+            control.drop_axial()
+
+        self.gap = Number("µm", 0.5, 5000, 3, 1, drop)
         self.gap.display(10)
         self.scan = button(
-            "Scan and use", lambda: control.axial_from_gap(self.gap.value(), workbench.run.state.request.step_um)
+            "Scan", lambda: control.axial_from_gap(self.gap.value(), workbench.run.state.request.step_um)
         )
-        self.indices = [Number("", 1, 2, 4, 0.01), Number("", 1, 2, 4, 0.01), Number("", 0.05, 1.7, 3, 0.05)]
+        self.indices = [Number("", 1, 2, 4, 0.01, drop) for _ in range(2)] + [Number("", 0.05, 1.7, 3, 0.05, drop)]
         for field, usual in zip(self.indices, (1.518, 1.49, 1.4), strict=True):
             field.display(usual)
-        self.model = Choice({model.capitalize(): model for model in IndexModel})
+        self.model = Choice({model.capitalize(): model for model in IndexModel}, drop)
         self.compute = button(
-            "Work out and use", lambda: control.axial_from_indices(*self._index_values(), self.model.value())
+            "Work it out", lambda: control.axial_from_indices(*self._index_values(), self.model.value())
         )
+        self.save_axial = button("Save and use", control.save_axial, primary=True)
         self.forget_axial = button("Forget the saved factor", partial(control.forget, "axial"))
         gap = _hint("Fill a gap or step with your solvent. Mark one end to either side of it, with F7 and F8.")
         names = ("Immersion index", "Sample index", "Aperture (NA)")
@@ -79,6 +83,7 @@ class CalibrationSteps(SidePanel):
                 "Or else, from the indices",
                 column(form(*zip(names, self.indices, strict=True), ("Model", self.model)), self.compute),
             ),
+            box("Check the factor", column(self.save_axial)),
             self.forget_axial,
             None,
         )
@@ -88,6 +93,10 @@ class CalibrationSteps(SidePanel):
         self.tabs.addTab(holder(axial), "Axial factor")
         self.back = button("Back to Set up", leave)
         self.fill(column(self.back, self._optics, self.tabs, grow=self.tabs))
+
+    @property
+    def is_axial(self) -> bool:
+        return self.tabs.currentIndex() == 1
 
     def refresh(self) -> None:
         state = self._microscope.state
@@ -112,12 +121,16 @@ class CalibrationSteps(SidePanel):
         self.from_file.setEnabled(free or state.activity is Activity.UNLOADED)
         self.add.setEnabled(free and record is not None and record.skew_deg is None)
         self.save.setEnabled(bool(free and record and record.complete and record.setting and not calibration.saved))
+        self.save_axial.setEnabled(bool(free and calibration.axial and not calibration.axial_saved))
         self.forget.setEnabled(bool(free and scale and scale.pitch))
         self.forget_axial.setEnabled(bool(free and scale and scale.axial))
 
     def _index_values(self) -> tuple[float, float, float]:
         immersion, sample, aperture = (field.value() for field in self.indices)
         return immersion, sample, aperture
+
+    def _restate(self, _: object) -> None:
+        self._control.restate(self.period.value(), self.square.isChecked())
 
     def _measure(self, add: bool = False) -> None:
         self._control.measure(self.period.value(), self.square.isChecked(), add)

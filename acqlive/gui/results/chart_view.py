@@ -1,7 +1,9 @@
 """One of the results' charts, drawn in the window."""
 
+import math
 from itertools import cycle
 
+import numpy as np
 import pyqtgraph as pg
 from PyQt6.QtWidgets import QWidget
 
@@ -24,12 +26,33 @@ class ChartView(QWidget):
         self.plot.clear()
         self.plot.setLabel("bottom", chart.x_label if chart else "")
         self.plot.setLabel("left", chart.y_label if chart else "")
+        logarithmic = bool(chart and chart.logarithmic and chart.curves)
+        self.plot.setRange(xRange=(0, 1), yRange=(0, 1))
+        self.plot.setLogMode(logarithmic, logarithmic)
+        for side in ("bottom", "left"):
+            self.plot.getAxis(side).setTicks(None)
         if not (chart and chart.curves):
             return
         for curve, colour in zip(chart.curves, cycle(COLOURS)):
-            pen = None if curve.style is Style.DOTS else pg.mkPen(colour)
-            size = {Style.LINE: 0, Style.MARKED_LINE: 6, Style.DOTS: 8 if curve.name == "rogue" else 2}[curve.style]
+            pens = {Style.DOTS: None, Style.DASHES: pg.mkPen(colour, dash=[5, 4])}
+            pen = pens.get(curve.style, pg.mkPen(colour))
+            size = {Style.MARKED_LINE: 6, Style.DOTS: 8 if curve.name == "rogue" else 2}.get(curve.style, 0)
             marks = {"symbol": "o", "symbolSize": size, "symbolPen": None, "symbolBrush": colour} if size else {}
             self.plot.plot(curve.x, curve.y, name=curve.name or None, pen=pen, **marks)
         self.plot.enableAutoRange()
-        self.plot.setYRange(*chart.y_range(headroom=0.25), padding=0.02)
+        ends = chart.y_range(headroom=0.25)
+        self.plot.setYRange(*(np.log10(ends) if logarithmic else ends), padding=0.02)
+        if logarithmic:
+            across = np.concatenate([curve.x for curve in chart.curves])
+            self.plot.getAxis("bottom").setTicks([_round_ticks(across.min(), across.max())])
+            self.plot.getAxis("left").setTicks([_round_ticks(*ends)])
+
+
+def _round_ticks(low: float, high: float) -> list[tuple[float, str]]:
+    """For a logarithmic axis, whose own labels crowd each other."""
+    steps = (1, 2, 5) if high < 200 * low else (1,)
+    powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+    values = [step * 10.0**power for power in powers for step in steps]
+    return [
+        (math.log10(value), f"{value:g}" if value >= 0.01 else f"{value:.0e}".replace("e-0", "e-")) for value in values
+    ]

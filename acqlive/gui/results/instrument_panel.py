@@ -1,9 +1,12 @@
 """What the spheres on show tell of the microscope: the error budget, the flaws, and the planes' shifts."""
 
+from acqlive.control.base import Done
 from acqlive.control.calibration import CalibrationControl
 from acqlive.control.results import ResultsControl
+from acqlive.control.window_words import in_window_words
 from acqlive.gui.results.chart_view import ChartView
 from acqlive.gui.widgets import theme
+from acqlive.gui.widgets.dialogs import ask
 from acqlive.gui.widgets.inputs import button
 from acqlive.gui.widgets.layout import Figures, Label, SidePanel, box, column, row
 from acqlive.results.charts import shifts_chart
@@ -20,12 +23,14 @@ from acqlive.results.review import Review
 class InstrumentPanel(SidePanel):
     def __init__(self, results: ResultsControl, calibration: CalibrationControl) -> None:
         super().__init__()
+        self._calibration = calibration
+        self._finding: Done | None = None
         self.budget = Figures(BUDGET_NAMES)
         self.advice = Label(colour=theme.DIM, wrap=True)
         self.flaws = Figures(INSTRUMENT_NAMES)
         self.keep = button(
-            "Keep this factor",
-            lambda: calibration.axial_from_spheres(results.state.path),
+            "Keep the factor…",
+            lambda: setattr(self, "_finding", calibration.axial_from_spheres(results.state.path)),
             tip="As a calibration: later runs with this objective use the axial factor of this session's stacks",
         )
         self.apply = button(
@@ -45,6 +50,15 @@ class InstrumentPanel(SidePanel):
             )
         )
         self.show_review(None)
+
+    def refresh(self) -> None:
+        """Once the factor of the whole session has been found, it is shown before it is saved."""
+        if not (self._finding and self._finding.done()):
+            return
+        self._finding = None
+        if found := self._calibration.state.axial:
+            text = in_window_words(" ".join([f"The axial factor is {found.record.factor}.", *found.record.notes]))
+            ask(self, "Keep this axial factor?", text, {"Save and use": self._calibration.save_axial}, "Cancel")
 
     def show_review(self, review: Review | None) -> None:
         result = review.stack.result if review else None

@@ -19,7 +19,7 @@ class Overlay(pg.GraphicsObject):
     One without a value has the `plain` colour.
     """
 
-    def __init__(self, bold: bool = False, plain: str = theme.ACCENT) -> None:
+    def __init__(self, bold: bool = False, plain: str = theme.TEXT) -> None:
         super().__init__()
         self.setAcceptedMouseButtons(Qt.MouseButton.NoButton)
         self._bold = bold

@@ -1,4 +1,4 @@
-"""One particle: its coordinates, its error ellipsoid, and the paper's χ² and probability around it."""
+"""One particle: its coordinates, its error ellipsoid, and χ² and the probability around it."""
 
 import math
 
@@ -7,14 +7,15 @@ import pyqtgraph as pg
 
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.amounts import NONE, nanometres
+from acqlive.gui.widgets.inputs import Choice
 from acqlive.gui.widgets.layout import Figures, Label, SidePanel, box, column
 from acqlive.gui.widgets.plots import legend, plot
 from acqlive.results.review import Particle
 from acqlive_analysis.ellipsoid import ONE_SIGMA
 
-AXIS_COLOURS = {"x": theme.ACCENT, "y": theme.GOOD, "z": theme.MILD}
 SEMI_AXES = ("Longest", "Middle", "Shortest")
-CAVEAT = "From one mean sphere, without neighbours. The paper's bound (dashed) overstates the error."
+OWN = "From this fit's covariance. The dashed lines cross each curve at its standard deviation."
+PAPER = "From one mean sphere, without neighbours. The paper's bound (dashed) is far wider than the fit's error."
 
 
 class ParticlePanel(SidePanel):
@@ -23,19 +24,21 @@ class ParticlePanel(SidePanel):
         self.figures = Figures(("x", "y", "z", "Radius", "Species", "Reduced χ²", "Flags"))
         self.ellipsoid = Figures(SEMI_AXES)
         self._box = box("", self.figures)
-        chi2 = plot("", "χ² / min χ²")
+        self._particle: Particle | None = None
+        self.source = Choice({"The fit's own": False, "The paper's": True}, lambda _: self._draw())
+        self.caveat = Label(colour=theme.DIM, wrap=True)
+        self._chi2_plot = chi2 = plot("", "χ²")
         probability = plot("Distance from the centre (nm)", "Probability (%)")
         probability.setYRange(0, 100, padding=0.04)
         probability.setXLink(chi2)
-        chi2.setLimits(yMin=0.5)
         legend(chi2, columns=3, corner=(70, 1))
         self.chi2, self.probability = (
-            {axis: widget.plot(pen=pg.mkPen(colour, width=2), name=axis) for axis, colour in AXIS_COLOURS.items()}
+            {axis: widget.plot(pen=pg.mkPen(colour, width=2), name=axis) for axis, colour in theme.AXES.items()}
             for widget in (chi2, probability)
         )
-        for widget, bound in ((chi2, 2), (probability, 100 * ONE_SIGMA)):
-            widget.addLine(y=bound, pen=pg.mkPen(theme.DIM, dash=[4, 4]))
-        cuts = box("The paper's cuts", column(chi2, probability, Label(CAVEAT, theme.DIM, wrap=True), spacing=1))
+        self._bound = chi2.addLine(y=1, pen=pg.mkPen(theme.DIM, dash=[4, 4]))
+        probability.addLine(y=100 * ONE_SIGMA, pen=pg.mkPen(theme.DIM, dash=[4, 4]))
+        cuts = box("Along each axis", column(self.source, chi2, probability, self.caveat, spacing=1))
         layout = column(self._box, box("Semi-axes of the 68.3 % ellipsoid", self.ellipsoid), cuts, grow=cuts, spacing=3)
         self.fill(layout)
         self.show_particle(None)
@@ -44,15 +47,13 @@ class ParticlePanel(SidePanel):
         self._box.setTitle(f"Row {particle.row} of the table" if particle else "Click a particle in the slices")
         self.figures.clear()
         self.ellipsoid.clear()
-        for curve in (*self.chi2.values(), *self.probability.values()):
-            curve.setData([], [])
+        self._particle = particle
+        self._draw()
         if not particle:
             return
         values = particle.values
-        for axis, (coordinates, chi2, probability) in particle.cuts.items():
+        for axis in "xyz":
             self.figures.say(axis, _with_error(values[axis], math.sqrt(values[f"cov_{axis}{axis}"])))
-            self.chi2[axis].setData(1e3 * (coordinates - values[axis]), chi2)
-            self.probability[axis].setData(1e3 * (coordinates - values[axis]), 100 * probability)
         self.figures.say("Radius", _with_error(values["radius"], values["radius_error"]))
         species = f"{values['species']}"
         if values["hard_radius"] > np.nan_to_num(values["radius"]):
@@ -69,6 +70,22 @@ class ParticlePanel(SidePanel):
                 nearest = int(np.abs(direction).argmax())
                 tilt = np.degrees(np.arccos(min(abs(direction[nearest]), 1)))
                 self.ellipsoid.say(name, f"{nanometres(length)}, at {tilt:.0f}° to {'zyx'[nearest]}")
+
+    def _draw(self) -> None:
+        """A method that gives no covariance has only the paper's curves."""
+        particle = self._particle
+        of_paper = self.source.value() or bool(particle and not particle.own_cuts)
+        self.source.setEnabled(bool(particle and particle.own_cuts))
+        self.caveat.say(PAPER if of_paper else OWN)
+        self._chi2_plot.setLabel("left", "χ² / min χ²" if of_paper else "Rise of χ²")
+        self._bound.setValue(2 if of_paper else 1)
+        for curve in (*self.chi2.values(), *self.probability.values()):
+            curve.setData([], [])
+        if particle:
+            for axis, (coordinates, chi2, probability) in (particle.cuts if of_paper else particle.own_cuts).items():
+                offsets_nm = 1e3 * (coordinates - particle.values[axis])
+                self.chi2[axis].setData(offsets_nm, chi2)
+                self.probability[axis].setData(offsets_nm, 100 * probability)
 
 
 def _with_error(length_um: float, error_um: float) -> str:

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 import pyqtgraph as pg
-from PyQt6.QtCore import QPointF, QRectF, Qt
+from PyQt6.QtCore import QEvent, QPointF, QRectF, Qt
 from PyQt6.QtGui import QResizeEvent
 from PyQt6.QtWidgets import QGraphicsSceneWheelEvent
 from pyqtgraph.GraphicsScene.mouseEvents import MouseClickEvent
@@ -30,6 +30,8 @@ class Look:
 
     review: Review
     layer: Layer
+    levels: tuple[float, float]
+    """The grey levels that are shown as black and white."""
     shares: np.ndarray | None
     """Each sphere's place on the colour scale; None draws no spheres."""
     magnification: float
@@ -84,7 +86,7 @@ class Slice(pg.ViewBox):
         plane = review.slice(look.layer, self.normal, cursor[self.normal])
         self.image.setImage(
             np.ascontiguousarray(plane.T if turned else plane, np.float32),
-            levels=review.levels(look.layer),
+            levels=look.levels,
             lut=GREYS if look.shares is None else DIM_GREYS,
         )
         extent = voxel * review.raw.shape
@@ -109,12 +111,17 @@ class Slice(pg.ViewBox):
 
 
 class SlicesView(pg.GraphicsView):
-    """`clicked` gets a point (z, y, x) in µm. `point` is the voxel that the three slices share."""
+    """`clicked` gets a point (z, y, x) in µm. `point` is the voxel that the three slices share.
 
-    def __init__(self, clicked: Callable[[np.ndarray], object]) -> None:
+    `drawn` is called whenever that may have moved.
+    """
+
+    def __init__(self, clicked: Callable[[np.ndarray], object], drawn: Callable[[], object]) -> None:
         self._look: Look | None = None
         super().__init__()
         self._clicked = clicked
+        self._on_drawn = drawn
+        self._pointed: QPointF | None = None
         self.point = np.zeros(3, int)
         self.setFocusPolicy(Qt.FocusPolicy.ClickFocus)
         self.xy, self.xz, self.yz = self.slices = Slice(Z, X, Y), Slice(Y, X, Z), Slice(X, Z, Y)
@@ -131,6 +138,7 @@ class SlicesView(pg.GraphicsView):
         self.caption = pg.TextItem(color=theme.DIM)
         self.scene().addItem(self.caption)
         self.scene().sigMouseClicked.connect(self._on_click)
+        self.scene().sigMouseMoved.connect(self._point_at)
 
     def show_look(self, look: Look | None) -> None:
         """A stack of the same size keeps the zoom and the point, so that a series can be stepped through."""
@@ -156,6 +164,9 @@ class SlicesView(pg.GraphicsView):
     def step(self, planes: int) -> None:
         if self._look:
             self.move_to((self.point + np.array([planes, 0, 0])) * self._look.review.voxel)
+
+    def to_plane(self, plane: int) -> None:
+        self.step(plane - self.point[Z])
 
     def zoom(self, factor: float) -> None:
         """Towards the shared point."""
@@ -199,9 +210,38 @@ class SlicesView(pg.GraphicsView):
         if self._look:
             for view in self.slices:
                 view.draw(self._look, self.point)
-            z, y, x = self.point * self._look.review.voxel
-            self.caption.setText(f"x  {x:.2f} µm\ny  {y:.2f} µm\nz  {z:.2f} µm")
             self._align_sides(centre=False)
+            self._point_at(self._pointed)
+            self._on_drawn()
+
+    def leaveEvent(self, event: QEvent | None) -> None:
+        super().leaveEvent(event)
+        self._point_at(None)
+
+    def _point_at(self, place: QPointF | None) -> None:
+        """Tell the voxel under the cursor, or else the one that the slices share."""
+        self._pointed = place
+        if not self._look:
+            return
+        review = self._look.review
+        voxel = self.point
+        if place is not None and (point := self._in_stack(place)) is not None:
+            under = np.rint(point / review.voxel).astype(int)
+            voxel = under if ((under >= 0) & (under < review.raw.shape)).all() else voxel
+        z, y, x = voxel * review.voxel
+        level = review.level_at(self._look.layer, voxel)
+        self.caption.setText(f"x  {x:.2f} µm\ny  {y:.2f} µm\nz  {z:.2f} µm\nlevel  {level:.5g}")
+
+    def _in_stack(self, place: QPointF) -> np.ndarray | None:
+        """The point (z, y, x) in µm that lies at this place in the scene, if a slice does."""
+        view = next((view for view in self.slices if view.sceneBoundingRect().contains(place)), None)
+        if not (self._look and view):
+            return None
+        point = self.point * self._look.review.voxel
+        at = view.mapSceneToView(place)
+        point[view.across] = at.x()
+        point[view.down] = at.y()
+        return point
 
     def _align_sides(self, centre: bool) -> None:
         """The side views share the main view's ranges and scale, and keep the shared point in sight."""
@@ -227,12 +267,9 @@ class SlicesView(pg.GraphicsView):
         self.zoom(1.002 ** event.delta())
 
     def _on_click(self, event: MouseClickEvent) -> None:
-        view = next((view for view in self.slices if view.sceneBoundingRect().contains(event.scenePos())), None)
-        if self._look and view and event.double():
+        if (point := self._in_stack(event.scenePos())) is None:
+            return
+        if event.double():
             self.fit()
-        elif self._look and view:
-            point = self.point * self._look.review.voxel
-            at = view.mapSceneToView(event.scenePos())
-            point[view.across] = at.x()
-            point[view.down] = at.y()
+        else:
             self._clicked(point)

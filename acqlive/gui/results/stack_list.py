@@ -1,13 +1,15 @@
 """Results, on the left: open a session or a file, choose a stack, analyse again."""
 
+from collections.abc import Callable
+from html import escape
 from pathlib import Path
 
 from PyQt6.QtCore import QSignalBlocker, Qt
 from PyQt6.QtGui import QColor
-from PyQt6.QtWidgets import QListWidget, QListWidgetItem, QWidget
+from PyQt6.QtWidgets import QListWidget, QListWidgetItem, QProgressBar, QWidget
 
-from acqlive.control.results import ResultsControl, ResultsState
-from acqlive.control.run import RunControl
+from acqlive.control.results_state import ResultsState
+from acqlive.control.workbench import Workbench
 from acqlive.files.formats.kinds import STACK_SUFFIXES
 from acqlive.files.saved_session import SavedStack
 from acqlive.gui.widgets import theme
@@ -22,10 +24,12 @@ STACK_FILES = f"Stacks ({' '.join(f'*{suffix}' for suffix in STACK_SUFFIXES)})"
 
 
 class StackList(QWidget):
-    def __init__(self, results: ResultsControl, run: RunControl) -> None:
+    def __init__(self, workbench: Workbench, export: Callable[[], object]) -> None:
         super().__init__()
-        self._results = results
-        self._run = run
+        self._results = results = workbench.results
+        self._run = run = workbench.run
+        self._writing = workbench.writing
+        self._pending = False
         self._listed: tuple[SavedStack, ...] = ()
         self.open_session = button(
             "Folder…",
@@ -40,6 +44,7 @@ class StackList(QWidget):
         self.about = Label(colour=theme.DIM, wrap=True)
         self.list = QListWidget()
         self.list.setUniformItemSizes(True)
+        self.list.setTextElideMode(Qt.TextElideMode.ElideMiddle)  # a file's number is at its end
         self.list.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.list.currentRowChanged.connect(lambda line: line >= 0 and results.select(self._listed[line].index))
         self.follow = check_box("Follow the newest", results.follow)
@@ -47,11 +52,24 @@ class StackList(QWidget):
         self.watch = button(
             "Watch…", self._choose_watched, tip="Analyse each stack that other software saves in a folder"
         )
-        self.report = button("Report", results.write_report, tip="Write an HTML page on this session")
+        self.report = button("Report", workbench.writing.report, tip="Write an HTML page on this session")
+        self.export = button("Export…", export, tip="Tables, tracks, charts and a picture")
+        self.resume = button("Resume", results.resume, tip="Salvage and analyse what this session still lacks")
+        self.busy = QProgressBar()
+        self.busy.setRange(0, 0)  # it moves to and fro
+        self.busy.setFixedHeight(6)
+        self.doing = Label(colour=theme.ACCENT, wrap=True)
         self.axes = button("Axes…", results.name_axes, tip="Say which of this file's planes are z, time or channel")
         about = self.back, self.name, self.about, self.axes
-        parts = row(self.watch, self.report), *about, self.list, self.follow, self.analyse
+        writing = row(self.watch, self.report, self.export, spacing=3)
+        parts = writing, *about, self.list, self.doing, self.busy, self.follow, self.resume, self.analyse
         self.setLayout(column(row("Open", self.open_session, self.open_file), *parts, grow=self.list))
+
+    def refresh(self) -> None:
+        doing = self._writing.state.doing or self._results.state.doing
+        self.doing.say(doing)
+        for widget in (self.doing, self.busy):
+            widget.setVisible(bool(doing))
 
     def show_state(self, state: ResultsState) -> None:
         self.name.say(
@@ -69,6 +87,8 @@ class StackList(QWidget):
         self.follow.setChecked(state.following)
         self.watch.setEnabled(not state.analysing)
         self.report.setEnabled(state.settings is not None)
+        self.export.setEnabled(any(stack.result and stack.result.table_path for stack in state.stacks))
+        self.resume.setVisible(state.can_resume and not state.analysing)
         if state.analysing:
             text = "Stop watching" if state.watching else "Stop analysing"
         else:
@@ -76,7 +96,7 @@ class StackList(QWidget):
         self.analyse.setText(with_key(text, "Ctrl+R"))
         self.analyse.setEnabled(state.analysing or state.review is not None)
         with QSignalBlocker(self.list):
-            self._list(state.stacks)
+            self._list(state)
             indices = [stack.index for stack in state.stacks]
             self.list.setCurrentRow(indices.index(state.selected) if state.selected in indices else -1)
 
@@ -84,16 +104,22 @@ class StackList(QWidget):
         if self._listed:
             self.list.setCurrentRow(min(max(self.list.currentRow() + stacks, 0), len(self._listed) - 1))
 
-    def _list(self, stacks: tuple[SavedStack, ...]) -> None:
+    def _list(self, state: ResultsState) -> None:
         """Only the lines that have changed are touched: a night's run has thousands."""
+        stacks = state.stacks
+        anew = state.pending != self._pending
+        self._pending = state.pending
         while self.list.count() > len(stacks):
             self.list.takeItem(len(stacks))
         for line, stack in enumerate(stacks):
             if line >= len(self._listed):
                 self.list.addItem(QListWidgetItem())
-            if (line >= len(self._listed) or stack is not self._listed[line]) and (item := self.list.item(line)):
-                text, colour = _summary(stack)
-                item.setText(f"Stack {stack.index}: {text}")
+            changed = anew or line >= len(self._listed) or stack is not self._listed[line]
+            if changed and (item := self.list.item(line)):
+                text, colour = _summary(stack, state.pending)
+                acquired = state.settings is not None and state.path == stack.path.parent.parent
+                item.setText(f"Stack {stack.index}: {text}" + ("" if acquired else f"\u2028{_source(stack)}"))
+                item.setToolTip(f"<p>{escape(str(stack.path))}</p>")
                 item.setForeground(QColor(colour))
         self._listed = stacks
 
@@ -113,7 +139,14 @@ class StackList(QWidget):
             AnalysisDialog(self, self._results, self._run.state.request.settings).open()
 
 
-def _summary(stack: SavedStack) -> tuple[str, str]:
+def _source(stack: SavedStack) -> str:
+    within = {"series": stack.series, "time point": stack.time_point}
+    return ", ".join([stack.path.name, *(f"{name} {number}" for name, number in within.items() if number)])
+
+
+def _summary(stack: SavedStack, pending: bool) -> tuple[str, str]:
+    if not stack.result and stack.complete and pending:
+        return "in the queue…", theme.ACCENT
     if not stack.result:
         return ("not analysed", theme.DIM) if stack.complete else ("incomplete", theme.MILD)
     if stack.result.error:

@@ -30,6 +30,7 @@ class DevicePanel(SidePanel):
         recent_configs: Sequence[str],
         calibrate: Callable[[], object],
         rehearse: Callable[[], object],
+        browse_properties: Callable[[], object],
     ) -> None:
         super().__init__()
         self._control = control
@@ -43,8 +44,9 @@ class DevicePanel(SidePanel):
         browse = button("Browse…", lambda: choose_path(self, "Configuration", self._browsed, "Configuration (*.cfg)"))
         self.roles = button("Roles…", lambda: RolesDialog(self, control).open(), tip="Which device is which")
         self.rehearse = button("Rehearse…", rehearse, tip="Try the camera, the shutter, the stage and the detector")
-        choosing = row(self.config, browse, grow=self.config)
-        self._configuration = box("Configuration", column(choosing, row(self.load, self.roles, self.rehearse)))
+        self.properties = button("Properties…", browse_properties, tip="See and change every device's properties")
+        choosing = row(self.config, browse, self.load, grow=self.config)
+        self._configuration = box("Configuration", column(choosing, row(self.roles, self.properties, self.rehearse)))
 
         self.knobs = {role: KnobField(partial(control.set_knob, role)) for role in KNOBS}
         self.exposure = Number("ms", 0.001, 600_000, 3, 5, control.set_exposure)
@@ -73,7 +75,7 @@ class DevicePanel(SidePanel):
         self.presets: dict[str, Choice] = {}
         self._preset_form: QFormLayout = form()
         self._preset_box = box("Presets", self._preset_form)
-        self._needing_devices = [light, detector, field, self._preset_box, self.roles, self.rehearse]
+        self._needing_devices = [light, detector, field, self._preset_box, self.roles, self.properties, self.rehearse]
         self.fill(column(self._configuration, light, detector, field, self._preset_box, None, spacing=4))
 
     def refresh(self) -> None:
@@ -119,11 +121,10 @@ class DevicePanel(SidePanel):
         self._control.load(path)
 
     def _crop(self) -> None:
-        if self._live_view.crop.isVisible() and (readout := self._control.state.readout):
-            x, y, width, height = self._live_view.end_crop()
-            self._control.set_roi((readout.roi[0] + x, readout.roi[1] + y, width, height))
+        if self._live_view.crop.isVisible() and (roi := self._live_view.end_crop()):
+            self._control.set_roi(roi)
         elif not self._live_view.begin_crop():
-            self._control.messages.warn("Go live first, so that there is an image to draw the rectangle on.")
+            self._control.messages.warn("Go live or snap first, so that there is an image to draw the rectangle on.")
 
     def _uncrop(self) -> None:
         self._live_view.end_crop()

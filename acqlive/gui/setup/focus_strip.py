@@ -1,48 +1,103 @@
-"""Under the image: the live switch, and the focus."""
+"""Under the image: the live switch and single frames, the focus, and the XY stage."""
+
+from functools import partial
+from pathlib import Path
 
 from PyQt6.QtWidgets import QWidget
 
-from acqlive.control.microscope import MicroscopeControl
 from acqlive.control.microscope_state import Activity
+from acqlive.control.workbench import Workbench
+from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.amounts import NONE
-from acqlive.gui.widgets.inputs import Number, button, with_key
-from acqlive.gui.widgets.layout import Label, column, row
+from acqlive.gui.widgets.dialogs import choose_new_file
+from acqlive.gui.widgets.inputs import Number, OptionalNumber, button, with_key
+from acqlive.gui.widgets.layout import Label, column, holder, row
+from acqlive_devices.xy_stage import LONGEST_STEP_UM
+
+XY_STEPS = {"x−": (-1, 0), "x+": (1, 0), "y−": (0, -1), "y+": (0, 1)}
 
 
 class FocusStrip(QWidget):
-    def __init__(self, control: MicroscopeControl) -> None:
+    def __init__(self, workbench: Workbench) -> None:
         super().__init__()
-        self._control = control
+        self._workbench = workbench
+        self._control = control = workbench.microscope
+        width_of = self.fontMetrics().horizontalAdvance
         self.live = button("Live", self._toggle_live, "F2", "Opens the shutter. Stopping closes it.", primary=True)
-        self.live.setMinimumWidth(self.fontMetrics().horizontalAdvance(with_key("Stop live", "F2")) + 26)
+        self.live.setMinimumWidth(width_of(with_key("Stop live", "F2")) + 26)
+        self.snap = button("Snap", control.snap, tip="One frame, with the shutter open for that alone")
+        self.save = button("Save…", self._save, tip="The frame on show, as OME-TIFF with its recorded grey levels")
+
         self.position = Label()
         self.position.setStyleSheet("font-weight: bold")
-        self.position.setMinimumWidth(self.fontMetrics().horizontalAdvance("-00000.00 µm") + 12)
+        self.position.setMinimumWidth(width_of("-00000.00 µm") + 12)
         self.shallower = button("Shallower", lambda: control.step_focus(-self.step.value()), "PgUp")
         self.deeper = button("Deeper", lambda: control.step_focus(self.step.value()), "PgDown")
         self.step = Number("µm", 0.01, 100, 2, 0.1)
         self.step.display(0.5)
+        self.target = OptionalNumber("µm", "z in µm")
+        self.target.setFixedWidth(width_of("-00000.00 µm"))
+        self.target.returnPressed.connect(self._go)
+        self.go = button("Go", self._go, tip="Move the focus to that stage position")
         self.lowest = Number("µm", -1e6, 1e6, 2, 1, lambda low: control.set_limits(low, control.state.limits_um[1]))
         self.highest = Number("µm", -1e6, 1e6, 2, 1, lambda high: control.set_limits(control.state.limits_um[0], high))
         for limit in (self.lowest, self.highest):
-            limit.setMinimumWidth(self.fontMetrics().horizontalAdvance("-00000 µm") + 32)
+            limit.setMinimumWidth(width_of("-00000 µm") + 32)
             limit.setToolTip("acqlive moves the focus between these two stage positions only.")
+
+        self.xy_position = Label(colour=theme.DIM)
+        self.xy_step = Number("µm", 0.1, LONGEST_STEP_UM, 2, 5)
+        self.xy_step.display(20)
+        self.xy_buttons = {
+            name: button(name, partial(self._step_xy, *way), tip="One step, along the stage's own axis")
+            for name, way in XY_STEPS.items()
+        }
+        for widget in self.xy_buttons.values():
+            widget.setFixedWidth(width_of("x+") + 20)
+        self._xy = holder(row(self.xy_position, *self.xy_buttons.values(), self.xy_step, spacing=2))
+        self._needing_devices = [
+            *(self.live, self.snap, self._xy, self.shallower, self.deeper, self.step),
+            *(self.target, self.go, self.lowest, self.highest),
+        ]
         self.setLayout(
             column(
-                row(self.live, None, "Focus", self.position, self.shallower, self.deeper),
-                row(None, "Step", self.step, "  Focus limits", self.lowest, "to", self.highest),
+                row(self.live, self.snap, self.save, None, self._xy, spacing=4),
+                row("Focus", self.position, None, self.shallower, self.deeper, "Step", self.step),
+                row("Go to", self.target, self.go, None, "Focus limits", self.lowest, "to", self.highest),
                 spacing=4,
             )
         )
 
     def refresh(self) -> None:
         state = self._control.state
-        self.setEnabled(state.activity.free)
+        for widget in self._needing_devices:
+            widget.setEnabled(state.activity.free)
+        self.save.setEnabled(self._control.preview is not None)
         self.live.setText(with_key("Stop live" if state.activity is Activity.LIVE else "Live", "F2"))
-        known = state.position_um is not None and state.activity is not Activity.SCANNING
-        self.position.say(f"{state.position_um:.2f} µm" if known else NONE)
+        position_um = state.position_um
+        if state.activity is Activity.SCANNING:  # the scan alone may talk to the stage
+            planes = self._workbench.run.state.progress.planes
+            position_um = planes[-1].position_um if planes else None
+        self.position.say(NONE if position_um is None else f"{position_um:.2f} µm")
+        self._xy.setVisible(state.xy_um is not None)
+        self.xy_position.say("{:.0f}, {:.0f} µm ".format(*state.xy_um or (0, 0)))
         self.lowest.display(state.limits_um[0])
         self.highest.display(state.limits_um[1])
 
     def _toggle_live(self) -> None:
         (self._control.light_off if self._control.state.activity is Activity.LIVE else self._control.go_live)()
+
+    def _go(self) -> None:
+        if (position_um := self.target.value()) is None:
+            self._control.messages.warn(f"“{self.target.text()}” is not a position in µm, so the focus stays.")
+        else:
+            self._control.go_to(position_um)
+
+    def _step_xy(self, x: int, y: int) -> None:
+        self._workbench.devices.step_xy(x * self.xy_step.value(), y * self.xy_step.value())
+
+    def _save(self) -> None:
+        """It is the frame of this moment, however long the choice of a name takes."""
+        if preview := self._control.preview:
+            save = self._workbench.devices.save_frame
+            choose_new_file(self, "Save the frame", lambda path: save(preview, Path(path)), "frame.ome.tif")

@@ -4,14 +4,14 @@ import numpy as np
 import pyqtgraph as pg
 from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QColor
-from PyQt6.QtWidgets import QSlider, QWidget
+from PyQt6.QtWidgets import QWidget
 
 from acqlive.control.calibration import CalibrationState
 from acqlive.control.microscope import MicroscopeControl
 from acqlive.control.microscope_state import Activity
 from acqlive.control.preview import FLOOR, SATURATED, Preview
 from acqlive.gui.widgets import theme
-from acqlive.gui.widgets.inputs import check_box
+from acqlive.gui.widgets.inputs import check_box, slider
 from acqlive.gui.widgets.layout import Label, box, column, row
 from acqlive.gui.widgets.plots import ScaleBar
 from acqlive_devices.readout import Roi
@@ -55,8 +55,8 @@ class LiveView(QWidget):
         self._hint.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self.canvas.setLayout(column(self._hint))
 
-        self.black = self._slider(0)
-        self.white = self._slider(100)
+        self.black = slider(0, 100, 0, lambda _: self._draw())
+        self.white = slider(0, 100, 100, lambda _: self._draw())
         self._range = Label(colour=theme.DIM)
         self._range.setFixedWidth(self.fontMetrics().horizontalAdvance("100-100 % "))
         self.stretch = check_box("Stretch", lambda _: self._draw())
@@ -77,11 +77,12 @@ class LiveView(QWidget):
         self.scale_bar.setVisible(bool(preview) and not self._evidence)
         self.scale_bar.set_scale(state.pitch_um or 1.0, "µm" if state.pitch_um else "pixels")
         if preview is not self._preview:
-            resized = not (preview and self._preview and preview.frame.shape == self._preview.frame.shape)
+            resized = not (preview and self._preview and preview.roi == self._preview.roi)
             self._preview = preview
             self.frames_shown += 1
             self._draw()
             if resized:
+                self.crop.hide()  # it was drawn on another region
                 self.view.enableAutoRange()
 
     def show_slide(self, evidence: CalibrationState | None) -> None:
@@ -111,18 +112,13 @@ class LiveView(QWidget):
             self.crop.show()
         return bool(self._preview)
 
-    def end_crop(self) -> Roi:
-        """The rectangle, in the pixels of the frame on show."""
+    def end_crop(self) -> Roi | None:
+        """The rectangle, in the camera's pixels. None if the frame under it has gone."""
         self.crop.hide()
         x, y, width, height = (round(value) for value in (*self.crop.pos(), *self.crop.size()))
-        return x, y, width, height
-
-    def _slider(self, value: int) -> QSlider:
-        slider = QSlider(Qt.Orientation.Horizontal)
-        slider.setRange(0, 100)
-        slider.setValue(value)
-        slider.valueChanged.connect(lambda _: self._draw())
-        return slider
+        if not self._preview:
+            return None
+        return self._preview.roi[0] + x, self._preview.roi[1] + y, width, height
 
     def _draw(self) -> None:
         black = self.black.value() / 100
@@ -130,8 +126,8 @@ class LiveView(QWidget):
         if self._preview and self.stretch.isChecked():
             histogram = self._preview.histogram
             black, white = (end * histogram.ceiling / histogram.top for end in histogram.ends)
-        for slider in (self.black, self.white):
-            slider.setEnabled(not self.stretch.isChecked())
+        for end in (self.black, self.white):
+            end.setEnabled(not self.stretch.isChecked())
         self._range.say(f"{100 * black:.0f}-{100 * white:.0f} %")
         if self._preview:
             self.image.setImage(self._preview.shades(black, white), autoLevels=False)

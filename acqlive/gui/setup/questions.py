@@ -6,6 +6,7 @@ from PyQt6.QtWidgets import QApplication, QWidget
 
 from acqlive.control.microscope_state import Activity
 from acqlive.control.workbench import Workbench
+from acqlive.gui.setup.properties_dialog import PropertiesDialog
 from acqlive.gui.setup.rehearsal_dialog import RehearsalDialog
 from acqlive.gui.setup.roles_dialog import DIRECTIONS, RolesDialog
 from acqlive.gui.widgets.dialogs import ask
@@ -25,6 +26,10 @@ class Questions:
         self._asked.add("rehearsal")
         if not any(dialog.isVisible() for dialog in self._window.findChildren(RehearsalDialog)):
             RehearsalDialog(self._window, self._workbench.rehearsal).show()
+
+    def browse_properties(self) -> None:
+        if not any(dialog.isVisible() for dialog in self._window.findChildren(PropertiesDialog)):
+            PropertiesDialog(self._window, self._workbench.devices, self._microscope).show()
 
     def refresh(self) -> None:
         state = self._microscope.state

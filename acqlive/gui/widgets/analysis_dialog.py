@@ -10,12 +10,13 @@ from acqlive.control.results import ResultsControl
 from acqlive.control.run import RunControl
 from acqlive.files.axes import HOW
 from acqlive.gui.widgets import theme
-from acqlive.gui.widgets.dialogs import FormDialog, choose_path, voxel_fields, voxel_from
-from acqlive.gui.widgets.inputs import Choice, button
+from acqlive.gui.widgets.dialogs import FormDialog, NewFolder, voxel_fields, voxel_from
+from acqlive.gui.widgets.inputs import Choice
 from acqlive.gui.widgets.layout import Label, column, form, row
 from acqlive.gui.widgets.settings_form import SettingsForm
 from acqlive.runs.watching import WatchOptions
 from acqlive_analysis import LocateSettings
+from acqlive_analysis.quality.plain import counted
 
 WIDTH = 720
 
@@ -46,11 +47,10 @@ class _FilesDialog(FormDialog):
         self._results = results
         self.fields = SettingsForm(before, lambda: results.suggest(self._voxel_change()))
         self.voxel = voxel_fields((None,) * 3)
-        self.folder = QLineEdit(str(folder))
-        browse = button("…", lambda: choose_path(self, "Where to make the new folder", self._browsed))
+        self.folder = NewFolder(folder)
         self._files = form(
             ("Voxel", row(*(part for pair in self.voxel.items() for part in pair))),
-            ("New folder", row(self.folder, browse)),
+            ("New folder", self.folder),
         )
         self.fill(column(self.fields, self._files, Label(promise, theme.DIM, wrap=True), spacing=10), action)
         self.setMinimumWidth(WIDTH)
@@ -58,22 +58,14 @@ class _FilesDialog(FormDialog):
     def _voxel_change(self) -> VoxelChange:
         return tuple(field.value() for field in self.voxel.values())
 
-    def _folder(self) -> Path:
-        if not self.folder.text().strip():
-            raise ValueError("Choose a folder for the results.")
-        return Path(self.folder.text().strip())
-
-    def _browsed(self, parent: str) -> None:
-        self.folder.setText(str(Path(parent) / Path(self.folder.text()).name))
-
 
 class AnalysisDialog(_FilesDialog):
     def __init__(self, parent: QWidget, results: ResultsControl, default: LocateSettings) -> None:
         state = results.state
         assert state.review
         promise = (
-            f"All {len(state.stacks)} stack(s) are analysed. Where the voxel is left empty, each keeps its own size. "
-            "Earlier results stay as they are."
+            f"This analyses {counted(len(state.stacks), 'stack')}. Where the voxel is left empty, a stack keeps its "
+            "own size. Earlier results stay as they are."
         )
         super().__init__(parent, "Analyse", results, state.settings or default, state.next_folder, promise)
         self._shown_voxel = state.review.voxel.tolist()
@@ -84,7 +76,7 @@ class AnalysisDialog(_FilesDialog):
         settings = self.fields.value()
         change = self._voxel_change()
         settings.windows(np.array([given or own for given, own in zip(change, self._shown_voxel, strict=True)]))
-        self._results.analyse(settings, self._folder(), change)
+        self._results.analyse(settings, self.folder.value(), change)
 
 
 class WatchDialog(_FilesDialog):
@@ -104,4 +96,4 @@ class WatchDialog(_FilesDialog):
     def carry_out(self) -> None:
         voxel = voxel_from(self.voxel) if any(self._voxel_change()) else None
         options = WatchOptions(voxel, self.channel.value(), axes=self.axes.text().strip() or None)
-        self._results.watch_folder(self._watched, self.fields.value(), self._folder(), options)
+        self._results.watch_folder(self._watched, self.fields.value(), self.folder.value(), options)

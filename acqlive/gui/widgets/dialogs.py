@@ -2,15 +2,17 @@
 
 import re
 from collections.abc import Callable, Mapping
+from pathlib import Path
 
 from PyQt6.QtCore import Qt
-from PyQt6.QtWidgets import QComboBox, QDialog, QDialogButtonBox, QFileDialog, QLayout, QMessageBox, QWidget
+from PyQt6.QtWidgets import QComboBox, QDialog, QDialogButtonBox, QFileDialog, QLayout, QLineEdit, QMessageBox, QWidget
 
-from acqlive.control.results import Question
+from acqlive.control.results_state import Question
+from acqlive.control.window_words import in_window_words
 from acqlive.files.axes import HOW
 from acqlive.gui.widgets import theme
-from acqlive.gui.widgets.inputs import Choice, Number, OptionalNumber
-from acqlive.gui.widgets.layout import Label, column, form
+from acqlive.gui.widgets.inputs import Choice, Number, OptionalNumber, button
+from acqlive.gui.widgets.layout import Label, column, form, row
 
 
 def ask(
@@ -35,16 +37,48 @@ def ask(
 
 def choose_path(parent: QWidget, title: str, chosen: Callable[[str], object], files: str | None = None) -> QFileDialog:
     """A file that matches the filter `files`; without one, a folder."""
-    dialog = QFileDialog(parent, title)
-    dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
-    dialog.setOption(QFileDialog.Option.DontUseNativeDialog)  # the system's own may be glaring white
+    dialog = _file_dialog(parent, title, chosen)
     dialog.setFileMode(QFileDialog.FileMode.ExistingFile if files else QFileDialog.FileMode.Directory)
     if files:
         dialog.setNameFilters([files, "All files (*)"])
-    dialog.resize(800, 480)
-    dialog.fileSelected.connect(chosen)
     dialog.open()
     return dialog
+
+
+def choose_new_file(parent: QWidget, title: str, chosen: Callable[[str], object], name: str) -> None:
+    """It proposes that name, keeps its suffix, and asks before a file is replaced."""
+    dialog = _file_dialog(parent, title, chosen)
+    dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
+    dialog.setDefaultSuffix(name.partition(".")[2])
+    dialog.selectFile(name)
+    dialog.open()
+
+
+def _file_dialog(parent: QWidget, title: str, chosen: Callable[[str], object]) -> QFileDialog:
+    dialog = QFileDialog(parent, title)
+    dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+    dialog.setOption(QFileDialog.Option.DontUseNativeDialog)  # the system's own may be glaring white
+    dialog.resize(800, 480)
+    dialog.fileSelected.connect(chosen)
+    return dialog
+
+
+class NewFolder(QWidget):
+    """The name of a folder that is to be made. Browsing chooses where, and keeps the name."""
+
+    def __init__(self, proposed: Path | None) -> None:
+        super().__init__()
+        self.line = QLineEdit(str(proposed or ""))
+        browse = button("…", lambda: choose_path(self, "Where to make the new folder", self._browsed))
+        self.setLayout(row(self.line, browse))
+
+    def value(self) -> Path:
+        if not self.line.text().strip():
+            raise ValueError("Choose a folder for the results.")
+        return Path(self.line.text().strip()).expanduser()
+
+    def _browsed(self, parent: str) -> None:
+        self.line.setText(str(Path(parent) / Path(self.line.text()).name))
 
 
 class FormDialog(QDialog):
@@ -80,7 +114,7 @@ class FormDialog(QDialog):
                 raise ValueError(f"“{wrong.text()}” is not a number{f' in {wrong.unit}' if wrong.unit else ''}.")
             self.carry_out()
         except (ValueError, RuntimeError) as error:
-            self.complaint.say(str(error))
+            self.complaint.say(in_window_words(str(error)))
         else:
             super().accept()
 

@@ -9,7 +9,16 @@ from typing import Any
 
 from PyQt6.QtCore import QLocale, QSignalBlocker, QSize, Qt
 from PyQt6.QtGui import QKeySequence, QValidator, QWheelEvent
-from PyQt6.QtWidgets import QApplication, QCheckBox, QComboBox, QDoubleSpinBox, QLineEdit, QPushButton, QToolTip
+from PyQt6.QtWidgets import (
+    QApplication,
+    QCheckBox,
+    QComboBox,
+    QDoubleSpinBox,
+    QLineEdit,
+    QPushButton,
+    QSlider,
+    QToolTip,
+)
 
 from acqlive.gui.widgets.quantities import quantity
 
@@ -244,6 +253,14 @@ def check_box(text: str, clicked: Callable[[bool], object] = _nothing, checked: 
     widget = QCheckBox(text)
     widget.setChecked(checked)
     widget.clicked.connect(clicked)
+    return widget
+
+
+def slider(low: int, high: int, value: int, moved: Callable[[int], object]) -> QSlider:
+    widget = QSlider(Qt.Orientation.Horizontal)
+    widget.setRange(low, high)
+    widget.setValue(value)
+    widget.valueChanged.connect(moved)
     return widget
 
 

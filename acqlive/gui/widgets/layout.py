@@ -1,6 +1,7 @@
 """Labels and boxes, in few words. Text in a label is never read as markup."""
 
 from collections.abc import Sequence
+from html import escape
 
 from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QColor, QPalette
@@ -19,6 +20,7 @@ from PyQt6.QtWidgets import (
     QWidget,
 )
 
+from acqlive.control.window_words import in_window_words
 from acqlive.files.stack_result import StackResult
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.amounts import NONE
@@ -75,12 +77,13 @@ class Verdict(Label):
 
     def judge(self, result: StackResult | None, prefix: str = "") -> None:
         found = result.findings if result else ()
-        text = " ".join(each.text for each in found[:2])
+        texts = [in_window_words(each.text) for each in found]
+        text = " ".join(texts[:2])
         if len(found) > 2:
             text += f" And {len(found) - 2} more."
         verdict = result.verdict if result else None
         self.say(f"{prefix}{text or verdict}" if verdict else "", theme.MILD if found else theme.GOOD)
-        self.setToolTip("\n".join(each.text for each in found))
+        self.setToolTip("".join(f"<p>{escape(each)}</p>" for each in texts))
         self.setVisible(bool(verdict))
 
 

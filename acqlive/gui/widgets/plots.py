@@ -1,14 +1,20 @@
 """The pieces that the plots and images share."""
 
+from typing import Any
+
 import numpy as np
 import pyqtgraph as pg
 from PyQt6.QtCore import QRectF, QSize, Qt
-from PyQt6.QtGui import QColor, QPainter
+from PyQt6.QtGui import QColor, QPainter, QTextOption
 from PyQt6.QtWidgets import QWidget
 
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.amounts import round_length
 from acqlive.gui.widgets.layout import Label, row
+
+TICKS_PX = 38
+ONE_LINE_PX = 18
+TITLE_OVERHANG_PX = 10  # into the plot's margins
 
 
 class _Plot(pg.PlotWidget):
@@ -17,9 +23,32 @@ class _Plot(pg.PlotWidget):
         return self.minimumSize()
 
 
+class _Axis(pg.AxisItem):
+    """A title that is longer than its axis is wrapped, where pyqtgraph would cut it off."""
+
+    def __init__(self, side: str) -> None:
+        super().__init__(side)
+        centred = QTextOption(Qt.AlignmentFlag.AlignCenter)
+        centred.setWrapMode(QTextOption.WrapMode.WordWrap)
+        self.label.document().setDefaultTextOption(centred)
+        self.label.document().setDocumentMargin(2)
+
+    def setLabel(self, *text: str, **style: Any) -> None:
+        super().setLabel(*text, **style)
+        self.resizeEvent()
+
+    def resizeEvent(self, ev: object = None) -> None:
+        if self.label and self.orientation == "left":
+            self.label.setTextWidth(max(self.size().height(), 1) + TITLE_OVERHANG_PX)
+            width = TICKS_PX + max(self.label.boundingRect().height(), ONE_LINE_PX)
+            if width != self.fixedWidth:
+                self.setWidth(width)
+        super().resizeEvent(ev)
+
+
 def plot(x_label: str, y_label: str, least_height: int = 90) -> pg.PlotWidget:
     """A plot that the mouse leaves as it is. The labels are ours: pyqtgraph reads them as HTML."""
-    widget = _Plot(enableMenu=False)
+    widget = _Plot(enableMenu=False, axisItems={side: _Axis(side) for side in ("bottom", "left")})
     widget.setMinimumHeight(least_height)
     widget.setFocusPolicy(Qt.FocusPolicy.NoFocus)
     widget.setMouseEnabled(False, False)
@@ -32,7 +61,6 @@ def plot(x_label: str, y_label: str, least_height: int = 90) -> pg.PlotWidget:
         axis.setTickDensity(0.6)
         if label:
             axis.setLabel(label)
-    widget.getAxis("left").setWidth(54)
     return widget
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QGridLayout, QWidget
 
+from acqlive.control.window_words import in_window_words
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.inputs import Lengths, Number, button, check_box
 from acqlive.gui.widgets.layout import Label, box, column, form, row
@@ -27,9 +28,9 @@ def in_brief(settings: LocateSettings) -> str:
         listed(settings.diameters): True,
         f"hard {listed(settings.hard_diameters)}": settings.hard_diameter,
         "dark": settings.dark,
-        f"{100 * (settings.hollow or 0):.3g} % hollow": settings.hollow is not None,
-        f"{settings.detector} detector": settings.detector is not Detector.AUTO,
-        f"median of {settings.median}": settings.median,
+        f"undyed core of {100 * (settings.hollow or 0):.3g} %": settings.hollow is not None,
+        f"found by {OPTIONS['detector'].choices[settings.detector]}": settings.detector is not Detector.AUTO,
+        f"median filter of {settings.median} pixels": settings.median,
     }
     return ", ".join(word for word, said in words.items() if said)
 
@@ -112,7 +113,7 @@ class SettingsForm(QWidget):
         self._waiting.stop()
         self.suggest.setEnabled(True)
         if error := self._measuring.exception():
-            self.suggestion.say(str(error), theme.SERIOUS)
+            self.suggestion.say(in_window_words(str(error)), theme.SERIOUS)
             return
         found = self._measuring.result()
         self.diameter.setValue(found.diameters[0])

@@ -10,6 +10,7 @@ BACKGROUND, WELL, RAISED, LINE = "#191b1e", "#0f1012", "#2a2d32", "#3b3f46"
 TEXT, DIM, OFF = "#c9ccd1", "#8d939c", "#737983"
 ACCENT, GOOD, MILD, SERIOUS = "#4fa3d1", "#74b87f", "#dba847", "#f0695c"
 SATURATED, FLOOR = "#ff3b30", "#2f6bff"
+AXES = {"x": ACCENT, "y": MILD, "z": GOOD}  # as the charts colour them in turn
 CONCERN = {Concern.NONE: GOOD, Concern.MILD: MILD, Concern.SERIOUS: SERIOUS}
 
 _STYLE = f"""
@@ -25,6 +26,8 @@ QLineEdit[invalid="true"] {{ border: 1px solid {SERIOUS}; color: {SERIOUS}; }}
 QCheckBox::indicator:unchecked {{ border: 1px solid {OFF}; border-radius: 2px; background: {WELL}; }}
 QTabBar#steps::tab {{ padding: 6px 22px; border-bottom: 2px solid {LINE}; color: {DIM}; font-weight: bold; }}
 QTabBar#steps::tab:selected {{ border-bottom-color: {ACCENT}; color: {TEXT}; }}
+QTabWidget#results > QTabBar::tab {{ padding: 5px 6px; border-bottom: 2px solid {LINE}; color: {DIM}; }}
+QTabWidget#results > QTabBar::tab:selected {{ border-bottom-color: {ACCENT}; color: {TEXT}; }}
 QProgressBar {{ border: 1px solid {LINE}; border-radius: 3px; background: {WELL}; text-align: center; }}
 QProgressBar::chunk {{ background: #2d6284; }}
 QToolTip {{ background: {RAISED}; color: {TEXT}; border: 1px solid {LINE}; }}

@@ -41,19 +41,21 @@ def level_advice(histogram: Histogram, snr: float | None = None) -> list[Advice]
         found.append(Advice(f"{percent(histogram.saturated)} saturated: lower the gain.", Concern.SERIOUS))
     if histogram.at_floor >= TOLERATED:
         found.append(Advice(f"{percent(histogram.at_floor)} at the floor: raise the offset.", Concern.SERIOUS))
-    if histogram.range_used < ENOUGH_RANGE and histogram.at_floor + histogram.saturated < 0.5:
+    mostly_clipped = histogram.at_floor + histogram.saturated >= 0.5
+    if snr is not None and snr < POOR_SNR and not mostly_clipped:
+        # More light fills more of the range too, so the advice on that has to wait.
+        text = (
+            f"The SNR is only {snr:.1f}. If the sample is in focus and still, collect more light: a longer "
+            "exposure, a wider pinhole or more laser power. Set the gain after that, as it amplifies the noise too."
+        )
+        found.append(Advice(text, Concern.MILD))
+    elif histogram.range_used < ENOUGH_RANGE and not mostly_clipped:
         mends = []
         if high < 0.9:
             mends.append("raise the gain")
         if low > 0.1:
             mends.append("lower the offset")
         text = f"Only {percent(histogram.range_used)} of the range is used: {' and '.join(mends)}."
-        found.append(Advice(text, Concern.MILD))
-    if snr is not None and snr < POOR_SNR and histogram.at_floor + histogram.saturated < 0.5:
-        text = (
-            f"The SNR is only {snr:.1f}. If the sample is in focus and still, collect more light: a longer "
-            "exposure, a wider pinhole or more laser power. Gain does not help."
-        )
         found.append(Advice(text, Concern.MILD))
     return sorted(found, key=lambda advice: -advice.concern) or [Advice("Gain and offset are well set.")]
 
@@ -92,5 +94,5 @@ def _sampling(diameter: float, spacing: float, nyquist: float, what: str, finer:
     if spacing <= nyquist:
         return Advice(f"{text}meets Nyquist ({1e3 * nyquist:.0f} nm).", concern)
     if spacing <= 2 * nyquist:
-        return Advice(f"{text}is above Nyquist ({1e3 * nyquist:.0f} nm), which spheres can bear.", concern)
+        return Advice(f"{text}is above Nyquist ({1e3 * nyquist:.0f} nm), but fine enough to locate spheres.", concern)
     return Advice(f"{text}is far above Nyquist ({1e3 * nyquist:.0f} nm).", max(concern, Concern.MILD))

@@ -12,6 +12,7 @@ from acqlive_analysis.quality.sections import Spheres
 from acqlive_analysis.table import flagged, species_of
 
 OFF = 0.1  # of the given diameter
+FEWEST_SIZES = 10  # for a polydispersity
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class Species:
     """From the 10th to the 90th percentile."""
     groups_um: Values
     """The median of each distinct size among them. There should be one."""
+    polydispersity: float | None = None
+    """The standard deviation of their diameters over the mean, without what their errors add."""
 
 
 def composition(
@@ -40,10 +43,17 @@ def composition(
         fitted = 2 * table["radius"][own & sound].to_numpy()
         low, middle, high = np.quantile(fitted, [0.1, 0.5, 0.9]) if len(fitted) else np.full(3, np.nan)
         share = None if size_um is None else number(hard.volume_fraction(size_um, own) / (1 - border))
-        found.append(
-            Species(given, int(own.sum()), share, number(middle), listed([low, high]), listed(size_groups(fitted)))
-        )
+        sizes = number(middle), listed([low, high]), listed(size_groups(fitted))
+        polydispersity = _polydispersity(table[own & sound & ~flagged(table, "rogue")])
+        found.append(Species(given, int(own.sum()), share, *sizes, polydispersity))
     return found
+
+
+def _polydispersity(spheres: pd.DataFrame) -> float | None:
+    if len(spheres) < FEWEST_SIZES:
+        return None
+    variance = spheres["radius"].var() - np.mean(spheres["radius_error"].fillna(0) ** 2)
+    return number(np.sqrt(max(variance, 0)) / spheres["radius"].mean())
 
 
 def contradictions(species: Sequence[Species]) -> list[str]:

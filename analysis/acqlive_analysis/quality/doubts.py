@@ -12,7 +12,7 @@ from acqlive_analysis.refinement.evidence import Evidence
 from acqlive_analysis.refinement.joint.correlation import FILTERED
 from acqlive_analysis.settings import LocateSettings
 
-DOUBTS = ("not_a_stack", "bad_plane", "polarity", "misfit", "dim", "axial_scale")
+DOUBTS = ("not_a_stack", "bad_plane", "polarity", "misfit", "dim", "axial_scale", "paused")
 LEAST_AGREEMENT = 0.9  # of the spheres, between another method and a short joint fit
 MOST_LISTED = 5
 

@@ -21,3 +21,8 @@ def percent(share: float) -> str:
     if 0 < share < 1e-5:
         return "< 0.001 %"
     return f"{100 * share:.0f} %" if share >= 0.0995 else f"{100 * share:.2g} %"
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 stack" or "3 stacks"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

@@ -1,31 +1,48 @@
 """A picture of the spheres where they were found (§5.1), drawn without a graphics card."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from acqlive_analysis.kernels.threads import kernel
 
 
-def reconstruct(
-    centres: np.ndarray,
-    radii: np.ndarray,
-    colours: np.ndarray,
-    size_px: int,
-    turn_deg: float = 30,
-    tilt_deg: float = 55,
-) -> np.ndarray:
-    """An RGBA image, with the shallow end on top. `colours` are (sphere, 3), from 0 to 255.
+@dataclass(frozen=True)
+class Viewpoint:
+    """At no tilt the view is down the z axis, as in an xy slice; at 90° it is from the side."""
 
-    At no tilt the view is down the z axis, as in an xy slice; at 90° it is from the side.
-    """
+    turn_deg: float = 30
+    tilt_deg: float = 55
+    zoom: float = 1
+
+    @property
+    def rotation(self) -> np.ndarray:
+        """From (z, y, x) to away, down and across the picture."""
+        turn, tilt = np.radians([self.turn_deg, self.tilt_deg])
+        about_z = np.array([[1, 0, 0], [0, np.cos(turn), np.sin(turn)], [0, -np.sin(turn), np.cos(turn)]])
+        about_x = np.array([[np.cos(tilt), -np.sin(tilt), 0], [np.sin(tilt), np.cos(tilt), 0], [0, 0, 1]])
+        return about_x @ about_z
+
+
+def width_um(centres: np.ndarray, radii: np.ndarray) -> float:
+    """Of the picture of these spheres, unzoomed. It is the same from every side."""
+    return 2 * float((np.linalg.norm(_offsets(centres), axis=1) + radii).max())
+
+
+def _offsets(centres: np.ndarray) -> np.ndarray:
+    return centres - (centres.min(axis=0) + centres.max(axis=0)) / 2
+
+
+def reconstruct(
+    centres: np.ndarray, radii: np.ndarray, colours: np.ndarray, size_px: int, viewpoint: Viewpoint | None = None
+) -> np.ndarray:
+    """An RGBA image, with the shallow end on top. `colours` are (sphere, 3), from 0 to 255."""
+    viewpoint = viewpoint or Viewpoint()
     image = np.zeros((size_px, size_px, 4), np.uint8)
     if not len(centres):
         return image
-    turn, tilt = np.radians([turn_deg, tilt_deg])
-    about_z = np.array([[1, 0, 0], [0, np.cos(turn), np.sin(turn)], [0, -np.sin(turn), np.cos(turn)]])
-    about_x = np.array([[np.cos(tilt), -np.sin(tilt), 0], [np.sin(tilt), np.cos(tilt), 0], [0, 0, 1]])
-    offsets = centres - (centres.min(axis=0) + centres.max(axis=0)) / 2
-    scale = size_px / 2 / (np.linalg.norm(offsets, axis=1) + radii).max()  # the same from every side
-    seen = np.einsum("ij,nj->ni", about_x @ about_z, offsets) * scale + size_px / 2
+    scale = viewpoint.zoom * size_px / width_um(centres, radii)
+    seen = np.einsum("ij,nj->ni", viewpoint.rotation, _offsets(centres)) * scale + size_px / 2
     order = np.argsort(seen[:, 0])  # the nearest first, which spares shading what they hide
     _draw(image, np.full(image.shape[:2], np.inf), seen[order], radii[order] * scale, colours[order].astype(float))
     return image
@@ -44,7 +61,8 @@ def _draw(image: np.ndarray, nearest: np.ndarray, centres: np.ndarray, radii: np
                 w = np.sqrt(1 - u * u - v * v)
                 if away - radius * w < nearest[y, x]:
                     nearest[y, x] = away - radius * w
-                    light = (0.2 + 0.8 * max(0.77 * w - 0.45 * u - 0.45 * v, 0)) * (1 - 0.45 * away / size)
+                    haze = 0.45 * min(max(away / size, 0), 1)
+                    light = (0.2 + 0.8 * max(0.77 * w - 0.45 * u - 0.45 * v, 0)) * (1 - haze)
                     for channel in range(3):
                         image[y, x, channel] = min(1.2 * light, 1.0) * colours[i, channel]
                     image[y, x, 3] = 255

@@ -52,6 +52,16 @@ def bleaching(first: Quality, now: Quality, since: str = "the first stack") -> l
     return [Finding("bleaching", f"{fault}: lower the laser power, or scan less often.")]
 
 
+def paused(paused_s: float, times_s: np.ndarray, step_um: float) -> list[Finding]:
+    """`times_s` are those of the planes, whose longest gap is the pause."""
+    if not paused_s > 0:
+        return []
+    gaps = np.abs(np.diff(times_s))
+    where = f" near z = {(gaps.argmax() + 0.5) * step_um:.1f} µm" if len(gaps) and np.isfinite(gaps).all() else ""
+    fault = f"The scan was paused for {paused_s:.1f} s{where}, so the two parts show different moments"
+    return [Finding("paused", f"{fault}: unless the sample is still, distrust the spheres there.")]
+
+
 def in_one_line(found: Sequence[Finding]) -> str:
     return " ".join(finding.text for finding in found) or GOOD
 

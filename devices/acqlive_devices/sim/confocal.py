@@ -45,6 +45,8 @@ class SimulatedConfocal:
         y, x = np.meshgrid(*(np.linspace(-1, 1, size) for size in simulation.pixels), indexing="ij", sparse=True)
         self._illumination = ((1 - VIGNETTING) ** ((y**2 + x**2) / 2)).astype(np.float32)
         self.position_um = 0.0
+        self.xy_um = (0.0, 0.0)
+        """Of the stage that carries the sample."""
         self.shutter_open = False
         self.laser_on = True
         self.magnification = 1.0
@@ -152,7 +154,7 @@ class SimulatedConfocal:
             period_um = self.slide_size_um * self.magnification
             return pattern(simulation, self.slide, period_um, self.slide_rotation_deg) * self._illumination
         dye = np.full_like(sample.dye, -sample.solvent_dye) if simulation.dark else sample.dye
-        now = sample.displaced(self.unsteadiness.displacements)
+        now = sample.displaced(self.unsteadiness.displacements + self._carried())
 
         def image(shift: np.ndarray) -> np.ndarray:
             places = now + shift
@@ -169,6 +171,10 @@ class SimulatedConfocal:
         film = SLIP_DYE_UM * np.interp(depth_um, offsets, response.sheet)
         plane += sample.solvent_dye * (film + HAZE * self.pinhole_airy**2 * dyed_share)
         return plane.clip(0) * self._illumination * np.float32(np.exp(-max(depth_um, 0) / simulation.attenuation_um))
+
+    def _carried(self) -> np.ndarray:
+        x, y = self.xy_um
+        return np.array([0, y, x])
 
     def _depth_at(self, position_um: float) -> float:
         return position_um * self.simulation.focus_direction * self.simulation.axial_factor
@@ -211,6 +217,6 @@ class SimulatedConfocal:
             `z`, `y`, `x`, the dyed `radius` and `hard_radius` in µm, `dye` and `species`.
         """
         drift = self.unsteadiness.drift_at(self.unsteadiness.seconds if seconds is None else seconds)
-        z, y, x = (self.sample.displaced(drift) - [self._depth_at(shallow_um), 0, 0]).T
+        z, y, x = (self.sample.displaced(drift + self._carried()) - [self._depth_at(shallow_um), 0, 0]).T
         radii = {"radius": self.sample.dyed_radii, "hard_radius": self.sample.radii}
         return pd.DataFrame({"z": z, "y": y, "x": x, **radii, "dye": self.sample.dye, "species": self.sample.species})

@@ -1,4 +1,4 @@
-"""The simulated confocal's stage, shutter and camera, as devices for Micro-Manager's core."""
+"""The simulated confocal's stages, shutter and camera, as devices for Micro-Manager's core."""
 
 import math
 import time
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from pymmcore_plus import FocusDirection
-from pymmcore_plus.experimental.unicore import Device, ShutterDevice, SimpleCameraDevice, StageDevice
+from pymmcore_plus.experimental.unicore import Device, ShutterDevice, SimpleCameraDevice, StageDevice, XYStageDevice
 
 from acqlive_devices.sim import simulation
 from acqlive_devices.sim.confocal import SimulatedConfocal
@@ -114,6 +114,31 @@ class Nosepiece(StageDevice):
 
     def set_origin(self) -> None:
         self.position_um = 0.0
+
+
+class XYStage(XYStageDevice):
+    """It carries the sample, whose image moves the same way. The slides stay where they are."""
+
+    def __init__(self, confocal: SimulatedConfocal) -> None:
+        super().__init__()
+        self._confocal = confocal
+
+    def set_position_um(self, x: float, y: float) -> None:
+        self._confocal.xy_um = float(x), float(y)
+
+    def get_position_um(self) -> tuple[float, float]:
+        return self._confocal.xy_um
+
+    def home(self) -> None:
+        self.set_position_um(0, 0)
+
+    def stop(self) -> None:
+        """It is never on its way."""
+
+    def set_origin_x(self) -> None:
+        raise NotImplementedError("The simulated stage has its origin fixed.")
+
+    set_origin_y = set_origin_x
 
 
 class Shutter(ShutterDevice):

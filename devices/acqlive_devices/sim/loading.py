@@ -9,7 +9,7 @@ from pymmcore_plus.experimental.unicore import Device, GenericDevice, UniMMCore
 from acqlive_devices.narrow_paths import drop_unopenable_log
 from acqlive_devices.roles import Knob, Role
 from acqlive_devices.sim.confocal import SimulatedConfocal
-from acqlive_devices.sim.devices import Camera, Focus, Nosepiece, Shutter, add_knob
+from acqlive_devices.sim.devices import Camera, Focus, Nosepiece, Shutter, XYStage, add_knob
 from acqlive_devices.sim.slide import GAP, NO_SLIDE, TARGETS
 from acqlive_devices.system_presets import GROUP, SHUTDOWN, STARTUP
 
@@ -55,6 +55,7 @@ def load_simulator(confocal: SimulatedConfocal) -> UniMMCore:
     lens = f"NA {confocal.simulation.numerical_aperture:g} oil"
     focus = Focus(confocal)
     devices: dict[str, Device] = {"Camera": Camera(confocal, focus), "Focus": focus, "Shutter": Shutter(confocal)}
+    devices["XY"] = XYStage(confocal)
     devices |= {label: GenericDevice() for label in ("Laser", "Pinhole", "Objective", "Slide")}
     add_knob(devices["Laser"], power, confocal, "laser_percent", limits=(0, 100))
     add_knob(devices["Pinhole"], "Diameter", confocal, "pinhole_airy", limits=(0.3, 4))
@@ -70,6 +71,7 @@ def load_simulator(confocal: SimulatedConfocal) -> UniMMCore:
     core.initializeAllDevices()
     core.setCameraDevice("Camera")
     core.setFocusDevice("Focus")
+    core.setXYStageDevice("XY")
     core.setShutterDevice("Shutter")
     for preset, (percent, pinhole_airy) in _LIGHTS.items():
         core.defineConfig("Light", preset, "Laser", power, str(float(percent)))

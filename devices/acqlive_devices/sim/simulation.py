@@ -27,6 +27,7 @@ SAMPLES: dict[str, dict[str, Any]] = {name: {"arrangement": name} for name in VO
     "shell": {"hollow_fraction": 0.8},
     "blurred": {"numerical_aperture": 0.85},
     "speckled": {"speckle": 0.005},
+    "fluid": {"volume_fraction": 0.4, "diffusion_um2_s": 0.002, "drift_um_s": (0.03, -0.05)},
     "rattling": {"rattle_um": 0.04},
     "point-scanner": {
         "axial_factor": 0.94,

@@ -1,0 +1,90 @@
+"""What the window knows of the stacks on show at one moment."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from acqlive.control.analysis_jobs import Voxel
+from acqlive.control.base import Done
+from acqlive.files.saved_session import SavedStack
+from acqlive.results.review import Layer, Particle, Review
+from acqlive_analysis import LocateSettings
+from acqlive_analysis.quality.plain import counted
+from acqlive_analysis.quality.reconstruction import Viewpoint
+
+
+@dataclass(frozen=True)
+class Question:
+    """What has to be known before a file can be opened. `answer` goes on with it."""
+
+    path: Path
+    kind: str
+    """`channel`, `series`, `axes` or `voxel`."""
+    answer: Callable[[int | str | Voxel], Done]
+    labels: tuple[str, ...] = ()
+    """Of the channels or series; or likely axes, each with a colon and its meaning."""
+    voxel_um: tuple[float | None, ...] = ()
+    """As far as the file states it."""
+    about: str = ""
+
+
+@dataclass(frozen=True)
+class Solid:
+    """A 3D reconstruction."""
+
+    picture: np.ndarray
+    viewpoint: Viewpoint
+    width_um: float
+
+
+@dataclass(frozen=True)
+class ResultsState:
+    path: Path | None = None
+    settings: LocateSettings | None = None
+    """None for a file that has not been analysed."""
+    note: str = ""
+    stacks: tuple[SavedStack, ...] = ()
+    selected: int | None = None
+    """The index of the stack that is wanted. `review` may still be of another."""
+    following: bool = True
+    """Each new result is selected as it returns."""
+    review: Review | None = None
+    layer: Layer = Layer.RAW
+    particle: Particle | None = None
+    working: bool = False
+    analysing: bool = False
+    watching: bool = False
+    """The analysis is that of a watched folder."""
+    solid: Solid | None = field(default=None, compare=False)
+    """The 3D reconstruction that was last drawn."""
+    question: Question | None = None
+    next_folder: Path | None = None
+    """A free name for another analysis of these stacks."""
+    pending: bool = False
+    """Whether more results are on their way to this session, from a run or from an analysis."""
+    refusal: str = ""
+    """Why the last file that arrived in a watched folder was not analysed."""
+    damaged: bool = False
+    """Whether the session has a stack to salvage, or a record to make anew."""
+
+    @property
+    def waiting(self) -> int:
+        """How many whole stacks have no result."""
+        return sum(stack.complete and not stack.result for stack in self.stacks)
+
+    @property
+    def doing(self) -> str:
+        """What is going on, in words; empty if nothing is."""
+        if self.pending and self.waiting:
+            returned = sum(stack.result is not None for stack in self.stacks)
+            return f"Analysing: {returned} of {counted(returned + self.waiting, 'stack')} done"
+        if self.watching:
+            return "Watching for stacks"
+        return "Analysing…" if self.analysing else ""
+
+    @property
+    def can_resume(self) -> bool:
+        failed = any(stack.result and stack.result.error for stack in self.stacks)
+        return bool(self.settings and not self.pending and (self.waiting or failed or self.damaged))

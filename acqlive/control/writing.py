@@ -1,0 +1,92 @@
+"""The report and the exports of the session on show. They can take minutes, and so have a thread of their own."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from acqlive.control.base import Control, Done, finished
+from acqlive.control.messages import Messages
+from acqlive.control.results import ResultsControl
+from acqlive.control.tracks import TracksControl
+from acqlive.files.atomic import make_folder, write_whole
+from acqlive.files.saved_session import open_session
+from acqlive.results.charts import series_charts, track_charts
+from acqlive.results.exporting import Exporter, Format
+from acqlive.results.tracks.tracking import TABLE, track
+from acqlive_analysis.ellipsoid import ONE_SIGMA
+
+
+@dataclass(frozen=True)
+class WritingState:
+    doing: str = ""
+
+
+@dataclass(frozen=True)
+class ExportRequest:
+    folder: Path
+    format: str | None
+    """Of the particles; None leaves them out."""
+    magnify: float = 1.0
+    tracks: bool = False
+    charts: bool = False
+    picture: bytes = b""
+    """Of the view on show, as PNG."""
+
+
+class WritingControl(Control[WritingState]):
+    def __init__(self, messages: Messages, results: ResultsControl, tracks: TracksControl) -> None:
+        super().__init__(WritingState(), messages)
+        self._results = results
+        self._tracks = tracks
+
+    def report(self) -> Done:
+        def job(session: Path) -> Path:
+            from acqlive.results.report import write_report  # matplotlib is slow to import
+
+            return write_report([session], None, False, interval_s)[0]
+
+        interval_s = self._tracks.state.interval_s
+        return self._write("Writing the report…", job)
+
+    def export(self, request: ExportRequest) -> Done:
+        review = self._results.state.review
+        tracked = self._tracks.state
+
+        def job(session: Path) -> Path:
+            tracks = tracked.tracks
+            if request.tracks:  # first, so that the particles get their numbers
+                tracks = track(
+                    session, interval=tracked.interval_s, out=request.folder / TABLE, warn=self.messages.warn
+                )
+            if request.format:
+                exporter = Exporter(session, ONE_SIGMA, request.magnify, self.messages.warn)
+                name = "napari" if request.format == Format.NAPARI else f"particles.{request.format}"
+                exporter.write(request.format, request.folder / name, overwrite=False)
+                for fault in exporter.unusable.values():
+                    self.messages.fail(fault)
+            if request.charts:
+                from acqlive.results.chart_files import write_charts
+
+                results = [
+                    each.result for each in open_session(session).stacks if each.result and not each.result.error
+                ]
+                write_charts([*series_charts(results), *track_charts(tracks)], request.folder / "series")
+                if review:
+                    write_charts(review.charts, request.folder / f"stack-{review.stack.index}")
+            if request.picture:
+                make_folder(request.folder)
+                write_whole(request.folder / "view.png", request.picture)
+            return request.folder
+
+        return self._write("Exporting…", job)
+
+    def _write(self, doing: str, job: Callable[[Path], Path]) -> Done:
+        def announced(session: Path) -> None:
+            self._update(doing=doing)
+            try:
+                self.messages.tell(f"Wrote {job(session)}")
+            finally:
+                self._update(doing="")
+
+        session = self._results.state.path
+        return self._submit(lambda: announced(session)) if session else finished()

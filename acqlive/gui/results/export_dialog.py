@@ -1,0 +1,57 @@
+"""Choose what to export of the session on show, and where to."""
+
+from pathlib import Path
+
+from PyQt6.QtCore import QBuffer, QIODevice
+from PyQt6.QtWidgets import QWidget
+
+from acqlive.control.writing import ExportRequest, WritingControl
+from acqlive.files.session_folder import unused_name
+from acqlive.gui.widgets import theme
+from acqlive.gui.widgets.dialogs import FormDialog, NewFolder
+from acqlive.gui.widgets.inputs import Choice, Number, check_box
+from acqlive.gui.widgets.layout import Label, column, form
+from acqlive.results.exporting import Format
+
+FORMATS = {
+    "CSV": Format.CSV,
+    "Parquet": Format.PARQUET,
+    "Extended XYZ, for OVITO": Format.XYZ,
+    "GSD": Format.GSD,
+    "Points for napari": Format.NAPARI,
+    "None": None,
+}
+
+
+class ExportDialog(FormDialog):
+    """`view` is the widget whose picture can be saved."""
+
+    def __init__(
+        self, parent: QWidget, writing: WritingControl, session: Path, has_tracks: bool, view: QWidget
+    ) -> None:
+        super().__init__(parent, "Export")
+        self._writing = writing
+        self._view = view
+        self.format = Choice(FORMATS)
+        self.magnify = Number("×", 1, 10_000, 0, 10)
+        self.magnify.setToolTip("XYZ and GSD hold each error ellipsoid, which is too small to see as it is.")
+        self.tracks = check_box("Tracks, and a particle number in each table", checked=has_tracks)
+        self.tracks.setEnabled(has_tracks)
+        self.charts = check_box("Charts of the series and of this stack, as PNG, SVG and CSV", checked=True)
+        self.picture = check_box("A picture of the slices or the 3D view, as on show", checked=True)
+        self.folder = NewFolder(unused_name(session / "export"))
+        particles = form(("All particles", self.format), ("Ellipsoids", self.magnify))
+        promise = Label("No file is replaced.", theme.DIM)
+        where = form(("Folder", self.folder))
+        self.fill(column(particles, self.tracks, self.charts, self.picture, where, promise), "Export")
+        self.setMinimumWidth(560)
+
+    def carry_out(self) -> None:
+        picture = QBuffer()
+        if self.picture.isChecked():
+            picture.open(QIODevice.OpenModeFlag.WriteOnly)
+            self._view.grab().save(picture, "PNG")
+        wanted = self.tracks.isChecked(), self.charts.isChecked(), picture.data().data()
+        if not (self.format.value() or any(wanted)):
+            raise ValueError("Choose something to export.")
+        self._writing.export(ExportRequest(self.folder.value(), self.format.value(), self.magnify.value(), *wanted))

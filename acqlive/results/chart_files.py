@@ -1,0 +1,29 @@
+"""Charts as files of their own: a picture, a drawing that can be edited, and the numbers behind them."""
+
+import io
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+import pandas as pd
+
+from acqlive.files.atomic import make_folder, write_whole
+from acqlive.results.charts import Chart
+from acqlive.results.drawing import chart_figure
+
+
+def write_charts(charts: Iterable[Chart], folder: Path) -> None:
+    """Each as PNG, SVG and CSV, named by its title. One without a curve is left out, and no file is replaced."""
+    for chart in (chart for chart in charts if chart.curves):
+        make_folder(folder)
+        name = "-".join(re.findall(r"[a-z]+", chart.title.lower()))
+        figure = chart_figure([("", chart)])
+        for kind in ("png", "svg"):
+            picture = io.BytesIO()
+            figure.savefig(picture, format=kind, dpi=300)
+            write_whole(folder / f"{name}.{kind}", picture.getvalue())
+        curves = [
+            pd.DataFrame({"curve": each.name, chart.x_label: each.x, chart.y_label: each.y}) for each in chart.curves
+        ]
+        text = pd.concat(curves).to_csv(index=False, float_format="%.6g", lineterminator="\n")
+        write_whole(folder / f"{name}.csv", text.encode("utf-8-sig"))  # the mark tells a spreadsheet how to read µ

@@ -1,0 +1,114 @@
+"""Every device's properties, to look at and to change. Those that could move the focus or open a shutter are locked."""
+
+import math
+import re
+from dataclasses import dataclass
+from functools import partial
+
+from pymmcore_plus import CMMCorePlus, DeviceType, PropertyType
+
+from acqlive_devices.deadline import within
+from acqlive_devices.errors import MicroscopeError, SilentDeviceError
+from acqlive_devices.microscope import Microscope
+from acqlive_devices.role_guessing import MOVERS
+from acqlive_devices.roles import Role
+
+
+@dataclass(frozen=True)
+class DeviceProperty:
+    device: str
+    name: str
+    value: str
+    choices: tuple[str, ...] = ()
+    limits: tuple[float, float] | None = None
+    """Infinite for a number that has none, and None for text."""
+    integer: bool = False
+    locked: str = ""
+    """Why it cannot be changed here."""
+
+
+def read_properties(core: CMMCorePlus) -> list[DeviceProperty]:
+    """One that cannot be read says so, and is locked."""
+    drivers = _drivers(core)
+    found = []
+    for device in core.getLoadedDevices():
+        for name in core.getDevicePropertyNames(device):
+            try:
+                found.append(within(core, device, partial(_read, core, device, name, drivers)))
+            except SilentDeviceError:
+                raise
+            except Exception as error:
+                found.append(DeviceProperty(device, name, "", locked=f"It cannot be read: {error}"))
+    return found
+
+
+def set_property(microscope: Microscope, device: str, name: str, value: str) -> None:
+    """A knob keeps within the user's limits. Micro-Manager would read "1,5" as 1, so a number is checked first."""
+    core = microscope.core
+    known = _read(core, device, name, _drivers(core))
+    if known.locked:
+        raise MicroscopeError(f"{device}: {name} is not changed. {known.locked}")
+    if known.choices and value not in known.choices:
+        raise MicroscopeError(f"{device}: {name} cannot be “{value}”. Choose one of {', '.join(known.choices)}.")
+    if known.limits and not known.choices:
+        value = _checked_number(known, known.limits, value)
+    for role, knob in microscope.knobs.roles.items():
+        if (knob.device, knob.name) == (device, name) and role not in (Role.OBJECTIVE, Role.ZOOM):
+            microscope.knobs.set(role, value)
+            return
+    try:
+        core.setProperty(device, name, value)
+        core.waitForDevice(device)
+    except Exception as error:
+        raise MicroscopeError(f"Cannot set {device}: {name} to “{value}”: {error}") from error
+
+
+def _checked_number(known: DeviceProperty, limits: tuple[float, float], text: str) -> str:
+    try:
+        number = float(text.replace(",", "."))
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number) or (known.integer and not number.is_integer()):
+        kind = "a whole number" if known.integer else "a number"
+        raise MicroscopeError(f"{known.device}: {known.name} takes {kind} without a unit, and not “{text}”.")
+    if not limits[0] <= number <= limits[1]:
+        raise MicroscopeError(
+            f"{known.device}: {known.name} lies between {limits[0]:g} and {limits[1]:g}, not at {text}."
+        )
+    return str(int(number) if known.integer else number)
+
+
+def _drivers(core: CMMCorePlus) -> set[str]:
+    """The devices that a stage names in its properties, as a piezo does its analogue output."""
+    named = set()
+    for device in core.getLoadedDevices():
+        if core.getDeviceType(device) in (DeviceType.Stage, DeviceType.XYStage):
+            names = [name for name in core.getDevicePropertyNames(device) if "device" in name.lower()]
+            named |= {str(core.getPropertyFromCache(device, name)) for name in names}
+    return named
+
+
+def _read(core: CMMCorePlus, device: str, name: str, drivers: set[str]) -> DeviceProperty:
+    kind = core.getPropertyType(device, name)
+    limits = (-math.inf, math.inf) if kind in (PropertyType.Integer, PropertyType.Float) else None
+    if core.hasPropertyLimits(device, name):
+        limits = core.getPropertyLowerLimit(device, name), core.getPropertyUpperLimit(device, name)
+    choices = tuple(map(str, core.getAllowedPropertyValues(device, name)))
+    value = str(core.getProperty(device, name))
+    integer = kind == PropertyType.Integer
+    return DeviceProperty(device, name, value, choices, limits, integer, _why_locked(core, device, name, drivers))
+
+
+def _why_locked(core: CMMCorePlus, device: str, name: str, drivers: set[str]) -> str:
+    kind = core.getDeviceType(device)
+    if core.isPropertyReadOnly(device, name):
+        return "The device only reports it."
+    if core.isPropertyPreInit(device, name):
+        return "It is set while the device loads, in the configuration file."
+    if kind == DeviceType.Core:
+        return "It is the core's own, and belongs in the configuration file."
+    if kind in MOVERS or device in drivers:
+        return "It could move the focus or the sample past the limits."
+    if kind == DeviceType.Shutter and re.fullmatch(r"state|open|on/?off", name, re.IGNORECASE):
+        return "It could leave the light on. Use Live and Light off."
+    return ""
