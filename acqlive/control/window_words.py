@@ -5,11 +5,13 @@ import re
 # In order: a later one may count on an earlier.
 _REWORDINGS = {
     r" \(in Python,(?:[^()]|\([^()]*\))*\)": "",
-    r"Give it in µm with --voxel \S+ \S+ \S*[^\s.]": "Give it in µm, under Voxel",
+    r"Give it in µm with --voxel .*?(?=\.(?:\s|$))": "Give it in µm, under Voxel",
     r"Choose another --out": "Choose another folder",
     r", or pass --overwrite": "",
     r"Choose one with --format": "Choose one",
-    r" with --(?:channel|series)\b": "",
+    r" with --(?:channel|series|step|na)\b": "",
+    r"Leave out --add": "Press “Measure” first",
+    r"--config, --shallow, --deep and --step to scan one": "mark both ends, and scan one",
     r"--axes (\S+) for": r"the axes “\1” for",
     r"`acqlive resume`": "“Resume”, under Results,",
     r"`acqlive export` makes other formats\. `locate` also writes[^\n]*?\.csv\.": "“Export” makes other formats.",

@@ -28,10 +28,10 @@ class DeviceProperty:
 
 
 def read_properties(core: CMMCorePlus) -> list[DeviceProperty]:
-    """One that cannot be read says so, and is locked."""
+    """Without the core's own, which belong in the configuration file. One that cannot be read says so."""
     drivers = _drivers(core)
     found = []
-    for device in core.getLoadedDevices():
+    for device in (each for each in core.getLoadedDevices() if core.getDeviceType(each) != DeviceType.Core):
         for name in core.getDevicePropertyNames(device):
             try:
                 found.append(within(core, device, partial(_read, core, device, name, drivers)))
@@ -105,8 +105,6 @@ def _why_locked(core: CMMCorePlus, device: str, name: str, drivers: set[str]) ->
         return "The device only reports it."
     if core.isPropertyPreInit(device, name):
         return "It is set while the device loads, in the configuration file."
-    if kind == DeviceType.Core:
-        return "It is the core's own, and belongs in the configuration file."
     if kind in MOVERS or device in drivers:
         return "It could move the focus or the sample past the limits."
     if kind == DeviceType.Shutter and re.fullmatch(r"state|open|on/?off", name, re.IGNORECASE):

@@ -194,7 +194,7 @@ def test_nothing_is_suggested_for_noise():
         ({"diameter": (2, 2.01)}, "too alike"),
         ({"diameter": ()}, "positive length"),
         ({"diameter": "2"}, "positive length"),
-        ({"diameter": (1, 2), "hard_diameter": 3}, "one for each"),
+        ({"diameter": (1, 2), "hard_diameter": 3}, "one hard diameter for each"),
         ({"hard_diameter": 1.5}, "less than the dyed"),
         ({"hollow": 80}, "share of the diameter"),
         ({"median": 4}, "3, 5 or 7"),

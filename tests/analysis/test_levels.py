@@ -43,6 +43,14 @@ def test_every_pixel_is_counted_once(frame, bits):
     assert peaks is None or frame.min() <= peaks.solvent + 4 < peaks.particles + 4 <= frame.max() + 8
 
 
+def test_a_noisy_image_is_told_to_get_more_light_and_not_more_gain():
+    faint = two_levels(200, 500, noise=40)
+    assert "raise the gain" in texts(faint, ratio=20)[0]
+    (advice,) = texts(faint, ratio=0.5)
+    assert "collect more light" in advice
+    assert "raise the gain" not in advice
+
+
 def test_one_saturated_pixel_in_four_million_shows():
     frame = np.full((2048, 2048), 900, np.uint16)
     frame[1001, 77] = 4095

@@ -91,8 +91,8 @@ def test_live_holds_the_shutter_open_through_changes_of_setting(bench, confocal)
     microscope.set_preset("Light", "Sharp")
     microscope.set_knob(Role.GAIN, 900)
     microscope.set_roi((8, 8, 40, 32)).result()
-    wait_for(lambda: microscope.preview.frame.shape == (32, 40))
-    assert "saturated: lower the gain" in microscope.preview.advice[0].text
+    wait_for(lambda: "saturated: lower the gain" in microscope.preview.advice[0].text)
+    assert microscope.preview.frame.shape == (32, 40)
     assert confocal.shutter_open
     assert confocal.laser_percent == 40
     assert microscope.state.readout.presets["Light"].current == "Sharp"

@@ -67,6 +67,20 @@ def test_a_stack_is_analysed_once_and_only_when_it_is_whole(tmp_path, scheduler)
         Watch(tmp_path, LocateSettings(3))
 
 
+@pytest.mark.thorough
+def test_watch_tracks_the_stacks_as_they_come(tmp_path, scheduler, command, capsys):
+    whole = render("glass").stack[:36]
+    for time_point in range(3):
+        np.save(tmp_path / f"t{time_point}.npy", whole[:, :64, time_point : 64 + time_point])
+    options = f"--diameter 2 --voxel 0.2 0.16 0.16 --method centroid --scheduler {scheduler} --settle 0 --until-idle 1"
+    assert command(f"watch . {options} --track --interval 5") == 0
+    printed = capsys.readouterr().out
+    assert "over 2 stacks" in printed
+    assert "at 5 s" in printed
+    tracks = acqlive.read_table(tmp_path / "acqlive-analysis/tracks.csv")
+    assert tracks["drift_x"].iloc[-1] == pytest.approx(-0.32, abs=0.02)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells who has a file open for writing")
 @pytest.mark.thorough
 def test_a_readable_file_that_its_writer_still_holds_is_not_complete(tmp_path, scheduler):

@@ -2,112 +2,48 @@
 
 import json
 import threading
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import tifffile
 from PyQt6.QtCore import QPoint, QPointF, Qt
-from PyQt6.QtGui import QColor, QKeySequence
 from PyQt6.QtTest import QTest
-from PyQt6.QtWidgets import QApplication, QDialog, QFileDialog, QLabel, QLineEdit, QPushButton, QScrollArea
+from PyQt6.QtWidgets import QApplication, QDialog, QLabel
 
 import acqlive
 from acqlive import Role, Simulation
 from acqlive.control.microscope_state import Activity, End
 from acqlive.control.run import Phase
-from acqlive.files.preferences import LastRun
+from acqlive.control.workbench import Workbench
+from acqlive.files.preferences import LastRun, read_preferences
 from acqlive.files.stack_reader import open_stack
 from acqlive.gui.main_window import Step
 from acqlive.gui.widgets import theme
 from acqlive.results.review import Layer
 from acqlive.runs.batch import Batch
-from acqlive_analysis.exposure.advice import Concern
 from acqlive_analysis.table import positions
 from acqlive_devices.configuration import demo_folder
 from acqlive_devices.sim import SimulatedConfocal
+from driving import (
+    SMALL,
+    answer,
+    assert_fits,
+    choose,
+    click,
+    dialog,
+    errors,
+    field,
+    give_path,
+    load_small,
+    open_path,
+    press,
+    shows,
+    type_in,
+    until,
+)
 from scenes import render
-from waiting import wait_for
-
-SMALL = Simulation(pixels=(96, 96), depth_um=12)
-
-
-def until(condition):
-    return wait_for(condition, lambda: QTest.qWait(10))
-
-
-def press(window, keys):
-    window.activateWindow()
-    until(window.isActiveWindow)
-    QTest.keySequence(QApplication.focusWidget() or window, QKeySequence(keys))
-
-
-def click(widget):
-    until(lambda: widget.isVisible() and widget.isEnabled())
-    QTest.mouseClick(widget, Qt.MouseButton.LeftButton)
-
-
-def type_in(field, text, enter=True):
-    until(lambda: field.isVisible() and field.isEnabled())
-    field.setFocus()
-    field.selectAll()
-    QTest.keyClicks(field, text)
-    if enter:
-        QTest.keyClick(field, Qt.Key.Key_Tab)
-
-
-def choose(choice, text):
-    until(lambda: choice.isEnabled() and choice.findText(text) >= 0)
-    choice.setCurrentText(text)
-    choice.activated.emit(choice.currentIndex())
-
-
-def dialog(window, title):
-    return until(
-        lambda: next(
-            (each for each in window.findChildren(QDialog) if each.isVisible() and title in each.windowTitle()), None
-        )
-    )
-
-
-def answer(box, text):
-    click(next(button for button in box.findChildren(QPushButton) if text in button.text()))
-
-
-def open_path(window, keys, path):
-    press(window, keys)
-    chooser = dialog(window, "Open a")
-    assert isinstance(chooser, QFileDialog)
-    chooser.findChild(QLineEdit, "fileNameEdit").setText(str(path))
-    chooser.accept()
-
-
-def field(dialog, name):
-    return dialog.fields.by_name[name].widgets[0]
-
-
-def shows(widget, colour):
-    image = widget.grab().toImage()
-    pixels = np.frombuffer(image.constBits().asstring(image.sizeInBytes()), np.uint32)
-    return np.mean(pixels == QColor(colour).rgba())
-
-
-def errors(window):
-    return [message.text for message in window.workbench.messages.all if message.concern is Concern.SERIOUS]
-
-
-def assert_fits(window):
-    """Nothing forces the window past a 1366 x 768 screen, and no panel is cut off at its side."""
-    QTest.qWait(100)
-    assert window.width() <= 1366
-    assert window.height() <= 700
-    for panel in window.findChildren(QScrollArea):
-        assert not panel.isVisible() or panel.widget().width() <= panel.viewport().width()
-
-
-def load_small(window):
-    window.workbench.microscope.load(SMALL).result()
-    return window.workbench.microscope.microscope.simulator
 
 
 def test_the_whole_path_on_the_simulator(window, hold_scan, pause_begun, tmp_path):
@@ -168,6 +104,8 @@ def test_the_whole_path_on_the_simulator(window, hold_scan, pause_begun, tmp_pat
     assert record["note"] == "<b>batch 7</b>"
     assert record["plan"]["ramp"]["deep"] == 22
     assert not confocal.shutter_open
+    assert window.plan.folder.text() == str(tmp_path / "run-2")
+    assert "The scan was paused for" in acqlive.open_session(tmp_path / "run").stacks[0].result.verdict
 
     press(window, "Ctrl+3")
     until(lambda: page.summary.text().startswith("Stack 1:"))
@@ -218,7 +156,11 @@ def test_the_whole_path_on_the_simulator(window, hold_scan, pause_begun, tmp_pat
     until(lambda: not np.array_equal(page.view.solid.picture, picture))
     press(window, "P")
     until(lambda: page.summary.text().startswith("Stack 0:"))
+    assert "The scan was paused for" in page.verdict.text()
     assert_fits(window)
+    click(page.stacks.report)
+    until((tmp_path / "run/report.html").exists)
+    assert "The scan was paused for" in (tmp_path / "run/report.html").read_text("utf-8")
     assert errors(window) == []
 
 
@@ -247,7 +189,11 @@ def test_the_whole_path_on_the_demo_configuration(window, tmp_path):
     assert not any(each.isVisible() for each in window.findChildren(QDialog))
     choose(window.devices.presets["Objective"], "40X")
     choose(window.devices.bit_depth, "14 bits (0-16383)")
-    until(lambda: microscope.preview.histogram.top == 16383 and window.live_view.image.image is not None)
+    until(
+        lambda: (
+            (shown := microscope.preview) and shown.histogram.top == 16383 and window.live_view.image.image is not None
+        )
+    )
     click(window.devices.crop)
     window.live_view.crop.setSize((80, 64))
     click(window.devices.crop)
@@ -352,12 +298,19 @@ def test_the_guided_calibration_with_a_grating_and_its_turned_image(window):
     until(window.live_view.lattice.isVisible)
     choose(steps.stage, "10 µm grating turned")
     click(steps.add)
+    until(steps.save.isEnabled)
+    for period, pitch in (("20", "0.326"), ("10", "0.163")):  # the pitch on show, and so the saved one, follows it
+        type_in(steps.period, period)
+        until(lambda: result.figures.values["Period"].text() == f"{period} µm")  # noqa: B023
+        assert result.figures.values["Pitch along x"].text().startswith(pitch)
     click(steps.save)
     until(lambda: "Pitch calibrated on" in result.in_use.text())
     assert "+2.0 % along x" in result.notes.text()
     assert_fits(window)
     steps.tabs.setCurrentIndex(1)
     click(steps.compute)
+    until(lambda: result.factor.isVisible() and "not saved yet" in result.factor.text())
+    assert not microscope.state.scale.axial
     click(steps.save_axial)
     until(lambda: "Diel model" in result.in_use.text())
     assert_fits(window)
@@ -367,6 +320,10 @@ def test_the_guided_calibration_with_a_grating_and_its_turned_image(window):
     assert (scale.pitch_y_um, scale.pitch_x_um) == pytest.approx(simulation.true_pitch_um, rel=0.0005)
     press(window, "Ctrl+2")
     until(window.plan.undistort.isEnabled)
+    QTest.keyClick(window.plan.undistort, Qt.Key.Key_Space)
+    until(lambda: read_preferences().last_run.undistort)
+    with closing(Workbench()) as next_day:
+        assert next_day.run.state.request.undistort
     assert errors(window) == []
 
 
@@ -375,9 +332,7 @@ def test_a_folder_is_watched_and_reported_on(window, tmp_path):
     page = window.results
     window.go_to(Step.RESULTS)
     click(page.stacks.watch)
-    chooser = dialog(window, "Open a folder to watch")
-    chooser.findChild(QLineEdit, "fileNameEdit").setText(str(tmp_path))
-    chooser.accept()
+    give_path(window, "Open a folder to watch", tmp_path)
     settings = dialog(window, "Watch")
     for axis, size in zip("zyx", ("0.2", "0.16", "0.16"), strict=True):
         type_in(settings.voxel[axis], size)

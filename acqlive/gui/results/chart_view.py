@@ -13,6 +13,7 @@ from acqlive.gui.widgets.plots import legend, plot
 from acqlive.results.charts import Chart, Style
 
 COLOURS = (theme.ACCENT, theme.MILD, theme.GOOD, theme.SERIOUS, theme.TEXT, theme.DIM)
+LEGEND_PX = 32
 
 
 class ChartView(QWidget):
@@ -33,14 +34,18 @@ class ChartView(QWidget):
             self.plot.getAxis(side).setTicks(None)
         if not (chart and chart.curves):
             return
-        for curve, colour in zip(chart.curves, cycle(COLOURS)):
+        for place, (curve, colour) in enumerate(zip(chart.curves, cycle(COLOURS))):
             pens = {Style.DOTS: None, Style.DASHES: pg.mkPen(colour, dash=[5, 4])}
             pen = pens.get(curve.style, pg.mkPen(colour))
             size = {Style.MARKED_LINE: 6, Style.DOTS: 8 if curve.name == "rogue" else 2}.get(curve.style, 0)
             marks = {"symbol": "o", "symbolSize": size, "symbolPen": None, "symbolBrush": colour} if size else {}
-            self.plot.plot(curve.x, curve.y, name=curve.name or None, pen=pen, **marks)
+            item = self.plot.plot(curve.x, curve.y, name=curve.name or None, pen=pen, **marks)
+            if curve.style is not Style.DOTS:
+                item.setZValue(len(chart.curves) - place)  # of two that coincide, the first is seen
         self.plot.enableAutoRange()
-        ends = chart.y_range(headroom=0.25)
+        ends = chart.y_range(
+            headroom=max(0.25, LEGEND_PX / max(self.plot.getViewBox().height() - LEGEND_PX, LEGEND_PX))
+        )
         self.plot.setYRange(*(np.log10(ends) if logarithmic else ends), padding=0.02)
         if logarithmic:
             across = np.concatenate([curve.x for curve in chart.curves])

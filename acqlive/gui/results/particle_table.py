@@ -115,6 +115,7 @@ class ParticleTable(QTableView):
         self._marking = True
         if row is not None and row in self._model.table.index:
             self.selectRow(int(np.argmax(self._model.table.index == row)))
+            self.scrollTo(self.currentIndex())
         else:
             self.clearSelection()
         self._marking = False

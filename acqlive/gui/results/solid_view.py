@@ -34,7 +34,16 @@ class SolidView(QWidget):
 
     @property
     def size_px(self) -> int:
-        return round(min(self.width(), self.height()) * self.devicePixelRatioF())
+        return round(self._side * self.devicePixelRatioF())
+
+    @property
+    def wanted(self) -> Viewpoint:
+        """For the picture, which is a square that covers the view. Unzoomed, the sample fits the shorter side."""
+        return replace(self.viewpoint, zoom=self.viewpoint.zoom * min(self.width(), self.height()) / self._side)
+
+    @property
+    def _side(self) -> int:
+        return max(self.width(), self.height())
 
     def show_solid(self, solid: Solid | None) -> None:
         if solid is not self.solid:
@@ -50,7 +59,7 @@ class SolidView(QWidget):
     def axes(self) -> tuple[float, dict[str, QPointF]]:
         """A round length in µm, and how far that reaches on the screen along each of the sample's axes."""
         assert self.solid
-        px_per_um = min(self.width(), self.height()) / self.solid.width_um
+        px_per_um = self._side / self.solid.width_um
         length_um = round_length(ARROW_PX / px_per_um)
         _, down, across = length_um * px_per_um * self.solid.viewpoint.rotation
         return length_um, {name: QPointF(across[axis], down[axis]) for axis, name in enumerate("zyx")}
@@ -81,7 +90,7 @@ class SolidView(QWidget):
         with QPainter(self) as painter:
             painter.fillRect(self.rect(), QColor(theme.WELL))
             if (picture := self.picture) is not None:
-                side = min(self.width(), self.height())
+                side = self._side
                 image = QImage(picture.tobytes(), len(picture), len(picture), QImage.Format.Format_RGBA8888)
                 painter.drawImage(
                     QRectF((self.width() - side) / 2, (self.height() - side) / 2, side, side), image.copy()
@@ -91,7 +100,7 @@ class SolidView(QWidget):
     def _paint_axes(self, painter: QPainter) -> None:
         length_um, reaches = self.axes()
         half = ARROW_PX + 16
-        origin = QPointF(half, self.height() - half)
+        origin = QPointF(half, self.height() - half - 14)
         painter.setRenderHint(QPainter.RenderHint.Antialiasing)
         painter.fillRect(QRectF(0, self.height() - 2 * half, 2 * half, 2 * half), QColor(15, 16, 18, 170))
         for name, reach in reaches.items():

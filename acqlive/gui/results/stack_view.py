@@ -112,7 +112,7 @@ class StackView:
                 shares = review.spheres.centres[:, 0] / review.size_um[0]
             colours = COLOURS.getLookupTable(nPts=64)[(63 * np.nan_to_num(shares).clip(0, 1)).astype(int), :3]
             colours[np.isnan(shares)] = 130
-            self._results.draw_solid(review, colours, self.solid.size_px, self.solid.viewpoint)
+            self._results.draw_solid(review, colours, self.solid.size_px, self.solid.wanted)
 
     def _redraw(self) -> None:
         state = self._state

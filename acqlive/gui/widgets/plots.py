@@ -12,8 +12,8 @@ from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.amounts import round_length
 from acqlive.gui.widgets.layout import Label, row
 
-TICKS_PX = 38
-ONE_LINE_PX = 18
+TICKS_PX = 32
+ONE_LINE_PX = 22
 TITLE_OVERHANG_PX = 10  # into the plot's margins
 
 
@@ -31,7 +31,6 @@ class _Axis(pg.AxisItem):
         centred = QTextOption(Qt.AlignmentFlag.AlignCenter)
         centred.setWrapMode(QTextOption.WrapMode.WordWrap)
         self.label.document().setDefaultTextOption(centred)
-        self.label.document().setDocumentMargin(2)
 
     def setLabel(self, *text: str, **style: Any) -> None:
         super().setLabel(*text, **style)
@@ -53,7 +52,7 @@ def plot(x_label: str, y_label: str, least_height: int = 90) -> pg.PlotWidget:
     widget.setFocusPolicy(Qt.FocusPolicy.NoFocus)
     widget.setMouseEnabled(False, False)
     widget.hideButtons()
-    widget.getPlotItem().setContentsMargins(0, 6, 10, 0)
+    widget.getPlotItem().setContentsMargins(2, 6, 10, 3)
     for side, label in (("bottom", x_label), ("left", y_label)):
         axis = widget.getAxis(side)
         axis.enableAutoSIPrefix(False)

@@ -65,7 +65,7 @@ def track(
 
     References
     ----------
-    .. [1] J. C. Crocker and D. G. Grier, Methods of digital video microscopy for colloidal studies (1996).
+    .. [2] J. C. Crocker and D. G. Grier, Methods of digital video microscopy for colloidal studies (1996).
 
     Examples
     --------

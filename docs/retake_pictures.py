@@ -1,0 +1,242 @@
+"""Walk the tutorial in the real window, and take its pictures anew: `python docs/retake_pictures.py [FOLDER]`.
+
+It takes a few minutes, and leaves your own preferences and calibrations alone. Without a screen, set
+`QT_QPA_PLATFORM=offscreen`. With `--every-view` it also takes those views that the manual does not show.
+"""
+
+import argparse
+import os
+import tempfile
+import time
+from contextlib import chdir
+from pathlib import Path
+
+import numpy as np
+import tifffile
+from PIL import Image
+from PyQt6.QtCore import Qt
+from PyQt6.QtTest import QTest
+from PyQt6.QtWidgets import QApplication, QDialog, QPushButton
+
+from acqlive import Simulation
+from acqlive.control.microscope_state import Activity, End
+from acqlive.control.run import Phase
+from acqlive.control.workbench import Workbench
+from acqlive.gui.app import prepare
+from acqlive.gui.main_window import MainWindow, Step
+from acqlive_devices.sim import SimulatedConfocal
+
+SIZE = (1358, 700)  # what a 1366 x 768 screen leaves
+LONGEST_WAIT_S = 300
+
+
+def until(condition):
+    deadline = time.monotonic() + LONGEST_WAIT_S
+    while not (value := condition()):
+        if time.monotonic() > deadline:
+            raise TimeoutError("The window never got there.")
+        QTest.qWait(20)
+    return value
+
+
+def click(widget):
+    until(lambda: widget.isVisible() and widget.isEnabled())
+    QTest.mouseClick(widget, Qt.MouseButton.LeftButton)
+    QTest.qWait(150)
+
+
+def type_in(field, text):
+    until(lambda: field.isVisible() and field.isEnabled())
+    field.window().activateWindow()
+    until(field.window().isActiveWindow)
+    field.setFocus()
+    field.selectAll()
+    QTest.keyClicks(field, text)
+    QTest.keyClick(field, Qt.Key.Key_Tab)
+    QTest.qWait(150)
+
+
+def choose(choice, text):
+    until(lambda: choice.isEnabled() and choice.findText(text) >= 0)
+    choice.setCurrentText(text)
+    choice.activated.emit(choice.currentIndex())
+    QTest.qWait(150)
+
+
+class Walk:
+    def __init__(self, pictures, scratch, every_view):
+        self.pictures = pictures
+        self.scratch = scratch
+        self.every_view = every_view
+        self.bench = Workbench()
+        self.window = MainWindow(self.bench)
+        self.window.resize(*SIZE)
+        self.window.show()
+
+    def take(self, name, widget=None, in_manual=True, after_ms=900):
+        if in_manual or self.every_view:
+            QTest.qWait(after_ms)
+            news = self.window.messages.news
+            news.setText(news.text().replace(f"{self.scratch}{os.sep}", ""))
+            path = self.pictures / f"{name}.png"
+            (widget or self.window).grab().save(str(path))
+            Image.open(path).convert("RGB").quantize(255, Image.Quantize.MAXCOVERAGE, kmeans=3).save(
+                path, optimize=True
+            )
+            print(path, flush=True)
+
+    def dialog(self, title):
+        shown = lambda: (each for each in self.window.findChildren(QDialog) if each.isVisible())  # noqa: E731
+        return until(lambda: next((each for each in shown() if title in each.windowTitle()), None))
+
+    def answer(self, dialog, text):
+        click(next(each for each in dialog.findChildren(QPushButton) if each.text() == text))
+
+    def focus_on(self, position):
+        type_in(self.window.focus.target, position)
+        click(self.window.focus.go)
+        until(lambda: self.window.focus.position.text().startswith(position))
+
+    def set_up(self):
+        window = self.window
+        window.devices.config.setCurrentText("sim:fluid")
+        click(window.devices.load)
+        click(window.focus.live)
+        self.focus_on("3")
+        self.bench.microscope.mark(End.SHALLOW)
+        click(window.devices.auto_gain)
+        until(lambda: "of the range is used" in window.messages.news.text())
+        until(lambda: self.bench.microscope.state.activity is Activity.LIVE)
+        self.take("set-up")
+        if self.every_view:
+            click(window.devices.properties)
+            properties = self.dialog("Device properties")
+            until(properties.list.topLevelItemCount)
+            properties.list.setCurrentItem(properties.list.findItems("Gain", Qt.MatchFlag.MatchExactly, 1)[0])
+            self.take("properties", properties)
+            properties.close()
+
+    def calibrate(self):
+        steps = self.window.calibration
+        click(self.window.devices.calibrate)
+        choose(steps.stage, "10 µm grid")
+        click(steps.measure)
+        until(steps.save.isEnabled)
+        self.take("calibrate")
+        click(steps.save)
+        until(lambda: self.bench.calibration.state.saved)
+        if self.every_view:
+            steps.tabs.setCurrentIndex(1)
+            self.bench.calibration.axial_from_indices(1.518, 1.49, 1.35, "diel")
+            until(steps.save_axial.isEnabled)
+            self.take("axial")
+        choose(steps.stage, "Sample")
+        click(steps.back)
+
+    def acquire(self):
+        window = self.window
+        click(window.focus.snap)
+        until(lambda: self.bench.microscope.preview)
+        click(window.devices.crop)
+        click(window.devices.crop)
+        until(lambda: window.devices.field.text().startswith("256 x 256"))
+        window.go_to(Step.ACQUIRE)
+        type_in(window.plan.ends[End.DEEP], "13")
+        type_in(window.plan.stacks, "8")
+        type_in(window.plan.folder, "tutorial")
+        click(window.progress.start)
+        until(lambda: (progress := self.bench.run.state.progress).saved >= 3 and 20 < len(progress.planes) < 40)
+        self.take("acquire", after_ms=100)
+
+    def judge(self):
+        page = self.window.results
+        self.window.go_to(Step.RESULTS)
+        self.take("analysing", in_manual=False)
+        until(lambda: self.bench.run.state.phase is Phase.ENDED)
+        review = until(lambda: (review := self.bench.results.state.review) and review.stack.index == 7 and review)
+        until(lambda: len(self.bench.tracks.state.tracks.stacks) == 8)
+        self.take("series", in_manual=False)
+        page.tabs.setCurrentWidget(page.quality)
+        self.take("verdict")
+        page.tabs.setCurrentWidget(page.dynamics)
+        choose(page.view.colouring, "displacement")
+        self.take("dynamics")
+        self.other_views(review)
+
+    def other_views(self, review):
+        page = self.window.results
+        choose(page.dynamics.choice, "Drift")
+        click(page.view.in_3d)
+        page.view.zoom(1.3)
+        self.take("solid", in_manual=False)
+        click(page.view.in_3d)
+        choose(page.view.colouring, "error")
+        page.tabs.setCurrentWidget(page.instrument)
+        self.take("instrument", in_manual=False)
+        page.tabs.setCurrentWidget(page.table)
+        until(page.table.model().rowCount)
+        page.table.selectRow(int(((review.spheres.centres - review.size_um / 2) ** 2).sum(axis=1).argmin()))
+        until(lambda: self.bench.results.state.particle)
+        page.view.zoom(2)
+        self.take("table", in_manual=False)
+        page.tabs.setCurrentWidget(page.particle)
+        self.take("window")
+        click(page.stacks.export)
+        export = self.dialog("Export")
+        self.take("export", export, in_manual=False)
+        self.answer(export, "Export")
+        click(page.stacks.report)
+        until((self.scratch / "tutorial" / "report.html").exists)
+
+    def open_own_file(self):
+        """A plain TIFF of a frozen glass stands in for the user's."""
+        confocal = SimulatedConfocal(Simulation(pixels=(192, 192), depth_um=16, drift_um_s=(0.02, 0.03)))
+        stacks = [confocal.stack([3 + 0.2 * plane for plane in range(50)]) for _ in range(4)]
+        tifffile.imwrite(self.scratch / "my-glass.tif", np.array(stacks), imagej=True, metadata={"axes": "TZYX"})
+        page = self.window.results
+        self.bench.results.open(self.scratch / "my-glass.tif")
+        question = self.dialog("About this file")
+        for axis, size in zip("zyx", ("200 nm", "160 nm", "160 nm"), strict=True):
+            type_in(question.voxel[axis], size)
+        self.answer(question, "Open")
+        until(lambda: "has not been analysed" in page.summary.text())
+        click(page.stacks.analyse)
+        settings = self.dialog("Analyse")
+        click(settings.fields.suggest)
+        until(lambda: "measure" in settings.fields.suggestion.text())
+        self.take("analyse", settings, in_manual=False)
+        self.answer(settings, "Analyse")
+        until(lambda: len(self.bench.tracks.state.tracks.stacks) == 4 and not self.bench.busy)
+        page.tabs.setCurrentWidget(page.dynamics)
+        type_in(page.dynamics.interval, "1 min")
+        until(lambda: self.bench.tracks.state.tracks.lag_s)
+        self.take("own-file")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", nargs="?", type=Path, default=Path(__file__).parent / "pictures")
+    parser.add_argument("--every-view", action="store_true")
+    parser.add_argument("--keep", type=Path, help="A new folder for the sessions, in place of a temporary one.")
+    arguments = parser.parse_args()
+    arguments.folder.mkdir(parents=True, exist_ok=True)
+    app = QApplication(["acqlive"])
+    prepare(app)
+    pictures = arguments.folder.resolve()
+    keep = arguments.keep and arguments.keep.resolve()
+    with tempfile.TemporaryDirectory() as temporary, chdir(temporary):
+        scratch = (keep or Path(temporary)).resolve()
+        scratch.mkdir(exist_ok=True)
+        os.chdir(scratch)
+        os.environ["ACQLIVE_HOME"] = str(scratch / "home")
+        walk = Walk(pictures, scratch, arguments.every_view)
+        try:
+            for step in (walk.set_up, walk.calibrate, walk.acquire, walk.judge, walk.open_own_file):
+                step()
+        finally:
+            print(*(message.text for message in walk.bench.messages.all), sep="\n")
+            walk.bench.close()
+
+
+if __name__ == "__main__":
+    main()

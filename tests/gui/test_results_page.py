@@ -1,0 +1,165 @@
+"""Looking at a series, following one that other software saves, and taking it away."""
+
+import re
+import shutil
+import threading
+
+import numpy as np
+import pandas as pd
+import pytest
+import tifffile
+from PyQt6.QtCore import QPointF, Qt
+from PyQt6.QtWidgets import QLabel
+
+import acqlive
+from acqlive import Simulation
+from acqlive.gui.main_window import Step
+from acqlive.runs.batch import Batch
+from driving import answer, assert_fits, choose, click, dialog, errors, field, give_path, press, type_in, until
+from tracks import imaged
+
+SAMPLE = Simulation(volume_fraction=0.45, pixels=(88, 88), depth_um=14, diffusion_um2_s=0.002, drift_um_s=(0.03, 0))
+JARGON = re.compile(r"\(s\)|--[a-z]|hough|hollow|can bear|\d and \d+ of")
+
+
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    return imaged(SAMPLE, tmp_path_factory.mktemp("series"), stacks=3, planes=40, wait_s=3)
+
+
+@pytest.fixture
+def session(original, tmp_path):
+    return shutil.copytree(original.folder.parent, tmp_path / "copy") / "session"
+
+
+@pytest.fixture
+def page(window, session):
+    window.go_to(Step.RESULTS)
+    window.workbench.results.open(session)
+    until(lambda: window.results.summary.text().startswith("Stack 2:") and window.workbench.tracks.state.distances)
+    window.results.refresh()
+    return window.results
+
+
+def test_every_tab_fits_and_speaks_plainly(window, page):
+    window.workbench.results.pick(5, window.workbench.results.state.review).result()
+    for place in range(page.tabs.count()):
+        page.tabs.setCurrentIndex(place)
+        assert_fits(window)
+    for panel in (page.quality, page.dynamics):
+        page.tabs.setCurrentWidget(panel)
+        for place in range(panel.choice.count()):
+            choose(panel.choice, panel.choice.itemText(place))
+            assert_fits(window)
+    assert [label.text() for label in window.findChildren(QLabel) if JARGON.search(label.text())] == []
+    figures = page.quality.figures.values
+    assert re.fullmatch(r"none of \d+ whole spheres", figures["Overlapping"].text())
+    assert float(figures["Polydispersity"].text()[:-1]) == pytest.approx(100 * SAMPLE.polydispersity, rel=0.25)
+
+
+def test_the_sliders_and_the_cursor_lead_through_the_series(window, page, session):
+    view, stacks = page.view, tifffile.imread(session.parent / "series.ome.tif")
+    view.sliders.plane.setValue(7)
+    view.sliders.stack.setValue(1)
+    until(lambda: page.summary.text().startswith("Stack 1:"))
+    assert np.array_equal(view.slices.xy.image.image, stacks[1, 7])
+    white = view.slices.xy.image.levels[1]
+    view.sliders.white.setValue(50)
+    assert view.slices.xy.image.levels[1] < 0.7 * white
+    view.slices.scene().sigMouseMoved.emit(view.slices.xy.mapViewToScene(QPointF(30 * 0.16, 50 * 0.16)))
+    assert view.slices.caption.toPlainText() == f"x  4.80 µm\ny  8.00 µm\nz  1.40 µm\nlevel  {stacks[1, 7, 50, 30]}"
+
+    press(window, "V")
+    before = until(lambda: view.solid.solid)
+    press(window, "+")
+    until(lambda: view.solid.solid is not before and view.solid.solid.width_um < before.width_um)
+    length_um, reaches = view.solid.axes()
+    px_per_um = max(view.solid.width(), view.solid.height()) / view.solid.solid.width_um
+    on_screen = sum(reach.x() ** 2 + reach.y() ** 2 for reach in reaches.values())
+    assert on_screen == pytest.approx(2 * (length_um * px_per_um) ** 2)
+
+
+def test_a_sorted_table_leads_to_its_sphere_whose_curves_show_its_own_error(window, page, session):
+    table = acqlive.read_table(session / "particles/0002.csv")
+    page.tabs.setCurrentWidget(page.table)
+    until(lambda: page.table.model().rowCount() == len(table))
+    page.table.sortByColumn(5, Qt.SortOrder.AscendingOrder)
+    page.table.selectRow(0)
+    best = table.loc[table[["cov_xx", "cov_yy", "cov_zz"]].sum(axis=1).idxmin()]
+    until(lambda: page.particle.figures.values["x"].text().startswith(f"{best['x']:.4f}"))
+    assert page.table.currentIndex().row() == 0
+    assert page.view.slices.point * [0.2, 0.16, 0.16] == pytest.approx(best[["z", "y", "x"]].to_list(), abs=0.1)
+    page.tabs.setCurrentWidget(page.particle)
+    offsets_nm, rise = page.particle.chi2["x"].getData()
+    assert np.interp(1e3 * best["cov_xx"] ** 0.5, offsets_nm, rise) == pytest.approx(1, abs=0.05)
+    choose(page.particle.source, "The paper's")
+    assert page.particle.chi2["x"].getData()[0].max() > 10 * offsets_nm.max()
+
+
+def test_tables_tracks_and_charts_are_exported(window, page, session):
+    click(page.stacks.export)
+    answer(dialog(window, "Export"), "Export")
+    until((session / "export/view.png").exists)
+    assert pd.read_csv(session / "export/particles.csv")["particle"].value_counts().max() == 3
+    assert (session / "export/tracks.csv").exists()
+    for folder in ("series", "stack-2"):
+        assert {path.suffix for path in (session / "export" / folder).iterdir()} == {".png", ".svg", ".csv"}
+    assert errors(window) == []
+
+
+def test_a_session_that_lacks_a_result_is_resumed(window, session):
+    for path in session.glob("particles/0001.*"):
+        path.unlink()
+    window.go_to(Step.RESULTS)
+    window.workbench.results.open(session)
+    click(window.results.stacks.resume)
+    until(lambda: window.workbench.tracks.state.tracks.stacks == [0, 1, 2] and not window.workbench.busy)
+    until(window.results.stacks.resume.isHidden)
+    assert errors(window) == []
+
+
+def test_a_running_analysis_shows_and_its_folders_do_not_pile_up_numbers(window, page, session, monkeypatch):
+    run, seen = Batch.run, threading.Event()
+    monkeypatch.setattr(Batch, "run", lambda batch: (seen.wait(), batch.stop(), run(batch))[2])
+    for name in ("session-2", "session-3"):
+        seen.clear()
+        click(page.stacks.analyse)
+        settings = dialog(window, "Analyse")
+        choose(field(settings, "method"), "Centroid")
+        assert settings.folder.value().name == name
+        answer(settings, "Analyse")
+        until(lambda: "is being analysed" in page.summary.text() and page.stacks.busy.isVisible())
+        assert "in the queue" in page.stacks.list.item(2).text()
+        assert until(window.status.text) == page.stacks.doing.text()
+        seen.set()
+        until(lambda: page.stacks.busy.isHidden() and page.stacks.analyse.text().startswith("Analyse"))
+
+
+def test_a_watch_asks_for_the_voxel_names_its_files_and_tracks_as_they_come(window, original, tmp_path):
+    page, stacks = window.results, tifffile.imread(original.folder.parent / "series.ome.tif")
+    tifffile.imwrite(tmp_path / "<b>t0.tif", stacks[0])
+    window.go_to(Step.RESULTS)
+    for second_try in (False, True):
+        click(page.stacks.watch)
+        give_path(window, "Open a folder to watch", tmp_path)
+        answer(dialog(window, "Watch"), "Watch")
+        question = dialog(window, "About this file")
+        if not second_try:
+            answer(question, "Cancel")
+            until(lambda: "Give it in µm, under Voxel" in page.summary.text())
+            click(page.stacks.analyse)
+            until(lambda: not window.workbench.busy)
+    for axis, size in zip("zyx", ("0.2", "0.16", "0.16"), strict=True):
+        type_in(question.voxel[axis], size)
+    answer(question, "Open")
+    tifffile.imwrite(tmp_path / "<b>t1.tif", stacks[1])
+    page.tabs.setCurrentWidget(page.dynamics)
+    until(lambda: "give the interval" in page.dynamics.doubts.text())
+    assert page.stacks.list.item(1).text().endswith("<b>t1.tif")
+    type_in(page.dynamics.interval, "1 min")
+    until(lambda: page.dynamics.figures.values["First MSD"].text().endswith("at 60 s"))
+    assert "noise floor" in [curve.name() for curve in page.dynamics.msd.plot.listDataItems()]
+    choose(page.view.colouring, "displacement")
+    until(page.view.scale.isVisible)
+    assert not any(JARGON.search(message.text) for message in window.workbench.messages.all)
+    assert errors(window) == []
