@@ -280,9 +280,11 @@ class MicroscopeControl(Control[MicroscopeState]):
             scale = scale_for(microscope)
         except MicroscopeError:
             scale = None
+        told = self.state.scale.warnings if self.state.scale else ()
         self._update(scale=scale)
         for warning in scale.warnings if scale else ():
-            self.messages.warn(warning)
+            if warning not in told:
+                self.messages.warn(warning)
 
     def watch_shutter(self) -> None:
         """For a job that has taken over."""
