@@ -1,7 +1,7 @@
 """From a stack to its particle table: filter, find candidates, refine."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from acqlive_analysis.detection.species import hard_radii
 from acqlive_analysis.errors import AnalysisError
 from acqlive_analysis.kernels.bandpass import bandpass
 from acqlive_analysis.kernels.median import median_filtered, without_spikes
+from acqlive_analysis.kernels.threads import together
 from acqlive_analysis.quality.assessment import Observed, Quality, assess
 from acqlive_analysis.quality.depth import plane_sums
 from acqlive_analysis.quality.finding import Finding
@@ -68,6 +69,7 @@ class Located:
     detector: Detector | None = None
     hollow: float = 0.0
     _evidence: Evidence | None = field(default=None, repr=False)
+    _of_image: Observed | None = field(default=None, repr=False)
 
     @property
     def stack(self) -> Stack:
@@ -255,13 +257,22 @@ class Located:
         return self._ssfs[species]
 
 
+def observe_image(stack: Stack, settings: LocateSettings) -> Observed:
+    """What the voxels show without any fit."""
+    planes = check_planes(stack, max(settings.diameters))
+    border = stack.share_in_border(np.mean(settings.hard_diameters) / 2 / stack.voxel)
+    return Observed(plane_sums(stack), None, 0.0, planes, None, None, border)
+
+
 def observe(located: Located) -> Observed:
     """What the assessment needs to know of the voxels."""
-    planes = check_planes(located.stack, max(located.settings.diameters))
-    measured = located._fit.measured if located._fit else None
-    border = located.stack.share_in_border(np.mean(located.settings.hard_diameters) / 2 / located.stack.voxel)
-    sums = plane_sums(located.stack)
-    return Observed(sums, located.detector, located.hollow, planes, located._evidence, measured, border)
+    return replace(
+        located._of_image or observe_image(located.stack, located.settings),
+        detector=located.detector,
+        hollow=located.hollow,
+        evidence=located._evidence,
+        measured=located._fit.measured if located._fit else None,
+    )
 
 
 def locate(array: ArrayLike, voxel: ArrayLike, settings: LocateSettings, *, bit_depth: int | None = None) -> Located:
@@ -301,12 +312,16 @@ def locate(array: ArrayLike, voxel: ArrayLike, settings: LocateSettings, *, bit_
     small = binned(stack, bins)
     # The kernels' own threads fill the cores, so BLAS must not start more.
     with threadpool_limits(1, user_api="blas"):
-        found = search(small, binned(for_detection, bins) if settings.median else small, settings)
+        detected_in = binned(for_detection, bins) if settings.median else small
+        found, of_image = together(
+            partial(search, small, detected_in, settings), partial(observe_image, stack, settings)
+        )
         table = _tabulate(small, found.refined, settings)
     table, refined = unbinned(table, found.refined, stack, bins)
     _ = stack.grey  # a copy, in case the caller goes on to change the array
     detector = found.candidates.detector
-    return Located(table, settings, stack, refined.ssfs, refined.fit, None, detector, refined.hollow, found.evidence)
+    fit = refined.fit
+    return Located(table, settings, stack, refined.ssfs, fit, None, detector, refined.hollow, found.evidence, of_image)
 
 
 def _tabulate(stack: Stack, refined: Refined, settings: LocateSettings) -> pd.DataFrame:

@@ -37,8 +37,10 @@ def particle_table(
     table = pd.DataFrame(values, dtype=float)
     table["frame"] = 0
     table["species"] = table["species"].fillna(0).astype(int)
-    words = ["+".join(word for word, mask in flags.items() if mask[row]) for row in range(len(table))]
-    table["flags"] = pd.Series(words, dtype=str)
+    # The flags of a row are the bits of a number, and each number has its words.
+    numbers = sum((np.asarray(mask, int) << bit for bit, mask in enumerate(flags.values())), np.zeros(len(table), int))
+    words = ["+".join(word for bit, word in enumerate(flags) if n >> bit & 1) for n in range(2 ** len(flags))]
+    table["flags"] = pd.Series(np.array(words, object)[numbers], dtype=str)
     return table.sort_values("z", kind="stable", ignore_index=True)
 
 

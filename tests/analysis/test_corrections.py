@@ -102,7 +102,13 @@ def test_stripes_are_found_whether_they_add_to_the_light_or_scale_it(constant, p
     noise, weight, centres = rng.normal(0, 5, level.shape), np.ones((64, 70)), rng.uniform(0, 16, (99, 3)) * [1, 4, 4]
 
     def measure(residual, known=None):
-        return measure_stripes(lambda n: (level[n], residual[n], weight), 16, centres, NO_MARGIN, known)
+        return measure_stripes(
+            lambda *ends: np.array(np.broadcast_arrays(level, residual, weight))[:, slice(*ends)],
+            16,
+            centres,
+            NO_MARGIN,
+            known,
+        )
 
     def left_by(found):
         return np.array([found.removed(plane, n, NO_MARGIN) for n, plane in enumerate(level + bands)]) - level

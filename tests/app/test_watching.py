@@ -72,7 +72,9 @@ def test_watch_tracks_the_stacks_as_they_come(tmp_path, scheduler, command, caps
     whole = render("glass").stack[:36]
     for time_point in range(3):
         np.save(tmp_path / f"t{time_point}.npy", whole[:, :64, time_point : 64 + time_point])
-    options = f"--diameter 2 --voxel 0.2 0.16 0.16 --method centroid --scheduler {scheduler} --settle 0.1 --until-idle 1"
+    options = (
+        f"--diameter 2 --voxel 0.2 0.16 0.16 --method centroid --scheduler {scheduler} --settle 0.1 --until-idle 1"
+    )
     assert command(f"watch . {options} --track --interval 5") == 0
     printed = capsys.readouterr().out
     assert "over 2 stacks" in printed

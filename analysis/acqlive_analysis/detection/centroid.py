@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from acqlive_analysis.kernels.lanes import LANES, larger, load, spread, total
+from acqlive_analysis.kernels.lanes import LANES, exceeds, larger, load, spread, store, total
 from acqlive_analysis.kernels.threads import in_chunks, kernel
 from acqlive_analysis.stack import span
 
@@ -17,11 +17,15 @@ def centroids(filtered: np.ndarray, peaks: np.ndarray, extent: np.ndarray, thres
     the centroid, and a voxel is weighted by its height above the threshold, so that it fades in.
     """
     centres = peaks.astype(float)
-    run = (int(extent[2]) // LANES + 1) * LANES
-    # Rows are read in whole vectors, so a very narrow stack is widened with voxels that weigh nothing.
-    image = filtered if filtered.shape[2] >= run else np.pad(filtered, ((0, 0), (0, 0), (0, run)))
+    image, run = _in_vectors(filtered, extent)
     in_chunks(_centroids, len(peaks), centres, image, extent / 2, float(threshold), run)
     return centres
+
+
+def _in_vectors(filtered: np.ndarray, extent: np.ndarray) -> tuple[np.ndarray, int]:
+    """A window's rows are read in whole vectors: the image, with zeros beside a very narrow one, and their length."""
+    run = (int(extent[2]) // LANES + 1) * LANES
+    return filtered if filtered.shape[2] >= run else np.pad(filtered, ((0, 0), (0, 0), (0, run))), run
 
 
 @kernel
@@ -67,10 +71,10 @@ def characterise(
     `ecc` is the lateral ellipticity (a² - b²)/(a² + b²): 0 for a round image, whatever the axial blur.
     """
     sums = np.zeros((len(centres), 6))
-    in_chunks(
-        _moments, len(centres), sums, filtered, np.ascontiguousarray(centres), extent / 2, float(threshold), voxel
-    )
-    peak, mass, zz, yy, xx, yx = sums.T
+    image, run = _in_vectors(filtered, extent)
+    in_chunks(_moments, len(centres), sums, image, np.ascontiguousarray(centres), extent / 2, float(threshold), run)
+    depth, down, across = extent / 2 * voxel
+    peak, mass, zz, yy, xx, yx = (sums * [1, 1, depth**2, down**2, across**2, down * across]).T
     with np.errstate(invalid="ignore", divide="ignore"):
         rg2 = (zz + yy + xx) / mass
         ecc = np.hypot(yy - xx, 2 * yx) / (yy + xx)
@@ -86,23 +90,34 @@ def _moments(
     centres: np.ndarray,
     reach: np.ndarray,
     threshold: float,
-    voxel: np.ndarray,
+    run: int,
 ) -> None:
+    """Lengths are in units of the `reach`."""
+    (depth, height, width), along, lanes = image.shape, np.empty(run, np.float32), np.empty(LANES, np.float32)
     for i in range(start, stop):
         cz, cy, cx = centres[i, 0], centres[i, 1], centres[i, 2]
-        peak = mass = zz = yy = xx = yx = 0.0
+        first = min(span(cx, reach[2], width)[0], width - run)
+        for k in range(run):
+            along[k] = (first + k - cx) / reach[2]
+        highest = floor = mass = zz = yy = xx = yx = spread(0)
         for peak_known in (False, True):
-            for z in range(*span(cz, reach[0], image.shape[0])):
-                for y in range(*span(cy, reach[1], image.shape[1])):
-                    left = 1 - ((z - cz) / reach[0]) ** 2 - ((y - cy) / reach[1]) ** 2
-                    if left <= 0:
-                        continue
-                    for x in range(*span(cx, reach[2] * np.sqrt(left), image.shape[2])):
-                        level = image[z, y, x]
-                        if not peak_known:
-                            peak = max(peak, level)
-                        elif level > threshold * peak:
-                            dz, dy, dx = (z - cz) * voxel[0], (y - cy) * voxel[1], (x - cx) * voxel[2]
-                            mass, zz, yy = mass + level, zz + level * dz * dz, yy + level * dy * dy
-                            xx, yx = xx + level * dx * dx, yx + level * dy * dx
-        sums[i, 0], sums[i, 1], sums[i, 2], sums[i, 3], sums[i, 4], sums[i, 5] = peak, mass, zz, yy, xx, yx
+            for z in range(*span(cz, reach[0], depth)):
+                dz = (z - cz) / reach[0]
+                for y in range(*span(cy, reach[1] * np.sqrt(max(1 - dz * dz, 0)), height)):
+                    dy = (y - cy) / reach[1]
+                    for k in range(0, run, LANES):
+                        dx = load(along, k)
+                        level = exceeds(1 - dz * dz - dy * dy, dx * dx) * load(
+                            image, (z * height + y) * width + first + k
+                        )
+                        if peak_known:
+                            level = level * exceeds(level, floor)
+                            mass, zz, yy = mass + level, zz + level * (dz * dz), yy + level * (dy * dy)
+                            xx, yx = xx + level * dx * dx, yx + level * dx * dy
+                        else:
+                            highest = larger(highest, level)
+            store(lanes, 0, highest)
+            sums[i, 0] = lanes.max()
+            floor = spread(threshold * sums[i, 0])
+        for k, summed in enumerate((mass, zz, yy, xx, yx)):
+            sums[i, 1 + k] = total(summed)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from acqlive_analysis.kernels.lanes import LANES, larger, load, store
 from acqlive_analysis.kernels.threads import in_chunks, kernel
 
 
@@ -24,6 +25,7 @@ def local_maxima(image: np.ndarray, separation: np.ndarray, floor: float) -> np.
     distance = np.sum((offsets / separation) ** 2, axis=1)
     within = ((distance <= 1) | (np.abs(offsets).max(axis=1) == 1)) & (distance > 0)
     offsets = offsets[within][np.argsort(distance[within], kind="stable")]  # most voxels lose to a near one
+    image = np.ascontiguousarray(image, np.float32)
     found = in_chunks(_maxima, len(image), image, np.ascontiguousarray(offsets, np.int64), np.float32(floor))
     return np.column_stack(np.unravel_index(np.concatenate(found), image.shape))
 
@@ -32,12 +34,23 @@ def local_maxima(image: np.ndarray, separation: np.ndarray, floor: float) -> np.
 def _maxima(start: int, stop: int, image: np.ndarray, offsets: np.ndarray, floor: float) -> np.ndarray:
     depth, height, width = image.shape
     found = [0][:0]
+    flat, margins = image.ravel(), np.ones(width, np.float32)
     for z in range(start, stop):
         for y in range(height):
-            row = image[z, y]
+            # Eight at a time, and without a branch: how far each voxel stands above its six nearest.
+            at = (z * height + y) * width
+            up, down = (z > 0) * height * width, (z < depth - 1) * height * width
+            before, after = (y > 0) * width, (y < height - 1) * width
+            for x in range(1, width - LANES, LANES):
+                i = at + x
+                highest = larger(larger(load(flat, i - 1), load(flat, i + 1)), load(flat, i - before))
+                highest = larger(
+                    larger(load(flat, i - up), load(flat, i + down)), larger(highest, load(flat, i + after))
+                )
+                store(margins, x, load(flat, i) - larger(highest, floor))
             for x in range(width):
-                level = row[x]
-                if (level <= floor) | (level < row[max(x - 1, 0)]) | (level < row[min(x + 1, width - 1)]):
+                level = image[z, y, x]
+                if (margins[x] < 0) | (level <= floor):
                     continue
                 for i in range(len(offsets)):
                     w, v, u = z + offsets[i, 0], y + offsets[i, 1], x + offsets[i, 2]

@@ -1,6 +1,7 @@
 """The bandpass of Jenkins & Egelhaaf (2008), §4.1: a Gaussian less a boxcar, on a padded stack."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,6 +9,23 @@ from scipy.ndimage import correlate1d
 
 from acqlive_analysis.kernels.lanes import LANES, load, spread, store
 from acqlive_analysis.kernels.threads import each, in_chunks, kernel
+
+CHUNK_VOXELS = 150_000  # less work is not worth handing to a thread
+
+
+class _Filter(NamedTuple):
+    """Taps along (z, y, x), and a level for each plane that is added after those along z, and another at the end."""
+
+    across: np.ndarray
+    down: np.ndarray
+    along: np.ndarray
+    first_level: np.ndarray
+    last_level: np.ndarray
+
+    @classmethod
+    def of(cls, taps: Sequence[np.ndarray], before: np.ndarray, after: np.ndarray) -> "_Filter":
+        taken_off = correlate1d(np.asarray(before, float), np.float32(taps[0]), mode="constant")
+        return cls(*(np.asarray(part, np.float32) for part in (*taps, -taken_off, after)))
 
 
 def bandpass(stack: ArrayLike, noise_length: ArrayLike, background: ArrayLike) -> np.ndarray:
@@ -27,15 +45,25 @@ def bandpass(stack: ArrayLike, noise_length: ArrayLike, background: ArrayLike) -
     count = np.prod(2 * widths + 1)
     k0 = np.prod([along @ along for along in gaussians]) / total - total / count
     means = np.array(each(lambda plane: plane.mean(axis=1).mean(dtype=float), grey))
-    filtered = _smooth_about(grey, means, [along[along > 1e-5] / along[along > 1e-5].sum() for along in gaussians])
-    boxcar = _smooth_about(grey, means, [np.full(len(along), 1 / len(along)) for along in gaussians])
-    each(lambda z: np.multiply(filtered[z] - boxcar[z], np.float32(1 / k0), out=filtered[z]), range(len(grey)))
+    bell = _about(means, [along[along > 1e-5] / along[along > 1e-5].sum() for along in gaussians])
+    boxcar = _about(means, [np.full(len(along), 1 / len(along)) for along in gaussians])
+    filtered = np.empty_like(grey)
+
+    def fill(start: int, stop: int) -> None:
+        background = np.empty_like(grey[:1])
+        for z in range(start, stop):
+            _filter_planes(filtered[z : z + 1], grey, z, bell)
+            _filter_planes(background, grey, z, boxcar)
+            filtered[z] -= background[0]
+            filtered[z] *= np.float32(1 / k0)
+
+    in_chunks(fill, len(grey))
     return filtered
 
 
-def _smooth_about(grey: np.ndarray, means: np.ndarray, taps: Sequence[np.ndarray]) -> np.ndarray:
+def _about(means: np.ndarray, taps: Sequence[np.ndarray]) -> _Filter:
     # The padded stack is its plane means, plus departures from them that are zero in the padding.
-    return smooth(grey, taps, means, correlate1d(means - means.mean(), taps[0], mode="nearest"))
+    return _Filter.of(taps, means, correlate1d(means - means.mean(), taps[0], mode="nearest"))
 
 
 def gaussian(width: float) -> np.ndarray:
@@ -67,11 +95,12 @@ def smooth(
     image: np.ndarray, taps: Sequence[np.ndarray], before: np.ndarray | None = None, after: np.ndarray | None = None
 ) -> np.ndarray:
     """A separable filter with zeros outside. Each plane has `before` taken off first, and `after` added last."""
-    first, second, third = (np.asarray(axis, np.float32) for axis in taps)
-    before, after = (np.zeros(len(image), np.float32) + (0 if level is None else level) for level in (before, after))
+    before, after = (np.zeros(len(image)) + (0 if level is None else level) for level in (before, after))
+    separable = _Filter.of(taps, before, after)
+    image = np.ascontiguousarray(image, np.float32)
     result = np.empty_like(image)
-    in_chunks(_within_planes, image.shape[0], result, image, before.astype(np.float32), second, third)
-    in_chunks(_across_planes, image.shape[1], result, after.astype(np.float32), first)
+    planes = 1 + CHUNK_VOXELS // image[0].size
+    in_chunks(lambda start, stop: _filter_planes(result[start:stop], image, start, separable), len(image), size=planes)
     return result
 
 
@@ -87,7 +116,12 @@ def _blend(out: np.ndarray, flat: np.ndarray, first: int, stride: int, taps: np.
             c, d = c + tap * load(flat, i + 2 * LANES), d + tap * load(flat, i + 3 * LANES)
         for offset, values in enumerate((a, b, c, d)):
             store(out, x + offset * LANES, values)
-    for x in range(whole, len(out)):
+    for x in range(whole, len(out) * (len(out) >= LANES), LANES):
+        last, a = min(x, len(out) - LANES), spread(level)  # the last vector overlaps the one before
+        for k in range(len(taps)):
+            a += spread(taps[k]) * load(flat, first + k * stride + last)
+        store(out, last, a)
+    for x in range(len(out) * (len(out) < LANES)):
         value = level
         for k in range(len(taps)):
             value += taps[k] * flat[np.uint64(first + k * stride + x)]
@@ -95,35 +129,17 @@ def _blend(out: np.ndarray, flat: np.ndarray, first: int, stride: int, taps: np.
 
 
 @kernel
-def _within_planes(
-    start: int,
-    stop: int,
-    result: np.ndarray,
-    image: np.ndarray,
-    before: np.ndarray,
-    down: np.ndarray,
-    along: np.ndarray,
-) -> None:
-    height, width = image.shape[1:]
-    rows, padded = np.zeros((height + len(down) - 1, width), np.float32), np.zeros(width + len(along) - 1, np.float32)
-    zero, one, middle = np.float32(0), np.int64(1), padded[len(along) // 2 :]
-    for z in range(start, stop):
+def _filter_planes(result: np.ndarray, image: np.ndarray, start: int, taps: _Filter) -> None:
+    """Fill `result` with the filtered planes from `start` on. Each is finished while it is in the cache."""
+    depth, height, width = image.shape
+    above, left, reach = len(taps.down) // 2, len(taps.along) // 2, len(taps.across) // 2
+    rows, padded = np.empty((height + 2 * above, width), np.float32), np.zeros(width + 2 * left, np.float32)
+    rows[:above] = rows[above + height :] = 0
+    zero, one, flat, middle = np.float32(0), np.int64(1), image.ravel(), padded[left : left + width]
+    for z in range(start, start + len(result)):
+        first = max(z - reach, 0)
+        across = taps.across[first - z + reach : depth - z + reach]
         for y in range(height):
-            source, level = image[z, y], before[z]
-            for x in range(width):
-                middle[x] = source[x] - level
-            _blend(rows[y + len(down) // 2], padded, one - 1, one, along, zero)
-        _blend(result[z].ravel(), rows.ravel(), one - 1, width, down, zero)
-
-
-@kernel
-def _across_planes(start: int, stop: int, image: np.ndarray, after: np.ndarray, taps: np.ndarray) -> None:
-    depth, _, width = image.shape
-    rows = np.zeros((depth + len(taps) - 1, width), np.float32)
-    for y in range(start, stop):
-        for z in range(depth):
-            source, row = image[z, y], rows[z + len(taps) // 2]
-            for x in range(width):
-                row[x] = source[x]
-        for z in range(depth):
-            _blend(image[z, y], rows.ravel(), z * width, width, taps, after[z])
+            _blend(middle, flat, (first * height + y) * width, height * width, across, taps.first_level[z])
+            _blend(rows[above + y], padded, one - 1, one, taps.along, zero)
+        _blend(result[z - start].ravel(), rows.ravel(), one - 1, width, taps.down, taps.last_level[z])

@@ -5,7 +5,6 @@ fallback threading layer aborts the process when two threads call into it at onc
 """
 
 import os
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +16,6 @@ import numba
 import numpy as np
 
 Result = TypeVar("Result")
-_THREAD_NAME = "acqlive-kernel"
 _limit = 0
 
 # Fast arithmetic, but with NaN and infinity kept meaningful.
@@ -41,7 +39,7 @@ def limit_threads(threads: int) -> None:
 
 @cache
 def _pool(threads: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads, thread_name_prefix=_THREAD_NAME)
+    return ThreadPoolExecutor(threads, thread_name_prefix="acqlive-kernel")
 
 
 if hasattr(os, "register_at_fork"):  # a forked process has the pool, but none of its threads
@@ -49,9 +47,7 @@ if hasattr(os, "register_at_fork"):  # a forked process has the pool, but none o
 
 
 def each(function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
-    """`function` of every item, in order."""
-    if threading.current_thread().name.startswith(_THREAD_NAME):  # to wait for its own pool would never end
-        return [function(item) for item in items]
+    """`function` of every item, in order. It may call `each` in its turn."""
     # Each thread helps itself: a future for every item would take longer than many of the items do.
     waiting = deque(enumerate(items))
     results = dict[int, Result]()
@@ -64,12 +60,24 @@ def each(function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result
                 return
             results[index] = function(item)
 
+    if not waiting:
+        return []
+    _, first = waiting.popleft()  # for this thread, where Ctrl-C can break in
+    helpers = [_pool(thread_count()).submit(work) for _ in range(min(thread_count() - 1, len(waiting)))]
     try:
-        for worker in [_pool(thread_count()).submit(work) for _ in range(min(thread_count(), len(waiting)))]:
-            worker.result()
+        results[0] = function(first)
+        work()
+        for helper in helpers:
+            if not helper.cancel():  # to wait for one that has no thread yet might never end
+                helper.result()
     finally:
         waiting.clear()  # after an error or Ctrl-C
     return [results[index] for index in range(len(results))]
+
+
+def together(*jobs: Callable[[], Any]) -> list[Any]:
+    """The results of jobs that do not depend on each other. Put the longest first."""
+    return each(lambda job: job(), jobs)
 
 
 def in_chunks(function: Callable[..., Result], count: int, *arguments: Any, size: int | None = None) -> list[Result]:

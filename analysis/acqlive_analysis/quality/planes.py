@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter1d
 
 from acqlive_analysis.stack import Stack
 
@@ -80,9 +80,18 @@ def of_all_blocks(checks: Sequence[PlaneChecks], first_planes: Sequence[int]) ->
 def _detail(patch: np.ndarray, diameter_px: np.ndarray) -> np.ndarray:
     """(plane, pixel): what is about as large as a sphere."""
     step = np.maximum((DETAIL[0] * diameter_px).astype(int), 1)
-    fine = gaussian_filter(patch, (0, *(DETAIL[0] * diameter_px)))[:, :: step[0], :: step[1]]
-    detail = fine - gaussian_filter(fine, (0, *(DETAIL[1] * diameter_px / step)))
+    fine = _blurred(patch, DETAIL[0] * diameter_px)[:, :: step[0], :: step[1]]
+    detail = fine - _blurred(fine, DETAIL[1] * diameter_px / step)
     return detail.reshape(len(detail), -1).astype(float)
+
+
+def _blurred(planes: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """A Gaussian filter within each plane. For so wide a filter, two matrices are the quickest."""
+    down, right = (
+        gaussian_filter1d(np.eye(size, dtype=np.float32), width, axis=0)
+        for size, width in zip(planes.shape[1:], widths, strict=True)
+    )
+    return down @ planes @ right.T
 
 
 def _distances(products: np.ndarray, lag: int) -> np.ndarray:

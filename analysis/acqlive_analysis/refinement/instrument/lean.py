@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
-from scipy.special import eval_legendre
 
 SHOWS = 9.2  # χ² of y and x together, which chance exceeds once in a hundred
 SUSPECTED = 6.0  # and once in twenty
@@ -47,9 +46,12 @@ def crystal_order(centres: np.ndarray, radius: float) -> float:
     from_middle = np.linalg.norm(centres - centres.mean(axis=0), axis=1)
     inner = centres[from_middle <= np.quantile(from_middle, 0.3)]
     chosen = inner[:: 1 + len(inner) // SPHERES_COMPARED]
-    lengths, nearest = cKDTree(centres).query(chosen, range(2, NEIGHBOURS + 2), distance_upper_bound=2 * NEAR * radius)
+    lengths, nearest = cKDTree(centres, balanced_tree=False).query(
+        chosen, range(2, NEIGHBOURS + 2), distance_upper_bound=2 * NEAR * radius
+    )
     owners, slots = np.nonzero(np.isfinite(lengths) & (lengths > 0))
     bonds = (centres[nearest[owners, slots]] - chosen[owners]) / lengths[owners, slots, None]
-    alike = eval_legendre(6, bonds @ bonds.T)[owners[:, None] != owners].sum()
+    squares = (bonds @ bonds.T)[owners[:, None] < owners] ** 2
+    alike = 2 * np.sum(((231 * squares - 315) * squares + 105) * squares - 5) / 16  # P₆, for each pair both ways
     by_chance = 2 * len(bonds) * np.sqrt(2 / 13)  # two standard deviations
     return float(min(np.sqrt(max(alike - by_chance, 0)) / (NEIGHBOURS * len(chosen)) / CRYSTAL_Q6, 1))

@@ -16,6 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from acqlive_analysis.kernels.threads import each
 from acqlive_analysis.refinement.instrument.lean import Lean
 from acqlive_analysis.refinement.instrument.slices import Along, Slices
 
@@ -107,7 +108,8 @@ def plane_shifts(slices: Slices, taken_off: np.ndarray, step: float, radius: flo
     shifts = np.zeros((planes, 3))
     covariances = np.zeros((3, planes, planes))
     lean, lean_variance, scatter, lopsided, least_seen = np.zeros((5, 3))
-    for axis in range(3):
+
+    def measure_along(axis: int) -> None:
         left, lopsided[axis] = _likelihood(slices, axis, planes, radius)
         likelihood = _Likelihood(left.curvature, left.pull + left.curvature @ taken_off[:, axis])
         likelihood = likelihood.allowing_for(_feigned(axis, depths, radius, order))
@@ -122,6 +124,7 @@ def plane_shifts(slices: Slices, taken_off: np.ndarray, step: float, radius: flo
         # The error of a variance that is measured on planes which each have this precision.
         least_seen[axis] = (np.sum(np.diagonal(likelihood.curvature) ** 2) / 2 + 1e-30) ** -0.25
 
+    each(measure_along, range(3))
     false_lean = np.hypot(LEAN_FROM_PSF * np.hypot(*lopsided[1:]) / radius, LEAN_IN_CRYSTAL * order)
     unsure = np.einsum("aii->a", covariances).clip(0) / planes
     shake = np.sqrt(np.mean(shifts**2, axis=0) + unsure)
@@ -185,7 +188,7 @@ def _likelihood(slices: Slices, axis: int, planes: int, radius: float) -> tuple[
     """
     weighed = _weighed(slices, slices.axes[axis])
     owners, _ = telling = np.nonzero(weighed.curvature > NEGLIGIBLE * weighed.curvature.max(axis=1, keepdims=True))
-    sums = Along(*(each[telling] for each in weighed))
+    sums = Along(*(part[telling] for part in weighed))
     heights = slices.heights[telling]
     equators = np.take_along_axis(slices.planes, np.abs(slices.heights).argmin(axis=1, keepdims=True), axis=1)
     depths = 2 * equators[owners, 0] / planes - 1  # of the sphere, and not of the plane, which would be a drift
@@ -212,7 +215,7 @@ def _likelihood(slices: Slices, axis: int, planes: int, radius: float) -> tuple[
     normal = np.hstack([products(sums.curvature, sums.cross, moves), products(sums.cross, sums.twin_curvature, twins)])
     pull = np.concatenate([moves.T @ sums.pull, twins.T @ sums.twin_pull])
 
-    curvature, own_pull, cross, twin_curvature, twin_pull = (in_sphere.T @ each for each in sums)
+    curvature, own_pull, cross, twin_curvature, twin_pull = (in_sphere.T @ part for part in sums)
     curvature = curvature + 1e-30
     with_positions = products(sums.curvature, sums.cross, in_sphere)
     normal -= with_positions / curvature @ with_positions.T
@@ -258,4 +261,4 @@ def _weighed(slices: Slices, sums: Along) -> Along:
     leans = np.sum(own * slices.heights, axis=1)
     in_lean = weights @ leans**2 / (weights @ np.sum(sums.curvature * slices.heights**2, axis=1) + 1e-30)
     weights /= max(from_plane_to_plane, in_lean, LEAST_NOISE)
-    return Along(*(each * weights[:, None] for each in sums))
+    return Along(*(part * weights[:, None] for part in sums))

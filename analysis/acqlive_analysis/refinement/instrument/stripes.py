@@ -3,7 +3,7 @@
 They are a few plane waves, each with its own amplitude and phase in every plane.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,8 +20,8 @@ BRAGG_PEAK = 25  # of the structure factor: that of a glass does not reach it by
 FAINTEST = 0.05  # of the noise: fainter stripes move no sphere
 DEEPEST = 0.5  # of the light
 
-Plane = Callable[[int], tuple[np.ndarray, np.ndarray, np.ndarray]]
-"""By its number: the model and the residual in grey levels, and the weights, each as (y, x)."""
+Slab = Callable[[int, int], np.ndarray]
+"""For a range of planes: the model and the residual in grey levels, and the weights, as (3, plane, y, x)."""
 
 
 @dataclass(frozen=True)
@@ -57,17 +57,23 @@ class Stripes:
 
 
 def measure_stripes(
-    plane: Plane, planes: int, centres: np.ndarray, margin: np.ndarray, known: Stripes | None
+    slab: Slab, planes: int, centres: np.ndarray, margin: np.ndarray, known: Stripes | None
 ) -> Stripes | None:
     """The stripes in all, of which the `known` ones have been taken off. `centres` are the spheres', in voxels."""
 
-    def striped(number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        level, residual, weight = plane(number)
-        return level, residual + (known.added(level, number, margin) - level if known else 0), weight
+    def striped(start: int) -> np.ndarray:
+        values = slab(start, min(start + PLANES_SEARCHED, planes))
+        for number, (level, residual) in enumerate(zip(*values[:2], strict=True), start):
+            if known:
+                residual += known.added(level, number, margin) - level
+        return values
+
+    def every_plane() -> Iterator[np.ndarray]:
+        for start in range(0, planes, PLANES_SEARCHED):
+            yield from striped(start).swapaxes(0, 1)
 
     first = max(min(int(np.median(centres[:, 0])) - PLANES_SEARCHED // 2, planes - PLANES_SEARCHED), 0)
-    searched = [striped(number) for number in range(first, min(first + PLANES_SEARCHED, planes))]
-    levels, residuals, weights = (np.array(each) for each in zip(*searched, strict=True))
+    levels, residuals, weights = striped(first)
     waves = _waves(residuals * np.sqrt(weights), centres)
     if not len(waves):
         return None
@@ -77,8 +83,7 @@ def measure_stripes(
     amplitudes = np.zeros((planes, len(waves)), complex)
     normal = np.zeros((2, 3))
     mean = float(np.average(levels, weights=weights + 1e-30))
-    for number in range(planes):
-        level, residual, weight = striped(number)
+    for number, (level, residual, weight) in enumerate(every_plane()):
         response = constant + proportional * level
         power = np.sum(weight * response**2) / 2 + 1e-30
         bands = np.zeros_like(level)

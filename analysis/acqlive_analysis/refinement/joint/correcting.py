@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from acqlive_analysis.kernels.threads import together
 from acqlive_analysis.refinement.instrument.corrections import Corrections
 from acqlive_analysis.refinement.instrument.estimate import Estimate
 from acqlive_analysis.refinement.instrument.lean import Lean
@@ -39,6 +40,8 @@ class Flaws:
     line_shift_px: Estimate | None
     slices: Slices
     """Of the spheres that they were measured on."""
+    stripes: Stripes | None = None
+    """They are looked for only if they could be taken off."""
 
 
 def whole_in_their_planes(model: Model, spheres: np.ndarray) -> np.ndarray:
@@ -59,6 +62,11 @@ def slices_in(model: Model, spheres: np.ndarray) -> Slices:
 
 
 def measure_flaws(model: Model) -> Flaws:
+    flaws, stripes = together(lambda: _in_the_spheres(model), lambda: _stripes(model) if model.correcting else None)
+    return replace(flaws, stripes=stripes)
+
+
+def _in_the_spheres(model: Model) -> Flaws:
     data = model.data
     taken_off = model.corrections
     spheres = model.spheres[whole_in_their_planes(model, model.spheres)]
@@ -97,7 +105,7 @@ def better_corrections(
         shifts_um=shifts,
         line_shift_px=line_shift_px,
         smear=_smear(model) if rows_in_line or any(now.smear) else now.smear,
-        stripes=_stripes(model),
+        stripes=flaws.stripes,
     )
     if better.smear[0] * better.smear[1] < 0:  # opposite smears have displaced the rows too
         delays = better.delays_px - now.delays_px
@@ -137,7 +145,7 @@ def _stripes(model: Model) -> Stripes | None:
     data = model.data
     corrections = model.corrections
     centres = model.spheres[:, :3] / data.stack.voxel
-    return measure_stripes(data.plane, data.planes, centres, corrections.margins[0, 1:], corrections.stripes)
+    return measure_stripes(data.slab, data.planes, centres, corrections.margins[0, 1:], corrections.stripes)
 
 
 def _differ(one: Stripes | None, other: Stripes | None, shape: tuple[int, ...]) -> bool:

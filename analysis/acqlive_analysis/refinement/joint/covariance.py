@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from acqlive_analysis.kernels.lanes import LANES, load, spread, total
-from acqlive_analysis.kernels.threads import in_chunks, kernel
+from acqlive_analysis.kernels.threads import in_chunks, kernel, together
 from acqlive_analysis.refinement.joint.fit_data import FitData
 from acqlive_analysis.refinement.joint.one_sphere import (
     BRIGHTNESS,
@@ -22,6 +22,7 @@ from acqlive_analysis.refinement.joint.one_sphere import (
     Y,
     cholesky,
     chord,
+    interpolate_part,
     interpolate_profile,
     locate_column,
     new_profile,
@@ -59,11 +60,13 @@ def covariances(
         PROBE_DISTANCE * probed_spheres[:, [RADIUS]] * directions / np.linalg.norm(directions, axis=1, keepdims=True)
     )
     spheres_and_probes = np.concatenate([spheres, probes])
-    probed = normals(data.residual, data.weight, probes, templates)
+    pairs, probed = together(
+        lambda: _overlapping(spheres_and_probes, len(spheres), templates),
+        lambda: normals(data.residual, data.weight, probes, templates),
+    )
     blocks = np.concatenate([curvature, probed[:, :, :5]]) * (1 + ROUNDING * np.eye(5))
     blocks += np.concatenate([precision, precision[rows]])[:, :, None] * np.eye(5)
 
-    pairs = _overlapping(spheres_and_probes, len(spheres), templates)
     # A coupling is a correction, and can do with fewer columns: the more so, the more pixels the blur spans.
     stride = int(np.clip(1.5 * templates.core[0] / max(templates.voxel[1:]), 1, 3))
     couplings = np.empty((len(pairs), 5, 5), np.float32)
@@ -197,7 +200,9 @@ def _couple_all(
         one, other = spheres[pairs[n, 0]], spheres[pairs[n, 1]]
         if n == start or pairs[n, 0] != pairs[n - 1, 0]:
             window = interpolate_profile(mine, templates, one, templates.core)
-        their_window = interpolate_profile(theirs, templates, other, templates.core)
+        nearest = np.hypot(one[Y] - other[Y], one[X] - other[X]) - window[2]
+        bottom = min(window[0] + window[1], templates.planes)
+        their_window = interpolate_part(theirs, templates, other, templates.core, window[0], bottom, nearest)
         couple(couplings[n], weight, mine, window, one, theirs, their_window, other, templates, stride)
 
 

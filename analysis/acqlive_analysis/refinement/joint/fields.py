@@ -10,6 +10,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d, map_coordinates
 
 from acqlive_analysis.kernels.robust import robust_spread
+from acqlive_analysis.kernels.threads import kernel
 from acqlive_analysis.refinement.joint.psf import hats
 
 SPLINE_SPAN = 12  # diameters between the knots of the background's lateral spline
@@ -40,6 +41,20 @@ def _eliminate(free: np.ndarray, normal: np.ndarray, gradient: np.ndarray) -> tu
     return normal - normal[:, :, free] @ follow, gradient - np.einsum("zfa,zf->za", follow, gradient[:, free])
 
 
+@kernel
+def _between_nodes(field: np.ndarray, down: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """(point, plane): a field at these fractional nodes, and constant beyond the outermost."""
+    result = np.empty((len(down), field.shape[2]))
+    for n in range(len(down)):
+        i, j = min(max(int(down[n]), 0), len(field) - 2), min(max(int(right[n]), 0), field.shape[1] - 2)
+        lower, later = min(max(down[n] - i, 0.0), 1.0), min(max(right[n] - j, 0.0), 1.0)
+        for z in range(field.shape[2]):
+            above = field[i, j, z] + later * (field[i, j + 1, z] - field[i, j, z])
+            below = field[i + 1, j, z] + later * (field[i + 1, j + 1, z] - field[i + 1, j, z])
+            result[n, z] = above + lower * (below - above)
+    return result
+
+
 @dataclass
 class Fields:
     background: np.ndarray
@@ -64,15 +79,11 @@ class Fields:
 
     def in_columns(self, field: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         """A field in the columns at pixels (y, x), as (column, plane)."""
-        at = [
+        down, right = (
             pixel / (size - 1) * (nodes - 1)
             for pixel, size, nodes in zip((y, x), self.shape[1:], field.shape, strict=False)
-        ]
-        i, j = (np.clip(position, 0, nodes - 2).astype(int) for position, nodes in zip(at, field.shape, strict=False))
-        down = (at[0] - i).clip(0, 1)[:, None]
-        right = (at[1] - j).clip(0, 1)[:, None]
-        upper = field[i, j] + right * (field[i, j + 1] - field[i, j])
-        return upper + down * (field[i + 1, j] + right * (field[i + 1, j + 1] - field[i + 1, j]) - upper)
+        )
+        return _between_nodes(np.ascontiguousarray(field, float), down, right)
 
     def at(self, field: np.ndarray, centres: np.ndarray) -> np.ndarray:
         """A field at points (z, y, x) in µm; constant beyond the faces."""

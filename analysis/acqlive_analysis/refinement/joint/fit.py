@@ -93,7 +93,7 @@ def _fit_large(stack: Stack, start: Start, psf: PSF | None) -> Rounds:
     model.extend_to_field(stack, stride, start, anchor=(low + high) / 2)
     _begin(model)
     rounds = Rounds(model)
-    _converge(rounds, count_checked_later=stride > 1)
+    _converge(rounds, thinned=stride > 1)
     if stride > 1:
         model.use_all_pixels()
         rounds = Rounds(model)
@@ -196,13 +196,15 @@ def _begin(model: Model) -> None:
     model.add_missing(rough=True)
 
 
-def _converge(rounds: Rounds, count_checked_later: bool = False) -> None:
+def _converge(rounds: Rounds, thinned: bool = False) -> None:
+    """In a `thinned` stack the spheres need only come as near to rest as the other pixels will move them anyway."""
     count_changing = True
     rounds.model.forget_trials()
     for _ in range(MOST_ROUNDS):
-        outcome = rounds.play(add_and_drop=count_changing or not count_checked_later)
+        outcome = rounds.play(add_and_drop=count_changing or not thinned)
         count_changing = outcome.count_changing
-        if outcome.stuck or (outcome.gain < SETTLED and not count_changing and not outcome.improving):
+        near_rest = np.median(rounds.model.last_gain) < SETTLED if thinned else outcome.gain < SETTLED
+        if outcome.stuck or (near_rest and not count_changing and not outcome.improving):
             break
 
 

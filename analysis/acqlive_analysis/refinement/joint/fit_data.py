@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from acqlive_analysis.kernels.lanes import LANES, exceeds, larger, load, spread, store, total
-from acqlive_analysis.kernels.threads import each, in_chunks, kernel
+from acqlive_analysis.kernels.threads import in_chunks, kernel
 from acqlive_analysis.refinement.instrument.corrected_stack import MISSING, CorrectedStack
 from acqlive_analysis.refinement.joint.correlation import Correlation
 from acqlive_analysis.refinement.joint.fields import Fields
@@ -22,6 +22,7 @@ from acqlive_analysis.stack import span
 CLEAR_OF_LIMITS = 2.5  # standard deviations: nearer a detector's limit, the noise is cut off and would seem too small
 CHI2_REACH = 1.15  # radii: a sphere's χ² takes in its blurred edge
 CORRELATION_VOXELS = 150_000  # they tell a correlation to better than 0.01
+CLEARED_AT_ONCE = 1_000_000  # voxels
 NO_LEVEL = -1e31  # below any grey level
 _PAIRS = np.array([[0, 1, 2, 3], [1, 4, 5, 6], [2, 5, 7, 8]])  # where `_sum_products` keeps each product
 
@@ -39,6 +40,10 @@ def blank(shape: tuple[int, ...]) -> np.ndarray:
     return np.zeros((shape[1], shape[2], shape[0] + LANES - 1), np.float32)
 
 
+def _clear(voxels: np.ndarray) -> None:
+    in_chunks(lambda start, stop: voxels[start:stop].fill(0), len(voxels), size=1 + CLEARED_AT_ONCE // voxels[0].size)
+
+
 class FitData:
     def __init__(self, stack: CorrectedStack, diameter: float) -> None:
         self.stack = stack
@@ -52,11 +57,12 @@ class FitData:
         self.noise = Noise.even(1.0, self.planes)
         self.correlation = Correlation()
 
-    def plane(self, number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The model, the residual and the weights in one plane (y, x), in grey levels."""
-        illumination = self.fields.image(self.fields.illumination[..., number : number + 1])[0]
-        residual = self.residual[..., number] * illumination
-        return self.grey[..., number] - residual, residual, self.weight[..., number] / illumination**2
+    def slab(self, start: int, stop: int) -> np.ndarray:
+        """The model, the residual and the weights in these planes, as (3, plane, y, x) in grey levels."""
+        illumination = self.fields.image(self.fields.illumination[..., start:stop])
+        values = np.empty((3, *illumination.shape), np.float32)
+        in_chunks(_turn, len(self.grey), values, self.grey, self.residual, self.weight, illumination, start)
+        return values
 
     @property
     def levels(self) -> Levels:
@@ -95,7 +101,8 @@ class FitData:
         # These two are rendered into the buffers that then become the residual and the weights.
         light = self.residual
         radius_slope = self.weight
-        each(lambda buffer: buffer.fill(0), (light, radius_slope))
+        for buffer in (light, radius_slope):
+            _clear(buffer)
         render_all(light, spheres, templates, radius_slope=radius_slope)
         self._stand_in_for_clipped(weighed=False)
         sums = np.zeros((*fields.background.shape[:2], 9, light.shape[2]), np.float32)
@@ -174,6 +181,26 @@ class FitData:
             nodes, precision, noise = self._smooth_parts()
             precision *= self.correlation.voxels  # it is one voxel's own noise that takes it past a limit
             in_chunks(_censor, len(self.grey), *voxels, self._limits, weighed, self.planes, nodes, precision, noise)
+
+
+@kernel
+def _turn(
+    start: int,
+    stop: int,
+    values: np.ndarray,
+    grey: np.ndarray,
+    residual: np.ndarray,
+    weight: np.ndarray,
+    illumination: np.ndarray,
+    first: int,
+) -> None:
+    for y in range(start, stop):
+        for z in range(len(illumination)):
+            for x in range(grey.shape[1]):
+                light = illumination[z, y, x]
+                values[1, z, y, x] = light * residual[y, x, first + z]
+                values[0, z, y, x] = grey[y, x, first + z] - values[1, z, y, x]
+                values[2, z, y, x] = weight[y, x, first + z] / (light * light)
 
 
 @kernel

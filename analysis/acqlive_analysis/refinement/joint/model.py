@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from acqlive_analysis.detection.species import classify, medians
-from acqlive_analysis.kernels.threads import thread_count
+from acqlive_analysis.kernels.threads import thread_count, together
 from acqlive_analysis.refinement.instrument.corrected_stack import CorrectedStack
 from acqlive_analysis.refinement.instrument.corrections import Corrections
 from acqlive_analysis.refinement.instrument.lean import crystal_order
@@ -167,14 +167,17 @@ class Model:
             self.data.stack = stack
             self.data.fields = replace(self.data.fields, voxel=stack.voxel)
         else:
-            self._learn_noise()  # while there is a residual
+            self._learn_noise(*self._noise_sample())  # while there is a residual
             correlation = self.data.correlation
             self._go_on_with(stack)
             self.data.correlation = correlation
 
-    def _learn_noise(self) -> None:
-        self.data.learn_noise(self.columns(NOISE_VOXELS))
-        self.data.learn_correlation(self.middle_pixel())
+    def _noise_sample(self) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+        return self.columns(NOISE_VOXELS), self.middle_pixel()
+
+    def _learn_noise(self, columns: tuple[np.ndarray, np.ndarray], around: np.ndarray) -> None:
+        self.data.learn_noise(columns)
+        self.data.learn_correlation(around)
 
     def score(self) -> float:
         return score(self.data, len(self.spheres))
@@ -238,7 +241,7 @@ class Model:
         count = max(voxels // stack.shape[0], 200)
         drawn = np.array(np.unravel_index(rng.choice(pixels, min(12 * count, pixels), replace=False), stack.shape[1:]))
         reach = self.radius + self.templates.reach[0]
-        tree = cKDTree(self.spheres[:, [Y, X]])
+        tree = cKDTree(self.spheres[:, [Y, X]], balanced_tree=False)
         near = np.zeros(0, bool)
         while near.sum() < count and len(near) < drawn.shape[1]:
             points = drawn[:, len(near) :][:, :count].T * stack.voxel[1:]
@@ -317,14 +320,18 @@ class Model:
 
     def renew(self) -> None:
         """Refit the noise, the illumination and the background."""
+        trend, _ = together(self._follow_brightness, partial(self._learn_noise, *self._noise_sample()))
+        self.data.fields.illumination = trend * self.data.fields.flicker
+        self.data.renew(self.spheres, self.templates, LONGEST_GROWTH * self.radius)
+
+    def _follow_brightness(self) -> np.ndarray:
+        """The new steady illumination at the nodes. The spheres' brightness is made relative to that."""
         fields = self.data.fields
-        self._learn_noise()
         grid = tuple(np.roll(fields.illumination.shape, 1))
         trend = np.moveaxis(self.illumination_trend().on_grid(grid), 0, 2)
         self.spheres[:, BRIGHTNESS] *= fields.at(fields.steady / trend, self.spheres[:, :3])
-        fields.illumination = trend * fields.flicker
         self._update_population()
-        self.data.renew(self.spheres, self.templates, LONGEST_GROWTH * self.radius)
+        return trend
 
     def learn_psf(self, voxels: int, keep_psf: bool = False, corrections: Corrections | None = None) -> float:
         """One step for the PSF and an unknown core, from about this many voxels. `renew` has to follow.

@@ -28,6 +28,20 @@ def interpolate_profile(
     profile: np.ndarray, templates: Templates, sphere: np.ndarray, reach: tuple[float, float, float]
 ) -> Window:
     """Interpolate the table to this sphere's radius, sub-voxel height and depth, out to `reach` past its surface."""
+    return interpolate_part(profile, templates, sphere, reach, np.int64(0), templates.planes, 0.0)
+
+
+@kernel
+def interpolate_part(
+    profile: np.ndarray,
+    templates: Templates,
+    sphere: np.ndarray,
+    reach: tuple[float, float, float],
+    top: int,
+    bottom: int,
+    nearest: float,
+) -> Window:
+    """Likewise, but only in the planes from `top` to before `bottom`, and no nearer to the axis than `nearest`."""
     if not np.isfinite(sphere[Z] + sphere[Y] + sphere[X] + sphere[RADIUS]):  # it would index out of bounds
         return 0, 0, 0.0
     table, shares, step = templates.table, templates.shares, templates.voxel[0]
@@ -37,8 +51,8 @@ def interpolate_profile(
     at_radius = min(max((sphere[RADIUS] - templates.smallest) / templates.radius_step, 0.0), radii - 1.0001)
     phase, radius = int(at_phase), int(at_radius)
     later, larger = spread(at_phase - phase), spread(at_radius - radius)
-    first = max(int(np.ceil((sphere[Z] - sphere[RADIUS] - reach[1]) / step)), plane - templates.middle, 0)
-    last = min(int((sphere[Z] + sphere[RADIUS] + reach[2]) / step + 1), plane + templates.middle, templates.planes)
+    first = max(int(np.ceil((sphere[Z] - sphere[RADIUS] - reach[1]) / step)), plane - templates.middle, top)
+    last = min(int((sphere[Z] + sphere[RADIUS] + reach[2]) / step + 1), plane + templates.middle, bottom)
     planes = max(last - first + LANES - 1, 0) // LANES * LANES
     lateral = min(sphere[RADIUS] + reach[0], (rhos - 2.01) * templates.rho_step)
     per_radius, per_z = spread(1 / templates.radius_step), spread((phases - 1) / step)
@@ -48,7 +62,7 @@ def interpolate_profile(
         low = int(min(at, templates.planes - 1) * (knots - 1) / (templates.planes - 1))
         high = min(int((at + LANES - 1) * (knots - 1) / (templates.planes - 1)) + 2, knots) if offset < planes else low
         corner = radius * next_radius + phase * next_phase + at - plane + templates.middle
-        for rho in range(int(lateral / templates.rho_step) + 2):
+        for rho in range(max(int(nearest / templates.rho_step) - 1, 0), int(lateral / templates.rho_step) + 2):
             image = by_radius = by_z = zero
             for knot in range(low, high):
                 i = corner + knot * radii * next_radius + rho * length

@@ -1,12 +1,14 @@
 """The outcome of the joint fit: the model, and each sphere's errors."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from acqlive_analysis.detection.overlaps import distinct
 from acqlive_analysis.kernels.robust import robust_spread
+from acqlive_analysis.kernels.threads import together
 from acqlive_analysis.refinement.instrument.corrections import Corrections
 from acqlive_analysis.refinement.instrument.lean import Lean
 from acqlive_analysis.refinement.instrument.measured import Measured, Variances
@@ -68,9 +70,15 @@ def with_errors(model: Model, flaws: Flaws) -> JointFit | None:
     reported = np.flatnonzero(model.within(spheres))
     if not len(reported):
         return None
-    matrices, excess = covariances(data, spheres, model.figures["curvature"], reported, model.templates, model.prior)
     correlation = data.measure_correlation(model.middle_pixel())
-    chi2 = data.chi2(spheres[reported], model.columns(CHI2_VOXELS), correlation.next_plane)
+    (matrices, excess), pull, motion, unexplained, chi2, dim = together(
+        partial(covariances, data, spheres, model.figures["curvature"], reported, model.templates, model.prior),
+        partial(_pull_of_illumination, model, reported),
+        partial(own_motion, flaws.slices, data.correlation.smoothed),
+        model.unexplained,
+        lambda: data.chi2(spheres[reported], model.columns(CHI2_VOXELS), correlation.next_plane),
+        partial(_count_dim, model),
+    )
     gain = model.last_gain[reported]
     converged = gain <= AT_REST
     # A sphere that is still on its way is about as far off as its last step was long.
@@ -82,9 +90,8 @@ def with_errors(model: Model, flaws: Flaws) -> JointFit | None:
     matrices *= (1 + _own_misfit(model, chi2) / excess.mean(axis=1) + unfinished)[:, None, None]
     if correlation.smoothed:  # a median moves an edge by where it lies among the pixels, and leaves only some of that
         matrices *= max(np.median(chi2), 1)
-    matrices[positions] += _pull_of_illumination(model, reported) ** 2
+    matrices[positions] += pull**2
     of_misfit = matrices[positions] - of_photons
-    motion = own_motion(flaws.slices, data.correlation.smoothed)
     of_planes, of_motion = _variances_from(flaws, motion, model, reported)
     matrices[positions] += of_planes + of_motion
 
@@ -103,9 +110,9 @@ def with_errors(model: Model, flaws: Flaws) -> JointFit | None:
         data.fields,
         model.templates,
         model.hollow,
-        unexplained=model.unexplained(),
+        unexplained=unexplained,
         correlated_voxels=correlation.voxels,
-        dropped_as_dim=_count_dim(model),
+        dropped_as_dim=dim,
         corrections=model.corrections,
         measured=_measured(model, flaws, motion, Variances(*typical), axial_excess),
     )
