@@ -13,6 +13,7 @@ from acqlive_analysis.calibration.distortion import Distortion
 from acqlive_analysis.detection.centroid import characterise
 from acqlive_analysis.detection.species import hard_radii
 from acqlive_analysis.errors import AnalysisError
+from acqlive_analysis.kernels import memory
 from acqlive_analysis.kernels.bandpass import bandpass
 from acqlive_analysis.kernels.median import median_filtered, without_spikes
 from acqlive_analysis.kernels.threads import together
@@ -27,6 +28,7 @@ from acqlive_analysis.quality.verdict import findings
 from acqlive_analysis.refinement.binning import binned, binning, unbinned
 from acqlive_analysis.refinement.chi2_lattice import ProbabilityMap, probability_map
 from acqlive_analysis.refinement.evidence import Evidence
+from acqlive_analysis.refinement.joint.earlier import Earlier
 from acqlive_analysis.refinement.joint.image_model import ImageModel
 from acqlive_analysis.refinement.joint.result import JointFit
 from acqlive_analysis.refinement.refining import Refined
@@ -275,7 +277,22 @@ def observe(located: Located) -> Observed:
     )
 
 
-def locate(array: ArrayLike, voxel: ArrayLike, settings: LocateSettings, *, bit_depth: int | None = None) -> Located:
+def as_start(located: Located) -> Earlier | None:
+    """What the next stack of a series can start from. A binned fit has lost some of that."""
+    if not (located._fit and located._fit.templates):
+        return None
+    fit = located._fit
+    return Earlier(located.image_model, located.settings.record(), located.detector, fit.unexplained, fit.first_optics)
+
+
+def locate(
+    array: ArrayLike,
+    voxel: ArrayLike,
+    settings: LocateSettings,
+    *,
+    bit_depth: int | None = None,
+    start_from: Located | Earlier | None = None,
+) -> Located:
     """Locate the spheres in one array. `acqlive.locate` does the same for files too.
 
     Parameters
@@ -288,6 +305,9 @@ def locate(array: ArrayLike, voxel: ArrayLike, settings: LocateSettings, *, bit_
         The diameter, and any other choices.
     bit_depth : int, optional
         The detector's, which tells where it saturates. Voxels that pile up at a lower level count as saturated too.
+    start_from : Located, optional
+        The joint fit of an earlier stack of the same series, which makes this one quicker. If it no longer holds, the
+        fit starts afresh.
 
     Returns
     -------
@@ -310,16 +330,17 @@ def locate(array: ArrayLike, voxel: ArrayLike, settings: LocateSettings, *, bit_
         )
         stack = replace(without, missing=stack.missing)
     small = binned(stack, bins)
+    earlier = as_start(start_from) if isinstance(start_from, Located) else start_from
     # The kernels' own threads fill the cores, so BLAS must not start more.
-    with threadpool_limits(1, user_api="blas"):
+    with threadpool_limits(1, user_api="blas"), memory.recycling():
         detected_in = binned(for_detection, bins) if settings.median else small
         found, of_image = together(
-            partial(search, small, detected_in, settings), partial(observe_image, stack, settings)
+            partial(search, small, detected_in, settings, earlier), partial(observe_image, stack, settings)
         )
         table = _tabulate(small, found.refined, settings)
     table, refined = unbinned(table, found.refined, stack, bins)
     _ = stack.grey  # a copy, in case the caller goes on to change the array
-    detector = found.candidates.detector
+    detector = found.detector
     fit = refined.fit
     return Located(table, settings, stack, refined.ssfs, fit, None, detector, refined.hollow, found.evidence, of_image)
 

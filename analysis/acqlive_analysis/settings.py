@@ -261,6 +261,14 @@ class LocateSettings:
         "even rows, smear and stripes. The first four are still measured.",
         default=False,
     )
+    afresh: bool = option(
+        Kind.FLAG,
+        Group.METHOD,
+        "Each afresh",
+        "Fit each stack of a series from nothing, and not from the one before. It is slower, but a table then depends "
+        "on its own stack alone, to the last bit.",
+        default=False,
+    )
 
     def __post_init__(self) -> None:
         for name, choices in (("method", Method), ("detector", Detector)):

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from acqlive_analysis.clipping import is_floored, saturation_level
 from acqlive_analysis.errors import AnalysisError
+from acqlive_analysis.kernels import memory
 from acqlive_analysis.kernels.threads import in_chunks, kernel
 from acqlive_analysis.missing import filled, missing_voxels
 from acqlive_analysis.settings import per_axis
@@ -80,7 +81,7 @@ class Stack:
     @cached_property
     def grey(self) -> np.ndarray:
         """The levels as float32, with the spheres bright: a stack of dark spheres is negated."""
-        grey = np.empty(self.shape, np.float32)
+        grey = memory.empty(self.shape)
         in_chunks(lambda start, stop: np.copyto(grey[start:stop], self.part(slice(start, stop))), len(grey), size=1)
         return grey
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.ndimage import correlate1d
 
+from acqlive_analysis.kernels import memory
 from acqlive_analysis.kernels.lanes import LANES, load, spread, store
 from acqlive_analysis.kernels.threads import each, in_chunks, kernel
 
@@ -47,7 +48,7 @@ def bandpass(stack: ArrayLike, noise_length: ArrayLike, background: ArrayLike) -
     means = np.array(each(lambda plane: plane.mean(axis=1).mean(dtype=float), grey))
     bell = _about(means, [along[along > 1e-5] / along[along > 1e-5].sum() for along in gaussians])
     boxcar = _about(means, [np.full(len(along), 1 / len(along)) for along in gaussians])
-    filtered = np.empty_like(grey)
+    filtered = memory.empty(grey.shape)
 
     def fill(start: int, stop: int) -> None:
         background = np.empty_like(grey[:1])
@@ -98,7 +99,7 @@ def smooth(
     before, after = (np.zeros(len(image)) + (0 if level is None else level) for level in (before, after))
     separable = _Filter.of(taps, before, after)
     image = np.ascontiguousarray(image, np.float32)
-    result = np.empty_like(image)
+    result = np.empty(image.shape, np.float32)
     planes = 1 + CHUNK_VOXELS // image[0].size
     in_chunks(lambda start, stop: _filter_planes(result[start:stop], image, start, separable), len(image), size=planes)
     return result

@@ -28,6 +28,10 @@ class Evidence:
         Whether dark spheres explain the image far better than the bright ones asked for, or the reverse.
     fell_back : bool
         Whether the joint fit failed, so that the table is that of SSF refinement.
+    carried_on : bool
+        Whether the fit started from that of an earlier stack.
+    why_afresh : str or None
+        Why it did not, although there was one.
     """
 
     unexplained: float | None = None
@@ -36,6 +40,8 @@ class Evidence:
     dropped_as_dim: int = 0
     wrong_polarity: bool = False
     fell_back: bool = False
+    carried_on: bool = False
+    why_afresh: str | None = None
 
     @property
     def explains(self) -> bool:
@@ -57,4 +63,6 @@ def of_all_blocks(blocks: Sequence[Evidence]) -> Evidence:
         dropped_as_dim=sum(block.dropped_as_dim for block in blocks),
         wrong_polarity=any(block.wrong_polarity for block in blocks),
         fell_back=any(block.fell_back for block in blocks),
+        carried_on=any(block.carried_on for block in blocks),
+        why_afresh=next((block.why_afresh for block in blocks if block.why_afresh), None),
     )

@@ -8,6 +8,8 @@ import numpy as np
 from acqlive_analysis.detection.detecting import Candidates
 from acqlive_analysis.detection.species import classify
 from acqlive_analysis.refinement.chi2_lattice import chi2_at, minimise_chi2
+from acqlive_analysis.refinement.joint.carrying_on import fit_onward
+from acqlive_analysis.refinement.joint.earlier import Earlier
 from acqlive_analysis.refinement.joint.fit import fit_jointly
 from acqlive_analysis.refinement.joint.model import Start
 from acqlive_analysis.refinement.joint.result import JointFit
@@ -105,7 +107,20 @@ def start_from(candidates: Candidates, stack: Stack, settings: LocateSettings) -
 def _jointly(stack: Stack, candidates: Candidates, settings: LocateSettings) -> Refined:
     stack.drop_grey()  # the fit keeps a copy in another order
     start = start_from(candidates, stack, settings)
-    fit = fit_jointly(stack, start, settings.psf)
+    return _of_the_fit(fit_jointly(stack, start, settings.psf), stack, start)
+
+
+def refine_onward(stack: Stack, earlier: Earlier, settings: LocateSettings) -> Refined:
+    """By the joint fit, from that of an earlier stack. Raises `OutdatedError` if that no longer holds."""
+    hollow = earlier.optics.hollow
+    known = settings.hollow is not None or not hollow
+    like = Start(
+        np.empty((0, 3)), np.empty(0), np.divide(settings.diameters, 2), hollow, known, not settings.uncorrected
+    )
+    return _of_the_fit(fit_onward(stack, earlier, like, keep_psf=settings.psf is not None), stack, like)
+
+
+def _of_the_fit(fit: JointFit | None, stack: Stack, start: Start) -> Refined:
     if fit is None:
         return Refined(np.empty((0, 3)), np.empty(0), np.empty(0, int), np.empty(0, bool), start.hollow)
     spheres = fit.spheres[fit.reported]

@@ -7,12 +7,15 @@ from scipy.spatial import cKDTree
 
 from acqlive_analysis.detection.detecting import Candidates, Guess, detect, first_guess
 from acqlive_analysis.refinement.evidence import Evidence
-from acqlive_analysis.refinement.refining import Refined, refine_candidates
+from acqlive_analysis.refinement.joint.earlier import Earlier, OutdatedError
+from acqlive_analysis.refinement.joint.result import JointFit
+from acqlive_analysis.refinement.refining import Refined, refine_candidates, refine_onward
 from acqlive_analysis.refinement.trials import Trials
 from acqlive_analysis.settings import Detector, LocateSettings, Method
 from acqlive_analysis.stack import Stack
 
 SECOND_THOUGHTS = 0.02  # of the image's structure: if more is unexplained, the other guesses get a trial
+MORE_UNEXPLAINED = 0.003  # likewise, than in the stack that it started from: the fit then starts afresh
 FAR_BETTER = 0.5  # of what the first answer leaves: a second one that leaves more has not found what was wrong
 SOUND_CANDIDATES = 0.15  # of that structure, at most, is left by a short fit from candidates that are true spheres
 FAILED = 0.4  # of it, or more, is left by a joint fit that has gone astray
@@ -21,20 +24,43 @@ SAME_SPHERE = 0.5  # radii
 
 @dataclass(frozen=True)
 class Found:
-    candidates: Candidates
+    detector: Detector | None
     refined: Refined
     evidence: Evidence
 
 
-def search(stack: Stack, for_detection: Stack, settings: LocateSettings) -> Found:
+def search(stack: Stack, for_detection: Stack, settings: LocateSettings, earlier: Earlier | None = None) -> Found:
     """`for_detection` is the same stack as the detectors are to see it, such as after a median filter."""
+    why_afresh = None
+    if earlier and not settings.afresh:
+        try:
+            return _carry_on(stack, earlier, settings)
+        except OutdatedError as error:
+            why_afresh = str(error)
+    found = _from_nothing(stack, for_detection, settings)
+    return replace(found, evidence=replace(found.evidence, why_afresh=why_afresh))
+
+
+def _carry_on(stack: Stack, earlier: Earlier, settings: LocateSettings) -> Found:
+    """A fit that might have had second thoughts is neither a start nor an answer."""
+    if earlier.settings != settings.record():
+        raise OutdatedError("the settings have changed")
+    if earlier.unexplained > SECOND_THOUGHTS:
+        raise OutdatedError("the earlier fit left too much of its image unexplained")
+    refined = refine_onward(stack, earlier, settings)
+    if not refined.fit or refined.fit.unexplained > min(earlier.unexplained + MORE_UNEXPLAINED, SECOND_THOUGHTS):
+        raise OutdatedError("more of the image was left unexplained than before")
+    return Found(earlier.detector, refined, replace(_of_the_fit(refined.fit), carried_on=True))
+
+
+def _from_nothing(stack: Stack, for_detection: Stack, settings: LocateSettings) -> Found:
     trials = Trials(stack, for_detection, settings)
 
     def follow(guess: Guess) -> Found:
         candidates = detect(for_detection, settings, guess)
         for_detection.drop_grey()
         refined = refine_candidates(stack, candidates, settings)
-        return Found(candidates, refined, _evidence(refined, stack, settings, trials, guess))
+        return Found(candidates.detector, refined, _evidence(refined, stack, settings, trials, guess))
 
     guess = first_guess(for_detection, settings)
     if guess.hollow and settings.hollow is None:  # ringing, or a dip in the noise, can pass for an undyed core
@@ -51,7 +77,7 @@ def search(stack: Stack, for_detection: Stack, settings: LocateSettings) -> Foun
         found = second
     trial = trials.of(guess)
     if settings.method is Method.JOINT and _left(found) > FAILED and trial and trial.unexplained < SOUND_CANDIDATES:
-        return _by_the_next_best_method(stack, found.candidates, settings)
+        return _by_the_next_best_method(stack, detect(for_detection, settings, guess), settings)
     return found
 
 
@@ -62,12 +88,16 @@ def _left(found: Found) -> float:
 def _by_the_next_best_method(stack: Stack, candidates: Candidates, settings: LocateSettings) -> Found:
     ssf = settings.ssf if settings.detector is Detector.WIENER else None
     refined = refine_candidates(stack, candidates, replace(settings, method=Method.SSF, psf=None, ssf=ssf))
-    return Found(candidates, refined, Evidence(fell_back=len(refined.centres) > 0))
+    return Found(candidates.detector, refined, Evidence(fell_back=len(refined.centres) > 0))
+
+
+def _of_the_fit(fit: JointFit) -> Evidence:
+    return Evidence(round(fit.unexplained, 4), round(fit.correlated_voxels, 1), dropped_as_dim=fit.dropped_as_dim)
 
 
 def _evidence(refined: Refined, stack: Stack, settings: LocateSettings, trials: Trials, guess: Guess) -> Evidence:
-    if fit := refined.fit:
-        return Evidence(round(fit.unexplained, 4), round(fit.correlated_voxels, 1), dropped_as_dim=fit.dropped_as_dim)
+    if refined.fit:
+        return _of_the_fit(refined.fit)
     if settings.method is Method.JOINT or not len(refined.centres) or not (trial := trials.of(guess)):
         return Evidence()
     low = np.array([each.start for each in trials.box])

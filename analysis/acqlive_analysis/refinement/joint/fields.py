@@ -3,7 +3,7 @@
 Both are held at lateral nodes about a diameter apart, for every plane, and are linear between nodes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -72,6 +72,15 @@ class Fields:
     def flat(cls, shape: tuple[int, ...], voxel: np.ndarray, diameter: float) -> "Fields":
         nodes = np.maximum(np.rint(voxel[1:] * shape[1:] / (NODE_SPACING * diameter)).astype(int), 2) + 1
         return cls(np.zeros((*nodes, shape[0])), np.ones((*nodes, shape[0])), np.ones(shape[0]), shape, voxel, diameter)
+
+    def like(self, other: "Fields", flicker: np.ndarray) -> "Fields":
+        """On these nodes: the background and the steady illumination of a field of about this size."""
+        *nodes, planes = self.background.shape
+        y, x = (np.indices(nodes).reshape(2, -1).T * np.subtract(other.shape[1:], 1) / np.subtract(nodes, 1)).T
+        background, steady = (
+            other.in_columns(field, y, x).reshape(*nodes, planes) for field in (other.background, other.steady)
+        )
+        return replace(self, background=background, illumination=steady * flicker, flicker=flicker)
 
     @property
     def size_um(self) -> np.ndarray:

@@ -5,11 +5,15 @@ rounds.py says what a round is.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from acqlive_analysis.kernels import memory
+from acqlive_analysis.kernels.threads import together
 from acqlive_analysis.refinement.joint.correcting import Flaws, better_corrections, measure_flaws
+from acqlive_analysis.refinement.joint.fit_data import padded
 from acqlive_analysis.refinement.joint.missing_and_false import PLAIN_EVIDENCE
 from acqlive_analysis.refinement.joint.model import SETTLED, Model, NothingLeftError, Start
 from acqlive_analysis.refinement.joint.psf import PSF
@@ -38,6 +42,9 @@ LUMPS_LEFT = 0.4  # of the image's structure: see `_refuse_noise`
 NOTHING_LEFT = 0.005  # likewise: a guess that leaves less unexplained needs no further round, and no rival
 TRIAL_ROUNDS = 3  # enough to tell a wrong guess from a right one
 
+Box = tuple[np.ndarray, np.ndarray]
+"""The corners (y, x) of a part of the field, in pixels."""
+
 
 class Trial(NamedTuple):
     """The outcome of a short fit."""
@@ -51,17 +58,32 @@ def fit_jointly(stack: Stack, start: Start, measured_psf: np.ndarray | None) -> 
     """Fit from these candidates. None if the image bears none of them out."""
     psf = None if measured_psf is None else PSF.from_image(measured_psf, stack.voxel)
     try:
-        if len(start.radii) < 2 * PSF_SPHERES or stack.recorded.size < MANY_VOXELS:
-            rounds = _learn(stack, start, psf)
-            _converge(rounds)
-        else:
-            rounds = _fit_large(stack, start, psf)
-        flaws = _correct_the_rest(rounds)
-        model = rounds.model
-        _come_to_rest(model)
-        _refuse_noise(model)
+        if is_large(stack, start):
+            box = middle_of_the_sample(stack, start, PSF_SPHERES, 8 * start.given.max())
+            learned, _ = together(partial(_learn, *cut_out(stack, start, box), psf), partial(make_room, stack))
+            return finish(fit_whole_field(learned.model, stack, start, box))
+        rounds = _learn(stack, start, psf)
+        converge(rounds)
+        return finish(rounds)
     except NothingLeftError:
         return None
+
+
+def is_large(stack: Stack, start: Start) -> bool:
+    """Whether to learn on a part of the field, converge on a part of the pixels, and only then take in all voxels."""
+    return len(start.radii) >= 2 * PSF_SPHERES and stack.recorded.size >= MANY_VOXELS
+
+
+def make_room(stack: Stack) -> None:
+    """For the levels, the residual and the weights of the whole field."""
+    memory.keep_ready(3, padded(stack.shape))
+
+
+def finish(rounds: Rounds) -> JointFit | None:
+    flaws = _correct_the_rest(rounds)
+    model = rounds.model
+    _come_to_rest(model)
+    _refuse_noise(model)
     return with_errors(model, flaws)
 
 
@@ -80,36 +102,38 @@ def try_fit(stack: Stack, start: Start) -> Trial | None:
     return Trial(model.score(), model.unexplained(), model.spheres[:, :3])
 
 
-def _fit_large(stack: Stack, start: Start, psf: PSF | None) -> Rounds:
-    """Learn on a part of the field, converge on a part of the pixels, and only then take in all the voxels."""
+def cut_out(stack: Stack, start: Start, box: Box, margin: float = 0.0) -> tuple[Stack, Start]:
+    """That part of the field, and the spheres that lie no more than `margin` radii outside it."""
+    low, high = box
     pitch = stack.voxel[1:]
-    low, high = _middle_of_the_sample(stack, start)
-    inside = ((start.centres[:, 1:] >= low * pitch) & (start.centres[:, 1:] <= (high - 1) * pitch)).all(axis=1)
-    part = stack.cut(np.s_[:, low[0] : high[0], low[1] : high[1]])
-    start_in_part = replace(start, centres=start.centres[inside] - [0, *(low * pitch)], radii=start.radii[inside])
-    model = _learn(part, start_in_part, psf).model
+    corner = np.append(0, low * pitch)
+    inside = start.inside(np.append(-np.inf, corner[1:]), np.append(np.inf, (high - 1) * pitch), margin)
+    return stack.cut(np.s_[:, low[0] : high[0], low[1] : high[1]]), replace(inside, centres=inside.centres - corner)
 
-    stride = max(int(np.quantile(start.radii, 0.05) / pitch.max() / SPARSE_RADIUS), 1)
-    model.extend_to_field(stack, stride, start, anchor=(low + high) / 2)
-    _begin(model)
+
+def fit_whole_field(model: Model, stack: Stack, start: Start, box: Box) -> Rounds:
+    """With what the `model` has learned in that box."""
+    stride = max(int(np.quantile(start.radii, 0.05) / stack.voxel[1:].max() / SPARSE_RADIUS), 1)
+    model.extend_to_field(stack, stride, start, anchor=np.mean(box, axis=0))
+    begin(model)
     rounds = Rounds(model)
-    _converge(rounds, thinned=stride > 1)
+    converge(rounds, count_checked_later=stride > 1)
     if stride > 1:
         model.use_all_pixels()
         rounds = Rounds(model)
         if rounds.play().count_changing:  # its gain is only the noise that the other pixels average out
-            _converge(rounds)
+            converge(rounds)
     return rounds
 
 
-def _middle_of_the_sample(stack: Stack, start: Start) -> tuple[np.ndarray, np.ndarray]:
-    """The corners (y, x), in pixels, of a square that holds `PSF_SPHERES` and is at least eight diameters wide."""
+def middle_of_the_sample(stack: Stack, start: Start, spheres: int, least_half_um: float) -> Box:
+    """A square that holds so many spheres, and reaches at least so far to each side."""
     pitch = stack.voxel[1:]
     lateral = start.centres[:, 1:]
     # The candidate nearest the middle of them all is in the sample, whatever shape that has.
     middle = lateral[np.argmin(np.abs(lateral - np.median(lateral, axis=0)).max(axis=1))]
     distances = np.abs(lateral - middle).max(axis=1)
-    half = max(np.partition(distances, PSF_SPHERES)[PSF_SPHERES], 8 * start.given.max())
+    half = max(np.partition(distances, spheres)[spheres], least_half_um)
     low = np.rint((middle - half) / pitch).astype(int).clip(0) // 2 * 2  # even rows stay even
     high = np.minimum(np.rint((middle + half) / pitch).astype(int) + 1, stack.shape[1:])
     return low, high
@@ -124,7 +148,7 @@ def _learn(stack: Stack, start: Start, measured: PSF | None) -> Rounds:
             model.learn_psf(PSF_STEP_VOXELS, keep_psf=True, corrections=model.corrections)
             if rounds.play().stuck:
                 break
-        _converge(rounds)
+        converge(rounds)
         return rounds
     for _ in range(MOST_PSF_STEPS):
         before = model.psf.widths
@@ -135,21 +159,31 @@ def _learn(stack: Stack, start: Start, measured: PSF | None) -> Rounds:
     model.psf = PSF.flexible(*model.psf.widths, _knots(diameters_deep, len(start.radii)))
     model.forget_trials()
     model.renew()
+    learn_shape(rounds)
+    return rounds
+
+
+def learn_shape(rounds: Rounds, first_step: int = 1, keep_psf: bool = False, by_chance: float = 1.0) -> None:
+    """Steps of the flexible PSF and of the corrections, each with a round, for as long as they gain.
+
+    A step's significance is `by_chance` if it only follows the noise.
+    """
+    model = rounds.model
+    stack = model.data.stack.raw
     correcting = model.correcting
-    for step in range(1, 2 * MOST_PSF_STEPS + 1):
+    for step in range(first_step, 2 * MOST_PSF_STEPS + 1):
         corrections = None
         if correcting:
             corrections = better_corrections(model, measure_flaws(model), step >= FEWEST_PSF_STEPS, drift_too=False)
             correcting = corrections is not None
         voxels = _step_voxels(stack) // 2 ** max(FEWEST_PSF_STEPS - step, 0)  # the first steps are long, and need few
-        significance = model.learn_psf(voxels, corrections=corrections or model.corrections)
+        significance = model.learn_psf(voxels, keep_psf, corrections or model.corrections)
         outcome = rounds.play()
-        learning = step < FEWEST_PSF_STEPS or (significance >= 1 and step < MOST_PSF_STEPS)  # more than noise would
+        learning = step < FEWEST_PSF_STEPS or (significance >= by_chance and step < MOST_PSF_STEPS)
         if outcome.stuck or not (learning or outcome.improving):
             break
         if step > FEWEST_PSF_STEPS and rounds.undo_if_worse():  # the PSF and the background have begun to trade light
             break
-    return rounds
 
 
 def _correct_the_rest(rounds: Rounds) -> Flaws:
@@ -184,11 +218,11 @@ def _first_rounds(stack: Stack, start: Start, psf: PSF | None = None) -> Rounds:
         lateral = max(FIRST_LATERAL_WIDTH * float(np.median(start.radii)), NARROWEST_PSF * stack.voxel[1:].min())
         psf = PSF.round(lateral, max(FIRST_ELONGATION * lateral, NARROWEST_PSF * stack.voxel[0]))
     model = Model(stack, start, psf)
-    _begin(model)
+    begin(model)
     return Rounds(model)
 
 
-def _begin(model: Model) -> None:
+def begin(model: Model) -> None:
     """Centroids are tens of nanometres off, and most of the spheres that a face cuts are missing."""
     model.sweep(rough=True)
     model.add_missing(rough=True)
@@ -196,15 +230,13 @@ def _begin(model: Model) -> None:
     model.add_missing(rough=True)
 
 
-def _converge(rounds: Rounds, thinned: bool = False) -> None:
-    """In a `thinned` stack the spheres need only come as near to rest as the other pixels will move them anyway."""
+def converge(rounds: Rounds, count_checked_later: bool = False) -> None:
     count_changing = True
     rounds.model.forget_trials()
     for _ in range(MOST_ROUNDS):
-        outcome = rounds.play(add_and_drop=count_changing or not thinned)
+        outcome = rounds.play(add_and_drop=count_changing or not count_checked_later)
         count_changing = outcome.count_changing
-        near_rest = np.median(rounds.model.last_gain) < SETTLED if thinned else outcome.gain < SETTLED
-        if outcome.stuck or (near_rest and not count_changing and not outcome.improving):
+        if outcome.stuck or (outcome.gain < SETTLED and not count_changing and not outcome.improving):
             break
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from acqlive_analysis.kernels import memory
 from acqlive_analysis.kernels.lanes import LANES, exceeds, larger, load, spread, store, total
 from acqlive_analysis.kernels.threads import in_chunks, kernel
 from acqlive_analysis.refinement.instrument.corrected_stack import MISSING, CorrectedStack
@@ -22,7 +23,6 @@ from acqlive_analysis.stack import span
 CLEAR_OF_LIMITS = 2.5  # standard deviations: nearer a detector's limit, the noise is cut off and would seem too small
 CHI2_REACH = 1.15  # radii: a sphere's χ² takes in its blurred edge
 CORRELATION_VOXELS = 150_000  # they tell a correlation to better than 0.01
-CLEARED_AT_ONCE = 1_000_000  # voxels
 NO_LEVEL = -1e31  # below any grey level
 _PAIRS = np.array([[0, 1, 2, 3], [1, 4, 5, 6], [2, 5, 7, 8]])  # where `_sum_products` keeps each product
 
@@ -35,13 +35,13 @@ class Levels(NamedTuple):
     noise: Noise
 
 
+def padded(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """As (y, x, z), with room for a vector that starts in the last plane."""
+    return shape[1], shape[2], shape[0] + LANES - 1
+
+
 def blank(shape: tuple[int, ...]) -> np.ndarray:
-    """Zeros as (y, x, z), with room for a vector that starts in the last plane."""
-    return np.zeros((shape[1], shape[2], shape[0] + LANES - 1), np.float32)
-
-
-def _clear(voxels: np.ndarray) -> None:
-    in_chunks(lambda start, stop: voxels[start:stop].fill(0), len(voxels), size=1 + CLEARED_AT_ONCE // voxels[0].size)
+    return memory.clear(memory.empty(padded(shape)))
 
 
 class FitData:
@@ -49,6 +49,7 @@ class FitData:
         self.stack = stack
         self.planes = stack.shape[0]
         self.grey, self.residual, self.weight = (blank(stack.shape) for _ in range(3))
+        self._untouched = True
 
         self._limits = stack.limits
         self._clipped = np.zeros(self.grey.shape, np.int8) if stack.has_gaps else None
@@ -78,8 +79,8 @@ class FitData:
 
     def guess_levels(self, spheres: np.ndarray, templates: Templates, columns: tuple[np.ndarray, np.ndarray]) -> Levels:
         """From a regression of some columns on the spheres' light."""
-        self.residual.fill(0)
-        render_all(self.residual, spheres, templates)
+        self._untouched = False
+        render_all(memory.clear(self.residual), spheres, templates)
         light, grey = (image[columns][:, : self.planes].astype(float) for image in (self.residual, self.grey))
         spread_of_light = light - light.mean(axis=0)
         spread_of_grey = grey - grey.mean(axis=0)
@@ -101,8 +102,10 @@ class FitData:
         # These two are rendered into the buffers that then become the residual and the weights.
         light = self.residual
         radius_slope = self.weight
-        for buffer in (light, radius_slope):
-            _clear(buffer)
+        if not self._untouched:
+            memory.clear(light)
+            memory.clear(radius_slope)
+        self._untouched = False
         render_all(light, spheres, templates, radius_slope=radius_slope)
         self._stand_in_for_clipped(weighed=False)
         sums = np.zeros((*fields.background.shape[:2], 9, light.shape[2]), np.float32)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
 from acqlive_analysis.kernels.robust import robust_spread
 from acqlive_analysis.refinement.joint.psf import hats
@@ -86,9 +86,11 @@ class Trend:
         """The standard error (point, axis) of the logarithm's slope, for the cube's side as the unit of length."""
         points = points.clip(_SLOPE_STEP, 1 - _SLOPE_STEP)
         variances = np.zeros(points.shape)
+        used = np.flatnonzero(np.diagonal(self.covariance))
         for axis, step in enumerate(_SLOPE_STEP * np.eye(3)):
-            slopes = (self._terms(points + step) - self._terms(points - step)) / (2 * _SLOPE_STEP)
-            variances[:, axis] = np.sum(slopes @ self.covariance * slopes, axis=1)
+            ahead, behind = (self._terms(points + each)[:, used] for each in (step, -step))
+            slopes = (ahead - behind) / (2 * _SLOPE_STEP)
+            variances[:, axis] = np.sum(slopes @ self.covariance[used[:, None], used] * slopes, axis=1)
         return np.sqrt(variances.clip(0))
 
 
@@ -106,19 +108,21 @@ def brightness_trend(points: np.ndarray, brightness: np.ndarray, lengths: np.nda
     """
     kinds = _kinds(points.clip(0, 1), lengths, knots)
     terms = np.column_stack(kinds)
+    counts = [kind.shape[1] for kind in kinds]
     logarithm = np.log(brightness)
     sizes = np.array(_FIRST_SIZES)
     admissions = np.array([kind.admission for kind in _KINDS])
     trend = np.full(len(points), np.median(logarithm))
 
-    def factorise(sizes: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, bool]]:
-        prior = np.repeat(sizes, [kind.shape[1] for kind in kinds]) / scatter
-        return prior, cho_factor(normal * np.outer(prior, prior) + np.eye(len(prior)), check_finite=False)
-
     def evidence(sizes: np.ndarray) -> float:
-        prior, factor = factorise(sizes)
-        gain = (prior * pull) @ cho_solve(factor, prior * pull, check_finite=False) / (2 * scatter**2)
-        return float(gain - np.log(np.diagonal(factor[0])).sum() - admissions @ (sizes > 0))
+        prior = np.repeat(sizes, counts) / scatter
+        used = np.flatnonzero(prior)  # the others add nothing
+        prior = prior[used]
+        root = np.linalg.cholesky(normal[used[:, None], used] * np.outer(prior, prior) + np.eye(len(used)))
+        gain = np.sum(solve_triangular(root, prior * pull[used], lower=True, check_finite=False) ** 2) / (
+            2 * scatter**2
+        )
+        return float(gain - np.log(np.diagonal(root)).sum() - admissions @ (sizes > 0))
 
     for last in (False, False, True):
         scatter = robust_spread(logarithm - trend) + _LEAST_SCATTER + _FEW_SPHERES_SCATTER / len(points)
@@ -131,7 +135,8 @@ def brightness_trend(points: np.ndarray, brightness: np.ndarray, lengths: np.nda
         for number, kind in enumerate(_KINDS) if last else ():
             own = np.arange(len(sizes)) == number
             sizes = max((np.where(own, size, sizes) for size in (0, *_SIZES) if size >= kind.least), key=evidence)
-        prior, factor = factorise(sizes)
+        prior = np.repeat(sizes, counts) / scatter
+        factor = cho_factor(normal * np.outer(prior, prior) + np.eye(len(prior)), check_finite=False)
         inverse = prior[:, None] * cho_solve(factor, np.diag(prior), check_finite=False)
         coefficients = inverse @ pull
         level = float(limited.mean() - centre @ coefficients)

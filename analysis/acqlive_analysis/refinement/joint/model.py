@@ -66,6 +66,14 @@ class Start:
     hollow_known: bool = True
     correct: bool = True
     """Whether the microscope's flaws are taken out of the stack. They are measured either way."""
+    brightness: np.ndarray | None = None
+    """Only of spheres that an earlier stack has fitted."""
+
+    def inside(self, low: np.ndarray, high: np.ndarray, margin: float) -> "Start":
+        """The spheres that lie no more than `margin` radii outside the box with these corners."""
+        kept = (np.minimum(self.centres - low, high - self.centres) >= -margin * self.radii[:, None]).all(axis=1)
+        brightness = None if self.brightness is None else self.brightness[kept]
+        return replace(self, centres=self.centres[kept], radii=self.radii[kept], brightness=brightness)
 
 
 @dataclass(frozen=True)
@@ -88,25 +96,32 @@ class Model:
     `instrument/corrections.py` says how those differ from the image's and the sample's.
     """
 
-    def __init__(self, stack: Stack, start: Start, psf: PSF) -> None:
+    def __init__(self, stack: Stack, start: Start, psf: PSF, corrections: Corrections | None = None) -> None:
         self._start = start
         self.correcting = start.correct
         self.psf = psf
         self.hollow = start.hollow
-        self.data = FitData(CorrectedStack(stack, Corrections.none(stack.shape, stack.voxel)), 2 * start.given.mean())
+        corrections = corrections or Corrections.none(stack.shape, stack.voxel)
+        self.data = FitData(CorrectedStack(stack, corrections), 2 * start.given.mean())
         self.shape: Shape | None = None
         self._discs: Discs | None = None
         self._tabulated_psf: PSF | None = None
         self.templates: Templates
-        self._start_from(start.centres, start.radii)
+        self._start_from(start)
         self.data.levels = self.data.guess_levels(self.spheres, self.templates, self.columns(NOISE_VOXELS))
         self.data.renew(self.spheres, self.templates, radius_step=0)
 
-    def _start_from(self, centres_um: np.ndarray, radii: np.ndarray) -> None:
+    def _start_from(self, start: Start) -> None:
+        corrections = self.corrections
+        centres = corrections.to_fit(start.centres - corrections.displacements(start.centres[:, Z]))
+        brightness = np.ones(len(centres)) if start.brightness is None else start.brightness
         # In strips, so that spheres which are close in the list are close in memory.
-        order = np.lexsort((centres_um[:, X], centres_um[:, Y] // (2 * np.median(radii))))
-        self.spheres = np.column_stack([centres_um, radii, np.ones(len(radii))])[order]
-        self.figures = new_figures(len(radii), radii[order])
+        order = np.lexsort((centres[:, X], centres[:, Y] // (2 * np.median(start.radii))))
+        self.spheres = np.column_stack([centres, start.radii, brightness])[order]
+        self.figures = new_figures(len(centres), self.spheres[:, RADIUS])
+        if start.brightness is not None:  # they are near rest, and a detector would see those inside
+            self.figures["gain"] = SETTLED
+            self.figures["first_radius"] *= self.depth_inside(self.spheres) > 0
         self.dropped_as_dim = self.spheres[:0]
         self.forget_trials()
         self._update_population()
@@ -127,12 +142,26 @@ class Model:
         Only every `stride`th row and column is used.
         """
         levels = self.data.levels
-        corrections = replace(self.corrections, shape=stack.shape, stripes=None)
+        corrections = self.corrections_for(stack)
         self._move_to(CorrectedStack(stack, corrections, stride))
-        centres = corrections.to_fit(start.centres - corrections.displacements(start.centres[:, Z]))
-        self._start_from(centres, start.radii * self._growth(start))
+        self._start_from(replace(start, radii=start.radii * self._growth(start)) if start.brightness is None else start)
         self.data.levels = levels
         self.data.renew(self.spheres, self.templates, 0, (anchor + corrections.margins[0, 1:]) / stride)
+
+    def take_up_field(self, stack: Stack, start: Start, earlier: Fields) -> None:
+        """Likewise in all its pixels, with an earlier stack's background and illumination. `renew` has to follow."""
+        noise = self.data.noise
+        correlation = self.data.correlation
+        flicker = self.data.fields.flicker
+        self._move_to(CorrectedStack(stack, self.corrections_for(stack)))
+        self.data.fields = self.data.fields.like(earlier, flicker)
+        self.data.noise = noise
+        self.data.correlation = correlation
+        self._start_from(start)
+
+    def corrections_for(self, wider: Stack) -> Corrections:
+        """Stripes are measured anew, as their phases go by the corner of the field."""
+        return replace(self.corrections, shape=wider.shape, stripes=None)
 
     def _growth(self, start: Start) -> np.ndarray:
         """How much larger each of these spheres will turn out to be, to judge by its species so far."""

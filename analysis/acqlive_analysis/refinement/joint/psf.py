@@ -1,6 +1,7 @@
 """The point spread function: a non-negative mix of axisymmetric Gaussians that changes with depth."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
@@ -112,6 +113,14 @@ class PSF:
         )
         weights = np.tensordot(self.shares(np.array(depth)), self.weights, 1)
         return np.einsum("zk,jk,yxj->zyx", self.along(z), weights, self._across(np.hypot(y[:, None], x))) * voxel.prod()
+
+
+class Optics(NamedTuple):
+    """A PSF, and what was learned together with it."""
+
+    psf: PSF
+    axial_factor: float
+    hollow: float
 
 
 def hats(position: np.ndarray, knots: int) -> np.ndarray:

@@ -1,13 +1,14 @@
 """The slopes of the image by the PSF's weights, and by what all spheres share, in a sample of columns."""
 
 from enum import IntEnum
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.spatial import cKDTree
 
 from acqlive_analysis.kernels.lanes import LANES, load, spread, store
-from acqlive_analysis.kernels.threads import in_chunks, kernel
+from acqlive_analysis.kernels.threads import in_chunks, kernel, together
 from acqlive_analysis.refinement.joint.fit_data import FitData
 from acqlive_analysis.refinement.joint.one_sphere import (
     BRIGHTNESS,
@@ -73,7 +74,9 @@ def plane_products(
         in_chunks(_sum_dye, len(points), dye, pairs.indptr, pairs.indices, pairs.data, spheres, slices, scales, margin)
         return dye
 
-    dye = sum_dye(discs.slices)
+    sideways, dye = together(
+        partial(_sideways, data, pairs, points, spheres, templates), partial(sum_dye, discs.slices)
+    )
     hollowed = sum_dye(other_core.slices - discs.slices)[0] if other_core else None
 
     heights = -np.arange(-margin, margin + 1) * discs.z_step
@@ -84,7 +87,6 @@ def plane_products(
     residual, weight = (image[columns].T.copy() for image in (data.residual, data.weight))
     parabolas = data.fields.parabolas(*columns).astype(np.float32)
 
-    sideways = _sideways(data, pairs, points, spheres, templates)
     weights = psf.weights[0].size
 
     def blur(dye: np.ndarray, taps: np.ndarray, start: int, stop: int) -> np.ndarray:

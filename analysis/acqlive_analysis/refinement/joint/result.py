@@ -19,7 +19,7 @@ from acqlive_analysis.refinement.joint.fields import Fields
 from acqlive_analysis.refinement.joint.missing_and_false import stand_alone
 from acqlive_analysis.refinement.joint.model import Model
 from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS, RADIUS
-from acqlive_analysis.refinement.joint.psf import PSF
+from acqlive_analysis.refinement.joint.psf import PSF, Optics
 from acqlive_analysis.refinement.joint.templates import Templates
 
 AT_REST = 5.0  # a last gain in χ² of one for each parameter
@@ -56,6 +56,8 @@ class JointFit:
     dropped_as_dim: int
     corrections: Corrections
     measured: Measured
+    first_optics: Optics | None = None
+    """Those of the fit from nothing that this one goes back to, if it is not that itself."""
 
     @property
     def contrast(self) -> np.ndarray:
