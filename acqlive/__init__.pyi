@@ -26,6 +26,7 @@ from .calibration.calibrating import calibrate_axial as calibrate_axial
 from .calibration.records import AxialCalibration as AxialCalibration
 from .calibration.records import PitchCalibration as PitchCalibration
 from .errors import FileError as FileError
+from .events import FirstLook as FirstLook
 from .events import Notice as Notice
 from .events import PlaneTaken as PlaneTaken
 from .events import StackSaved as StackSaved

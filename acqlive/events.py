@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from acqlive.files.stack_result import StackResult
+from acqlive_analysis import Finding
 
 
 @dataclass(frozen=True)
@@ -81,4 +82,33 @@ class Notice:
     text: str
 
 
-Event = PlaneTaken | StackSaved | StackResult | Notice
+@dataclass(frozen=True)
+class FirstLook:
+    """What a stack shows at once. It is provisional: its `StackResult` takes its place.
+
+    Attributes
+    ----------
+    index : int
+        The stack's number, from 0.
+    particles : int
+        A rough count.
+    findings : tuple of Finding
+        The faults of the image and of the order of its planes. The fit may find others.
+    """
+
+    index: int
+    particles: int
+    findings: tuple[Finding, ...] = ()
+
+    @property
+    def about(self) -> str:
+        """The count in words, to two figures."""
+        return f"about {float(f'{self.particles:.2g}'):.0f}"
+
+    @property
+    def text(self) -> str:
+        """The count and the findings, in one line."""
+        return " ".join([f"{self.about} particles.", *(finding.text for finding in self.findings)])
+
+
+Event = PlaneTaken | StackSaved | FirstLook | StackResult | Notice

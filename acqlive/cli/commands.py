@@ -1,4 +1,7 @@
-"""The `acqlive` command."""
+"""The `acqlive` command.
+
+Each command imports what it needs itself, so that `--help` waits for none of it.
+"""
 
 import io
 import json
@@ -15,17 +18,7 @@ from acqlive.cli import options, terminal
 from acqlive.cli.calibrate import calibrate
 from acqlive.cli.track import live_tracks, track
 from acqlive.errors import USER_ERRORS, FileError
-from acqlive.files.atomic import names_a_file, refuse_existing
-from acqlive.files.file_info import file_info, in_words
-from acqlive.files.session_folder import SessionFolder
-from acqlive.files.stack_reader import each_set_once, open_stack
-from acqlive.gui.obstacles import find_obstacle
-from acqlive.pipeline.local_cluster import KeptCluster
-from acqlive.runs.batch import Batch
-from acqlive.runs.checks import Health
-from acqlive.runs.locating import suggest_for
-from acqlive_analysis.ellipsoid import ONE_SIGMA
-from acqlive_analysis.settings import LocateSettings
+from acqlive_analysis.settings import ONE_SIGMA, LocateSettings
 from acqlive_devices import ScanOrder, ScanPlan, Sequencing
 from acqlive_devices.exits import orderly_exits
 from acqlive_devices.plan import Ends, one_ramp
@@ -69,6 +62,8 @@ def _acqlive(
 @app.command()
 def gui(config: WindowConfig = None, scheduler: options.Scheduler = None) -> None:
     """Open the window: set up, acquire, and judge the results."""
+    from acqlive.gui.obstacles import find_obstacle
+
     if obstacle := find_obstacle():
         terminal.fail(f"{obstacle.text} `acqlive --help` lists the commands that run in the terminal.")
         raise typer.Exit(terminal.FAILED)
@@ -85,6 +80,8 @@ def demo(
     out: Annotated[Path | None, Option(metavar="DIR", help="Session folder; by default a new acqlive-demo.")] = None,
 ) -> None:
     """Image a colloidal glass on the simulated confocal, and locate its particles."""
+    from acqlive.files.session_folder import SessionFolder
+    from acqlive.gui.obstacles import find_obstacle
     from acqlive.runs import demo
 
     plan = demo.plan(stacks)
@@ -165,6 +162,11 @@ def locate(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Locate the particles in stacks that are on disk."""
+    from acqlive.cli.showing import show_batch
+    from acqlive.files.stack_reader import each_set_once, open_stack
+    from acqlive.pipeline.local_cluster import KeptCluster
+    from acqlive.runs.batch import Batch
+
     opened = each_set_once([open_stack(path, channel, series, voxel, axial_factor, axes) for path in files])
     if len(opened) < len(files):
         terminal.say(f"Some of these {len(files)} files are parts of one OME-TIFF, which is analysed once.")
@@ -175,7 +177,7 @@ def locate(
         for file in opened:
             for warning in file.warnings:
                 terminal.warn(warning)
-        code = terminal.show_batch(batch)
+        code = show_batch(batch)
     raise typer.Exit(code)
 
 
@@ -188,6 +190,9 @@ def suggest(
     axes: options.Axes = None,
 ) -> None:
     """Measure the spheres in a stack, and print the options that locate them."""
+    from acqlive.files.stack_reader import open_stack
+    from acqlive.runs.locating import suggest_for
+
     found = suggest_for(open_stack(file, channel, series, voxel, axes=axes))
     terminal.say(found.describe())
     flags = [f"--diameter {diameter:g}" for diameter in found.diameters]
@@ -217,15 +222,16 @@ def watch(
     interval: options.Interval = None,
 ) -> None:
     """Analyse each stack that other software writes into a folder, as soon as it is complete."""
+    from acqlive.cli.showing import show_watch
     from acqlive.runs.watching import Watch, WatchOptions
 
     if interval is not None and not tracking:
         raise typer.BadParameter("--interval goes with --track.")
     terminal.quieten_libraries(microscope=False)
     chosen = WatchOptions(voxel, channel, series, settle, planes, until_idle, axial_factor, axes)
-    watching = Watch(folder, settings, out, chosen, scheduler)
+    watching = Watch(folder, settings, out, chosen, scheduler, first_looks=True)
     with live_tracks(watching.folder.path, interval) if tracking else nullcontext() as on_result:
-        code = terminal.show_watch(watching, on_result)
+        code = show_watch(watching, on_result)
     raise typer.Exit(code)
 
 
@@ -235,10 +241,11 @@ def resume(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Salvage the stack that was in progress, and analyse those that lack a table. It needs no microscope."""
+    from acqlive.cli.showing import show_resuming
     from acqlive.runs.resuming import resuming
 
     terminal.quieten_libraries(microscope=False)
-    raise typer.Exit(terminal.show_resuming(resuming(folder, scheduler)))
+    raise typer.Exit(show_resuming(resuming(folder, scheduler)))
 
 
 @app.command()
@@ -255,6 +262,8 @@ def doctor(
 ) -> None:
     """Check Micro-Manager, Qt and Dask, and say how to mend each fault."""
     from acqlive.cli.doctor import examine
+    from acqlive.files.atomic import refuse_existing
+    from acqlive.runs.checks import Health
 
     if rehearse and not config:
         raise typer.BadParameter("--rehearse needs the --config to try.")
@@ -309,6 +318,7 @@ def export(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write a whole session's particles as one table, or for OVITO, GSD or napari."""
+    from acqlive.files.atomic import names_a_file
     from acqlive.results.exporting import Exporter
 
     if out and names_a_file(out.expanduser()) and len(formats or ()) > 1:
@@ -334,6 +344,8 @@ def info(
     axes: options.Axes = None,
 ) -> None:
     """Show a file's series, channels, axes and voxel size, as acqlive reads them."""
+    from acqlive.files.file_info import file_info, in_words
+
     found = file_info(file, axes)
     terminal.say(json.dumps(found) if as_json else "\n".join(in_words(found)))
 
@@ -348,7 +360,7 @@ def _run_session(
     stage: dict[str, Any] | None = None,
     **choices: Any,
 ) -> None:
-    # Imported here, so that `locate` does not wait for Micro-Manager and Dask.
+    from acqlive.cli.showing import show_session
     from acqlive.runs.opening import open_microscope
     from acqlive.runs.session import Session
 
@@ -357,7 +369,8 @@ def _run_session(
         microscope.stated_objective = objective
         microscope.set_up_stage(**stage or {})
         plan = plan.shifted(microscope.position_um) if relative else plan
-        code = terminal.show_session(Session(microscope, plan, settings, out, close_microscope=True, **choices))
+        session = Session(microscope, plan, settings, out, close_microscope=True, first_looks=True, **choices)
+        code = show_session(session)
     raise typer.Exit(code)
 
 

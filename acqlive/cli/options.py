@@ -9,7 +9,6 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from acqlive.runs.keywords import settings_from
 from acqlive_analysis.options import Kind
 from acqlive_analysis.settings import OPTIONS
 
@@ -49,6 +48,8 @@ def with_settings(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def run(**options: Any) -> None:
+        from acqlive.runs.keywords import settings_from
+
         values = {name: options.pop(name) for name in OPTIONS}
         given = {name: value for name, value in values.items() if value not in (None, [])}
         command(settings=settings_from(**given), **options)

@@ -1,31 +1,13 @@
-"""Progress bars and a line for each stack."""
+"""What the commands print through."""
 
 import logging
-import os
-import signal
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
-from threading import Event
-from typing import IO, TYPE_CHECKING, cast
+from typing import IO, cast
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from acqlive.cli.streams import Lasting
-from acqlive.events import Notice, PlaneTaken, StackSaved
-from acqlive.files.saved_session import SavedStack
-from acqlive.files.stack_result import StackResult
-from acqlive.results.figures import headline
-from acqlive.runs.batch import Batch
-from acqlive_analysis.quality.plain import counted
-from acqlive_devices.exits import ENDING_SIGNALS, put_lights_out
-
-if TYPE_CHECKING:
-    from acqlive.runs.session import Session
-    from acqlive.runs.watching import Watch
 
 FAILED, INTERRUPTED = 1, 130  # exit codes
-LAST_WAIT_S = 10
 
 
 def _console(stream: str) -> Console:
@@ -33,12 +15,12 @@ def _console(stream: str) -> Console:
     return Console(file=cast(IO[str], Lasting(stream)), markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
-_out = _console("stdout")
+console = _console("stdout")
 _err = _console("stderr")
 
 
 def say(text: str) -> None:
-    _out.print(text)
+    console.print(text)
 
 
 def warn(text: str) -> None:
@@ -51,158 +33,7 @@ def fail(text: str) -> None:
 
 def _complain(text: str, style: str) -> None:
     # On a terminal, a line has to pass through the console that draws the bars, or it tears them.
-    (_out if _out.is_terminal and _err.is_terminal else _err).print(text, style=style)
-
-
-def _bars() -> Progress:
-    columns = (TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
-    hidden = not _out.is_terminal
-    return Progress(
-        *columns, console=_out, transient=True, disable=hidden, redirect_stdout=False, redirect_stderr=False
-    )
-
-
-def _report(result: StackResult, name: str, waiting: int = 0) -> bool:
-    """Print a stack's line, and tell whether its analysis succeeded."""
-    if result.error:
-        fail(f"{name} was not analysed. {result.error}")
-        return False
-    backlog = f"; {waiting} more are waiting" if waiting > 1 else ""
-    _out.print(
-        f"{name}: {headline(result)} ({result.analysis_s:.1f} s{backlog}). {result.verdict}",
-        style="yellow" if result.findings else None,
-    )
-    if result.notes:
-        _out.print(f"  {' '.join(result.notes)}", style="dim")
-    return True
-
-
-def show_batch(batch: Batch) -> int:
-    """Run a batch, and return the exit code."""
-    succeeded = True
-    analysed = 0
-    try:
-        with _bars() as bars, closing(batch.run()) as events:
-            bar = bars.add_task("Analyse (stacks)", total=len(batch.tasks))
-            for event in events:
-                if isinstance(event, Notice):
-                    warn(event.text)
-                else:
-                    analysed += not event.error
-                    succeeded &= _report(event, f"stack {event.index} ({event.stack_path.name})")
-                    bars.advance(bar)
-    except KeyboardInterrupt:
-        kept = f" {batch.out} holds those." if analysed else ""
-        warn(f"Stopped after {analysed} of {len(batch.tasks)} stacks.{kept}")
-        return INTERRUPTED
-    return 0 if succeeded else FAILED
-
-
-@contextmanager
-def _stop_on_signal(session: "Session | Watch", scan_ended: Event | None = None) -> Iterator[list[int]]:
-    """Ctrl-C or SIGTERM stops the scan; a second one gives up on the analysis too. Yields the signals received.
-
-    A third Ctrl-C puts the light out, gives the planes in hand a moment to be saved, and ends the process.
-    """
-    received: list[int] = []
-
-    def stop(number: int, _: object) -> None:
-        received.append(number)
-        session.stop(abandon_analysis=len(received) > 1)
-        if received.count(signal.SIGINT) == 3:
-            put_lights_out()
-            if scan_ended:
-                scan_ended.wait(LAST_WAIT_S)
-            os._exit(INTERRUPTED)
-
-    numbers = [signal.SIGINT, *ENDING_SIGNALS]
-    # One that is ignored, as under nohup, stays so.
-    numbers = [number for number in numbers if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN]
-    previous = {number: signal.signal(number, stop) for number in numbers}
-    try:
-        yield received
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-
-
-def show_session(session: "Session") -> int:
-    """Run a session, and return the exit code."""
-    plan = session.plan
-    planes = len(session.plan.positions_um)
-    height, width = session.microscope.frame_shape
-    voxel = " x ".join(f"{size:.6g}" for size in session.scale.voxel_um(plan.step_um))
-    say(
-        f"{counted(plan.stacks, 'stack')} of {planes} x {height} x {width} voxels, {voxel} µm each, "
-        f"between {plan.shallow_um:g} and {plan.deep_um:g} µm, {plan.order.replace('-', ' ')}. "
-        "Ctrl-C stops, and keeps what was taken."
-    )
-    if session.scale.pitch or session.scale.axial:
-        say(session.scale.describe())
-    saved = analysed = returned = 0
-    told = False
-    with _stop_on_signal(session, session.scan_ended) as signals, session, _bars() as bars:
-        if session.gain_and_offset and session.gain_and_offset.reached:  # otherwise it comes as a warning
-            say(session.gain_and_offset.message)
-        scan_bar = bars.add_task("Scan (planes)", total=plan.stacks * planes)
-        analysis_bar = bars.add_task("Analyse (stacks)", total=plan.stacks)
-        for event in session.events():
-            if signals and not told:
-                told = True
-                say("Stopping. The saved stacks are still analysed; Ctrl-C again skips that.")
-            match event:
-                case PlaneTaken():
-                    bars.advance(scan_bar)
-                case StackSaved(complete=True):
-                    saved += 1
-                case StackSaved(in_place=False):  # a notice says why
-                    bars.advance(scan_bar, -event.planes)
-                case StackSaved():
-                    warn(f"Stack {event.index} has only {event.planes} of {event.planned} planes: {event.path}")
-                case StackResult():
-                    returned += 1
-                    analysed += _report(event, f"stack {event.index}", saved - returned)
-                    bars.advance(analysis_bar)
-                case Notice():
-                    warn(event.text)
-    say(f"{counted(saved, 'stack')} saved and {analysed} analysed, in {session.folder.path}")
-    if analysed < saved:
-        say("`acqlive resume` with that folder analyses the others.")
-    return INTERRUPTED if signals else FAILED if analysed < saved else 0
-
-
-def show_resuming(events: Iterator[Notice | StackResult]) -> int:
-    """Run `resuming`, and return the exit code."""
-    outcomes = []
-    for event in events:
-        if isinstance(event, Notice):
-            warn(event.text)
-        else:
-            outcomes.append(_report(event, f"stack {event.index}"))
-    say(
-        f"Analysed {sum(outcomes)} of the {counted(len(outcomes), 'stack')} that lacked a table."
-        if outcomes
-        else "No whole stack lacks a table."
-    )
-    return 0 if all(outcomes) else FAILED
-
-
-def show_watch(watch: "Watch", on_result: Callable[[SavedStack], object] | None = None) -> int:
-    """Watch until Ctrl-C or the idle time, and return the exit code."""
-    say(f"Watching {watch.watched}. Results go to {watch.folder.path}. Ctrl-C ends it.")
-    analysed = failed = 0
-    with _stop_on_signal(watch):
-        for event in watch.events():
-            if isinstance(event, Notice):
-                warn(event.text)
-            elif event.result:
-                succeeded = _report(event.result, f"stack {event.index} ({event.path.name})")
-                analysed = analysed + succeeded
-                failed = failed + (not succeeded)
-                if on_result:
-                    on_result(event)
-    say(f"{counted(analysed, 'stack')} analysed, in {watch.folder.path}")
-    return FAILED if failed else 0
+    (console if console.is_terminal and _err.is_terminal else _err).print(text, style=style)
 
 
 def quieten_libraries(microscope: bool = True) -> None:

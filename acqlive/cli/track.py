@@ -5,17 +5,16 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from functools import cache
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
 
 from acqlive.cli import options, terminal
-from acqlive.files.saved_session import SavedStack, open_session
-from acqlive.results.tracks import tracking
-from acqlive.results.tracks.outcome import Tracks
-from acqlive.results.tracks.remarks import of_the_scatter, track_figures
-from acqlive.results.tracks.tracker import Tracker
+
+if TYPE_CHECKING:
+    from acqlive.files.saved_session import SavedStack
+    from acqlive.results.tracks.outcome import Tracks
 
 
 def track(
@@ -29,6 +28,8 @@ def track(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Link the spheres from stack to stack, and print the drift and the mean squared displacement."""
+    from acqlive.results.tracks import tracking
+
     tracks = tracking.track(
         folder, interval=interval, search_range=search_range, out=out, overwrite=overwrite, warn=terminal.warn
     )
@@ -41,7 +42,9 @@ def track(
         raise typer.Exit(terminal.FAILED)
 
 
-def _in_words(tracks: Tracks) -> Iterator[str]:
+def _in_words(tracks: "Tracks") -> Iterator[str]:
+    from acqlive.results.tracks.remarks import of_the_scatter, track_figures
+
     yield from (f"{name}: {text}" for name, text in track_figures(tracks).items() if text)
     lag_name = "Lag (s)" if tracks.lag_s else "Lag (stacks)"
     yield f"\n{lag_name:>12} {'MSD (µm²)':>12} {'Its error':>10} {'Non-Gaussian':>13}"
@@ -54,14 +57,20 @@ def _in_words(tracks: Tracks) -> Iterator[str]:
 
 
 @contextmanager
-def live_tracks(folder: Path, interval_s: float | None) -> Iterator[Callable[[SavedStack], None]]:
+def live_tracks(folder: Path, interval_s: float | None) -> Iterator[Callable[["SavedStack"], None]]:
     """Yields what to call with each stack that returns. At the end, the tracks are written."""
+    from acqlive.files.saved_session import open_session
+    from acqlive.results.tracks import tracking
+    from acqlive.results.tracks.outcome import Tracks
+    from acqlive.results.tracks.remarks import track_figures
+    from acqlive.results.tracks.tracker import Tracker
+
     session = open_session(folder)
     stacks = list(session.stacks)
     warn = cache(terminal.warn)  # each text once
     tracks = Tracks()
 
-    def add(stack: SavedStack) -> None:
+    def add(stack: "SavedStack") -> None:
         nonlocal tracks
         stacks.append(stack)
         tracks = tracker.update(stacks, interval_s)

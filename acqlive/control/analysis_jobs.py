@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from acqlive.errors import FileError, OtherSettingsError
-from acqlive.events import Notice
+from acqlive.events import FirstLook, Notice
 from acqlive.files.saved_session import SavedSession, SavedStack, open_session
 from acqlive.files.session_folder import unused_name
 from acqlive.files.stack_reader import StackFile
@@ -23,7 +23,7 @@ Voxel = tuple[float, ...]
 VoxelChange = tuple[float | None, ...]
 """A size in µm for each of (z, y, x), or None where each stack keeps its own."""
 OWN_VOXEL = (None, None, None)
-Job = Iterator[SavedSession | SavedStack | Notice]
+Job = Iterator[SavedSession | SavedStack | Notice | FirstLook]
 
 
 class Stopper:
@@ -92,9 +92,9 @@ def watch_folder(
     watched: Path, settings: LocateSettings, folder: Path, options: WatchOptions, scheduler: Scheduler, stopper: Stopper
 ) -> Job:
     try:
-        watch = Watch(watched, settings, folder, options, scheduler)
+        watch = Watch(watched, settings, folder, options, scheduler, first_looks=True)
     except OtherSettingsError:
-        watch = Watch(watched, settings, unused_name(folder), options, scheduler)
+        watch = Watch(watched, settings, unused_name(folder), options, scheduler, first_looks=True)
         yield Notice(f"{folder} holds results from other settings, so these go to {watch.folder.path.name}.")
     stopper.arm(lambda: watch.stop(abandon_analysis=True))
     yield open_session(watch.folder.path)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from acqlive.events import Event, PlaneTaken, StackSaved
+from acqlive.events import Event, FirstLook, PlaneTaken, StackSaved
 from acqlive.files.stack_result import StackResult
 from acqlive_devices import ScanPlan
 
@@ -24,6 +24,10 @@ class Progress:
     analysed: int = 0
     failed: int = 0
     newest: StackResult | None = None
+    first_look: FirstLook | None = None
+    """At a stack that is newer than that, until its own result is there."""
+    pace_s: float | None = None
+    """Of the analysis, for each stack."""
     arrivals: tuple[float, ...] = ()
     """Of those planes, by `time.monotonic`."""
     plane_s: float | None = None
@@ -46,6 +50,11 @@ class Progress:
         until_next = max(of_this_stack, self.arrivals[0] + self.plan.interval_s - now)
         return until_next + (to_come - 1) * max(self.plan.interval_s, stack_s) + stack_s
 
+    @property
+    def backlog_s(self) -> float | None:
+        """Until the stacks that wait now are analysed, if there are several."""
+        return self.waiting * self.pace_s if self.pace_s and self.waiting > 1 else None
+
     def after(self, event: Event, now: float | None = None) -> "Progress":
         match event:
             case PlaneTaken():
@@ -54,9 +63,13 @@ class Progress:
                 return replace(self, planes=planes, arrivals=arrivals, plane_s=_pace(arrivals) or self.plane_s)
             case StackSaved(complete=True):
                 return replace(self, saved=self.saved + 1)
+            case FirstLook() if not self.newest or event.index > self.newest.index:
+                return replace(self, first_look=event)
             case StackResult():
                 return replace(
                     self,
+                    first_look=self.first_look if self.first_look and self.first_look.index > event.index else None,
+                    pace_s=event.pace_s or self.pace_s,
                     analysed=self.analysed + (not event.error),
                     failed=self.failed + bool(event.error),
                     newest=max(event, self.newest or event, key=lambda each: each.index),

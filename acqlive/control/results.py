@@ -27,7 +27,7 @@ from acqlive.control.base import Control, Done, finished
 from acqlive.control.messages import Messages
 from acqlive.control.results_state import Question, ResultsState, Solid
 from acqlive.errors import ChoiceError, NoVoxelError
-from acqlive.events import Notice
+from acqlive.events import FirstLook, Notice
 from acqlive.files.axes import Relabelling
 from acqlive.files.formats.kinds import files_of
 from acqlive.files.parts import list_parts
@@ -149,7 +149,15 @@ class ResultsControl(Control[ResultsState]):
             )
             selected = stack.index if newer or state.selected is None else state.selected
             self._update(stacks=tuple(stacks[index] for index in sorted(stacks)), selected=selected, refusal="")
+            if stack.result:
+                replaced = state.first_look and state.first_look.index <= stack.index
+                self._update(first_look=None if replaced else state.first_look, pace_s=stack.result.pace_s)
         self._submit(self._load_wanted)
+
+    def foretell(self, folder: Path, look: FirstLook) -> None:
+        with self._lock:
+            if self.state.path == folder:
+                self._update(first_look=look)
 
     def watch(self, watched: bool) -> Done:
         """While nobody looks, no stack is loaded."""
@@ -357,6 +365,8 @@ class ResultsControl(Control[ResultsState]):
                     self.messages.warn(event.text)
                     if refused and isinstance(event, Refusal) and self.state.path == folder:
                         refused(event)
+                elif isinstance(event, FirstLook):
+                    self.foretell(folder, event)
                 else:
                     self.add(folder, event)
                     analysed += bool(event.result and not event.result.error)

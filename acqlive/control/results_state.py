@@ -8,10 +8,11 @@ import numpy as np
 
 from acqlive.control.analysis_jobs import Voxel
 from acqlive.control.base import Done
+from acqlive.events import FirstLook
 from acqlive.files.saved_session import SavedStack
 from acqlive.results.review import Layer, Particle, Review
 from acqlive_analysis import LocateSettings
-from acqlive_analysis.quality.plain import counted
+from acqlive_analysis.quality.plain import counted, duration
 from acqlive_analysis.quality.reconstruction import Viewpoint
 
 
@@ -66,6 +67,10 @@ class ResultsState:
     """Whether more results are on their way to this session, from a run or from an analysis."""
     refusal: str = ""
     """Why the last file that arrived in a watched folder was not analysed."""
+    first_look: FirstLook | None = None
+    """At the newest stack that has had one, until its result is there."""
+    pace_s: float | None = None
+    """Of the analysis, for each stack."""
     damaged: bool = False
     """Whether the session has a stack to salvage, or a record to make anew."""
 
@@ -79,7 +84,8 @@ class ResultsState:
         """What is going on, in words; empty if nothing is."""
         if self.pending and self.waiting:
             returned = sum(stack.result is not None for stack in self.stacks)
-            return f"Analysing: {returned} of {counted(returned + self.waiting, 'stack')} done"
+            backlog = f", {duration(self.waiting * self.pace_s)} to clear" if self.pace_s and self.waiting > 1 else ""
+            return f"Analysing: {returned} of {counted(returned + self.waiting, 'stack')} done{backlog}"
         if self.watching:
             return "Watching for stacks"
         return "Analysing…" if self.analysing else ""

@@ -15,7 +15,7 @@ from acqlive.control.microscope_state import Activity
 from acqlive.control.progress import Progress
 from acqlive.control.request import Outlook, Request, outlook
 from acqlive.control.results import ResultsControl
-from acqlive.events import Event, Notice, StackSaved
+from acqlive.events import Event, FirstLook, Notice, StackSaved
 from acqlive.files.preferences import LastRun, remember
 from acqlive.files.saved_session import SavedSession, SavedStack
 from acqlive.files.session_folder import unused_name
@@ -176,6 +176,7 @@ class RunControl(Control[RunState]):
                 undistort=request.undistort and state.knows_distortion,
                 scheduler=self._scheduler,
                 note=request.note,
+                first_looks=True,
             )
             if confirmed:
                 microscope.move_focus(plan.shallow_um)
@@ -246,5 +247,7 @@ class RunControl(Control[RunState]):
                     self.messages.warn(f"Stack {event.index}: {' '.join(news)}")
                 if event.error and not event.stopped:
                     self.messages.fail(f"Stack {event.index} is saved, but was not analysed. {event.error}")
+            case FirstLook():
+                self.results.foretell(folder, event)
             case Notice():
                 self.messages.warn(event.text)

@@ -13,7 +13,7 @@ from acqlive.files.saved_session import open_session
 from acqlive.results.charts import series_charts, track_charts
 from acqlive.results.exporting import Exporter, Format
 from acqlive.results.tracks.tracking import TABLE, track
-from acqlive_analysis.ellipsoid import ONE_SIGMA
+from acqlive_analysis.settings import ONE_SIGMA
 
 
 @dataclass(frozen=True)

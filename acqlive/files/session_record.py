@@ -82,6 +82,7 @@ class StackRecord(_Record):
     error_z_um: float | None = Field(None, alias="median_error_z_um")
     volume_fraction: float | None = None
     time_s: float | None = None
+    started_from: int | None = None
     verdict: str | None = None
     findings: tuple[Finding, ...] = ()
     notes: list[str] = []

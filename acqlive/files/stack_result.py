@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -46,6 +47,10 @@ class StackResult:
         What is wrong with the stack, each with an action. A good one has none.
     exception : Exception or None
         What was raised, if the analysis failed. A result that is read back from disk has only `error`.
+    started_from : int or None
+        The stack whose fit this one started from. None if it started from nothing.
+    pace_s : float or None
+        How many seconds each stack has lately taken, with all workers together. It is not stored.
     """
 
     index: int
@@ -62,6 +67,8 @@ class StackResult:
     quality: Quality | None = field(default=None, repr=False)
     findings: tuple[Finding, ...] = ()
     exception: Exception | None = field(default=None, repr=False, compare=False)
+    started_from: int | None = None
+    pace_s: float | None = field(default=None, repr=False, compare=False)
 
     @property
     def stopped(self) -> bool:
@@ -101,3 +108,5 @@ class Unsaved:
     """The joint fit's `ImageModel`, unless the stack was split."""
     timings: dict[str, float] = field(default_factory=dict)
     """Unix times, by what happened then."""
+    starts: dict[tuple[int, ...], Any] = field(default_factory=dict)
+    """What the next stack of its series can start from. It is not stored."""

@@ -28,13 +28,13 @@ from acqlive.gui.setup.histogram_panel import HistogramPanel
 from acqlive.gui.setup.live_view import LiveView
 from acqlive.gui.setup.questions import Questions
 from acqlive.gui.widgets import theme
-from acqlive.gui.widgets.amounts import duration
 from acqlive.gui.widgets.dialogs import ask
 from acqlive.gui.widgets.inputs import button, finish_typing
 from acqlive.gui.widgets.layout import Label, column, holder, row
 from acqlive.gui.widgets.light_switch import offer_light_switch
 from acqlive.results.review import Layer
 from acqlive_analysis.exposure.advice import Concern
+from acqlive_analysis.quality.plain import duration
 from acqlive_devices import ScanPlan
 
 TICK_MS = 16  # images follow every tick

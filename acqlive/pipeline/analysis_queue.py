@@ -1,7 +1,10 @@
 """The one loop that every stack goes through: hand it to a worker, wait, judge its bleaching, and store it."""
 
+import time
+from collections import deque
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
+from statistics import median_low
 from typing import Protocol, TypeVar
 
 from acqlive.errors import ClusterError, StoppedError
@@ -9,10 +12,12 @@ from acqlive.events import Notice
 from acqlive.files.session_record import WatchedSource
 from acqlive.files.stack_result import StackResult, Unsaved, failure
 from acqlive.pipeline.bleaching import Bleaching, time_series
+from acqlive.pipeline.starts import EarlierFits
 from acqlive.pipeline.task import Task
 from acqlive.pipeline.workers import Report, Workers
 
 Other = TypeVar("Other")
+PACE_STACKS = 5
 MOST_BREAKDOWNS = 2  # of the cluster in a row, after which the end of a live run no longer waits for it
 
 
@@ -30,21 +35,29 @@ class AnalysisQueue:
     The backlog holds no voxels, and the workers get only as many tasks as they can start, so the order stays ours.
     A `live` queue takes the newest stack first, which keeps the feedback fresh however far the analysis falls
     behind. Any other gives its results in the order of its tasks.
-    `bleaching` may know stacks that were analysed before.
+    Each fit starts from that of the nearest stack of its series that has returned.
     """
 
-    def __init__(
-        self, workers: Workers, destination: Destination, live: bool = False, bleaching: Bleaching | None = None
-    ) -> None:
-        self._bleaching = bleaching or Bleaching()
+    def __init__(self, workers: Workers, destination: Destination, live: bool = False) -> None:
+        self._bleaching = Bleaching()
+        self._earlier_fits = EarlierFits()
+        self._durations_s: deque[float] = deque(maxlen=PACE_STACKS)
+        self._slots = 1
         self._workers = workers
         self._destination = destination
         self._live = live
         self._backlog: dict[int, Task] = {}
-        self._running: set[int] = set()
+        self._running: dict[int, float] = {}
+        """When each was started."""
         self._returned: dict[int, Report] = {}
         self._series_begun: set[Hashable] = set()
         self._breakdowns: list[ClusterError] = []
+
+    def remember(self, task: Task, result: StackResult) -> None:
+        """A stack that was analysed before this queue began."""
+        if result.quality:
+            self._bleaching.remember(task, result.quality)
+            self._earlier_fits.remember_stored(task, result)
 
     def run(self, source: Iterable[Task | Other | None]) -> Iterator[StackResult | Notice | Other]:
         """Yield each result and each notice, until the source has ended and its tasks are done.
@@ -72,16 +85,24 @@ class AnalysisQueue:
                 self._take_back(*news)
             yield from self._store_returned()
 
+    def is_waiting(self, index: int) -> bool:
+        """Whether that stack has yet to return."""
+        return index in self._backlog or index in self._running
+
     def _dispatch(self, source_ended: bool) -> None:
         if self._workers.abandon.is_set():
             self._fail_backlog(StoppedError())
         elif self._live and source_ended and len(self._breakdowns) >= MOST_BREAKDOWNS:
             self._fail_backlog(self._breakdowns[-1])
-        while self._backlog and (not self._running or len(self._running) < self._workers.slots()):
+        while self._backlog and (not self._running or len(self._running) < self._count_slots()):
             task = self._backlog.pop(self._next().index)
             self._series_begun.add(time_series(task))
-            self._running.add(task.index)
-            self._workers.start(task)
+            self._running[task.index] = time.monotonic()
+            self._workers.start(self._earlier_fits.given_to(task))
+
+    def _count_slots(self) -> int:
+        self._slots = self._workers.slots()
+        return self._slots
 
     def _next(self) -> Task:
         if not self._live:
@@ -98,8 +119,11 @@ class AnalysisQueue:
         self._backlog.clear()
 
     def _take_back(self, task: Task, outcome: Unsaved | Exception) -> None:
-        self._running.remove(task.index)
-        self._returned[task.index] = task, outcome
+        took_s = time.monotonic() - self._running.pop(task.index)
+        if isinstance(outcome, Unsaved):
+            self._durations_s.append(took_s)
+            self._earlier_fits.remember(task, outcome.starts)
+        self._returned[task.index] = task.for_block(None), outcome
         self._breakdowns = [*self._breakdowns, outcome][-MOST_BREAKDOWNS:] if isinstance(outcome, ClusterError) else []
 
     def _store_returned(self) -> Iterator[StackResult]:
@@ -115,7 +139,9 @@ class AnalysisQueue:
         if not result.stopped:
             unsaved = replace(outcome, result=result, timings=task.timings | outcome.timings)
             result = self._destination.store(unsaved, task.source)
-        return self._logged(result)
+        # The first stack alone says little: it waits for the cluster, and is fitted from nothing.
+        pace_s = median_low(self._durations_s) / self._slots if len(self._durations_s) > 1 else None
+        return self._logged(replace(result, pace_s=pace_s))
 
     def _logged(self, event: Other) -> Other:
         match event:

@@ -49,6 +49,11 @@ class ClusterWorkers:
     def slots(self) -> int:
         return self._link.slots()
 
+    def has_compiled(self) -> bool:
+        """Whether a worker has the kernels ready."""
+        warming_up = self._link.warming_up
+        return warming_up is not None and warming_up.done()
+
     def start(self, task: Task) -> None:
         self._in_background(lambda: self._news.put((task, self._outcome(task))))
 
@@ -136,14 +141,15 @@ class ClusterWorkers:
                 fits.append(self._result(client, running.popleft(), time_limit))
         fits += [self._result(client, running.popleft(), time_limit) for _ in range(len(running))]
         sent = client.scatter([fits], hash=False, direct=False, timeout=time_limit)[0]
-        return self._result(client, client.submit(join_and_judge, task, blocks, sent, pure=False), time_limit)
+        joined = client.submit(join_and_judge, task.for_block(None), blocks, sent, pure=False)
+        return self._result(client, joined, time_limit)
 
     def _submit(self, client: Client, function: Callable, task: Task, block: Block) -> Future:
         voxels = None
         if self._link.sends_voxels:
             read = task.file.read(task.time_point, block.region)
             voxels = client.scatter(read, hash=False, direct=False, timeout=time_limit_s(read.size))
-        return client.submit(function, task, block, voxels, pure=False)
+        return client.submit(function, task.for_block(block), block, voxels, pure=False)
 
     def _result(self, client: Client, future: Future, time_limit: float) -> Any:
         self._wait(client, future, time_limit)

@@ -18,7 +18,7 @@ from acqlive.files.stack_result import StackResult, Unsaved
 from acqlive.files.table_file import table_to_csv
 from acqlive_analysis import AnalysisError, Finding, LocateSettings, Method
 from acqlive_analysis.blocks import Block, join, split
-from acqlive_analysis.locating import observe
+from acqlive_analysis.locating import as_start, observe
 from acqlive_analysis.quality import planes
 from acqlive_analysis.quality.assessment import Observed, assess
 from acqlive_analysis.quality.instrument import displaced
@@ -26,6 +26,10 @@ from acqlive_analysis.quality.verdict import findings, paused
 from acqlive_analysis.quality.voronoi import voronoi_cells
 from acqlive_analysis.refinement import evidence
 from acqlive_analysis.refinement.instrument import measured
+from acqlive_analysis.refinement.joint.earlier import Earlier
+
+Starts = dict[tuple[int, ...], Earlier]
+"""What a stack leaves for the next: the fit of each block, by its corner."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,15 @@ class Task:
     version: str = version("acqlive")
     fingerprint: int | None = None
     """Of the file, so that a worker does not take another that has the same path for it."""
+    starts: Starts = field(default_factory=dict, repr=False, compare=False)
+    start_index: int | None = None
+    """The stack that those are from."""
+
+    def for_block(self, block: Block | None) -> "Task":
+        """Without the other blocks' starts, which need not travel."""
+        return replace(
+            self, starts={at: each for at, each in self.starts.items() if block and at == tuple(block.corner)}
+        )
 
     def blocks(self) -> list[Block]:
         voxel = self.file.voxel_um()
@@ -59,6 +72,11 @@ class BlockFit:
     observed: Observed
     model: bytes | None
     started: float
+    start: Earlier | None = None
+
+
+def starts_of(blocks: list[Block], fits: list[BlockFit]) -> Starts:
+    return {tuple(block.corner): fit.start for block, fit in zip(blocks, fits, strict=True) if fit.start}
 
 
 class NotSharedError(Exception):
@@ -87,10 +105,12 @@ def fit_block(task: Task, block: Block, voxels: np.ndarray | None = None) -> Blo
         except (OSError, LookupError) as error:
             raise NotSharedError from error
         voxels = file.read(task.time_point, block.region)
-    located = acqlive_analysis.locate(voxels, file.voxel_um(), task.settings, bit_depth=file.metadata.bit_depth)
+    earlier = task.starts.get(tuple(block.corner))
+    bit_depth = file.metadata.bit_depth
+    located = acqlive_analysis.locate(voxels, file.voxel_um(), task.settings, bit_depth=bit_depth, start_from=earlier)
     whole = located.has_model and voxels.shape == file.shape_zyx
     model = located.image_model.to_bytes() if whole else None
-    return BlockFit(located.table, observe(located), model, started)
+    return BlockFit(located.table, observe(located), model, started, as_start(located))
 
 
 def with_times(table: pd.DataFrame, task: Task, observed: Observed) -> pd.DataFrame:
@@ -155,8 +175,10 @@ def join_and_judge(task: Task, blocks: list[Block], fits: list[BlockFit]) -> Uns
         time_s=float(times_s.mean()) if np.isfinite(times_s).all() else None,
         quality=quality,
         findings=(*of_the_scan(task), *findings(quality, task.settings)),
+        started_from=task.start_index if observed.evidence and observed.evidence.carried_on else None,
     )
-    return Unsaved(result, csv, fits[0].model, {"analysis_start": started, "analysis_end": finished})
+    timings = {"analysis_start": started, "analysis_end": finished}
+    return Unsaved(result, csv, fits[0].model, timings, starts_of(blocks, fits))
 
 
 def of_the_scan(task: Task) -> list[Finding]:
@@ -199,11 +221,15 @@ def warm_up(settings: LocateSettings) -> None:
     _warm_up(settings.method)
 
 
-@cache
-def _warm_up(method: Method) -> None:
+def blobs() -> np.ndarray:
+    """A small stack of 2 µm spheres on voxels of 0.2 µm, which saturates."""
     z, y, x = np.ogrid[:20, :40, :40]
     distance = np.sqrt((z - 9.7) ** 2 + (y % 20 - 9.4) ** 2 + (x % 20 - 10.2) ** 2)
-    blobs = np.random.default_rng(0).poisson(10 + 260 / (1 + np.exp(1.5 * (distance - 5))))
-    saturating = blobs.clip(0, 255).astype(np.uint8)
-    acqlive_analysis.locate(saturating, 0.2, LocateSettings(2.0, method))
+    photons = np.random.default_rng(0).poisson(10 + 260 / (1 + np.exp(1.5 * (distance - 5))))
+    return photons.clip(0, 255).astype(np.uint8)
+
+
+@cache
+def _warm_up(method: Method) -> None:
+    acqlive_analysis.locate(blobs(), 0.2, LocateSettings(2.0, method))
     voronoi_cells(np.random.default_rng(0).random((40, 3)), np.full(40, 0.01), np.zeros(3), np.ones(3))

@@ -3,7 +3,7 @@
 import os
 import tempfile
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,16 @@ from acqlive.files.stack_reader import StackFile, open_stack
 from acqlive.files.table_file import read_table
 from acqlive.files.voxel_doubt import voxel_doubt
 from acqlive.pipeline.local_cluster import Scheduler
-from acqlive.pipeline.task import Task, fit_block, join_tables, observed_in_all, of_the_scan, with_times
+from acqlive.pipeline.task import (
+    Starts,
+    Task,
+    fit_block,
+    join_tables,
+    observed_in_all,
+    of_the_scan,
+    starts_of,
+    with_times,
+)
 from acqlive.runs.batch import Batch, names_a_table
 from acqlive.runs.keywords import documents_settings, settings_from
 from acqlive_analysis import AnalysisError, Finding, Located, LocateSettings, Suggestion, suggesting
@@ -51,7 +60,7 @@ def locate(
     """Find every sphere in a z-stack, with its position and the error of that.
 
     By default all spheres are fitted together with the microscope's PSF, which is learned from the stack. It warns if
-    the fitted radii contradict the diameter.
+    the fitted radii contradict the diameter. In a time series, each fit starts from the one before.
 
     Parameters
     ----------
@@ -131,8 +140,7 @@ def locate(
             file = file or _as_file(source, voxel, Path(scratch), destination)
             table, doubted = _table_from(Batch([file], chosen, destination, overwrite, scheduler))
     elif file:
-        tasks = [Task(time_point, file, chosen, time_point) for time_point in range(file.time_points)]
-        tables, of_each = zip(*map(_table_of, tasks), strict=True)
+        tables, of_each = zip(*_tables_of(file, chosen), strict=True)
         table = pd.concat(tables, ignore_index=True)
         doubted = [finding for found in of_each for finding in found]
     else:
@@ -154,6 +162,7 @@ def analyse(
     channel: int | None = None,
     series: int | None = None,
     axes: str | None = None,
+    start_from: Located | None = None,
     **settings: Any,
 ) -> Located:
     """Locate the spheres in one stack, and keep what lies behind the table: the model, residual, PSF and verdict.
@@ -177,6 +186,9 @@ def analyse(
     axes : str, optional
         A file's axes from the slowest to the fastest, if it does not say or says wrongly: z, t for time, c for channel
         and p for position, with counts where needed. "zc2" is two channels that take turns; "t5z" is five stacks.
+    start_from : Located, optional
+        The analysis of the stack before, in a time series. The joint fit is then about twice as quick. If the field,
+        the gain or the spheres' places have changed too much, it starts afresh, and `notes` says why.
 
     Returns
     -------
@@ -204,10 +216,11 @@ def analyse(
     chosen = settings_from(diameter=diameter, **settings)
     if file := _open(source, voxel, frame, channel, series, axes, axial_factor):
         task = Task(frame, file, chosen, frame)
-        located, observed = _analyse_at_once(task)
+        located, observed = _analyse_at_once(task, start_from)
         of_scan = of_the_scan(task)
     else:
-        located = acqlive_analysis.locate(source, _true_voxel(voxel, axial_factor), chosen)  # type: ignore[arg-type]
+        voxel = _true_voxel(voxel, axial_factor)
+        located = acqlive_analysis.locate(source, voxel, chosen, start_from=start_from)  # type: ignore[arg-type]
         observed = observe(located)
         of_scan = []
     _warn(located.table, [*of_scan, *doubts(observed, len(located.table), chosen)], chosen)
@@ -267,11 +280,11 @@ def suggest_for(file: StackFile, time_point: int = 0) -> Suggestion:
     return suggesting.suggest(voxels, voxel, bit_depth=file.metadata.bit_depth)
 
 
-def _analyse_at_once(task: Task) -> tuple[Located, Observed]:
+def _analyse_at_once(task: Task, start_from: Located | None) -> tuple[Located, Observed]:
     file = task.file
     voxel = file.voxel_um()
     located = acqlive_analysis.locate(
-        file.read(task.time_point), voxel, task.settings, bit_depth=file.metadata.bit_depth
+        file.read(task.time_point), voxel, task.settings, bit_depth=file.metadata.bit_depth, start_from=start_from
     )
     observed = observe(located)
     with_times(located.table, task, observed)
@@ -280,13 +293,17 @@ def _analyse_at_once(task: Task) -> tuple[Located, Observed]:
     return located, observed
 
 
-def _table_of(task: Task) -> tuple[pd.DataFrame, list[Finding]]:
-    """With what puts it in doubt. A large stack is read and fitted a block at a time."""
-    blocks = task.blocks()
-    fits = [fit_block(task, block) for block in blocks]
-    observed = observed_in_all(task, blocks, fits)
-    _, table = join_tables(task, blocks, fits, observed)
-    return table, [*of_the_scan(task), *doubts(observed, len(table), task.settings)]
+def _tables_of(file: StackFile, settings: LocateSettings) -> Iterator[tuple[pd.DataFrame, list[Finding]]]:
+    """Each time point's, with what puts it in doubt. A large stack is read and fitted a block at a time."""
+    starts: Starts = {}
+    for time_point in range(file.time_points):
+        task = Task(time_point, file, settings, time_point, starts=starts)
+        blocks = task.blocks()
+        fits = [fit_block(task, block) for block in blocks]
+        starts = starts_of(blocks, fits) or starts
+        observed = observed_in_all(task, blocks, fits)
+        _, table = join_tables(task, blocks, fits, observed)
+        yield table, [*of_the_scan(task), *doubts(observed, len(table), settings)]
 
 
 def _table_from(batch: Batch) -> tuple[pd.DataFrame, list[Finding]]:

@@ -17,7 +17,6 @@ from acqlive.files.session_folder import SessionFolder, unused_name
 from acqlive.files.stack_result import StackResult, failure
 from acqlive.files.stack_writer import write_stack
 from acqlive.pipeline.analysis_queue import AnalysisQueue
-from acqlive.pipeline.bleaching import Bleaching
 from acqlive.pipeline.cluster_workers import ClusterWorkers
 from acqlive.pipeline.local_cluster import Scheduler
 from acqlive.pipeline.task import Task
@@ -76,18 +75,21 @@ def resuming(
         work: list[Task | Notice | StackResult] = list(_salvage(folder))
         session = open_session(folder.path)
         work += map(Notice, session.warnings)
-        bleaching = Bleaching()
-        work += _lacking(folder, session, bleaching)
+        analysed: list[tuple[Task, StackResult]] = []
+        work += _lacking(folder, session, analysed)
         needs_cluster = any(isinstance(item, Task) for item in work)
         workers = ClusterWorkers(scheduler, session.settings, abandon) if needs_cluster else ThisProcess(abandon)
         with closing(workers):
-            yield from AnalysisQueue(workers, folder, bleaching=bleaching).run(work)
+            queue = AnalysisQueue(workers, folder)
+            for task, result in analysed:
+                queue.remember(task, result)
+            yield from queue.run(work)
 
 
 def _lacking(
-    folder: SessionFolder, session: SavedSession, bleaching: Bleaching
+    folder: SessionFolder, session: SavedSession, analysed: list[tuple[Task, StackResult]]
 ) -> Iterator[Task | Notice | StackResult]:
-    """A task for each whole stack that lacks its table or its record. The others are remembered for their bleaching."""
+    """A task for each whole stack that lacks its table or its record. The others are added to `analysed`."""
     sources = watched_sources(folder)
     for stack in session.stacks:
         has_table = _has_table(stack)
@@ -97,7 +99,7 @@ def _lacking(
             yield Notice(str(error)) if has_table else failure(stack.index, stack.path, error)
             continue
         if has_table and stack.result and stack.result.quality:
-            bleaching.remember(task, stack.result.quality)
+            analysed.append((task, stack.result))
         elif stack.complete:
             if not has_table and (table := folder.table_path(stack.index)).exists():
                 aside = unused_name(table.with_name(f"{table.name}.damaged"))

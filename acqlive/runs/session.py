@@ -25,6 +25,7 @@ from acqlive.files.stack_result import StackResult, Unsaved, failure
 from acqlive.files.stack_writer import write_stack
 from acqlive.pipeline.analysis_queue import AnalysisQueue
 from acqlive.pipeline.cluster_workers import ClusterWorkers
+from acqlive.pipeline.first_looks import with_first_looks
 from acqlive.pipeline.local_cluster import Scheduler
 from acqlive.pipeline.task import Task
 from acqlive.runs.auto_gain import GainAndOffset, check_knobs, set_gain_and_offset
@@ -67,6 +68,8 @@ class Session:
         Remove the calibrated distortion from the coordinates.
     close_microscope : bool, default False
         Close it as soon as the scan has ended, so that its Shutdown preset does not wait for the analysis.
+    first_looks : bool, default False
+        Have `events` also yield a provisional `FirstLook` at each stack, within about a second of its last plane.
 
     Raises
     ------
@@ -101,6 +104,7 @@ class Session:
         axial_factor: float | None = None,
         undistort: bool = False,
         close_microscope: bool = False,
+        first_looks: bool = False,
     ) -> None:
         self.microscope = microscope
         self.plan = plan
@@ -110,6 +114,7 @@ class Session:
         self._auto_gain = auto_gain
         self._note = note
         self._close_microscope = close_microscope
+        self._first_looks = first_looks
         self._whole_stacks = 0
         self.gain_and_offset: GainAndOffset | None = None
         self.newest_plane: np.ndarray | None = None
@@ -212,7 +217,7 @@ class Session:
 
         Yields
         ------
-        PlaneTaken, StackSaved, StackResult or Notice
+        PlaneTaken, StackSaved, StackResult, Notice or FirstLook
             Each as it happens.
         """
         if not self._running:
@@ -337,7 +342,10 @@ class Session:
     def _analyse(self, workers: ClusterWorkers) -> None:
         try:
             with closing(workers):
-                for event in AnalysisQueue(workers, self.folder, live=True).run(self._tasks()):
+                queue = AnalysisQueue(workers, self.folder, live=True)
+                tasks = self._tasks()
+                source = with_first_looks(tasks, queue, workers.has_compiled) if self._first_looks else tasks
+                for event in queue.run(source):
                     self._events.put(event)
         except Exception as error:  # the scan goes on all the same
             self._tell(f"The analysis has broken down ({describe(error)}). `acqlive resume` makes up for it later.")

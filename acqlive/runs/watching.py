@@ -13,7 +13,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from acqlive.errors import USER_ERRORS, ChoiceError, FileError, NoVoxelError, OtherSettingsError
-from acqlive.events import Notice
+from acqlive.events import FirstLook, Notice
 from acqlive.files.formats.kinds import is_other_format, not_read
 from acqlive.files.parts import SINGLE_PLANES, first_of_its_set, list_parts
 from acqlive.files.saved_session import SavedStack, open_session, relative_path, watched_sources
@@ -23,8 +23,8 @@ from acqlive.files.stack_reader import StackFile, are_dyes, open_stack
 from acqlive.files.stack_result import StackResult
 from acqlive.files.voxel_doubt import voxel_doubt
 from acqlive.pipeline.analysis_queue import AnalysisQueue
-from acqlive.pipeline.bleaching import Bleaching
 from acqlive.pipeline.cluster_workers import ClusterWorkers
+from acqlive.pipeline.first_looks import with_first_looks
 from acqlive.pipeline.local_cluster import Scheduler
 from acqlive.pipeline.task import Task
 from acqlive.runs.arrivals import Arrival, Arrivals, being_written
@@ -72,12 +72,14 @@ class Watch:
         out: str | os.PathLike[str] | None = None,
         options: WatchOptions = WatchOptions(),
         scheduler: Scheduler = None,
+        first_looks: bool = False,
     ) -> None:
         self.watched = Path(watched).expanduser().absolute()
         self.settings = settings
         self.folder = SessionFolder(out or self.watched / "acqlive-analysis")
         self._options = options
         self._scheduler = scheduler
+        self._first_looks = first_looks
         self._stop = threading.Event()
         self._abandon = threading.Event()
         if not self.watched.is_dir():
@@ -108,11 +110,14 @@ class Watch:
         if abandon_analysis:
             self._abandon.set()
 
-    def events(self) -> Iterator[SavedStack | Notice]:
+    def events(self) -> Iterator[SavedStack | Notice | FirstLook]:
         """Each stack twice: when it is taken up, and with its result."""
         with closing(self.folder), closing(ClusterWorkers(self._scheduler, self.settings, self._abandon)) as workers:
-            queue = AnalysisQueue(workers, self.folder, live=True, bleaching=self._earlier_bleaching())
-            for event in queue.run(self._tasks()):
+            queue = AnalysisQueue(workers, self.folder, live=True)
+            self._recall(queue)
+            tasks = self._tasks()
+            source = with_first_looks(tasks, queue, workers.has_compiled) if self._first_looks else tasks
+            for event in queue.run(source):
                 if not isinstance(event, StackResult):
                     yield event
                     continue
@@ -136,15 +141,13 @@ class Watch:
             while time.monotonic() < looked_at + LOOK_EVERY_S:
                 yield None
 
-    def _earlier_bleaching(self) -> Bleaching:
-        """With the stacks that an earlier watch has analysed."""
-        bleaching = Bleaching()
+    def _recall(self, queue: AnalysisQueue) -> None:
+        """Tell it of the stacks that an earlier watch has analysed."""
         for stack in open_session(self.folder.path).stacks:
             if stack.result and stack.result.quality:
                 with suppress(FileError):  # it has been taken away since
                     task = Task(stack.index, stack.open(), self.settings, source=self._sources[stack.index])
-                    bleaching.remember(task, stack.result.quality)
-        return bleaching
+                    queue.remember(task, stack.result)
 
     def _claim(self, choices: dict[str, Any]) -> None:
         folder = self.folder

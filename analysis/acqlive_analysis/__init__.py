@@ -3,28 +3,8 @@
 Arrays are (z, y, x). Lengths are µm, from the centre of voxel (0, 0, 0).
 """
 
-from acqlive_analysis.ellipsoid import Ellipsoids, ellipsoids
-from acqlive_analysis.errors import AnalysisError
-from acqlive_analysis.exposure.histogram import Histogram
-from acqlive_analysis.locating import Located, locate
-from acqlive_analysis.quality.assessment import Quality
-from acqlive_analysis.quality.finding import Finding
-from acqlive_analysis.refinement.chi2_lattice import ProbabilityMap
-from acqlive_analysis.settings import Detector, LocateSettings, Method
-from acqlive_analysis.suggesting import Suggestion
+import lazy_loader as _lazy_loader
 
-__all__ = [
-    "AnalysisError",
-    "Detector",
-    "Ellipsoids",
-    "Finding",
-    "Histogram",
-    "LocateSettings",
-    "Located",
-    "Method",
-    "ProbabilityMap",
-    "Quality",
-    "Suggestion",
-    "ellipsoids",
-    "locate",
-]
+# The public names are listed in __init__.pyi. Each is imported when first used, so that the settings alone, which
+# `acqlive --help` needs, do not load numba, SciPy and pandas.
+__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

@@ -7,9 +7,8 @@ import pandas as pd
 from scipy.special import gammaincinv
 
 from acqlive_analysis.errors import AnalysisError
+from acqlive_analysis.settings import ONE_SIGMA
 from acqlive_analysis.table import covariances
-
-ONE_SIGMA = 0.6827
 
 
 @dataclass(frozen=True)

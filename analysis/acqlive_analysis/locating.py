@@ -18,10 +18,9 @@ from acqlive_analysis.kernels.bandpass import bandpass
 from acqlive_analysis.kernels.median import median_filtered, without_spikes
 from acqlive_analysis.kernels.threads import together
 from acqlive_analysis.quality.assessment import Observed, Quality, assess
-from acqlive_analysis.quality.depth import plane_sums
 from acqlive_analysis.quality.finding import Finding
+from acqlive_analysis.quality.first_look import observe_image
 from acqlive_analysis.quality.instrument import displaced
-from acqlive_analysis.quality.planes import check_planes
 from acqlive_analysis.quality.remarks import notes
 from acqlive_analysis.quality.rogues import find_rogues
 from acqlive_analysis.quality.verdict import findings
@@ -259,13 +258,6 @@ class Located:
         return self._ssfs[species]
 
 
-def observe_image(stack: Stack, settings: LocateSettings) -> Observed:
-    """What the voxels show without any fit."""
-    planes = check_planes(stack, max(settings.diameters))
-    border = stack.share_in_border(np.mean(settings.hard_diameters) / 2 / stack.voxel)
-    return Observed(plane_sums(stack), None, 0.0, planes, None, None, border)
-
-
 def observe(located: Located) -> Observed:
     """What the assessment needs to know of the voxels."""
     return replace(
@@ -278,10 +270,9 @@ def observe(located: Located) -> Observed:
 
 
 def as_start(located: Located) -> Earlier | None:
-    """What the next stack of a series can start from. A binned fit has lost some of that."""
-    if not (located._fit and located._fit.templates):
+    """What the next stack of a series can start from. Only a joint fit leaves one."""
+    if not (fit := located._fit):
         return None
-    fit = located._fit
     return Earlier(located.image_model, located.settings.record(), located.detector, fit.unexplained, fit.first_optics)
 
 
@@ -331,6 +322,7 @@ def locate(
         stack = replace(without, missing=stack.missing)
     small = binned(stack, bins)
     earlier = as_start(start_from) if isinstance(start_from, Located) else start_from
+    earlier = earlier if small is stack else None  # a model is kept as it lies in the stack itself
     # The kernels' own threads fill the cores, so BLAS must not start more.
     with threadpool_limits(1, user_api="blas"), memory.recycling():
         detected_in = binned(for_detection, bins) if settings.median else small

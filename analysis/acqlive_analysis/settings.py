@@ -19,6 +19,7 @@ LARGEST_BINNED = 400.0  # and beyond this the units are more likely to be wrong
 Diameters = float | Sequence[float]
 """In µm: one, or one for each species of a mixture."""
 AXIAL_FACTORS = (0.6, 1.7)  # from oil into air, to air into oil
+ONE_SIGMA = 0.6827
 MOST_SPECIES = 6
 MOST_HOLLOW = 0.95  # of the diameter; a thinner shell looks no different
 

@@ -3,8 +3,9 @@ from PyQt6.QtCore import QLocale, QPoint, QPointF, Qt
 from PyQt6.QtGui import QWheelEvent
 from PyQt6.QtWidgets import QApplication
 
-from acqlive.gui.widgets.amounts import duration, nanometres, round_length, size
+from acqlive.gui.widgets.amounts import nanometres, round_length, size
 from acqlive.gui.widgets.inputs import Number, OptionalNumber
+from acqlive_analysis.quality.plain import duration
 
 
 @pytest.fixture

@@ -12,11 +12,12 @@ from acqlive.control.request import Outlook
 from acqlive.control.run import Phase, RunControl
 from acqlive.control.window_words import in_window_words
 from acqlive.gui.widgets import theme
-from acqlive.gui.widgets.amounts import duration, size
+from acqlive.gui.widgets.amounts import size
 from acqlive.gui.widgets.inputs import button, with_key
-from acqlive.gui.widgets.layout import AdviceList, Figures, Label, SidePanel, Verdict, box, column, row
+from acqlive.gui.widgets.layout import AdviceList, Figures, Label, Provisional, SidePanel, Verdict, box, column, row
 from acqlive.gui.widgets.plots import legend, plot
 from acqlive_analysis.exposure.advice import Advice, Concern
+from acqlive_analysis.quality.plain import duration
 
 OUTLOOK_S = 0.4
 PLOT_S = 0.1
@@ -35,6 +36,7 @@ class ProgressPanel(SidePanel):
         self.pause = button("Pause", self._toggle_pause, "F6", "Closes the shutter after the plane in hand.")
         self.stop = button("Stop", run.stop, "Shift+F5", "Keeps what was taken.")
         self.verdict = Verdict()
+        self.first_look = Provisional()
         self.scan_bar = QProgressBar()
         self.analysis_bar = QProgressBar()
         self.scan_text = Label(wrap=True)
@@ -56,7 +58,8 @@ class ProgressPanel(SidePanel):
         self.saturated = self._saturation.plot(pen=pg.mkPen(theme.SERIOUS, width=2))
         depth = box("Against depth, in the newest stack", column(self._brightness, self._saturation, spacing=0))
         outlook = box("Before the start", column(self.figures, self.doubts, spacing=3))
-        self.fill(column(outlook, row(self.start, self.pause, self.stop), bars, self.verdict, depth, grow=depth))
+        buttons = row(self.start, self.pause, self.stop)
+        self.fill(column(outlook, buttons, bars, self.verdict, self.first_look, depth, grow=depth))
 
     def refresh(self) -> None:
         state = self._run.state
@@ -114,8 +117,12 @@ class ProgressPanel(SidePanel):
         ended = "Finished" if progress.saved == stacks else "Ended early"
         self.scan_text.say(texts.get(phase, ended), theme.MILD if phase is Phase.PAUSED else theme.TEXT)
         self.verdict.judge(progress.newest, f"Stack {progress.newest.index}: " if progress.newest else "")
+        self.first_look.show_look(progress.first_look)
         failed = f", {progress.failed} failed" if progress.failed else ""
-        self.analysis_text.say(f"{progress.waiting} in the queue{failed}", theme.SERIOUS if failed else theme.TEXT)
+        backlog = f"\n{duration(progress.backlog_s)} to clear" if progress.backlog_s else ""
+        self.analysis_text.say(
+            f"{progress.waiting} in the queue{failed}{backlog}", theme.SERIOUS if failed else theme.TEXT
+        )
 
     def _plot(self, progress: Progress) -> None:
         if not (plan := progress.plan):

@@ -11,7 +11,7 @@ from acqlive.gui.widgets.inputs import Choice
 from acqlive.gui.widgets.layout import Figures, Label, SidePanel, box, column
 from acqlive.gui.widgets.plots import legend, plot
 from acqlive.results.review import Particle
-from acqlive_analysis.ellipsoid import ONE_SIGMA
+from acqlive_analysis.settings import ONE_SIGMA
 
 SEMI_AXES = ("Longest", "Middle", "Shortest")
 OWN = "From this fit's covariance. The dashed lines cross each curve at its standard deviation."

@@ -16,7 +16,7 @@ from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.analysis_dialog import AnalysisDialog, WatchDialog
 from acqlive.gui.widgets.dialogs import choose_path
 from acqlive.gui.widgets.inputs import button, check_box, with_key
-from acqlive.gui.widgets.layout import Label, column, row
+from acqlive.gui.widgets.layout import Label, Provisional, column, row
 from acqlive.gui.widgets.settings_form import in_brief
 from acqlive_analysis.settings import OPTIONS
 
@@ -59,10 +59,21 @@ class StackList(QWidget):
         self.busy.setRange(0, 0)  # it moves to and fro
         self.busy.setFixedHeight(6)
         self.doing = Label(colour=theme.ACCENT, wrap=True)
+        self.first_look = Provisional()
         self.axes = button("Axes…", results.name_axes, tip="Say which of this file's planes are z, time or channel")
         about = self.back, self.name, self.about, self.axes
         writing = row(self.watch, self.report, self.export, spacing=3)
-        parts = writing, *about, self.list, self.doing, self.busy, self.follow, self.resume, self.analyse
+        parts = (
+            writing,
+            *about,
+            self.list,
+            self.first_look,
+            self.doing,
+            self.busy,
+            self.follow,
+            self.resume,
+            self.analyse,
+        )
         self.setLayout(column(row("Open", self.open_session, self.open_file), *parts, grow=self.list))
 
     def refresh(self) -> None:
@@ -85,6 +96,7 @@ class StackList(QWidget):
         self.back.setVisible(self._run.state.progress.folder not in (None, state.path))
         self.axes.setVisible(bool(state.stacks) and state.path not in state.stacks[0].path.parents)
         self.follow.setChecked(state.following)
+        self.first_look.show_look(state.first_look if state.pending else None)
         self.watch.setEnabled(not state.analysing)
         self.report.setEnabled(state.settings is not None)
         self.export.setEnabled(any(stack.result and stack.result.table_path for stack in state.stacks))

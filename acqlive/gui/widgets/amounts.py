@@ -5,13 +5,6 @@ import math
 NONE = "–"
 
 
-def duration(seconds: float) -> str:
-    if seconds < 59.5:
-        return f"{seconds:.1f} s" if seconds < 9.95 else f"{seconds:.0f} s"
-    minutes, rest = divmod(round(seconds), 60)
-    return f"{minutes} min {rest} s" if minutes < 60 else f"{minutes // 60} h {minutes % 60} min"
-
-
 def size(count: float) -> str:
     """Of bytes."""
     power = min(max(int(math.log10(max(count, 1) / 0.9995) // 3), 1), 4)

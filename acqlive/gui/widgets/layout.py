@@ -1,6 +1,7 @@
 """Labels and boxes, in few words. Text in a label is never read as markup."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from html import escape
 
 from PyQt6.QtCore import Qt
@@ -21,6 +22,7 @@ from PyQt6.QtWidgets import (
 )
 
 from acqlive.control.window_words import in_window_words
+from acqlive.events import FirstLook
 from acqlive.files.stack_result import StackResult
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.amounts import NONE
@@ -85,6 +87,20 @@ class Verdict(Label):
         self.say(f"{prefix}{text or verdict}" if verdict else "", theme.MILD if found else theme.GOOD)
         self.setToolTip("".join(f"<p>{escape(each)}</p>" for each in texts))
         self.setVisible(bool(verdict))
+
+
+class Provisional(Label):
+    """The first look at a stack whose fit is not done. It is never green: only a fit can find a stack good."""
+
+    def __init__(self) -> None:
+        super().__init__(wrap=True)
+        self.hide()
+
+    def show_look(self, look: FirstLook | None) -> None:
+        self.setVisible(bool(look))
+        if look:
+            text = in_window_words(replace(look, findings=look.findings[:2]).text)
+            self.say(f"Stack {look.index}, provisional: {text}", theme.MILD if look.findings else theme.DIM)
 
 
 class Figures(QGridLayout):

@@ -8,7 +8,7 @@ from scipy.special import gammaincinv
 
 from acqlive.results.tracks.configuration import Configuration
 from acqlive.results.tracks.drift import FEWEST_SPHERES, own_displacements
-from acqlive_analysis.ellipsoid import ONE_SIGMA
+from acqlive_analysis.settings import ONE_SIGMA
 
 
 @dataclass(frozen=True)

@@ -80,4 +80,6 @@ def notes(quality: Quality) -> list[str]:
             found.append(f"{verb}: {', '.join(own)}.")
     if corrected.instant_plane is not None:
         found.append("Coordinates are those of the middle of the scan.")
+    if quality.evidence and quality.evidence.why_afresh:
+        found.append(f"Fitted from nothing, as {quality.evidence.why_afresh}.")
     return found

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaincinv
 
-from acqlive_analysis.ellipsoid import ONE_SIGMA
-from acqlive_analysis.settings import Diameters
+from acqlive_analysis.settings import ONE_SIGMA, Diameters
 from acqlive_analysis.table import covariances, positions, species_of
 
 THINNEST = 1.5  # diameters: in a thinner stack, how much is filled depends on where its faces happen to lie

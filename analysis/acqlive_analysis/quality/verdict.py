@@ -6,6 +6,7 @@ import numpy as np
 
 from acqlive_analysis.quality.assessment import Quality
 from acqlive_analysis.quality.composition import contradictions
+from acqlive_analysis.quality.depth import DepthProfile
 from acqlive_analysis.quality.doubts import of_the_fit, of_the_planes
 from acqlive_analysis.quality.finding import Finding
 from acqlive_analysis.quality.plain import percent
@@ -26,7 +27,7 @@ def findings(quality: Quality, settings: LocateSettings) -> list[Finding]:
     """
     of_planes = list(of_the_planes(quality.planes))
     of_fit = list(of_the_fit(quality.evidence, quality.particles, settings))
-    seen = [*of_planes, *_of_the_image(quality)]
+    seen = [*of_planes, *of_the_image(quality.depth, np.array(quality.voxels_per_diameter, float))]
     # If it is no stack, or the wrong things were looked for, all else that could be said is beside the point.
     if any(finding.kind == "not_a_stack" for finding in of_planes):
         return seen
@@ -66,17 +67,17 @@ def in_one_line(found: Sequence[Finding]) -> str:
     return " ".join(finding.text for finding in found) or GOOD
 
 
-def _of_the_image(quality: Quality) -> Iterator[Finding]:
-    z = np.array(quality.depth.z_um, float)
+def of_the_image(depth: DepthProfile, voxels_per_diameter: np.ndarray) -> Iterator[Finding]:
+    z = np.array(depth.z_um, float)
     for name, words in (
         ("saturated", "are saturated{}: lower the gain"),
         ("at_floor", "are clipped at 0{}: raise the offset"),
     ):
-        shares = np.array(getattr(quality.depth, name), float)
+        shares = np.array(getattr(depth, name), float)
         if (bad := shares >= MOST_CLIPPED[name]).any():
             where = "" if bad.all() else f" near z = {z[shares.argmax()]:.0f} µm"
             yield Finding(name, f"Up to {percent(shares.max())} of the voxels {words.format(where)}.")
-    planes, *pixels = np.array(quality.voxels_per_diameter, float)
+    planes, *pixels = voxels_per_diameter
     if min(pixels) < FEWEST_VOXELS:
         yield Finding("sampling", f"A diameter spans only {min(pixels):.1f} pixels: zoom in, to about 12.")
     elif planes < FEWEST_VOXELS - 2:

@@ -32,11 +32,15 @@ def binned(stack: Stack, bins: np.ndarray) -> Stack:
         return stack
     counts = np.array(stack.shape) // bins
 
-    def grouped(values: np.ndarray) -> np.ndarray:
-        return values[tuple(map(slice, counts * bins))].reshape(np.column_stack([counts, bins]).ravel())
+    def summed(values: np.ndarray) -> np.ndarray:
+        """One axis at a time, which is far quicker than all at once."""
+        for axis, (size, count) in enumerate(zip(bins, counts, strict=True)):
+            first, *others = (np.moveaxis(values, axis, 0)[k : size * count : size] for k in range(size))
+            values = np.moveaxis(sum(others, first.astype(np.float32)), 0, axis)
+        return np.ascontiguousarray(values)
 
-    recorded = grouped(stack.recorded).mean(axis=(1, 3, 5), dtype=np.float32)
-    missing = None if stack.missing is None else grouped(stack.missing).max(axis=(1, 3, 5))
+    recorded = summed(stack.recorded) / np.float32(bins.prod())
+    missing = None if stack.missing is None else summed(stack.missing) > 0
     return replace(stack, recorded=recorded, voxel=stack.voxel * bins, missing=missing)
 
 

@@ -65,7 +65,8 @@ def _first_drift(stack: Stack, earlier: Earlier, start: Start) -> np.ndarray:
     part, near = fit.cut_out(stack, start, box, REACHING_IN)
     discs = discs_for(psf, corrections.fit_voxel, 0.9 * radius, 1.1 * radius, start.hollow)
     templates = tabulate(psf, discs, corrections.fit_voxel, stack.shape[0], radius)
-    return common_shift(part, np.column_stack([near.centres, near.radii, near.brightness]), templates, corrections)
+    spheres = np.column_stack([near.centres, near.radii, np.ones(len(near.radii))])
+    return common_shift(part, spheres, templates, corrections)
 
 
 def _relearn(stack: Stack, earlier: Earlier, start: Start, offset: np.ndarray, keep_psf: bool) -> tuple[Rounds, Moves]:

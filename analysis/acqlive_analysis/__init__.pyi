@@ -1,0 +1,13 @@
+from .ellipsoid import Ellipsoids as Ellipsoids
+from .ellipsoid import ellipsoids as ellipsoids
+from .errors import AnalysisError as AnalysisError
+from .exposure.histogram import Histogram as Histogram
+from .locating import Located as Located
+from .locating import locate as locate
+from .quality.assessment import Quality as Quality
+from .quality.finding import Finding as Finding
+from .refinement.chi2_lattice import ProbabilityMap as ProbabilityMap
+from .settings import Detector as Detector
+from .settings import LocateSettings as LocateSettings
+from .settings import Method as Method
+from .suggesting import Suggestion as Suggestion
