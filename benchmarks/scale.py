@@ -29,13 +29,15 @@ def pace(folder, stacks=4):
         microscope.core.setExposure(100)
         microscope.knobs.set("laser", 4)
         times = np.array([stack.times_s for stack in microscope.scan(plan)])
-        with acqlive.Session(microscope, plan, acqlive.LocateSettings(2.18), folder / "run"):
-            pass
+        with acqlive.Session(microscope, plan, acqlive.LocateSettings(2.18), folder / "run", first_looks=True) as run:
+            arrivals = {(type(event), getattr(event, "index", 0)): time.perf_counter() for event in run.events()}
     timings = [json.loads(path.read_text())["timings"] for path in sorted(folder.glob("run/particles/*.json"))]
     # From the second stack on, when analysis is running; and with the saving in between.
     alone, beside = times[-1].max() - times[1].min(), timings[-1]["last_plane_s"] - timings[1]["first_plane_s"]
     print(f"{stacks - 1} stacks alone {alone:.2f} s, saved and analysed {beside:.2f} s: ratio {beside / alone:.3f}")
     print("From last plane to table, s:", *(f"{each['analysis_end_s'] - each['last_plane_s']:.1f}" for each in timings))
+    looks = {index: at for (kind, index), at in arrivals.items() if kind is acqlive.FirstLook}
+    print("To the first look, s:", *(f"{at - arrivals[acqlive.PlaneTaken, index]:.2f}" for index, at in looks.items()))
 
 
 def large(folder):

@@ -72,6 +72,11 @@ class Rendered:
 
 def render_scene(scene, shape=(50, 128, 128), seed=0):
     """Scan a scene deep to shallow, with the gain set so that it does not saturate."""
+    return next(render_series(scene, shape, seed))
+
+
+def render_series(scene, shape, seed=0, step_um=0.0, drift_um=(0, 0, 0)):
+    """Stack after stack. In between, each sphere takes a random step along each axis, and all drift."""
     depths = scene.shallow_um + scene.step_um * np.arange(shape[0])
     simulation = Simulation(
         pixels=shape[1:], depth_um=depths[-1] * scene.sample.get("axial_factor", 1) + 6, seed=seed, **scene.sample
@@ -84,12 +89,16 @@ def render_scene(scene, shape=(50, 128, 128), seed=0):
         np.quantile(trial, 1 - 2 * simulation.speckle) / (2**scene.bit_depth - 1) - confocal.offset_percent / 100
     )
     confocal.gain_v *= (0.7 / brightest) ** (1 / 6)
-    stack, truth = scan(confocal, depths)
-    stack.flags.writeable = False
     voxel = (scene.step_um, simulation.pitch_um, simulation.pitch_um)
     dyed = tuple(size * simulation.dyed_fraction for size in simulation.diameters_um)
     diameter = dyed if len(dyed) > 1 else dyed[0]
-    return Rendered(stack, voxel, diameter, simulation.dark, truth)
+    rng = np.random.default_rng(seed)
+    while True:
+        stack, truth = scan(confocal, depths)
+        stack.flags.writeable = False
+        yield Rendered(stack, voxel, diameter, simulation.dark, truth)
+        confocal.sample.move(rng.normal(0, step_um, confocal.sample.centres.shape))
+        confocal.sample.centres = confocal.sample.displaced(np.array(drift_um, float))
 
 
 def scan(confocal, depths):

@@ -1,8 +1,9 @@
-"""Time and memory of the methods on a 100 x 512 x 512 glass, beside trackpy in the same run.
+"""Time and memory on a glass of 100 x 504 x 504 voxels, beside trackpy in the same run.
 
     python benchmarks/speed.py [--repeats 5] [--tenfold]
 
-`--tenfold` also runs the joint fit on ten times the voxels, which is split into blocks.
+A width of 512 slows trackpy alone, so that is given apart. `--tenfold` also runs the joint fit on ten times the
+voxels, which is split into blocks.
 """
 
 import argparse
@@ -10,6 +11,8 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -18,11 +21,12 @@ import tifffile
 import trackpy
 
 import acqlive
+from acqlive_analysis.kernels.threads import limit_threads
 from acqlive_devices import ScanPlan
-from scenes import Scene, render_scene, score_scene
+from scenes import Scene, render_scene, render_series, score_scene
 
 GLASS = Scene({"diameter_um": 2.18}, bit_depth=8)
-SHAPE, TENFOLD = (100, 512, 512), (100, 1619, 1619)
+SHAPE, TENFOLD = (100, 504, 504), (100, 1594, 1594)
 
 
 def seconds(function, *arguments, **keywords):
@@ -35,18 +39,64 @@ def run_trackpy(stack):
     trackpy.locate(stack, (11, 13, 13), separation=(6, 7.5, 7.5), noise_size=2, engine="numba", characterize=False)
 
 
-def compare_times(rendered, repeats):
-    """The methods take turns, so that a busy machine slows them all alike. The first turn warms them up."""
-    stack, times = rendered.stack, {name: [] for name in ("trackpy", "centroid", "ssf", "joint")}
-    for _ in range(repeats + 1):
-        times["trackpy"].append(seconds(run_trackpy, stack))
-        for method in list(times)[1:]:
-            times[method].append(seconds(acqlive.locate, stack, rendered.diameter, rendered.voxel, method=method))
+def on_one_thread(job):
+    limit_threads(1)
+    try:
+        job()
+    finally:
+        limit_threads(0)
+
+
+def in_turn(jobs, repeats):
+    """They take turns, so that a busy machine slows them all alike. The first turn warms them up."""
+    times = np.array([[seconds(job) for job in jobs.values()] for _ in range(repeats + 1)])[1:]
+    return dict(zip(jobs, times.T, strict=True))
+
+
+def as_ratio(times, baseline):
+    ratios = times / baseline
+    return f"{np.median(ratios):.2f} ({ratios.min():.2f}-{ratios.max():.2f})"
+
+
+def compare_times(repeats):
+    first, still = islice(render_series(GLASS, SHAPE, 0, 0.01, (0.01, 0.03, -0.02)), 2)
+    _, moving = islice(render_series(GLASS, SHAPE, 0, 0.1, (0.05, 0.3, -0.2)), 2)
+    wide = render_scene(GLASS, (100, 512, 512))
+
+    def job(rendered, **choices):
+        return partial(acqlive.analyse, rendered.stack, rendered.diameter, rendered.voxel, **choices)
+
+    before = job(first)()
+    assert all(job(each, start_from=before)()._evidence.carried_on for each in (still, moving))
+    jobs = {
+        "trackpy": partial(run_trackpy, still.stack),
+        "joint, from nothing": job(still),
+        "joint, after a stack in which the spheres were 10 nm away": job(still, start_from=before),
+        "joint, after one in which they were 100 nm away, and 0.4 µm by drift": job(moving, start_from=before),
+        "ssf": job(still, method="ssf"),
+        "centroid": job(still, method="centroid"),
+        "one thread": partial(on_one_thread, job(still)),
+        "one thread, onward": partial(on_one_thread, job(still, start_from=before)),
+        "trackpy, 512": partial(run_trackpy, wide.stack),
+        "joint, 512": job(wide),
+    }
+    times = in_turn(jobs, repeats)
+    _, afresh, onward, *_ = names = list(jobs)[:6]
     print("| Method | Median time, s | Time / trackpy's: median (range) |\n|---|---|---|")
-    for name, each in times.items():
-        ratios = np.divide(each, times["trackpy"])[1:]
+    for name in names:
+        print(f"| {name} | {np.median(times[name]):.2f} | {as_ratio(times[name], times['trackpy'])} |")
+    print("\nAt a width of 512, joint / trackpy:", as_ratio(times["joint, 512"], times["trackpy, 512"]))
+    print("One thread / all, from nothing:", as_ratio(times["one thread"], times[afresh]))
+    print("The same after a stack:", as_ratio(times["one thread, onward"], times[onward]), flush=True)
+
+
+def compare_starts(repeats):
+    commands = {"--help": "-m acqlive --help", "--version": "-m acqlive --version", "all": "-m acqlive.runs.batch"}
+    run = partial(subprocess.run, stdout=subprocess.DEVNULL, check=True)
+    times = in_turn({name: partial(run, [sys.executable, *words.split()]) for name, words in commands.items()}, repeats)
+    for name in ("--help", "--version"):
         print(
-            f"| {name} | {np.median(each[1:]):.2f} | {np.median(ratios):.2f} ({ratios.min():.2f}-{ratios.max():.2f}) |"
+            f"{name}: {np.median(times[name]):.2f} s, over loading the analysis {as_ratio(times[name], times['all'])}"
         )
 
 
@@ -80,12 +130,12 @@ def main():
     parser.add_argument("--tenfold", action="store_true")
     arguments = parser.parse_args()
     trackpy.quiet()
-    rendered = render_scene(GLASS, SHAPE)
-    compare_times(rendered, arguments.repeats)
+    compare_times(arguments.repeats)
+    compare_starts(arguments.repeats)
     print("\n| Stack | `acqlive locate`, s | Peak memory, MB | RMS error, nm | Recall | Inside 68.3 % |")
     print("|---|---|---|---|---|---|")
     for shape in [SHAPE, TENFOLD][: 1 + arguments.tenfold]:
-        took, peak, found = run_command(rendered if shape == SHAPE else render_scene(GLASS, shape))
+        took, peak, found = run_command(render_scene(GLASS, shape))
         quality = "{rms_xy:.1f} / {rms_z:.1f} | {recall:.2%} | {inside_68:.0%}".format(**found)
         print(f"| {' x '.join(map(str, shape))} | {took:.1f} | {peak:.0f} | {quality} |", flush=True)
     frame_rate()

@@ -10,11 +10,10 @@ from acqlive.events import FirstLook
 from acqlive.pipeline.analysis_queue import AnalysisQueue
 from acqlive.pipeline.task import Task, blobs, of_the_scan
 from acqlive_analysis import LocateSettings
-from acqlive_analysis.quality.first_look import first_look
+from acqlive_analysis.quality.first_look import first_look, middle_column
 
 Item = TypeVar("Item")
 MOST_VOXELS = 32_000_000  # of a larger stack, a column in the middle of the field is looked at
-FEWEST_PIXELS = 64  # along a side of that
 
 
 def with_first_looks(
@@ -46,7 +45,7 @@ class _Looks:
         self.newest: Task | None = None
 
     def are_awaited(self) -> bool:
-        return bool(self._running or (self._loaded and self.newest))
+        return bool(self._running or (self.newest and self._queue.is_waiting(self.newest.index)))
 
     def ready(self) -> Iterator[FirstLook]:
         """It never waits. A look that the fit has overtaken is dropped."""
@@ -66,12 +65,8 @@ class _Looks:
 def _look_at(task: Task) -> FirstLook | None:
     """None if it fails: the analysis will say why."""
     file = task.file
-    planes, *sides = file.shape_zyx
-    share = math.sqrt(min(MOST_VOXELS / math.prod(file.shape_zyx), 1))
-    margins = [max(side - max(round(share * side), FEWEST_PIXELS), 0) // 2 for side in sides]
-    region = slice(0, planes), *(slice(margin, side - margin) for margin, side in zip(margins, sides, strict=True))
     with suppress(Exception):
-        voxels = file.read(task.time_point, region)
+        voxels = file.read(task.time_point, middle_column(file.shape_zyx, MOST_VOXELS))
         count, findings = first_look(voxels, file.voxel_um(), task.settings, file.metadata.bit_depth)
         particles = round(count * math.prod(file.shape_zyx) / voxels.size)
         return FirstLook(task.index, particles, (*of_the_scan(task), *findings))

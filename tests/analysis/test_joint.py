@@ -239,7 +239,8 @@ count = lambda: sum(len(k.signatures) for k in gc.get_objects() if isinstance(k,
 acqlive.pipeline.task.warm_up(acqlive.LocateSettings(2))
 before, acqlive_analysis.refinement.joint.fit.MANY_VOXELS = count(), 0
 acqlive_analysis.refinement.joint.fit.PSF_SPHERES = 50
-acqlive.locate(numpy.load(sys.argv[1]), 2, (0.2, 0.16, 0.16))
+request = numpy.load(sys.argv[1]), 2, (0.2, 0.16, 0.16)
+acqlive.analyse(*request, start_from=acqlive.analyse(*request))
 print(before > 10, count() - before)
 """
     done = subprocess.run([sys.executable, "-c", code, tmp_path / "stack.npy"], capture_output=True, text=True)

@@ -10,7 +10,9 @@ from acqlive_analysis.detection.centroid import centroids, characterise
 from acqlive_analysis.detection.maxima import local_maxima
 from acqlive_analysis.detection.overlaps import distinct
 from acqlive_analysis.detection.three_point import three_point
-from acqlive_analysis.kernels.bandpass import bandpass
+from acqlive_analysis.kernels import memory
+from acqlive_analysis.kernels.bandpass import bandpass, smooth
+from acqlive_analysis.kernels.threads import each, together
 from acqlive_analysis.refinement.chi2_lattice import chi2_at, interpolate_minimum
 from acqlive_analysis.refinement.ssf import supplied_ssf
 from acqlive_analysis.stack import Stack
@@ -117,3 +119,32 @@ def test_noise_and_its_correlation_are_measured_under_a_smooth_signal(taps, volu
     noise = ndimage.convolve1d(np.random.default_rng(0).normal(0, 3, (30, 60, 60)), taps, axis=2)
     signal = 100 * np.sin(np.indices(noise.shape).sum(axis=0) / 9)
     assert Stack.from_array(noise + signal, 1).noise == pytest.approx((3, volume), rel=0.1)
+
+
+@given(seeds, triples(1, 45), triples(0, 5))
+def test_a_separable_filter_has_zeros_outside(seed, shape, reaches):
+    rng = np.random.default_rng(seed)
+    image = expected = rng.random((min(shape[0], 6), *shape[1:]), np.float32)
+    taps = [rng.random(2 * reach + 1) for reach in reaches]
+    for axis, along in enumerate(taps):
+        expected = ndimage.correlate1d(expected, along, axis, mode="constant")
+    assert np.allclose(smooth(image, taps), expected, rtol=1e-4)
+
+
+def test_jobs_that_share_out_jobs_of_their_own_end_in_order_and_pass_on_an_error():
+    nested = each(lambda row: each(lambda column: together(lambda: row, lambda: column), range(5)), range(7))
+    assert nested == [[[row, column] for column in range(5)] for row in range(7)]
+    with pytest.raises(ZeroDivisionError):
+        together(lambda: 1, lambda: 1 / 0)
+
+
+def test_memory_is_reused_only_when_no_view_of_it_is_left():
+    shape = (4, memory.FEWEST_VALUES // 4)
+    with memory.recycling():
+        view = memory.empty(shape)[1:].T
+        address = view.base.ctypes.data
+        other = memory.empty(shape)
+        assert not np.shares_memory(other, view)
+        del view
+        assert memory.empty(shape).ctypes.data == address
+    assert memory._spare == []

@@ -38,10 +38,15 @@ class Sample:
         return centres
 
     def diffuse(self, seconds: float) -> None:
-        """A Brownian step, with the collisions that it causes undone."""
+        """A Brownian step."""
         if self._simulation.diffusion_um2_s:
             step = self._rng.normal(0, np.sqrt(2 * self._simulation.diffusion_um2_s * seconds), self.centres.shape)
-            self.centres = separate(self.centres - self._corner + step, self.radii, self._box) + self._corner
+            self.move(step)
+
+    def move(self, steps: np.ndarray) -> None:
+        """Each sphere by its own (z, y, x), with the collisions that this causes undone."""
+        if steps.any():
+            self.centres = separate(self.centres - self._corner + steps, self.radii, self._box) + self._corner
 
     def bleach(self, focus_um: float, full_power_s: float) -> None:
         """Fade the dye by one frame's dose.

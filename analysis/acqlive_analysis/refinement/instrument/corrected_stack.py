@@ -63,6 +63,8 @@ class CorrectedStack:
 
     def in_border(self, centres: np.ndarray) -> np.ndarray:
         """Whether each centre lies in a border that the recorded stack lacks."""
+        if self.raw.missing is None:
+            return np.zeros(len(centres), bool)
         return self.raw.in_border(self.corrections.to_image(centres) / self.raw.voxel)
 
     def fill(self, grey: np.ndarray, sides: np.ndarray | None, scratch: np.ndarray) -> None:

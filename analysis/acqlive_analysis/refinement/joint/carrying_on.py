@@ -13,7 +13,7 @@ from acqlive_analysis.kernels.threads import together
 from acqlive_analysis.refinement.instrument.corrections import Corrections
 from acqlive_analysis.refinement.joint import fit
 from acqlive_analysis.refinement.joint.earlier import Earlier, Moves, OutdatedError, common_shift, compare
-from acqlive_analysis.refinement.joint.model import Model, NothingLeftError, Start
+from acqlive_analysis.refinement.joint.model import SETTLED, Model, NothingLeftError, Start
 from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS, RADIUS
 from acqlive_analysis.refinement.joint.result import JointFit
 from acqlive_analysis.refinement.joint.rounds import Rounds
@@ -40,7 +40,6 @@ def fit_onward(stack: Stack, earlier: Earlier, like: Start, keep_psf: bool) -> J
         else:
             rounds, _ = _relearn(stack, earlier, start, drift, keep_psf)
             fit.converge(rounds)
-        compare(rounds.model, earlier, drift)
         finished = fit.finish(rounds)
         return replace(finished, first_optics=earlier.optics) if finished else None
     except NothingLeftError:
@@ -80,7 +79,7 @@ def _relearn(stack: Stack, earlier: Earlier, start: Start, offset: np.ndarray, k
 
 
 def _fit_large(stack: Stack, earlier: Earlier, start: Start, drift: np.ndarray, keep_psf: bool) -> Rounds:
-    box = fit.middle_of_the_sample(stack, start, fit.PSF_SPHERES, 8 * start.given.max())
+    box = earlier.optics.learned_in or fit.middle_of_the_sample(stack, start, fit.PSF_SPHERES, 8 * start.given.max())
     part, start_in_part = fit.cut_out(stack, start, box, REACHING_IN)
     corner = np.append(0, box[0]) * stack.voxel
     relearn = partial(_relearn, part, earlier, start_in_part, drift - corner, keep_psf)
@@ -88,9 +87,17 @@ def _fit_large(stack: Stack, earlier: Earlier, start: Start, drift: np.ndarray, 
     model = rounds.model
     start = _start(earlier, start, model.corrections_for(stack), drift + moves.drift)
     if moves.typical > HARDLY_MOVED * model.radius or np.abs(drift).max() > HARDLY_DRIFTED * model.radius:
-        return fit.fit_whole_field(model, stack, start, box)
-    model.take_up_field(stack, start, earlier.model.fields)
+        model.take_up_field(stack, fit.thinning(stack, start), start, earlier.model.fields)
+        model.data.take_as_it_is(model.spheres, model.templates)
+        rounds = fit.fit_whole_field(model)
+        compare(model, earlier, drift)
+        return rounds
+    model.take_up_field(stack, 1, start, earlier.model.fields)
     rounds = Rounds(model)
-    if rounds.play().count_changing or compare(model, earlier, drift).typical > 2 * HARDLY_MOVED * model.radius:
+    # A sphere's first step is against neighbours that have yet to move, and falls short of its true one by some per
+    # cent. From nothing that would be noise. Here it would hold the sphere back, and lower the MSD.
+    count_changing = rounds.play(sweeps=2).count_changing
+    model.settle(1, SETTLED / 2)
+    if compare(model, earlier, drift).typical > 2 * HARDLY_MOVED * model.radius or count_changing:
         fit.converge(rounds)
     return rounds

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft
 from scipy.spatial import cKDTree
 
+from acqlive_analysis.kernels.threads import each
 from acqlive_analysis.refinement.instrument.corrections import Corrections
 from acqlive_analysis.refinement.joint.fit_data import blank
 from acqlive_analysis.refinement.joint.image_model import ImageModel
@@ -80,7 +81,8 @@ def common_shift(part: Stack, spheres: np.ndarray, templates: Templates, correct
     images = np.moveaxis(light, 2, 0)[: part.shape[0]], part.part(slice(None))
     expected, seen = (image - image.mean(axis=(1, 2), keepdims=True) for image in images)
     # Without padding, a shift is charged for the strip that wraps round, as it is for the strip that comes in.
-    products = fft.irfftn(fft.rfftn(seen) * fft.rfftn(expected).conj(), seen.shape)
+    of_seen, of_expected = each(fft.rfftn, (seen, expected))
+    products = fft.irfftn(of_seen * of_expected.conj(), seen.shape)
     peak = np.array(np.unravel_index(products.argmax(), seen.shape))
     signal = np.sum(seen[:, 1:] * seen[:, :-1], dtype=float)  # neighbouring pixels share it, but not their noise
     if not products.max() > LEAST_LIKENESS * np.sqrt(max(signal, 0) * np.sum(expected**2, dtype=float)):

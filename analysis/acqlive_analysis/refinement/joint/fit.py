@@ -16,13 +16,14 @@ from acqlive_analysis.refinement.joint.correcting import Flaws, better_correctio
 from acqlive_analysis.refinement.joint.fit_data import padded
 from acqlive_analysis.refinement.joint.missing_and_false import PLAIN_EVIDENCE
 from acqlive_analysis.refinement.joint.model import SETTLED, Model, NothingLeftError, Start
-from acqlive_analysis.refinement.joint.psf import PSF
+from acqlive_analysis.refinement.joint.psf import PSF, Box, Optics
 from acqlive_analysis.refinement.joint.result import JointFit, with_errors
 from acqlive_analysis.refinement.joint.rounds import FAR_GAIN, Rounds
 from acqlive_analysis.stack import Stack
 
 MANY_VOXELS = 6_000_000  # a smaller stack is not worth the short cuts
 PSF_SPHERES = 800  # the PSF of a large stack is learned on so many: their noise then moves it too little to matter
+BOX_GRID = 8  # pixels: even rows stay even, and the stacks of a series mostly get the same part
 SPARSE_RADIUS = 3.0  # pixels that a radius keeps when a large stack is thinned out
 PSF_STEP_VOXELS = 200_000  # for one step of the flexible PSF; a quarter of them serve for two widths or a core
 FEWEST_PSF_STEPS = 3
@@ -42,9 +43,6 @@ LUMPS_LEFT = 0.4  # of the image's structure: see `_refuse_noise`
 NOTHING_LEFT = 0.005  # likewise: a guess that leaves less unexplained needs no further round, and no rival
 TRIAL_ROUNDS = 3  # enough to tell a wrong guess from a right one
 
-Box = tuple[np.ndarray, np.ndarray]
-"""The corners (y, x) of a part of the field, in pixels."""
-
 
 class Trial(NamedTuple):
     """The outcome of a short fit."""
@@ -61,7 +59,8 @@ def fit_jointly(stack: Stack, start: Start, measured_psf: np.ndarray | None) -> 
         if is_large(stack, start):
             box = middle_of_the_sample(stack, start, PSF_SPHERES, 8 * start.given.max())
             learned, _ = together(partial(_learn, *cut_out(stack, start, box), psf), partial(make_room, stack))
-            return finish(fit_whole_field(learned.model, stack, start, box))
+            learned.model.extend_to_field(stack, thinning(stack, start), start, anchor=np.mean(box, axis=0))
+            return finish(fit_whole_field(learned.model), box)
         rounds = _learn(stack, start, psf)
         converge(rounds)
         return finish(rounds)
@@ -79,12 +78,14 @@ def make_room(stack: Stack) -> None:
     memory.keep_ready(3, padded(stack.shape))
 
 
-def finish(rounds: Rounds) -> JointFit | None:
+def finish(rounds: Rounds, learned_in: Box | None = None) -> JointFit | None:
     flaws = _correct_the_rest(rounds)
     model = rounds.model
     _come_to_rest(model)
     _refuse_noise(model)
-    return with_errors(model, flaws)
+    optics = Optics(model.psf, model.corrections.axial_factor, model.hollow, learned_in)
+    fitted = with_errors(model, flaws)
+    return replace(fitted, first_optics=optics) if fitted else None
 
 
 def try_fit(stack: Stack, start: Start) -> Trial | None:
@@ -111,10 +112,14 @@ def cut_out(stack: Stack, start: Start, box: Box, margin: float = 0.0) -> tuple[
     return stack.cut(np.s_[:, low[0] : high[0], low[1] : high[1]]), replace(inside, centres=inside.centres - corner)
 
 
-def fit_whole_field(model: Model, stack: Stack, start: Start, box: Box) -> Rounds:
-    """With what the `model` has learned in that box."""
-    stride = max(int(np.quantile(start.radii, 0.05) / stack.voxel[1:].max() / SPARSE_RADIUS), 1)
-    model.extend_to_field(stack, stride, start, anchor=np.mean(box, axis=0))
+def thinning(stack: Stack, start: Start) -> int:
+    """The first rounds on a large stack use only every so many rows and columns."""
+    return max(int(np.quantile(start.radii, 0.05) / stack.voxel[1:].max() / SPARSE_RADIUS), 1)
+
+
+def fit_whole_field(model: Model) -> Rounds:
+    """From the first residual of a field that may be thinned, to a round on all its pixels."""
+    stride = model.data.stack.stride
     begin(model)
     rounds = Rounds(model)
     converge(rounds, count_checked_later=stride > 1)
@@ -134,9 +139,8 @@ def middle_of_the_sample(stack: Stack, start: Start, spheres: int, least_half_um
     middle = lateral[np.argmin(np.abs(lateral - np.median(lateral, axis=0)).max(axis=1))]
     distances = np.abs(lateral - middle).max(axis=1)
     half = max(np.partition(distances, spheres)[spheres], least_half_um)
-    low = np.rint((middle - half) / pitch).astype(int).clip(0) // 2 * 2  # even rows stay even
-    high = np.minimum(np.rint((middle + half) / pitch).astype(int) + 1, stack.shape[1:])
-    return low, high
+    low, high = (BOX_GRID * np.rint((middle + side * half) / pitch / BOX_GRID).astype(int) for side in (-1, 1))
+    return low.clip(0), np.minimum(high, stack.shape[1:])
 
 
 def _learn(stack: Stack, start: Start, measured: PSF | None) -> Rounds:

@@ -99,21 +99,31 @@ class FitData:
         The spheres' brightness and radii take part in that refit, the radii by at most `radius_step`.
         """
         fields = self.fields
-        # These two are rendered into the buffers that then become the residual and the weights.
-        light = self.residual
-        radius_slope = self.weight
-        if not self._untouched:
-            memory.clear(light)
-            memory.clear(radius_slope)
-        self._untouched = False
-        render_all(light, spheres, templates, radius_slope=radius_slope)
-        self._stand_in_for_clipped(weighed=False)
+        light, radius_slope = self._render(spheres, templates)
         sums = np.zeros((*fields.background.shape[:2], 9, light.shape[2]), np.float32)
         in_chunks(_sum_products, len(sums), sums, self.grey, light, radius_slope, *self._smooth_parts())
         gain, growth = fields.refit(np.moveaxis(sums[..., : self.planes], 2, 0)[_PAIRS], radius_step, anchor)
         spheres[:, RADIUS] += fields.at(growth, spheres[:, :3])
         spheres[:, BRIGHTNESS] *= fields.at(gain, spheres[:, :3])
-        in_chunks(_weigh, len(light), self.grey, light, radius_slope, *self._smooth_parts(gain, growth))
+        self._weigh(gain, growth)
+
+    def take_as_it_is(self, spheres: np.ndarray, templates: Templates) -> None:
+        """Likewise without the refit, which spheres that are far from their places would mislead."""
+        self._render(spheres, templates)
+        self._weigh(np.ones_like(self.fields.background), np.zeros_like(self.fields.background))
+
+    def _render(self, spheres: np.ndarray, templates: Templates) -> tuple[np.ndarray, np.ndarray]:
+        """The light and its slope by the radii, in the buffers that then become the residual and the weights."""
+        if not self._untouched:
+            memory.clear(self.residual)
+            memory.clear(self.weight)
+        self._untouched = False
+        render_all(self.residual, spheres, templates, radius_slope=self.weight)
+        self._stand_in_for_clipped(weighed=False)
+        return self.residual, self.weight
+
+    def _weigh(self, gain: np.ndarray, growth: np.ndarray) -> None:
+        in_chunks(_weigh, len(self.grey), self.grey, self.residual, self.weight, *self._smooth_parts(gain, growth))
         self._stand_in_for_clipped(weighed=True)
 
     def learn_noise(self, columns: tuple[np.ndarray, np.ndarray]) -> None:

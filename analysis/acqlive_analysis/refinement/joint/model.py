@@ -144,16 +144,16 @@ class Model:
         levels = self.data.levels
         corrections = self.corrections_for(stack)
         self._move_to(CorrectedStack(stack, corrections, stride))
-        self._start_from(replace(start, radii=start.radii * self._growth(start)) if start.brightness is None else start)
+        self._start_from(replace(start, radii=start.radii * self._growth(start)))
         self.data.levels = levels
         self.data.renew(self.spheres, self.templates, 0, (anchor + corrections.margins[0, 1:]) / stride)
 
-    def take_up_field(self, stack: Stack, start: Start, earlier: Fields) -> None:
-        """Likewise in all its pixels, with an earlier stack's background and illumination. `renew` has to follow."""
+    def take_up_field(self, stack: Stack, stride: int, start: Start, earlier: Fields) -> None:
+        """Likewise, with an earlier stack's background and illumination. There is no residual yet."""
         noise = self.data.noise
         correlation = self.data.correlation
         flicker = self.data.fields.flicker
-        self._move_to(CorrectedStack(stack, self.corrections_for(stack)))
+        self._move_to(CorrectedStack(stack, self.corrections_for(stack), stride))
         self.data.fields = self.data.fields.like(earlier, flicker)
         self.data.noise = noise
         self.data.correlation = correlation

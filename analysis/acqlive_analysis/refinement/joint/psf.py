@@ -14,6 +14,9 @@ _AXIAL = np.array([0.42, 0.45, 0.52, 0.65, 0.85, 1.1, 1.3])
 LATERAL_CUT = 2.4  # standard deviations of the widest Gaussian
 CENTRE_WINDOW = 1.5  # of the axial width: the standard deviation of the window in which the PSF's centroid is pinned
 
+Box = tuple[np.ndarray, np.ndarray]
+"""The corners (y, x) of a part of the field, in pixels."""
+
 
 @dataclass(frozen=True)
 class PSF:
@@ -121,6 +124,8 @@ class Optics(NamedTuple):
     psf: PSF
     axial_factor: float
     hollow: float
+    learned_in: Box | None = None
+    """If that was not the whole field."""
 
 
 def hats(position: np.ndarray, knots: int) -> np.ndarray:

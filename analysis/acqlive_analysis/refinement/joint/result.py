@@ -57,7 +57,7 @@ class JointFit:
     corrections: Corrections
     measured: Measured
     first_optics: Optics | None = None
-    """Those of the fit from nothing that this one goes back to, if it is not that itself."""
+    """Those of the fit from nothing that this one is, or goes back to."""
 
     @property
     def contrast(self) -> np.ndarray:

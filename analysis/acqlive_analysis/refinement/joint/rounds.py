@@ -40,11 +40,12 @@ class Rounds:
         self._best_score = np.inf
         self._best: Checkpoint | None = None
 
-    def play(self, add_and_drop: bool = True) -> Outcome:
+    def play(self, add_and_drop: bool = True, sweeps: int = 1) -> Outcome:
         model = self.model
         rough = bool(np.median(model.last_gain) > FAR_GAIN)
         model.renew()
-        model.sweep(rough=rough)
+        for _ in range(sweeps):
+            model.sweep(rough=rough)
         gain = float(np.median(model.last_gain))
 
         before = len(model.spheres)
