@@ -10,7 +10,7 @@ from acqlive.files.stack_result import StackResult
 from acqlive.pipeline.bleaching import time_series
 from acqlive.pipeline.task import Starts, Task
 from acqlive_analysis import AnalysisError, Detector
-from acqlive_analysis.refinement.joint.earlier import Earlier
+from acqlive_analysis.refinement.joint.earlier import Earlier, as_compared
 from acqlive_analysis.refinement.joint.image_model import ImageModel
 
 MOST_KEPT = 24  # fits, for as many stage positions
@@ -55,12 +55,12 @@ class EarlierFits:
 
 
 def _read(task: Task, result: StackResult) -> Starts:
-    """None if its model is gone or damaged, or is from a release that did not keep enough."""
+    """Empty if its model is gone or damaged, or is from a release that did not keep enough."""
     quality = result.quality
     if not (result.model_path and quality and quality.evidence and quality.evidence.unexplained is not None):
         return {}
     with suppress(OSError, AnalysisError):
         if (model := ImageModel.from_bytes(result.model_path.read_bytes())).corrections:
             detector = Detector(quality.detector) if quality.detector else None
-            return {(0, 0, 0): Earlier(model, task.settings.record(), detector, quality.evidence.unexplained)}
+            return {(0, 0, 0): Earlier(model, as_compared(task.settings), detector, quality.evidence.unexplained)}
     return {}

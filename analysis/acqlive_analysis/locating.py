@@ -27,7 +27,7 @@ from acqlive_analysis.quality.verdict import findings
 from acqlive_analysis.refinement.binning import binned, binning, unbinned
 from acqlive_analysis.refinement.chi2_lattice import ProbabilityMap, probability_map
 from acqlive_analysis.refinement.evidence import Evidence
-from acqlive_analysis.refinement.joint.earlier import Earlier
+from acqlive_analysis.refinement.joint.earlier import Earlier, as_compared
 from acqlive_analysis.refinement.joint.image_model import ImageModel
 from acqlive_analysis.refinement.joint.result import JointFit
 from acqlive_analysis.refinement.refining import Refined
@@ -273,7 +273,8 @@ def as_start(located: Located) -> Earlier | None:
     """What the next stack of a series can start from. Only a joint fit leaves one."""
     if not (fit := located._fit):
         return None
-    return Earlier(located.image_model, located.settings.record(), located.detector, fit.unexplained, fit.first_optics)
+    settings = as_compared(located.settings)
+    return Earlier(located.image_model, settings, located.detector, fit.unexplained, fit.first_optics)
 
 
 def locate(

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 from acqlive_analysis import LocateSettings, locate
+from acqlive_analysis.locating import as_start
 from acqlive_analysis.refinement.joint import fit
+from acqlive_analysis.refinement.joint.earlier import as_compared
 from scenes import FLAWED_SCENES, SCENES, render_series, score_scene
 from series import DRIFT_UM, STEP_UM, apart, fit_in_turn, steps
 
@@ -72,6 +74,16 @@ def test_what_no_longer_holds_is_noticed(series, onward, monkeypatch, change, wh
     evidence = locate(change(series[1].stack), series[1].voxel, SETTINGS, start_from=onward[0])._evidence
     assert not evidence.carried_on
     assert why in evidence.why_afresh
+
+
+def test_neither_a_damaged_start_nor_that_of_another_psf_is_used(series, onward, monkeypatch):
+    monkeypatch.setattr("acqlive_analysis.refinement.refining.fit_jointly", lambda *_: None)
+    monkeypatch.setattr("acqlive_analysis.refinement.trials.try_fit", lambda *_: None)
+    earlier = as_start(onward[0])
+    damaged = replace(earlier, model=replace(earlier.model, spheres=np.nan * earlier.model.spheres))
+    assert "broke down" in locate(series[1].stack, series[1].voxel, SETTINGS, start_from=damaged)._evidence.why_afresh
+    one, other = (as_compared(LocateSettings(2, psf=onward[0].psf(z))) for z in (1, 6))
+    assert one != other
 
 
 @pytest.mark.thorough

@@ -14,9 +14,11 @@ from PyQt6.QtWidgets import QLabel
 import acqlive
 from acqlive import Simulation
 from acqlive.gui.main_window import Step
+from acqlive.pipeline.cluster_workers import ClusterWorkers
 from acqlive.runs.batch import Batch
 from driving import answer, assert_fits, choose, click, dialog, errors, field, give_path, press, type_in, until
 from tracks import imaged
+from waiting import LONGEST_WAIT_S
 
 SAMPLE = Simulation(volume_fraction=0.45, pixels=(88, 88), depth_um=14, diffusion_um2_s=0.002, drift_um_s=(0.03, 0))
 JARGON = re.compile(r"\(s\)|--[a-z]|hough|hollow|can bear|\d and \d+ of")
@@ -135,7 +137,7 @@ def test_a_running_analysis_shows_and_its_folders_do_not_pile_up_numbers(window,
         until(lambda: page.stacks.busy.isHidden() and page.stacks.analyse.text().startswith("Analyse"))
 
 
-def test_a_watch_asks_for_the_voxel_names_its_files_and_tracks_as_they_come(window, original, tmp_path):
+def test_a_watch_asks_for_the_voxel_names_its_files_and_tracks_as_they_come(window, original, tmp_path, monkeypatch):
     page, stacks = window.results, tifffile.imread(original.folder.parent / "series.ome.tif")
     tifffile.imwrite(tmp_path / "<b>t0.tif", stacks[0])
     window.go_to(Step.RESULTS)
@@ -151,7 +153,12 @@ def test_a_watch_asks_for_the_voxel_names_its_files_and_tracks_as_they_come(wind
             until(lambda: not window.workbench.busy)
     for axis, size in zip("zyx", ("0.2", "0.16", "0.16"), strict=True):
         type_in(question.voxel[axis], size)
+    seen, attempt = threading.Event(), ClusterWorkers._attempt
+    monkeypatch.setattr(ClusterWorkers, "_attempt", lambda *given: (seen.wait(LONGEST_WAIT_S), attempt(*given))[1])
     answer(question, "Open")
+    until(lambda: page.stacks.first_look.text().startswith("Stack 0, provisional: about "))
+    seen.set()
+    until(lambda: page.stacks.first_look.isHidden() and "particles" in page.summary.text())
     tifffile.imwrite(tmp_path / "<b>t1.tif", stacks[1])
     page.tabs.setCurrentWidget(page.dynamics)
     until(lambda: "give the interval" in page.dynamics.doubts.text())

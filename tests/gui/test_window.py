@@ -487,6 +487,7 @@ def test_a_new_configuration_is_asked_about_and_rehearsed(window, monkeypatch, h
     assert microscope.microscope.simulator.frames == 0
     click(rehearsal.start)
     until(lambda: str(home) in rehearsal.status.text())
+    QTest.qWait(50)  # new labels are shown at the next turn of the event loop
     shown = [label.text() for label in rehearsal.findChildren(QLabel) if label.isVisible()]
     assert (shown.count("ok"), shown.count("note")) == (8, 1)
     assert microscope.state.readout.stage_setup.follows_sequence is False

@@ -7,7 +7,7 @@ from scipy.spatial import cKDTree
 
 from acqlive_analysis.detection.detecting import Candidates, Guess, detect, first_guess
 from acqlive_analysis.refinement.evidence import Evidence
-from acqlive_analysis.refinement.joint.earlier import Earlier, OutdatedError
+from acqlive_analysis.refinement.joint.earlier import Earlier, OutdatedError, as_compared
 from acqlive_analysis.refinement.joint.result import JointFit
 from acqlive_analysis.refinement.refining import Refined, refine_candidates, refine_onward
 from acqlive_analysis.refinement.trials import Trials
@@ -37,13 +37,15 @@ def search(stack: Stack, for_detection: Stack, settings: LocateSettings, earlier
             return _carry_on(stack, earlier, settings)
         except OutdatedError as error:
             why_afresh = str(error)
+        except (ValueError, IndexError):  # a start, such as a damaged one, must never cost a stack its result
+            why_afresh = "the fit from the earlier stack broke down"
     found = _from_nothing(stack, for_detection, settings)
     return replace(found, evidence=replace(found.evidence, why_afresh=why_afresh))
 
 
 def _carry_on(stack: Stack, earlier: Earlier, settings: LocateSettings) -> Found:
     """A fit that might have had second thoughts is neither a start nor an answer."""
-    if earlier.settings != settings.record():
+    if earlier.settings != as_compared(settings):
         raise OutdatedError("the settings have changed")
     if earlier.unexplained > SECOND_THOUGHTS:
         raise OutdatedError("the earlier fit left too much of its image unexplained")

@@ -1,5 +1,6 @@
 """The fit of an earlier stack of a series, as a start for the next; and the tests of whether it still holds."""
 
+import zlib
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS, RADIUS
 from acqlive_analysis.refinement.joint.psf import Optics
 from acqlive_analysis.refinement.joint.sweep import render_all
 from acqlive_analysis.refinement.joint.templates import Templates
-from acqlive_analysis.settings import Detector
+from acqlive_analysis.settings import Detector, LocateSettings
 from acqlive_analysis.stack import Stack
 
 LONGEST_DRIFT = 1.0  # radii: a wider strip of new spheres needs a detector
@@ -39,7 +40,7 @@ class Earlier:
 
     model: ImageModel
     settings: dict[str, Any]
-    """Their record."""
+    """As `as_compared` gives them."""
     detector: Detector | None
     unexplained: float
     first_optics: Optics | None = None
@@ -63,6 +64,11 @@ class Earlier:
         """In the sample's coordinates."""
         assert self.model.corrections
         return self.model.corrections.to_sample(self.model.spheres[:, :3])
+
+
+def as_compared(settings: LocateSettings) -> dict[str, Any]:
+    """Their record, which alone would not tell one supplied PSF from another."""
+    return settings.record() | {"psf": None if settings.psf is None else zlib.crc32(settings.psf.tobytes())}
 
 
 class Moves(NamedTuple):
