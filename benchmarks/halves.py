@@ -30,8 +30,8 @@ def compare_halves(stack, diameter, voxel, dark, axis):
     distance, nearest = cKDTree(positions(odd)).query(positions(even))
     even, odd = even[distance < diameter / 4], odd.iloc[nearest[distance < diameter / 4]]
     differences = positions(even) - positions(odd)
-    # Each half learns its own PSF, and so has its own offset and stretch along z.
-    differences[:, 0] -= np.polyfit(even["z"], differences[:, 0], 1)[0] * even["z"]
+    # Each half learns its own PSF and drift, and so has its own offset, stretch and shear. No ellipsoid holds those.
+    differences -= np.outer(even["z"], np.polyfit(even["z"], differences, 1)[0])
     return differences - np.median(differences, axis=0), covariances(even) + covariances(odd)
 
 

@@ -74,6 +74,7 @@ def test_the_demo_leaves_its_stacks_and_tables_that_match_the_truth(tmp_path, mo
 
 @pytest.mark.skipif(demo_folder() is None, reason="no demo adapters for this platform")
 @pytest.mark.thorough
+@pytest.mark.release
 def test_the_demo_configuration_takes_31_planes(scheduler, tmp_path):
     plan = ("--shallow", 0, "--deep", 6, "--step", 0.2, "--diameter", 2, "--pitch", 0.16)
     done = run_process("acquire", "--config", "demo", *plan, "--out", tmp_path, "--scheduler", scheduler)

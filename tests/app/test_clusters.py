@@ -98,6 +98,7 @@ def test_a_worker_that_dies_or_lacks_memory_costs_one_table_at_most(sabotaged, t
 
 
 @pytest.mark.thorough
+@pytest.mark.release
 def test_a_worker_that_hangs_is_replaced_and_the_stack_is_tried_again(sabotaged, tmp_path, monkeypatch):
     cluster, folder = sabotaged
     leaps = count(1)

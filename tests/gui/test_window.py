@@ -328,6 +328,7 @@ def test_the_guided_calibration_with_a_grating_and_its_turned_image(window):
 
 
 @pytest.mark.thorough
+@pytest.mark.release
 def test_a_folder_is_watched_and_reported_on(window, tmp_path):
     page = window.results
     window.go_to(Step.RESULTS)
