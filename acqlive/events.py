@@ -101,14 +101,10 @@ class FirstLook:
     findings: tuple[Finding, ...] = ()
 
     @property
-    def about(self) -> str:
-        """The count in words, to two figures."""
-        return f"about {float(f'{self.particles:.2g}'):.0f}"
-
-    @property
     def text(self) -> str:
-        """The count and the findings, in one line."""
-        return " ".join([f"{self.about} particles.", *(finding.text for finding in self.findings)])
+        """The count to two figures, and the findings, in one line."""
+        rounded = float(f"{self.particles:.2g}")
+        return " ".join([f"about {rounded:.0f} particles.", *(finding.text for finding in self.findings)])
 
 
 Event = PlaneTaken | StackSaved | FirstLook | StackResult | Notice

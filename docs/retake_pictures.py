@@ -6,8 +6,8 @@ It takes a few minutes, and leaves your own preferences and calibrations alone. 
 
 import argparse
 import os
+import sys
 import tempfile
-import time
 from contextlib import chdir
 from pathlib import Path
 
@@ -16,7 +16,7 @@ import tifffile
 from PIL import Image
 from PyQt6.QtCore import Qt
 from PyQt6.QtTest import QTest
-from PyQt6.QtWidgets import QApplication, QDialog, QPushButton
+from PyQt6.QtWidgets import QApplication
 
 from acqlive import Simulation
 from acqlive.control.microscope_state import Activity, End
@@ -26,41 +26,10 @@ from acqlive.gui.app import prepare
 from acqlive.gui.main_window import MainWindow, Step
 from acqlive_devices.sim import SimulatedConfocal
 
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from driving import answer, choose, click, dialog, type_in, until
+
 SIZE = (1358, 700)  # what a 1366 x 768 screen leaves
-LONGEST_WAIT_S = 300
-
-
-def until(condition):
-    deadline = time.monotonic() + LONGEST_WAIT_S
-    while not (value := condition()):
-        if time.monotonic() > deadline:
-            raise TimeoutError("The window never got there.")
-        QTest.qWait(20)
-    return value
-
-
-def click(widget):
-    until(lambda: widget.isVisible() and widget.isEnabled())
-    QTest.mouseClick(widget, Qt.MouseButton.LeftButton)
-    QTest.qWait(150)
-
-
-def type_in(field, text):
-    until(lambda: field.isVisible() and field.isEnabled())
-    field.window().activateWindow()
-    until(field.window().isActiveWindow)
-    field.setFocus()
-    field.selectAll()
-    QTest.keyClicks(field, text)
-    QTest.keyClick(field, Qt.Key.Key_Tab)
-    QTest.qWait(150)
-
-
-def choose(choice, text):
-    until(lambda: choice.isEnabled() and choice.findText(text) >= 0)
-    choice.setCurrentText(text)
-    choice.activated.emit(choice.currentIndex())
-    QTest.qWait(150)
 
 
 class Walk:
@@ -85,13 +54,6 @@ class Walk:
             )
             print(path, flush=True)
 
-    def dialog(self, title):
-        shown = lambda: (each for each in self.window.findChildren(QDialog) if each.isVisible())  # noqa: E731
-        return until(lambda: next((each for each in shown() if title in each.windowTitle()), None))
-
-    def answer(self, dialog, text):
-        click(next(each for each in dialog.findChildren(QPushButton) if each.text() == text))
-
     def focus_on(self, position):
         type_in(self.window.focus.target, position)
         click(self.window.focus.go)
@@ -110,7 +72,7 @@ class Walk:
         self.take("set-up")
         if self.every_view:
             click(window.devices.properties)
-            properties = self.dialog("Device properties")
+            properties = dialog(self.window, "Device properties")
             until(properties.list.topLevelItemCount)
             properties.list.setCurrentItem(properties.list.findItems("Gain", Qt.MatchFlag.MatchExactly, 1)[0])
             self.take("properties", properties)
@@ -182,9 +144,9 @@ class Walk:
         page.tabs.setCurrentWidget(page.particle)
         self.take("window")
         click(page.stacks.export)
-        export = self.dialog("Export")
+        export = dialog(self.window, "Export")
         self.take("export", export, in_manual=False)
-        self.answer(export, "Export")
+        answer(export, "Export")
         click(page.stacks.report)
         until((self.scratch / "tutorial" / "report.html").exists)
 
@@ -195,17 +157,17 @@ class Walk:
         tifffile.imwrite(self.scratch / "my-glass.tif", np.array(stacks), imagej=True, metadata={"axes": "TZYX"})
         page = self.window.results
         self.bench.results.open(self.scratch / "my-glass.tif")
-        question = self.dialog("About this file")
+        question = dialog(self.window, "About this file")
         for axis, size in zip("zyx", ("200 nm", "160 nm", "160 nm"), strict=True):
             type_in(question.voxel[axis], size)
-        self.answer(question, "Open")
+        answer(question, "Open")
         until(lambda: "has not been analysed" in page.summary.text())
         click(page.stacks.analyse)
-        settings = self.dialog("Analyse")
+        settings = dialog(self.window, "Analyse")
         click(settings.fields.suggest)
         until(lambda: "measure" in settings.fields.suggestion.text())
         self.take("analyse", settings, in_manual=False)
-        self.answer(settings, "Analyse")
+        answer(settings, "Analyse")
         until(lambda: len(self.bench.tracks.state.tracks.stacks) == 4 and not self.bench.busy)
         page.tabs.setCurrentWidget(page.dynamics)
         type_in(page.dynamics.interval, "1 min")

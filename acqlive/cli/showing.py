@@ -13,7 +13,7 @@ from acqlive.cli.terminal import FAILED, INTERRUPTED, console, fail, say, warn
 from acqlive.events import FirstLook, Notice, PlaneTaken, StackSaved
 from acqlive.files.saved_session import SavedStack
 from acqlive.files.stack_result import StackResult
-from acqlive.results.figures import headline
+from acqlive.results.figures import backlog_s, headline
 from acqlive.runs.batch import Batch
 from acqlive_analysis.quality.plain import counted, duration
 from acqlive_devices.exits import ENDING_SIGNALS, put_lights_out
@@ -39,8 +39,8 @@ def _report(result: StackResult, name: str, waiting: int = 0) -> bool:
         fail(f"{name} was not analysed. {result.error}")
         return False
     backlog = f"; {waiting} more are waiting" if waiting > 1 else ""
-    if backlog and result.pace_s:
-        backlog += f", which will take {duration(waiting * result.pace_s)}"
+    if left_s := backlog_s(waiting, result.pace_s):
+        backlog += f", which will take {duration(left_s)}"
     console.print(
         f"{name}: {headline(result)} ({result.analysis_s:.1f} s{backlog}). {result.verdict}",
         style="yellow" if result.findings else None,

@@ -8,6 +8,7 @@ import numpy as np
 
 from acqlive.events import Event, FirstLook, PlaneTaken, StackSaved
 from acqlive.files.stack_result import StackResult
+from acqlive.results import figures
 from acqlive_devices import ScanPlan
 
 PAUSE = 10  # times the usual wait for a plane
@@ -53,7 +54,7 @@ class Progress:
     @property
     def backlog_s(self) -> float | None:
         """Until the stacks that wait now are analysed, if there are several."""
-        return self.waiting * self.pace_s if self.pace_s and self.waiting > 1 else None
+        return figures.backlog_s(self.waiting, self.pace_s)
 
     def after(self, event: Event, now: float | None = None) -> "Progress":
         match event:

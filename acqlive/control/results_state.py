@@ -10,6 +10,7 @@ from acqlive.control.analysis_jobs import Voxel
 from acqlive.control.base import Done
 from acqlive.events import FirstLook
 from acqlive.files.saved_session import SavedStack
+from acqlive.results.figures import backlog_s
 from acqlive.results.review import Layer, Particle, Review
 from acqlive_analysis import LocateSettings
 from acqlive_analysis.quality.plain import counted, duration
@@ -84,7 +85,8 @@ class ResultsState:
         """What is going on, in words; empty if nothing is."""
         if self.pending and self.waiting:
             returned = sum(stack.result is not None for stack in self.stacks)
-            backlog = f", {duration(self.waiting * self.pace_s)} to clear" if self.pace_s and self.waiting > 1 else ""
+            left_s = backlog_s(self.waiting, self.pace_s)
+            backlog = f", {duration(left_s)} to clear" if left_s else ""
             return f"Analysing: {returned} of {counted(returned + self.waiting, 'stack')} done{backlog}"
         if self.watching:
             return "Watching for stacks"

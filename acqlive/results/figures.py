@@ -129,6 +129,11 @@ def _peak(pairs: PairCorrelation | None) -> str | None:
     return f"{pairs.peak_height:.2f} at {pairs.peak_um:.2f} µm" if pairs and pairs.peak_height else None
 
 
+def backlog_s(waiting: int, pace_s: float | None) -> float | None:
+    """Until so many stacks are analysed. None for a single one, or while the pace is unknown."""
+    return waiting * pace_s if pace_s and waiting > 1 else None
+
+
 def stacks_in_words(indices: Sequence[int]) -> str:
     """Such as "stack 2" or "stacks 0-3, 7"."""
     runs = [[index for _, index in run] for _, run in groupby(enumerate(indices), lambda pair: pair[1] - pair[0])]
