@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from acqlive_analysis.clipping import is_floored, saturation_level
 from acqlive_analysis.errors import AnalysisError
 from acqlive_analysis.kernels import memory
+from acqlive_analysis.kernels.boxes import prefetch_around, span
 from acqlive_analysis.kernels.threads import in_chunks, kernel
 from acqlive_analysis.missing import filled, missing_voxels
 from acqlive_analysis.settings import per_axis
@@ -181,12 +182,6 @@ def chunk_size(offsets: np.ndarray) -> int:
 
 
 @kernel
-def span(centre: float, reach: float, size: int) -> tuple[int, int]:
-    """The range of the voxels within `reach` of `centre` along one axis of the stack."""
-    return max(int(np.ceil(centre - reach)), 0), min(int(np.floor(centre + reach)) + 1, size)
-
-
-@kernel
 def _gather(
     values: np.ndarray,
     seen: np.ndarray,
@@ -203,6 +198,7 @@ def _gather(
         for axis in range(3):
             reach[axis] = max(reach[axis], abs(offsets[k, axis]))
     for i in range(len(centres)):
+        prefetch_around(grey, centres[min(i + 1, len(centres) - 1)], reach)
         z, y, x = centres[i, 0], centres[i, 1], centres[i, 2]
         level = levels[i] = grey[min(max(z, 0), depth - 1), min(max(y, 0), height - 1), min(max(x, 0), width - 1)]
         middle = (z * height + y) * width + x

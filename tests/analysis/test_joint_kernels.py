@@ -11,7 +11,9 @@ from scipy import signal, stats
 from acqlive_analysis.refinement.instrument.corrected_stack import CorrectedStack
 from acqlive_analysis.refinement.instrument.corrections import Corrections
 from acqlive_analysis.refinement.joint import covariance, one_sphere
+from acqlive_analysis.refinement.joint.coupling import couplings_of
 from acqlive_analysis.refinement.joint.fit_data import FitData, Levels, blank
+from acqlive_analysis.refinement.joint.footprint import lay_footprint, new_footprint
 from acqlive_analysis.refinement.joint.illumination import brightness_trend
 from acqlive_analysis.refinement.joint.noise import Noise, censored
 from acqlive_analysis.refinement.joint.psf import PSF
@@ -88,6 +90,25 @@ def test_a_painted_sphere_is_a_ball_convolved_with_the_psf():
     assert np.moveaxis(rendered([*centre, radius, 0.8]), 2, 0)[: SHAPE[0]] == pytest.approx(expected, abs=0.006)
 
 
+@given(st.integers(0, 1000), st.integers(1, 300))
+def test_spheres_painted_by_tiles_add_up_to_their_single_images(seed, count):
+    rng, shape = np.random.default_rng(seed), (SHAPE[0], 150, 150)
+    many = rng.uniform([0, -0.5, -0.5, 0.8, 0.5], [SIZE[0], 24, 23, 1.2, 2], (count, 5))
+    together, singly = blank(shape), blank(shape)
+    render_all(together, many, templates())
+    for sphere in many:
+        render_all(singly, sphere[None], templates())
+    assert abs(together - singly).max() < 1e-4
+
+
+def test_the_coarser_table_of_a_thinned_stack_paints_nearly_the_same_sphere():
+    coarser = tabulate(skewed_psf(), discs_for(skewed_psf(), VOXEL, 0.7, 1.3).coarser(), VOXEL, SHAPE[0], 1.0)
+    image = blank(SHAPE)
+    render_all(image, MIDDLE[None], coarser)
+    # Twice the step gives four times the error of interpolation, so three times the full table's lies between them.
+    assert 0 < abs(image - rendered(MIDDLE)).max() < 3 * 0.006
+
+
 @given(spheres)
 def test_normal_equations_are_those_of_the_painted_image(sphere):
     slopes, weight = jacobian(sphere), random_weights()
@@ -102,8 +123,7 @@ def test_normal_equations_are_those_of_the_painted_image(sphere):
 def test_the_coupling_of_two_spheres_is_the_overlap_of_their_slopes(direction):
     offset = np.append(direction / np.linalg.norm(direction), [0.05, 0.2])
     one, other, weight = np.append(SIZE / 2, [1, 1]) + offset, np.append(SIZE / 2, [1, 1]) - offset, random_weights()
-    found = np.empty((1, 5, 5), np.float32)
-    covariance._couple_all(0, 1, found, np.array([[0, 1]]), np.array([one, other]), weight, untruncated(), 1)
+    found = couplings_of(np.array([[0, 1]]), np.array([one, other]), weight, untruncated(), 1)
     mine, theirs = jacobian(one), jacobian(other)
     assert_alike(found[0], mine * weight.ravel() @ theirs.T, np.sum(mine**2, axis=1), np.sum(theirs**2, axis=1), 0.02)
 
@@ -115,14 +135,10 @@ def test_a_linear_step_changes_the_residual_as_repainting_would(sphere):
         one_sphere.new_profile(templates()),
         blank(SHAPE),
     )
-    one_sphere.apply_linear_step(
-        residual,
-        profile,
-        one_sphere.interpolate_profile(profile, templates(), sphere, templates().reach),
-        templates(),
-        sphere,
-        step,
-    )
+    footprint = new_footprint(templates())
+    window = one_sphere.interpolate_profile(profile, templates(), sphere, templates().reach)
+    columns = lay_footprint(footprint, residual, templates(), sphere[1], sphere[2], window[2])
+    one_sphere.apply_linear_step(residual, profile, window, footprint, columns, sphere[4], step)
     expected = rendered(sphere) - rendered(sphere + step)
     assert np.linalg.norm(residual - expected) < 0.15 * np.linalg.norm(expected)
 

@@ -49,7 +49,7 @@ def test_bandpass_keeps_a_matched_spots_height_for_any_w(w):
     assert bandpass(50 + blob((0, 0, 0), [np.sqrt(2)] * 3), 1, w).max() == pytest.approx(1, abs=1e-3)
 
 
-@given(seeds, triples(2, 16), triples(2, 4))
+@given(seeds, st.tuples(st.integers(2, 9), st.integers(2, 9), st.integers(2, 40)), triples(2, 4))
 def test_local_maxima_are_those_of_a_maximum_filter(seed, shape, separation):
     image = np.random.default_rng(seed).permutation(np.prod(shape)).reshape(shape).astype(np.float32)
     grid = from_centre(size=9)

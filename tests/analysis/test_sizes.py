@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from acqlive_analysis.detection.hough import TOLERANCE, find_edges, vote
-from acqlive_analysis.detection.overlaps import apart, close_pairs, shared_volume
+from acqlive_analysis.detection.overlaps import apart, shared_volume
 from acqlive_analysis.detection.species import classify, hard_radii, size_groups
+from acqlive_analysis.kernels.close_pairs import close_pairs
 from acqlive_analysis.kernels.median import median_filtered, without_spikes
 from acqlive_analysis.quality.structure import radial_distribution
 from acqlive_analysis.stack import Stack
@@ -24,6 +25,14 @@ def test_close_pairs_are_all_that_overlap_and_those_kept_apart_do_not(rng, count
     kept = apart(centres, radii, merit := rng.random(count), share=1)
     assert not touching[np.ix_(kept, kept)].any()
     assert ((touching | touching.T) & kept & (merit > merit[:, None])).any(axis=1).tolist() == (~kept).tolist()
+
+
+def test_close_pairs_are_found_far_from_the_others_and_refused_without_a_centre():
+    centres = np.array([[0, 0, 0], [0, 0, 0], [1e9, 0, 0], [1e9, 1, 0], [5, 5, 5.0]])
+    assert sorted(np.sort(close_pairs(centres, np.ones(5))).tolist()) == [[0, 1], [2, 3]]
+    centres[4, 0] = np.nan
+    with pytest.raises(ValueError, match="no finite centre"):
+        close_pairs(centres, np.ones(5))
 
 
 @given(seeds, st.floats(0.3, 3), st.floats(0, 4))

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from acqlive_analysis.kernels.boxes import prefetch_around, span
 from acqlive_analysis.kernels.lanes import LANES, exceeds, larger, load, spread, store, total
 from acqlive_analysis.kernels.threads import in_chunks, kernel
-from acqlive_analysis.stack import span
 
 MAX_STEPS = 8
 SETTLED = 0.01  # voxels: well below the centroid's own error
@@ -34,6 +34,7 @@ def _centroids(
 ) -> None:
     (depth, height, width), along = image.shape, np.empty(run, np.float32)
     for i in range(start, stop):
+        prefetch_around(image, centres[min(i + 1, stop - 1)], reach)
         cz, cy, cx = centres[i, 0], centres[i, 1], centres[i, 2]
         floor = spread(threshold * image[int(cz), int(cy), int(cx)])
         for _ in range(MAX_STEPS):
@@ -95,6 +96,7 @@ def _moments(
     """Lengths are in units of the `reach`."""
     (depth, height, width), along, lanes = image.shape, np.empty(run, np.float32), np.empty(LANES, np.float32)
     for i in range(start, stop):
+        prefetch_around(image, centres[min(i + 1, stop - 1)], reach)
         cz, cy, cx = centres[i, 0], centres[i, 1], centres[i, 2]
         first = min(span(cx, reach[2], width)[0], width - run)
         for k in range(run):

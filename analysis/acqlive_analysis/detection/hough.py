@@ -15,9 +15,10 @@ from scipy.ndimage import map_coordinates
 
 from acqlive_analysis.detection.ghosts import are_spheres, is_uneven_light
 from acqlive_analysis.detection.maxima import local_maxima, typical_height
-from acqlive_analysis.detection.overlaps import apart, close_pairs, shared_volume
+from acqlive_analysis.detection.overlaps import apart, shared_volume
 from acqlive_analysis.detection.three_point import three_point
 from acqlive_analysis.kernels.bandpass import blur, gaussian_taps, smooth
+from acqlive_analysis.kernels.close_pairs import close_pairs
 from acqlive_analysis.kernels.threads import each, in_chunks, kernel
 from acqlive_analysis.stack import Stack
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from acqlive_analysis.kernels.lanes import LANES, larger, load, store
+from acqlive_analysis.kernels.lanes import LANES, exceeds, larger, load, store, total
 from acqlive_analysis.kernels.threads import in_chunks, kernel
 
 
@@ -34,30 +34,36 @@ def local_maxima(image: np.ndarray, separation: np.ndarray, floor: float) -> np.
 def _maxima(start: int, stop: int, image: np.ndarray, offsets: np.ndarray, floor: float) -> np.ndarray:
     depth, height, width = image.shape
     found = [0][:0]
-    flat, margins = image.ravel(), np.ones(width, np.float32)
+    flat, beaten = image.ravel(), np.zeros(width, np.float32)
     for z in range(start, stop):
         for y in range(height):
-            # Eight at a time, and without a branch: how far each voxel stands above its six nearest.
             at = (z * height + y) * width
             up, down = (z > 0) * height * width, (z < depth - 1) * height * width
             before, after = (y > 0) * width, (y < height - 1) * width
-            for x in range(1, width - LANES, LANES):
-                i = at + x
-                highest = larger(larger(load(flat, i - 1), load(flat, i + 1)), load(flat, i - before))
-                highest = larger(
-                    larger(load(flat, i - up), load(flat, i + down)), larger(highest, load(flat, i + after))
-                )
-                store(margins, x, load(flat, i) - larger(highest, floor))
-            for x in range(width):
-                level = image[z, y, x]
-                if (margins[x] < 0) | (level <= floor):
-                    continue
-                for i in range(len(offsets)):
-                    w, v, u = z + offsets[i, 0], y + offsets[i, 1], x + offsets[i, 2]
-                    if 0 <= w < depth and 0 <= v < height and 0 <= u < width:
-                        other = image[w, v, u]
-                        if other > level or (other == level and (w, v, u) < (z, y, x)):
-                            break
-                else:
-                    found.append((z * height + y) * width + x)
+            for first in range(1 - LANES, width, LANES):
+                # Nearly all voxels lose to one of their six nearest, which is told for eight at a time.
+                if 0 < first < width - LANES:
+                    i = at + first
+                    highest = larger(larger(load(flat, i - 1), load(flat, i + 1)), load(flat, i - before))
+                    highest = larger(larger(highest, load(flat, i - up)), load(flat, i + down))
+                    lower = exceeds(larger(larger(highest, load(flat, i + after)), floor), load(flat, i))
+                    if total(lower) == LANES:
+                        continue
+                    store(beaten, first, lower)
+                for x in range(max(first, 0), min(first + LANES, width)):
+                    if not beaten[x] and image[z, y, x] > floor and _is_highest(image, z, y, x, offsets):
+                        found.append(at + x)
     return np.array(found, np.int64)
+
+
+@kernel
+def _is_highest(image: np.ndarray, z: int, y: int, x: int, offsets: np.ndarray) -> bool:
+    depth, height, width = image.shape
+    level = image[z, y, x]
+    for i in range(len(offsets)):
+        w, v, u = z + offsets[i, 0], y + offsets[i, 1], x + offsets[i, 2]
+        if 0 <= w < depth and 0 <= v < height and 0 <= u < width:
+            other = image[w, v, u]
+            if other > level or (other == level and (w, v, u) < (z, y, x)):
+                return False
+    return True

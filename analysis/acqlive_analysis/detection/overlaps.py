@@ -1,10 +1,8 @@
 """Spheres that claim the same room: which they are, how much they share, and which of them stays."""
 
-from itertools import combinations
-
 import numpy as np
-from scipy.spatial import cKDTree
 
+from acqlive_analysis.kernels.close_pairs import close_pairs
 from acqlive_analysis.kernels.threads import kernel
 
 SAME_PLACE = 0.7  # of the contact distance: no error in the radii brings two true spheres this close
@@ -12,29 +10,12 @@ SAME_PLACE = 0.7  # of the contact distance: no error in the radii brings two tr
 
 def distinct(centres: np.ndarray, closest: np.ndarray | float, merit: np.ndarray) -> np.ndarray:
     """A mask that leaves, of any centres nearer to each other than `closest`, the one of most merit."""
-    return _best_of_pairs(cKDTree(centres / closest).query_pairs(1, output_type="ndarray"), merit)
+    return _best_of_pairs(close_pairs(centres / closest, np.full(len(centres), 0.5)), merit)
 
 
 def apart(centres: np.ndarray, radii: np.ndarray, merit: np.ndarray, share: float = SAME_PLACE) -> np.ndarray:
     """A mask that leaves, of any spheres nearer than this share of their contact distance, the one of most merit."""
     return _best_of_pairs(close_pairs(centres, share * radii), merit)
-
-
-def close_pairs(centres: np.ndarray, radii: np.ndarray) -> np.ndarray:
-    """The pairs of rows whose spheres overlap. A few large spheres do not widen the search for all."""
-    if len(radii) < 2:
-        return np.empty((0, 2), int)
-    # In tiers of like radius, of which one holds nearly all the spheres of an ordinary sample.
-    tiers = np.ceil(np.log(radii / np.quantile(radii, 0.98)) / np.log(1.6))
-    members = [np.flatnonzero(tiers == tier) for tier in np.unique(tiers)]
-    groups = [(own, cKDTree(centres[own], balanced_tree=False), radii[own].max()) for own in members]
-    found = [own[tree.query_pairs(2 * most, output_type="ndarray")] for own, tree, most in groups]
-    for (own, tree, most), (others, other_tree, reach) in combinations(groups, 2):
-        near = tree.sparse_distance_matrix(other_tree, most + reach, output_type="ndarray")
-        found.append(np.column_stack([own[near["i"]], others[near["j"]]]))
-    one, other = np.concatenate(found).T
-    gaps = centres.take(one, axis=0) - centres.take(other, axis=0)
-    return np.column_stack([one, other])[np.einsum("ni,ni->n", gaps, gaps) < (radii[one] + radii[other]) ** 2]
 
 
 def shared_volume(centres: np.ndarray, radii: np.ndarray, own: np.ndarray, other: np.ndarray) -> np.ndarray:

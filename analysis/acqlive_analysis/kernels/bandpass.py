@@ -28,6 +28,9 @@ class _Filter(NamedTuple):
         taken_off = correlate1d(np.asarray(before, float), np.float32(taps[0]), mode="constant")
         return cls(*(np.asarray(part, np.float32) for part in (*taps, -taken_off, after)))
 
+    def times(self, factor: float) -> "_Filter":
+        return self._replace(down=self.down * np.float32(factor), last_level=self.last_level * np.float32(factor))
+
 
 def bandpass(stack: ArrayLike, noise_length: ArrayLike, background: ArrayLike) -> np.ndarray:
     """Remove single-voxel noise and smooth background. Both sizes are in voxels, one number or (z, y, x).
@@ -48,6 +51,7 @@ def bandpass(stack: ArrayLike, noise_length: ArrayLike, background: ArrayLike) -
     means = np.array(each(lambda plane: plane.mean(axis=1).mean(dtype=float), grey))
     bell = _about(means, [along[along > 1e-5] / along[along > 1e-5].sum() for along in gaussians])
     boxcar = _about(means, [np.full(len(along), 1 / len(along)) for along in gaussians])
+    bell, boxcar = bell.times(1 / k0), boxcar.times(1 / k0)
     filtered = memory.empty(grey.shape)
 
     def fill(start: int, stop: int) -> None:
@@ -56,7 +60,6 @@ def bandpass(stack: ArrayLike, noise_length: ArrayLike, background: ArrayLike) -
             _filter_planes(filtered[z : z + 1], grey, z, bell)
             _filter_planes(background, grey, z, boxcar)
             filtered[z] -= background[0]
-            filtered[z] *= np.float32(1 / k0)
 
     in_chunks(fill, len(grey))
     return filtered

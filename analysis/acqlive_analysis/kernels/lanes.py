@@ -92,12 +92,11 @@ def spread(_: Any, value: Any) -> Any:
 @intrinsic
 def total(_: Any, values: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        parts = [builder.extract_element(arguments[0], ir.IntType(32)(lane)) for lane in range(LANES)]
-        while len(parts) > 1:
-            parts = [
-                builder.fadd(a, b) for a, b in zip(parts[: len(parts) // 2], parts[len(parts) // 2 :], strict=True)
-            ]
-        return parts[0]
+        sums = arguments[0]
+        for half in (4, 2, 1):
+            swapped = ir.VectorType(ir.IntType(32), LANES)([lane ^ half for lane in range(LANES)])
+            sums = builder.fadd(sums, builder.shuffle_vector(sums, sums, swapped))
+        return builder.extract_element(sums, ir.IntType(32)(0))
 
     return types.float32(_lanes), generate
 

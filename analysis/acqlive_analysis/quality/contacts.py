@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from acqlive_analysis.detection.overlaps import close_pairs
+from acqlive_analysis.kernels.close_pairs import close_pairs
 from acqlive_analysis.quality.sections import Spheres
 from acqlive_analysis.refinement.instrument.estimate import Estimate
 

@@ -6,7 +6,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from acqlive_analysis.detection.overlaps import close_pairs
+from acqlive_analysis.kernels.close_pairs import close_pairs
 from acqlive_analysis.quality.plain import Values, listed, number
 from acqlive_analysis.quality.sections import Spheres
 from acqlive_analysis.quality.structure import in_box, radial_distribution

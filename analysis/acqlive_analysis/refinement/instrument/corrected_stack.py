@@ -53,7 +53,7 @@ class CorrectedStack:
     def to_faces(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far (z, y, x) each centre lies inside the first and the last face, in the planes that show it."""
         corrections = self.corrections
-        in_image = corrections.to_image(centres)
+        in_image = corrections.to_image(np.asfortranarray(centres))  # NumPy is slow along rows of three
         size = (np.array(self.raw.shape) - 1) * self.raw.voxel
         return in_image * corrections.scale, (size - in_image) * corrections.scale
 

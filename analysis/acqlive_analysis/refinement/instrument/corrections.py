@@ -104,6 +104,6 @@ class Corrections:
 def displacements(shifts_um: np.ndarray, planes: np.ndarray, width: float = SPHERE_PLANES) -> np.ndarray:
     """The mean of the shifts (plane, 3) around these fractional planes, under a Gaussian of `width` planes."""
     if not shifts_um.any():
-        return np.zeros((len(planes), 3))
+        return np.zeros((3, len(planes))).T
     smooth = gaussian_filter1d(shifts_um, width, axis=0, mode="nearest")
-    return np.column_stack([np.interp(planes, np.arange(len(smooth)), along) for along in smooth.T])
+    return np.array([np.interp(planes, np.arange(len(smooth)), along) for along in smooth.T]).T

@@ -9,28 +9,16 @@
 """
 
 import numpy as np
-from scipy.spatial import cKDTree
 
-from acqlive_analysis.kernels.lanes import LANES, load, spread, total
+from acqlive_analysis.kernels.close_pairs import close_pairs
+from acqlive_analysis.kernels.lanes import LANES, load, spread, store
 from acqlive_analysis.kernels.threads import in_chunks, kernel, together
+from acqlive_analysis.refinement.joint.coupling import couplings_of
 from acqlive_analysis.refinement.joint.fit_data import FitData
-from acqlive_analysis.refinement.joint.one_sphere import (
-    BRIGHTNESS,
-    RADIUS,
-    Window,
-    X,
-    Y,
-    cholesky,
-    chord,
-    interpolate_part,
-    interpolate_profile,
-    locate_column,
-    new_profile,
-)
+from acqlive_analysis.refinement.joint.one_sphere import RADIUS
 from acqlive_analysis.refinement.joint.probes import variance_factors
 from acqlive_analysis.refinement.joint.sweep import ROUNDING, Prior, normals
 from acqlive_analysis.refinement.joint.templates import Templates
-from acqlive_analysis.stack import span
 
 NEIGHBOURS = 12  # the first shell of a dense packing
 WEAKEST = 0.01  # of all a sphere's couplings together: a weaker neighbour does not change its error
@@ -69,8 +57,7 @@ def covariances(
 
     # A coupling is a correction, and can do with fewer columns: the more so, the more pixels the blur spans.
     stride = int(np.clip(1.5 * templates.core[0] / max(templates.voxel[1:]), 1, 3))
-    couplings = np.empty((len(pairs), 5, 5), np.float32)
-    in_chunks(_couple_all, len(pairs), couplings, pairs, spheres_and_probes, data.weight, templates, stride)
+    couplings = couplings_of(pairs, spheres_and_probes, data.weight, templates, stride)
     firsts, counts, others, which = _neighbour_lists(pairs, couplings, blocks, len(spheres))
     chosen = np.concatenate([wanted, len(spheres) + np.arange(len(probes))])
     left = np.empty((len(chosen), 5, 5))
@@ -90,15 +77,8 @@ def _overlapping(spheres_and_probes: np.ndarray, real: int, templates: Templates
     axial = (templates.core[1] + templates.core[2]) / 2
     scaled = spheres_and_probes[:, :3] / (2 * radius + COUPLED_BLUR * np.array([axial, lateral, lateral]))
     stretch = np.maximum(spheres_and_probes[:, RADIUS] / radius, 1)
-    # A few large spheres are looked up apart, so that they do not widen the search for all.
-    tree = cKDTree(scaled)
-    usual = np.quantile(stretch, 0.98)
-    large = np.flatnonzero(stretch > usual)
-    far = cKDTree(scaled[large]).sparse_distance_matrix(tree, stretch.max(), output_type="ndarray")
-    far = np.column_stack([large[far["i"]], far["j"]])[far["v"] > usual]
-    pairs = np.concatenate([tree.query_pairs(usual, output_type="ndarray"), np.unique(np.sort(far), axis=0)])[:, ::-1]
-    distance = np.linalg.norm(scaled[pairs[:, 0]] - scaled[pairs[:, 1]], axis=1)
-    pairs = pairs[(pairs[:, 1] < real) & (distance < stretch[pairs].mean(axis=1))]
+    pairs = np.sort(close_pairs(scaled, stretch / 2))[:, ::-1]
+    pairs = pairs[pairs[:, 1] < real]
     return np.ascontiguousarray(pairs[np.argsort(pairs[:, 0] * len(spheres_and_probes) + pairs[:, 1])], np.int64)
 
 
@@ -134,24 +114,47 @@ def _eliminate_neighbours(
     which: np.ndarray,
 ) -> None:
     """The curvature that is left to each chosen sphere when its neighbours are free: a Schur complement."""
-    matrix, slots = np.empty((5 * NEIGHBOURS + 5, 5 * NEIGHBOURS + 5)), np.full(len(blocks), -1)
+    size = 5 * NEIGHBOURS + 5
+    matrix, slots = np.empty((size, size + 2 * LANES), np.float32), np.full(len(blocks), -1)
     members = np.empty(NEIGHBOURS + 1, np.int64)
     for n in range(start, stop):
-        count = min(counts[chosen[n]], NEIGHBOURS)
-        while True:
+        left[n] = blocks[chosen[n]]
+        for count in range(min(counts[chosen[n]], NEIGHBOURS), 0, -1):
             for slot in range(count):
                 members[slot] = others[firsts[chosen[n]] + slot]
             members[count] = chosen[n]
             _assemble(matrix, members[: count + 1], slots, blocks, couplings, firsts, others, which)
             # The couplings that were too weak to compute can leave the matrix indefinite. Fewer neighbours mend that.
-            if cholesky(matrix, 5 * count + 5) or count == 0:
+            if _factorise(matrix, 5 * count + 5):
+                root = matrix[5 * count :, 5 * count :]
+                for i in range(5):
+                    for j in range(5):
+                        left[n, i, j] = 0.0
+                        for k in range(min(i, j) + 1):
+                            left[n, i, j] += np.float64(root[k, i]) * root[k, j]
                 break
-            count -= 1
-        for i in range(5):
-            for j in range(5):
-                left[n, i, j] = 0.0
-                for k in range(min(i, j) + 1):
-                    left[n, i, j] += matrix[5 * count + i, 5 * count + k] * matrix[5 * count + j, 5 * count + k]
+
+
+@kernel
+def _factorise(matrix: np.ndarray, size: int) -> bool:
+    """Turn the upper triangle into U, of UᵀU. False if it is not positive definite. Rows need two vectors to spare."""
+    width = matrix.shape[1]
+    for i in range(size):
+        for column in range(i, size, 2 * LANES):
+            at = i * width + column
+            near, far = load(matrix, at), load(matrix, at + LANES)
+            for k in range(i):
+                above = spread(matrix[k, i])
+                near -= above * load(matrix, k * width + column)
+                far -= above * load(matrix, k * width + column + LANES)
+            store(matrix, at, near)
+            store(matrix, at + LANES, far)
+        if not matrix[i, i] > 0:
+            return False
+        scale = spread(1 / np.sqrt(matrix[i, i]))
+        for at in range(i * width + i, i * width + size, LANES):
+            store(matrix, at, scale * load(matrix, at))
+    return True
 
 
 @kernel
@@ -165,7 +168,7 @@ def _assemble(
     others: np.ndarray,
     which: np.ndarray,
 ) -> None:
-    """The lower triangle of the Hessian over `members`. `slots` is scratch, and is -1 before and after."""
+    """The upper triangle of the Hessian over `members`. `slots` is scratch, and is -1 before and after."""
     matrix[:] = 0.0
     for slot, member in enumerate(members):
         for i in range(5):
@@ -176,84 +179,9 @@ def _assemble(
             if other >= 0:
                 for i in range(5):
                     for j in range(5):
-                        matrix[5 * slot + i, 5 * other + j] = (
+                        matrix[5 * other + j, 5 * slot + i] = (
                             couplings[pair, i, j] if pair >= 0 else couplings[~pair, j, i]
                         )
         slots[member] = slot
     for member in members:
         slots[member] = -1
-
-
-@kernel
-def _couple_all(
-    start: int,
-    stop: int,
-    couplings: np.ndarray,
-    pairs: np.ndarray,
-    spheres: np.ndarray,
-    weight: np.ndarray,
-    templates: Templates,
-    stride: int,
-) -> None:
-    mine, theirs, window = new_profile(templates), new_profile(templates), (0, 0, 0.0)
-    for n in range(start, stop):
-        one, other = spheres[pairs[n, 0]], spheres[pairs[n, 1]]
-        if n == start or pairs[n, 0] != pairs[n - 1, 0]:
-            window = interpolate_profile(mine, templates, one, templates.core)
-        nearest = np.hypot(one[Y] - other[Y], one[X] - other[X]) - window[2]
-        bottom = min(window[0] + window[1], templates.planes)
-        their_window = interpolate_part(theirs, templates, other, templates.core, window[0], bottom, nearest)
-        couple(couplings[n], weight, mine, window, one, theirs, their_window, other, templates, stride)
-
-
-@kernel
-def couple(
-    block: np.ndarray,
-    weight: np.ndarray,
-    mine: np.ndarray,
-    window: Window,
-    one: np.ndarray,
-    theirs: np.ndarray,
-    their_window: Window,
-    other: np.ndarray,
-    templates: Templates,
-    stride: int,
-) -> None:
-    """`block` = J₁ᵀWJ₂ over the voxels that two spheres' profiles share, estimated from one column in `stride`."""
-    voxel, width = templates.voxel, mine.shape[2]
-    first, last = max(window[0], their_window[0]), min(window[0] + window[1], their_window[0] + their_window[1])
-    last = min(last, templates.planes)
-    zz = zy = zx = zr = zb = yz = yy = yx = yr = yb = xz = xy = xx = xr = xb = spread(0)
-    rz = ry = rx = rr = rb = bz = by = bx = br = bb = spread(0)
-    for y in range(*span(one[Y] / voxel[1], window[2] / voxel[1], weight.shape[0])):
-        left, right = chord(one[Y], one[X], window[2], y, voxel, weight.shape[1])
-        their_left, their_right = chord(other[Y], other[X], their_window[2], y, voxel, weight.shape[1])
-        left = max(left, their_left)
-        for x in range(left + (y - left) % stride, min(right, their_right), stride):
-            row, share, to_y, to_x = locate_column(y * voxel[1] - one[Y], x * voxel[2] - one[X], templates.rho_step)
-            i = 3 * row * width - window[0]
-            row, part, on_y, on_x = locate_column(y * voxel[1] - other[Y], x * voxel[2] - other[X], templates.rho_step)
-            j, at = 3 * row * width - their_window[0], (y * weight.shape[1] + x) * weight.shape[2]
-            for z in range(first, last, LANES):
-                w = load(weight, at + z)
-                ib, ir, iz = load(mine, i + z), load(mine, i + width + z), load(mine, i + 2 * width + z)
-                ip = load(mine, i + 3 * width + z) - ib
-                ib, iy, ix = w * (ib + share * ip), w * ip * to_y, w * ip * to_x
-                ir = w * (ir + share * (load(mine, i + 4 * width + z) - ir))
-                iz = w * (iz + share * (load(mine, i + 5 * width + z) - iz))
-                jb, jr, jz = load(theirs, j + z), load(theirs, j + width + z), load(theirs, j + 2 * width + z)
-                jp = load(theirs, j + 3 * width + z) - jb
-                jb, jy, jx = jb + part * jp, jp * on_y, jp * on_x
-                jr += part * (load(theirs, j + 4 * width + z) - jr)
-                jz += part * (load(theirs, j + 5 * width + z) - jz)
-                zz, zy, zx, zr, zb = zz + iz * jz, zy + iz * jy, zx + iz * jx, zr + iz * jr, zb + iz * jb
-                yz, yy, yx, yr, yb = yz + iy * jz, yy + iy * jy, yx + iy * jx, yr + iy * jr, yb + iy * jb
-                xz, xy, xx, xr, xb = xz + ix * jz, xy + ix * jy, xx + ix * jx, xr + ix * jr, xb + ix * jb
-                rz, ry, rx, rr, rb = rz + ir * jz, ry + ir * jy, rx + ir * jx, rr + ir * jr, rb + ir * jb
-                bz, by, bx, br, bb = bz + ib * jz, by + ib * jy, bx + ib * jx, br + ib * jr, bb + ib * jb
-    entries = (zz, zy, zx, zr, zb, yz, yy, yx, yr, yb, xz, xy, xx, xr, xb, rz, ry, rx, rr, rb, bz, by, bx, br, bb)
-    for n, entry in enumerate(entries):
-        i, j = divmod(n, 5)
-        block[i, j] = (
-            stride * total(entry) * (one[BRIGHTNESS] if i < 4 else 1.0) * (other[BRIGHTNESS] if j < 4 else 1.0)
-        )

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d, map_coordinates
 
 from acqlive_analysis.kernels.robust import robust_spread
-from acqlive_analysis.kernels.threads import kernel
+from acqlive_analysis.kernels.threads import in_chunks, kernel
 from acqlive_analysis.refinement.joint.psf import hats
 
 SPLINE_SPAN = 12  # diameters between the knots of the background's lateral spline
@@ -24,6 +24,7 @@ DAMPING = (1e-5, 1e-3, 1e-3)  # of the typical curvature by background, gain and
 LAYER_DAMPING = 0.04  # of their curvature, on a plane's own gain and growth: see `Fields.refit`
 FACE_DAMPING = 10  # likewise, in the first and the last plane,
 FACE_REACH = 0.25  # and the diameters over which it falls off
+CHUNK_VALUES = 150_000  # of the planes' normal equations: so many stay in the cache
 SIDE_WEIGHT = 0.01  # of the nodes at the field's sides, while the spheres that those cut are yet to be found
 
 
@@ -39,6 +40,21 @@ def _eliminate(free: np.ndarray, normal: np.ndarray, gradient: np.ndarray) -> tu
     held = normal[:, free[:, None], free] * (1 + 1e-3 * np.eye(len(free)))  # or they would keep no curvature at all
     follow = np.linalg.solve(held, normal[:, free])
     return normal - normal[:, :, free] @ follow, gradient - np.einsum("zfa,zf->za", follow, gradient[:, free])
+
+
+def _at_knots(
+    deep: np.ndarray, free: np.ndarray, normal: np.ndarray, gradient: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The normal equations of terms that change with depth as `deep` (plane, knot), with the `free` ones eliminated."""
+
+    def summed(start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        shares = deep[start:stop]
+        matrices, gradients = _eliminate(free, normal[start:stop], gradient[start:stop])
+        return np.tensordot(shares[:, :, None] * shares[:, None], matrices, (0, 0)), shares.T @ gradients
+
+    parts = in_chunks(summed, len(deep), size=-(-len(deep) // 2) if normal.size > CHUNK_VALUES else len(deep))
+    matrix, summed_gradient = (np.sum(of_chunks, axis=0) for of_chunks in zip(*parts, strict=True))
+    return matrix.swapaxes(1, 2).reshape(summed_gradient.size, -1), summed_gradient.ravel()
 
 
 @kernel
@@ -139,6 +155,36 @@ class Fields:
         """The illumination without its flicker."""
         return self.illumination / self.flicker
 
+    def _plane_equations(
+        self, sums: np.ndarray, down: np.ndarray, right: np.ndarray, sides_unknown: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each plane's normal equations for background, gain and growth, in the lateral bases `down` and `right`."""
+        planes = self.shape[0]
+        m = down.shape[1]
+        n = right.shape[1]
+        down_pairs, right_pairs = (
+            (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1) for basis in (down, right)
+        )
+        normal = np.empty((planes, 3 * m * n, 3 * m * n))
+        gradient = np.empty((planes, 3 * m * n))
+
+        def fill(start: int, stop: int) -> None:
+            own = np.moveaxis(sums[..., start:stop], -1, 0).astype(float, order="C")
+            per_grey = 1 / np.moveaxis(self.illumination[..., start:stop], -1, 0)[:, None]
+            own[:, 0] *= per_grey
+            own[:, :, 0] *= per_grey  # now the background is in grey levels
+            if sides_unknown:
+                own[..., [0, -1], :] *= SIDE_WEIGHT
+                own[..., [0, -1]] *= SIDE_WEIGHT
+            gradient[start:stop] = (down.T @ own[:, :, 3] @ right).reshape(len(own), -1)
+            products = (down_pairs.T @ own[:, :, :3] @ right_pairs).reshape(-1, 3, 3, m, m, n, n)
+            normal[start:stop].reshape(-1, 3, m, n, 3, m, n)[:] = products.transpose(0, 1, 3, 5, 2, 4, 6)
+
+        in_chunks(fill, planes, size=1 + CHUNK_VALUES // normal[0].size)
+        diagonals = np.einsum("zaa->za", normal)
+        diagonals += 1e-9 * diagonals.mean(axis=0)  # a missing plane has no curvature
+        return normal, gradient
+
     def refit(
         self, sums: np.ndarray, radius_step: float, anchor: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -163,29 +209,14 @@ class Fields:
         )
         m = down.shape[1]
         n = right.shape[1]
-        sums = np.moveaxis(sums, -1, 0).astype(float, order="C")
-        per_grey = 1 / np.moveaxis(self.illumination, -1, 0)[:, None]
-        sums[:, 0] *= per_grey
-        sums[:, :, 0] *= per_grey  # now the background is in grey levels
-        if anchor is not None:
-            sums[..., [0, -1], :] *= SIDE_WEIGHT
-            sums[..., [0, -1]] *= SIDE_WEIGHT
-        gradient = (down.T @ sums[:, :, 3] @ right).reshape(planes, -1)
-        down_pairs, right_pairs = (
-            (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1) for basis in (down, right)
-        )
-        normal = (down_pairs.T @ sums[:, :, :3] @ right_pairs).reshape(planes, 3, 3, m, m, n, n)
-        normal = normal.transpose(0, 1, 3, 5, 2, 4, 6).reshape(planes, 3 * m * n, 3 * m * n)
-        normal += np.eye(3 * m * n) * 1e-9 * np.einsum("zaa->a", normal) / planes  # a missing plane has no curvature
+        normal, gradient = self._plane_equations(sums, down, right, sides_unknown=anchor is not None)
 
         # First everything that is smooth in depth. Each plane's own background is left free in that, or the rise and
         # fall of the light through a crystal's layers would pass for a gain.
         part, i, j = np.indices((3, m, n)).reshape(3, -1)
         own = np.flatnonzero(i + j <= 2)
-        smooth_normal, smooth_gradient = _eliminate(own[part[own] == 0], normal, gradient)
         deep = hats(np.linspace(0, 1, planes), int(np.clip(lengths[0] / DIAMETERS_PER_KNOT, 1, 5)) + 1)
-        matrix = np.einsum("zp,zq,zab->paqb", deep, deep, smooth_normal, optimize=True)
-        matrix = matrix.reshape(deep.shape[1] * len(part), -1)
+        matrix, smooth_gradient = _at_knots(deep, own[part[own] == 0], normal, gradient)
         # Damping keeps a part of the stack without spheres as it is.
         kinds = np.tile(part, deep.shape[1])
         diagonal = np.diagonal(matrix)
@@ -193,7 +224,7 @@ class Fields:
         damping = DAMPING * typical + [0, GAIN_PRECISION, 1 / max(radius_step, 1e-9) ** 2]
         unit = (diagonal + damping[kinds]) ** -0.5
         matrix = (matrix + np.diag(damping[kinds])) * np.outer(unit, unit)
-        at_knots = unit * np.linalg.solve(matrix, unit * (deep.T @ smooth_gradient).ravel())
+        at_knots = unit * np.linalg.solve(matrix, unit * smooth_gradient)
         steps = deep @ at_knots.reshape(deep.shape[1], -1)
 
         # Then a parabola in each plane, which a cover slip or a flickering laser needs. It is the intercept of a

@@ -9,16 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from acqlive_analysis.kernels import memory
-from acqlive_analysis.kernels.lanes import LANES, exceeds, larger, load, spread, store, total
+from acqlive_analysis.kernels.boxes import span
+from acqlive_analysis.kernels.lanes import LANES, exceeds, larger, load, prefetch, spread, store, total
 from acqlive_analysis.kernels.threads import in_chunks, kernel
 from acqlive_analysis.refinement.instrument.corrected_stack import MISSING, CorrectedStack
 from acqlive_analysis.refinement.joint.correlation import Correlation
 from acqlive_analysis.refinement.joint.fields import Fields
+from acqlive_analysis.refinement.joint.footprint import chord
 from acqlive_analysis.refinement.joint.noise import Noise, censored
-from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS, RADIUS, chord
+from acqlive_analysis.refinement.joint.one_sphere import BRIGHTNESS, RADIUS
 from acqlive_analysis.refinement.joint.sweep import render_all
 from acqlive_analysis.refinement.joint.templates import Templates
-from acqlive_analysis.stack import span
 
 CLEAR_OF_LIMITS = 2.5  # standard deviations: nearer a detector's limit, the noise is cut off and would seem too small
 CHI2_REACH = 1.15  # radii: a sphere's χ² takes in its blurred edge
@@ -99,7 +100,7 @@ class FitData:
         The spheres' brightness and radii take part in that refit, the radii by at most `radius_step`.
         """
         fields = self.fields
-        light, radius_slope = self._render(spheres, templates)
+        light, radius_slope = self._render(spheres, templates, with_slope=True)
         sums = np.zeros((*fields.background.shape[:2], 9, light.shape[2]), np.float32)
         in_chunks(_sum_products, len(sums), sums, self.grey, light, radius_slope, *self._smooth_parts())
         gain, growth = fields.refit(np.moveaxis(sums[..., : self.planes], 2, 0)[_PAIRS], radius_step, anchor)
@@ -109,16 +110,16 @@ class FitData:
 
     def take_as_it_is(self, spheres: np.ndarray, templates: Templates) -> None:
         """Likewise without the refit, which spheres that are far from their places would mislead."""
-        self._render(spheres, templates)
+        self._render(spheres, templates, with_slope=False)
         self._weigh(np.ones_like(self.fields.background), np.zeros_like(self.fields.background))
 
-    def _render(self, spheres: np.ndarray, templates: Templates) -> tuple[np.ndarray, np.ndarray]:
+    def _render(self, spheres: np.ndarray, templates: Templates, with_slope: bool) -> tuple[np.ndarray, np.ndarray]:
         """The light and its slope by the radii, in the buffers that then become the residual and the weights."""
         if not self._untouched:
             memory.clear(self.residual)
             memory.clear(self.weight)
         self._untouched = False
-        render_all(self.residual, spheres, templates, radius_slope=self.weight)
+        render_all(self.residual, spheres, templates, radius_slope=self.weight if with_slope else None)
         self._stand_in_for_clipped(weighed=False)
         return self.residual, self.weight
 
@@ -228,6 +229,7 @@ def _sum_squares(
     planes: int,
 ) -> None:
     heights = np.empty(residual.shape[2] + LANES, np.float32)
+    next_row = residual.shape[1] * residual.shape[2] + LANES // 2
     for i in range(start, stop):
         cz, cy, cx, reach = spheres[i, 0], spheres[i, 1], spheres[i, 2], CHI2_REACH * spheres[i, RADIUS]
         first, last = span(cz / voxel[0], reach / voxel[0], planes)
@@ -241,6 +243,8 @@ def _sum_squares(
                 for z in range(first, last, LANES):
                     inside, error = exceeds(left, load(heights, z)), load(residual, at + z)
                     w = inside * load(weight, at + z)
+                    prefetch(residual, at + z + next_row)
+                    prefetch(weight, at + z + next_row)
                     squares, count = squares + w * error * error, count + exceeds(w, spread(0))
         sums[i, 0], sums[i, 1] = total(squares), total(count)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, solve_triangular
+from scipy.linalg import cho_factor, cho_solve
 
 from acqlive_analysis.kernels.robust import robust_spread
 from acqlive_analysis.refinement.joint.psf import hats
@@ -114,15 +114,19 @@ def brightness_trend(points: np.ndarray, brightness: np.ndarray, lengths: np.nda
     admissions = np.array([kind.admission for kind in _KINDS])
     trend = np.full(len(points), np.median(logarithm))
 
-    def evidence(sizes: np.ndarray) -> float:
-        prior = np.repeat(sizes, counts) / scatter
-        used = np.flatnonzero(prior)  # the others add nothing
-        prior = prior[used]
-        root = np.linalg.cholesky(normal[used[:, None], used] * np.outer(prior, prior) + np.eye(len(used)))
-        gain = np.sum(solve_triangular(root, prior * pull[used], lower=True, check_finite=False) ** 2) / (
-            2 * scatter**2
-        )
-        return float(gain - np.log(np.diagonal(root)).sum() - admissions @ (sizes > 0))
+    def evidence(sizes: np.ndarray) -> np.ndarray:
+        """For each row of `sizes`."""
+        priors = np.repeat(sizes, counts, axis=1) / scatter
+        used = np.flatnonzero(priors.any(axis=0))  # the others add nothing
+        priors = priors[:, used]
+        # With P Xᵀy as a further row and column, the root's last row is L⁻¹ P Xᵀy, for M = L Lᵀ.
+        bordered = np.empty((len(sizes), len(used) + 1, len(used) + 1))
+        bordered[:, :-1, :-1] = normal[used[:, None], used] * priors[:, None] * priors[:, :, None] + np.eye(len(used))
+        bordered[:, -1, :-1] = bordered[:, :-1, -1] = priors * pull[used]
+        bordered[:, -1, -1] = np.finfo(float).max
+        roots = np.linalg.cholesky(bordered)
+        gains = np.sum(roots[:, -1, :-1] ** 2, axis=1) / (2 * scatter**2)
+        return gains - np.log(np.einsum("sii->si", roots[:, :-1, :-1])).sum(axis=1) - (sizes > 0) @ admissions
 
     for last in (False, False, True):
         scatter = robust_spread(logarithm - trend) + _LEAST_SCATTER + _FEW_SPHERES_SCATTER / len(points)
@@ -134,7 +138,8 @@ def brightness_trend(points: np.ndarray, brightness: np.ndarray, lengths: np.nda
         pull = design.T @ (limited - limited.mean())
         for number, kind in enumerate(_KINDS) if last else ():
             own = np.arange(len(sizes)) == number
-            sizes = max((np.where(own, size, sizes) for size in (0, *_SIZES) if size >= kind.least), key=evidence)
+            choices = np.array([np.where(own, size, sizes) for size in (0, *_SIZES) if size >= kind.least])
+            sizes = choices[evidence(choices).argmax()]
         prior = np.repeat(sizes, counts) / scatter
         factor = cho_factor(normal * np.outer(prior, prior) + np.eye(len(prior)), check_finite=False)
         inverse = prior[:, None] * cho_solve(factor, np.diag(prior), check_finite=False)

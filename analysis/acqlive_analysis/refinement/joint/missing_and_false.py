@@ -4,8 +4,9 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from acqlive_analysis.detection.maxima import local_maxima
-from acqlive_analysis.detection.overlaps import apart, close_pairs, shared_volume
+from acqlive_analysis.detection.overlaps import apart, shared_volume
 from acqlive_analysis.kernels.bandpass import gaussian, smooth
+from acqlive_analysis.kernels.close_pairs import close_pairs
 from acqlive_analysis.kernels.robust import robust_spread
 from acqlive_analysis.kernels.threads import in_chunks, kernel
 from acqlive_analysis.refinement.joint.fit_data import FitData

@@ -106,6 +106,7 @@ class Model:
         self.shape: Shape | None = None
         self._discs: Discs | None = None
         self._tabulated_psf: PSF | None = None
+        self._tabulated_stride = 1
         self.templates: Templates
         self._start_from(start)
         self.data.levels = self.data.guess_levels(self.spheres, self.templates, self.columns(NOISE_VOXELS))
@@ -331,10 +332,12 @@ class Model:
         if not (discs and discs.hold_for(self.psf, smallest, largest, self.hollow)):
             self._make_discs = partial(discs_for, self.psf, stack.voxel, 0.85 * smallest, 1.08 * largest)
             discs = self._make_discs(self.hollow)
-        if discs is not self._discs or self.psf is not self._tabulated_psf:
+        if discs is not self._discs or self.psf is not self._tabulated_psf or stack.stride != self._tabulated_stride:
             self._discs = discs
             self._tabulated_psf = self.psf
-            self.templates = tabulate(self.psf, discs, stack.voxel, stack.shape[0], self.radius)
+            self._tabulated_stride = stack.stride
+            for_these_pixels = discs.coarser() if stack.stride > 1 else discs
+            self.templates = tabulate(self.psf, for_these_pixels, stack.voxel, stack.shape[0], self.radius)
 
     def illumination_trend(self) -> Trend:
         fields = self.data.fields

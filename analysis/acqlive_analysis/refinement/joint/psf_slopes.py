@@ -2,6 +2,7 @@
 
 from enum import IntEnum
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -10,6 +11,7 @@ from scipy.spatial import cKDTree
 from acqlive_analysis.kernels.lanes import LANES, load, spread, store
 from acqlive_analysis.kernels.threads import in_chunks, kernel, together
 from acqlive_analysis.refinement.joint.fit_data import FitData
+from acqlive_analysis.refinement.joint.footprint import locate_column
 from acqlive_analysis.refinement.joint.one_sphere import (
     BRIGHTNESS,
     RADIUS,
@@ -17,7 +19,6 @@ from acqlive_analysis.refinement.joint.one_sphere import (
     Y,
     Z,
     interpolate_profile,
-    locate_column,
     new_profile,
 )
 from acqlive_analysis.refinement.joint.psf import PSF
@@ -85,7 +86,7 @@ def plane_products(
     sinking = np.gradient(along, axis=1) / np.float32(discs.z_step)
     mixes = np.tensordot(psf.shares(np.linspace(0, 1, data.planes)), psf.weights, 1).astype(np.float32)
     residual, weight = (image[columns].T.copy() for image in (data.residual, data.weight))
-    parabolas = data.fields.parabolas(*columns).astype(np.float32)
+    parabolas = np.linalg.qr(data.fields.parabolas(*columns))[0].T.astype(np.float32, order="C")
 
     weights = psf.weights[0].size
 
@@ -108,6 +109,10 @@ def plane_products(
         blurred[Shared.STRETCH] = blur(dye[2], sinking, start, stop)
         if hollowed is not None:
             blurred[Shared.CORE] = blur(hollowed, along, start, stop)
+        roots = np.sqrt(weight[start:stop])
+        smooth = parabolas * roots[:, None]
+        inverses = np.linalg.pinv(smooth @ smooth.swapaxes(1, 2), 1e-6, hermitian=True)  # a plane may have no weight
+        best_parabolas = np.empty_like(terms)
         for plane in range(start, stop):
             near = dye[0, :, plane * discs.per_plane :][:, : len(heights)]
             np.matmul(along, near, out=terms[:weights].reshape(laterals, len(along), -1))
@@ -115,10 +120,9 @@ def plane_products(
             shared[Shared.STRETCH] += mixes[plane].ravel() @ terms[:weights]
             shared[Shared.LEAN_Y :] = sideways[plane]
             terms[-1] = residual[plane]
-            root = np.sqrt(weight[plane])
-            terms *= root
-            smooth = np.linalg.qr(parabolas * root[:, None])[0]
-            terms -= terms @ smooth @ smooth.T
+            terms *= roots[plane - start]
+            coefficients = terms @ smooth[plane - start].T @ inverses[plane - start]
+            terms -= np.matmul(coefficients, smooth[plane - start], out=best_parabolas)
             result.append(terms @ terms.T)
         return result
 
@@ -154,7 +158,7 @@ def _sum_dye(
     After it come its slope by radius, and its product with the height above its own sphere's centre.
     """
     smallest, radius_step, rho_step, z_step = scales
-    radii, rhos, heights, _ = slices.shape
+    radii, _, heights, _ = slices.shape
     spare = 2 * heights + 2  # on each side, so that no sphere needs clipping
     block = np.empty((16, dye.shape[2] + 2 * spare, 3, LANES), np.float32)
     for first in range(start, stop, len(block)):
@@ -170,23 +174,40 @@ def _sum_dye(
                 larger, farther = spread(at_radius - radius), spread(at_rho - rho)
                 upper = spread(spheres[i, BRIGHTNESS] * (at_height - centre))
                 lower = spheres[i, BRIGHTNESS] - upper
-                for height in range(min(int((spheres[i, RADIUS] + radius_step) / z_step) + 2, heights)):
-                    k = ((radius * rhos + rho) * heights + height) * LANES
-                    small, large = load(slices, k), load(slices, k + rhos * heights * LANES)
-                    small += farther * (load(slices, k + heights * LANES) - small)
-                    large += farther * (load(slices, k + (rhos + 1) * heights * LANES) - large)
-                    disc, radius_slope = small + larger * (large - small), (large - small) * (1 / radius_step)
-                    for above in (-height, height):
-                        k = ((column - first) * block.shape[1] + centre + above) * 3 * LANES
-                        for share in (lower, upper):
-                            for added in (disc, radius_slope, disc * (above * z_step)):
-                                store(block, k, load(block, k) + share * added)
-                                k += LANES
+                middle = ((column - first) * block.shape[1] + centre) * 3 * LANES
+                count = min(int((spheres[i, RADIUS] + radius_step) / z_step) + 2, heights)
+                # Each slice is shared between two heights, so each height gets parts of two slices.
+                inner, inner_slope = _disc(slices, radius, rho, np.int64(0), larger, farther, radius_step)
+                inner, inner_slope = 2 * inner, 2 * inner_slope  # the equator belongs to both halves
+                for height in range(1, count + 1):
+                    outer = outer_slope = spread(0)
+                    if height < count:
+                        outer, outer_slope = _disc(slices, radius, rho, height, larger, farther, radius_step)
+                    for level, sign, near, far in ((height, 1, upper, lower), (1 - height, -1, lower, upper)):
+                        k = middle + level * 3 * LANES
+                        of_inner, of_outer = near * inner, far * outer
+                        disc = of_inner + of_outer
+                        moment = (disc * height - of_inner) * (sign * z_step)
+                        for added in (disc, near * inner_slope + far * outer_slope, moment):
+                            store(block, k, load(block, k) + added)
+                            k += LANES
+                    inner, inner_slope = outer, outer_slope
         for level in range(dye.shape[2]):
             for part in range(3):
                 for lateral in range(dye.shape[1]):
                     for column in range(first, min(first + len(block), stop)):
                         dye[part, lateral, level, column] = block[column - first, level + spare, part, lateral]
+
+
+@kernel
+def _disc(slices: np.ndarray, radius: int, rho: int, height: int, larger: Any, farther: Any, step: float) -> Any:
+    """A slice's dye under each lateral blur, and its slope by the radius, between the table's entries."""
+    _, rhos, heights, _ = slices.shape
+    k = ((radius * rhos + rho) * heights + height) * LANES
+    small, large = load(slices, k), load(slices, k + rhos * heights * LANES)
+    small += farther * (load(slices, k + heights * LANES) - small)
+    large += farther * (load(slices, k + (rhos + 1) * heights * LANES) - large)
+    return small + larger * (large - small), (large - small) * (1 / step)
 
 
 @kernel

@@ -5,19 +5,17 @@ import numpy as np
 from acqlive_analysis.kernels.lanes import LANES, load, spread, store
 from acqlive_analysis.kernels.threads import in_chunks, kernel
 from acqlive_analysis.refinement.instrument.slices import Along, Slices
+from acqlive_analysis.refinement.joint.footprint import lay_footprint, new_footprint
 from acqlive_analysis.refinement.joint.one_sphere import (
     BRIGHTNESS,
     RADIUS,
     X,
     Y,
     Z,
-    chord,
     interpolate_profile,
-    locate_column,
     new_profile,
 )
 from acqlive_analysis.refinement.joint.templates import Templates
-from acqlive_analysis.stack import span
 
 _SUMS = 15
 
@@ -50,39 +48,39 @@ def _sum_slices(
     templates: Templates,
 ) -> None:
     """z, r and p are the image's slopes by z, the radius and ρ; t is that by both z and ρ; e is the residual."""
-    profile = new_profile(templates)
-    voxel = templates.voxel
+    profile, footprint = new_profile(templates), new_footprint(templates)
+    starts, rows, shares, to_y, to_x = footprint
+    rho_step = np.float32(templates.rho_step)
+    parities = np.empty_like(shares)
     width = profile.shape[2]
     for n in range(start, stop):
         first, planes, lateral = interpolate_profile(profile, templates, spheres[n], templates.core)
         firsts[n] = first
-        cy, cx = spheres[n, Y], spheres[n, X]
+        columns = lay_footprint(footprint, residual, templates, spheres[n, Y], spheres[n, X], lateral)
+        for column in range(columns):
+            parities[column] = 2 * (starts[column] // (residual.shape[1] * residual.shape[2]) % 2) - 1
         brightness = spread(spheres[n, BRIGHTNESS])
         per_rho = spread(spheres[n, BRIGHTNESS] / templates.rho_step)
         for z in range(0, min(planes, sums.shape[2] - LANES + 1), LANES):
             zz = ze = zr = rr = re = pp = pt = tt = ye = xe = tye = txe = cos3 = sin3 = odd = spread(0)
-            for y in range(*span(cy / voxel[1], lateral / voxel[1], residual.shape[0])):
-                parity = np.float32(2 * (y % 2) - 1)
-                for x in range(*chord(cy, cx, lateral, y, voxel, residual.shape[1])):
-                    row, share, to_y, to_x = locate_column(y * voxel[1] - cy, x * voxel[2] - cx, templates.rho_step)
-                    sin, cos = to_y * np.float32(templates.rho_step), to_x * np.float32(templates.rho_step)
-                    i = 3 * row * width + z
-                    at = (y * residual.shape[1] + x) * residual.shape[2] + first + z
-                    jr, jz = load(profile, i + width), load(profile, i + 2 * width)
-                    jt = load(profile, i + 5 * width) - jz
-                    jr = brightness * (jr + share * (load(profile, i + 4 * width) - jr))
-                    jz = brightness * (jz + share * jt)
-                    jt = per_rho * jt
-                    jp = per_rho * (load(profile, i + 3 * width) - load(profile, i))
-                    w = load(weight, at)
-                    e = w * load(residual, at)
-                    zz, ze, zr, rr, re = zz + w * jz * jz, ze + e * jz, zr + w * jz * jr, rr + w * jr * jr, re + e * jr
-                    pp, pt, tt = pp + w * jp * jp, pt + w * jp * jt, tt + w * jt * jt
-                    pe, te = e * jp, e * jt
-                    ye, xe, tye, txe = ye + sin * pe, xe + cos * pe, tye + sin * te, txe + cos * te
-                    cos3 += cos * (cos * cos - np.float32(3) * sin * sin) * pe
-                    sin3 += sin * (np.float32(3) * cos * cos - sin * sin) * pe
-                    odd += parity * cos * pe
+            for column in range(columns):
+                sin, cos = to_y[column] * rho_step, to_x[column] * rho_step
+                i, at, share = 3 * rows[column] * width + z, starts[column] + first + z, shares[column]
+                jr, jz = load(profile, i + width), load(profile, i + 2 * width)
+                jt = load(profile, i + 5 * width) - jz
+                jr = brightness * (jr + share * (load(profile, i + 4 * width) - jr))
+                jz = brightness * (jz + share * jt)
+                jt = per_rho * jt
+                jp = per_rho * (load(profile, i + 3 * width) - load(profile, i))
+                w = load(weight, at)
+                e = w * load(residual, at)
+                zz, ze, zr, rr, re = zz + w * jz * jz, ze + e * jz, zr + w * jz * jr, rr + w * jr * jr, re + e * jr
+                pp, pt, tt = pp + w * jp * jp, pt + w * jp * jt, tt + w * jt * jt
+                pe, te = e * jp, e * jt
+                ye, xe, tye, txe = ye + sin * pe, xe + cos * pe, tye + sin * te, txe + cos * te
+                cos3 += cos * (cos * cos - np.float32(3) * sin * sin) * pe
+                sin3 += sin * (np.float32(3) * cos * cos - sin * sin) * pe
+                odd += parities[column] * cos * pe
             at = n * _SUMS * sums.shape[2] + z
             for summed in (zz, ze, zr, rr, re, pp, pt, tt, ye, xe, tye, txe, cos3, sin3, odd):
                 store(sums, at, summed)

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from acqlive_analysis.kernels.threads import each, in_chunks, kernel
+from acqlive_analysis.kernels.threads import each, in_chunks, kernel, thread_count
+from acqlive_analysis.refinement.joint.footprint import lay_footprint, new_footprint
 from acqlive_analysis.refinement.joint.one_sphere import (
     BRIGHTNESS,
     RADIUS,
@@ -13,7 +14,6 @@ from acqlive_analysis.refinement.joint.one_sphere import (
     Y,
     Z,
     apply_linear_step,
-    cholesky,
     interpolate_profile,
     new_profile,
     normal_equations,
@@ -25,6 +25,8 @@ MAX_STEPS = 4  # for one sphere in one sweep
 LONGEST_STEP = 0.25  # of a radius: over a longer one, the slopes no longer hold
 LINEAR_BRIGHTNESS = 0.1  # a larger change of it is not taken as linear together with a move
 FAR_STEP = 4  # times the longest linear step: after a longer one, a sphere takes another at once
+BATCHES_PER_THREAD = 12  # so that the threads finish at nearly the same time
+FEWEST_IN_BATCH = 12  # spheres
 ROUNDING = 1e-5  # added to the diagonal of sums that were made in float32
 
 
@@ -65,11 +67,19 @@ def _by_tiles(
     column = (x // side).astype(int)
     colour = row % 2 * 2 + column % 2
     order = np.lexsort((x, y // (side / 4), column, row, colour))  # along strips, so that columns stay in the cache
-    starts = np.flatnonzero(np.diff(row[order]) | np.diff(column[order])) + 1
-    tiles = np.split(order, starts)
+    new_tile = np.append(True, (np.diff(row[order]) | np.diff(column[order])) != 0)
     for turn in range(4):
-        mine = [chosen[tile] for tile in tiles if colour[tile[0]] == turn]
-        each(lambda indices: function(indices, spheres, templates, *arguments), sorted(mine, key=len, reverse=True))
+        mine = colour[order] == turn
+        if mine.any():
+            batches = _batches(chosen[order[mine]], np.flatnonzero(new_tile[mine]))
+            each(lambda indices: function(indices, spheres, templates, *arguments), batches)
+
+
+def _batches(indices: np.ndarray, starts: np.ndarray) -> list[np.ndarray]:
+    """Runs of whole tiles, which begin at `starts`, with the longest first. A small tile is not worth a call."""
+    size = max(len(indices) // (BATCHES_PER_THREAD * thread_count()), FEWEST_IN_BATCH)
+    cuts = starts[1:][np.diff(starts // size) > 0]
+    return sorted(np.split(indices, cuts), key=len, reverse=True)
 
 
 def render_all(
@@ -91,13 +101,16 @@ def _render(
     sign: int,
     radius_slope: np.ndarray,
 ) -> None:
-    profile = new_profile(templates)
+    profile, footprint = new_profile(templates), new_footprint(templates)
     for i in indices:
-        first, planes, lateral = interpolate_profile(profile, templates, spheres[i], templates.reach)
-        render(image, profile, np.int64(0), (first, planes, lateral), templates, spheres[i], sign)
+        sphere = spheres[i]
+        window = interpolate_profile(profile, templates, sphere, templates.reach)
+        columns = lay_footprint(footprint, image, templates, sphere[Y], sphere[X], window[2])
+        render(image, profile, window, footprint, columns, np.int64(0), sign * sphere[BRIGHTNESS])
         if radius_slope.size:
-            core = min(spheres[i, RADIUS] + templates.core[0], lateral)
-            render(radius_slope, profile, np.int64(1), (first, planes, core), templates, spheres[i], sign)
+            core = min(sphere[RADIUS] + templates.core[0], window[2])
+            columns = lay_footprint(footprint, image, templates, sphere[Y], sphere[X], core)
+            render(radius_slope, profile, window, footprint, columns, np.int64(1), sign * sphere[BRIGHTNESS])
 
 
 def improve(
@@ -133,12 +146,14 @@ def _improve(
     prior: Prior,
     figures: np.ndarray,
 ) -> None:
-    profile, normal, step = new_profile(templates), np.empty((5, 6)), np.empty(5)
+    profile, footprint = new_profile(templates), new_footprint(templates)
+    normal, step = np.empty((5, 6)), np.empty(5)
     for i in indices:
         sphere, travelled = spheres[i], 0.0
         for _ in range(MAX_STEPS):
             window = interpolate_profile(profile, templates, sphere, templates.core)
-            normal_equations(normal, residual, weight, profile, window, templates, sphere)
+            columns = lay_footprint(footprint, residual, templates, sphere[Y], sphere[X], window[2])
+            normal_equations(normal, residual, weight, profile, window, footprint, columns, sphere[BRIGHTNESS])
             for k in range(25):
                 figures[i].curvature[k // 5, k % 5] = normal[k // 5, k % 5]
             # Taking out an image T of brightness b would raise χ² by b (b TᵀWT + 2 TᵀWr).
@@ -150,11 +165,12 @@ def _improve(
                 and abs(step[BRIGHTNESS]) < LINEAR_BRIGHTNESS
             )
             if small:
-                apply_linear_step(residual, profile, window, templates, sphere, step)
+                apply_linear_step(residual, profile, window, footprint, columns, sphere[BRIGHTNESS], step)
             for sign in (1, -1):  # out with the old image, and in with the new
                 if not small:
                     window = interpolate_profile(profile, templates, sphere, templates.reach)
-                    render(residual, profile, np.int64(0), window, templates, sphere, sign)
+                    columns = lay_footprint(footprint, residual, templates, sphere[Y], sphere[X], window[2])
+                    render(residual, profile, window, footprint, columns, np.int64(0), sign * sphere[BRIGHTNESS])
                 if sign == 1:
                     for k in range(5):
                         sphere[k] += step[k]
@@ -177,7 +193,7 @@ def _bounded_step(step: np.ndarray, normal: np.ndarray, sphere: np.ndarray, prio
         normal[k, k] += prior.precision[k] + ROUNDING * normal[k, k]
         if k >= RADIUS:
             normal[k, 5] += prior.precision[k] * (prior.mean[k] - sphere[k])
-    if not cholesky(normal, np.int64(5)):
+    if not _cholesky(normal, np.int64(5)):
         step[:] = 0.0
         return 0.0
     for k in range(5):
@@ -199,6 +215,21 @@ def _bounded_step(step: np.ndarray, normal: np.ndarray, sphere: np.ndarray, prio
     return abs(gain)
 
 
+@kernel
+def _cholesky(matrix: np.ndarray, size: int) -> bool:
+    """Factorise the leading block in place, into its lower triangle. False if it is not positive definite."""
+    for i in range(size):
+        row = matrix[i]
+        for j in range(i + 1):
+            other, rest = matrix[j], row[j]
+            for k in range(j):
+                rest -= row[k] * other[k]
+            if j == i and not rest > 0:
+                return False
+            row[j] = rest / other[j] if j < i else np.sqrt(rest)
+    return True
+
+
 def normals(residual: np.ndarray, weight: np.ndarray, spheres: np.ndarray, templates: Templates) -> np.ndarray:
     """The normal equations (sphere, 5, 6) of any spheres, whether or not they are in the model. Nothing changes."""
     result = np.empty((len(spheres), 5, 6))
@@ -216,7 +247,8 @@ def _normals(
     spheres: np.ndarray,
     templates: Templates,
 ) -> None:
-    profile = new_profile(templates)
+    profile, footprint = new_profile(templates), new_footprint(templates)
     for i in range(start, stop):
         window = interpolate_profile(profile, templates, spheres[i], templates.core)
-        normal_equations(result[i], residual, weight, profile, window, templates, spheres[i])
+        columns = lay_footprint(footprint, residual, templates, spheres[i, Y], spheres[i, X], window[2])
+        normal_equations(result[i], residual, weight, profile, window, footprint, columns, spheres[i, BRIGHTNESS])

@@ -4,7 +4,7 @@ A sphere is sliced into discs. The lateral blur of a disc is known in closed for
 a sum over the slices: one matrix product gives the image for every radius, distance from the axis and height.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -63,6 +63,10 @@ class Discs:
             and largest <= self.smallest + (len(self.slices) - 1) * self.radius_step
         )
         return covered and hollow == self.hollow and np.array_equal(self.lateral, psf.lateral)
+
+    def coarser(self) -> "Discs":
+        """At every second ρ. That serves a thinned stack, where the profiles take longer than the voxels do."""
+        return replace(self, slices=self.slices[:, ::2], rho_step=2 * self.rho_step)
 
     @property
     def blur(self) -> float:
