@@ -41,10 +41,10 @@ def pace(folder, stacks=4):
 
 
 def large(folder):
-    """The stack is a smaller one, mirrored out. That is quick to make, and as much work to fit."""
-    rendered = render_scene(Scene({"diameter_um": 2.18}), (200, 512, 512))
-    tifffile.imwrite(folder / "small.tif", rendered.stack[:100])
-    tifffile.imwrite(folder / "large.tif", np.pad(rendered.stack, ((0, 0), (0, 1536), (0, 1536)), "symmetric"))
+    """Each stack is rendered whole. A mirrored one has fused spheres at its seams, which double the fit's work."""
+    for name, shape in (("large", (200, 2048, 2048)), ("small", (100, 512, 512))):
+        rendered = render_scene(Scene({"diameter_um": 2.18}), shape)
+        tifffile.imwrite(folder / f"{name}.tif", rendered.stack)
     peak, done = [0], threading.Event()
 
     def watch():
