@@ -5,12 +5,11 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 import acqlive
 from acqlive_analysis import blocks
-from acqlive_analysis.table import covariances, flagged, positions
 from scenes import SCENES, render_scene
+from series import differences_and_errors
 
 SHAPE = (70, 320, 320)
 BLOCK_VOXELS = 70 * 190 * 190
@@ -26,12 +25,10 @@ def main():
         joined = acqlive.locate(file, rendered.diameter, rendered.voxel)
     print(f"{len(whole)} spheres when fitted whole, and {len(joined)} in {count} blocks")
 
-    inner = whole[~flagged(whole, "edge")]
-    distances, nearest = cKDTree(positions(joined)).query(positions(inner))
-    differences = positions(joined)[nearest] - positions(inner)
-    errors = np.sqrt(np.einsum("nii->ni", covariances(inner)))
+    differences, errors = differences_and_errors(joined, whole)
+    distances = np.linalg.norm(differences, axis=1)
     common = differences.mean(axis=0)
-    print(f"Of the {len(inner)} that no face cuts, the farthest apart are {1e3 * distances.max():.1f} nm")
+    print(f"Of the {len(distances)} that no face cuts, the farthest apart are {1e3 * distances.max():.1f} nm")
     print("Mean difference (z, y, x), nm:", (1e3 * common).round(1))
     print("Standard deviation, in errors:", np.std((differences - common) / errors, axis=0).round(2))
 

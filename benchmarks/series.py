@@ -29,11 +29,17 @@ def fit_in_turn(series, **choices):
         yield located
 
 
+def differences_and_errors(table, reference):
+    """Both (whole sphere, 3), in µm: how far the table's centres lie from the reference's, and the latter's errors."""
+    whole = reference[~flagged(reference, "edge")]
+    nearest = cKDTree(positions(table)).query(positions(whole))[1]
+    return positions(table)[nearest] - positions(whole), np.sqrt(np.einsum("nii->ni", covariances(whole)))
+
+
 def apart(table, afresh):
     """(whole sphere, 3): how far the two tables' centres differ, in the errors of the one from nothing."""
-    afresh = afresh[~flagged(afresh, "edge")]
-    nearest = cKDTree(positions(table)).query(positions(afresh))[1]
-    return (positions(table)[nearest] - positions(afresh)) / np.sqrt(np.einsum("nii->ni", covariances(afresh)))
+    differences, errors = differences_and_errors(table, afresh)
+    return differences / errors
 
 
 def steps(series, tables):
