@@ -8,6 +8,7 @@ from ._analysis import LocateSettings as LocateSettings
 from ._analysis import Method as Method
 from ._analysis import ProbabilityMap as ProbabilityMap
 from ._analysis import Quality as Quality
+from ._analysis import Remedy as Remedy
 from ._analysis import Suggestion as Suggestion
 from ._analysis import ellipsoids as ellipsoids
 from ._devices import Knob as Knob
@@ -31,8 +32,8 @@ from .events import Notice as Notice
 from .events import PlaneTaken as PlaneTaken
 from .events import StackSaved as StackSaved
 from .files.saved_session import SavedSession as SavedSession
-from .files.saved_session import SavedStack as SavedStack
 from .files.saved_session import open_session as open_session
+from .files.saved_stack import SavedStack as SavedStack
 from .files.stack_reader import StackFile as StackFile
 from .files.stack_result import StackResult as StackResult
 from .files.table_file import read_table as read_table

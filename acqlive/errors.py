@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from acqlive.remedies import Remedy, Text
 from acqlive_analysis import AnalysisError
 from acqlive_devices import MicroscopeError
 
@@ -9,22 +10,30 @@ from acqlive_devices import MicroscopeError
 class FileError(ValueError):
     """A file or folder cannot be read or written as asked. The message names the cause and the mend."""
 
+    @property
+    def remedy(self) -> Remedy | None:
+        """The mend as data, if it is a function or a keyword."""
+        return Text(self).remedy
+
 
 class ChoiceError(FileError):
-    """A file has several channels or series, or axes that could be read in several ways, and one has to be chosen."""
+    """A file cannot be opened until the option of its `remedy` is given: its channel, its series or its voxel size.
 
-    def __init__(self, message: str, kind: str = "", labels: Sequence[str] = ()) -> None:
+    `known` has the labels to choose from, or the sizes that the file does state.
+    """
+
+    def __init__(self, message: str, known: Sequence = ()) -> None:
         super().__init__(message)
-        self.kind = kind
-        self.labels = tuple(labels)
+        self.option = self.remedy.name if self.remedy else ""
+        self.known = tuple(known)
 
 
-class NoVoxelError(FileError):
-    """A file does not record the whole size of its voxels, and none was given."""
+class NoStackError(FileError):
+    """A series is no z-stack as it is read. It has a `remedy` if other axes would make it one."""
 
-    def __init__(self, message: str, known_um: Sequence[float | None] = ()) -> None:
-        super().__init__(message)
-        self.known_um = tuple(known_um)
+
+class SinglePlanesError(NoStackError):
+    """It has no z axis."""
 
 
 class OtherSettingsError(FileError):

@@ -1,10 +1,13 @@
 """What a session tells the terminal, a window or a script. Stacks are counted from 0."""
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from acqlive.files.stack_key import Channel
 from acqlive.files.stack_result import StackResult
+from acqlive.remedies import Remedy, Text
 from acqlive_analysis import Finding
 
 
@@ -55,6 +58,8 @@ class StackSaved:
         How many were asked for.
     in_place : bool
         False if the stage did not follow a hardware sequence, so that the planes' depths are unknown.
+    position, channel, time_point
+        As in its `StackResult`.
     """
 
     index: int
@@ -62,6 +67,9 @@ class StackSaved:
     planes: int
     planned: int
     in_place: bool = True
+    position: int = 0
+    channel: Channel = None
+    time_point: int = 0
 
     @property
     def complete(self) -> bool:
@@ -80,6 +88,15 @@ class Notice:
     """
 
     text: str
+
+    @property
+    def remedy(self) -> Remedy | None:
+        """What to do about it as data, if that is a function or a keyword."""
+        return Text(self.text).remedy
+
+
+class Waiting(Notice):
+    """What a run that makes no progress is waiting for."""
 
 
 @dataclass(frozen=True)
@@ -108,3 +125,18 @@ class FirstLook:
 
 
 Event = PlaneTaken | StackSaved | FirstLook | StackResult | Notice
+
+
+def results_of(
+    events: Iterable[Event], warn: Callable[[str], object], on_result: Callable[[StackResult], object] | None = None
+) -> list[StackResult]:
+    """In the order of the stacks. `warn` gets the text of each notice."""
+    results = []
+    for event in events:
+        if isinstance(event, Notice):
+            warn(event.text)
+        elif isinstance(event, StackResult):
+            results.append(event)
+            if on_result:
+                on_result(event)
+    return sorted(results, key=lambda result: result.index)

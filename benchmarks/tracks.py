@@ -87,7 +87,9 @@ def tabled(simulation, folder, step_um, stacks=6, drift_um=(0.05, 0.3, -0.4), no
         seen.append(now - corner)
         paths.append(travelled.copy())
         table = _table_of(seen[-1], sample.radii, size, noise_um, rng).assign(frame=index, t=10.0 * index)
-        result = StackResult(index, session.stack_path(index), particles=len(table), time_s=10.0 * index)
+        result = StackResult(
+            index, session.stack_path(index), particles=len(table), time_s=10.0 * index, time_point=index
+        )
         session.store(Unsaved(result, table_to_csv(table)))
         before = centres
         if steps:

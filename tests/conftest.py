@@ -33,6 +33,7 @@ def home(tmp_path_factory, monkeypatch):
     folder = tmp_path_factory.mktemp("home")
     monkeypatch.setenv("ACQLIVE_HOME", str(folder))
     monkeypatch.setenv("ACQLIVE_DEVICE_PATIENCE_S", str(4 * LONGEST_WAIT_S))  # or a busy machine would be a silent one
+    monkeypatch.setenv("ACQLIVE_QUIET_S", "inf")
     return folder
 
 

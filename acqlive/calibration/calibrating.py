@@ -19,6 +19,7 @@ from acqlive.calibration.slide_images import read_slide, simulated_slide, snap_s
 from acqlive.errors import FileError
 from acqlive.files.saved_session import open_session
 from acqlive.files.stack_reader import open_stack
+from acqlive.remedies import Remedy, Text
 from acqlive_analysis import AnalysisError
 from acqlive_analysis.calibration.axial import factor_from_indices, factor_from_stack
 from acqlive_analysis.calibration.index_model import IndexModel
@@ -97,7 +98,7 @@ def calibrate(
     """
     check_period(period)
     if not microscope and (add or not images):
-        raise AnalysisError("Give an image of the slide, or a microscope (--config) to take one with.")
+        raise AnalysisError(Text("Give an image of the slide, or a microscope", " by ", Remedy("microscope"), "."))
     setting = identify(microscope) if microscope else None
     earlier = _earlier_images(microscope, period) if microscope and add else []
     notes = []
@@ -118,10 +119,8 @@ def identify(microscope: "Microscope") -> Setting:
 
     microscope.check_devices()
     if "objective" not in (setting := setting_of(microscope)).optics:
-        raise MicroscopeError(
-            f"No device tells which objective is in use, so a calibration could be taken for another's: {NAME_IT}, "
-            "or give the role to a device."
-        )
+        fault = "No device tells which objective is in use, so a calibration could be taken for another's: "
+        raise MicroscopeError(Text(fault, NAME_IT, ", or give the role to a device."))
     return setting
 
 
@@ -254,10 +253,9 @@ def measure_axial(
 ) -> MeasuredAxial:
     """As `calibrate_axial`, but nothing is saved."""
     if sum(each is not None for each in (height, indices, spheres)) != 1:
-        raise AnalysisError(
-            "Give either the height of a gap or step (--gap), the refractive indices (--indices), or a session whose "
-            "spheres show the factor (--spheres)."
-        )
+        gap = "Give one of these: the height of a gap or step", " by ", Remedy("height")
+        others = ", the refractive indices", " by ", Remedy("indices"), ", or a session whose spheres show the factor"
+        raise AnalysisError(Text(*gap, *others, " by ", Remedy("spheres"), "."))
     setting = identify(microscope) if microscope else None
     voxels = None
     notes = []
@@ -269,7 +267,8 @@ def measure_axial(
         notes = [f"It is from {session.path}."]
     elif height is None:
         if not (indices and aperture):
-            raise AnalysisError("The indices need the objective's numerical aperture too: give it with --na.")
+            fault = "The indices need the objective's numerical aperture too"
+            raise AnalysisError(Text(f"{fault}: give it", " with ", Remedy("aperture"), "."))
         found = factor_from_indices(*indices, aperture, model)
     else:
         if stack is not None:
@@ -279,7 +278,7 @@ def measure_axial(
             with simulated_slide(microscope, "Gap", height) as notes:
                 voxels = _scan(microscope, plan.shifted(microscope.position_um) if relative else plan, cancel)
         else:
-            raise AnalysisError("Give a stack through the gap; or --config, --shallow, --deep and --step to scan one.")
+            raise AnalysisError("Give a stack through the gap; or a microscope, both ends and the step, to scan one.")
         found = factor_from_stack(voxels, step, height)
         found.given["step_um"] = step
     if setting:
@@ -290,9 +289,8 @@ def measure_axial(
         from acqlive.calibration.lookup import holding
 
         if any(isinstance(each, AxialCalibration) and each.factor.measured for each in holding(microscope)):
-            record.notes.append(
-                "A measured factor is saved too, and overrides this one until you forget it (--forget)."
-            )
+            overridden = "A measured factor is saved too, and overrides this one until you forget it"
+            record.notes.append(Text(overridden, ", with ", Remedy("forget", True), "."))
     return MeasuredAxial(record, voxels)
 
 
@@ -333,9 +331,8 @@ def _earlier_images(microscope: "Microscope", period: float) -> list[np.ndarray]
 
     last = next((each for each in holding(microscope) if isinstance(each, PitchCalibration)), None)
     if not (last and last.folder and last.period_um == period):
-        raise AnalysisError(
-            f"These optics have no calibration with a period of {period:g} µm to add to. Leave out --add."
-        )
+        fault = f"These optics have no calibration with a period of {period:g} µm to add to."
+        raise AnalysisError(Text(fault, " Measure one first", ", without ", Remedy("add", True), "."))
     return [read_slide(last.folder / f"slide-{index}.tif") for index in range(len(last.targets))]
 
 
@@ -348,7 +345,8 @@ def _given_stack(
             step = depth / float(file.metadata.notes.get("axial_factor", 1))  # back to the stage's own
         source = file.read(0)
     if step is None:
-        raise FileError("The stack does not record its z step. Give the stage's step in µm with --step.")
+        fault = "The stack does not record its z step."
+        raise FileError(Text(fault, " Give the stage's step in µm", " with ", Remedy("step"), "."))
     return np.asarray(source), step
 
 

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from acqlive.files.saved_session import SavedStack
+from acqlive.files.saved_stack import SavedStack
+from acqlive.remedies import Remedy, Text
 from acqlive_analysis import AnalysisError
 from acqlive_analysis.calibration.axial import AxialFactor
 from acqlive_devices import MicroscopeError
@@ -44,10 +45,8 @@ def _factor_in_use(stack: SavedStack) -> float:
     """The z step that a stack was analysed with, over the stage's own."""
     file = stack.open()
     if not (recorded := file.metadata.voxel_um[0]):
-        raise AnalysisError(
-            f"{file.path} does not record the stage's z step, so its factor cannot be kept for the microscope. "
-            "Apply it to such files with --axial-factor."
-        )
+        fault = f"{file.path} does not record the stage's z step, so its factor cannot be kept for the microscope."
+        raise AnalysisError(Text(fault, " Analyse such files again with it", ", by ", Remedy("axial_factor"), "."))
     return float(file.voxel_um()[0] / recorded * float(file.metadata.notes.get("axial_factor", 1)))
 
 

@@ -7,6 +7,7 @@ from acqlive.calibration import store
 from acqlive.calibration.records import AxialCalibration, Calibration, PitchCalibration, Setting
 from acqlive.calibration.scale import Scale
 from acqlive.files.preferences import config_key
+from acqlive.remedies import Remedy, Text
 from acqlive_analysis.calibration.distortion import Distortion
 from acqlive_analysis.settings import AXIAL_FACTORS
 from acqlive_devices import MicroscopeError, Role
@@ -15,7 +16,7 @@ from acqlive_devices.pixel_size import hand_over, withdraw
 
 NOTABLE = 0.01  # a difference from Micro-Manager's pitch
 SUSPECT = 0.15  # one that no scanner's error explains
-NAME_IT = "name it with --objective (in the window, under Calibrate)"
+NAME_IT = Text("name it with ", Remedy("objective"))
 
 
 def setting_of(microscope: Microscope) -> Setting:
@@ -96,14 +97,13 @@ def scale_for(
     else:
         why_not = _why_not(known, now)
         if not now.nominal_pitch_um:
-            raise MicroscopeError(
-                "The pixel pitch is unknown: Micro-Manager has no pixel size for the present objective. Measure it "
-                f"with `acqlive calibrate`, or give it in µm with --pitch (in Python, pitch=). {why_not}".rstrip()
-            )
+            fault = "The pixel pitch is unknown: Micro-Manager has no pixel size for the present objective."
+            mend = " Measure it with ", Remedy("calibrate"), ", or give it in µm with ", Remedy("pitch"), "."
+            raise MicroscopeError(Text(fault, *mend, why_not and " ", why_not))
         pitches = (now.nominal_pitch_um, now.nominal_pitch_um)
         source = "micro-manager"
         if why_not:
-            warnings.append(f"{why_not} Micro-Manager's pixel size is used.")
+            warnings.append(Text(why_not, " Micro-Manager's pixel size is used."))
 
     axials = [each for each in valid if isinstance(each, AxialCalibration)]
     axial = max(axials, key=lambda each: each.factor.measured, default=None) if axial_factor is None else None
@@ -128,9 +128,12 @@ def _why_not(known: list[Calibration], now: Setting) -> str:
         return ""
     if "objective" not in now.optics:
         names = ", ".join(sorted({repr(each.setting.optics["objective"]) for each in own if each.setting}))
-        return f"There are calibrations for {names}, but no device tells which objective is in use: {NAME_IT}."
+        return Text(
+            f"There are calibrations for {names}, but no device tells which objective is in use: ", NAME_IT, "."
+        )
     if any(holds(each, now) for each in own):
-        return "The calibration of these optics lacks the x or the y pitch: complete it with `calibrate --add`."
+        fault = "The calibration of these optics lacks the x or the y pitch"
+        return Text(f"{fault}: add an image of the slide turned by 90°", ", with ", Remedy("add", True), ".")
     return f"No calibration holds for the present optics ({now.words})."
 
 

@@ -160,15 +160,24 @@ def locate(
     axes: options.Axes = None,
     overwrite: options.Overwrite = False,
     scheduler: options.Scheduler = None,
+    all_series: Annotated[
+        bool, Option("--all-series", help="Take every stage position or series of each file.")
+    ] = False,
 ) -> None:
     """Locate the particles in stacks that are on disk."""
     from acqlive.cli.showing import show_batch
-    from acqlive.files.stack_reader import each_set_once, open_stack
+    from acqlive.files.stack_reader import each_set_once, open_all_series, open_stack
     from acqlive.pipeline.local_cluster import KeptCluster
     from acqlive.runs.batch import Batch
 
-    opened = each_set_once([open_stack(path, channel, series, voxel, axial_factor, axes) for path in files])
-    if len(opened) < len(files):
+    if all_series and series is not None:
+        raise typer.BadParameter("give either --series or --all-series.")
+    choices: dict[str, Any] = {"voxel": voxel, "axial_factor": axial_factor, "axes": axes}
+    if all_series:
+        named = [file for path in files for file in open_all_series(path, channel, **choices)]
+    else:
+        named = [open_stack(path, channel, series, **choices) for path in files]
+    if len(opened := each_set_once(named)) < len(named):
         terminal.say(f"Some of these {len(files)} files are parts of one OME-TIFF, which is analysed once.")
     with closing(KeptCluster()) as local:
         if cluster := scheduler or (local if sum(file.time_points for file in opened) >= WORTH_A_CLUSTER else None):

@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from acqlive.cli.terminal import FAILED, INTERRUPTED, console, fail, say, warn
-from acqlive.events import FirstLook, Notice, PlaneTaken, StackSaved
-from acqlive.files.saved_session import SavedStack
+from acqlive.events import FirstLook, Notice, PlaneTaken, StackSaved, Waiting
+from acqlive.files.saved_stack import SavedStack
 from acqlive.files.stack_result import StackResult
-from acqlive.results.figures import backlog_s, headline
+from acqlive.files.time_series import series_of
+from acqlive.remedies import Text, advice
+from acqlive.results.figures import backlog_s, headline, stacks_in_words
 from acqlive.runs.batch import Batch
 from acqlive_analysis.quality.plain import counted, duration
 from acqlive_devices.exits import ENDING_SIGNALS, put_lights_out
@@ -33,47 +35,50 @@ def _bars() -> Progress:
     )
 
 
-def _report(result: StackResult, name: str, waiting: int = 0) -> bool:
+def _show(event: Notice | FirstLook) -> None:
+    if isinstance(event, FirstLook):
+        say(f"Provisional, for stack {event.index}: {event.text}", "yellow" if event.findings else "dim")
+    else:
+        (say if isinstance(event, Waiting) else warn)(event.text)
+
+
+def _report(result: StackResult, waiting: int = 0, in_file: bool = False) -> bool:
     """Print a stack's line, and tell whether its analysis succeeded."""
+    name = f"stack {result.index}" + (f" ({result.stack_path.name})" if in_file else "")
     if result.error:
-        fail(f"{name} was not analysed. {result.error}")
+        fail(Text(f"{name} was not analysed. ", result.error))
         return False
     backlog = f"; {waiting} more are waiting" if waiting > 1 else ""
     if left_s := backlog_s(waiting, result.pace_s):
         backlog += f", which will take {duration(left_s)}"
-    console.print(
-        f"{name}: {headline(result)} ({result.analysis_s:.1f} s{backlog}). {result.verdict}",
-        style="yellow" if result.findings else None,
-    )
+    line = f"{name}: {headline(result)} ({result.analysis_s:.1f} s{backlog}). "
+    say(Text(line, advice(*result.findings) or result.verdict), "yellow" if result.findings else None)
     if result.notes:
-        console.print(f"  {' '.join(result.notes)}", style="dim")
+        say(f"  {' '.join(result.notes)}", "dim")
     return True
-
-
-def _foretell(look: FirstLook) -> None:
-    console.print(f"Provisional, for stack {look.index}: {look.text}", style="yellow" if look.findings else "dim")
 
 
 def show_batch(batch: Batch) -> int:
     """Run a batch, and return the exit code."""
-    succeeded = True
-    analysed = 0
+    analysed = returned = 0
+    if (series := series_of(batch.stacks))[1:]:
+        for each in series:
+            say(f"At {each.name}: {stacks_in_words([stack.index for stack in each.stacks])}.")
     try:
         with _bars() as bars, closing(batch.run()) as events:
             bar = bars.add_task("Analyse (stacks)", total=len(batch.tasks))
             for event in events:
                 if isinstance(event, Notice):
-                    warn(event.text)
+                    _show(event)
                 else:
-                    analysed += not event.error
-                    waiting = len(batch.tasks) - event.index - 1
-                    succeeded &= _report(event, f"stack {event.index} ({event.stack_path.name})", waiting)
+                    returned += 1
+                    analysed += _report(event, len(batch.tasks) - returned, in_file=True)
                     bars.advance(bar)
     except KeyboardInterrupt:
         kept = f" {batch.out} holds those." if analysed else ""
         warn(f"Stopped after {analysed} of {len(batch.tasks)} stacks.{kept}")
         return INTERRUPTED
-    return 0 if succeeded else FAILED
+    return FAILED if analysed < returned else 0
 
 
 @contextmanager
@@ -137,14 +142,12 @@ def show_session(session: "Session") -> int:
                     bars.advance(scan_bar, -event.planes)
                 case StackSaved():
                     warn(f"Stack {event.index} has only {event.planes} of {event.planned} planes: {event.path}")
-                case FirstLook():
-                    _foretell(event)
+                case FirstLook() | Notice():
+                    _show(event)
                 case StackResult():
                     returned += 1
-                    analysed += _report(event, f"stack {event.index}", saved - returned)
+                    analysed += _report(event, saved - returned)
                     bars.advance(analysis_bar)
-                case Notice():
-                    warn(event.text)
     say(f"{counted(saved, 'stack')} saved and {analysed} analysed, in {session.folder.path}")
     if analysed < saved:
         say("`acqlive resume` with that folder analyses the others.")
@@ -156,9 +159,9 @@ def show_resuming(events: Iterator[Notice | StackResult]) -> int:
     outcomes = []
     for event in events:
         if isinstance(event, Notice):
-            warn(event.text)
+            _show(event)
         else:
-            outcomes.append(_report(event, f"stack {event.index}"))
+            outcomes.append(_report(event))
     say(
         f"Analysed {sum(outcomes)} of the {counted(len(outcomes), 'stack')} that lacked a table."
         if outcomes
@@ -170,21 +173,17 @@ def show_resuming(events: Iterator[Notice | StackResult]) -> int:
 def show_watch(watch: "Watch", on_result: Callable[[SavedStack], object] | None = None) -> int:
     """Watch until Ctrl-C or the idle time, and return the exit code."""
     say(f"Watching {watch.watched}. Results go to {watch.folder.path}. Ctrl-C ends it.")
-    analysed = failed = taken_up = 0
+    analysed = returned = taken_up = 0
     with _stop_on_signal(watch):
         for event in watch.events():
-            if isinstance(event, Notice):
-                warn(event.text)
-            elif isinstance(event, FirstLook):
-                _foretell(event)
+            if not isinstance(event, SavedStack):
+                _show(event)
             elif not event.result:
                 taken_up += 1
             else:
-                waiting = taken_up - analysed - failed - 1
-                succeeded = _report(event.result, f"stack {event.index} ({event.path.name})", waiting)
-                analysed = analysed + succeeded
-                failed = failed + (not succeeded)
+                returned += 1
+                analysed += _report(event.result, taken_up - returned, in_file=True)
                 if on_result:
                     on_result(event)
     say(f"{counted(analysed, 'stack')} analysed, in {watch.folder.path}")
-    return FAILED if failed else 0
+    return FAILED if analysed < returned else 0

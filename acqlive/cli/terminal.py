@@ -6,6 +6,7 @@ from typing import IO, cast
 from rich.console import Console
 
 from acqlive.cli.streams import Lasting
+from acqlive.remedies import for_the_terminal
 
 FAILED, INTERRUPTED = 1, 130  # exit codes
 
@@ -19,16 +20,16 @@ console = _console("stdout")
 _err = _console("stderr")
 
 
-def say(text: str) -> None:
-    console.print(text)
+def say(text: str, style: str | None = None) -> None:
+    console.print(for_the_terminal(text), style=style)
 
 
 def warn(text: str) -> None:
-    _complain(f"Warning: {text}", "yellow")
+    _complain(f"Warning: {for_the_terminal(text)}", "yellow")
 
 
 def fail(text: str) -> None:
-    _complain(f"Error: {text}", "red")
+    _complain(f"Error: {for_the_terminal(text)}", "red")
 
 
 def _complain(text: str, style: str) -> None:

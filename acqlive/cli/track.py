@@ -11,9 +11,10 @@ import typer
 from typer import Argument, Option
 
 from acqlive.cli import options, terminal
+from acqlive.remedies import advice
 
 if TYPE_CHECKING:
-    from acqlive.files.saved_session import SavedStack
+    from acqlive.files.saved_stack import SavedStack
     from acqlive.results.tracks.outcome import Tracks
 
 
@@ -28,6 +29,7 @@ def track(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Link the spheres from stack to stack, and print the drift and the mean squared displacement."""
+    from acqlive.files.stack_key import series_name
     from acqlive.results.tracks import tracking
 
     tracks = tracking.track(
@@ -36,7 +38,12 @@ def track(
     if as_json:
         terminal.say(json.dumps(tracks.record()))
     elif tracks.msd_um2:
-        terminal.say("\n".join(_in_words(tracks)))
+        for own in tracks.series:
+            heading = [f"\nAt {series_name(own.position or 0, own.channel)}:"] if tracks.series[1:] else []
+            terminal.say("\n".join([*heading, *_in_words(own)]))
+        if tracks.series[1:]:
+            terminal.say("\n".join(["\nThe session:", *_in_words(tracks)]))
+        terminal.say(f"\nWrote {tracks.table_path}")
     if not tracks.msd_um2:
         terminal.fail("No two stacks could be linked, so no tracks are written.")
         raise typer.Exit(terminal.FAILED)
@@ -45,6 +52,9 @@ def track(
 def _in_words(tracks: "Tracks") -> Iterator[str]:
     from acqlive.results.tracks.remarks import of_the_scatter, track_figures
 
+    if not tracks.msd_um2:
+        yield "No two stacks could be linked."
+        return
     yield from (f"{name}: {text}" for name, text in track_figures(tracks).items() if text)
     lag_name = "Lag (s)" if tracks.lag_s else "Lag (stacks)"
     yield f"\n{lag_name:>12} {'MSD (µm²)':>12} {'Its error':>10} {'Non-Gaussian':>13}"
@@ -53,7 +63,6 @@ def _in_words(tracks: "Tracks") -> Iterator[str]:
         yield f"{lag:12.4g} {msd:12.4g} {error:10.2g} {'-' if non_gaussian is None else f'{non_gaussian:.2f}':>13}"
     if tracks.scatter:
         yield f"\n{of_the_scatter(tracks.scatter)}"
-    yield f"\nWrote {tracks.table_path}"
 
 
 @contextmanager
@@ -75,11 +84,12 @@ def live_tracks(folder: Path, interval_s: float | None) -> Iterator[Callable[["S
         stacks.append(stack)
         tracks = tracker.update(stacks, interval_s)
         for finding in tracks.findings:
-            warn(finding.text)
-        if figures := [f"{name}: {text}." for name, text in track_figures(tracks).items() if text]:
+            warn(advice(finding))
+        if figures := [f"{name}: {text}." for name, text in track_figures(tracks.of([stack.index])).items() if text]:
             terminal.say(f"  {' '.join(figures)}")
 
     with closing(Tracker(session.settings, warn=warn)) as tracker:
         yield add
     if tracks.msd_um2:
-        terminal.say(f"Wrote {tracking.write_tracks(open_session(folder), tracks, interval=interval_s).table_path}")
+        tracks = tracking.write_tracks(open_session(folder), tracks, warn, interval=interval_s)
+        terminal.say(f"Wrote {tracks.table_path}")

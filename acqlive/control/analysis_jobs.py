@@ -9,11 +9,12 @@ import numpy as np
 
 from acqlive.errors import FileError, OtherSettingsError
 from acqlive.events import FirstLook, Notice
-from acqlive.files.saved_session import SavedSession, SavedStack, open_session
+from acqlive.files.saved_session import SavedSession, open_session
+from acqlive.files.saved_stack import SavedStack
 from acqlive.files.session_folder import unused_name
 from acqlive.files.stack_reader import StackFile
+from acqlive.files.stack_result import StackResult
 from acqlive.pipeline.local_cluster import Scheduler
-from acqlive.pipeline.task import Task
 from acqlive.runs.batch import Batch
 from acqlive.runs.resuming import resuming
 from acqlive.runs.watching import Watch, WatchOptions
@@ -23,7 +24,7 @@ Voxel = tuple[float, ...]
 VoxelChange = tuple[float | None, ...]
 """A size in µm for each of (z, y, x), or None where each stack keeps its own."""
 OWN_VOXEL = (None, None, None)
-Job = Iterator[SavedSession | SavedStack | Notice | FirstLook]
+Job = Iterator[SavedSession | SavedStack | StackResult | Notice | FirstLook]
 
 
 class Stopper:
@@ -59,19 +60,14 @@ def analyse_again(
     folder = folder.expanduser().absolute()
     if folder.suffix.lower() == ".csv":
         raise FileError(f"{folder} is the name of a table. Give that of a folder.")
-    files = [replace(opened_with(stack, voxel), axial_factor=axial_factor) for stack in stacks if stack.time_point == 0]
+    files = [replace(opened_with(stack, voxel), axial_factor=axial_factor) for stack in stacks if stack.frame == 0]
     batch = Batch(files, settings, folder, scheduler=scheduler)
     stopper.arm(batch.stop)
-    anew = [_stack_of(task) for task in batch.tasks]
     batch.claim()
-    yield SavedSession(folder, settings, tuple(anew))
+    yield SavedSession(folder, settings, tuple(batch.stacks))
     if doubted := [file.voxel_warning for file in files if any(voxel) and file.voxel_warning]:
         yield Notice(doubted[0])
-    for event in batch.run():
-        if isinstance(event, Notice):
-            yield event
-        elif not event.stopped:
-            yield replace(anew[event.index], result=event)
+    yield from batch.run()
 
 
 def opened_with(stack: SavedStack, voxel: VoxelChange) -> StackFile:
@@ -79,13 +75,6 @@ def opened_with(stack: SavedStack, voxel: VoxelChange) -> StackFile:
     if not all(voxel):
         voxel = tuple(given or own for given, own in zip(voxel, file.voxel_um().tolist(), strict=True))
     return replace(file, given_voxel_um=np.array(voxel))
-
-
-def _stack_of(task: Task) -> SavedStack:
-    file = task.file
-    voxel = tuple(file.voxel_um().tolist())
-    where = file.path.absolute(), task.time_point, file.channel, file.series
-    return SavedStack(task.index, *where, voxel, not file.warning, axes=file.named_axes)
 
 
 def watch_folder(
@@ -104,12 +93,6 @@ def watch_folder(
 def resume_session(folder: Path, scheduler: Scheduler, stopper: Stopper) -> Job:
     abandon = threading.Event()
     stopper.arm(abandon.set)
-    session = open_session(folder)
-    yield replace(session, warnings=())
-    stacks = {stack.index: stack for stack in session.stacks}
-    for event in resuming(folder, scheduler, abandon):
-        if isinstance(event, Notice):
-            yield event
-        elif event.index in stacks and not event.stopped:
-            yield replace(stacks[event.index], result=event)
+    yield replace(open_session(folder), warnings=())
+    yield from resuming(folder, scheduler, abandon)
     yield open_session(folder)  # with any stack that was salvaged

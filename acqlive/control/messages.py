@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from acqlive.control.window_words import in_window_words
 from acqlive.errors import describe
+from acqlive.events import Notice, Waiting
+from acqlive.remedies import Remedy, Text, for_the_window
 from acqlive_analysis.exposure.advice import Concern
 from acqlive_devices.errors import ShutterError
 
@@ -18,6 +19,7 @@ class Message:
     concern: Concern
     when: float = field(default_factory=time.time)
     laser_may_be_on: bool = False
+    remedy: Remedy | None = None
 
 
 class Messages:
@@ -32,6 +34,9 @@ class Messages:
     def warn(self, text: str) -> None:
         self._post(text, Concern.MILD)
 
+    def notice(self, notice: Notice) -> None:
+        (self.tell if isinstance(notice, Waiting) else self.warn)(notice.text)
+
     def fail(self, error: BaseException | str) -> None:
         if isinstance(error, str):
             self._post(error, Concern.SERIOUS)
@@ -39,11 +44,11 @@ class Messages:
             self._post(describe(error), Concern.SERIOUS, _from_the_shutter(error))
 
     def _post(self, text: str, concern: Concern, laser_may_be_on: bool = False) -> None:
-        self.all.append(Message(in_window_words(text), concern, laser_may_be_on=laser_may_be_on))
+        self.all.append(Message(for_the_window(text), concern, time.time(), laser_may_be_on, Text(text).remedy))
 
     def fail_by_bug(self, error: BaseException) -> None:
         """For an error that nothing caught. It may recur at every repaint, and is told once."""
-        if not any(message.text == in_window_words(describe(error)) for message in self.all[-20:]):
+        if not any(message.text == for_the_window(describe(error)) for message in self.all[-20:]):
             traceback.print_exception(error)
             self.fail(error)
 

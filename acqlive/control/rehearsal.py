@@ -8,6 +8,7 @@ from acqlive.control.messages import Messages
 from acqlive.control.microscope import MicroscopeControl
 from acqlive.control.microscope_state import Activity
 from acqlive.pipeline.local_cluster import Scheduler
+from acqlive.remedies import Text
 from acqlive.runs.checks import Check, Health
 from acqlive.runs.rehearsal import Rehearsal
 from acqlive_devices.microscope import Microscope
@@ -60,4 +61,4 @@ class RehearsalControl(Control[RehearsalState]):
             self._update(running=False)
         for check in rehearsal.checks:
             if check.health is Health.FAULT:
-                self.messages.warn(f"Rehearsal, {check.subject.lower()}: {check.text}")
+                self.messages.warn(Text(f"Rehearsal, {check.subject.lower()}: ", check.text))

@@ -26,15 +26,19 @@ from acqlive.control.analysis_jobs import (
 from acqlive.control.base import Control, Done, finished
 from acqlive.control.messages import Messages
 from acqlive.control.results_state import Question, ResultsState, Solid
-from acqlive.errors import ChoiceError, NoVoxelError
+from acqlive.errors import ChoiceError, NoStackError
 from acqlive.events import FirstLook, Notice
 from acqlive.files.axes import Relabelling
 from acqlive.files.formats.kinds import files_of
 from acqlive.files.parts import list_parts
-from acqlive.files.saved_session import SavedSession, SavedStack, open_session
+from acqlive.files.saved_session import SavedSession, open_session
+from acqlive.files.saved_stack import SavedStack, acquired_stack, each_frame, stack_in_file
 from acqlive.files.session_folder import unused_name
+from acqlive.files.sources import source_of, with_keys
 from acqlive.files.stack_reader import open_stack
+from acqlive.files.stack_result import StackResult
 from acqlive.pipeline.local_cluster import Scheduler
+from acqlive.remedies import Remedy, Text
 from acqlive.results.review import Layer, Review
 from acqlive.runs.locating import suggest_for
 from acqlive.runs.watching import Refusal, WatchOptions
@@ -72,30 +76,26 @@ class ResultsControl(Control[ResultsState]):
         """A session folder, a stack file, or a folder of planes."""
         path = path.expanduser()
 
-        def ask(kind: str, **known: Any) -> None:
+        def again(error: ChoiceError, value: Any) -> Done:
             given: dict[str, Any] = {"channel": channel, "series": series, "voxel": voxel, "axes": axes}
-            answer = lambda value: self.open(path, **given | {kind: value})  # noqa: E731
-            self._update(question=Question(path, kind, answer, **known))
+            return self.open(path, **given | {error.option: value})
 
         def job() -> None:
             if path.name == "session.json" or (path.is_dir() and not files_of(path)):
                 self.show(open_session(path))
                 return
             try:
-                file = open_stack(path, channel, series, axes=axes)
+                file = open_stack(path, channel, series, voxel, axes=axes)
+                sources = each_frame(with_keys([source_of(file)]))
+            except NoStackError as error:
+                if not error.remedy:
+                    raise
+                self._ask_axes(path, voxel)
+                return
             except ChoiceError as error:
-                if error.kind == "axes":
-                    self._ask_axes(path, voxel)
-                else:
-                    ask(error.kind, labels=error.labels)
+                self._update(question=Question.about_choice(path, error, partial(again, error)))
                 return
-            if voxel is None and None in file.metadata.voxel_um:
-                ask("voxel", voxel_um=file.metadata.voxel_um)
-                return
-            stacks = [
-                SavedStack(time_point, path, time_point, file.channel, file.series, voxel, axes=axes)
-                for time_point in range(file.time_points)
-            ]
+            stacks = [stack_in_file(index, source, path) for index, source in enumerate(sources)]
             stem = path.name if path.is_dir() else path.stem.removesuffix(".ome")
             beside = unused_name(path.with_name(f"{stem}-analysis"))
             self._replace(ResultsState(path, stacks=tuple(stacks), selected=0, next_folder=beside))
@@ -136,13 +136,18 @@ class ResultsControl(Control[ResultsState]):
             self._expected = self._expected | {folder} if more else self._expected - {folder}
             self._update(pending=self.state.path in self._expected)
 
-    def add(self, folder: Path, stack: SavedStack) -> None:
+    def add(self, folder: Path, stack: SavedStack | StackResult) -> None:
         """A new stack, or a new result for one. It is passed over unless its folder is the one on show."""
         with self._lock:
             state = self.state
+            stacks = {each.index: each for each in state.stacks}
             if state.path != folder:
                 return
-            stacks = {each.index: each for each in (*state.stacks, stack)}
+            if isinstance(result := stack, StackResult):
+                known = stacks.get(result.index) or acquired_stack(result.index, result.stack_path, result.key)
+                stack = replace(known, result=result)
+            assert isinstance(stack, SavedStack)
+            stacks[stack.index] = stack
             newer = state.following and stack.result is not None and not stack.result.error
             newer &= stack.index >= max(
                 (each.index for each in state.stacks if each.result and not each.result.error), default=0
@@ -225,19 +230,24 @@ class ResultsControl(Control[ResultsState]):
         def refused(refusal: Refusal) -> None:
             error = refusal.error
             question = None
-            if isinstance(error, NoVoxelError):
-                question = Question(refusal.path, "voxel", partial(again, "voxel"), voxel_um=error.known_um)
-            elif isinstance(error, ChoiceError) and error.kind == "channel":
-                question = Question(refusal.path, "channel", partial(again, "channel"), error.labels)
+            if isinstance(error, ChoiceError) and error.option != "series":
+                question = Question.about_choice(refusal.path, error, partial(again, error.option))
             first = not (self.state.stacks or self.state.question)
             self._update(refusal=refusal.text, question=question if first else self.state.question)
 
         self._start(partial(watch_folder, watched, settings, folder, options, self._scheduler), refused)
 
-    def resume(self) -> None:
-        """Salvage and analyse what the session on show lacks."""
-        if self.state.path:
-            self._start(partial(resume_session, self.state.path, self._scheduler))
+    def resume(self, folder: Path | None = None) -> None:
+        """Salvage and analyse what a session lacks; by default the one on show."""
+        if folder := folder or self.state.path:
+            self._start(partial(resume_session, folder, self._scheduler))
+
+    def follow_remedy(self, remedy: Remedy) -> None:
+        """Analyse the stacks on show again, as a finding advises."""
+        if remedy.name == "axial_factor":
+            self.analyse_with_axial_factor()
+        elif self.state.settings and self.state.next_folder:
+            self.analyse(replace(self.state.settings, **{remedy.name: remedy.value}), self.state.next_folder)  # type: ignore[arg-type]
 
     def stop_analysis(self) -> None:
         self._stopper.stop()
@@ -249,7 +259,7 @@ class ResultsControl(Control[ResultsState]):
             if not (stack := self._selected(self.state)):
                 raise AnalysisError("There is no stack to measure. Take one, or open one under Results.")
             with self._working():
-                return suggest_for(opened_with(stack, voxel), stack.time_point)
+                return suggest_for(opened_with(stack, voxel), stack.frame)
 
         return self._worker.submit(job)
 
@@ -362,16 +372,18 @@ class ResultsControl(Control[ResultsState]):
                     self.expect(folder, True)
                     self.show(event)
                 elif isinstance(event, Notice):
-                    self.messages.warn(event.text)
+                    self.messages.notice(event)
                     if refused and isinstance(event, Refusal) and self.state.path == folder:
                         refused(event)
                 elif isinstance(event, FirstLook):
                     self.foretell(folder, event)
-                else:
+                elif not (result := event if isinstance(event, StackResult) else event.result):
                     self.add(folder, event)
-                    analysed += bool(event.result and not event.result.error)
-                    if event.result and event.result.error:
-                        self.messages.fail(f"Stack {event.index} was not analysed. {event.result.error}")
+                elif not result.stopped:
+                    self.add(folder, event)
+                    analysed += not result.error
+                    if result.error:
+                        self.messages.fail(Text(f"Stack {event.index} was not analysed. ", result.error))
             self.messages.tell(f"{counted(analysed, 'stack')} analysed, in {folder}")
         self.expect(folder, False)
         self._update(analysing=False, watching=False, refusal="")

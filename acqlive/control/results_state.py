@@ -8,8 +8,9 @@ import numpy as np
 
 from acqlive.control.analysis_jobs import Voxel
 from acqlive.control.base import Done
+from acqlive.errors import ChoiceError
 from acqlive.events import FirstLook
-from acqlive.files.saved_session import SavedStack
+from acqlive.files.saved_stack import SavedStack
 from acqlive.results.figures import backlog_s
 from acqlive.results.review import Layer, Particle, Review
 from acqlive_analysis import LocateSettings
@@ -30,6 +31,10 @@ class Question:
     voxel_um: tuple[float | None, ...] = ()
     """As far as the file states it."""
     about: str = ""
+
+    @classmethod
+    def about_choice(cls, path: Path, error: ChoiceError, answer: Callable[[int | str | Voxel], Done]) -> "Question":
+        return cls(path, error.option, answer, **{"voxel_um" if error.option == "voxel" else "labels": error.known})  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)

@@ -17,10 +17,13 @@ from acqlive.control.request import Outlook, Request, outlook
 from acqlive.control.results import ResultsControl
 from acqlive.events import Event, FirstLook, Notice, StackSaved
 from acqlive.files.preferences import LastRun, remember
-from acqlive.files.saved_session import SavedSession, SavedStack
+from acqlive.files.saved_session import SavedSession
+from acqlive.files.saved_stack import acquired_stack
 from acqlive.files.session_folder import unused_name
+from acqlive.files.stack_key import StackKey
 from acqlive.files.stack_result import StackResult
 from acqlive.pipeline.local_cluster import Scheduler
+from acqlive.remedies import Text
 from acqlive.runs.session import Session
 from acqlive_analysis import AnalysisError
 from acqlive_analysis.quality.plain import counted
@@ -235,19 +238,20 @@ class RunControl(Control[RunState]):
     def _pass_on(self, folder: Path, event: Event) -> None:
         match event:
             case StackSaved():
-                self.results.add(folder, SavedStack(event.index, event.path, complete=event.complete))
+                key = StackKey(event.position, event.channel, event.time_point)
+                self.results.add(folder, acquired_stack(event.index, event.path, key, event.complete))
                 if event.in_place and not event.complete:
                     self.messages.warn(
                         f"Stack {event.index} is kept with {event.planes} of its {event.planned} planes."
                     )
             case StackResult():
-                self.results.add(folder, SavedStack(event.index, event.stack_path, result=event))
+                self.results.add(folder, event)
                 if news := [each.text for each in event.findings if (folder, each.kind) not in self._told]:
                     self._told |= {(folder, each.kind) for each in event.findings}
                     self.messages.warn(f"Stack {event.index}: {' '.join(news)}")
                 if event.error and not event.stopped:
-                    self.messages.fail(f"Stack {event.index} is saved, but was not analysed. {event.error}")
+                    self.messages.fail(Text(f"Stack {event.index} is saved, but was not analysed. ", event.error))
             case FirstLook():
                 self.results.foretell(folder, event)
             case Notice():
-                self.messages.warn(event.text)
+                self.messages.notice(event)

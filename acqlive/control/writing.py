@@ -1,5 +1,6 @@
 """The report and the exports of the session on show. They can take minutes, and so have a thread of their own."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +11,7 @@ from acqlive.control.results import ResultsControl
 from acqlive.control.tracks import TracksControl
 from acqlive.files.atomic import make_folder, write_whole
 from acqlive.files.saved_session import open_session
+from acqlive.files.time_series import series_of
 from acqlive.results.charts import series_charts, track_charts
 from acqlive.results.exporting import Exporter, Format
 from acqlive.results.tracks.tracking import TABLE, track
@@ -67,10 +69,10 @@ class WritingControl(Control[WritingState]):
             if request.charts:
                 from acqlive.results.chart_files import write_charts
 
-                results = [
-                    each.result for each in open_session(session).stacks if each.result and not each.result.error
-                ]
-                write_charts([*series_charts(results), *track_charts(tracks)], request.folder / "series")
+                for series in (all_series := series_of(open_session(session).stacks)):
+                    own = tracks.of(stack.index for stack in series.stacks)
+                    name = re.sub(r"\W+", "-", series.name) if all_series[1:] else "series"
+                    write_charts([*series_charts(series), *track_charts(own)], request.folder / name)
                 if review:
                     write_charts(review.charts, request.folder / f"stack-{review.stack.index}")
             if request.picture:

@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import IO
 
 from acqlive.errors import FileError
+from acqlive.remedies import Remedy, Text
 
+_OTHER_NAME = Text("Choose another name", ", or give ", Remedy("overwrite", True), ".")
 RETRY_WAITS_S = (0.02, 0.05, 0.1, 0.2, 0.5, 1, 1, 2, 2, 3)
 _FILE_SUFFIXES = ".csv .tsv .txt .dat .xlsx .xls .ods .parquet .feather .json .pkl .h5 .hdf5 .npy .npz .mat"
 _FILE_SUFFIXES += " .xyz .extxyz .gsd .html .pdf .tif .tiff .zip"
@@ -30,9 +32,9 @@ def patiently(change: Callable[[], object]) -> None:
     change()
 
 
-def refuse_existing(path: Path, mend: str = "Choose another name, or pass --overwrite.") -> None:
+def refuse_existing(path: Path, mend: str = _OTHER_NAME) -> None:
     if path.exists():
-        raise FileError(f"{path} exists already, and is left as it is. {mend}")
+        raise FileError(Text(f"{path} exists already, and is left as it is. ", mend))
 
 
 def make_folder(folder: Path) -> None:

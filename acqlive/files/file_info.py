@@ -7,6 +7,7 @@ import numpy as np
 
 from acqlive.files.parts import Part, list_parts
 from acqlive.files.stack_reader import StackFile
+from acqlive.remedies import Text, for_the_terminal
 
 
 def file_info(path: str | Path, axes: str | None = None) -> dict[str, Any]:
@@ -35,7 +36,7 @@ def _describe(index: int, part: Part) -> dict[str, Any]:
         "complete": metadata.notes.get("complete") != "false",
         "how_read": part.whole.how_read or None,
         "left_out": list(part.whole.left_out),
-        "problem": f"It {part.problem}" if part.problem else None,
+        "problem": for_the_terminal(Text("It ", part.problem)) if part.problem else None,
     }
 
 

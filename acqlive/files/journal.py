@@ -15,6 +15,7 @@ import numpy as np
 
 from acqlive.errors import FileError
 from acqlive.files.atomic import patiently
+from acqlive.files.stack_key import StackKey
 from acqlive.files.voxel_scale import VoxelScale
 from acqlive_analysis.calibration.distortion import Distortion
 from acqlive_devices import ScannedStack, ScanPlan
@@ -26,13 +27,14 @@ SALVAGED = "acqlive ended during the scan, and these planes were salvaged."
 class Journal:
     """It never raises: a scan goes on without it."""
 
-    def __init__(self, path: Path, plan: ScanPlan, scale: VoxelScale, bit_depth: int) -> None:
+    def __init__(self, path: Path, plan: ScanPlan, scale: VoxelScale, bit_depth: int, key: StackKey) -> None:
         self.path = path
         self._failed = False
         self._file: IO[bytes] | None = None
         distortion = scale.distortion.record() if scale.distortion else None
         self._head = {"plan": asdict(plan) | {"ramp": None}, "bit_depth": bit_depth, "distortion": distortion}
         self._head["scale"] = {name: getattr(scale, name) for name in ("pitch_y_um", "pitch_x_um", "axial_factor")}
+        self._head["key"] = vars(key)
 
     def add(self, row: int, time_s: float, plane: np.ndarray) -> None:
         if self._failed:
@@ -63,8 +65,8 @@ class Journal:
                 patiently(self.path.unlink)
 
 
-def read_journal(path: Path) -> tuple[ScannedStack, ScanPlan, VoxelScale, int] | None:
-    """The planes up to the first that is cut or spoilt, with their plan, scale and bit depth. None if there is none."""
+def read_journal(path: Path) -> tuple[ScannedStack, ScanPlan, VoxelScale, int, StackKey] | None:
+    """The planes up to the first that is cut or spoilt, with what `write_stack` needs. None if there is none."""
     try:
         with path.open("rb") as file:
             if not (line := file.readline()).endswith(b"\n"):
@@ -79,6 +81,7 @@ def read_journal(path: Path) -> tuple[ScannedStack, ScanPlan, VoxelScale, int] |
                 if zlib.crc32(pixels) != checksum or not pixels or row != plan.scan_order[len(planes)]:
                     break
                 planes[row] = time_s, np.frombuffer(pixels, dtype).reshape(head["shape"])
+        key = StackKey(**head.get("key", {"time_point": int(path.stem)}))  # format 1 has none
         scale = VoxelScale(
             **head["scale"], distortion=head["distortion"] and Distortion.from_record(head["distortion"])
         )
@@ -89,4 +92,5 @@ def read_journal(path: Path) -> tuple[ScannedStack, ScanPlan, VoxelScale, int] |
     times, images = (np.array(each) for each in zip(*(planes[row] for row in rows), strict=True))
     positions = np.array(plan.positions_um)
     fault = SALVAGED if len(rows) < len(positions) else None
-    return ScannedStack(images, times, positions[rows], len(positions), False, fault), plan, scale, head["bit_depth"]
+    stack = ScannedStack(images, times, positions[rows], len(positions), False, fault)
+    return stack, plan, scale, head["bit_depth"], key

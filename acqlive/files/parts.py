@@ -13,8 +13,8 @@ from acqlive.files.axes import Relabelling, readings
 from acqlive.files.formats.kinds import ARCHIVES, reading
 from acqlive.files.formats.series import Indices, Series
 from acqlive.files.formats.shades import is_grey
+from acqlive.remedies import Remedy, Text
 
-SINGLE_PLANES = "has no z axis, only single planes"
 _POSITIONS = "RPM"  # stage positions and tiles
 
 
@@ -65,25 +65,30 @@ class Part:
         return readings(self.relabelling.stored if self.relabelling else self.whole)
 
     @property
+    def has_single_planes(self) -> bool:
+        return self.shape_zyx[0] == 1 and "Q" not in self.sizes
+
+    @property
     def problem(self) -> str | None:
         """Why no z-stack can be read from it."""
         axes = [axis for axis, _ in self.whole.sizes if axis not in self.at]
         shown = f"{''.join(axes)} {tuple(size for axis, size in self.whole.sizes if axis not in self.at)}"
-        choices = "; ".join(f"--axes {named} for {meaning}" for named, meaning in self.readings.items())
+        ways = (("; ", Remedy("axes", named), f" for {meaning}") for named, meaning in self.readings.items())
+        choices = Text(*[part for way in ways for part in way][1:])
         how_read = f" {self.whole.how_read}" if self.whole.how_read else ""
         if self.misfit:
             return f"does not have those axes. {self.misfit}"
         if self.whole.sign_in_doubt:
-            return f"has a hyphen before each z position, which may be a minus sign.{how_read} Give {choices}."
-        if self.shape_zyx[0] == 1 and "Q" not in axes:
-            mend = f" If it is mislabelled, give {choices}." if choices else ""
-            return (
-                f"{SINGLE_PLANES}: its axes are {shown}, where T is time and C or S a channel."
-                f"{how_read} Locating needs a z-stack.{mend}"
+            return Text(
+                f"has a hyphen before each z position, which may be a minus sign.{how_read} Give ", choices, "."
             )
+        if self.has_single_planes:
+            fault = f"has no z axis, only single planes: its axes are {shown}, where T is time and C or S a channel."
+            mend: str = Text(" If it is mislabelled, give ", choices, ".") if choices else ""
+            return Text(f"{fault}{how_read} Locating needs a z-stack.", mend)
         if len(set(axes)) < len(axes) or set(axes) - {*"TCSYX", self.z_axis} or {"C", "S"} <= set(axes):
-            mend = f"Give {choices}" if choices else "Save one channel of it as OME-TIFF"
-            return f"has the axes {shown}, which do not say what is z, time or channel.{how_read} {mend}."
+            mend = Text("Give ", choices) if choices else "Save one channel of it as OME-TIFF"
+            return Text(f"has the axes {shown}, which do not say what is z, time or channel.{how_read} ", mend, ".")
         if 1 in self.shape_zyx:
             return f"has the axes {shown}: a single vertical plane, and no z-stack. Locating needs x, y and z."
         return None

@@ -1,80 +1,25 @@
 """Read a session folder back: its stacks, their results, and the settings behind them."""
 
 import os
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import tifffile
 
 from acqlive.errors import FileError
+from acqlive.files.parts import list_parts
+from acqlive.files.saved_stack import SavedStack, acquired_stack, each_frame, stack_in_file
 from acqlive.files.session_folder import DamagedRecordError, SessionFolder, damaged_record
-from acqlive.files.session_record import (
-    FORMAT_VERSION,
-    GivenSource,
-    SessionRecord,
-    Source,
-    StackRecord,
-    Watched,
-    WatchedSource,
-)
-from acqlive.files.stack_reader import StackFile, open_stack
-from acqlive.files.stack_result import StackResult
+from acqlive.files.session_record import FORMAT_VERSION, SessionRecord, Source, StackRecord
+from acqlive.files.sources import with_keys
+from acqlive.files.stack_key import Channel, StackKey
+from acqlive.files.stack_reader import written_key
+from acqlive.remedies import Remedy, Text
 from acqlive_analysis import LocateSettings
 
 Records = dict[int, StackRecord | None]
-
-
-@dataclass(frozen=True)
-class SavedStack:
-    """One stack of a session: where its voxels are, and its result.
-
-    Attributes
-    ----------
-    index : int
-        Its number in the session, from 0.
-    path : Path
-        The file, or folder of planes, that holds it.
-    time_point : int
-        Which of that file's it is, from 0.
-    channel : int or None
-        Likewise its channel, if the file has several.
-    series : int or None
-        Likewise its series.
-    voxel_um : tuple of float or None
-        The voxel size (z, y, x) in µm, in place of the file's own.
-    complete : bool
-        Whether its scan ran to the end.
-    result : StackResult or None
-        None if it was never analysed.
-    axes : str or None
-        The file's axes, if the user has named them.
-    """
-
-    index: int
-    path: Path
-    time_point: int = 0
-    channel: int | None = None
-    series: int | None = None
-    voxel_um: tuple[float, ...] | None = None
-    complete: bool = True
-    result: StackResult | None = None
-    axes: str | None = None
-
-    @property
-    def frame(self) -> int:
-        """`time_point`, under the name of the keyword of `acqlive.analyse`."""
-        return self.time_point
-
-    def open(self) -> StackFile:
-        """Open its file, without reading any voxels yet.
-
-        Returns
-        -------
-        StackFile
-            `read(stack.time_point)` gives the voxels.
-        """
-        return open_stack(self.path, self.channel, self.series, self.voxel_um, axes=self.axes)
 
 
 @dataclass(frozen=True)
@@ -133,26 +78,30 @@ def open_session(path: str | os.PathLike[str]) -> SavedSession:
     """
     folder = SessionFolder(Path(path).parent if Path(path).name == "session.json" else path)
     stack_records = folder.stack_records()
-    warnings = []
+    warnings: list[str] = []
     try:
         record, content = folder.reopen()
     except DamagedRecordError as error:
         record = _recovered(stack_records, error)
         content = record.model_dump(exclude_defaults=True)
         warnings.append(str(error))
+    resume = Remedy("resume", str(folder.path))
     if record.sources is not None:
-        stacks = _given(folder, stack_records, record.sources)
-    elif record.watched:
-        stacks = _watched(folder, stack_records)
+        stacks = _elsewhere(folder, dict(enumerate(each_frame(_keyed(folder, record.sources)))))
+    elif sources := _recorded_sources(stack_records):
+        stacks = _elsewhere(folder, dict(zip(sources, _keyed(folder, list(sources.values())), strict=True)))
     else:
-        stacks = _acquired(folder, stack_records)
+        stacks = [] if record.watched else _acquired(folder, stack_records, record.format_version)
+    stacks = [replace(stack, result=folder.result(stack, stack_records.get(stack.index))) for stack in stacks]
+    for index in sorted(stack_records.keys() - {stack.index for stack in stacks}):
+        warnings.append(f"{folder.record_path(index)} is damaged, and nothing else tells which file its stack is in.")
     for stack in stacks:
         if stack.result and stack.result.table_path and stack.result.particles is None:
-            warnings.append(f"{folder.record_path(stack.index)} is missing or damaged. `acqlive resume` makes it anew.")
+            fault = f"{folder.record_path(stack.index)} is missing or damaged."
+            warnings.append(Text(fault, " Make it anew with ", resume, "."))
     if any((folder.path / "stacks").glob("*.journal")):
-        warnings.append(
-            f"A stack in {folder.path} is unfinished. Unless its run goes on, `acqlive resume` salvages it."
-        )
+        fault = f"A stack in {folder.path} is unfinished."
+        warnings.append(Text(fault, " Unless its run goes on, salvage it with ", resume, "."))
     settings = _settings(folder, record.analysis)
     return SavedSession(folder.path, settings, tuple(stacks), str(record.note), content, tuple(warnings))
 
@@ -170,60 +119,70 @@ def _recovered(records: Records, error: DamagedRecordError) -> SessionRecord:
     """A session's record, from the settings that each stack's repeats."""
     for record in records.values():
         if record and record.analysis:
-            watched = Watched() if record.source else None
-            return SessionRecord(format_version=FORMAT_VERSION, started="", analysis=record.analysis, watched=watched)
+            return SessionRecord(format_version=FORMAT_VERSION, started="", analysis=record.analysis)
     raise FileError(f"{error} Its stacks can still be opened as files.") from error
 
 
-def _acquired(folder: SessionFolder, records: Records) -> list[SavedStack]:
+def _acquired(folder: SessionFolder, records: Records, format_version: int) -> list[SavedStack]:
     files = {index: folder.stack_path(index) for index in records}  # a table may outlive its stack
     for path in (folder.path / "stacks").glob("*.ome.tif"):
         if (number := path.name.partition(".")[0]).isdecimal():
             files[int(number)] = path
     stacks = []
+    incomplete = 0
     for index, path in sorted(files.items()):
-        result = folder.result(index, path, records.get(index))
-        stacks.append(SavedStack(index, path, complete=".partial" not in path.suffixes, result=result))
+        key = None
+        if (record := records.get(index)) and record.position is not None:
+            key = StackKey(record.position, record.channel, record.time_point)
+        elif format_version > 1:
+            with suppress(FileError):
+                key = written_key(list_parts(path)[0])
+        # A run of format 1 had one series, and went on after an incomplete stack only to take it again.
+        key = key or StackKey(time_point=index - incomplete)
+        stacks.append(acquired_stack(index, path, key, complete=".partial" not in path.suffixes))
+        incomplete += not stacks[-1].complete
     return stacks
 
 
-def _given(folder: SessionFolder, records: Records, sources: list[GivenSource]) -> list[SavedStack]:
-    each_stack = [(source, time_point) for source in sources for time_point in range(source.time_points)]
-    return [
-        _elsewhere(folder, index, source, time_point, records.get(index))
-        for index, (source, time_point) in enumerate(each_stack)
+def _recorded_sources(records: Records) -> dict[int, Source]:
+    """Of the stacks that lie outside the session. Of a file given to `locate`, format 1 has only the path here."""
+    sources = {}
+    first: dict[str, int] = {}
+    for index, record in records.items():
+        if record and record.source:
+            sources[index] = record.source
+        elif record and record.stack and not record.stack.startswith("stacks/"):
+            frame = index - first.setdefault(record.stack, index)
+            sources[index] = Source(path=record.stack, series=None, channel=None, voxel_um=None, frame=frame)
+    return sources
+
+
+def _keyed(folder: SessionFolder, sources: list[Source]) -> list[Source]:
+    """Those of format 1 get the keys that their files would get now."""
+    lacking = [source for source in sources if "key" not in source.model_fields_set]
+    several = any(source.series for source in lacking)
+    names: dict[int | None, Channel] = {}
+    for source in lacking:  # one file names a channel for all, so that a series stays whole if some have gone
+        if source.channel not in names:
+            with suppress(FileError):
+                names[source.channel] = stack_in_file(0, source, _found(folder, source)).open().channel_name
+    stated = [
+        source.model_copy(
+            update={
+                "key": StackKey(0, names.get(source.channel, source.channel or None), source.frame),
+                "stated_position": source.series if several else None,
+            }
+        )
+        for source in lacking
     ]
+    derived = iter(with_keys(stated))
+    return [source if "key" in source.model_fields_set else next(derived) for source in sources]
 
 
-def _watched(folder: SessionFolder, records: Records) -> list[SavedStack]:
-    """One whose record is damaged is left out, as nothing else tells its file."""
-    return [
-        _elsewhere(folder, index, record.source, record.source.time_point, record)
-        for index, record in records.items()
-        if record and record.source
-    ]
+def _elsewhere(folder: SessionFolder, sources: dict[int, Source]) -> list[SavedStack]:
+    return [stack_in_file(index, source, _found(folder, source)) for index, source in sources.items()]
 
 
-def _elsewhere(
-    folder: SessionFolder, index: int, source: Source, time_point: int, record: StackRecord | None
-) -> SavedStack:
-    """A stack whose file lies outside the session."""
+def _found(folder: SessionFolder, source: Source) -> Path:
     places = [folder.path / place for place in (source.relative_path, source.path) if place is not None]
-    path = next((place.resolve() for place in places if place.exists()), places[-1])
-    result = folder.result(index, path, record)
-    return SavedStack(
-        index, path, time_point, source.channel, source.series, source.voxel_um, True, result, source.axes
-    )
-
-
-def watched_sources(folder: SessionFolder) -> dict[int, WatchedSource]:
-    """What each stack of a watched folder was read from."""
-    return {index: record.source for index, record in folder.stack_records().items() if record and record.source}
-
-
-def relative_path(path: Path, folder: Path) -> str | None:
-    """For a `Source`."""
-    try:
-        return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
-    except ValueError:  # on another drive
-        return None
+    return next((place.resolve() for place in places if place.exists()), places[-1])

@@ -16,20 +16,24 @@ import tifffile
 from filelock import BaseFileLock, FileLock, Timeout
 
 from acqlive.errors import FileError
-from acqlive.files.atomic import names_a_file, whole_file, write_whole
+from acqlive.files.atomic import names_a_file, patiently, whole_file, write_whole
+from acqlive.files.saved_stack import SavedStack
 from acqlive.files.session_record import (
     FORMAT_VERSION,
     SessionRecord,
+    Source,
     StackRecord,
-    WatchedSource,
     first_fault,
     read_stack_record,
     write_record,
 )
 from acqlive.files.stack_result import StackResult, Unsaved, failure
+from acqlive.files.table_file import read_table
+from acqlive.remedies import Remedy, Text
 from acqlive_analysis import LocateSettings
 
 _RECORDED_PACKAGES = ("acqlive", "numpy", "scipy", "numba", "tifffile", "distributed", "pymmcore-plus", "pymmcore")
+SAME_COUNT = 0.9  # two fits of one stack differ by less, at its faces
 _STORED = [field.name for field in fields(StackResult) if field.name in StackRecord.model_fields]
 
 
@@ -42,14 +46,15 @@ class SessionFolder:
         self._started = 0.0
         self._lock: BaseFileLock | None = None
         self._analysis: dict[str, Any] | None = None
+        self.notices: list[str] = []
+        """Of the tables that were set aside when `resuming`."""
 
     def check_unused(self) -> None:
         """What is left of a start that failed, or of a run or a watch that got no stack, does not count."""
         if names_a_file(self.path):
-            raise FileError(
-                f"{self.path} is the name of a file, and a session is a folder. Give that of a folder, from which "
-                "`acqlive export` makes other formats. `locate` also writes one table, to a name that ends in .csv."
-            )
+            fault = f"{self.path} is the name of a file, and a session is a folder."
+            mend = " Give that of a folder, and make other formats afterwards with ", Remedy("export"), "."
+            raise FileError(Text(fault, *mend))
         took_nothing = (self.path / "stacks").is_dir() or self.is_empty_watch()
         if self._has_files() or ((self.path / "session.json").exists() and not took_nothing):
             raise FileError(f"{self.path} holds a session already, and is left as it is. Choose another folder.")
@@ -152,21 +157,36 @@ class SessionFolder:
     def record_path(self, index: int) -> Path:
         return self.table_path(index).with_suffix(".json")
 
-    def store(self, unsaved: Unsaved, source: WatchedSource | None = None) -> StackResult:
+    def store(self, unsaved: Unsaved, source: Source | None = None) -> StackResult:
         """Write a stack's table, if it has one, and its record. A failure to write becomes the result's error."""
         result = unsaved.result
         table = self.table_path(result.index)
         try:
             if unsaved.csv is not None:
-                if not (self._resuming and table.exists()):
+                if not (self._resuming and self._keeps(table, result.particles or 0)):
                     write_whole(table, unsaved.csv)
                 result = replace(result, table_path=table, model_path=self._store_model(result.index, unsaved.model))
             write_record(self.record_path(result.index), self._record_of(unsaved, source), overwrite=self._resuming)
         except FileError as error:
-            return failure(result.index, result.stack_path, error)
+            return failure(result.index, result.stack_path, result.key, error)
         return result
 
-    def _record_of(self, unsaved: Unsaved, source: WatchedSource | None) -> StackRecord:
+    def _keeps(self, table: Path, particles: int) -> bool:
+        """Whether a table that is there already agrees with the new record. One that does not is set aside."""
+        if not table.exists():
+            return False
+        if (rows := rows_in(table)) == particles:
+            return True
+        damaged = rows is None or rows < SAME_COUNT * particles
+        with suppress(OSError, ValueError):
+            damaged = rows is None or rows != read_stack_record(table.with_suffix(".json")).particles
+        aside = set_aside(table, f"{table.name}.{'damaged' if damaged else 'earlier'}")
+        fault = "is damaged" if damaged else f"has {rows} particles where the new fit has {particles}"
+        self.notices.append(f"{table} {fault}, and is made anew. It is kept as {aside.name}.")
+        self.log(self.notices[-1])
+        return False
+
+    def _record_of(self, unsaved: Unsaved, source: Source | None) -> StackRecord:
         result = unsaved.result
         stack = result.stack_path
         record = StackRecord(
@@ -179,6 +199,8 @@ class SessionFolder:
         )
         if source:
             record.source = source
+        if isinstance(result.error, Text) and result.error.remedy:
+            record.error_parts = result.error.parts
         return record
 
     def _store_model(self, index: int, model: bytes | None) -> Path | None:
@@ -202,23 +224,24 @@ class SessionFolder:
                     records[int(path.stem)] = None
         return dict(sorted(records.items()))
 
-    def result(self, index: int, stack: Path, record: StackRecord | None) -> StackResult | None:
+    def result(self, stack: SavedStack, record: StackRecord | None) -> StackResult | None:
         """What `store` wrote, from the stack's record if that could be read. None if it was never analysed."""
+        table = self.table_path(stack.index)
+        model = self.model_path(stack.index)
+        values: dict[str, Any] = {"table_path": table, "model_path": model if model.exists() else None}
         if record and record.error:
-            return StackResult(index, stack, error=record.error)
-        table = self.table_path(index)
-        model = self.model_path(index)
-        result = StackResult(index, stack, table, model_path=model if model.exists() else None)
-        if record:
-            took = record.timings.get("analysis_end_s", 0) - record.timings.get("analysis_start_s", 0)
-            return replace(
-                result, analysis_s=took, **{name: getattr(record, name) for name in _STORED if name != "index"}
-            )
-        if table.exists():  # it is whole without its record
-            return result
-        if self.record_path(index).exists():
-            return StackResult(index, stack, error=f"{self.record_path(index)} is damaged.")
-        return None
+            values = {"error": Text(*record.error_parts or [record.error])}
+        elif record:
+            values |= {name: getattr(record, name) for name in _STORED}
+            values["analysis_s"] = record.timings.get("analysis_end_s", 0) - record.timings.get("analysis_start_s", 0)
+        elif not table.exists():  # which is whole without its record
+            if not self.record_path(stack.index).exists():
+                return None
+            values = {"error": f"{self.record_path(stack.index)} is damaged."}
+        if stack.source and stack.source.time_s is not None:  # which a record of format 1 does not know
+            values["time_s"] = stack.source.time_s
+        values |= vars(stack.key) | {"index": stack.index, "stack_path": stack.path}
+        return StackResult(**values)
 
 
 def package_versions() -> dict[str, str]:
@@ -234,7 +257,25 @@ class DamagedRecordError(FileError):
 
 
 def damaged_record(path: Path, error: Exception) -> DamagedRecordError:
-    return DamagedRecordError(f"{path} is damaged ({first_fault(error)}). The run's plan and devices are lost with it.")
+    lost = "The run's plan and devices are" if path.with_name("stacks").is_dir() else "The list of its files is"
+    return DamagedRecordError(f"{path} is damaged ({first_fault(error)}). {lost} lost with it.")
+
+
+def rows_in(table: Path) -> int | None:
+    """None if it cannot be read."""
+    with suppress(FileError):
+        return len(read_table(table))
+    return None
+
+
+def set_aside(path: Path, name: str) -> Path:
+    """Rename a file that is in the way. No other is replaced by it."""
+    aside = unused_name(path.with_name(name))
+    try:
+        patiently(lambda: path.rename(aside))
+    except OSError as error:
+        raise FileError(f"Cannot rename {path}: {error.strerror}. Close any program that has it open.") from error
+    return aside
 
 
 def unused_name(folder: Path) -> Path:

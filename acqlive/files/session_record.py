@@ -12,9 +12,10 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from acqlive.files.atomic import write_whole
-from acqlive_analysis import Finding, Quality
+from acqlive.files.stack_key import Channel, StackKey
+from acqlive_analysis import Finding, Quality, Remedy
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Voxel = tuple[float, float, float]
 
 
@@ -23,30 +24,32 @@ class _Record(BaseModel):
 
 
 class Source(_Record):
-    """One channel of one series, in a file outside the session."""
+    """One channel of one series, in a file outside the session; or one time point of that."""
 
     path: str
     relative_path: str | None = None
     """From the session's folder, which still holds after the two have moved together."""
     series: int | None
     channel: int | None
-    voxel_um: Voxel
+    voxel_um: Voxel | None
+    """None only if it has been lost with `session.json`."""
     axes: str | None = None
     """As the user has named them."""
-
-
-class GivenSource(Source):
-    """A file that was named for analysis. Each of its time points is a stack."""
-
-    time_points: int = Field(alias="frames")
-
-
-class WatchedSource(Source):
-    """One time point of a file that appeared in a watched folder, and what that file was like then."""
-
-    time_point: int = Field(alias="frame")
+    frames: int = 1
+    frame: int = 0
     stamp: tuple[int, ...] = ()
     checksum: str | None = None
+    """These two tell whether a watched file has changed."""
+    key: StackKey = StackKey()
+    """Of that frame. Format 1 lacks it, and all that follows."""
+    by_acqlive: bool = False
+    """Whether the file itself has its key."""
+    stated_position: int | None = None
+    """By the file or its name."""
+    numbers: tuple[float, ...] = ()
+    """Those in its name that put it in order among the files of its series."""
+    time_s: float | None = None
+    """As its name says."""
 
 
 class Watched(_Record):
@@ -65,7 +68,7 @@ class SessionRecord(_Record):
     plan: dict[str, Any] | None = None
     devices: dict[str, Any] | None = None
     calibration: dict[str, Any] | None = None
-    sources: list[GivenSource] | None = None
+    sources: list[Source] | None = None
     watched: Watched | None = None
     analysis: dict[str, Any]
     packages: dict[str, str] = {}
@@ -75,18 +78,25 @@ class StackRecord(_Record):
     """Its fields are named as those of a `StackResult`, and its keys by their aliases."""
 
     index: int = Field(0, alias="frame")
+    position: int | None = None
+    """Format 1 has no keys."""
+    channel: Channel = None
+    time_point: int = 0
     stack: str = ""
     error: str | None
+    error_parts: tuple[str | Remedy, ...] = ()
+    """The same, if it has a remedy."""
     particles: int | None = None
     error_xy_um: float | None = Field(None, alias="median_error_xy_um")
     error_z_um: float | None = Field(None, alias="median_error_z_um")
     volume_fraction: float | None = None
     time_s: float | None = None
+    scan_s: float | None = None
     started_from: int | None = None
     verdict: str | None = None
     findings: tuple[Finding, ...] = ()
     notes: list[str] = []
-    source: WatchedSource | None = None
+    source: Source | None = None
     timings: dict[str, float] = {}
     """Seconds from the session's start."""
     analysis: dict[str, Any] | None = None

@@ -5,14 +5,17 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from acqlive.errors import ChoiceError, FileError, NoVoxelError
+from acqlive.errors import ChoiceError, FileError, NoStackError, SinglePlanesError
 from acqlive.files.formats.series import Metadata
 from acqlive.files.parts import Part, first_of_its_set, list_parts
+from acqlive.files.stack_key import Channel, StackKey
 from acqlive.files.voxel_doubt import voxel_doubt
+from acqlive.remedies import Remedy, Text
 from acqlive_analysis.blocks import check_size
 from acqlive_analysis.calibration.distortion import Distortion
 from acqlive_analysis.settings import check_axial_factor, per_axis
@@ -34,6 +37,8 @@ class StackFile:
         The voxel size (z, y, x) in µm, in place of the file's own.
     axial_factor : float
         What the z step is multiplied by, whether it is the given one or the file's.
+    has_other_series : bool
+        Whether its file has more than this one.
     """
 
     part: Part
@@ -41,6 +46,7 @@ class StackFile:
     channel: int
     given_voxel_um: ArrayLike | None = None
     axial_factor: float = 1.0
+    has_other_series: bool = False
 
     @property
     def path(self) -> Path:
@@ -56,6 +62,14 @@ class StackFile:
     def named_axes(self) -> str | None:
         """The axes as the user has named them, if so."""
         return self.part.relabelling.text if self.part.relabelling else None
+
+    @property
+    def channel_name(self) -> Channel:
+        """Its name, if that tells it from the file's other channels; or else its number. None if it is the only one."""
+        names = self.part.channels if len(self.part.channels) > 1 else [self.part.channels[0] or self.part.whole.dye]
+        if names[self.channel] and names.count(names[self.channel]) == 1:
+            return names[self.channel]
+        return self.channel if len(names) > 1 else None
 
     @property
     def time_points(self) -> int:
@@ -130,11 +144,9 @@ class StackFile:
             return per_axis("voxel size", self.given_voxel_um)
         if missing := [axis for axis, size in zip("zyx", self.metadata.voxel_um, strict=True) if size is None]:
             known = [f"{size:.6g}" if size else axis for axis, size in zip("ZYX", self.metadata.voxel_um, strict=True)]
-            raise NoVoxelError(
-                f"{self.path} does not record its voxel size along {', '.join(missing)}. "
-                f"Give it in µm with --voxel {' '.join(known)} (in Python, voxel=(z, y, x)).",
-                self.metadata.voxel_um,
-            )
+            fault = f"{self.path} does not record its voxel size along {', '.join(missing)}."
+            text = Text(fault, " Give it in µm with ", Remedy("voxel", tuple(known)), ".")
+            raise ChoiceError(text, self.metadata.voxel_um)
         return np.array(self.metadata.voxel_um)
 
     def times_s(self, time_point: int) -> np.ndarray:
@@ -150,6 +162,7 @@ class StackFile:
         ndarray
             In seconds; NaN where the file does not say.
         """
+        time_point *= self.time_points > 1  # as in `read`, a file's only stack answers to any
         nominal = time_point * self.metadata.interval_s if self.metadata.interval_s else np.nan
         known = self.metadata.plane_times_s
         return np.array([known.get((time_point, self.channel, plane), nominal) for plane in range(self.shape_zyx[0])])
@@ -185,20 +198,29 @@ class StackFile:
         strays = f"In {self.path}, these files are in no series of planes, and are left out: {', '.join(left_out[:5])}."
         return list(filter(None, [self.warning, self.voxel_warning, strays if left_out else None]))
 
-    def absolute(self) -> "StackFile":
-        """The same for a worker, whose current folder is another.
+    def for_a_worker(self, time_point: int) -> "StackFile":
+        """The same with an absolute path, and without the times of its other stacks, which need not travel.
+
+        Parameters
+        ----------
+        time_point : int
+            The one that is to be analysed.
 
         Returns
         -------
         StackFile
-            With an absolute path.
+            Its size does not grow with the length of the series.
         """
-        return replace(self, part=replace(self.part, path=self.path.absolute()))
+        planes = ((time_point, self.channel, plane) for plane in range(self.shape_zyx[0]))
+        known = self.metadata.plane_times_s
+        metadata = replace(self.metadata, plane_times_s={where: known[where] for where in planes if where in known})
+        part = replace(self.part, path=self.path.absolute(), whole=replace(self.part.whole, metadata=metadata))
+        return replace(self, part=part)
 
 
 def open_stack(
     path: str | os.PathLike[str],
-    channel: int | None = None,
+    channel: Channel = None,
     series: int | None = None,
     voxel: ArrayLike | None = None,
     axial_factor: float = 1.0,
@@ -207,7 +229,7 @@ def open_stack(
     """A channel or time axis is never taken for z, unless `axes` says so. `voxel`, in µm, overrides the file's."""
     check_axial_factor(axial_factor)
     parts = list_parts(path, axes)
-    if series is None and channel is not None and are_dyes(parts):
+    if series is None and channel is not None and _are_dyes(parts):
         series, channel = _choose(path, "channel", channel, [part.whole.dye for part in parts]), 0
     if series is None and all(part.problem for part in parts):  # there is nothing to choose from
         series = max(range(len(parts)), key=lambda index: bool(parts[index].readings))
@@ -215,10 +237,28 @@ def open_stack(
     series = _choose(path, "series", series, labels)
     part = parts[series]
     if problem := part.problem:
-        text = f"Series {series} of {path} {problem}" if len(parts) > 1 else f"{path} {problem}"
-        choices = [f"{named}: {meaning}" for named, meaning in part.readings.items()]
-        raise ChoiceError(text, "axes", choices) if choices else FileError(text)
-    return StackFile(part, series, _choose(path, "channel", channel, part.channels), voxel, axial_factor)
+        text = Text(f"Series {series} of {path} " if len(parts) > 1 else f"{path} ", problem)
+        raise SinglePlanesError(text) if part.has_single_planes else NoStackError(text)
+    if isinstance(channel, str) and part.channels == [""]:  # the name is from that of its file
+        channel = 0
+    channel = _choose(path, "channel", channel, part.channels)
+    return StackFile(part, series, channel, voxel, axial_factor, len(parts) > 1)
+
+
+def open_all_series(path: Path, channel: Channel = None, axes: str | None = None, **choices: Any) -> list[StackFile]:
+    """Each that is a z-stack; but only one, if they are the channels to choose from."""
+    parts = list_parts(path, axes)
+    stacks = [index for index, part in enumerate(parts) if not part.problem]
+    chosen: Sequence[int | None] = stacks if stacks and not (channel is not None and _are_dyes(parts)) else [None]
+    return [open_stack(path, channel, series, axes=axes, **choices) for series in chosen]
+
+
+def written_key(part: Part) -> StackKey | None:
+    """That which acqlive wrote into a stack's file when it took it."""
+    position, time_point = (part.whole.metadata.notes.get(name, "") for name in ("position", "time_point"))
+    if not (position.isdecimal() and time_point.isdecimal()):
+        return None
+    return StackKey(int(position), part.channels[0] or None, int(time_point))
 
 
 def each_set_once(files: Sequence[StackFile]) -> list[StackFile]:
@@ -228,7 +268,7 @@ def each_set_once(files: Sequence[StackFile]) -> list[StackFile]:
     return [file for file, key in zip(files, sets, strict=True) if first.setdefault(key, file.path) == file.path]
 
 
-def are_dyes(parts: list[Part]) -> bool:
+def _are_dyes(parts: list[Part]) -> bool:
     """Series whose files differ by a word alone may be channels, and can be chosen as either."""
     dyes = {part.whole.dye for part in parts if len(part.channels) == 1}
     return len(dyes - {""}) == len(parts) > 1
@@ -244,10 +284,13 @@ def read_planes(path: Path, channel: int | None = None, series: int | None = Non
     return pixels.reshape(-1, *pixels.shape[-2:])
 
 
-def _choose(path: object, kind: str, chosen: int | None, labels: list[str]) -> int:
+def _choose(path: object, kind: str, chosen: Channel, labels: list[str]) -> int:
+    """By its number, or by its label."""
     if chosen is None and len(labels) == 1:
         return 0
-    if chosen is None or not 0 <= chosen < len(labels):
+    if isinstance(chosen, str) and chosen in labels:
+        return labels.index(chosen)
+    if chosen is None or isinstance(chosen, str) or not 0 <= chosen < len(labels):
         choices = ", ".join(f"{index} ({label})" if label else str(index) for index, label in enumerate(labels))
-        raise ChoiceError(f"Choose a {kind} of {path} with --{kind}. It has: {choices}.", kind, labels)
+        raise ChoiceError(Text(f"Choose a {kind} of {path}", " with ", Remedy(kind), f". It has: {choices}."), labels)
     return chosen

@@ -7,8 +7,10 @@ from typing import Any
 import pandas as pd
 
 from acqlive.errors import StoppedError, describe
+from acqlive.files.stack_key import Channel, StackKey
 from acqlive.files.table_file import read_table
-from acqlive_analysis import AnalysisError, Finding, Quality
+from acqlive.remedies import Text
+from acqlive_analysis import AnalysisError, Finding, Located, Quality
 from acqlive_analysis.quality import remarks
 from acqlive_analysis.quality.verdict import in_one_line
 
@@ -38,7 +40,7 @@ class StackResult:
     volume_fraction : float or None
         Of the hard spheres, from 0 to 1.
     time_s : float or None
-        Seconds from the session's start to the middle of the stack, if the file has times.
+        Seconds from the session's start to the middle of the stack, if the file or its name has times.
     model_path : Path or None
         The joint fit's stored model of the image.
     quality : Quality or None
@@ -51,6 +53,12 @@ class StackResult:
         The stack whose fit this one started from. None if it started from nothing.
     pace_s : float or None
         How many seconds each stack has lately taken, with all workers together. It is not stored.
+    position, time_point : int
+        From 0. The stacks of one position and one channel form a series.
+    channel : str, int or None
+        The channel's name. If its file has several and names none, its number; otherwise None.
+    scan_s : float or None
+        Seconds from its first plane to its last, if the file has times.
     """
 
     index: int
@@ -69,6 +77,15 @@ class StackResult:
     exception: Exception | None = field(default=None, repr=False, compare=False)
     started_from: int | None = None
     pace_s: float | None = field(default=None, repr=False, compare=False)
+    position: int = 0
+    channel: Channel = None
+    time_point: int = 0
+    scan_s: float | None = None
+
+    @property
+    def key(self) -> StackKey:
+        """Its position, channel and time point together."""
+        return StackKey(self.position, self.channel, self.time_point)
 
     @property
     def stopped(self) -> bool:
@@ -89,13 +106,13 @@ class StackResult:
     def table(self) -> pd.DataFrame:
         """The particle table, read from disk each time, so that a long run does not fill the memory."""
         if self.table_path is None:
-            raise AnalysisError(f"Stack {self.index} has no table. {self.error}")
-        return read_table(self.table_path)
+            raise AnalysisError(Text(f"Stack {self.index} has no table. ", self.error))
+        return self.key.in_table(read_table(self.table_path))
 
 
-def failure(index: int, stack_path: Path, error: Exception) -> StackResult:
+def failure(index: int, stack_path: Path, key: StackKey, error: Exception) -> StackResult:
     """The result of a stack that has no table. The traceback is dropped, as it may hold the stack's voxels."""
-    return StackResult(index, stack_path, error=describe(error), exception=error.with_traceback(None))
+    return StackResult(index, stack_path, error=describe(error), exception=error.with_traceback(None), **vars(key))
 
 
 @dataclass(frozen=True)
@@ -109,4 +126,7 @@ class Unsaved:
     timings: dict[str, float] = field(default_factory=dict)
     """Unix times, by what happened then."""
     starts: dict[tuple[int, ...], Any] = field(default_factory=dict)
-    """What the next stack of its series can start from. It is not stored."""
+    """What the next stack of its series can start from. Neither this nor what follows is stored."""
+    table: pd.DataFrame | None = None
+    located: Located | None = None
+    """Only if the task asked for it."""

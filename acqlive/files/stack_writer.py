@@ -8,17 +8,22 @@ import tifffile
 
 from acqlive.files.atomic import whole_file
 from acqlive.files.formats.tiff_metadata import NAMESPACE
+from acqlive.files.stack_key import StackKey
 from acqlive.files.voxel_scale import VoxelScale
 from acqlive_devices import ScannedStack, ScanPlan
 
 
-def write_stack(path: Path, stack: ScannedStack, plan: ScanPlan, scale: VoxelScale, bit_depth: int) -> None:
+def write_stack(
+    path: Path, stack: ScannedStack, plan: ScanPlan, scale: VoxelScale, bit_depth: int, key: StackKey = StackKey()
+) -> None:
     """Only the planes that were taken are written, each with its time and stage position."""
     notes = {
         "scan_order": str(plan.order),
         "hardware_sequenced": str(stack.sequenced).lower(),
         "complete": str(stack.complete).lower(),
         "planes_planned": str(stack.planned),
+        "position": str(key.position),
+        "time_point": str(key.time_point),
     }
     if scale.axial_factor != 1:
         notes["axial_factor"] = repr(scale.axial_factor)
@@ -35,6 +40,7 @@ def write_stack(path: Path, stack: ScannedStack, plan: ScanPlan, scale: VoxelSca
         **{f"PhysicalSize{axis}": float(size) for axis, size in zip("ZYX", scale.voxel_um(plan.step_um), strict=True)},
         **{f"PhysicalSize{axis}Unit": "µm" for axis in "ZYX"},
         "Plane": planes,
+        **({} if key.channel is None else {"Channel": {"Name": str(key.channel)}}),
         "MapAnnotation": {"Namespace": NAMESPACE, **notes, **({"fault": stack.fault} if stack.fault else {})},
     }
     with whole_file(path) as file:

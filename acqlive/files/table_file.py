@@ -5,25 +5,51 @@ import csv
 import io
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from acqlive.errors import FileError
-from acqlive_analysis.table import COLUMNS
+from acqlive.remedies import Remedy, Text
+from acqlive_analysis.table import COLUMNS, KEY_COLUMNS
 
 NEEDED = ("frame", "x", "y", "z", "flags")
-_ADDED_LATER = ("species", "hard_radius", "t_plane")  # older tables lack them
+_ADDED_LATER = ("species", "hard_radius", "t_plane", *KEY_COLUMNS)  # older tables lack them
+_OF_TRACKS = ("particle", "drift_x", "drift_y", "drift_z")
+_WORDS = ("flags", "channel")
+_FORMULA = "[=+@-]"  # a spreadsheet would run a cell that begins so, unless an apostrophe comes first
 _DELIMITERS = ",;\t|"
 _EMPTY = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
 _LINES_BEFORE_HEADER = 20
 
 
-def table_to_csv(table: pd.DataFrame) -> bytes:
-    # Nine digits keep a nanometre in a millimetre, and a millisecond in a week.
-    return table.to_csv(index=False, float_format="%.9g", lineterminator="\n").encode()
+def table_to_csv(table: pd.DataFrame, header: bool = True) -> bytes:
+    """One format for the whole row is three times as quick as pandas, which formats each cell by itself."""
+    formats = []
+    cells: list[Any] = []
+    for _, column in table.items():
+        # Nine digits keep a nanometre in a millimetre, and a millisecond in a week.
+        written = {"f": "%.9g", "i": "%d"}.get(column.dtype.kind)
+        if written and not column.hasnans:
+            formats.append(written)
+            cells.append(column.tolist())
+        else:
+            codes, values = pd.factorize(column)  # an empty cell gets -1
+            formats.append("%s")
+            cells.append(
+                np.array([*(written % each if written else _cell(each) for each in values), ""], object)[codes]
+            )
+    row = ",".join(formats) + "\n"
+    return "".join([(",".join(table.columns) + "\n") * header, *map(row.__mod__, zip(*cells, strict=True))]).encode()
+
+
+def _cell(text: str) -> str:
+    text = re.sub(f"^(?='*{_FORMULA})", "'", text)
+    return '"{}"'.format(text.replace('"', '""')) if re.search('[,"\r\n]', text) else text
 
 
 def read_table(path: str | os.PathLike[str], warn: Callable[[str], object] = lambda _: None) -> pd.DataFrame:
@@ -42,7 +68,7 @@ def read_table(path: str | os.PathLike[str], warn: Callable[[str], object] = lam
     -------
     DataFrame
         In µm, with the columns and types that `acqlive.locate` gives: a particle without flags has "", not NaN. Any
-        columns of your own follow those.
+        columns of your own follow those. An older table has NaN for `position` and `time_point`.
 
     Raises
     ------
@@ -54,20 +80,35 @@ def read_table(path: str | os.PathLike[str], warn: Callable[[str], object] = lam
     >>> table = acqlive.read_table("run1/particles/0000.csv")
     """
     try:
-        columns = _cells(_decoded(Path(path).expanduser().read_bytes()))
-        table = _typed(columns)
+        content = Path(path).expanduser().read_bytes()
+        columns = _as_written(content)
+        columns = _edited(_cells(_decoded(content))) if columns is None else columns
+        table = _completed(columns)
     except (OSError, ValueError, csv.Error) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise FileError(
-            f"Cannot read the table {path} ({cause}). Undo that change, or let `acqlive resume` make it anew."
-        ) from error
+        fault = f"Cannot read the table {path} ({getattr(error, 'strerror', None) or error})."
+        raise FileError(Text(fault, " Undo that change, or make it anew with ", Remedy("resume"), ".")) from error
     if lacking := [name for name in COLUMNS if name not in (*columns, *_ADDED_LATER)]:
         warn(f"The table {path} has lost {', '.join(lacking)}, which is left empty.")
     return table
 
 
+def _as_written(content: bytes) -> dict[str, np.ndarray] | None:
+    """The columns, if the table has only our names, commas, whole rows and plain numbers. pandas is then quick."""
+    lines = content.splitlines()
+    names = lines[0].decode("latin-1").split(",") if content.endswith(b"\n") else []
+    ours = set(NEEDED) <= set(names) <= {*COLUMNS, *_OF_TRACKS} and len(set(names)) == len(names)
+    if ours and b"\0" not in content and all(line.count(b",") == len(names) - 1 for line in lines):
+        with suppress(ValueError):
+            types = {name: object if name in _WORDS else float for name in names}
+            empty = {name: [""] for name in names if name not in _WORDS}
+            table = pd.read_csv(io.BytesIO(content), dtype=types, keep_default_na=False, na_values=empty)
+            if not table["frame"].hasnans:  # a spreadsheet may have left an empty row
+                return {name: table[name].to_numpy() for name in names}
+    return None
+
+
 def _decoded(content: bytes) -> str:
-    """All that acqlive writes is ASCII, so a wrong code page can spoil only a user's own words."""
+    """A wrong code page can spoil only the name of a channel, or a user's own words."""
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return content.decode("utf-16")
     if content[:40].count(0) > 10:
@@ -113,28 +154,41 @@ def _under(names: list[str], lines: list[str], delimiter: str) -> dict[str, tupl
     return {name: column for name, column in zip(names, cells, strict=False) if name}
 
 
-def _typed(columns: dict[str, tuple[str, ...]]) -> pd.DataFrame:
-    texts = {name: "".join(columns[name]) for name in COLUMNS if name in columns and name != "flags"}
+def _edited(cells: dict[str, tuple[str, ...]]) -> dict[str, np.ndarray]:
+    """The columns, however a spreadsheet has spelt their numbers."""
+    texts = {name: "".join(cells[name]) for name in COLUMNS if name in cells and name not in _WORDS}
     if all(any(mark in text for text in texts.values()) for mark in ",."):
         raise ValueError("its numbers have both commas and points, and either could be the decimal one")
-    table = pd.DataFrame({name: _numbers(name, columns[name]) for name in texts}, columns=COLUMNS, dtype=float)
-    if "species" not in columns:  # it was written when all spheres were one solid species
-        table["species"] = 0
-    if "hard_radius" not in columns:
-        table["hard_radius"] = table["radius"]
+    columns = {name: _numbers(name, own) if name in texts else np.array(own, object) for name, own in cells.items()}
+    for name in cells.keys() - COLUMNS:
+        with suppress(ValueError):
+            columns[name] = _numbers(name, cells[name])
+    return columns
+
+
+def _completed(given: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    rows = len(given["frame"])
+    columns: dict[str, Any] = dict.fromkeys(COLUMNS, np.full(rows, np.nan))
+    # Without these two, it was written when all spheres were one solid species.
+    columns |= {"species": np.zeros(rows), "hard_radius": given.get("radius", columns["radius"])}
+    columns |= {"channel": np.full(rows, "", object), **given}
     for name in ("frame", "x", "y", "z", "species"):
-        if (empty := table[name].isna()).any():
+        if (empty := np.isnan(columns[name])).any():
             raise ValueError(f"row {empty.argmax() + 1} has no {name}")
-    if (table[["frame", "species"]] % 1).any(axis=None):
-        raise ValueError("a frame or a species is no whole number")
-    flags = (cell.strip().lower() for cell in columns["flags"])  # a spreadsheet may have given them a capital
-    table["flags"] = pd.Series(["" if words in _EMPTY else words for words in flags], dtype=str)
-    for name in [name for name in columns if name not in COLUMNS]:
-        try:
-            table[name] = _numbers(name, columns[name])
-        except ValueError:
-            table[name] = columns[name]
-    return table.astype({"frame": int, "species": int})
+    for name in ("frame", "species", "position", "time_point"):
+        if not np.isnan(columns[name]).any():
+            if (columns[name] % 1 != 0).any():
+                raise ValueError(f"a {name} is no whole number")
+            columns[name] = columns[name].astype(int)
+    # A spreadsheet may have given the flags a capital.
+    columns["flags"] = _words(columns["flags"], lambda cell: "" if cell.lower() in _EMPTY else cell.lower())
+    columns["channel"] = _words(columns["channel"], lambda cell: re.sub(f"^'(?='*{_FORMULA})", "", cell) or None)
+    return pd.DataFrame(columns)
+
+
+def _words(cells: np.ndarray, tidy: Callable[[str], str | None]) -> pd.Series:
+    codes, values = pd.factorize(cells)
+    return pd.Series([tidy(each.strip()) for each in values], dtype=str).take(codes).reset_index(drop=True)
 
 
 def _numbers(name: str, cells: tuple[str, ...]) -> np.ndarray:

@@ -32,6 +32,7 @@ from acqlive.gui.widgets.dialogs import ask
 from acqlive.gui.widgets.inputs import button, finish_typing
 from acqlive.gui.widgets.layout import Label, column, holder, row
 from acqlive.gui.widgets.light_switch import offer_light_switch
+from acqlive.remedies import Remedy
 from acqlive.results.review import Layer
 from acqlive_analysis.exposure.advice import Concern
 from acqlive_analysis.quality.plain import duration
@@ -78,7 +79,9 @@ class MainWindow(QMainWindow):
         self.plan = PlanForm(microscope, run)
         self.progress = ProgressPanel(microscope, run)
         self.results = ResultsPage(workbench)
-        self.messages = MessageBar(workbench.messages)
+        self.messages = MessageBar(
+            workbench.messages, {"calibrate": lambda _: self.calibrate(), "resume": self._resume}
+        )
         self.status = Label(colour=theme.DIM)
         self.shutter = Label()
         self.steps = QTabBar()
@@ -143,6 +146,10 @@ class MainWindow(QMainWindow):
             "can be analysed later: open the session under Results."
         )
         ask(self, "Close acqlive?", text, {"Stop and close": self.close_now}, "Keep going")
+
+    def _resume(self, remedy: Remedy) -> None:
+        self.go_to(Step.RESULTS)
+        self.workbench.results.resume(Path(remedy.value) if isinstance(remedy.value, str) else None)
 
     def _lay_out(self) -> None:
         self.steps.setObjectName("steps")

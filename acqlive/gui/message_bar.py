@@ -1,6 +1,7 @@
 """The newest message, at the foot of the window. An error stays until it is dismissed."""
 
 import time
+from collections.abc import Callable, Mapping
 
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QDialog, QPlainTextEdit, QWidget
@@ -9,6 +10,7 @@ from acqlive.control.messages import Message, Messages
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.inputs import button
 from acqlive.gui.widgets.layout import Label, column, row
+from acqlive.remedies import Remedy
 from acqlive_analysis.exposure.advice import Concern
 from acqlive_analysis.quality.plain import counted
 
@@ -16,8 +18,13 @@ _PREFIX = {Concern.NONE: "", Concern.MILD: "Warning: ", Concern.SERIOUS: "Error:
 
 
 class MessageBar(QWidget):
-    def __init__(self, messages: Messages) -> None:
+    def __init__(self, messages: Messages, actions: Mapping[str, Callable[[Remedy], object]]) -> None:
+        """A message whose remedy is among the `actions` gets a button for it."""
         super().__init__()
+        self._actions = actions
+        self._remedy = Remedy("")
+        self.mend = button("", self._mend)
+        self.mend.hide()
         self._messages = messages
         self._seen = 0
         self._unread = 0
@@ -29,19 +36,33 @@ class MessageBar(QWidget):
         self.dismiss = button("Dismiss", self._dismiss)
         self.log = button("Messages…", self._show_all)
         self.setLayout(
-            column(row(self.error, self.dismiss, grow=self.error), row(self.news, self.log, grow=self.news), spacing=2)
+            column(
+                row(self.error, self.dismiss, grow=self.error),
+                row(self.news, self.mend, self.log, grow=self.news),
+                spacing=2,
+            )
         )
         self._show_errors()
 
     def refresh(self) -> None:
         for message in self._messages.all[self._seen :]:
             self._seen += 1
+            if message.remedy and message.remedy.name in self._actions:
+                self._remedy = message.remedy
+                self.mend.setText(message.remedy.name.capitalize())
+                self.mend.show()
+            elif not any(each.remedy is self._remedy for each in self._errors):  # the message is no longer in sight
+                self.mend.hide()
             if message.concern is Concern.SERIOUS:
                 self._errors = [*(each for each in self._errors if each.text != message.text), message]
                 self._show_errors()
             else:
                 self.news.say(_line(message, 400), theme.MILD if message.concern else theme.DIM)
                 self._count_unread(self._unread + bool(message.concern))
+
+    def _mend(self) -> None:
+        self.mend.hide()
+        self._actions[self._remedy.name](self._remedy)
 
     def _count_unread(self, warnings: int) -> None:
         """Later news covers a warning, so the button keeps count of them."""

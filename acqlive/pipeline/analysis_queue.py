@@ -9,9 +9,10 @@ from typing import Protocol, TypeVar
 
 from acqlive.errors import ClusterError, StoppedError
 from acqlive.events import Notice
-from acqlive.files.session_record import WatchedSource
+from acqlive.files.saved_stack import SavedStack
+from acqlive.files.session_record import Source
 from acqlive.files.stack_result import StackResult, Unsaved, failure
-from acqlive.pipeline.bleaching import Bleaching, time_series
+from acqlive.pipeline.bleaching import Bleaching
 from acqlive.pipeline.starts import EarlierFits
 from acqlive.pipeline.task import Task
 from acqlive.pipeline.workers import Report, Workers
@@ -24,7 +25,7 @@ MOST_BREAKDOWNS = 2  # of the cluster in a row, after which the end of a live ru
 class Destination(Protocol):
     """A session folder, or one table."""
 
-    def store(self, unsaved: Unsaved, source: WatchedSource | None) -> StackResult: ...
+    def store(self, unsaved: Unsaved, source: Source | None) -> StackResult: ...
 
     def log(self, text: str) -> None: ...
 
@@ -50,19 +51,22 @@ class AnalysisQueue:
         self._running: dict[int, float] = {}
         """When each was started."""
         self._returned: dict[int, Report] = {}
+        self._turns: deque[int] = deque()
+        """The order in which results are stored."""
         self._series_begun: set[Hashable] = set()
         self._breakdowns: list[ClusterError] = []
 
-    def remember(self, task: Task, result: StackResult) -> None:
-        """A stack that was analysed before this queue began."""
-        if result.quality:
-            self._bleaching.remember(task, result.quality)
-            self._earlier_fits.remember_stored(task, result)
+    def remember(self, stacks: Iterable[SavedStack]) -> None:
+        """Those that were analysed before this queue began."""
+        for stack in stacks:
+            if stack.result and stack.result.quality:
+                self._bleaching.remember(stack, stack.result.quality)
+                self._earlier_fits.remember_stored(stack)
 
     def run(self, source: Iterable[Task | Other | None]) -> Iterator[StackResult | Notice | Other]:
         """Yield each result and each notice, until the source has ended and its tasks are done.
 
-        The source yields its tasks by rising index, and None whenever it has nothing for now. Whatever else it yields
+        The source yields its tasks, and None whenever it has nothing for now. Whatever else it yields
         is passed on.
         """
         items = iter(source)
@@ -72,7 +76,9 @@ class AnalysisQueue:
                 if item is None:
                     break
                 if isinstance(item, Task):
-                    self._backlog[item.index] = replace(item, file=item.file.absolute())
+                    self._backlog[item.index] = item
+                    if not self._live:
+                        self._turns.append(item.index)
                 else:
                     yield self._logged(item)
             else:
@@ -83,6 +89,7 @@ class AnalysisQueue:
                 yield self._logged(news)
             elif news:
                 self._take_back(*news)
+            yield from map(self._logged, self._workers.waits.overdue())
             yield from self._store_returned()
 
     def is_waiting(self, index: int) -> bool:
@@ -96,9 +103,11 @@ class AnalysisQueue:
             self._fail_backlog(self._breakdowns[-1])
         while self._backlog and (not self._running or len(self._running) < self._count_slots()):
             task = self._backlog.pop(self._next().index)
-            self._series_begun.add(time_series(task))
+            self._series_begun.add(task.stack.key.series)
             self._running[task.index] = time.monotonic()
-            self._workers.start(self._earlier_fits.given_to(task))
+            self._workers.start(
+                self._earlier_fits.given_to(replace(task, file=task.file.for_a_worker(task.stack.frame)))
+            )
 
     def _count_slots(self) -> int:
         self._slots = self._workers.slots()
@@ -108,11 +117,12 @@ class AnalysisQueue:
         if not self._live:
             return next(iter(self._backlog.values()))
         newest = next(reversed(self._backlog.values()))
-        series = time_series(newest)
+        series = newest.stack.key.series
         if series in self._series_begun:
             return newest
         # Bleaching is judged against the first of a series, so that one cannot wait.
-        return next(task for task in self._backlog.values() if time_series(task) == series)
+        own = (task for task in self._backlog.values() if task.stack.key.series == series)
+        return min(own, key=lambda task: task.stack.order)
 
     def _fail_backlog(self, error: Exception) -> None:
         self._returned |= {index: (task, error) for index, task in self._backlog.items()}
@@ -127,18 +137,19 @@ class AnalysisQueue:
         self._breakdowns = [*self._breakdowns, outcome][-MOST_BREAKDOWNS:] if isinstance(outcome, ClusterError) else []
 
     def _store_returned(self) -> Iterator[StackResult]:
-        for index in sorted(self._returned):
-            if not self._live and any(earlier < index for earlier in self._running):
-                return
-            yield self._store(*self._returned.pop(index))
+        if self._live:
+            self._turns += sorted(self._returned)
+        while self._turns and self._turns[0] in self._returned:
+            yield self._store(*self._returned.pop(self._turns.popleft()))
 
     def _store(self, task: Task, outcome: Unsaved | Exception) -> StackResult:
         if isinstance(outcome, Exception):
-            outcome = Unsaved(failure(task.index, task.file.path, outcome))
+            outcome = Unsaved(failure(task.index, task.file.path, task.stack.key, outcome))
         result = self._bleaching.judge(task, outcome.result)
         if not result.stopped:
             unsaved = replace(outcome, result=result, timings=task.timings | outcome.timings)
-            result = self._destination.store(unsaved, task.source)
+            with self._workers.waits.during(self, f"the disk, to store the table of stack {task.index}"):
+                result = self._destination.store(unsaved, task.stack.source)
         # The first stack alone says little: it waits for the cluster, and is fitted from nothing.
         pace_s = median_low(self._durations_s) / self._slots if len(self._durations_s) > 1 else None
         return self._logged(replace(result, pace_s=pace_s))

@@ -13,6 +13,7 @@ from distributed.versions import VersionMismatchWarning
 
 from acqlive.pipeline.local_cluster import KeptCluster, Scheduler
 from acqlive.pipeline.task import warm_up
+from acqlive.remedies import Remedy, Text
 from acqlive_analysis import AnalysisError, LocateSettings
 
 CONNECT_TIMEOUT_S = 10
@@ -55,13 +56,13 @@ class Link:
                 raise refusal from error
             return self._client
 
-    def slots(self) -> int:
-        """How many stacks the cluster can work on at once."""
+    def workers(self) -> int | None:
+        """How many the cluster has, if it says so at once."""
         client = self._client
         with suppress(Exception):
             if client and client.status == "running" and client.scheduler:
-                return max(len(client.sync(client.scheduler.ncores, callback_timeout=2)), 1)
-        return 1
+                return len(client.sync(client.scheduler.ncores, callback_timeout=2))
+        return None
 
     def give_up_on(self, client: Client) -> None:
         """After a hang. A local cluster is ours to kill; another's is only left, and joined again."""
@@ -94,10 +95,10 @@ def connect(address: str, check_versions: bool = True) -> Client:
             client = Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
     except Exception as error:
         tls = ", Dask's TLS settings" if address.startswith("tls:") else ""
-        raise AnalysisError(
-            f"Cannot reach a Dask scheduler at {address} ({error.__cause__ or error}). Check the address{tls} and "
-            f"that it runs distributed {version('distributed')}; or leave out --scheduler to analyse on this computer."
-        ) from error
+        fault = f"Cannot reach a Dask scheduler at {address} ({error.__cause__ or error})."
+        check = f" Check the address{tls} and that it runs distributed {version('distributed')}"
+        here = "; or analyse on this computer, without ", Remedy("scheduler")
+        raise AnalysisError(Text(fault, check, *here, ".")) from error
     try:
         if check_versions and (mismatch := _mismatch(client)):
             raise AnalysisError(f"{mismatch} Install the same on the scheduler and every worker, and start them again.")

@@ -20,7 +20,9 @@ from acqlive.files.stack_result import Unsaved
 from acqlive.pipeline.cluster_link import Link
 from acqlive.pipeline.local_cluster import Scheduler
 from acqlive.pipeline.task import NotSharedError, Task, analyse_whole, fingerprint, fit_block, join_and_judge
+from acqlive.pipeline.waits import Waits
 from acqlive.pipeline.workers import Report
+from acqlive.remedies import Text
 from acqlive_analysis import AnalysisError, LocateSettings
 from acqlive_analysis.blocks import Block
 
@@ -38,6 +40,7 @@ class ClusterWorkers:
 
     def __init__(self, scheduler: Scheduler, settings: LocateSettings, abandon: Event) -> None:
         self.abandon = abandon
+        self.waits = Waits()
         self._link = Link(scheduler, settings)
         self._news: SimpleQueue[Report | Notice] = SimpleQueue()
         self._threads: list[Thread] = []
@@ -47,7 +50,7 @@ class ClusterWorkers:
             self._link.client()  # a wrong address stops the run before it starts
 
     def slots(self) -> int:
-        return self._link.slots()
+        return self._link.workers() or 1
 
     def has_compiled(self) -> bool:
         """Whether a worker has the kernels ready."""
@@ -66,9 +69,10 @@ class ClusterWorkers:
     def close(self) -> None:
         """Give up on what is left, and let go of the cluster."""
         self.abandon.set()
-        for thread in self._threads:
-            thread.join()
-        self._link.close()
+        with self.waits.during(self, "the Dask cluster to close"):
+            for thread in self._threads:
+                thread.join()
+            self._link.close()
 
     def _in_background(self, job: Callable[[], None]) -> None:
         thread = Thread(target=job, name="acqlive-stack")
@@ -81,7 +85,8 @@ class ClusterWorkers:
 
     def _outcome(self, task: Task) -> Unsaved | Exception:
         try:
-            return self._analyse(task)
+            with self.waits.during(task.index, f"the disk, to read stack {task.index}"):
+                return self._analyse(task)
         except KilledWorker:
             return AnalysisError(
                 "Its worker died at every try, most likely for want of memory. Free some, or crop the stack."
@@ -100,17 +105,20 @@ class ClusterWorkers:
             try:
                 return self._attempt(task, blocks)
             except ClusterError as error:
-                self._news.put(Notice(f"Stack {task.index} is tried again. {error}"))
+                self._news.put(Notice(Text(f"Stack {task.index} is tried again. ", error)))
         return self._attempt(task, blocks)
 
     def _attempt(self, task: Task, blocks: list[Block]) -> Unsaved:
+        self.waits.begin(task.index, f"the Dask cluster to {'start' if self._link.is_local else 'answer'}")
         try:
             client = self._link.client()
         except USER_ERRORS as error:
             raise ClusterError(str(error)) from error
         try:
-            if (warming_up := self._link.warming_up) is not None:
+            if (warming_up := self._link.warming_up) is not None and not warming_up.done():
+                self._expect(task, "a worker to compile the analysis. The first time, that takes a minute or two")
                 self._wait(client, warming_up, time_limit_s(0))
+            self._expect(task, f"a worker to analyse stack {task.index}")
             try:
                 return self._on(client, task, blocks)
             except NotSharedError:
@@ -127,6 +135,10 @@ class ClusterWorkers:
                 raise ClusterError("The connection to the scheduler was lost.") from None
             raise
 
+    def _expect(self, task: Task, what: str) -> None:
+        none = self._link.workers() == 0
+        self.waits.begin(task.index, "a worker to join the Dask cluster, which has none" if none else what)
+
     def _on(self, client: Client, task: Task, blocks: list[Block]) -> Unsaved:
         time_limit = time_limit_s(max(math.prod(each.stop - each.start for each in block.region) for block in blocks))
         if len(blocks) == 1:
@@ -134,7 +146,7 @@ class ClusterWorkers:
         # A few at a time, and their tables fetched at once: neither voxels nor tables may pile up on a worker.
         running: deque[Future] = deque()
         fits = []
-        ahead = self._link.slots()
+        ahead = self.slots()
         for block in blocks:
             running.append(self._submit(client, fit_block, task, block))
             if len(running) >= ahead:
@@ -147,7 +159,7 @@ class ClusterWorkers:
     def _submit(self, client: Client, function: Callable, task: Task, block: Block) -> Future:
         voxels = None
         if self._link.sends_voxels:
-            read = task.file.read(task.time_point, block.region)
+            read = task.read(block.region)
             voxels = client.scatter(read, hash=False, direct=False, timeout=time_limit_s(read.size))
         return client.submit(function, task.for_block(block), block, voxels, pure=False)
 

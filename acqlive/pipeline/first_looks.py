@@ -66,7 +66,7 @@ def _look_at(task: Task) -> FirstLook | None:
     """None if it fails: the analysis will say why."""
     file = task.file
     with suppress(Exception):
-        voxels = file.read(task.time_point, middle_column(file.shape_zyx, MOST_VOXELS))
+        voxels = task.read(middle_column(file.shape_zyx, MOST_VOXELS))
         count, findings = first_look(voxels, file.voxel_um(), task.settings, file.metadata.bit_depth)
         particles = round(count * math.prod(file.shape_zyx) / voxels.size)
         return FirstLook(task.index, particles, (*of_the_scan(task), *findings))

@@ -1,5 +1,6 @@
 """What runs on a Dask worker. Nothing here may import Qt or Micro-Manager."""
 
+import sys
 import time
 import zlib
 from dataclasses import dataclass, field, replace
@@ -12,11 +13,11 @@ import pandas as pd
 
 import acqlive_analysis
 from acqlive.files.formats.kinds import files_of
-from acqlive.files.session_record import WatchedSource
+from acqlive.files.saved_stack import SavedStack
 from acqlive.files.stack_reader import StackFile
 from acqlive.files.stack_result import StackResult, Unsaved
 from acqlive.files.table_file import table_to_csv
-from acqlive_analysis import AnalysisError, Finding, LocateSettings, Method
+from acqlive_analysis import AnalysisError, Finding, Located, LocateSettings, Method
 from acqlive_analysis.blocks import Block, join, split
 from acqlive_analysis.locating import as_start, observe
 from acqlive_analysis.quality import planes
@@ -34,22 +35,35 @@ Starts = dict[tuple[int, ...], Earlier]
 
 @dataclass(frozen=True)
 class Task:
-    """One time point of a file, to be analysed as stack number `index`."""
+    """A stack to be analysed, and its opened file."""
 
-    index: int
+    stack: SavedStack
     file: StackFile
     settings: LocateSettings
-    time_point: int = 0
     timings: dict[str, float] = field(default_factory=dict)
     """Unix times of its scan, for its record."""
-    source: WatchedSource | None = None
-    """For its record, if it comes from a watched folder."""
+    keeps_fit: bool = False
+    """Whether it is fitted whole, and comes back with its `Located`."""
     version: str = version("acqlive")
     fingerprint: int | None = None
     """Of the file, so that a worker does not take another that has the same path for it."""
     starts: Starts = field(default_factory=dict, repr=False, compare=False)
     start_index: int | None = None
     """The stack that those are from."""
+
+    @property
+    def index(self) -> int:
+        return self.stack.index
+
+    def read(self, region: tuple[slice, ...]) -> np.ndarray:
+        return self.file.read(self.stack.frame, region)
+
+    def times_s(self) -> np.ndarray:
+        """Of its planes. A time in the file's name is that of the stack's middle."""
+        own = self.file.times_s(self.stack.frame)
+        if not self.stack.source or self.stack.source.time_s is None:
+            return own
+        return self.stack.source.time_s + np.nan_to_num(own - own.mean())
 
     def for_block(self, block: Block | None) -> "Task":
         """Without the other blocks' starts, which need not travel."""
@@ -60,7 +74,7 @@ class Task:
     def blocks(self) -> list[Block]:
         voxel = self.file.voxel_um()
         self.settings.windows(voxel)  # an absurd diameter is refused before it decides anything
-        return split(self.file.shape_zyx, voxel, self.settings.diameter)
+        return split(self.file.shape_zyx, voxel, self.settings.diameter, sys.maxsize if self.keeps_fit else None)
 
 
 @dataclass(frozen=True)
@@ -72,11 +86,8 @@ class BlockFit:
     observed: Observed
     model: bytes | None
     started: float
-    start: Earlier | None = None
-
-
-def starts_of(blocks: list[Block], fits: list[BlockFit]) -> Starts:
-    return {tuple(block.corner): fit.start for block, fit in zip(blocks, fits, strict=True) if fit.start}
+    start: Earlier | None
+    located: Located | None
 
 
 class NotSharedError(Exception):
@@ -104,19 +115,21 @@ def fit_block(task: Task, block: Block, voxels: np.ndarray | None = None) -> Blo
                 raise NotSharedError
         except (OSError, LookupError) as error:
             raise NotSharedError from error
-        voxels = file.read(task.time_point, block.region)
+        voxels = task.read(block.region)
     earlier = task.starts.get(tuple(block.corner))
     bit_depth = file.metadata.bit_depth
     located = acqlive_analysis.locate(voxels, file.voxel_um(), task.settings, bit_depth=bit_depth, start_from=earlier)
     whole = located.has_model and voxels.shape == file.shape_zyx
     model = located.image_model.to_bytes() if whole else None
-    return BlockFit(located.table, observe(located), model, started, as_start(located))
+    return BlockFit(
+        located.table, observe(located), model, started, as_start(located), located if task.keeps_fit else None
+    )
 
 
-def with_times(table: pd.DataFrame, task: Task, observed: Observed) -> pd.DataFrame:
-    """Fill in the table's `frame` and times. Once planes have been moved back, the coordinates are of one instant."""
-    times_s = task.file.times_s(task.time_point)
-    table["frame"] = task.index
+def _with_times(table: pd.DataFrame, task: Task, observed: Observed) -> pd.DataFrame:
+    """Fill in the table's `frame`, key and times. With planes moved back, the coordinates are of one instant."""
+    times_s = task.times_s()
+    table = task.stack.key.in_table(table).assign(frame=task.index)
     table["t"] = np.interp(table["z"] / task.file.voxel_um()[0], np.arange(len(times_s)), times_s)
     if observed.measured and observed.measured.shifts_taken_off.any():
         table["t_plane"] = table["t"]
@@ -128,7 +141,7 @@ def _middle(times_s: np.ndarray) -> float:
     return float(np.interp((len(times_s) - 1) / 2, np.arange(len(times_s)), times_s))
 
 
-def join_tables(
+def _join_tables(
     task: Task, blocks: list[Block], fits: list[BlockFit], observed: Observed
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The stack's table with the scanner's distortion, and as it is reported: with times, and without that."""
@@ -138,7 +151,7 @@ def join_tables(
         tables = [_at_one_instant(fit, block, observed, voxel[0]) for fit, block in zip(fits, blocks, strict=True)]
         distorted = join(blocks, tables, voxel, task.settings.diameter)
     distortion = task.file.distortion
-    return distorted, with_times(distortion.remove(distorted, voxel) if distortion else distorted, task, observed)
+    return distorted, _with_times(distortion.remove(distorted, voxel) if distortion else distorted, task, observed)
 
 
 def _at_one_instant(fit: BlockFit, block: Block, in_all: Observed, step_um: float) -> pd.DataFrame:
@@ -152,11 +165,12 @@ def _at_one_instant(fit: BlockFit, block: Block, in_all: Observed, step_um: floa
 def join_and_judge(task: Task, blocks: list[Block], fits: list[BlockFit]) -> Unsaved:
     """From the blocks' fits to the stack's table and verdict."""
     file = task.file
-    times_s = file.times_s(task.time_point)
-    observed = observed_in_all(task, blocks, fits)
-    distorted, table = join_tables(task, blocks, fits, observed)
+    times_s = task.times_s()
+    timed = np.isfinite(times_s).all()
+    observed = _observed_in_all(task, blocks, fits)
+    distorted, table = _join_tables(task, blocks, fits, observed)
     quality = assess(distorted, table, file.shape_zyx, file.voxel_um(), task.settings, observed)
-    if (corrected := quality.corrected) and np.isfinite(times_s).all():
+    if (corrected := quality.corrected) and timed:
         instant_s = None if corrected.instant_plane is None else _middle(times_s)
         quality = replace(
             quality, corrected=replace(corrected, instant_s=instant_s, plane_times_s=times_s.round(4).tolist())
@@ -172,13 +186,18 @@ def join_and_judge(task: Task, blocks: list[Block], fits: list[BlockFit]) -> Uns
         error_z_um=_median_error(table["cov_zz"]),
         analysis_s=finished - started,
         volume_fraction=quality.volume_fraction,
-        time_s=float(times_s.mean()) if np.isfinite(times_s).all() else None,
+        time_s=round(float(times_s.mean()), 9) if timed else None,
+        scan_s=round(float(np.ptp(times_s)), 6) if timed else None,
         quality=quality,
         findings=(*of_the_scan(task), *findings(quality, task.settings)),
         started_from=task.start_index if observed.evidence and observed.evidence.carried_on else None,
+        **vars(task.stack.key),
     )
     timings = {"analysis_start": started, "analysis_end": finished}
-    return Unsaved(result, csv, fits[0].model, timings, starts_of(blocks, fits))
+    starts = {tuple(block.corner): fit.start for block, fit in zip(blocks, fits, strict=True) if fit.start}
+    if located := fits[0].located:
+        located = replace(located.undistorted(file.distortion) if file.distortion else located, table=table)
+    return Unsaved(result, csv, fits[0].model, timings, starts, table, located)
 
 
 def of_the_scan(task: Task) -> list[Finding]:
@@ -188,10 +207,10 @@ def of_the_scan(task: Task) -> list[Finding]:
         paused_s = float(file.metadata.notes.get("paused_s", 0))
     except ValueError:
         return []
-    return paused(paused_s, file.times_s(task.time_point), file.voxel_um()[0])
+    return paused(paused_s, task.times_s(), file.voxel_um()[0])
 
 
-def observed_in_all(task: Task, blocks: list[Block], fits: list[BlockFit]) -> Observed:
+def _observed_in_all(task: Task, blocks: list[Block], fits: list[BlockFit]) -> Observed:
     parts = [fit.observed for fit in fits]
     sums = np.zeros((task.file.shape_zyx[0], parts[0].plane_sums.shape[1]))
     for block, part in zip(blocks, parts, strict=True):

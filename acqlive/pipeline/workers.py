@@ -7,6 +7,7 @@ from acqlive.errors import USER_ERRORS
 from acqlive.events import Notice
 from acqlive.files.stack_result import Unsaved
 from acqlive.pipeline.task import Task, fit_block, join_and_judge
+from acqlive.pipeline.waits import Waits
 from acqlive_analysis import AnalysisError
 
 Report = tuple[Task, Unsaved | Exception]
@@ -18,6 +19,7 @@ class Workers(Protocol):
 
     abandon: Event
     """Any thread, or a signal handler, sets it to give up on what is not done."""
+    waits: Waits
 
     def slots(self) -> int:
         """How many tasks they can work on at once."""
@@ -35,6 +37,7 @@ class ThisProcess:
 
     def __init__(self, abandon: Event) -> None:
         self.abandon = abandon
+        self.waits = Waits()
         self._started: list[Task] = []
 
     def slots(self) -> int:

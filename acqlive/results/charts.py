@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from acqlive.files.stack_result import StackResult
+from acqlive.files.time_series import TimeSeries
 from acqlive.results.tracks.outcome import Tracks
 from acqlive_analysis.quality.assessment import Quality
 from acqlive_analysis.table import flagged, species_of
@@ -167,10 +168,10 @@ def _sizes(table: pd.DataFrame, species: int) -> Iterator[Curve | None]:
             yield _curve(str(index) if species > 1 else "", *_steps(edges, counts), 1, Style.LINE)
 
 
-def series_charts(results: Sequence[StackResult]) -> list[Chart]:
-    timed = all(result.time_s is not None for result in results)
-    when = [result.time_s if timed else result.index for result in results]
-    label = "Time (s)" if timed else "Stack"
+def series_charts(series: TimeSeries) -> list[Chart]:
+    results = [moment.result for moment in series.moments]
+    when = [moment.when for moment in series.moments]
+    label = "Stack" if series.moments and series.moments[0].time_s is None else "Time (s)"
     style = Style.MARKED_LINE if len(results) <= MOST_MARKED else Style.LINE
 
     def curve(name: str, value: Callable[[StackResult], float | None], unit: float = 1) -> Curve | None:
@@ -197,7 +198,7 @@ def series_charts(results: Sequence[StackResult]) -> list[Chart]:
 
 
 def track_charts(tracks: Tracks) -> list[Chart]:
-    """The mean squared displacement, the non-Gaussian parameter, and the drift."""
+    """The mean squared displacement, the non-Gaussian parameter, and the drift, of one series."""
     lags = tracks.lag_s or tracks.lag_stacks
     lag_label = "Lag (s)" if tracks.lag_s else "Lag (stacks)"
     msd = np.array(tracks.msd_um2, float)
@@ -207,7 +208,7 @@ def track_charts(tracks: Tracks) -> list[Chart]:
         span = [0.8 * (lags[0] or 0), 1.25 * (lags[-1] or 0)]
         curves.append(_curve("with noise", lags, tracks.raw_msd_um2))
         curves.append(_curve("noise floor", span, [tracks.noise_floor_um2] * 2, style=Style.DASHES))
-    when = tracks.times_s or tracks.stacks
+    when = tracks.times_s or range(len(tracks.stacks))
     style = Style.MARKED_LINE if len(when) <= MOST_MARKED else Style.LINE
     drift = np.array(tracks.drift_um, float).reshape(-1, 3)
     drifts = [_curve(axis, when, drift[:, "zyx".index(axis)], style=style) for axis in "xyz" if len(msd)]

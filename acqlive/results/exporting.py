@@ -1,9 +1,10 @@
 """A whole session's particles in other programs' formats. One stack is in memory at a time."""
 
+import json
 import os
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cache, cached_property
@@ -20,13 +21,17 @@ from scipy.spatial.transform import Rotation
 from acqlive.errors import FileError
 from acqlive.files.atomic import make_folder, names_a_file, refuse_existing, whole_file, write_whole
 from acqlive.files.saved_session import open_session
+from acqlive.files.saved_stack import SavedStack
 from acqlive.files.stack_result import StackResult
 from acqlive.files.table_file import table_to_csv
+from acqlive.files.time_series import series_of
+from acqlive.remedies import Text
 from acqlive.results.tracks.linking import UNLINKED
 from acqlive.results.tracks.tracking import is_tracked, tracks_of
 from acqlive.results.usable import usable_table
 from acqlive_analysis.ellipsoid import ONE_SIGMA, ellipsoids
 from acqlive_analysis.quality.sections import Spheres
+from acqlive_analysis.table import particle_table
 
 
 class Format(StrEnum):
@@ -41,18 +46,11 @@ class Format(StrEnum):
 class _Snapshot:
     """One stack. Vectors are (x, y, z), as these programs have them."""
 
-    index: int
-    time_s: float | None
+    result: StackResult
     table: pd.DataFrame
-    size: np.ndarray
-    radii: np.ndarray
-    """The hard ones."""
-    types: list[str]
-    """A letter for each species."""
-    semi_axes: np.ndarray
-    """0 where the method gives no covariance."""
-    quaternions: np.ndarray
-    """(x, y, z, w), which turn the x, y and z axes on to the three semi-axes."""
+    diameters: tuple[float, ...]
+    level: float
+    magnify: float
 
     @property
     def centres(self) -> np.ndarray:
@@ -62,6 +60,29 @@ class _Snapshot:
     def particles(self) -> np.ndarray | None:
         """Their numbers, if the session has been tracked."""
         return self.table["particle"].to_numpy() if "particle" in self.table else None
+
+    @property
+    def size(self) -> np.ndarray:
+        quality = self.result.quality
+        return np.array(quality.size_um[::-1], float) if quality else self.centres.max(axis=0, initial=1)
+
+    @property
+    def radii(self) -> np.ndarray:
+        return Spheres.of(self.table, self.diameters, hard=True).radii
+
+    @property
+    def types(self) -> list[str]:
+        """A letter for each species."""
+        return list(ascii_uppercase[: len(self.diameters)])
+
+    def ellipsoids(self) -> tuple[np.ndarray, np.ndarray]:
+        """The semi-axes, 0 without a covariance; and the quaternions (x, y, z, w) that turn x, y and z on to them."""
+        shapes = ellipsoids(self.table, self.level)
+        known = np.isfinite(shapes.semi_axes).all(axis=1)
+        quaternions = np.tile([0.0, 0, 0, 1], (len(self.table), 1))
+        if known.any():  # (z, y, x) to (x, y, z) is a reflection, which turning one axis round undoes
+            quaternions[known] = Rotation.from_matrix(shapes.directions[known][:, ::-1] * [1, 1, -1]).as_quat()
+        return self.magnify * np.nan_to_num(shapes.semi_axes), quaternions
 
 
 def export(
@@ -128,6 +149,7 @@ class Exporter:
     ) -> None:
         if not 0 < magnify < np.inf:
             raise FileError(f"The magnification must be positive, not {magnify:g}.")
+        ellipsoids(particle_table(np.empty((0, 3)), {}, {}), level)  # it refuses a level that is no probability
         self.unusable: dict[int, str] = {}
         self._session = open_session(session)
         self._level = level
@@ -142,73 +164,56 @@ class Exporter:
         is_file = out is not None and names_a_file(Path(out).expanduser())
         suffix = Path(out).suffix.lower().removeprefix(".").replace("extxyz", "xyz") if out and is_file else ""
         if (name := format or suffix or Format.CSV) not in list(Format):
-            raise FileError(f"There is no format {name!r}. Choose one with --format: {', '.join(Format)}.")
+            raise FileError(f"There is no format {name!r}. Choose one of these: {', '.join(Format)}.")
         default = "napari" if name == Format.NAPARI else f"particles.{name}"
         target = Path(out).expanduser() if out else saved.path / "export" / default
         if out and name != Format.NAPARI and not (is_file or target.is_file()):
             target /= default
         if not any(stack.result and stack.result.table_path for stack in saved.stacks):
             raise FileError(f"{saved.path} has no particle table to export. Analyse its stacks first.")
+        series = series_of(saved.stacks)
         if name == Format.NAPARI:
-            _napari(self._snapshots(), target, overwrite)
+            _napari(self._snapshots(saved.stacks), target, overwrite, several=len(series) > 1)
             return target
         if not overwrite:
             refuse_existing(target)
         make_folder(target.parent)
         writers = {Format.CSV: _csv, Format.PARQUET: _parquet, Format.XYZ: _xyz, Format.GSD: _gsd}
+        stacks = saved.stacks
+        if name in (Format.XYZ, Format.GSD):  # these are played as films
+            turns = {moment.index: turn for turn, moment in enumerate(one for each in series for one in each.moments)}
+            stacks = tuple(sorted(stacks, key=lambda stack: turns.get(stack.index, len(turns))))
         with whole_file(target, overwrite) as file:
-            writers[Format(name)](self._snapshots(), file)
+            writers[Format(name)](self._snapshots(stacks), file)
         return target
 
     @cached_property
     def _particles(self) -> dict[int, np.ndarray] | None:
-        return tracks_of(self._session).particles if is_tracked(self._session) else None
+        return tracks_of(self._session, self._warn).particles if is_tracked(self._session) else None
 
-    def _snapshots(self) -> Iterator[_Snapshot]:
+    def _snapshots(self, stacks: Sequence[SavedStack]) -> Iterator[_Snapshot]:
         session = self._session
         any_used = False
-        for stack in session.stacks:
+        for stack in stacks:
             if not (result := stack.result) or not result.table_path:
                 self._warn(f"Stack {stack.index} has no table, and is left out.")
                 continue
             try:
                 table = usable_table(result, session.settings, self._warn)
             except FileError as error:
-                self.unusable[stack.index] = f"{error} Stack {stack.index} is left out."
+                self.unusable[stack.index] = Text(error, f" Stack {stack.index} is left out.")
                 continue
             any_used = True
             if self._particles is not None:
                 table = table.assign(particle=self._particles.get(stack.index, UNLINKED)).astype({"particle": int})
-            yield self._snapshot(result, table)
+            yield _Snapshot(result, table, session.settings.diameters, self._level, self._magnify)
         if not any_used:
-            raise FileError(f"No table of {session.path} can be used. {next(iter(self.unusable.values()))}")
-
-    def _snapshot(self, result: StackResult, table: pd.DataFrame) -> _Snapshot:
-        settings = self._session.settings
-        shapes = ellipsoids(table, self._level)
-        known = np.isfinite(shapes.semi_axes).all(axis=1)
-        quaternions = np.tile([0.0, 0, 0, 1], (len(table), 1))
-        if known.any():  # (z, y, x) to (x, y, z) is a reflection, which turning one axis round undoes
-            quaternions[known] = Rotation.from_matrix(shapes.directions[known][:, ::-1] * [1, 1, -1]).as_quat()
-        size = (
-            result.quality.size_um[::-1] if result.quality else table[["x", "y", "z"]].to_numpy().max(axis=0, initial=1)
-        )
-        return _Snapshot(
-            result.index,
-            result.time_s,
-            table,
-            np.array(size, float),
-            Spheres.of(table, settings.diameter, hard=True).radii,
-            list(ascii_uppercase[: len(settings.diameters)]),
-            self._magnify * np.nan_to_num(shapes.semi_axes),
-            quaternions,
-        )
+            raise FileError(Text(f"No table of {session.path} can be used. ", next(iter(self.unusable.values()))))
 
 
 def _csv(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
     for number, snapshot in enumerate(snapshots):
-        text = table_to_csv(snapshot.table)
-        file.write(text.partition(b"\n")[2] if number else text)
+        file.write(table_to_csv(snapshot.table, header=not number))
 
 
 def _parquet(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
@@ -216,8 +221,8 @@ def _parquet(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
     parquet = _extra("pyarrow.parquet")
     writer = None
     for snapshot in snapshots:
-        kinds = dict.fromkeys(("frame", "species", "particle"), arrow.int64())  # an empty table shows none
-        kinds["flags"] = arrow.string()
+        kinds = dict.fromkeys(("frame", "species", "particle", "position", "time_point"), arrow.int64())
+        kinds |= dict.fromkeys(("flags", "channel"), arrow.string())  # an empty table shows no types
         schema = arrow.schema([(name, kinds.get(name, arrow.float64())) for name in map(str, snapshot.table)])
         writer = writer or parquet.ParquetWriter(file, schema)
         writer.write_table(arrow.Table.from_pandas(snapshot.table, schema, preserve_index=False))
@@ -229,7 +234,7 @@ def _xyz(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
     for snapshot in snapshots:
         properties = "id:I:1:species:S:1:pos:R:3:radius:R:1:aspherical_shape:R:3:orientation:R:4"
         row_format = "%d %s" + " %.9g" * 11
-        figures = [snapshot.centres, snapshot.radii, snapshot.semi_axes, snapshot.quaternions]
+        figures = [snapshot.centres, snapshot.radii, *snapshot.ellipsoids()]
         identifiers = np.arange(1, len(snapshot.table) + 1)
         if (particles := snapshot.particles) is not None:
             properties += ":particle:I:1"
@@ -237,8 +242,11 @@ def _xyz(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
             figures.append(particles)
             identifiers = np.where(particles == UNLINKED, -identifiers, particles + 1)  # OVITO follows a particle by it
         cell = " ".join(f"{value:.9g}" for value in np.diag(snapshot.size).ravel())
-        time = "" if snapshot.time_s is None else f" Time={snapshot.time_s:.9g}"
-        comment = f'Lattice="{cell}" Properties={properties} pbc="F F F" Frame={snapshot.index}{time}'
+        result = snapshot.result
+        key = f" Position={result.position} TimePoint={result.time_point}"
+        key += "" if result.channel is None else f" Channel={json.dumps(str(result.channel))}"
+        time = "" if result.time_s is None else f" Time={result.time_s:.9g}"
+        comment = f'Lattice="{cell}" Properties={properties} pbc="F F F" Frame={result.index}{time}{key}'
         file.write(f"{len(snapshot.table)}\n{comment}\n".encode())
         names = np.array(snapshot.types, object)[snapshot.table["species"]]
         np.savetxt(file, np.column_stack([identifiers, names, *figures]), row_format)
@@ -250,10 +258,12 @@ def _gsd(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
         with hoomd.open(Path(scratch) / "particles.gsd", "w") as trajectory:
             for snapshot in snapshots:
                 hoomd_frame = hoomd.Frame()
+                result = snapshot.result
+                semi_axes, quaternions = snapshot.ellipsoids()
                 centred = snapshot.centres - snapshot.size / 2
                 # The box has to hold every centre, also that of a sphere that a face cuts.
                 box = np.maximum(snapshot.size, 2.001 * np.abs(centred).max(axis=0, initial=0))
-                hoomd_frame.configuration.step = snapshot.index
+                hoomd_frame.configuration.step = result.index
                 hoomd_frame.configuration.box = [*box, 0, 0, 0]
                 particles = hoomd_frame.particles
                 particles.N = len(centred)
@@ -261,10 +271,14 @@ def _gsd(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
                 particles.position = centred
                 particles.typeid = snapshot.table["species"].to_numpy()
                 particles.diameter = 2 * snapshot.radii
-                particles.orientation = np.roll(snapshot.quaternions, 1, axis=1)
+                particles.orientation = np.roll(quaternions, 1, axis=1)
                 hoomd_frame.log["origin_um"] = snapshot.size / 2
-                hoomd_frame.log["time_s"] = np.array([np.nan if snapshot.time_s is None else snapshot.time_s])
-                hoomd_frame.log["particles/error_semi_axes_um"] = snapshot.semi_axes
+                hoomd_frame.log["time_s"] = np.array([np.nan if result.time_s is None else result.time_s])
+                hoomd_frame.log["position"] = np.array([result.position])
+                hoomd_frame.log["time_point"] = np.array([result.time_point])
+                if result.channel is not None:
+                    hoomd_frame.log["channel"] = np.frombuffer(str(result.channel).encode(), np.uint8)
+                hoomd_frame.log["particles/error_semi_axes_um"] = semi_axes
                 if snapshot.particles is not None:
                     hoomd_frame.log["particles/particle"] = snapshot.particles
                 trajectory.append(hoomd_frame)
@@ -272,7 +286,7 @@ def _gsd(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
             copyfileobj(written, file)
 
 
-def _napari(snapshots: Iterator[_Snapshot], folder: Path, overwrite: bool) -> None:
+def _napari(snapshots: Iterator[_Snapshot], folder: Path, overwrite: bool, several: bool) -> None:
     if not overwrite and (existing := next(folder.glob("[0-9]*.csv"), None)):
         refuse_existing(existing)
     make_folder(folder)
@@ -282,7 +296,8 @@ def _napari(snapshots: Iterator[_Snapshot], folder: Path, overwrite: bool) -> No
         )
         if snapshot.particles is not None:
             points["particle"] = snapshot.particles
-        write_whole(folder / f"{snapshot.index:04d}.csv", table_to_csv(points), overwrite)
+        points = snapshot.result.key.in_table(points) if several else points
+        write_whole(folder / f"{snapshot.result.index:04d}.csv", table_to_csv(points), overwrite)
 
 
 def _extra(name: str) -> Any:

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -19,8 +19,10 @@ from jinja2 import Environment, StrictUndefined
 
 from acqlive.errors import USER_ERRORS, FileError
 from acqlive.files.atomic import make_folder, write_whole
-from acqlive.files.saved_session import SavedSession, SavedStack, open_session
-from acqlive.files.stack_result import StackResult
+from acqlive.files.saved_session import SavedSession, open_session
+from acqlive.files.saved_stack import SavedStack
+from acqlive.files.time_series import series_of
+from acqlive.remedies import Text, advice, for_the_terminal
 from acqlive.results import drawing
 from acqlive.results.charts import Chart, series_charts, stack_charts, track_charts
 from acqlive.results.figures import quality_figures, stacks_in_words
@@ -40,7 +42,6 @@ class _Section:
 
     letter: str
     session: SavedSession
-    results: list[StackResult]
     faults: list[str]
     shown: SavedStack | None
     """The stack whose error is the median."""
@@ -104,7 +105,6 @@ def write_report(
     if (folder := target).is_dir():
         names = (folder / (f"report-{number}.html" if number > 1 else "report.html") for number in count(1))
         target = next(name for name in names if overwrite or not name.exists())
-    series = [series_charts(section.results) if len(section.results) > 1 else [] for section in sections]
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     page = environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8")).render(
         sections=sections,
@@ -115,8 +115,9 @@ def write_report(
         what_to_change=what_to_change,
         settings_of=_settings,
         stack_charts=_overlaid(sections, [section.charts for section in sections]),
-        series_charts=_overlaid(sections, series),
-        track_charts=_overlaid(sections, [track_charts(section.tracks) for section in sections]),
+        all_series=_all_series(sections),
+        advice=lambda finding: for_the_terminal(advice(finding)),
+        for_the_terminal=for_the_terminal,
         tracks_of=track_figures,
         of_the_scatter=of_the_scatter,
         counted=counted,
@@ -140,7 +141,7 @@ def _section(letter: str, session: SavedSession, interval_s: float | None) -> _S
     judged.sort(key=lambda stack: stack.result.error_z_um or 0 if stack.result else 0)
     faults = [*unusable.values(), *changes, *_faults(session)]
     shown = judged[len(judged) // 2] if judged else None
-    section = _Section(letter, session, results, faults, shown, unusable=list(unusable.values()))
+    section = _Section(letter, session, faults, shown, unusable=list(unusable.values()))
     if shown and (result := shown.result) and result.quality:
         table: pd.DataFrame = particle_table(np.empty((0, 3)), {}, {})
         try:
@@ -153,10 +154,7 @@ def _section(letter: str, session: SavedSession, interval_s: float | None) -> _S
             section.missing = str(error)
         section.charts = stack_charts(result.quality, table)
     if len(results) > 1:
-        try:
-            section.tracks = tracks_of(session, interval_s)
-        except FileError as error:
-            faults.append(str(error))
+        section.tracks = tracks_of(session, faults.append, interval_s)
     with suppress(OSError, LookupError, TypeError):  # it stays on the microscope's computer
         evidence = Path(session.record["calibration"]["pitch_calibration"]["folder"]) / "lattice.png"
         section.pictures["lattice"] = drawing.address(evidence.read_bytes())
@@ -169,12 +167,12 @@ def _faults(session: SavedSession) -> Iterable[str]:
     texts: dict[str, str] = {}
     for stack in session.stacks:
         result = stack.result
-        found = {finding.kind: finding.text for finding in result.findings} if result else {}
+        found = {finding.kind: str(advice(finding)) for finding in result.findings} if result else {}
         if not stack.complete:
             found["incomplete"] = "The scan was cut short: use only the planes that were taken."
         elif not (result and result.quality):
             reason = result.error if result and result.error else "It has not been analysed, or its figures are lost."
-            found[reason] = f"No verdict. {reason}"
+            found[reason] = Text("No verdict. ", reason)
         for kind in found:
             indices[kind].append(stack.index)
         texts |= found
@@ -182,7 +180,24 @@ def _faults(session: SavedSession) -> Iterable[str]:
     if not session.stacks:
         yield "The session holds no stack."
     for kind, numbers in indices.items():
-        yield f"{texts[kind]} ({stacks_in_words(numbers).capitalize()})"
+        yield Text(texts[kind], f" ({stacks_in_words(numbers).capitalize()})")
+
+
+def _all_series(sections: list[_Section]) -> Iterable[dict[str, Any]]:
+    """The charts and the tracks of each series that has several stacks, beside those of the same name elsewhere."""
+    found = [series_of(section.session.stacks) for section in sections]
+    several = any(own[1:] for own in found)
+    by_name = [{series.name if several else "": series for series in own if series.moments[1:]} for own in found]
+    for name in dict.fromkeys(name for own in by_name for name in own):
+        each = [own.get(name) for own in by_name]
+        indices = [[stack.index for stack in series.stacks] if series else [] for series in each]
+        tracks = [section.tracks.of(own) for section, own in zip(sections, indices, strict=True)]
+        yield {
+            "name": name,
+            "charts": _overlaid(sections, [series_charts(series) if series else [] for series in each]),
+            "tracks": list(zip(sections, tracks, strict=True)),
+            "track_charts": _overlaid(sections, list(map(track_charts, tracks))),
+        }
 
 
 def _overlaid(sections: list[_Section], charts: list[list[Chart]]) -> list[tuple[str, str]]:
@@ -220,11 +235,12 @@ def _settings(session: SavedSession) -> dict[str, dict[str, str]]:
 
 def _files(sources: list[dict[str, Any]]) -> dict[str, str]:
     """Each by its whole name, or by its path if another has that name."""
-    names = [Path(source["path"]).name for source in sources]
+    names = Counter(Path(source["path"]).name for source in sources)
     rows = {}
-    for name, source in zip(names, sources, strict=True):
+    for source in sources:
+        name = Path(source["path"]).name
         axes = f"; axes {source['axes']}" if source.get("axes") else ""
-        rows[source["path"] if names.count(name) > 1 else name] = f"voxel {_text(source['voxel_um'])} µm{axes}"
+        rows[source["path"] if names[name] > 1 else name] = f"voxel {_text(source['voxel_um'])} µm{axes}"
     return rows
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import erf
 
 from acqlive.errors import FileError
-from acqlive.files.saved_session import SavedStack
+from acqlive.files.saved_stack import SavedStack
 from acqlive.results.charts import stack_charts
 from acqlive_analysis import Ellipsoids, Located, LocateSettings, ellipsoids
 from acqlive_analysis.quality.instrument import displaced, true_scale
@@ -84,7 +84,7 @@ class Review:
         self.settings = settings
         self.warning = file.warning
         self.voxel = file.voxel_um()
-        self.raw = file.read(stack.time_point)
+        self.raw = file.read(stack.frame)
         self.table = self._read_table()
         self.quality = stack.result.quality if stack.result else None
         self._in_image = file.distortion.restore(self.table, self.voxel) if file.distortion else self.table

@@ -8,6 +8,7 @@ import pandas as pd
 from acqlive.errors import FileError
 from acqlive.files.stack_result import StackResult
 from acqlive.files.table_file import read_table
+from acqlive.remedies import Remedy, Text
 from acqlive_analysis import LocateSettings
 from acqlive_analysis.table import COLUMNS, positions
 
@@ -23,12 +24,12 @@ def usable_table(
         warn(f"The table {path} has gained {', '.join(own)}, which is left out.")
     if result.particles not in (None, len(table)):
         warn(f"The table {path} has {len(table)} rows, where the analysis found {result.particles} particles.")
-    mend = "Undo that change, or delete it and let `acqlive resume` make it anew."
+    mend = Text("Undo that change, or delete it and make it anew with ", Remedy("resume"), ".")
     if result.quality:
         size = np.array(result.quality.size_um, float)
         if (np.abs(positions(table) - size / 2) > size + max(settings.diameters)).any():
             fault = "has particles far outside its stack, as if it had lost its decimal points"
-            raise FileError(f"The table {path} {fault}. {mend}")
+            raise FileError(Text(f"The table {path} {fault}. ", mend))
     if not table["species"].between(0, len(settings.diameters) - 1).all():
-        raise FileError(f"The table {path} has a species that its session lacks. {mend}")
-    return table[list(COLUMNS)]
+        raise FileError(Text(f"The table {path} has a species that its session lacks. ", mend))
+    return result.key.in_table(table[list(COLUMNS)])

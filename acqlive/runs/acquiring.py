@@ -4,9 +4,10 @@ import os
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
-from acqlive.events import Notice
+from acqlive.events import results_of
 from acqlive.files.stack_result import StackResult
 from acqlive.runs.keywords import documents_settings, settings_from
 from acqlive.runs.opening import open_microscope
@@ -120,7 +121,6 @@ def acquire(
     """
     plan = ScanPlan(shallow, deep, step, stacks, interval, order, one_ramp(ramp_laser, ramp_gain, ramp))  # type: ignore[arg-type]
     chosen = settings_from(diameter=diameter, **settings)
-    results = []
     with ExitStack() as stack:
         microscope = config if isinstance(config, Microscope) else stack.enter_context(open_microscope(config))
         microscope.stated_objective = objective or microscope.stated_objective
@@ -129,11 +129,4 @@ def acquire(
         choices: dict[str, Any] = {"pitch": pitch, "axial_factor": axial_factor, "undistort": undistort, "note": note}
         choices["close_microscope"] = microscope is not config
         session = Session(microscope, plan, chosen, out, scheduler=scheduler, auto_gain=auto_gain, **choices)
-        for event in stack.enter_context(session).events():
-            if isinstance(event, Notice):
-                warnings.warn(event.text, stacklevel=2)
-            elif isinstance(event, StackResult):
-                results.append(event)
-                if on_result:
-                    on_result(event)
-    return sorted(results, key=lambda result: result.index)
+        return results_of(stack.enter_context(session).events(), partial(warnings.warn, stacklevel=3), on_result)

@@ -1,4 +1,4 @@
-"""Locate in many files: into one table, or into a session folder with a table for each stack."""
+"""Locate in files: into a session folder with a table for each stack, into one table, or into memory."""
 
 import time
 from collections.abc import Generator, Sequence
@@ -9,9 +9,10 @@ from threading import Event
 
 from acqlive.events import Notice
 from acqlive.files.atomic import make_folder, refuse_existing, write_whole
-from acqlive.files.saved_session import relative_path
+from acqlive.files.saved_stack import SavedStack, each_frame, stack_in_file
 from acqlive.files.session_folder import SessionFolder
-from acqlive.files.session_record import GivenSource, WatchedSource
+from acqlive.files.session_record import Source
+from acqlive.files.sources import source_of, with_keys
 from acqlive.files.stack_reader import StackFile
 from acqlive.files.stack_result import StackResult, Unsaved
 from acqlive.pipeline.analysis_queue import AnalysisQueue
@@ -27,71 +28,79 @@ def names_a_table(out: Path) -> bool:
 
 
 class OneTable:
-    """The particles of all stacks in one CSV file, which is written when it is closed."""
+    """The particles of all stacks. With a `path`, they are written to that CSV file when it is closed."""
 
-    def __init__(self, path: Path, overwrite: bool) -> None:
-        if not overwrite:
+    def __init__(self, path: Path | None = None, overwrite: bool = False) -> None:
+        if path and not overwrite:
             refuse_existing(path)
         self.path = path
         self._overwrite = overwrite
-        self._parts: list[bytes] = []
+        self.stored: dict[int, Unsaved] = {}
 
-    def store(self, unsaved: Unsaved, source: WatchedSource | None) -> StackResult:
+    def store(self, unsaved: Unsaved, source: Source | None) -> StackResult:
         if unsaved.csv is None:
             return unsaved.result
-        self._parts.append(unsaved.csv.partition(b"\n")[2] if self._parts else unsaved.csv)  # one header
+        kept = {"csv": unsaved.csv} if self.path else {"table": unsaved.table, "located": unsaved.located}
+        self.stored[unsaved.result.index] = Unsaved(unsaved.result, **kept)  # type: ignore[arg-type]
         return replace(unsaved.result, table_path=self.path)
 
     def log(self, text: str) -> None:
         """A table has no log."""
 
     def close(self) -> None:
-        if self._parts:
-            write_whole(self.path, b"".join(self._parts), self._overwrite)
+        if self.path and self.stored:
+            first, *others = (self.stored[index].csv or b"" for index in sorted(self.stored))
+            write_whole(self.path, b"".join([first, *(csv.partition(b"\n")[2] for csv in others)]), self._overwrite)
 
 
 class Batch:
     """Making one checks every file and the destination, so that a mistake is refused before any work.
 
-    The work is done in this process, unless there is a `scheduler`.
+    The stacks are numbered as the files are given, and each series is analysed in its own order. The work is done in
+    this process, unless there is a `scheduler`.
     """
 
     def __init__(
         self,
         files: Sequence[StackFile],
         settings: LocateSettings,
-        out: Path,
+        out: Path | None = None,
         overwrite: bool = False,
         scheduler: Scheduler = None,
     ) -> None:
-        self.out = out = out.expanduser()
-        self._files = files
+        self.out = out = out and out.expanduser()
         self._settings = settings
         self._scheduler = scheduler
         self._abandon = Event()
         self._claimed = False
-        for file in files:
-            Task(0, file, settings).blocks()
-        stacks = [(file, time_point) for file in files for time_point in range(file.time_points)]
-        self.tasks = [Task(index, file, settings, time_point) for index, (file, time_point) in enumerate(stacks)]
-        self._destination = OneTable(out, overwrite) if names_a_table(out) else SessionFolder(out)
-        if isinstance(self._destination, SessionFolder):
-            self._destination.check_unused()
+        self._sources = with_keys([source_of(file, out) for file in files])
+        each_file = [file for file in files for _ in range(file.time_points)]
+        self.stacks: list[SavedStack] = [
+            replace(stack_in_file(index, source), complete=not file.warning)
+            for index, (source, file) in enumerate(zip(each_frame(self._sources), each_file, strict=True))
+        ]
+        self.tasks = [Task(stack, file, settings) for stack, file in zip(self.stacks, each_file, strict=True)]
+        for task in self.tasks:
+            if task.stack.frame == 0:
+                task.blocks()
+        self.destination = SessionFolder(out) if out and not names_a_table(out) else OneTable(out, overwrite)
+        if isinstance(self.destination, SessionFolder):
+            self.destination.check_unused()
 
     def claim(self) -> None:
         """Make the destination's folder now, rather than at the start of `run`."""
-        if isinstance(self._destination, OneTable):
-            make_folder(self._destination.path.parent)
-        elif not self._claimed:
-            sources = [_source(file, self._destination.path) for file in self._files]
-            self._destination.create(time.time(), self._settings, sources=sources)
+        if isinstance(self.destination, SessionFolder) and not self._claimed:
+            self.destination.create(time.time(), self._settings, sources=self._sources)
+        elif self.out:
+            make_folder(self.out.parent)
         self._claimed = True
 
     def run(self) -> Generator[StackResult | Notice, None, None]:
-        """Yield each stack's result in order. A stack that fails says so in its result, and the rest go on."""
-        with closing(self._destination), closing(self._workers()) as workers:
+        """Yield each stack's result. A stack that fails says so in its result, and the rest go on."""
+        tasks = sorted(self.tasks, key=lambda task: (task.stack.position, str(task.stack.channel), task.stack.order))
+        with closing(self.destination), closing(self._workers()) as workers:
             self.claim()
-            yield from AnalysisQueue(workers, self._destination).run(self.tasks)
+            yield from AnalysisQueue(workers, self.destination).run(tasks)
 
     def stop(self) -> None:
         """From any thread."""
@@ -103,15 +112,3 @@ class Batch:
         from acqlive.pipeline.cluster_workers import ClusterWorkers  # Dask is slow to import
 
         return ClusterWorkers(self._scheduler, self._settings, self._abandon)
-
-
-def _source(file: StackFile, folder: Path) -> GivenSource:
-    return GivenSource(
-        path=str(file.path.absolute()),
-        relative_path=relative_path(file.path, folder),
-        series=file.series,
-        channel=file.channel,
-        voxel_um=file.voxel_um().tolist(),
-        frames=file.time_points,
-        axes=file.named_axes,
-    )

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from enum import StrEnum
 
+from acqlive.remedies import Text
+
 
 class Health(StrEnum):
     OK = "ok"
@@ -18,4 +20,4 @@ class Check:
     text: str
 
     def __str__(self) -> str:
-        return f"{self.health:6}{self.subject}: {self.text}"
+        return Text(f"{self.health:6}{self.subject}: ", self.text)

@@ -3,8 +3,10 @@
 import os
 import tempfile
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import closing
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,26 +16,18 @@ from numpy.typing import ArrayLike
 
 import acqlive_analysis
 from acqlive.errors import FileError
-from acqlive.events import Notice
+from acqlive.events import results_of
+from acqlive.files.stack_key import Channel
 from acqlive.files.stack_reader import StackFile, open_stack
+from acqlive.files.stack_result import StackResult
 from acqlive.files.table_file import read_table
 from acqlive.files.voxel_doubt import voxel_doubt
 from acqlive.pipeline.local_cluster import Scheduler
-from acqlive.pipeline.task import (
-    Starts,
-    Task,
-    fit_block,
-    join_tables,
-    observed_in_all,
-    of_the_scan,
-    starts_of,
-    with_times,
-)
+from acqlive.remedies import advice
 from acqlive.runs.batch import Batch, names_a_table
 from acqlive.runs.keywords import documents_settings, settings_from
 from acqlive_analysis import AnalysisError, Finding, Located, LocateSettings, Suggestion, suggesting
-from acqlive_analysis.locating import observe
-from acqlive_analysis.quality.assessment import Observed
+from acqlive_analysis.locating import as_start, observe
 from acqlive_analysis.quality.composition import composition, contradictions
 from acqlive_analysis.quality.doubts import DOUBTS, doubts
 from acqlive_analysis.settings import Diameters, check_axial_factor, per_axis
@@ -49,7 +43,7 @@ def locate(
     voxel: ArrayLike | None = None,
     *,
     axial_factor: float = 1.0,
-    channel: int | None = None,
+    channel: Channel = None,
     series: int | None = None,
     axes: str | None = None,
     out: str | os.PathLike[str] | None = None,
@@ -73,7 +67,7 @@ def locate(
     axial_factor : float, default 1
         Multiplies the z step, as the finding `axial_scale` advises.
     channel, series : int, optional
-        Which of a file's, from 0, if it has several.
+        Which of a file's, from 0, if it has several. A channel may also be given by its name.
     axes : str, optional
         A file's axes from the slowest to the fastest, if it does not say or says wrongly: z, t for time, c for channel
         and p for position, with counts where needed. "zc2" is two channels that take turns; "t5z" is five stacks.
@@ -92,6 +86,7 @@ def locate(
 
         - `frame`, `t`: the time point from 0, and the time of the particle's plane in seconds. If drift or shake was
           corrected, `t` is the middle of the scan, for which the coordinates hold, and `t_plane` has the plane's.
+        - `position`, `channel`, `time_point`: the stack's place in its experiment. An unnamed channel is NaN.
         - `x`, `y`, `z`: the centre.
         - `cov_xx`, `cov_yy`, `cov_zz`, `cov_xy`, `cov_xz`, `cov_yz`: its covariance in µm². See `acqlive.ellipsoids`.
         - `radius`, `radius_error`, `hard_radius`: of the dye, its standard deviation, and with any undyed shell.
@@ -133,20 +128,21 @@ def locate(
     """
     chosen = settings_from(diameter=diameter, **settings)
     file = _open(source, voxel, 0, channel, series, axes, axial_factor)
-    voxel = None if file else _true_voxel(voxel, axial_factor)
-    if out or scheduler:
-        with tempfile.TemporaryDirectory() as scratch:
-            destination = Path(out).expanduser() if out else Path(scratch) / "particles.csv"
-            file = file or _as_file(source, voxel, Path(scratch), destination)
-            table, doubted = _table_from(Batch([file], chosen, destination, overwrite, scheduler))
-    elif file:
-        tables, of_each = zip(*_tables_of(file, chosen), strict=True)
-        table = pd.concat(tables, ignore_index=True)
-        doubted = [finding for found in of_each for finding in found]
+    if not (file or out or scheduler):
+        located = acqlive_analysis.locate(source, _true_voxel(voxel, axial_factor), chosen)  # type: ignore[arg-type]
+        _warn(located.table, doubts(observe(located), len(located.table), chosen), chosen)
+        return located.table
+    with tempfile.TemporaryDirectory() as scratch:
+        destination = Path(out) if out else None
+        file = file or _as_file(source, _true_voxel(voxel, axial_factor), Path(scratch), destination)
+        batch = Batch([file], chosen, destination, overwrite, scheduler)
+        results = _run(batch)
+    if out:
+        tables = list(map(read_table, dict.fromkeys(result.table_path for result in results if result.table_path)))
     else:
-        located = acqlive_analysis.locate(source, voxel, chosen)  # type: ignore[arg-type]
-        table = located.table
-        doubted = doubts(observe(located), len(table), chosen)
+        tables = [unsaved.table for unsaved in batch.destination.stored.values()]  # type: ignore[union-attr, misc]
+    table = pd.concat(tables, ignore_index=True)
+    doubted = [finding for result in results for finding in result.findings]
     _warn(table, doubted, chosen)
     return table
 
@@ -159,7 +155,7 @@ def analyse(
     *,
     axial_factor: float = 1.0,
     frame: int = 0,
-    channel: int | None = None,
+    channel: Channel = None,
     series: int | None = None,
     axes: str | None = None,
     start_from: Located | None = None,
@@ -182,7 +178,7 @@ def analyse(
     frame : int, default 0
         Which of a file's time points, from 0.
     channel, series : int, optional
-        Which of a file's, from 0, if it has several.
+        Which of a file's, from 0, if it has several. A channel may also be given by its name.
     axes : str, optional
         A file's axes from the slowest to the fastest, if it does not say or says wrongly: z, t for time, c for channel
         and p for position, with counts where needed. "zc2" is two channels that take turns; "t5z" is five stacks.
@@ -215,15 +211,16 @@ def analyse(
     """
     chosen = settings_from(diameter=diameter, **settings)
     if file := _open(source, voxel, frame, channel, series, axes, axial_factor):
-        task = Task(frame, file, chosen, frame)
-        located, observed = _analyse_at_once(task, start_from)
-        of_scan = of_the_scan(task)
+        batch = Batch([file], chosen)
+        start = start_from and as_start(start_from)
+        batch.tasks = [replace(batch.tasks[frame], keeps_fit=True, starts={(0, 0, 0): start} if start else {})]
+        (result,) = _run(batch)
+        located: Located = batch.destination.stored[frame].located  # type: ignore[union-attr, assignment]
+        _warn(located.table, result.findings, chosen)
     else:
         voxel = _true_voxel(voxel, axial_factor)
         located = acqlive_analysis.locate(source, voxel, chosen, start_from=start_from)  # type: ignore[arg-type]
-        observed = observe(located)
-        of_scan = []
-    _warn(located.table, [*of_scan, *doubts(observed, len(located.table), chosen)], chosen)
+        _warn(located.table, doubts(observe(located), len(located.table), chosen), chosen)
     return located
 
 
@@ -232,7 +229,7 @@ def suggest(
     voxel: ArrayLike | None = None,
     *,
     frame: int = 0,
-    channel: int | None = None,
+    channel: Channel = None,
     series: int | None = None,
     axes: str | None = None,
 ) -> Suggestion:
@@ -249,7 +246,7 @@ def suggest(
     frame : int, default 0
         Which of a file's time points, from 0.
     channel, series : int, optional
-        Which of a file's, from 0, if it has several.
+        Which of a file's, from 0, if it has several. A channel may also be given by its name.
     axes : str, optional
         A file's axes from the slowest to the fastest, if it does not say or says wrongly: z, t for time, c for channel
         and p for position, with counts where needed. "zc2" is two channels that take turns; "t5z" is five stacks.
@@ -280,52 +277,19 @@ def suggest_for(file: StackFile, time_point: int = 0) -> Suggestion:
     return suggesting.suggest(voxels, voxel, bit_depth=file.metadata.bit_depth)
 
 
-def _analyse_at_once(task: Task, start_from: Located | None) -> tuple[Located, Observed]:
-    file = task.file
-    voxel = file.voxel_um()
-    located = acqlive_analysis.locate(
-        file.read(task.time_point), voxel, task.settings, bit_depth=file.metadata.bit_depth, start_from=start_from
-    )
-    observed = observe(located)
-    with_times(located.table, task, observed)
-    if distortion := file.distortion:
-        located = located.undistorted(distortion)
-    return located, observed
-
-
-def _tables_of(file: StackFile, settings: LocateSettings) -> Iterator[tuple[pd.DataFrame, list[Finding]]]:
-    """Each time point's, with what puts it in doubt. A large stack is read and fitted a block at a time."""
-    starts: Starts = {}
-    for time_point in range(file.time_points):
-        task = Task(time_point, file, settings, time_point, starts=starts)
-        blocks = task.blocks()
-        fits = [fit_block(task, block) for block in blocks]
-        starts = starts_of(blocks, fits) or starts
-        observed = observed_in_all(task, blocks, fits)
-        _, table = join_tables(task, blocks, fits, observed)
-        yield table, [*of_the_scan(task), *doubts(observed, len(table), settings)]
-
-
-def _table_from(batch: Batch) -> tuple[pd.DataFrame, list[Finding]]:
+def _run(batch: Batch) -> list[StackResult]:
     """The first stack that has failed is raised, once the others are stored."""
-    results = []
     with closing(batch.run()) as events:
-        for event in events:
-            if isinstance(event, Notice):
-                warnings.warn(event.text, stacklevel=3)
-            else:
-                results.append(event)
+        results = results_of(events, partial(warnings.warn, stacklevel=4))
     for result in results:
         if result.exception:
             raise result.exception
-    tables = dict.fromkeys(result.table_path for result in results if result.table_path)
-    doubted = [finding for result in results for finding in result.findings if finding.kind in DOUBTS]
-    return pd.concat(map(read_table, tables), ignore_index=True), doubted
+    return results
 
 
-def _as_file(array: Any, voxel: Any, scratch: Path, destination: Path) -> StackFile:
+def _as_file(array: Any, voxel: Any, scratch: Path, destination: Path | None) -> StackFile:
     """The analysis queue reads its stacks from files."""
-    if not names_a_table(destination):
+    if destination and not names_a_table(destination):
         raise FileError(
             f"A session in {destination} would have to point to its stack, and an array has no file. Save the array "
             "first, or give `out` a name that ends in .csv."
@@ -339,7 +303,7 @@ def _open(
     source: Source,
     voxel: ArrayLike | None,
     time_point: int,
-    channel: int | None,
+    channel: Channel,
     series: int | None,
     axes: str | None,
     axial_factor: float = 1.0,
@@ -370,6 +334,7 @@ def _true_voxel(voxel: Any, axial_factor: float) -> np.ndarray:
 
 def _warn(table: pd.DataFrame, doubted: Iterable[Finding], settings: LocateSettings) -> None:
     """A table carries no verdict, so what puts it in doubt is a warning."""
-    texts = [*(finding.text for finding in doubted), *contradictions(composition(table, settings.diameters))]
+    texts: list[str] = [advice(finding) for finding in doubted if finding.kind in DOUBTS]
+    texts += contradictions(composition(table, settings.diameters))
     for text in dict.fromkeys(texts):
         warnings.warn(text, stacklevel=3)

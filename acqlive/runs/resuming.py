@@ -4,16 +4,17 @@ import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 from threading import Event
 
 from acqlive.errors import FileError
-from acqlive.events import Notice
+from acqlive.events import Notice, results_of
 from acqlive.files.atomic import patiently
 from acqlive.files.journal import read_journal
-from acqlive.files.saved_session import SavedSession, SavedStack, open_session, watched_sources
-from acqlive.files.session_folder import SessionFolder, unused_name
+from acqlive.files.saved_session import open_session
+from acqlive.files.saved_stack import SavedStack
+from acqlive.files.session_folder import SessionFolder, rows_in
 from acqlive.files.stack_result import StackResult, failure
 from acqlive.files.stack_writer import write_stack
 from acqlive.pipeline.analysis_queue import AnalysisQueue
@@ -21,6 +22,7 @@ from acqlive.pipeline.cluster_workers import ClusterWorkers
 from acqlive.pipeline.local_cluster import Scheduler
 from acqlive.pipeline.task import Task
 from acqlive.pipeline.workers import ThisProcess
+from acqlive_analysis import LocateSettings
 
 
 def resume(
@@ -54,13 +56,7 @@ def resume(
     --------
     >>> results = acqlive.resume("run1")
     """
-    results = []
-    for event in resuming(path, scheduler):
-        if isinstance(event, Notice):
-            warn(event.text)
-        else:
-            results.append(event)
-    return sorted(results, key=lambda result: result.index)
+    return results_of(resuming(path, scheduler), warn)
 
 
 def resuming(
@@ -75,47 +71,29 @@ def resuming(
         work: list[Task | Notice | StackResult] = list(_salvage(folder))
         session = open_session(folder.path)
         work += map(Notice, session.warnings)
-        analysed: list[tuple[Task, StackResult]] = []
-        work += _lacking(folder, session, analysed)
-        needs_cluster = any(isinstance(item, Task) for item in work)
-        workers = ClusterWorkers(scheduler, session.settings, abandon) if needs_cluster else ThisProcess(abandon)
-        with closing(workers):
+        work += filter(None, (_what_it_needs(stack, session.settings) for stack in session.stacks))
+        anew = {item.index for item in work if isinstance(item, Task)}
+        with closing(ClusterWorkers(scheduler, session.settings, abandon) if anew else ThisProcess(abandon)) as workers:
             queue = AnalysisQueue(workers, folder)
-            for task, result in analysed:
-                queue.remember(task, result)
-            yield from queue.run(work)
+            queue.remember(stack for stack in session.stacks if stack.index not in anew)
+            for event in queue.run(work):
+                while folder.notices:
+                    yield Notice(folder.notices.pop(0))
+                yield event
 
 
-def _lacking(
-    folder: SessionFolder, session: SavedSession, analysed: list[tuple[Task, StackResult]]
-) -> Iterator[Task | Notice | StackResult]:
-    """A task for each whole stack that lacks its table or its record. The others are added to `analysed`."""
-    sources = watched_sources(folder)
-    for stack in session.stacks:
-        has_table = _has_table(stack)
-        try:
-            task = Task(stack.index, stack.open(), session.settings, stack.time_point, source=sources.get(stack.index))
-        except FileError as error:
-            yield Notice(str(error)) if has_table else failure(stack.index, stack.path, error)
-            continue
-        if has_table and stack.result and stack.result.quality:
-            analysed.append((task, stack.result))
-        elif stack.complete:
-            if not has_table and (table := folder.table_path(stack.index)).exists():
-                aside = unused_name(table.with_name(f"{table.name}.damaged"))
-                patiently(partial(table.rename, aside))
-                yield Notice(f"{table} is damaged, and is made anew. It is kept as {aside.name}.")
-            yield task
-
-
-def _has_table(stack: SavedStack) -> bool:
-    """One that can be read, and has all its rows."""
-    if not ((result := stack.result) and result.table_path):
-        return False
+def _what_it_needs(stack: SavedStack, settings: LocateSettings) -> Task | Notice | StackResult | None:
+    """A task if it is whole, and lacks its table or its record; or why its file cannot be opened."""
+    result = stack.result
+    done = result and result.table_path and result.quality and rows_in(result.table_path) == result.particles
+    if stack.source and not stack.voxel_um:  # the file's own may not be the one that the others were analysed with
+        lost = FileError(f"Its voxel size was lost with session.json. Analyse {stack.path} again, into a new folder.")
+        return None if done else failure(stack.index, stack.path, stack.key, lost)
     try:
-        return result.particles in (None, len(result.table))
-    except FileError:
-        return False
+        file = stack.open()
+    except FileError as error:
+        return Notice(str(error)) if done else failure(stack.index, stack.path, stack.key, error)
+    return Task(replace(stack, result=None), file, settings) if stack.complete and not done else None
 
 
 def _salvage(folder: SessionFolder) -> Iterator[Notice]:

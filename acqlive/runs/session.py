@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, suppress
 from dataclasses import asdict
 from functools import partial
-from pathlib import Path
+from itertools import count
 from queue import Empty, SimpleQueue
 from typing import Self
 
@@ -19,8 +19,9 @@ from acqlive.events import Event, Notice, StackSaved
 from acqlive.files.atomic import make_folder
 from acqlive.files.home import home
 from acqlive.files.journal import Journal
+from acqlive.files.saved_stack import SavedStack, acquired_stack
 from acqlive.files.session_folder import SessionFolder
-from acqlive.files.stack_reader import open_stack
+from acqlive.files.stack_key import StackKey
 from acqlive.files.stack_result import StackResult, Unsaved, failure
 from acqlive.files.stack_writer import write_stack
 from acqlive.pipeline.analysis_queue import AnalysisQueue
@@ -28,13 +29,18 @@ from acqlive.pipeline.cluster_workers import ClusterWorkers
 from acqlive.pipeline.first_looks import with_first_looks
 from acqlive.pipeline.local_cluster import Scheduler
 from acqlive.pipeline.task import Task
+from acqlive.pipeline.waits import Waits
+from acqlive.remedies import Remedy, Text
 from acqlive.runs.auto_gain import GainAndOffset, check_knobs, set_gain_and_offset
 from acqlive.runs.estimate import check_room, free_bytes, stacks_that_fit
 from acqlive.runs.opening import remember_stage
 from acqlive.runs.scan_news import ScanNews, remarks
+from acqlive.runs.steps import steps_of
 from acqlive_analysis import LocateSettings
+from acqlive_analysis.quality.plain import duration
 from acqlive_devices import MicroscopeError, Role, ScannedStack, ScanPlan
 from acqlive_devices.microscope import Microscope
+from acqlive_devices.scanner import Scanner
 
 
 class Session:
@@ -115,6 +121,7 @@ class Session:
         self._note = note
         self._close_microscope = close_microscope
         self._first_looks = first_looks
+        self._stacks = 0
         self._whole_stacks = 0
         self.gain_and_offset: GainAndOffset | None = None
         self.newest_plane: np.ndarray | None = None
@@ -125,8 +132,10 @@ class Session:
         self._pause = threading.Event()
         self._ended = threading.Event()
         self._abandon = threading.Event()
-        self._saved: SimpleQueue[tuple[int, dict[str, float]]] = SimpleQueue()
+        self._saved: SimpleQueue[tuple[SavedStack, dict[str, float]]] = SimpleQueue()
         """The whole stacks, with their timings, on their way from the scan to the analysis."""
+        self._waits = Waits()
+        self._expected: str | None = None
         self._running = False
         self._fault: Exception | None = None
         self._warned: set[str] = set()
@@ -191,6 +200,7 @@ class Session:
         self._running = True
         threading.Thread(target=self._analyse, args=(workers,), name="acqlive-analysis").start()
         threading.Thread(target=self._scan, args=(origin,), name="acqlive-scan").start()
+        threading.Thread(target=self._tell_of_waits, args=(workers,), name="acqlive-waits", daemon=True).start()
 
     def stop(self, abandon_analysis: bool = False) -> None:
         """End the scan after the plane in hand, and keep what was taken. It returns at once, from any thread.
@@ -207,10 +217,12 @@ class Session:
     def pause(self) -> None:
         """Close the shutter after the plane in hand, and wait for `resume`. The analysis goes on."""
         self._pause.set()
+        self._expect(self._expected)
 
     def resume(self) -> None:
         """Go on after a `pause`, from the next plane."""
         self._pause.clear()
+        self._expect(self._expected)
 
     def events(self) -> Iterator[Event]:
         """Everything that happens, until the run has ended. If a fault ended it, that is raised last.
@@ -256,6 +268,19 @@ class Session:
         else:
             self._unlogged.append(text)
 
+    def _tell_of_waits(self, workers: ClusterWorkers) -> None:
+        """On a thread of its own, as any of the others may be the one that is held up."""
+        while not self._ended.wait(0.2):
+            for waiting in (*self._waits.overdue(), *workers.waits.overdue()):
+                self._events.put(waiting)
+                self.folder.log(waiting.text)
+
+    def _expect(self, what: str | None) -> None:
+        """The scan has made progress, and goes on to wait for this."""
+        self._expected = what
+        paused = self._pause.is_set() and not (self._cancel.is_set() or self.scan_ended.is_set())
+        self._waits.begin("scan", "you to resume it, as it is paused" if paused else what)
+
     def _wait_for_end(self) -> None:
         while not self._ended.wait(0.1):
             pass
@@ -271,10 +296,12 @@ class Session:
             with ExitStack() as afterwards:
                 if self._close_microscope:
                     afterwards.callback(self.microscope.close)
-                bit_depth = self.microscope.bit_depth
-                news = afterwards.enter_context(closing(ScanNews(self.plan, bit_depth, self._events.put)))
+                    afterwards.callback(self._expect, "the microscope to close")
+                self._expect("the microscope to answer")
+                self._bit_depth = self.microscope.bit_depth
+                news = afterwards.enter_context(closing(ScanNews(self.plan, self._bit_depth, self._events.put)))
                 try:
-                    self._take_stacks(origin, bit_depth, news)
+                    self._take_steps(origin, news)
                 except Exception as error:
                     news.then(partial(self._end_by, error))
         except Exception as error:
@@ -283,6 +310,7 @@ class Session:
             self.newest_plane = None if self.newest_plane is None else self.newest_plane.copy()  # lets the stack go
             self.folder.log("The scan was stopped." if self._cancel.is_set() else "The scan has ended.")
             self.scan_ended.set()
+            self._expect(None)
 
     def _end_by(self, error: Exception) -> None:
         # The error is raised only after the analysis, and it may be about the laser.
@@ -292,42 +320,64 @@ class Session:
             self.folder.log(describe(error))
         self._fault = self._fault or error
 
-    def _take_stacks(self, origin: float, bit_depth: int, news: ScanNews) -> None:
-        index = 0
-        taken = 0
-        journal = Journal(self.folder.journal_path(index), self.plan, self.scale, bit_depth)
+    def _take_steps(self, origin: float, news: ScanNews) -> None:
+        """The loop over the steps of the experiment."""
+        with self.microscope.scanner(self.plan, cancel=self._cancel, pause=self._pause, origin=origin) as scanner:
+            for step in steps_of(self.plan):
+                if self._stacks and not self._cancel.is_set():
+                    self._check_room()
+                # An interval is waited for at every step, and told once.
+                due = f"time point {step.key.time_point}, as the interval is {duration(step.after_s)}"
+                self._expect(due if self._stacks == 1 else None)
+                if not scanner.wait(step.after_s):
+                    return
+                stack = self._take(scanner, step.key, origin, news)
+                if stack.retaken:
+                    with suppress(FileError):
+                        remember_stage(self.microscope, asked=False, follows_sequence=False)
+                    self._check_room()
+                    stack = self._take(scanner, step.key, origin, news)
+                if stack.fault:
+                    index = self._stacks - 1
+                    kept = " What was taken is kept." if index or len(stack.planes) else ""
+                    raise MicroscopeError(f"The run ended at stack {index}. {stack.fault}{kept}") from stack.cause
+
+    def _check_room(self) -> None:
+        if not stacks_that_fit(free_bytes(self.folder.path), self._stack_bytes):
+            last = self._stacks - 1
+            raise FileError(f"The disk is full, so the run has ended after stack {last}. Every stack is intact.")
+
+    def _take(self, scanner: Scanner, key: StackKey, origin: float, news: ScanNews) -> ScannedStack:
+        """Scan one stack, and save what there is of it."""
+        index = self._stacks
+        self._stacks += 1
+        journal = Journal(self.folder.journal_path(index), self.plan, self.scale, self._bit_depth, key)
+        taken = count(1)
+        planes = f"the microscope, to give the next plane of stack {index}"
+        disk = f"the disk, to save stack {index}"
 
         def on_plane(row: int, plane: np.ndarray) -> None:
-            nonlocal taken
-            taken += 1
+            self._expect(disk)
             journal.add(row, time.perf_counter() - origin, plane)
+            self._expect(planes)
             self.newest_plane = plane
-            news.plane(index, taken, row, plane)
+            news.plane(index, next(taken), row, plane)
 
-        stacks = self.microscope.scan(
-            self.plan, cancel=self._cancel, pause=self._pause, on_plane=on_plane, origin=origin
-        )
-        for stack in stacks:
-            if len(stack.planes):
-                path = self._save(index, stack, bit_depth, journal)
-                self._pass_on(index, stack, path, news)
-            if stack.retaken:
-                with suppress(FileError):
-                    remember_stage(self.microscope, asked=False, follows_sequence=False)
-            elif stack.fault:
-                kept = " What was taken is kept." if index or len(stack.planes) else ""
-                raise MicroscopeError(f"The run ended at stack {index}. {stack.fault}{kept}") from stack.cause
-            more_to_come = self._whole_stacks < self.plan.stacks and not self._cancel.is_set()
-            if more_to_come and not stacks_that_fit(free_bytes(self.folder.path), self._stack_bytes):
-                raise FileError(f"The disk is full, so the run has ended after stack {index}. Every stack is intact.")
-            index += 1
-            taken = 0
-            journal = Journal(self.folder.journal_path(index), self.plan, self.scale, bit_depth)
+        self._expect(planes)
+        stack = scanner.take(on_plane)
+        if len(stack.planes):
+            self._expect(disk)
+            saved = acquired_stack(index, self.folder.stack_path(index, stack.complete), key, stack.complete)
+            self._save(saved, stack, journal)
+            self._pass_on(saved, stack, news)
+        return stack
 
-    def _pass_on(self, index: int, stack: ScannedStack, path: Path, news: ScanNews) -> None:
+    def _pass_on(self, saved: SavedStack, stack: ScannedStack, news: ScanNews) -> None:
         """Tell of a stack that is saved, and hand it to the analysis if it is whole."""
+        index = saved.index
         self.folder.log(f"Stack {index}: saved, with {len(stack.planes)} of {stack.planned} planes.")
-        news.then(partial(self._events.put, StackSaved(index, path, len(stack.planes), stack.planned, stack.in_place)))
+        event = StackSaved(index, saved.path, len(stack.planes), stack.planned, stack.in_place, **vars(saved.key))
+        news.then(partial(self._events.put, event))
         for kind, text in remarks(index, stack, self.plan).items():
             if kind not in self._warned:
                 self._warned.add(kind)
@@ -337,7 +387,7 @@ class Session:
             first = self._started + stack.times_s.min()
             last = self._started + stack.times_s.max()
             timings = {"first_plane": first, "last_plane": last, "saved": time.time()}
-            news.then(partial(self._saved.put, (index, timings)))
+            news.then(partial(self._saved.put, (saved, timings)))
 
     def _analyse(self, workers: ClusterWorkers) -> None:
         try:
@@ -348,7 +398,8 @@ class Session:
                 for event in queue.run(source):
                     self._events.put(event)
         except Exception as error:  # the scan goes on all the same
-            self._tell(f"The analysis has broken down ({describe(error)}). `acqlive resume` makes up for it later.")
+            mend = "). Make up for it later with ", Remedy("resume", str(self.folder.path)), "."
+            self._tell(Text("The analysis has broken down (", describe(error), *mend))
             self.scan_ended.wait()
             self._fault = self._fault or error
         finally:
@@ -360,29 +411,29 @@ class Session:
             if self._saved.empty():
                 yield None
                 continue
-            index, timings = self._saved.get()
-            path = self.folder.stack_path(index)
+            stack, timings = self._saved.get()
             try:
-                file = open_stack(path)
+                file = stack.open()
             except FileError as error:
-                yield self.folder.store(Unsaved(failure(index, path, error), timings=timings))
+                yield self.folder.store(Unsaved(failure(stack.index, stack.path, stack.key, error), timings=timings))
             else:
-                yield Task(index, file, self.settings, timings=timings)
+                yield Task(stack, file, self.settings, timings)
 
-    def _save(self, index: int, stack: ScannedStack, bit_depth: int, journal: Journal) -> Path:
-        path = self.folder.stack_path(index, stack.complete)
+    def _save(self, saved: SavedStack, stack: ScannedStack, journal: Journal) -> None:
+        content = stack, self.plan, self.scale, self._bit_depth, saved.key
         journal.close()
         try:
-            write_stack(path, stack, self.plan, self.scale, bit_depth)
+            write_stack(saved.path, *content)
         except FileError as error:
             # The stack cannot be taken again, so try the one other place that is ours.
-            rescue = home() / "rescued" / f"{self._started:.0f}-{path.name}"
+            rescue = home() / "rescued" / f"{self._started:.0f}-{saved.path.name}"
+            name = f"Stack {saved.index}"
             try:
                 make_folder(rescue.parent)
-                write_stack(rescue, stack, self.plan, self.scale, bit_depth)
+                write_stack(rescue, *content)
             except FileError:
-                fate = "can be salvaged by `acqlive resume`" if journal.path.exists() else "is lost"
-                raise FileError(f"{error} Stack {index} {fate}; the earlier ones are intact.") from error
-            raise FileError(f"{error} The run has ended, and stack {index} was saved as {rescue} instead.") from error
+                salvaged = Text("can be salvaged with ", Remedy("resume", str(self.folder.path)))
+                fate = salvaged if journal.path.exists() else "is lost"
+                raise FileError(Text(error, f" {name} ", fate, "; the earlier ones are intact.")) from error
+            raise FileError(f"{error} The run has ended. {name} was saved as {rescue} instead.") from error
         journal.discard()
-        return path

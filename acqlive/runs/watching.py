@@ -5,21 +5,23 @@ import threading
 import time
 import zlib
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from acqlive.errors import USER_ERRORS, ChoiceError, FileError, NoVoxelError, OtherSettingsError
+from acqlive.errors import USER_ERRORS, ChoiceError, FileError, OtherSettingsError, SinglePlanesError
 from acqlive.events import FirstLook, Notice
 from acqlive.files.formats.kinds import is_other_format, not_read
-from acqlive.files.parts import SINGLE_PLANES, first_of_its_set, list_parts
-from acqlive.files.saved_session import SavedStack, open_session, relative_path, watched_sources
+from acqlive.files.parts import first_of_its_set, list_parts
+from acqlive.files.saved_session import open_session
+from acqlive.files.saved_stack import SavedStack, each_frame, stack_in_file
 from acqlive.files.session_folder import SessionFolder
-from acqlive.files.session_record import Watched, WatchedSource
-from acqlive.files.stack_reader import StackFile, are_dyes, open_stack
+from acqlive.files.session_record import Source, Watched
+from acqlive.files.sources import source_of, with_keys
+from acqlive.files.stack_reader import StackFile, open_all_series, open_stack
 from acqlive.files.stack_result import StackResult
 from acqlive.files.voxel_doubt import voxel_doubt
 from acqlive.pipeline.analysis_queue import AnalysisQueue
@@ -27,6 +29,7 @@ from acqlive.pipeline.cluster_workers import ClusterWorkers
 from acqlive.pipeline.first_looks import with_first_looks
 from acqlive.pipeline.local_cluster import Scheduler
 from acqlive.pipeline.task import Task
+from acqlive.remedies import Remedy, Text
 from acqlive.runs.arrivals import Arrival, Arrivals, being_written
 from acqlive_analysis import LocateSettings
 from acqlive_analysis.settings import check_axial_factor, per_axis
@@ -96,7 +99,13 @@ class Watch:
         if options.axes:
             choices["axes"] = options.axes
         self._claim(choices if options.axial_factor == 1 else choices | {"axial_factor": options.axial_factor})
-        self._sources = watched_sources(self.folder)
+        self._earlier = open_session(self.folder.path).stacks
+        self._taken: dict[tuple[str, int | None, int], SavedStack] = {}
+        """The latest stack of each file's name, series and time point."""
+        self._files: dict[tuple[str, int | None], Source] = {}
+        """What each file's keys were, by its name and series."""
+        for stack in self._earlier:
+            self._note(stack)
         numbers = [path.stem for path in (self.folder.path / "particles").iterdir()]
         self._next = max((int(number) + 1 for number in numbers if number.isdecimal()), default=0)
         self._waiting: dict[int, SavedStack] = {}
@@ -114,7 +123,7 @@ class Watch:
         """Each stack twice: when it is taken up, and with its result."""
         with closing(self.folder), closing(ClusterWorkers(self._scheduler, self.settings, self._abandon)) as workers:
             queue = AnalysisQueue(workers, self.folder, live=True)
-            self._recall(queue)
+            queue.remember(self._earlier)
             tasks = self._tasks()
             source = with_first_looks(tasks, queue, workers.has_compiled) if self._first_looks else tasks
             for event in queue.run(source):
@@ -141,13 +150,11 @@ class Watch:
             while time.monotonic() < looked_at + LOOK_EVERY_S:
                 yield None
 
-    def _recall(self, queue: AnalysisQueue) -> None:
-        """Tell it of the stacks that an earlier watch has analysed."""
-        for stack in open_session(self.folder.path).stacks:
-            if stack.result and stack.result.quality:
-                with suppress(FileError):  # it has been taken away since
-                    task = Task(stack.index, stack.open(), self.settings, source=self._sources[stack.index])
-                    queue.remember(task, stack.result)
+    def _note(self, stack: SavedStack) -> None:
+        assert stack.source
+        self._taken[stack.path.name, stack.series, stack.frame] = stack
+        here = str(self.watched / stack.path.name)  # the folder may have moved since
+        self._files[stack.path.name, stack.series] = stack.source.model_copy(update={"path": here})
 
     def _claim(self, choices: dict[str, Any]) -> None:
         folder = self.folder
@@ -158,9 +165,8 @@ class Watch:
                 folder.lock()
                 return
             if not folder.is_empty_watch():
-                raise OtherSettingsError(
-                    f"{folder.path} holds results from other settings, and is left as it is. Choose another --out."
-                )
+                fault = f"{folder.path} holds results from other settings, and is left as it is."
+                raise OtherSettingsError(Text(fault, " Choose another folder", ", with ", Remedy("out"), "."))
         folder.create(time.time(), self.settings, watched=Watched(path=str(self.watched), choices=choices))
 
     def _take_up(self, arrivals: Arrivals, unsettled: list[Arrival]) -> Iterator[Task | SavedStack | Notice]:
@@ -172,16 +178,14 @@ class Watch:
         yield from self._skipped(arrivals.others)
         still = [each.path for each in fresh if each.still_s >= self._options.settle_s]
         ready = set(still) - being_written(still) if still else set()
+        opened: dict[tuple[Path, int], tuple[StackFile, Source]] = {}  # each file of a set opens all of it
         for arrival in fresh:
             may_yet_change = arrival.still_s < LONGER_WAIT * self._options.settle_s
             try:
                 files = self._open(arrival.path) if arrival.path in ready else []
             except USER_ERRORS as error:
                 # A stack that has only its first planes yet can look like one with other axes.
-                lacks_an_option = isinstance(error, NoVoxelError) or (
-                    isinstance(error, ChoiceError) and error.kind != "axes"
-                )
-                if may_yet_change and not lacks_an_option:
+                if may_yet_change and not isinstance(error, ChoiceError):
                     unsettled.append(arrival)
                 else:
                     self._dealt_with[arrival.path] = arrival.stamp
@@ -194,65 +198,48 @@ class Watch:
             self._dealt_with[arrival.path] = arrival.stamp
             self._usual_planes = planes
             for file in files:
-                if self._options.voxel is not None and (doubt := voxel_doubt(file.voxel_um(), file.metadata.voxel_um)):
-                    yield from self._once(doubt)
-                yield from self._new_time_points(arrival, file)
+                source = source_of(file, self.folder.path).model_copy(update={"stamp": arrival.stamp})
+                opened[file.path, file.series] = file, source
+        if opened:  # names say most when they are read together
+            keyed = with_keys([source for _, source in opened.values()], list(self._files.values()))
+            for (file, _), source in zip(opened.values(), keyed, strict=True):
+                yield from self._new_stacks(file, source)
 
     def _open(self, path: Path) -> list[StackFile]:
         options = self._options
         if (first := first_of_its_set(list_parts(path)[0])).exists():
             path = first
-        parts = list_parts(path, options.axes)
-        stacks: list[int | None] = [index for index, part in enumerate(parts) if not part.problem]
-        by_dye = options.channel is not None and are_dyes(parts)
-        chosen = stacks if options.series is None and stacks and not by_dye else [options.series]
-        files = [
-            open_stack(path, options.channel, series, options.voxel, options.axial_factor, options.axes)
-            for series in chosen
-        ]
+        choices: dict[str, Any] = {"voxel": options.voxel, "axial_factor": options.axial_factor, "axes": options.axes}
+        if options.series is None:
+            files = open_all_series(path, options.channel, **choices)
+        else:
+            files = [open_stack(path, options.channel, options.series, **choices)]
         for file in files:
             self.settings.windows(file.voxel_um())
             if options.planes and file.shape_zyx[0] < options.planes:
                 raise FileError(f"{path} has only {file.shape_zyx[0]} of {options.planes} planes.")
         return files
 
-    def _new_time_points(self, arrival: Arrival, file: StackFile) -> Iterator[Task | SavedStack | Notice]:
+    def _new_stacks(self, file: StackFile, whole: Source) -> Iterator[Task | SavedStack | Notice]:
         """A file that has only grown keeps its results. One that is otherwise changed holds new stacks."""
-        earlier = {
-            source.time_point: index
-            for index, source in sorted(self._sources.items())
-            if Path(source.path).name == file.path.name and source.series == file.series
-        }
-        for time_point in range(file.time_points):
-            before = self._sources[earlier[time_point]] if time_point in earlier else None
-            if before and before.stamp == arrival.stamp:
+        if self._options.voxel is not None and (doubt := voxel_doubt(file.voxel_um(), file.metadata.voxel_um)):
+            yield from self._once(doubt)
+        for source in each_frame([whole]):
+            stack = self._taken.get((file.path.name, file.series, source.frame))
+            before = stack.source if stack and stack.key.series == source.key.series else None
+            if before and before.stamp == source.stamp:
                 continue
-            checksum = _checksum(file, time_point)
-            if before and before.checksum == checksum:
+            source.checksum = _checksum(file, source.frame)
+            if before and before.checksum == source.checksum:
                 continue
-            if before:
-                yield Notice(
-                    f"{file.path} has changed, and is analysed anew. "
-                    f"Stack {earlier[time_point]} came from it, perhaps unfinished."
-                )
-            source = WatchedSource(
-                path=str(file.path),
-                relative_path=relative_path(file.path, self.folder.path),
-                series=file.series,
-                channel=file.channel,
-                voxel_um=file.voxel_um().tolist(),
-                frame=time_point,
-                stamp=arrival.stamp,
-                checksum=checksum,
-                axes=file.named_axes,
-            )
-            index = self._next
+            if stack:
+                changed = f"{file.path} has changed, and is analysed anew."
+                yield Notice(f"{changed} Stack {stack.index} came from it, perhaps unfinished.")
+            stack = self._waiting[self._next] = stack_in_file(self._next, source)
             self._next += 1
-            self._sources[index] = source
-            where = file.path, time_point, file.channel, file.series
-            self._waiting[index] = SavedStack(index, *where, source.voxel_um, axes=source.axes)
-            yield Task(index, file, self.settings, time_point, source=source)
-            yield self._waiting[index]
+            self._note(stack)
+            yield Task(stack, file, self.settings)
+            yield stack
 
     def _skipped(self, others: list[Path]) -> Iterator[Notice]:
         """Once for each suffix."""
@@ -264,11 +251,11 @@ class Watch:
 
     def _refused(self, path: Path, error: Exception) -> Iterator[Notice]:
         """Single planes come by the hundred, and are told of once."""
-        if SINGLE_PLANES in str(error) and path.is_file():
-            text = f"{error} It is skipped, as are all such files. Each stack of planes needs a folder of its own."
-            notices = self._once(text, key="single planes")
+        if isinstance(error, SinglePlanesError) and path.is_file():
+            mend = " It is skipped, as are all such files. Each stack of planes needs a folder of its own."
+            notices = self._once(Text(error, mend), key="single planes")
         else:
-            notices = self._once(f"{error} It is tried again if it changes.")
+            notices = self._once(Text(error, " It is tried again if it changes."))
         return (Refusal(notice.text, path, error) for notice in notices)
 
     def _once(self, text: str, key: str | None = None) -> Iterator[Notice]:

@@ -1,6 +1,7 @@
 from .ellipsoid import Ellipsoids as Ellipsoids
 from .ellipsoid import ellipsoids as ellipsoids
 from .errors import AnalysisError as AnalysisError
+from .errors import Remedy as Remedy
 from .exposure.histogram import Histogram as Histogram
 from .locating import Located as Located
 from .locating import locate as locate

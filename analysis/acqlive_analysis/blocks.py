@@ -39,7 +39,7 @@ def check_size(shape: Sequence[int]) -> None:
     if max(shape) > LONGEST_SIDE or math.prod(shape) > LARGEST:
         raise AnalysisError(
             f"A stack of {' x '.join(map(str, shape))} voxels is beyond the limits of {LONGEST_SIDE} a side and "
-            f"{LARGEST:.2g} in all. Crop it, or check that it is read as it should be with `acqlive info`."
+            f"{LARGEST:.2g} in all. Crop it, or check that its axes are read as they should be."
         )
 
 

@@ -58,7 +58,7 @@ def load_demo() -> CMMCorePlus:
             return load_file(config)
     raise MicroscopeError(
         "Micro-Manager's demo configuration is not installed. Run `pip install mm-test-adapters` "
-        "(not available for Linux on ARM), or use `--config sim`."
+        "(not available for Linux on ARM), or load the configuration `sim`."
     )
 
 

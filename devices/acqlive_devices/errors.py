@@ -4,6 +4,11 @@
 class MicroscopeError(RuntimeError):
     """A configuration, plan or device is at fault. The message names the cause and the mend."""
 
+    @property
+    def remedy(self) -> object:
+        """The mend as an `acqlive.Remedy`, if it is a function or a keyword; otherwise None."""
+        return getattr(str(self), "remedy", None)
+
 
 class ShutterError(MicroscopeError):
     """The shutter is not known to be closed, so the laser may be on."""

@@ -3,10 +3,9 @@
 import atexit
 import os
 import threading
-import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -25,8 +24,9 @@ from acqlive_devices.pixel_size import pixel_size_um
 from acqlive_devices.plan import ScanPlan
 from acqlive_devices.role_guessing import role_candidates
 from acqlive_devices.roles import Role
-from acqlive_devices.scan import PlaneCallback, Rig, StopAndPause, scan_stack
+from acqlive_devices.scan import PlaneCallback, Rig, StopAndPause
 from acqlive_devices.scanned import ScannedStack
+from acqlive_devices.scanner import Scanner, wait
 from acqlive_devices.shutter import close_shutter, ensure_dark
 from acqlive_devices.sim.confocal import SimulatedConfocal
 from acqlive_devices.sim.loading import load_simulator, with_units
@@ -362,7 +362,7 @@ class Microscope:
         cancel = cancel or Event()
         if move := stage.long_move(self.position_um, ends_um, self.focus_direction):
             self.warn(f"{move} It starts in {TIME_TO_STOP_S:g} s, unless you stop it.")
-            _wait(cancel, TIME_TO_STOP_S)
+            wait(cancel, TIME_TO_STOP_S)
         return not cancel.is_set()
 
     def scan(
@@ -397,31 +397,38 @@ class Microscope:
         ScannedStack
             Each stack, with the shutter closed.
         """
+        with self.scanner(plan, cancel=cancel, pause=pause, origin=origin) as scanner:
+            taken = 0
+            interval_s = 0.0
+            while taken < plan.stacks and scanner.wait(interval_s):
+                yield (stack := scanner.take(on_plane))
+                if not stack.retaken and (stack.fault or not stack.complete):
+                    return
+                taken += not stack.retaken
+                interval_s = 0 if stack.retaken else plan.interval_s
+
+    @contextmanager
+    def scanner(
+        self, plan: ScanPlan, *, cancel: Event | None = None, pause: Event | None = None, origin: float | None = None
+    ) -> Iterator[Scanner]:
+        """Check a plan, and make ready to take its stacks one at a time, in a `with` block. Nothing moves yet.
+
+        Parameters
+        ----------
+        plan, cancel, pause, origin
+            As for `scan`. When to take each stack, and how many, is left to you.
+
+        Yields
+        ------
+        Scanner
+            Its `take()` returns one `ScannedStack`. Its `wait(interval_s)` returns whether to go on.
+        """
         within(self.core, "a device", lambda: self.check(plan))
         stop_and_pause = StopAndPause(cancel or Event(), pause or Event())
         rig = self._rig_for(plan, stop_and_pause.cancel)
-        due = time.perf_counter()
-        origin = due if origin is None else origin
-        left = plan.stacks
         self._scans.add(stop_and_pause.cancel)
         try:
-            while left:
-                _wait(stop_and_pause.cancel, due - time.perf_counter())
-                due += stop_and_pause.wait_out_pause()
-                if stop_and_pause.cancel.is_set():
-                    return
-                stack = scan_stack(rig, plan, origin, stop_and_pause, on_plane)
-                if stack.retaken:
-                    self.set_up_stage(follows_sequence=False)
-                    rig = replace(rig, sequenced=False)
-                yield stack
-                if stack.retaken:
-                    continue
-                if stack.fault or not stack.complete:
-                    return
-                left -= 1
-                # After an overrun the next stack starts at once, and the later ones do not hurry to catch up.
-                due = max(due + plan.interval_s, time.perf_counter())
+            yield Scanner(rig, plan, stop_and_pause, origin, partial(self.set_up_stage, follows_sequence=False))
         finally:
             self._scans.discard(stop_and_pause.cancel)
 
@@ -449,10 +456,3 @@ class Microscope:
 
         checked = partial(within, core, "a device", check)
         return Rig(core, self.knobs, self._sequences(plan), settle_s, checked, approach, self.warn)
-
-
-def _wait(cancel: Event, seconds: float) -> None:
-    """In short waits, as on Windows Ctrl-C cannot break into one."""
-    until = time.perf_counter() + seconds
-    while (left := until - time.perf_counter()) > 0 and not cancel.wait(min(left, 0.1)):
-        pass

@@ -61,7 +61,7 @@ def test_pages_that_were_written_one_by_one_are_z(tmp_path):
 def test_an_only_axis_that_is_called_time_can_be_named_z_and_keeps_its_times_and_inches(tmp_path):
     metadata = {"axes": "TYX", "unit": "inch", "spacing": 0.3 / 25400, "finterval": 0.5}
     tifffile.imwrite(tmp_path / "a.tif", STACK, imagej=True, metadata=metadata, resolution=(254_000, 127_000))
-    with pytest.raises(FileError, match=r"T is time.*--axes z for 6 planes"):
+    with pytest.raises(FileError, match=r"T is time.*`axes='z'` for 6 planes"):
         open_stack(tmp_path / "a.tif")
     file = open_stack(tmp_path / "a.tif", axes="ZYX")
     assert np.array_equal(file.read(0), STACK)

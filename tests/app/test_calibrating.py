@@ -146,7 +146,7 @@ def test_a_changed_objective_zoom_or_binning_never_gets_a_stale_calibration(tmp_
 
 def test_an_objective_that_no_device_reports_has_to_be_named_each_time(microscope):
     microscope.knobs.assign("objective", None)
-    with pytest.raises(MicroscopeError, match="--objective"):
+    with pytest.raises(MicroscopeError, match="objective="):
         acqlive.calibrate(period=3, microscope=microscope)
     microscope.stated_objective = "63x"
     acqlive.calibrate(period=3, microscope=microscope)

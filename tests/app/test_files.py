@@ -70,7 +70,7 @@ def test_a_missing_voxel_size_is_asked_for_and_never_taken_for_one(tmp_path, opt
     file = open_stack(save(tmp_path / "a.tif", **options))
     assert np.array_equal(file.read(0), STACK)
     assert np.isnan(file.times_s(0)).all()
-    with pytest.raises(FileError, match="--voxel Z Y X"):
+    with pytest.raises(FileError, match=r"voxel=\(z, y, x\)"):
         file.voxel_um()
 
 
@@ -80,7 +80,7 @@ def test_a_missing_voxel_size_is_asked_for_and_never_taken_for_one(tmp_path, opt
         (STACK, "TYX", "no z axis"),
         (STACK, "CYX", "no z axis"),
         (STACK[0], "YX", "no z axis"),
-        (PIXELS[0], "CZYX", "--channel. It has: 0, 1, 2"),
+        (PIXELS[0], "CZYX", "`channel=`. It has: 0, 1, 2"),
         (PIXELS[0], "QQYX", "do not say what is z"),
     ],
 )
@@ -93,7 +93,7 @@ def test_a_series_has_to_be_chosen(tmp_path):
     with tifffile.TiffWriter(tmp_path / "a.ome.tif") as writer:
         for index in range(2):
             writer.write(PIXELS[0, index], metadata={"axes": "ZYX", "PhysicalSizeZ": index + 1.0})
-    with pytest.raises(FileError, match="--series"):
+    with pytest.raises(FileError, match="series="):
         open_stack(tmp_path / "a.ome.tif")
     second = open_stack(tmp_path / "a.ome.tif", series=1)
     assert np.array_equal(second.read(0), PIXELS[0, 1])

@@ -14,11 +14,14 @@ import tifffile
 import acqlive
 from acqlive import FirstLook, LocateSettings, PlaneTaken, ScanPlan, Simulation, StackResult, StackSaved
 from acqlive.control.progress import Progress
+from acqlive.files.saved_stack import acquired_stack
+from acqlive.files.stack_key import StackKey
 from acqlive.files.stack_reader import open_stack
 from acqlive.pipeline import first_looks, starts
 from acqlive.pipeline.cluster_workers import ClusterWorkers
 from acqlive.pipeline.starts import EarlierFits
 from acqlive.pipeline.task import Task
+from acqlive.runs.batch import Batch
 from acqlive_analysis import blocks
 from acqlive_analysis.quality.first_look import first_look
 from scenes import SCENES, render, render_series
@@ -67,27 +70,28 @@ def test_each_block_of_a_large_stack_starts_from_its_own(scheduler, tmp_path, mo
     monkeypatch.setattr(blocks, "MOST_VOXELS", 150_000)
     monkeypatch.setattr(ClusterWorkers, "slots", lambda _: 1)
     path = write_series(tmp_path / "long.tif", 2, (24, 48, 150))
-    assert len(Task(0, open_stack(path, voxel=VOXEL), LocateSettings(2)).blocks()) == 2
+    assert len(Batch([open_stack(path, voxel=VOXEL)], LocateSettings(2)).tasks[0].blocks()) == 2
     acqlive.locate(path, 2, VOXEL, out=tmp_path / "run", scheduler=scheduler)
     result = acqlive.open_session(tmp_path / "run").stacks[1].result
     assert (result.started_from, result.quality.evidence.why_afresh) == (0, None)
 
 
-def test_a_fit_starts_from_the_nearest_stack_of_its_own_series_and_few_are_kept(file, tmp_path, monkeypatch):
+def test_a_fit_starts_from_the_nearest_stack_of_its_own_series_and_few_are_kept(file, monkeypatch):
     class Fit:
         model = property(lambda self: self)
         spheres = range(100)
 
-    np.save(tmp_path / "other.npy", np.zeros((4, 8, 8)))
-    own, other = (open_stack(path, voxel=VOXEL) for path in (file, tmp_path / "other.npy"))
+    def task(index, position=0):
+        return Task(acquired_stack(index, file, StackKey(position, None, index)), None, LocateSettings(2))
+
     fits = EarlierFits()
-    for index, stack in ((0, own), (7, own), (4, other), (9, own)):
-        fits.remember(Task(index, stack, LocateSettings(2)), {(0, 0, 0): Fit()})
-    assert [fits.given_to(Task(index, own, LocateSettings(2))).start_index for index in (3, 4, 8, 10)] == [0, 7, 7, 9]
+    for index, position in ((0, 0), (7, 0), (4, 1), (9, 0)):
+        fits.remember(task(index, position), {(0, 0, 0): Fit()})
+    assert [fits.given_to(task(index)).start_index for index in (3, 4, 8, 10)] == [0, 7, 7, 9]
     monkeypatch.setattr(starts, "MOST_SPHERES", 100)
-    fits.remember(Task(10, own, LocateSettings(2)), {(0, 0, 0): Fit()})
-    assert fits.given_to(Task(1, own, LocateSettings(2))).start_index == 9
-    assert fits.given_to(Task(5, other, LocateSettings(2))).starts == {}
+    fits.remember(task(10), {(0, 0, 0): Fit()})
+    assert fits.given_to(task(1)).start_index == 9
+    assert fits.given_to(task(5, 1)).starts == {}
 
 
 @pytest.mark.parametrize("name", ["glass", "shell"])

@@ -89,7 +89,7 @@ def test_series_of_unequal_length(tmp_path):
 
 def test_two_readings_are_shown_and_either_can_be_chosen(tmp_path):
     export(tmp_path, lambda t, c, z: f"img_{t}_{z}", channels=1)
-    with pytest.raises(FileError, match="--axes tz for 2 time points and 12 planes; --axes zt for 2 planes"):
+    with pytest.raises(FileError, match="`axes='tz'` for 2 time points and 12 planes; `axes='zt'` for 2 planes"):
         open_stack(tmp_path)
     assert np.array_equal(open_stack(tmp_path, axes="tz").read(1), PIXELS[1, 0])
     assert np.array_equal(open_stack(tmp_path, axes="zt").read(3), PIXELS[:, 0, 3])
@@ -97,7 +97,7 @@ def test_two_readings_are_shown_and_either_can_be_chosen(tmp_path):
 
 def test_a_hyphen_that_may_be_a_minus_sign_is_asked_about(tmp_path):
     export(tmp_path, lambda t, c, z: f"z-{2400 - 200 * z}nm", 1, 1)
-    with pytest.raises(FileError, match="--axes -z for a minus sign"):
+    with pytest.raises(FileError, match="`axes='-z'` for a minus sign"):
         open_stack(tmp_path)
     assert np.array_equal(open_stack(tmp_path, axes="-z").read(0), PIXELS[0, 0])
 

@@ -13,11 +13,14 @@ from hypothesis import strategies as st
 import acqlive
 from acqlive import LocateSettings, Notice, ScanPlan, Simulation, StackResult
 from acqlive.errors import ClusterError
+from acqlive.files.saved_stack import acquired_stack
+from acqlive.files.stack_key import StackKey
 from acqlive.files.stack_reader import open_stack
 from acqlive.files.stack_result import Unsaved
 from acqlive.pipeline.analysis_queue import AnalysisQueue
 from acqlive.pipeline.cluster_workers import ClusterWorkers
 from acqlive.pipeline.task import Task
+from acqlive.pipeline.waits import Waits
 from acqlive.runs.batch import Batch, OneTable
 from acqlive.runs.resuming import resuming
 from acqlive.runs.watching import Watch, WatchOptions
@@ -36,6 +39,10 @@ def files(tmp_path_factory):
     return [open_stack(path, voxel=(0.2, 0.16, 0.16)) for path in paths]
 
 
+def task_of(files, index, position):
+    return Task(acquired_stack(index, files[position].path, StackKey(position, None, index)), files[position], SETTINGS)
+
+
 @pytest.mark.parametrize(
     ("live", "samples", "order"),
     [(True, "aaaaa", [0, 4, 3, 2, 1]), (True, "aabab", [2, 4, 0, 3, 1]), (False, "aabab", [0, 1, 2, 3, 4])],
@@ -44,7 +51,7 @@ def test_a_live_backlog_goes_newest_first_after_the_first_of_its_series(
     files, scheduler, tmp_path, monkeypatch, live, samples, order
 ):
     monkeypatch.setattr(ClusterWorkers, "slots", lambda _: 1)  # however many cores there are
-    tasks = [Task(index, files["ab".index(sample)], SETTINGS) for index, sample in enumerate(samples)]
+    tasks = [task_of(files, index, "ab".index(sample)) for index, sample in enumerate(samples)]
     with closing(ClusterWorkers(scheduler, SETTINGS, threading.Event())) as workers:
         results = list(AnalysisQueue(workers, OneTable(tmp_path / "t.csv", False), live).run(tasks))
     assert [result.index for result in results] == order
@@ -56,6 +63,7 @@ class ErraticWorkers:
 
     def __init__(self, rng):
         self.abandon = threading.Event()
+        self.waits = Waits()
         self._rng = rng
         self._slots = int(rng.integers(1, 5))
         self._running = []
@@ -83,13 +91,13 @@ def test_every_task_gets_one_result_whatever_the_workers_do(files, tmp_path_fact
     rng = np.random.default_rng(seed)
     source = []
     for index in range(count):
-        source += [None] * rng.integers(3) + [Task(index, files[rng.integers(2)], SETTINGS)]
+        source += [None] * rng.integers(3) + [task_of(files, index, int(rng.integers(2)))]
     with closing(OneTable(tmp_path_factory.mktemp("erratic") / "t.csv", False)) as table:
         results = list(AnalysisQueue(ErraticWorkers(rng), table, live).run(source))
     indices = [result.index for result in results]
     assert (sorted(indices) if live else indices) == list(range(count))
     stored = table.path.read_text().split()[1:] if table.path.exists() else []
-    assert stored == [str(result.index) for result in results if not result.error]
+    assert stored == [str(index) for index in sorted(result.index for result in results if not result.error)]
 
 
 @pytest.fixture(scope="module")

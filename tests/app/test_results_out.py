@@ -19,6 +19,7 @@ from scipy.spatial.transform import Rotation
 import acqlive
 from acqlive import FileError, Microscope, Simulation, cli
 from acqlive_analysis.table import covariances
+from acqlive_devices.scanner import Scanner
 from scenes import render
 
 NOTE = '<script>alert("&")</script> µ'
@@ -31,15 +32,15 @@ FADING = Simulation(
 def acquired(scheduler, tmp_path_factory):
     """A session of diffusing, fading spheres, and where they were at the end of each stack."""
     folder, truths = tmp_path_factory.mktemp("results") / "прогон 1 & 2", []
-    with Microscope(FADING) as microscope:
-        real = microscope.scan
+    with Microscope(FADING) as microscope, pytest.MonkeyPatch.context() as patch:
+        real = Scanner.take
 
-        def scan(*given, **named):
-            for stack in real(*given, **named):
-                truths.append(microscope.simulator.truth(2))
-                yield stack
+        def take(*given):
+            stack = real(*given)
+            truths.append(microscope.simulator.truth(2))
+            return stack
 
-        microscope.scan = scan
+        patch.setattr(Scanner, "take", take)
         acqlive.acquire(
             microscope, shallow=2, deep=10, step=0.2, diameter=2, stacks=4, out=folder, scheduler=scheduler, note=NOTE
         )

@@ -183,7 +183,7 @@ def test_an_overrun_and_a_stage_that_misses_its_steps_are_pointed_out_once(monke
 
 def test_an_unknown_pitch_stops_the_run_before_anything_moves(microscope, tmp_path):
     microscope.core.deletePixelSizeConfig("Simulated")
-    with pytest.raises(MicroscopeError, match="--pitch"):
+    with pytest.raises(MicroscopeError, match="pitch="):
         Session(microscope, PLAN, SETTINGS, tmp_path / "run")
     assert microscope.simulator.position_um == 0
     assert list(tmp_path.iterdir()) == []

@@ -25,6 +25,7 @@ from acqlive.calibration import store
 from acqlive.calibration.lookup import scale_for
 from acqlive.files.journal import Journal, read_journal
 from acqlive.files.session_folder import SessionFolder
+from acqlive.files.stack_key import StackKey
 from acqlive.files.voxel_scale import VoxelScale
 from acqlive.results.review import Layer, Review
 from acqlive_analysis import AnalysisError
@@ -96,7 +97,7 @@ def test_a_killed_run_keeps_its_stacks_and_resume_finishes_it(tmp_path, schedule
 def test_a_journal_cut_at_any_byte_gives_whole_planes_only(tmp_path_factory, kept):
     path, plan = tmp_path_factory.mktemp("cut") / "0000.journal", ScanPlan(0, 1, 0.2)
     planes = np.random.default_rng(0).integers(0, 4096, (6, 9, 11), np.uint16)
-    with closing(Journal(path, plan, VoxelScale(0.1, 0.2), 12)) as journal:
+    with closing(Journal(path, plan, VoxelScale(0.1, 0.2), 12, StackKey(1, "red", 7))) as journal:
         for row in plan.scan_order:
             journal.add(row, 10.0 - row, planes[row])
     content = path.read_bytes()
@@ -108,6 +109,7 @@ def test_a_journal_cut_at_any_byte_gives_whole_planes_only(tmp_path_factory, kep
         assert found[0].complete == (whole == 6)
         assert found[0].times_s[-1] == 5
         assert found[2].pitch_x_um == 0.2
+        assert found[4] == StackKey(1, "red", 7)
 
 
 @posix

@@ -4,7 +4,6 @@ import json
 import shutil
 from contextlib import closing
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,12 +12,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import acqlive
-from acqlive import FileError, SavedStack, Simulation, StackResult
+from acqlive import FileError, Simulation
 from acqlive.files.table_file import table_to_csv
 from acqlive.results.charts import track_charts
 from acqlive.results.tracks import tracker as tracker_module
 from acqlive.results.tracks.remarks import of_the_scatter
-from acqlive.results.tracks.timing import in_series
 from acqlive.results.tracks.tracker import Tracker
 from tracks import NOISE_UM, imaged, score, tabled
 
@@ -214,40 +212,6 @@ def test_a_new_stack_is_linked_to_its_neighbour_alone(original, monkeypatch):
         for count in range(1, 5):
             tracker.update(session.stacks[:count])
     assert len(calls) == 3
-
-
-def stacks_named(names, times=None, **where):
-    return [
-        SavedStack(index, Path(name), result=StackResult(index, Path(name), time_s=times and times[index]), **where)
-        for index, name in enumerate(names)
-    ]
-
-
-@pytest.mark.parametrize(
-    ("names", "times", "expected"),
-    [
-        ("t10 t11 t8 t9", None, [(2, 0, None), (3, 1, None), (0, 2, None), (1, 3, None)]),
-        ("t1 t2 t4 t5", None, [(0, 0, None), (1, 1, None), (2, 3, None), (3, 4, None)]),
-        ("1430 1500 1530", None, [(0, 0, None), (1, 1, None), (2, 2, None)]),
-        ("t1 t2 t3", [1.21, 1.2, 1.22], [(0, 0, None), (1, 1, None), (2, 2, None)]),
-        ("a b c d", [30, 0, 10.1, 40], [(1, 0, 0), (2, 1, 10.1), (0, 3, 30), (3, 4, 40)]),
-        ("t1 t2 t2 t3", None, [(0, 0, None), (2, 1, None), (3, 2, None)]),
-    ],
-    ids=["by number", "a gap", "clock times", "each file's own clock", "by time", "analysed again"],
-)
-def test_stacks_are_put_in_order_by_their_times_or_else_their_names(names, times, expected):
-    stacks = stacks_named(names.split(), times)
-    (moments,) = in_series(stacks, dict.fromkeys(range(len(stacks)), 2.4))
-    assert [(each.index, each.slot, each.time_s) for each in moments] == expected
-
-
-def test_each_stage_position_is_a_series_of_its_own():
-    stacks = [replace(stack, series=stack.index % 2) for stack in stacks_named(["t0", "t0", "t1", "t1"])]
-    series = in_series(stacks, dict.fromkeys(range(4), 0), interval_s=5)
-    assert [[(each.index, each.time_s) for each in moments] for moments in series] == [
-        [(0, 0), (2, 5)],
-        [(1, 0), (3, 5)],
-    ]
 
 
 def test_without_times_the_lags_count_stacks_until_an_interval_is_given(fluid):

@@ -10,7 +10,6 @@ from acqlive.control.microscope import MicroscopeControl
 from acqlive.control.progress import Progress
 from acqlive.control.request import Outlook
 from acqlive.control.run import Phase, RunControl
-from acqlive.control.window_words import in_window_words
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.amounts import size
 from acqlive.gui.widgets.inputs import button, with_key
@@ -84,9 +83,7 @@ class ProgressPanel(SidePanel):
 
     def _show_outlook(self, outlook: Outlook, running: bool) -> None:
         doubts = [Advice(text, Concern.MILD) for text in outlook.warnings]
-        self.doubts.say(
-            [Advice(in_window_words(outlook.refusal), Concern.MILD)] if outlook.refusal and not running else doubts
-        )
+        self.doubts.say([Advice(outlook.refusal, Concern.MILD)] if outlook.refusal and not running else doubts)
         if not (estimate := outlook.estimate):
             self.figures.clear()
             return

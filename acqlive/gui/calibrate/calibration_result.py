@@ -9,11 +9,11 @@ from PyQt6.QtCore import QRectF
 from acqlive.calibration.calibrating import MeasuredAxial
 from acqlive.control.calibration import CalibrationControl, CalibrationState
 from acqlive.control.microscope import MicroscopeControl
-from acqlive.control.window_words import in_window_words
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.amounts import NONE
 from acqlive.gui.widgets.layout import Figures, Label, SidePanel, box, column, row
 from acqlive.gui.widgets.plots import ColourKey, Map, plot
+from acqlive.remedies import for_the_window
 
 NAMES = ("Period", "Pitch along x", "Pitch along y", "Rotation", "Skew", "Across the field")
 DIVERGING = pg.ColorMap([0, 0.5, 1], ["#3f9bff", "#2a2d32", "#ff6a3d"])
@@ -70,7 +70,7 @@ class CalibrationResult(SidePanel):
             return
         fate = "It is saved." if state.axial_saved else "It is not saved yet."
         self.factor.say(
-            in_window_words("\n\n".join([f"{found.record.factor}.", *found.record.notes, fate])), theme.TEXT
+            "\n\n".join([f"{found.record.factor}.", *map(for_the_window, found.record.notes), fate]), theme.TEXT
         )
         if found is not self._axial_shown and found.voxels is not None:
             levels = found.voxels[:, :: 1 + found.voxels.shape[1] // 64].mean(axis=(1, 2))
@@ -83,7 +83,7 @@ class CalibrationResult(SidePanel):
         figures = {"Period": f"{measured.record.period_um:g} µm", **measured.record.figures()} if measured else {}
         for name in NAMES:
             self.figures.say(name, figures.get(name, NONE))
-        self.notes.say(in_window_words("\n".join(measured.record.notes)) if measured else "")
+        self.notes.say("\n".join(measured.record.notes) if measured else "")
         maps, reach = measured.pitch.deviations() if measured else ({}, 1.0)
         height, width = measured.images[0].shape if measured else (1, 1)
         for axis, view in self.maps.items():

@@ -34,11 +34,12 @@ class DynamicsPanel(SidePanel):
         self.fill(layout)
         self._show_tracks()
 
-    def show_state(self, state: TracksState) -> None:
+    def show_state(self, state: TracksState, stacks: list[int]) -> None:
+        """Of the series that has these stacks."""
         self._box.setTitle("Tracks: linking…" if state.working else "Tracks")
         self.interval.display(state.interval_s)
-        if state.tracks is not self._tracks:
-            self._tracks = state.tracks
+        if (tracks := state.tracks.of(stacks)) is not self._tracks:
+            self._tracks = tracks
             self._show_tracks()
 
     def _show_tracks(self) -> None:

@@ -3,12 +3,12 @@
 from acqlive.control.base import Done
 from acqlive.control.calibration import CalibrationControl
 from acqlive.control.results import ResultsControl
-from acqlive.control.window_words import in_window_words
 from acqlive.gui.results.chart_view import ChartView
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.dialogs import ask
 from acqlive.gui.widgets.inputs import button
 from acqlive.gui.widgets.layout import Figures, Label, SidePanel, box, column, row
+from acqlive.remedies import for_the_window
 from acqlive.results.charts import shifts_chart
 from acqlive.results.instrument_figures import (
     BUDGET_NAMES,
@@ -57,7 +57,7 @@ class InstrumentPanel(SidePanel):
             return
         self._finding = None
         if found := self._calibration.state.axial:
-            text = in_window_words(" ".join([f"The axial factor is {found.record.factor}.", *found.record.notes]))
+            text = " ".join([f"The axial factor is {found.record.factor}.", *map(for_the_window, found.record.notes)])
             ask(self, "Keep this axial factor?", text, {"Save and use": self._calibration.save_axial}, "Cancel")
 
     def show_review(self, review: Review | None) -> None:

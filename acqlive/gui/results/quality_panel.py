@@ -1,6 +1,6 @@
 """The paper's tests of the stack on show: their figures, and any one of their charts."""
 
-from acqlive.files.stack_result import StackResult
+from acqlive.files.time_series import TimeSeries
 from acqlive.gui.results.chart_view import ChartView
 from acqlive.gui.widgets.inputs import Choice
 from acqlive.gui.widgets.layout import Figures, SidePanel, box, column
@@ -21,10 +21,10 @@ class QualityPanel(SidePanel):
         self.fill(column(box("The stack on show", self.figures), chart, grow=chart, spacing=3))
         self._draw()
 
-    def show_review(self, review: Review | None, results: list[StackResult]) -> None:
+    def show_review(self, review: Review | None, series: TimeSeries | None) -> None:
         for name, text in quality_figures(review.stack.result if review else None).items():
             self.figures.say(name, text)
-        charts = [*review.charts, series_charts(results)[-1]] if review and review.charts else []
+        charts = [*review.charts, series_charts(series)[-1]] if review and review.charts and series else []
         self._charts = {chart.title: chart for chart in charts}
         if self._charts:
             chosen = self.choice.value()

@@ -8,8 +8,8 @@ from PyQt6.QtWidgets import QTabWidget, QWidget
 
 from acqlive.control.results_state import Question, ResultsState
 from acqlive.control.tracks import TracksState
-from acqlive.control.window_words import in_window_words
 from acqlive.control.workbench import Workbench
+from acqlive.files.time_series import series_of
 from acqlive.gui.results.dynamics_panel import DynamicsPanel
 from acqlive.gui.results.export_dialog import ExportDialog
 from acqlive.gui.results.instrument_panel import InstrumentPanel
@@ -21,7 +21,9 @@ from acqlive.gui.results.stack_list import StackList
 from acqlive.gui.results.stack_view import StackView
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.dialogs import FileQuestion
+from acqlive.gui.widgets.inputs import button
 from acqlive.gui.widgets.layout import Label, Verdict, column, row
+from acqlive.remedies import Remedy, Text, advice
 from acqlive.results.figures import headline
 from acqlive.results.review import Colouring
 
@@ -40,6 +42,9 @@ class ResultsPage(QWidget):
         self.view = StackView(self._results, self._clicked)
         self.summary = Label(wrap=True)
         self.verdict = Verdict()
+        self._remedy = Remedy("")
+        self.mend = button("Analyse again as advised", lambda: self._results.follow_remedy(self._remedy))
+        self.mend.hide()
         self.notes = Label(colour=theme.DIM, wrap=True)
         self.series = SeriesPanel()
         self.dynamics = DynamicsPanel(workbench.tracks)
@@ -47,6 +52,7 @@ class ResultsPage(QWidget):
         self.instrument = InstrumentPanel(self._results, workbench.calibration)
         self.particle = ParticlePanel()
         self.table = ParticleTable(self._go_to_row)
+        self.place = Label(colour=theme.ACCENT, wrap=True)
         self.tabs = QTabWidget()
         self.tabs.setObjectName("results")
         self.tabs.setDocumentMode(True)
@@ -58,12 +64,12 @@ class ResultsPage(QWidget):
         self._plot_timer.setInterval(90)
         self._plot_timer.timeout.connect(self._plot)
         view = self.view
-        above = view.tools, self.summary, self.verdict, self.notes
+        above = view.tools, self.summary, row(self.verdict, self.mend, grow=self.verdict), self.notes
         centre = column(*above, view.views, view.foot, grow=view.views, spacing=4)
         letter = self.fontMetrics().horizontalAdvance("0")
         self.stacks.setFixedWidth(28 * letter)
         self.tabs.setFixedWidth(52 * letter)
-        self.setLayout(row(self.stacks, centre, self.tabs, grow=centre, spacing=10))
+        self.setLayout(row(self.stacks, centre, column(self.place, self.tabs, grow=self.tabs), grow=centre, spacing=10))
 
     def refresh(self) -> None:
         state = self._results.state
@@ -90,6 +96,9 @@ class ResultsPage(QWidget):
         self.summary.say(*_summary(state))
         result = state.review.stack.result if state.review else None
         self.verdict.judge(result)
+        remedy = advice(*result.findings).remedy if result and not state.analysing else None
+        self._remedy = remedy or self._remedy
+        self.mend.setVisible(bool(remedy))
         self.notes.say(" ".join(result.notes if result else ()))
         self.notes.setVisible(bool(self.notes.text()))
 
@@ -105,13 +114,17 @@ class ResultsPage(QWidget):
     def _plot(self) -> None:
         state = self._shown
         tab = self.tabs.currentWidget()
+        all_series = series_of(state.stacks)
+        series = next((each for each in all_series if any(one.index == state.selected for one in each.stacks)), None)
+        self.place.say(f"The series at {series.name}" if series and all_series[1:] else "")
+        self.place.setVisible(bool(self.place.text()))
         if tab is self.series:
-            self.series.show_series(state.stacks, state.selected)
+            self.series.show_series(series, state.selected)
             self.series.show_structure(state.review)
         elif tab is self.dynamics:
-            self.dynamics.show_state(self._tracks)
+            self.dynamics.show_state(self._tracks, [stack.index for stack in series.stacks] if series else [])
         elif tab is self.quality:
-            self.quality.show_review(state.review, [stack.result for stack in state.stacks if stack.result])
+            self.quality.show_review(state.review, series)
         elif tab is self.instrument:
             self.instrument.show_review(state.review)
         elif tab is self.table:
@@ -144,7 +157,7 @@ def _summary(state: ResultsState) -> tuple[str, str]:
         if state.working:
             return "Loading…", theme.DIM
         if state.refusal:
-            return f"Watching. {in_window_words(state.refusal)}", theme.MILD
+            return Text("Watching. ", state.refusal), theme.MILD
         if state.watching:
             return "Watching. No stack has arrived yet.", theme.DIM
         return "Each stack appears here as it returns. A past session or a stack file needs no microscope.", theme.DIM
@@ -154,5 +167,5 @@ def _summary(state: ResultsState) -> tuple[str, str]:
         fate = "is being analysed…" if state.pending and stack.complete else "has not been analysed."
         return f"Stack {stack.index} {fate}{loading}", theme.DIM
     if result.error:
-        return f"Stack {stack.index}: {in_window_words(result.error)}", theme.SERIOUS
+        return Text(f"Stack {stack.index}: ", result.error), theme.SERIOUS
     return f"Stack {stack.index}: {headline(replace(result, particles=len(state.review.table)))}{loading}", theme.TEXT

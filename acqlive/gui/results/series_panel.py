@@ -1,11 +1,9 @@
 """The stacks' figures against time, and the structure of the one on show."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pyqtgraph as pg
 
-from acqlive.files.saved_session import SavedStack
+from acqlive.files.time_series import TimeSeries
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.layout import SidePanel, box, column
 from acqlive.gui.widgets.plots import legend, plot
@@ -42,10 +40,11 @@ class SeriesPanel(SidePanel):
     def _curve(widget: pg.PlotWidget, colour: str, name: str | None = None) -> pg.PlotDataItem:
         return widget.plot(pen=colour, name=name, symbolSize=6, symbolPen=None, symbolBrush=colour, connect="finite")
 
-    def show_series(self, stacks: Sequence[SavedStack], selected: int | None) -> None:
-        results = [stack.result for stack in stacks if stack.result and not stack.result.error]
-        timed = all(result.time_s is not None for result in results)
-        when = np.array([result.time_s if timed else result.index for result in results], float)
+    def show_series(self, series: TimeSeries | None, selected: int | None) -> None:
+        moments = series.moments if series else []
+        results = [moment.result for moment in moments]
+        timed = all(moment.time_s is not None for moment in moments)
+        when = np.array([moment.when for moment in moments], float)
         self._errors.setLabel("bottom", "Time (s)" if timed else "Stack")
         values = {}
         for (name, curve), unit in zip(self.curves.items(), (1, 100, 1e3, 1e3), strict=True):

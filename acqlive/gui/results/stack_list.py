@@ -11,7 +11,8 @@ from PyQt6.QtWidgets import QListWidget, QListWidgetItem, QProgressBar, QWidget
 from acqlive.control.results_state import ResultsState
 from acqlive.control.workbench import Workbench
 from acqlive.files.formats.kinds import STACK_SUFFIXES
-from acqlive.files.saved_session import SavedStack
+from acqlive.files.saved_stack import SavedStack
+from acqlive.files.stack_key import series_name
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.analysis_dialog import AnalysisDialog, WatchDialog
 from acqlive.gui.widgets.dialogs import choose_path
@@ -129,9 +130,9 @@ class StackList(QWidget):
             changed = anew or line >= len(self._listed) or stack is not self._listed[line]
             if changed and (item := self.list.item(line)):
                 text, colour = _summary(stack, state.pending)
-                acquired = state.settings is not None and state.path == stack.path.parent.parent
-                item.setText(f"Stack {stack.index}: {text}" + ("" if acquired else f"\u2028{_source(stack)}"))
-                item.setToolTip(f"<p>{escape(str(stack.path))}</p>")
+                item.setText(f"Stack {stack.index}: {text}" + (f"\u2028{_source(stack)}" if stack.source else ""))
+                place = f"{series_name(*stack.key.series)}, time point {stack.time_point}"
+                item.setToolTip(f"<p>{escape(str(stack.path))}</p><p>{escape(place)}</p>")
                 item.setForeground(QColor(colour))
         self._listed = stacks
 
@@ -152,7 +153,7 @@ class StackList(QWidget):
 
 
 def _source(stack: SavedStack) -> str:
-    within = {"series": stack.series, "time point": stack.time_point}
+    within = {"series": stack.series, "time point": stack.frame}
     return ", ".join([stack.path.name, *(f"{name} {number}" for name, number in within.items() if number)])
 
 

@@ -8,7 +8,6 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QComboBox, QDialog, QDialogButtonBox, QFileDialog, QLayout, QLineEdit, QMessageBox, QWidget
 
 from acqlive.control.results_state import Question
-from acqlive.control.window_words import in_window_words
 from acqlive.files.axes import HOW
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.inputs import Choice, Number, OptionalNumber, button
@@ -114,7 +113,7 @@ class FormDialog(QDialog):
                 raise ValueError(f"“{wrong.text()}” is not a number{f' in {wrong.unit}' if wrong.unit else ''}.")
             self.carry_out()
         except (ValueError, RuntimeError) as error:
-            self.complaint.say(in_window_words(str(error)))
+            self.complaint.say(str(error))
         else:
             super().accept()
 

@@ -21,11 +21,11 @@ from PyQt6.QtWidgets import (
     QWidget,
 )
 
-from acqlive.control.window_words import in_window_words
 from acqlive.events import FirstLook
 from acqlive.files.stack_result import StackResult
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.amounts import NONE
+from acqlive.remedies import for_the_window
 from acqlive_analysis.exposure.advice import Advice
 
 Part = QWidget | QLayout | str | None
@@ -44,7 +44,7 @@ class Label(QLabel):
         self.say(text, colour)
 
     def say(self, text: str, colour: str | None = None) -> None:
-        self.setText(text)
+        self.setText(for_the_window(text))
         if colour and colour != self._colour:
             self._colour = colour
             palette = self.palette()
@@ -79,7 +79,7 @@ class Verdict(Label):
 
     def judge(self, result: StackResult | None, prefix: str = "") -> None:
         found = result.findings if result else ()
-        texts = [in_window_words(each.text) for each in found]
+        texts = [each.text for each in found]
         text = " ".join(texts[:2])
         if len(found) > 2:
             text += f" And {len(found) - 2} more."
@@ -99,7 +99,7 @@ class Provisional(Label):
     def show_look(self, look: FirstLook | None) -> None:
         self.setVisible(bool(look))
         if look:
-            text = in_window_words(replace(look, findings=look.findings[:2]).text)
+            text = replace(look, findings=look.findings[:2]).text
             self.say(f"Stack {look.index}, provisional: {text}", theme.MILD if look.findings else theme.DIM)
 
 

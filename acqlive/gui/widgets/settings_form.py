@@ -7,7 +7,6 @@ from dataclasses import replace
 from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QGridLayout, QWidget
 
-from acqlive.control.window_words import in_window_words
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.inputs import Lengths, Number, button, check_box
 from acqlive.gui.widgets.layout import Label, box, column, form, row
@@ -113,7 +112,7 @@ class SettingsForm(QWidget):
         self._waiting.stop()
         self.suggest.setEnabled(True)
         if error := self._measuring.exception():
-            self.suggestion.say(in_window_words(str(error)), theme.SERIOUS)
+            self.suggestion.say(str(error), theme.SERIOUS)
             return
         found = self._measuring.result()
         self.diameter.setValue(found.diameters[0])

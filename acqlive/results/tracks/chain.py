@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from acqlive.files.time_series import Moment
 from acqlive.results.tracks.configuration import Configuration
 from acqlive.results.tracks.displacements import Displacements
 from acqlive.results.tracks.linking import Links
-from acqlive.results.tracks.timing import Moment
 
 EVERY_LAG_UP_TO = 10  # intervals; from there on they are spread evenly in their logarithm
 LAGS_PER_DECADE = 8

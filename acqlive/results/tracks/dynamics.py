@@ -16,27 +16,32 @@ CAGED = 10  # likewise, if it does not grow with the lag
 LEVEL = 0.15  # the exponent below which it does not
 
 
-def dynamics(chains: list[Chain], load: Loader) -> Tracks:
-    """All but the findings."""
+def dynamics(series: list[list[Chain]], averaged: list[Chain], load: Loader) -> Tracks:
+    """All but the findings, from the chains of each series. The displacements are those of the `averaged` ones."""
+    chains = [chain for own in series for chain in own]
     moments = [moment for chain in chains for moment in chain.moments]
     links = [each for chain in chains for each in chain.links]
-    timed = all(moment.time_s is not None for moment in moments)
-    drift = [np.zeros((1, 3))]
-    for chain in chains:
-        drift.append(drift[-1][-1] + chain.drift)
+    drift: list[np.ndarray] = []
+    for own in series:
+        for place, chain in enumerate(own):
+            drift.append(chain.drift + (drift[-1][-1] if place else 0))
     tracks = Tracks(
         stacks=[moment.index for moment in moments],
-        times_s=[moment.time_s for moment in moments] if timed else None,
-        drift_um=[listed(each) for each in np.concatenate(drift)[1:]],
+        times_s=[moment.time_s for moment in moments] if _are_timed(chains) else None,
+        drift_um=[listed(each) for each in np.concatenate(drift)],
         search_range_um=number(np.median([each.search_range for each in links])) if links else None,
         links=sum(each.expected - each.lost for each in links),
         lost=sum(each.lost for each in links),
         particles={
             m.index: numbers for chain in chains for m, numbers in zip(chain.moments, chain.particles, strict=True)
         },
-        lag_s=[] if timed else None,
+        lag_s=[] if _are_timed(averaged) else None,
     )
-    return _with_displacements(tracks, [chain for chain in chains if chain.links], load) if links else tracks
+    return _with_displacements(tracks, [chain for chain in averaged if chain.links], load) if links else tracks
+
+
+def _are_timed(chains: list[Chain]) -> bool:
+    return all(chain.moments[0].time_s is not None for chain in chains)
 
 
 def _with_displacements(tracks: Tracks, chains: list[Chain], load: Loader) -> Tracks:

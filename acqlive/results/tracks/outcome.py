@@ -1,13 +1,16 @@
 """What tracking a session has come to."""
 
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pydantic import TypeAdapter
 
 from acqlive.errors import FileError
+from acqlive.files.stack_key import Channel
 from acqlive.files.table_file import read_table
 from acqlive_analysis import Finding
 from acqlive_analysis.quality.plain import Values
@@ -43,7 +46,8 @@ class Tracks:
     """The spheres of a session, followed from stack to stack. Lengths are µm, and triples (z, y, x).
 
     The lists from `lag_s` to `non_gaussian` have a value for each lag, from the shortest. They are empty if no two
-    stacks could be linked.
+    stacks could be linked. With several series they are the mean over those that have the channel and the interval of
+    the first; `series` has each by itself.
 
     Attributes
     ----------
@@ -70,11 +74,12 @@ class Tracks:
     scatter : Scatter or None
         The test of the ellipsoids, if the sample is arrested.
     stacks : list of int
-        The indices of the stacks that were used, in the order of time.
+        The indices of the stacks that were used, series after series, in the order of time.
     times_s : list of float or None
         When each was taken.
     drift_um : list of list of float
-        How far the sample has gone as a whole by each. It stands still across a break in the tracks.
+        How far the sample has gone as a whole by each, since the first of its series. It stands still across a
+        break in the tracks.
     search_range_um : float or None
         The median of the ranges within which spheres were linked.
     links : int
@@ -90,6 +95,10 @@ class Tracks:
         For each stack's index, the particle's number in each row of its table.
     table_path : Path or None
         The file that `table` reads, once it has been written.
+    series : tuple of Tracks
+        Those of each series by itself. Their own `series` is empty.
+    position, channel
+        Of one of those: as in a `StackResult`.
     """
 
     lag_s: Values | None = None
@@ -112,6 +121,9 @@ class Tracks:
     findings: tuple[Finding, ...] = ()
     particles: dict[int, np.ndarray] = field(default_factory=dict, repr=False, compare=False)
     table_path: Path | None = None
+    series: tuple["Tracks", ...] = field(default=(), repr=False)
+    position: int | None = None
+    channel: Channel = None
 
     @property
     def table(self) -> pd.DataFrame:
@@ -121,7 +133,24 @@ class Tracks:
         """
         if not self.table_path:
             raise FileError("These tracks have not been written to a file.")
-        return read_table(self.table_path).astype({"particle": int})
+        table = read_table(self.table_path).astype({"particle": int})
+        return table if self.position is None else table[table["frame"].isin(self.stacks)]
+
+    def of(self, stacks: Iterable[int]) -> "Tracks":
+        """Those of one series.
+
+        Parameters
+        ----------
+        stacks : iterable of int
+            The indices of some of its stacks.
+
+        Returns
+        -------
+        Tracks
+            One of `series`; or empty ones, if none of these stacks was used.
+        """
+        wanted = set(stacks)
+        return next((each for each in self.series if wanted.intersection(each.stacks)), Tracks())
 
     def record(self) -> dict[str, Any]:
         """What `acqlive track --json` prints.
@@ -135,4 +164,13 @@ class Tracks:
         values["scatter"] = asdict(self.scatter) if self.scatter else None
         values["findings"] = [asdict(finding) for finding in self.findings]
         values["table_path"] = str(self.table_path) if self.table_path else None
-        return values
+        return values | {"series": [each.record() for each in self.series]}
+
+
+def from_record(record: dict[str, Any], particles: dict[int, np.ndarray]) -> Tracks:
+    parts: dict[str, Any] = {
+        "scatter": record["scatter"] and Scatter(**record["scatter"]),
+        "findings": TypeAdapter(tuple[Finding, ...]).validate_python(record["findings"]),
+        "series": tuple(from_record(each, particles) for each in record["series"]),
+    }
+    return Tracks(**record | parts, particles={index: particles[index] for index in record["stacks"]})

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from acqlive.files.saved_session import SavedStack
+from acqlive.files.stack_result import StackResult
+from acqlive.files.time_series import Moment
 from acqlive.results.figures import stacks_in_words
 from acqlive.results.tracks.linking import UNMEASURABLE_STEP, Links, NoLinks, Obstacle
 from acqlive.results.tracks.outcome import Scatter, Tracks
-from acqlive.results.tracks.timing import Moment
-from acqlive_analysis import Finding
+from acqlive_analysis import Finding, Remedy
 from acqlive_analysis.quality.doubts import DOUBTS
 from acqlive_analysis.quality.plain import number, percent
 
@@ -76,29 +76,34 @@ def of_the_tracks(tracks: Tracks) -> Iterator[Finding]:
         fault = f"{percent(share)} of the spheres are not found again in the next stack, and are missing from the MSD"
         yield Finding("lost", f"{fault}: if they are the fast ones, take a shorter interval.")
     if tracks.lag_s is None:
-        yield Finding("no_times", "The files do not say when their stacks were taken: give the interval between them.")
+        fault = "The files do not say when their stacks were taken"
+        yield Finding("no_times", f"{fault}: give the interval between them.", Remedy("interval"))
     if tracks.noise_floor_um2 is None:
         fault = "This method gives no ellipsoids, so the MSD still holds its noise floor"
         yield Finding("no_ellipsoids", f"{fault}: analyse again with the joint fit.")
 
 
-def of_the_stacks(used: Sequence[SavedStack], left_out: Sequence[int], series: int) -> Iterator[Finding]:
+def of_the_stacks(used: Sequence[StackResult], left_out: Sequence[int]) -> Iterator[Finding]:
     if left_out:
         fault = f"The tracks pass over {stacks_in_words(left_out)}, for want of a table that can be linked"
         yield Finding("left_out", f"{fault}: see the verdict there.")
     doubts = {
-        (stack.index, finding.kind.replace("_", " "))
-        for stack in used
-        for finding in (stack.result.findings if stack.result else ())
+        (result.index, finding.kind.replace("_", " "))
+        for result in used
+        for finding in result.findings
         if finding.kind in DOUBTS
     }
     if doubts:
         indices, kinds = (sorted(set(each)) for each in zip(*doubts, strict=True))
         fault = f"The verdict on {stacks_in_words(indices)} doubts the coordinates ({', '.join(kinds)})"
         yield Finding("doubtful_stacks", f"{fault}: mend that before you rely on the MSD.")
-    if series > 1:
-        fault = f"The stacks form {series} series, which are linked apart and averaged"
-        yield Finding("several_series", f"{fault}: if they are different samples, analyse each into its own folder.")
+
+
+def of_the_series(count: int, averaged: list[str]) -> Iterator[Finding]:
+    if count > 1:
+        which = "all of them" if len(averaged) == count else " and ".join(averaged)
+        fault = f"The stacks form {count} series, which are linked apart. The session's MSD is the mean over {which}"
+        yield Finding("several_series", f"{fault}: if they are different samples, use each one's own.")
 
 
 def of_the_scatter(scatter: Scatter) -> str:
@@ -125,12 +130,13 @@ def track_figures(tracks: Tracks | None) -> dict[str, str | None]:
     if not (tracks and tracks.msd_um2):
         return figures
     z, y, x = np.array(tracks.drift_um[-1], float)
+    drift = f"x {x:.2f}, y {y:.2f}, z {z:.2f} µm".replace("-0.00", "0.00")
     lag = f"{tracks.lag_s[0]:.3g} s" if tracks.lag_s else "the first lag"
     share = tracks.links / (tracks.links + tracks.lost)
     return figures | {
         "Linked": f"{100 * share:.1f} %, over {len(tracks.stacks)} stacks",
         "Search range": f"{tracks.search_range_um:.2f} µm",
-        "Drift": f"x {x:.2f}, y {y:.2f}, z {z:.2f} µm".replace("-0.00", "0.00"),
+        "Drift": None if tracks.series[1:] else drift,
         "First MSD": f"{_area(tracks.msd_um2[0] or 0, tracks.msd_error_um2[0])} at {lag}",
         "Noise floor": _area(tracks.noise_floor_um2) if tracks.noise_floor_um2 else None,
         "Diffusion": f"{tracks.diffusion_um2_s:.3g} µm²/s" if tracks.diffusion_um2_s else None,

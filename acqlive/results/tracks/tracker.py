@@ -10,8 +10,9 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from acqlive.errors import FileError, StoppedError
-from acqlive.files.saved_session import SavedStack
+from acqlive.files.saved_stack import SavedStack
 from acqlive.files.stack_result import StackResult
+from acqlive.files.time_series import Moment, TimeSeries, series_of
 from acqlive.results.tracks import remarks
 from acqlive.results.tracks.chain import Chain
 from acqlive.results.tracks.configuration import Configuration
@@ -20,11 +21,11 @@ from acqlive.results.tracks.dynamics import dynamics
 from acqlive.results.tracks.linking import UNLINKED, Links, NoLinks, bridge, link
 from acqlive.results.tracks.outcome import Tracks
 from acqlive.results.tracks.remarks import Break
-from acqlive.results.tracks.timing import Moment, in_series
 from acqlive.results.usable import usable_table
 from acqlive_analysis import AnalysisError, LocateSettings
 from acqlive_analysis.table import positions
 
+SAME_INTERVAL = 0.1
 IN_MEMORY = 16  # stacks. The others wait in a temporary folder, so that a night's run does not fill the memory.
 
 
@@ -37,6 +38,14 @@ class _Shelved:
     path: Path
     rows: int
     scan_s: float
+
+
+@dataclass(frozen=True)
+class _Linked:
+    series: TimeSeries
+    chains: list[Chain]
+    breaks: list[Break]
+    left_out: list[int]
 
 
 class Tracker:
@@ -65,20 +74,41 @@ class Tracker:
         """The tracks through those of these stacks that have a table."""
         if interval_s is not None and not 0 < interval_s < math.inf:
             raise AnalysisError(f"The interval is a time in seconds, and cannot be {interval_s:g}.")
-        used = {stack.index: stack for stack in stacks if stack.result and self._shelve(stack.result)}
-        scans_s = {index: self._shelved[index].scan_s for index in used}
-        series = in_series(stacks, scans_s, interval_s)
-        left_out = [stack.index for stack in stacks if stack.result and stack.index not in used]
-        breaks: list[Break] = []
-        self._chains = [chain for moments in series for chain in self._chained(moments, breaks, left_out)]
-        if not self._chains:
+        usable = [replace(stack, result=self._shelve(stack.result)) for stack in stacks]
+        unusable = {stack.index for stack, own in zip(stacks, usable, strict=True) if stack.result and not own.result}
+        linked = [self._chained(series, unusable) for series in series_of(usable, interval_s) if series.moments[1:]]
+        self._chains = [chain for each in linked for chain in each.chains]
+        if not linked:
             return Tracks()
         self._number_particles()
-        tracks = dynamics(self._chains, self._load)
-        linked = [links for chain in self._chains for links in chain.links]
-        of_breaks, suggested_s = remarks.of_the_breaks(breaks, linked, min(scans_s.values()))
-        of_stacks = remarks.of_the_stacks([used[index] for index in tracks.stacks], sorted(left_out), len(series))
-        findings = (*of_breaks, *remarks.of_the_tracks(tracks), *of_stacks)
+        apart = [self._tracks([each]) for each in linked]
+        named = zip(apart, (each.series for each in linked), strict=True)
+        series = tuple(replace(own, position=each.position, channel=each.channel) for own, each in named)
+        return replace(self._tracks(linked) if linked[1:] else apart[0], series=series)
+
+    def _tracks(self, linked: list[_Linked]) -> Tracks:
+        """Other colours are other spheres, and other intervals are other lags, so those are not averaged."""
+        first = max(linked, key=lambda each: any(chain.links for chain in each.chains)).series
+        alike = [
+            each
+            for each in linked
+            if each.series.channel == first.channel
+            and math.isclose(each.series.interval_s or 0, first.interval_s or 0, rel_tol=SAME_INTERVAL)
+        ]
+        averaged = [chain for each in alike for chain in each.chains]
+        tracks = dynamics([each.chains for each in linked], averaged, self._load)
+        used = [moment.result for each in linked for chain in each.chains for moment in chain.moments]
+        of_breaks, suggested_s = remarks.of_the_breaks(
+            [one for each in linked for one in each.breaks],
+            [links for each in linked for chain in each.chains for links in chain.links],
+            min(result.scan_s or 0 for result in used),
+        )
+        findings = (
+            *of_breaks,
+            *remarks.of_the_tracks(tracks),
+            *remarks.of_the_stacks(used, sorted(index for each in linked for index in each.left_out)),
+            *remarks.of_the_series(len(linked), [each.series.name for each in alike]),
+        )
         return replace(tracks, findings=findings, suggested_interval_s=suggested_s)
 
     def distances(self, index: int, since_first: bool) -> np.ndarray | None:
@@ -117,29 +147,29 @@ class Tracker:
             raise StoppedError
         return self._read(self._shelved[index].path)
 
-    def _shelve(self, result: StackResult) -> bool:
-        """Whether it has a table that can be used."""
+    def _shelve(self, result: StackResult | None) -> StackResult | None:
+        """The result with the time that its scan took; None unless it has a table that can be used."""
         if self._stopped:
             raise StoppedError
-        if not (result.table_path and result.table_path.exists()):
-            return False
+        if not (result and result.table_path and result.table_path.exists()):
+            return None
         status = result.table_path.stat()
         stamp = status.st_size, status.st_mtime_ns
         if before := self._shelved.get(result.index):
             if before.stamp == stamp:
-                return True
+                return replace(result, scan_s=before.scan_s)
             self._forget(result.index)
         try:
             table = usable_table(result, self._settings, self._warn)
         except FileError as error:
             self._warn(str(error))
-            return False
+            return None
         size = result.quality.size_um if result.quality else positions(table).max(axis=0, initial=0)
         path = Path(self._folder.name) / f"{result.index}.npz"
         Configuration.of(table, self._settings.diameter, np.array(size, float)).save(path)
         times = table["t_plane"].fillna(table["t"]).dropna()
         self._shelved[result.index] = _Shelved(stamp, path, len(table), float(np.ptp(times)) if len(times) else 0.0)
-        return True
+        return replace(result, scan_s=self._shelved[result.index].scan_s)
 
     def _forget(self, index: int) -> None:
         del self._shelved[index]
@@ -152,8 +182,11 @@ class Tracker:
             self._links[pair] = link(self._load(before.index), self._load(after.index), self._search_range)
         return self._links[pair]
 
-    def _chained(self, moments: list[Moment], breaks: list[Break], left_out: list[int]) -> list[Chain]:
-        """One bad stack is passed over, and added to `left_out`. Anything worse is added to `breaks`."""
+    def _chained(self, series: TimeSeries, unusable: set[int]) -> _Linked:
+        """One bad stack is left out. Anything worse is a break."""
+        moments = series.moments
+        left_out = [stack.index for stack in series.stacks if stack.index in unusable]
+        breaks = []
         chains = [Chain([moments[0]])]
         for moment, following in zip(moments[1:], [*moments[2:], None], strict=True):
             last = chains[-1].moments[-1]
@@ -166,7 +199,7 @@ class Tracker:
             else:
                 breaks.append(Break(last, moment, links))
                 chains.append(Chain([moment]))
-        return chains
+        return _Linked(series, chains, breaks, left_out)
 
     def _number_particles(self) -> None:
         """From 0, in the order in which they first appear."""

@@ -5,7 +5,7 @@ import os
 import warnings
 import zlib
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,9 +13,12 @@ from typing import Any
 from acqlive.errors import FileError
 from acqlive.files.atomic import make_folder, refuse_existing, whole_file, write_whole
 from acqlive.files.saved_session import SavedSession, open_session
+from acqlive.files.session_folder import set_aside
 from acqlive.files.table_file import table_to_csv
+from acqlive.files.time_series import series_of
+from acqlive.remedies import Remedy, Text, advice
+from acqlive.results.tracks.kept import linked
 from acqlive.results.tracks.outcome import Tracks
-from acqlive.results.tracks.tracker import Tracker
 from acqlive.results.usable import usable_table
 from acqlive_analysis.quality.plain import counted
 
@@ -36,6 +39,7 @@ def track(
 
     The tracks are written to the session's `tracks.csv`, and their figures to `tracks.json`. From then on its exports
     have a `particle` column too. If no two stacks can be linked, nothing is written, and a finding says why.
+    Each position and channel is a series of its own.
 
     Parameters
     ----------
@@ -74,53 +78,56 @@ def track(
     >>> paths = tracks.table.groupby("particle")
     """
     saved = open_session(session)
-    _target(saved, out, overwrite)
+    _check_target(saved, out, overwrite)
     for warning in saved.warnings:
         warn(warning)
-    with closing(Tracker(saved.settings, search_range, warn)) as tracker:
-        tracks = tracker.update(saved.stacks, interval)
+    tracks, digest = linked(saved, interval, search_range, warn)
     if not tracks.stacks:
-        tables = counted(sum(bool(stack.result and stack.result.table_path) for stack in saved.stacks), "table")
+        tables = [stack for stack in saved.stacks if stack.result and stack.result.table_path]
+        found = counted(len(tables), "table") + (f", in {n} series" if (n := len(series_of(tables))) > 1 else "")
         raise FileError(
-            f"Tracking takes two stacks of one series, and {saved.path} has {tables}. Analyse a series first."
+            f"Tracking takes two stacks of one series, and {saved.path} has {found}. Analyse a series first."
         )
     for finding in tracks.findings:
-        warn(finding.text)
+        warn(advice(finding))
     if not tracks.msd_um2:
         return tracks
-    return write_tracks(saved, tracks, out, overwrite, interval=interval, search_range=search_range)
+    return write_tracks(saved, tracks, warn, out, overwrite, digest, interval=interval, search_range=search_range)
 
 
-def tracks_of(session: SavedSession, interval_s: float | None = None) -> Tracks:
-    """Linked anew, so that they hold for the tables as they are now; with the choices of the last `track`."""
-    given = _record(session).get("given", {})
-    with closing(Tracker(session.settings, given.get("search_range"))) as tracker:
-        return tracker.update(session.stacks, interval_s or given.get("interval"))
+def tracks_of(session: SavedSession, warn: Callable[[str], object], interval_s: float | None = None) -> Tracks:
+    """For the tables as they are now, with the choices of the last `track`."""
+    if (record := _record(session)) is None and is_tracked(session):
+        fault = f"{session.path / RECORD} is damaged, so any interval or search range that was given is not used."
+        warn(Text(fault, " Make it anew with ", Remedy("track"), "."))
+    given = record["given"] if record else {}
+    return linked(session, interval_s or given.get("interval"), given.get("search_range"), lambda _: None)[0]
 
 
 def is_tracked(session: SavedSession) -> bool:
     return (session.path / RECORD).exists()
 
 
-def _record(session: SavedSession) -> dict[str, Any]:
-    if not is_tracked(session):
-        return {}
-    try:
+def _record(session: SavedSession) -> dict[str, Any] | None:
+    """None if it is missing or damaged."""
+    with suppress(OSError, ValueError, LookupError, TypeError, AttributeError):
         record = json.loads((session.path / RECORD).read_bytes())
-        given = {name: value and float(value) for name, value in record["given"].items()}
-    except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
-        raise FileError(f"{session.path / RECORD} is damaged ({error}). Delete it, and track again.") from error
-    return record | {"given": given}
+        return record | {"given": {name: value and float(value) for name, value in record["given"].items()}}
+    return None
 
 
-def _target(session: SavedSession, out: str | os.PathLike[str] | None, overwrite: bool) -> Path:
-    """It refuses a file that is not to be replaced."""
+def _check_target(session: SavedSession, out: str | os.PathLike[str] | None, overwrite: bool) -> Path:
+    """It refuses a file that is not to be replaced. Tracks whose record is lost will be set aside."""
     own = session.path / TABLE
     target = Path(out).expanduser().absolute() if out else own
     if target.suffix.lower() != ".csv":
         raise FileError(f"Tracks are written as CSV, unlike {target.name}. Export the session for other formats.")
-    with suppress(FileError, OSError):
-        overwrite = overwrite or (target == own and _checksum(own) == _record(session).get("checksum"))
+    with suppress(OSError):
+        if target == own and (record := _record(session)):
+            overwrite |= _checksum(own) == record.get("checksum")
+        elif target == own:
+            with own.open("rb") as file:
+                overwrite |= b"drift_x" in file.readline()
     if not overwrite:
         refuse_existing(target)
     return target
@@ -137,23 +144,29 @@ def _checksum(path: Path) -> int:
 def write_tracks(
     session: SavedSession,
     tracks: Tracks,
+    warn: Callable[[str], object],
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
+    digest: str | None = None,
     **given: float | None,
 ) -> Tracks:
     """`given` is the interval and search range that they were made with. One stack is in memory at a time."""
-    target = _target(session, out, overwrite)
-    results = {stack.index: stack.result for stack in session.stacks if stack.result}
-    make_folder(target.parent)
-    with whole_file(target, overwrite=True) as file:
-        for place, (index, (z, y, x)) in enumerate(zip(tracks.stacks, tracks.drift_um, strict=True)):
-            table = usable_table(results[index], session.settings)
-            text = table_to_csv(table.assign(particle=tracks.particles[index], drift_x=x, drift_y=y, drift_z=z))
-            file.write(text.partition(b"\n")[2] if place else text)
-    tracks = replace(tracks, table_path=target)
-    checksum = None
-    with suppress(FileError):
-        checksum = _checksum(target) if target == session.path / TABLE else _record(session).get("checksum")
-    record = tracks.record() | {"table_path": None, "given": given, "checksum": checksum}
+    target = _check_target(session, out, overwrite)
+    before = _record(session) or {}
+    written = {name: before.get(name) for name in ("checksum", "digest")}  # of tracks.csv, and of what it rests on
+    is_own = target == session.path / TABLE
+    if is_own and target.exists() and not (before or overwrite):
+        aside = set_aside(target, f"{TABLE}.earlier")
+        warn(f"Without its {RECORD}, nothing tells whether {target} was edited. It is kept as {aside.name}.")
+    if not (is_own and target.exists() and digest and written == {"checksum": _checksum(target), "digest": digest}):
+        results = {stack.index: stack.result for stack in session.stacks if stack.result}
+        make_folder(target.parent)
+        with whole_file(target, overwrite=True) as file:
+            for place, (index, (z, y, x)) in enumerate(zip(tracks.stacks, tracks.drift_um, strict=True)):
+                table = usable_table(results[index], session.settings)
+                table = table.assign(particle=tracks.particles[index], drift_x=x, drift_y=y, drift_z=z)
+                file.write(table_to_csv(table, header=not place))
+        written = {"checksum": _checksum(target), "digest": digest} if is_own else written
+    record = tracks.record() | {"given": given} | written
     write_whole(session.path / RECORD, (json.dumps(record) + "\n").encode(), overwrite=True)
-    return tracks
+    return replace(tracks, table_path=target, series=tuple(replace(each, table_path=target) for each in tracks.series))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from acqlive_analysis.errors import Remedy
 from acqlive_analysis.quality.assessment import Observed
 from acqlive_analysis.quality.finding import Finding
 from acqlive_analysis.quality.instrument import doubtful_shear, is_off
@@ -53,9 +54,9 @@ def of_the_fit(evidence: Evidence | None, particles: int, settings: LocateSettin
     if not evidence:
         return
     if evidence.wrong_polarity:
-        looks, mend = ("bright", "off") if settings.dark else ("dark", "on")
+        looks = "bright" if settings.dark else "dark"
         fault = f"The spheres look {looks}, so these particles are not them"
-        yield Finding("polarity", f"{fault}: analyse again with the option 'dark' {mend}.")
+        yield Finding("polarity", f"{fault}: analyse again as {looks} spheres.", Remedy("dark", not settings.dark))
         return
     if not particles:
         return

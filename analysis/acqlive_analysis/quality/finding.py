@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from acqlive_analysis.errors import Remedy
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -13,7 +15,10 @@ class Finding:
         A fixed word for scripts, such as "saturated" or "bleaching".
     text : str
         The fault, and after a colon the action.
+    remedy : Remedy or None
+        That action as data, if it is to analyse or to track again with one keyword changed.
     """
 
     kind: str
     text: str
+    remedy: Remedy | None = None

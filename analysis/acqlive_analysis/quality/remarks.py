@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from acqlive_analysis.errors import Remedy
 from acqlive_analysis.quality.assessment import Quality
 from acqlive_analysis.quality.finding import Finding
 from acqlive_analysis.quality.instrument import MEASURABLE, ErrorBudget
@@ -41,7 +42,8 @@ def wrong_z_step(factor: Estimate, true_volume_fraction: float | None = None) ->
     fault = f"The true z step is {factor.value:.3f} ± {factor.error:.3f} times the one in use"
     if true_volume_fraction:
         fault += f", which makes the volume fraction {100 * true_volume_fraction:.1f} %"
-    return Finding("axial_scale", f"{fault}: keep that axial factor as a calibration, or analyse again with it.")
+    mend = "keep that axial factor as a calibration, or analyse again with it"
+    return Finding("axial_scale", f"{fault}: {mend}.", Remedy("axial_factor"))
 
 
 def unsure_drift(shear: float | None) -> Iterator[Finding]:

@@ -1,0 +1,32 @@
+"""A stack's place in an experiment."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+Channel = str | int | None
+"""Its name; or its number, if a file has several and does not name them; or None."""
+
+
+@dataclass(frozen=True)
+class StackKey:
+    """Whoever makes a stack says this once, and the session stores it. The numbers count from 0."""
+
+    position: int = 0
+    channel: Channel = None
+    time_point: int = 0
+
+    @property
+    def series(self) -> tuple[int, Channel]:
+        """Equal for the stacks of one series, which is one position in one channel."""
+        return self.position, self.channel
+
+    def in_table(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A particle table with these three columns filled in."""
+        channel = pd.Series(None if self.channel is None else str(self.channel), table.index, dtype=str)
+        return table.assign(position=self.position, channel=channel, time_point=self.time_point)
+
+
+def series_name(position: int, channel: Channel) -> str:
+    """Such as "position 1, channel green"."""
+    return f"position {position}" if channel is None else f"position {position}, channel {channel}"

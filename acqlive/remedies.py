@@ -1,0 +1,98 @@
+"""Messages that carry their remedy as data, and the words that the terminal and the window have for it."""
+
+from collections.abc import Callable
+from itertools import chain
+from typing import Self
+
+from acqlive_analysis.errors import Remedy
+from acqlive_analysis.quality.finding import Finding
+
+COMMANDS = ("calibrate", "export", "resume", "track")
+"""Any other remedy is an option, named as its keyword is in Python."""
+_FLAGS = {"aperture": "na", "height": "gap", "microscope": "config"}
+_IN_THE_WINDOW = {
+    "axes": "the axes “{}”",
+    "calibrate": "“Calibrate”",
+    "export": "“Export”",
+    "interval": "“Interval”, under Dynamics",
+    "objective": "“Objective”, under Calibrate",
+    "pitch": "“Pixel pitch”, under Set up",
+    "resume": "“Resume”, under Results",
+    "voxel": "“Voxel”",
+}
+
+
+class Text(str):
+    """A message of words and remedies. As a string, it is in Python's words.
+
+    The words just before a remedy lead in to it, and are left out with it where it cannot be followed. So
+    `Text("Choose another name", ", or give ", Remedy("overwrite", True), ".")` ends after "name" in the window.
+    Build a longer message with `Text` too: an f-string keeps only the words.
+    """
+
+    parts: tuple[str | Remedy, ...]
+
+    def __new__(cls, *given: object) -> Self:
+        each = (part if isinstance(part, Remedy) else str(part) for part in given)
+        parts = tuple(chain.from_iterable(part.parts if isinstance(part, Text) else [part] for part in each))
+        text = super().__new__(cls, _worded(parts, _in_python))
+        text.parts = parts
+        return text
+
+    def __getnewargs__(self) -> tuple:
+        return self.parts
+
+    def __str__(self) -> str:
+        """So that `str(error)` keeps the remedy."""
+        return self
+
+    @property
+    def remedy(self) -> Remedy | None:
+        """The first."""
+        return next((part for part in self.parts if isinstance(part, Remedy)), None)
+
+
+def advice(*findings: Finding) -> Text:
+    """Their texts, each with how to follow it."""
+    parts: list[object] = []
+    for finding in findings:
+        parts += [" " * bool(parts), finding.text.removesuffix(".")]
+        parts += [", using ", finding.remedy, "."] if finding.remedy else ["."]
+    return Text(*parts)
+
+
+def for_the_terminal(text: str) -> str:
+    return _worded(Text(text).parts, _in_the_terminal)
+
+
+def for_the_window(text: str) -> str:
+    return _worded(Text(text).parts, lambda remedy: _IN_THE_WINDOW.get(remedy.name, "").format(remedy.value))
+
+
+def _worded(parts: tuple[str | Remedy, ...], words_for: Callable[[Remedy], str]) -> str:
+    words: list[str] = []
+    for part in parts:
+        if isinstance(part, str):
+            words.append(part)
+        elif own := words_for(part):
+            words.append(own)
+        else:
+            del words[-1:]
+    return "".join(words)
+
+
+def _in_python(remedy: Remedy) -> str:
+    if remedy.name in COMMANDS:
+        return f"`acqlive.{remedy.name}`"
+    if isinstance(remedy.value, tuple):
+        return f"`{remedy.name}=({', '.join(remedy.value).lower()})`"
+    return f"`{remedy.name}={'' if remedy.value is None else repr(remedy.value)}`"
+
+
+def _in_the_terminal(remedy: Remedy) -> str:
+    if remedy.name in COMMANDS:
+        return f"`acqlive {remedy.name}`"
+    flag = f"--{_FLAGS.get(remedy.name, remedy.name).replace('_', '-')}"
+    if remedy.value is None or isinstance(remedy.value, bool):
+        return f"no {flag}" if remedy.value is False else flag
+    return f"{flag} {' '.join(remedy.value) if isinstance(remedy.value, tuple) else remedy.value}"
