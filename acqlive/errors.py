@@ -56,4 +56,4 @@ USER_ERRORS = (AnalysisError, FileError, MicroscopeError)
 
 def describe(error: BaseException) -> str:
     """An error's own message; with its type where that was not written for users."""
-    return str(error) if isinstance(error, USER_ERRORS) else f"{type(error).__name__}: {error}"
+    return Text(error) if isinstance(error, USER_ERRORS) else f"{type(error).__name__}: {error}"

@@ -27,14 +27,13 @@ class Text(str):
 
     The words just before a remedy lead in to it, and are left out with it where it cannot be followed. So
     `Text("Choose another name", ", or give ", Remedy("overwrite", True), ".")` ends after "name" in the window.
-    Build a longer message with `Text` too: an f-string keeps only the words.
+    Build a longer message with `Text` too, also from an error: `str` and f-strings keep only the words.
     """
 
     parts: tuple[str | Remedy, ...]
 
     def __new__(cls, *given: object) -> Self:
-        each = (part if isinstance(part, Remedy) else str(part) for part in given)
-        parts = tuple(chain.from_iterable(part.parts if isinstance(part, Text) else [part] for part in each))
+        parts = tuple(chain.from_iterable(map(_parts_of, given)))
         text = super().__new__(cls, _worded(parts, _in_python))
         text.parts = parts
         return text
@@ -42,14 +41,17 @@ class Text(str):
     def __getnewargs__(self) -> tuple:
         return self.parts
 
-    def __str__(self) -> str:
-        """So that `str(error)` keeps the remedy."""
-        return self
-
     @property
     def remedy(self) -> Remedy | None:
         """The first."""
         return next((part for part in self.parts if isinstance(part, Remedy)), None)
+
+
+def _parts_of(thing: object) -> tuple[str | Remedy, ...]:
+    message = thing.args[0] if isinstance(thing, Exception) and thing.args else thing
+    if isinstance(message, Text):
+        return message.parts
+    return (thing if isinstance(thing, Remedy) else str(thing),)
 
 
 def advice(*findings: Finding) -> Text:

@@ -18,6 +18,7 @@ from acqlive.cli import options, terminal
 from acqlive.cli.calibrate import calibrate
 from acqlive.cli.track import live_tracks, track
 from acqlive.errors import USER_ERRORS, FileError
+from acqlive.remedies import Text
 from acqlive_analysis.settings import ONE_SIGMA, LocateSettings
 from acqlive_devices import ScanOrder, ScanPlan, Sequencing
 from acqlive_devices.exits import orderly_exits
@@ -392,5 +393,5 @@ def main() -> None:
         with orderly_exits():
             app(prog_name="acqlive")
     except USER_ERRORS as error:
-        terminal.fail(str(error))
+        terminal.fail(Text(error))
         sys.exit(terminal.FAILED)

@@ -10,6 +10,7 @@ from acqlive.control.microscope_state import MicroscopeState
 from acqlive.errors import USER_ERRORS, FileError
 from acqlive.files.preferences import LastRun
 from acqlive.files.session_folder import SessionFolder, unused_name
+from acqlive.remedies import Text
 from acqlive.runs.estimate import Estimate, free_bytes, stacks_that_fit
 from acqlive_analysis import AnalysisError, LocateSettings
 from acqlive_devices import Knob, MicroscopeError, Ramp, ScanOrder, ScanPlan
@@ -70,7 +71,7 @@ def outlook(request: Request, microscope: MicroscopeState) -> Outlook:
     try:
         plan = request.plan(microscope)
     except USER_ERRORS as error:
-        return Outlook(refusal=str(error))
+        return Outlook(refusal=Text(error))
     readout = microscope.readout
     warnings = []
     assert readout
@@ -83,7 +84,7 @@ def outlook(request: Request, microscope: MicroscopeState) -> Outlook:
         folder.check_unused()
         free = free_bytes(folder.path)
     except FileError as error:
-        return Outlook(estimate, refusal=str(error))
+        return Outlook(estimate, refusal=Text(error))
     except (OSError, ValueError, RuntimeError) as error:
         return Outlook(estimate, refusal=f"The folder cannot be used ({error}). Choose another.")
     if (fit := stacks_that_fit(free, estimate.stack_bytes)) < plan.stacks:
@@ -93,7 +94,7 @@ def outlook(request: Request, microscope: MicroscopeState) -> Outlook:
     try:
         request.settings.windows(np.array([plan.step_um, microscope.pitch_um, microscope.pitch_um]))
     except AnalysisError as error:
-        return Outlook(estimate, free, str(error))
+        return Outlook(estimate, free, Text(error))
     if estimate.overruns:
         warnings.append("A stack takes longer than the interval.")
     if plan.direction != readout.focus_direction:

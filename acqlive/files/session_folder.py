@@ -230,7 +230,7 @@ class SessionFolder:
         model = self.model_path(stack.index)
         values: dict[str, Any] = {"table_path": table, "model_path": model if model.exists() else None}
         if record and record.error:
-            values = {"error": Text(*record.error_parts or [record.error])}
+            values = {"error": Text(*record.error_parts) if record.error_parts else record.error}
         elif record:
             values |= {name: getattr(record, name) for name in _STORED}
             values["analysis_s"] = record.timings.get("analysis_end_s", 0) - record.timings.get("analysis_start_s", 0)

@@ -51,7 +51,7 @@ class Link:
                 self.warming_up = self._client.submit(warm_up, self._settings, pure=False)
             except Exception as error:
                 known = isinstance(error, AnalysisError)
-                refusal = AnalysisError(str(error) if known else f"The Dask cluster is out of order: {error}")
+                refusal = AnalysisError(Text(error) if known else f"The Dask cluster is out of order: {error}")
                 self._refusal = time.monotonic() + REST_S, refusal
                 raise refusal from error
             return self._client

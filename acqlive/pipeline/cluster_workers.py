@@ -113,7 +113,7 @@ class ClusterWorkers:
         try:
             client = self._link.client()
         except USER_ERRORS as error:
-            raise ClusterError(str(error)) from error
+            raise ClusterError(Text(error)) from error
         try:
             if (warming_up := self._link.warming_up) is not None and not warming_up.done():
                 self._expect(task, "a worker to compile the analysis. The first time, that takes a minute or two")

@@ -130,12 +130,12 @@ def write_report(
 def _section(letter: str, session: SavedSession, interval_s: float | None) -> _Section:
     results = [stack.result for stack in session.stacks if stack.result and not stack.result.error]
     changes: list[str] = []
-    unusable = {}
+    unusable: dict[int, str] = {}
     for stored in results:
         try:
             usable_table(stored, session.settings, changes.append)
         except FileError as error:
-            unusable[stored.index] = str(error)
+            unusable[stored.index] = Text(error)
     judged = [stack for stack in session.stacks if stack.result and stack.result.quality]
     judged = [stack for stack in judged if stack.index not in unusable] or judged
     judged.sort(key=lambda stack: stack.result.error_z_um or 0 if stack.result else 0)
@@ -151,7 +151,7 @@ def _section(letter: str, session: SavedSession, interval_s: float | None) -> _S
             if len(table):
                 section.pictures["reconstruction"] = drawing.draw_reconstruction(review)
         except USER_ERRORS as error:
-            section.missing = str(error)
+            section.missing = Text(error)
         section.charts = stack_charts(result.quality, table)
     if len(results) > 1:
         section.tracks = tracks_of(session, faults.append, interval_s)
@@ -167,7 +167,7 @@ def _faults(session: SavedSession) -> Iterable[str]:
     texts: dict[str, str] = {}
     for stack in session.stacks:
         result = stack.result
-        found = {finding.kind: str(advice(finding)) for finding in result.findings} if result else {}
+        found: dict[str, str] = {finding.kind: advice(finding) for finding in result.findings} if result else {}
         if not stack.complete:
             found["incomplete"] = "The scan was cut short: use only the planes that were taken."
         elif not (result and result.quality):

@@ -10,6 +10,7 @@ from scipy.special import erf
 
 from acqlive.errors import FileError
 from acqlive.files.saved_stack import SavedStack
+from acqlive.remedies import Text
 from acqlive.results.charts import stack_charts
 from acqlive_analysis import Ellipsoids, Located, LocateSettings, ellipsoids
 from acqlive_analysis.quality.instrument import displaced, true_scale
@@ -179,5 +180,5 @@ class Review:
         try:
             return self.stack.result.table
         except FileError as error:
-            self.warning = str(error)
+            self.warning = Text(error)
             return particle_table(np.empty((0, 3)), {}, {})

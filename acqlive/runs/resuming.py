@@ -22,6 +22,7 @@ from acqlive.pipeline.cluster_workers import ClusterWorkers
 from acqlive.pipeline.local_cluster import Scheduler
 from acqlive.pipeline.task import Task
 from acqlive.pipeline.workers import ThisProcess
+from acqlive.remedies import Text
 from acqlive_analysis import LocateSettings
 
 
@@ -92,7 +93,7 @@ def _what_it_needs(stack: SavedStack, settings: LocateSettings) -> Task | Notice
     try:
         file = stack.open()
     except FileError as error:
-        return Notice(str(error)) if done else failure(stack.index, stack.path, stack.key, error)
+        return Notice(Text(error)) if done else failure(stack.index, stack.path, stack.key, error)
     return Task(replace(stack, result=None), file, settings) if stack.complete and not done else None
 
 
@@ -109,7 +110,7 @@ def _salvage(folder: SessionFolder) -> Iterator[Notice]:
                 )
             patiently(journal.unlink)
         except (FileError, OSError) as error:
-            yield Notice(str(error))
+            yield Notice(Text(error))
     # Halves of files that never appeared. With the lock held, nobody is writing them.
     for unfinished in (
         file for name in ("stacks", "particles", "models") for file in (folder.path / name).glob(".*.tmp")

@@ -25,4 +25,4 @@ class AnalysisError(ValueError):
     @property
     def remedy(self) -> Remedy | None:
         """The mend as data, if it is a function or a keyword."""
-        return getattr(str(self), "remedy", None)
+        return getattr(self.args[0], "remedy", None) if self.args else None

@@ -7,7 +7,7 @@ class MicroscopeError(RuntimeError):
     @property
     def remedy(self) -> object:
         """The mend as an `acqlive.Remedy`, if it is a function or a keyword; otherwise None."""
-        return getattr(str(self), "remedy", None)
+        return getattr(self.args[0], "remedy", None) if self.args else None
 
 
 class ShutterError(MicroscopeError):

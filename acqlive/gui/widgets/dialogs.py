@@ -12,6 +12,7 @@ from acqlive.files.axes import HOW
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.inputs import Choice, Number, OptionalNumber, button
 from acqlive.gui.widgets.layout import Label, column, form, row
+from acqlive.remedies import Text
 
 
 def ask(
@@ -113,7 +114,7 @@ class FormDialog(QDialog):
                 raise ValueError(f"“{wrong.text()}” is not a number{f' in {wrong.unit}' if wrong.unit else ''}.")
             self.carry_out()
         except (ValueError, RuntimeError) as error:
-            self.complaint.say(str(error))
+            self.complaint.say(Text(error))
         else:
             super().accept()
 

@@ -11,6 +11,7 @@ from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.inputs import Lengths, Number, button, check_box
 from acqlive.gui.widgets.layout import Label, box, column, form, row
 from acqlive.gui.widgets.setting_fields import field_for
+from acqlive.remedies import Text
 from acqlive_analysis import Detector, LocateSettings, Method
 from acqlive_analysis.options import Group
 from acqlive_analysis.settings import OPTIONS
@@ -100,7 +101,7 @@ class SettingsForm(QWidget):
         try:
             self._measuring = self._measure()
         except ValueError as error:
-            self.suggestion.say(str(error), theme.SERIOUS)
+            self.suggestion.say(Text(error), theme.SERIOUS)
             return
         self.suggestion.say("Measuring…", theme.DIM)
         self.suggest.setEnabled(False)
@@ -112,7 +113,7 @@ class SettingsForm(QWidget):
         self._waiting.stop()
         self.suggest.setEnabled(True)
         if error := self._measuring.exception():
-            self.suggestion.say(str(error), theme.SERIOUS)
+            self.suggestion.say(Text(error), theme.SERIOUS)
             return
         found = self._measuring.result()
         self.diameter.setValue(found.diameters[0])

@@ -13,6 +13,7 @@ from acqlive.errors import FileError, StoppedError
 from acqlive.files.saved_stack import SavedStack
 from acqlive.files.stack_result import StackResult
 from acqlive.files.time_series import Moment, TimeSeries, series_of
+from acqlive.remedies import Text
 from acqlive.results.tracks import remarks
 from acqlive.results.tracks.chain import Chain
 from acqlive.results.tracks.configuration import Configuration
@@ -162,7 +163,7 @@ class Tracker:
         try:
             table = usable_table(result, self._settings, self._warn)
         except FileError as error:
-            self._warn(str(error))
+            self._warn(Text(error))
             return None
         size = result.quality.size_um if result.quality else positions(table).max(axis=0, initial=0)
         path = Path(self._folder.name) / f"{result.index}.npz"
