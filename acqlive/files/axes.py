@@ -3,7 +3,7 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Self
@@ -12,7 +12,8 @@ import numpy as np
 
 from acqlive.errors import FileError
 from acqlive.files.formats.name_numbers import MOST_CHANNELS
-from acqlive.files.formats.series import Indices, Metadata, Series, distinct, index_of, sizes_of
+from acqlive.files.formats.plane_records import Record, with_records
+from acqlive.files.formats.series import Indices, Series, distinct, index_of, places_of, sizes_of
 
 HOW = (
     "Name them from the slowest to the fastest, by z, t for time, c for channel and p for position. A number after a "
@@ -60,24 +61,29 @@ class Relabelling:
 
     @property
     def series(self) -> Series:
+        """Each plane keeps its time. What was the interval between stacks may now be that between planes."""
         stored = self.stored
         axes, shape = zip(*self.sizes, *stored.sizes[_outer(stored) :], strict=True)
-        same_channels = dict(self.sizes).get("C") == dict(stored.sizes).get("C")
-        return replace(
-            stored,
+        same = {axis: dict(self.sizes).get(axis) == dict(stored.sizes).get(axis) for axis in "CT"}
+        first, *others = stored.positions.values() or [stored]
+        step, *pitches = first.metadata.voxel_um
+        agree = all(math.isclose(other.metadata.voxel_um[0] or 0, step or 0, rel_tol=0.01) for other in others)
+        interval_s = first.metadata.interval_s if same["T"] else None
+        series = replace(
+            first,
             sizes=sizes_of("".join(axes), shape),
-            metadata=self._metadata(),
-            channel_names=stored.channel_names if same_channels else (),
-            how_read=f"{stored.how_read} Its axes were named {self.text}.".strip(),
+            metadata=replace(first.metadata, voxel_um=(step if agree else None, *pitches), interval_s=interval_s),
+            channel_names=first.channel_names if same["C"] else (),
+            how_read=f"{first.how_read} Its axes were named {self.text}.".strip(),
             sign_in_doubt=False,
         )
+        return with_records(series, self._times())
 
     def read(self, at: Indices, read_stored: Callable[[Indices], np.ndarray]) -> np.ndarray:
         """Each stretch of planes along one stored axis is read at once."""
         outer = _outer(self.stored)
         axes = distinct(self.stored.axes)
-        picks = [at.get(axis, slice(None)) if size > 1 else 0 for axis, size in self.sizes]
-        wanted = self._numbers()[tuple(picks)]
+        wanted = self._numbers(at)
         places = np.column_stack(np.unravel_index(np.ravel(wanted), self.stored.shape[:outer]))
         along = int(np.argmax([len(set(column)) for column in places.T]))
         stretches = defaultdict(list)
@@ -92,31 +98,23 @@ class Relabelling:
             planes |= dict(zip(numbers, read_stored(indices | within)[steps - steps.min()], strict=True))
         return np.reshape([planes[number] for number in range(len(places))], (*np.shape(wanted), *planes[0].shape))
 
-    def _numbers(self) -> np.ndarray:
-        """Of each plane in the stored order, along the new axes."""
-        shape = [size for _, size in self.sizes]
-        flipped = [place for place, (axis, _) in enumerate(self.sizes) if axis in self.backwards]
-        return np.flip(np.arange(math.prod(shape)).reshape(shape), tuple(flipped))
+    def _numbers(self, at: Indices) -> np.ndarray:
+        """Of these planes in the stored order, along the new axes."""
+        numbers = np.array(0)
+        for axis, size in self.sizes:
+            indices = range(size)[:: -1 if axis in self.backwards else 1]
+            numbers = np.add.outer(size * numbers, indices[at.get(axis, slice(None)) if size > 1 else 0])
+        return numbers
 
-    def _metadata(self) -> Metadata:
-        """Each plane keeps its time. What was the interval between stacks may now be that between planes."""
-        metadata = self.stored.metadata
-        old = self.stored.sizes[: _outer(self.stored)]
-        old_places = [dict(zip(dict(old), at, strict=False)) for at in product(*(range(size) for _, size in old))]
-        times = {}
-        for at, number in np.ndenumerate(self._numbers()):
-            new = dict(zip(dict(self.sizes), at, strict=True))
+    def _times(self) -> Iterator[Record]:
+        stored = self.stored
+        old_places = list(places_of(stored.sizes[: _outer(stored)]))
+        z_axis = stored.z_axis
+        for new, number in zip(places_of(self.sizes), np.ravel(self._numbers({})), strict=True):
             was = old_places[number]
+            metadata = stored.at_position(was).metadata
             nominal = was["T"] * metadata.interval_s if metadata.interval_s and "T" in was else None
-            time_s = metadata.plane_times_s.get((was.get("T", 0), was.get("C", 0), was.get("Z", 0)), nominal)
-            if time_s is not None and not new.get("R"):
-                times[new.get("T", 0), new.get("C", 0), new["Z"]] = time_s
-        same_times = dict(self.sizes).get("T") == dict(old).get("T")
-        return replace(
-            metadata,
-            interval_s=metadata.interval_s if same_times else None,
-            plane_times_s=times if dict(self.sizes).get("R", 1) == 1 else {},
-        )
+            yield new, metadata.plane_times_s.get((was.get("T", 0), was.get("C", 0), was.get(z_axis, 0)), nominal), None
 
 
 def _outer(series: Series) -> int:

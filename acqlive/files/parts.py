@@ -1,21 +1,20 @@
 """The series that a file or folder holds, as users count them, and whether each is a z-stack."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
 from acqlive.errors import FileError
 from acqlive.files.axes import Relabelling, readings
-from acqlive.files.formats.kinds import ARCHIVES, reading
-from acqlive.files.formats.series import Indices, Series
+from acqlive.files.formats.kinds import ARCHIVES, contents
+from acqlive.files.formats.parsed import MOST_FILES, Parsed
+from acqlive.files.formats.series import Indices, Series, places_of
 from acqlive.files.formats.shades import is_grey
 from acqlive.remedies import Remedy, Text
-
-_POSITIONS = "RPM"  # stage positions and tiles
 
 
 @dataclass(frozen=True)
@@ -31,6 +30,8 @@ class Part:
     """If the user has named its axes."""
     misfit: str | None = None
     """Why the axes that the user has named do not fit it."""
+    version: str = field(default="", compare=False)
+    """That of the file when it was opened. A worker must not read by what it has parsed earlier."""
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -38,8 +39,7 @@ class Part:
 
     @property
     def z_axis(self) -> str:
-        """A plain file does not name its axes. If it has just one to spare, that one is z."""
-        return "Q" if "Z" not in self.sizes and self.whole.axes.count("Q") == 1 else "Z"
+        return self.whole.z_axis
 
     @property
     def shape_zyx(self) -> tuple[int, ...]:
@@ -56,7 +56,7 @@ class Part:
 
     @property
     def label(self) -> str:
-        place = [f"position {index}" for axis, index in self.at.items() if axis in _POSITIONS]
+        place = [f"position {index}" for axis, index in self.at.items() if axis in self.whole.places]
         return ", ".join(filter(None, [self.whole.name, *place, f"{''.join(self.sizes)} {tuple(self.sizes.values())}"]))
 
     @property
@@ -96,34 +96,44 @@ class Part:
     def read(self, at: Indices) -> np.ndarray:
         """The axes that are neither settled nor named here remain."""
         wanted = {axis: index for axis, index in {**self.at, **at}.items() if axis in self.whole.axes}
-        with reading(self.path) as (reader, source):
-            read: Callable[[Indices], np.ndarray] = partial(reader.read, source, self.array)
-            if self.relabelling:
-                read = partial(self.relabelling.read, read_stored=read)
-            if "S" not in self.at:
-                return _native(read(wanted))
-            del wanted["S"]
-            left = [axis for axis in self.whole.axes if not isinstance(wanted.get(axis), int)]
-            colours = np.moveaxis(read(wanted), left.index("S"), 0)
+        if "S" not in self.at:
+            return _native(self._read(wanted))
+        del wanted["S"]
+        left = [axis for axis in self.whole.axes if not isinstance(wanted.get(axis), int)]
+        colours = np.moveaxis(self._read(wanted), left.index("S"), 0)
         if not is_grey(colours):
             raise FileError(
                 f"{self.path} is grey in some planes and coloured in others. Save one channel of it as grey."
             )
         return _native(colours[0])
 
+    def _read(self, at: Indices) -> np.ndarray:
+        return self.relabelling.read(at, self._read_stored) if self.relabelling else self._read_stored(at)
+
+    def _read_stored(self, at: Indices) -> np.ndarray:
+        if "T" not in (self.relabelling.stored if self.relabelling else self.whole).axes:
+            at = {"T": 0, **at}  # it may have gained a second time point since
+        with contents(self.path, (self.version, self.array, at)) as found, found.lock:
+            return found.arrays[self.array].read(at)
+
 
 def list_parts(path: str | os.PathLike[str], axes: str | None = None) -> list[Part]:
     """With `axes`, each array that they fit has those in place of its own."""
     path = Path(path).expanduser()
-    with reading(path) as (reader, source):
-        arrays = [Part(path, array, whole) for array, whole in enumerate(reader.describe(source))]
+    with contents(path) as found:
+        return list(_parts(path, axes, found))
+
+
+@lru_cache(maxsize=MOST_FILES)
+def _parts(path: Path, axes: str | None, found: Parsed) -> list[Part]:
+    arrays = [Part(path, number, array.series, version=found.version) for number, array in enumerate(found.arrays)]
     if not arrays:
         raise FileError(f"{path} holds no image. It may have been cut short; copy it again.")
     parts = []
     for part in _relabelled(arrays, axes) if axes else arrays:
-        places = {axis: size for axis, size in part.whole.sizes if axis in _POSITIONS}
         grey = {"S": 0} if "S" in part.sizes and _looks_grey(part) else {}
-        parts += [replace(part, at=dict(zip(places, at, strict=True)) | grey) for at in np.ndindex(*places.values())]
+        for at in places_of(part.whole.places.items()):
+            parts.append(replace(part, whole=part.whole.at_position(at), at=at | grey))
     return parts
 
 

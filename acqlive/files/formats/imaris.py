@@ -3,26 +3,28 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from acqlive.errors import FileError
-from acqlive.files.formats.series import Indices, Metadata, Series, by_planes, sizes_of, times_of_stacks, vendor_library
+from acqlive.files.formats.plane_records import times_of_stacks
+from acqlive.files.formats.series import Array, Indices, Metadata, Series, by_planes, sizes_of, vendor_library
 from acqlive.files.formats.units import length_um
 
 FULL_RESOLUTION = "DataSet/ResolutionLevel 0"
 
 
-def describe(path: Path) -> list[Series]:
+def parse(path: Path) -> list[Array]:
     with _open(path) as file:
-        return [_describe(file)]
+        series = _describe(file)
+    return [Array(series, partial(_read, path, series))]
 
 
-def read(path: Path, series: int, at: Indices) -> np.ndarray:
+def _read(path: Path, found: Series, at: Indices) -> np.ndarray:
     with _open(path) as file:
-        found = _describe(file)
         sizes = dict(found.sizes)
         # The data are padded to whole chunks, and only what is wanted of them is read.
         within = [range(sizes.get(axis, 1))[at.get(axis, slice(None) if axis in sizes else 0)] for axis in "ZYX"]

@@ -1,7 +1,7 @@
 """Which reader a file or folder needs; or what it is, and how to convert it, if there is none."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 from acqlive.errors import FileError
@@ -18,28 +18,29 @@ from acqlive.files.formats import (
     tiff,
     zeiss_czi,
 )
-from acqlive.files.formats.series import Reader
+from acqlive.files.formats.parsed import Parsed, parsed
+from acqlive.files.formats.series import Array, Indices, Reader, reading
 from acqlive.files.formats.zipped import unpacked
 
 STACK_READERS: dict[str, Reader] = {
-    **dict.fromkeys((".tif", ".tiff", ".btf", ".tf8", ".lsm", ".stk"), tiff),  # type: ignore[dict-item]
-    ".npy": npy,
-    ".nd2": nikon_nd2,
-    ".czi": zeiss_czi,
-    ".lif": leica_lif,
-    ".oib": olympus_oib,
-    ".oif": olympus_oib,
-    ".ims": imaris,
+    **dict.fromkeys((".tif", ".tiff", ".btf", ".tf8", ".lsm", ".stk"), tiff.parse),
+    ".npy": npy.parse,
+    ".nd2": nikon_nd2.parse,
+    ".czi": zeiss_czi.parse,
+    ".lif": leica_lif.parse,
+    ".oib": olympus_oib.parse,
+    ".oif": olympus_oib.parse,
+    ".ims": imaris.parse,
 }
 ARCHIVES = (".zip", ".ozx")
 STACK_SUFFIXES = (*STACK_READERS, *ARCHIVES)
 _HDF5 = b"\x89HDF"
 _BY_FIRST_BYTES: dict[bytes, Reader] = {
-    **dict.fromkeys((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), tiff),  # type: ignore[dict-item]
-    b"ZISR": zeiss_czi,
-    b"\x93NUM": npy,
-    b"\x89PNG": picture,
-    _HDF5: imaris,
+    **dict.fromkeys((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), tiff.parse),
+    b"ZISR": zeiss_czi.parse,
+    b"\x93NUM": npy.parse,
+    b"\x89PNG": picture.parse,
+    _HDF5: imaris.parse,
 }
 _BY_BIO_FORMATS = "Open it in Fiji and export it with Bio-Formats as OME-TIFF, or run `bfconvert` on it."
 _OTHERS = {
@@ -100,35 +101,21 @@ def files_of(path: Path) -> list[Path]:
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[tuple[Reader, Path]]:
-    """The reader, and the path to give it. Whatever goes wrong meanwhile becomes a `FileError`."""
-    try:
-        path.stat()
-        if path.suffix.lower() in ARCHIVES and path.is_file():
-            with unpacked(path) as content:
-                yield _reader(content)
-        else:
-            yield _reader(path)
-    except (FileError, MemoryError):
-        raise
-    except (FileNotFoundError, PermissionError) as error:
-        raise FileError(f"Cannot read {path}: {error.strerror or error}.") from error
-    except Exception as error:  # a damaged file can make a parser raise anything
-        cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
-        raise FileError(
-            f"{path} is truncated, damaged or not what its name says ({cause}). Copy or export it again."
-        ) from error
+def contents(path: Path, wanted: tuple[str, int, Indices] | None = None) -> Iterator[Parsed]:
+    """What a file or folder holds; see `parsed`. Whatever goes wrong meanwhile becomes a `FileError`."""
+    is_archive = path.suffix.lower() in ARCHIVES
+    with reading(path), unpacked(path) if is_archive and path.is_file() else nullcontext(path) as source:
+        stands_for_its_folder = source.name in (*ome_zarr.MARKERS, ".zattrs", ndtiff.INDEX) or source.suffix == ".ome"
+        yield parsed(source.parent if stands_for_its_folder and source.is_file() else source, _parse, wanted)
 
 
-def _reader(path: Path) -> tuple[Reader, Path]:
+def _parse(path: Path) -> list[Array]:
     """A file's first bytes count for more than its name."""
-    if path.name in (*ome_zarr.MARKERS, ".zattrs", ndtiff.INDEX) or path.name.endswith(".companion.ome"):
-        path = path.parent
     if path.is_dir():
         if is_zarr(path):
-            return ome_zarr, path
-        one_set = ndtiff.first_file(path) or _one_set_in(path)
-        return (tiff, one_set) if one_set else (plane_folder, path)
+            return ome_zarr.parse(path)
+        first = ndtiff.first_file(path)
+        return tiff.parse(first) if first else _one_set_in(path) or plane_folder.parse(path)
     if is_other_format(path):
         raise FileError(not_read(path))
     with path.open("rb") as file:
@@ -137,18 +124,19 @@ def _reader(path: Path) -> tuple[Reader, Path]:
     if suffix == ".ims" and first_bytes != _HDF5:
         raise FileError(f"{path} is no Imaris file of version 5.5 or later, which acqlive reads. {_BY_BIO_FORMATS}")
     if reader := _BY_FIRST_BYTES.get(first_bytes) or (plane_folder.READERS | STACK_READERS).get(suffix):
-        return reader, path
+        return reader(path)
     raise FileError(not_read(path))
 
 
-def _one_set_in(folder: Path) -> Path | None:
-    """The first TIFF of a folder, if all of them make up one OME-TIFF or one stack of Micro-Manager's."""
+def _one_set_in(folder: Path) -> list[Array]:
+    """Those of a folder's TIFFs, if all of them make up one OME-TIFF or one stack of Micro-Manager's."""
     files = [file for file in plane_folder.plane_files(folder) if file.suffix.lower() in (".tif", ".tiff")]
     if not files:
-        return None
-    found = tiff.describe(files[0]) if ".ome" in files[0].name.lower() else []
-    with suppress(FileError):  # it may be a stray file, which the planes' reader passes over
-        found = found or tiff.describe(files[0])
-    members = {name for series in found for name in series.files or [files[0].name]}
-    single_plane = not any(set(series.axes) - set("YXSC") for series in found)
-    return files[0] if members == {file.name for file in files} and not single_plane else None
+        return []
+    # Unless its name says OME, it may be a stray file, which the planes' reader passes over.
+    with nullcontext() if ".ome" in files[0].name.lower() else suppress(FileError), reading(files[0]):
+        found = tiff.parse(files[0])
+        single_plane = not any(set(array.series.axes) - set("YXSC") for array in found)
+        if set(found[0].series.files or [files[0].name]) == {file.name for file in files} and not single_plane:
+            return found
+    return []

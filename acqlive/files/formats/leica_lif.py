@@ -1,32 +1,28 @@
 """Leica's LIF."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from acqlive.errors import FileError
-from acqlive.files.formats.series import Indices, Metadata, Series, by_planes, vendor_library
+from acqlive.files.formats.series import Array, Indices, Metadata, Series, by_planes, truncated, vendor_library
 from acqlive.files.formats.units import length_um
 
 
-def describe(path: Path) -> list[Series]:
+def parse(path: Path) -> list[Array]:
     with vendor_library("liffile", path).LifFile(path) as file:
         images = list(file.images)
         if any(image.memory_block.offset + image.nbytes > path.stat().st_size for image in images):
-            raise FileError(f"{path} is truncated: it lacks planes that it claims to hold. Copy it again.")
-        return [_describe(image) for image in images]
+            raise truncated(path)
+        return [Array(series := _describe(image), partial(_read, path, image, series)) for image in images]
 
 
-def read(path: Path, series: int, at: Indices) -> np.ndarray:
-    with vendor_library("liffile", path).LifFile(path) as file:
-        image = file.images[series]
-        found = _describe(image)
-        inner = found.axes[-2 - found.axes.endswith("S") :]
-        own = dict(zip(found.axes, image.dims, strict=True))
-        return by_planes(
-            found, at, inner, lambda where: image.frame(**{own[axis]: where[axis] for axis in own if axis not in inner})
-        )
+def _read(path: Path, image: Any, found: Series, at: Indices) -> np.ndarray:
+    inner = found.axes[-2 - found.axes.endswith("S") :]
+    own = {axis: name for axis, name in zip(found.axes, image.dims, strict=True) if axis not in inner}
+    with path.open("rb") as image.parent._fh:  # the library has no way to open it again without parsing it
+        return by_planes(found, at, inner, lambda where: image.frame(**{own[axis]: where[axis] for axis in own}))
 
 
 def _describe(image: Any) -> Series:
@@ -42,4 +38,8 @@ def _describe(image: Any) -> Series:
         float(steps.get("T", 0)) or None,
     )
     axes = ["R" if axis == "M" else axis[0] for axis in image.dims]
-    return Series(tuple(zip(axes, image.shape, strict=True)), str(image.dtype), metadata, image.path)
+    # A sequential scan lists its detectors several times. Names that are too many are not used.
+    dyes = {band.get("Channel"): band.get("DyeName") for band in image.xml_element.iter("MultiBand")}
+    detectors = image.xml_element.iterfind(".//Detector[@IsActive='1']")
+    names = tuple(dyes.get(detector.get("Channel")) or detector.get("Name", "") for detector in detectors)
+    return Series(tuple(zip(axes, image.shape, strict=True)), str(image.dtype), metadata, image.path, names)

@@ -5,36 +5,36 @@ from pathlib import Path
 
 import numpy as np
 
-from acqlive.errors import FileError
-from acqlive.files.formats.series import Indices, Metadata, Series, index_of, vendor_library
+from acqlive.files.formats.plane_records import Record, with_records
+from acqlive.files.formats.series import Array, Indices, Metadata, Series, by_planes, truncated, vendor_library
 from acqlive.files.formats.units import length_um
 
 
-def describe(path: Path) -> list[Series]:
+def parse(path: Path) -> list[Array]:
     with vendor_library("nd2", path).ND2File(path) as file:
         channels = file.metadata.channels or []
-        times: dict[tuple[int, int, int], float] = {}
         calibrated = channels[0].volume.axesCalibrated if channels else (True,) * 3  # if not, the library says 1
         x, y, z = (
             length_um(size, "um") if known else None for size, known in zip(file.voxel_size(), calibrated, strict=True)
         )
-        if not file.is_legacy:
-            if file.attributes.sequenceCount < len(file.loop_indices):
-                raise FileError(f"{path} is truncated: it lacks planes of its last stack. Export the whole ones.")
-            for number, where in enumerate(file.loop_indices if "P" not in file.sizes else ()):
-                moment = file.frame_metadata(number).channels[0].time.relativeTimeMs / 1000
-                times |= {(where.get("T", 0), channel, where.get("Z", 0)): moment for channel in range(len(channels))}
-        metadata = Metadata(
-            (z if "Z" in file.sizes else None, y, x), file.attributes.bitsPerComponentSignificant, None, times
-        )
-        names = tuple(channel.channel.name for channel in channels)
-        return [Series(tuple(zip(_axes(file.sizes), file.shape, strict=True)), str(file.dtype), metadata, "", names)]
+        frames = () if file.is_legacy else file.loop_indices
+        if file.attributes.sequenceCount < len(frames):
+            raise truncated(path, "it lacks planes of its last stack", "Export the whole ones.")
+        records: list[Record] = [
+            ({**at, "R": at.get("P", 0)}, file.frame_metadata(number).channels[0].time.relativeTimeMs / 1000, None)
+            for number, at in enumerate(frames)
+        ]
+        metadata = Metadata((z if "Z" in file.sizes else None, y, x), file.attributes.bitsPerComponentSignificant)
+        sizes = tuple(zip("".join(file.sizes).replace("P", "R"), file.shape, strict=True))
+        series = Series(sizes, str(file.dtype), metadata, "", tuple(channel.channel.name for channel in channels))
+    inner = {axis: size for axis, size in sizes if axis in "CYXS"}
 
+    def frame(where: Mapping[str, int]) -> np.ndarray:
+        number = np.ravel_multi_index(tuple(where.values()), series.shape[: len(where)]) if where else 0
+        return file.read_frame(number).reshape(*inner.values())
 
-def read(path: Path, series: int, at: Indices) -> np.ndarray:
-    with vendor_library("nd2", path).ND2File(path) as file:
-        return np.array(file.to_dask()[index_of(_axes(file.sizes), at)].compute(scheduler="synchronous"))
+    def read(at: Indices) -> np.ndarray:
+        with file:  # opens it again
+            return by_planes(series, at, "".join(inner), frame)
 
-
-def _axes(sizes: Mapping[str, int]) -> str:
-    return "".join(sizes).replace("P", "R")
+    return [Array(with_records(series, records), read)]

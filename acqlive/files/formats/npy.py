@@ -4,19 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from acqlive.files.formats.series import Indices, Series, index_of
+from acqlive.files.formats.series import Array, Series, index_of
 
 
-def describe(path: Path) -> list[Series]:
+def parse(path: Path) -> list[Array]:
     array = np.load(path, mmap_mode="r")
-    return [Series(tuple(zip(_axes(array), array.shape, strict=True)), str(array.dtype))]
-
-
-def read(path: Path, series: int, at: Indices) -> np.ndarray:
-    array = np.load(path, mmap_mode="r")
-    return np.array(array[index_of(_axes(array), at)])
-
-
-def _axes(array: np.ndarray) -> str:
     image = "YXS" if array.ndim > 2 and array.shape[-1] in (3, 4) else "YX"
-    return image.rjust(array.ndim, "Q")[-array.ndim :] if array.ndim else ""
+    axes = image.rjust(array.ndim, "Q")[-array.ndim :] if array.ndim else ""
+    series = Series(tuple(zip(axes, array.shape, strict=True)), str(array.dtype))
+    return [Array(series, lambda at: np.array(np.load(path, mmap_mode="r")[index_of(axes, at)]))]

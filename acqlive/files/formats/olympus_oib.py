@@ -1,38 +1,46 @@
 """Olympus's OIB and OIF, which hold a TIFF for each plane."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from acqlive.errors import FileError
-from acqlive.files.formats.series import Indices, Metadata, Series, by_planes, sizes_of, vendor_library
+from acqlive.files.formats.series import (
+    Array,
+    Indices,
+    Metadata,
+    Series,
+    by_planes,
+    sizes_of,
+    truncated,
+    vendor_library,
+)
 from acqlive.files.formats.units import length_um, seconds
 
 
-def describe(path: Path) -> list[Series]:
-    with vendor_library("oiffile", path).OifFile(path) as file:
-        return [_describe(file, path)]
-
-
-def read(path: Path, series: int, at: Indices) -> np.ndarray:
+def parse(path: Path) -> list[Array]:
     with vendor_library("oiffile", path).OifFile(path) as file:
         planes = file.series[0]
+        if len(planes) < np.prod(planes.shape):
+            raise truncated(path, mend="Export the whole stacks.")
         names = dict(zip(map(tuple, planes.indices), planes, strict=True))
-        found = _describe(file, path)
-        return by_planes(
-            found,
-            at,
-            found.axes[-2:],
-            lambda where: file.asarray(names[tuple(where.get(axis, 0) for axis in planes.axes)]),
-        )
+        series = _describe(file, planes)
+
+    def plane(where: Mapping[str, int]) -> np.ndarray:
+        return file.asarray(names[tuple(where.get(axis, 0) for axis in planes.axes)])
+
+    def read(at: Indices) -> np.ndarray:
+        with path.open("rb") as opened:
+            if path.suffix.lower() == ".oib":  # the library has no way to open it again without parsing it
+                file.filesystem.com._fh = opened
+            return by_planes(series, at, series.axes[-2:], plane)
+
+    return [Array(series, read, [path.with_name(f"{path.name}.files")])]
 
 
-def _describe(file: Any, path: Path) -> Series:
-    planes = file.series[0]
+def _describe(file: Any, planes: Any) -> Series:
     reference = file.mainfile["Reference Image Parameter"]
-    if len(planes) < np.prod(planes.shape):
-        raise FileError(f"{path} is truncated: it lacks planes that it claims to hold. Export the whole stacks.")
     sections = (file.mainfile.get(f"Axis {number} Parameters Common", {}) for number in range(9))
     about = {section["AxisCode"]: section for section in sections if section.get("MaxSize", 0) > 1}
 
@@ -51,4 +59,6 @@ def _describe(file: Any, path: Path) -> Series:
     }
     voxel = (length_um(*step("Z")), pitches.get("Y"), pitches.get("X"))
     sizes = sizes_of(planes.axes + down + across, (*planes.shape, *file.shape[-2:]))
-    return Series(sizes, str(file.dtype), Metadata(voxel, reference.get("ValidBitCounts"), seconds(*step("T"))))
+    metadata = Metadata(voxel, reference.get("ValidBitCounts"), seconds(*step("T")))
+    channels = (file.mainfile.get(f"Channel {number + 1} Parameters", {}) for number in range(dict(sizes).get("C", 1)))
+    return Series(sizes, str(file.dtype), metadata, "", tuple(str(each.get("CH Name", "")) for each in channels))

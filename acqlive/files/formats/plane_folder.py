@@ -1,10 +1,12 @@
 """A folder with a numbered file for each plane. Names that differ in more than their numbers are different series."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,43 +14,44 @@ from acqlive.errors import FileError
 from acqlive.files.formats import picture, tiff
 from acqlive.files.formats.name_numbers import by_pattern
 from acqlive.files.formats.plane_order import Order, orders_of
-from acqlive.files.formats.series import Indices, Metadata, Reader, Series, by_planes, distinct, times_of_stacks
+from acqlive.files.formats.plane_records import Record, times_of_stacks, with_records
+from acqlive.files.formats.series import Array, Indices, Reader, Series, by_planes, distinct, reading
 from acqlive.files.formats.shades import of_one_hue
 from acqlive.files.formats.units import length_um, seconds
 
-READERS: dict[str, Reader] = {
-    ".tif": tiff,
-    ".tiff": tiff,
-    ".png": picture,
-    ".bmp": picture,
-    ".jpg": picture,
-    ".jpeg": picture,
-}
+READERS: dict[str, Reader] = dict.fromkeys((".tif", ".tiff"), tiff.parse)
+READERS |= dict.fromkeys((".png", ".bmp", ".jpg", ".jpeg"), picture.parse)
+_MICRO_MANAGERS, _PYMMCORES = "metadata.txt", "_frame_metadata.json"
+_OF_THE_SUMMARY = ("PixelSize_um", "z-step_um", "BitDepth", "Interval_ms")
+_UNREADABLE = (OSError, ValueError, LookupError, AttributeError, TypeError)
 
 Files = dict[tuple[int, ...], Path]
 """By index along each axis whose number varies."""
 
 
-def describe(path: Path) -> list[Series]:
-    return [series for series, _ in _sort(path)]
+def parse(top: Path) -> list[Array]:
+    if not (folders := folders_of_planes(top)):
+        is_session = (top / "session.json").exists()
+        hint = "It is a session: its stacks are in `stacks`." if is_session else "Give a stack's file."
+        raise FileError(f"The folder {top} holds no TIFF or PNG planes. {hint}")
+    if folders == [top]:
+        return list(_series_in(top, ""))
+    within = [each for each in top.iterdir() if each.is_dir()]  # an empty one may yet gain planes
+    found = (array for folder in folders for array in _series_in(folder, f"{folder.name}/"))
+    return [replace(array, sources=(*array.sources, *within)) for array in found]
 
 
-def read(path: Path, series: int, at: Indices) -> np.ndarray:
-    found, files = _sort(path)[series]
+def _read(series: Series, files: Files, at: Indices) -> np.ndarray:
     numbered = len(next(iter(files)))
-    outer = distinct(found.axes)[:numbered]
-    inner = found.axes[numbered:]
-
-    def plane(where: Mapping[str, int]) -> np.ndarray:
-        return _plane(files[tuple(where[axis] for axis in outer)], found, numbered)
-
-    return by_planes(found, at, inner, plane)
+    inner = distinct(series.axes)[numbered:]
+    return by_planes(series, at, inner, lambda where: _plane(files[tuple(where.values())], series, numbered))
 
 
 def _plane(file: Path, series: Series, numbered: int) -> np.ndarray:
-    reader = READERS[file.suffix.lower()]
-    pixels = reader.read(file, 0, {})
-    if pixels.ndim == 3 and series.axes[numbered:] == "YX" and "S" in (axes := reader.describe(file)[0].axes):
+    with reading(file):
+        stored = READERS[file.suffix.lower()](file)[0]
+        pixels = stored.read({})
+    if pixels.ndim == 3 and series.axes[numbered:] == "YX" and "S" in (axes := stored.series.axes):
         if (levels := of_one_hue(np.moveaxis(pixels, axes.index("S"), 0))) is None:
             raise FileError(f"{file} is one channel, but has several colours. Export the raw grey levels.")
         pixels = levels
@@ -74,74 +77,86 @@ def folders_of_planes(folder: Path) -> list[Path]:
     return sorted((each for each in within if plane_files(each)), key=lambda each: (len(each.name), each.name))
 
 
-def _sort(top: Path) -> list[tuple[Series, Files]]:
-    if not (folders := folders_of_planes(top)):
-        is_session = (top / "session.json").exists()
-        hint = "It is a session: its stacks are in `stacks`." if is_session else "Give a stack's file."
-        raise FileError(f"The folder {top} holds no TIFF or PNG planes. {hint}")
-    return [each for folder in folders for each in _series_in(folder, "" if folder == top else f"{folder.name}/")]
-
-
-def _series_in(folder: Path, prefix: str) -> Iterator[tuple[Series, Files]]:
+def _series_in(folder: Path, prefix: str) -> Iterator[Array]:
     files = plane_files(folder)
     patterns = by_pattern((file.stem, file.suffix) for file in files)
     several = {words: group for words, group in patterns.items() if len(group) > 1} or patterns
     # A lone snapshot is no series.
     left_out = tuple(files[group[0]].name for words, group in patterns.items() if words not in several)
+    notes = _notes_in(folder)
     differing = [words for words in zip(*several, strict=False) if len(set(words)) > 1]
     are_dyes = len(differing) == 1 and len(set(map(len, several))) == 1
     for number, group in enumerate(several.values()):
         paths = {files[index].stem: files[index] for index in group}
         for order in orders_of(list(paths), str(folder)):
             indexed = {at: paths[stem] for at, stem in order.names.items()}
-            series = _series(folder, order, indexed)
             dye = differing[0][number].strip("_- ") if are_dyes else ""
-            yield replace(series, name=prefix + series.name, left_out=left_out, dye=dye), indexed
+            first = indexed[min(indexed)]
+            series = replace(_series(first, order), name=prefix + first.name, left_out=left_out, dye=dye)
+            series = _with_notes(times_of_stacks(series, order.times_s) if order.times_s else series, indexed, notes)
+            sources = (first, folder / _MICRO_MANAGERS, folder / _PYMMCORES)
+            yield Array(series, partial(_read, series, indexed), sources)
 
 
-def _series(folder: Path, order: Order, files: Files) -> Series:
-    first = files[min(files)]
-    plane, *others = READERS[first.suffix.lower()].describe(first)
+def _series(first: Path, order: Order) -> Series:
+    with reading(first):
+        plane, *others = (array.series for array in READERS[first.suffix.lower()](first))
     if others or set(plane.axes) - set("YXSC"):
         raise FileError(
-            f"{folder} holds stacks, such as {first.name}, and not single planes. Give the files themselves."
+            f"{first.parent} holds stacks, such as {first.name}, and not single planes. Give the files themselves."
         )
     how_read = [order.how_read, plane.how_read]
     sizes = plane.sizes
     if "S" in plane.axes and "C" in dict(order.sizes):
         sizes = tuple(size for size in sizes if size[0] != "S")
         how_read.append("Each channel is in a colour of its own, and is read as grey.")
-    metadata = replace(plane.metadata, plane_times_s={}, notes={})
-    metadata = replace(metadata, voxel_um=(order.step_um or metadata.voxel_um[0], *metadata.voxel_um[1:]))
-    series = Series(
+    step, *pitches = plane.metadata.voxel_um
+    return Series(
         (*order.sizes, *sizes),
         plane.dtype,
-        _with_micro_managers(metadata, folder, order, files),
-        first.name,
+        replace(plane.metadata, voxel_um=(order.step_um or step, *pitches), plane_times_s={}, notes={}),
         how_read=" ".join(filter(None, how_read)),
         sign_in_doubt=order.sign_in_doubt,
     )
-    return times_of_stacks(series, order.times_s) if order.times_s else series
 
 
-def _with_micro_managers(metadata: Metadata, folder: Path, order: Order, files: Files) -> Metadata:
-    """What its `metadata.txt` adds, if the folder has one that was written to the end."""
-    with suppress(OSError, ValueError, LookupError, AttributeError, TypeError):
-        notes = json.loads((folder / "metadata.txt").read_text("utf-8", errors="replace"))
-        summary = notes.pop("Summary")
-        planes = {each["FileName"].rpartition("/")[2]: each for each in notes.values() if "FileName" in each}
-        pitch = summary.get("PixelSize_um") or next((each.get("PixelSizeUm") for each in planes.values()), None)
-        stated = (length_um(size, "um") for size in (summary.get("z-step_um"), pitch, pitch))
-        times = {}
-        for at, file in files.items():
-            where = dict(zip((axis for axis, _ in order.sizes), at, strict=True))
-            if (time_s := seconds(planes.get(file.name, {}).get("ElapsedTime-ms"), "ms")) is not None:
-                times[where.get("T", 0), where.get("C", 0), where.get("Z", 0)] = time_s
-        return replace(
-            metadata,
-            voxel_um=tuple(size or own for size, own in zip(stated, metadata.voxel_um, strict=True)),
-            bit_depth=int(summary.get("BitDepth") or 0) or metadata.bit_depth,
-            interval_s=seconds(summary.get("Interval_ms"), "ms") or metadata.interval_s,
-            plane_times_s=times if len(times) == len(files) else {},
+def _notes_in(folder: Path) -> dict[str, dict[str, Any]]:
+    """By file name and in Micro-Manager's words, if it or pymmcore-plus has written its notes to the end."""
+    with suppress(*_UNREADABLE):
+        notes = json.loads((folder / _MICRO_MANAGERS).read_text("utf-8", errors="replace"))
+        summary = {key: value for key, value in notes.pop("Summary").items() if key in _OF_THE_SUMMARY}
+        return {each["FileName"].rpartition("/")[2]: each | summary for each in notes.values() if "FileName" in each}
+    with suppress(*_UNREADABLE):
+        return {
+            name: {
+                "PixelSizeUm": frame.get("pixel_size_um"),
+                "ElapsedTime-ms": frame.get("runner_time_ms"),
+                "ZPositionUm": frame["mda_event"].get("z_pos"),
+                "Channel": frame["mda_event"].get("channel", {}).get("config"),
+            }
+            for name, frame in json.loads((folder / _PYMMCORES).read_bytes()).items()
+        }
+    return {}
+
+
+def _with_notes(series: Series, files: Files, notes: dict[str, dict[str, Any]]) -> Series:
+    with suppress(*_UNREADABLE):
+        first = notes[files[min(files)].name]
+        pitch = first.get("PixelSize_um") or first.get("PixelSizeUm")
+        stated = (length_um(size, "um") for size in (first.get("z-step_um"), pitch, pitch))
+        metadata = replace(
+            series.metadata,
+            voxel_um=tuple(size or own for size, own in zip(stated, series.metadata.voxel_um, strict=True)),
+            bit_depth=int(first.get("BitDepth") or 0) or series.metadata.bit_depth,
+            interval_s=seconds(first.get("Interval_ms"), "ms") or series.metadata.interval_s,
         )
-    return metadata
+        records: list[Record] = []
+        names: dict[int, str] = {}
+        for at, file in sorted(files.items()):
+            where, plane = dict(zip(series.axes, at, strict=False)), notes.get(file.name, {})
+            records.append((where, seconds(plane.get("ElapsedTime-ms"), "ms"), plane.get("ZPositionUm")))
+            names.setdefault(where.get("C", 0), str(plane.get("Channel") or ""))
+        return with_records(
+            replace(series, metadata=metadata, channel_names=tuple(names.values()), positions={}), records
+        )
+    return series

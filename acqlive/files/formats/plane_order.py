@@ -9,7 +9,7 @@ import numpy as np
 
 from acqlive.errors import FileError
 from acqlive.files.formats.name_numbers import Number, first_gap, numbers_in
-from acqlive.files.formats.series import even_step
+from acqlive.files.formats.plane_records import even_step
 
 AXIS_WORDS = {"Z": "z", "T": "time", "C": "the channel", "R": "the series", "Q": "unnamed"}
 HALF_A_DAY_S = 12 * 3600

@@ -1,13 +1,16 @@
 """What every kind of file is described by."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from importlib import import_module
 from itertools import product
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
+import tifffile
 
 from acqlive.errors import FileError
 
@@ -16,6 +19,8 @@ Indices = Mapping[str, int | slice]
 _EXTRAS = {"liffile": "lif", "nd2": "nd2", "oiffile": "oib", "pylibCZIrw": "czi", "imagecodecs": "codecs"}
 _EXTRAS |= {"zarr": "zarr", "h5py": "ims", "hdf5plugin": "ims"}
 """For each optional library, the extra that installs it alone."""
+_is_reading = ContextVar("is_reading", default=False)
+tifffile.logger().addFilter(lambda _: not _is_reading.get())  # a fault that matters becomes a FileError
 
 
 @dataclass(frozen=True)
@@ -25,7 +30,7 @@ class Metadata:
     voxel_um: tuple[float | None, ...] = (None, None, None)
     bit_depth: int | None = None
     interval_s: float | None = None
-    plane_times_s: dict[tuple[int, int, int], float] = field(default_factory=dict)
+    plane_times_s: Mapping[tuple[int, int, int], float] = field(default_factory=dict)
     """By (time point, channel, plane)."""
     notes: dict[str, str] = field(default_factory=dict)
     """What acqlive wrote with the stack."""
@@ -42,7 +47,7 @@ class Series:
     name: str = ""
     channel_names: tuple[str, ...] = ()
     files: tuple[str, ...] = ()
-    """The names of those that it is spread over, if it goes on in others beside its own."""
+    """The names of all files of its set, if there are others beside the one that was opened."""
     how_read: str = ""
     """What was made of the files' names or the pixels, where that is not plain."""
     left_out: tuple[str, ...] = ()
@@ -51,6 +56,8 @@ class Series:
     """The word that alone sets its files apart from those of the other series."""
     sign_in_doubt: bool = False
     """Whether the hyphen before each z position may be a minus sign, which would turn the stack over."""
+    positions: Mapping[tuple[int, ...], "Series"] = field(default_factory=dict)
+    """The same with the metadata of each stage position, by its indices along `places`."""
 
     @property
     def axes(self) -> str:
@@ -60,13 +67,35 @@ class Series:
     def shape(self) -> tuple[int, ...]:
         return tuple(size for _, size in self.sizes)
 
+    @property
+    def z_axis(self) -> str:
+        """A plain file does not name its axes. If it has just one to spare, that one is z."""
+        return "Q" if "Z" not in self.axes and self.axes.count("Q") == 1 else "Z"
 
-class Reader(Protocol):
-    def describe(self, path: Path) -> list[Series]:
-        """Without reading pixels. A file that lacks data is refused."""
+    @property
+    def places(self) -> dict[str, int]:
+        """Its axes of stage positions and tiles."""
+        return {axis: size for axis, size in self.sizes if axis in "RPM"}
 
-    def read(self, path: Path, series: int, at: Indices) -> np.ndarray:
-        """The pixels at these indices. The axes that are not named remain, in their order."""
+    def at_position(self, where: Mapping[str, int]) -> "Series":
+        return self.positions.get(tuple(where[axis] for axis in self.places), self)
+
+
+@dataclass(frozen=True)
+class Array:
+    """A series with the way to its pixels. It keeps no file open."""
+
+    series: Series
+    read: Callable[[Indices], np.ndarray]
+    """The pixels at these indices. The axes that are not named remain, in their order."""
+    sources: Sequence[Path] = ()
+    """The further files and folders that it was parsed from. If one changes, it is parsed again."""
+    files_at: Callable[[Indices], Iterable[Path]] | None = None
+    """Those of them that hold the pixels at these indices, if they can be many."""
+
+
+Reader = Callable[[Path], list[Array]]
+"""It parses a file once for all reads. A file that lacks data is refused."""
 
 
 def sizes_of(axes: str, shape: tuple[int, ...]) -> tuple[tuple[str, int], ...]:
@@ -83,34 +112,48 @@ def index_of(axes: str, at: Indices) -> tuple[int | slice, ...]:
     return tuple(at.get(axis, slice(None)) for axis in distinct(axes))
 
 
+def places_of(sizes: Iterable[tuple[str, int]]) -> Iterator[dict[str, int]]:
+    """Each combination of indices along these axes, in the order of storage."""
+    return map(dict, product(*([(axis, index) for index in range(size)] for axis, size in sizes)))
+
+
 def by_planes(series: Series, at: Indices, inner: str, plane: Any, cut: bool = True) -> np.ndarray:
     """For a format that is read a piece at a time: `plane(indices)` gives the last axes, those named in `inner`.
 
     Without `cut`, it gives only what `at` asks for of those.
     """
     sizes = zip(distinct(series.axes), series.shape, strict=True)
-    outer = {axis: np.arange(size)[at.get(axis, slice(None))] for axis, size in sizes if axis not in inner}
+    outer = {axis: range(size)[at.get(axis, slice(None))] for axis, size in sizes if axis not in inner}
     wanted = product(*(np.ravel(indices).tolist() for indices in outer.values()))
     part = index_of(inner, at) if cut else ()
     pieces = [np.array(plane(dict(zip(outer, where, strict=True)))[part]) for where in wanted]
-    return np.reshape(pieces, (*(len(indices) for indices in outer.values() if np.ndim(indices)), *pieces[0].shape))
+    return np.reshape(pieces, (*(len(each) for each in outer.values() if isinstance(each, range)), *pieces[0].shape))
 
 
-def times_of_stacks(series: Series, times_s: Sequence[float]) -> Series:
-    """With a time for each time point, which all its planes share."""
-    sizes = dict(series.sizes)
-    if len(times_s) != sizes.get("T", 1) or not (np.diff(times_s) > 0).all():
-        return series
-    planes = product(range(len(times_s)), range(sizes.get("C", sizes.get("S", 1))), range(sizes.get("Z", 1)))
-    interval_s = float(np.median(np.diff(times_s))) if len(times_s) > 1 else series.metadata.interval_s
-    times = {where: float(times_s[where[0]] - times_s[0]) for where in planes}
-    return replace(series, metadata=replace(series.metadata, interval_s=interval_s, plane_times_s=times))
+def truncated(
+    path: Path, why: str = "it lacks planes that it claims to hold", mend: str = "Copy or save it again."
+) -> FileError:
+    return FileError(f"{path} is truncated or damaged: {why}. {mend}")
 
 
-def even_step(positions: Sequence[float]) -> float | None:
-    """The size of the step between positions, if it is even to a fifth."""
-    steps = np.diff(positions)
-    return abs(float(steps.mean())) if len(steps) and np.ptp(steps) < 0.2 * abs(steps.mean()) else None
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Whatever goes wrong meanwhile becomes a `FileError`."""
+    before = _is_reading.set(True)
+    try:
+        path.stat()
+        yield
+    except (FileError, MemoryError):
+        raise
+    except (FileNotFoundError, PermissionError) as error:
+        raise FileError(f"Cannot read {path}: {error.strerror or error}.") from error
+    except Exception as error:  # a damaged file can make a parser raise anything
+        cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+        raise FileError(
+            f"{path} is truncated, damaged or not what its name says ({cause}). Copy or export it again."
+        ) from error
+    finally:
+        _is_reading.reset(before)
 
 
 def how_to_install(library: str) -> str:

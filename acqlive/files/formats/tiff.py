@@ -1,44 +1,70 @@
 """TIFF in its many kinds: plain, OME, ImageJ, Micro-Manager and Zeiss LSM."""
 
-import logging
+import math
 import re
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import closing, suppress
+from dataclasses import replace
 from html import unescape
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import tifffile
+from tifffile import PHOTOMETRIC, TIFF
 
 from acqlive.errors import FileError
-from acqlive.files.formats.series import Indices, Series, how_to_install, index_of
+from acqlive.files.formats import ndtiff
+from acqlive.files.formats.series import (
+    Array,
+    Indices,
+    Series,
+    by_planes,
+    distinct,
+    how_to_install,
+    index_of,
+    truncated,
+)
 from acqlive.files.formats.shades import through_palette, white_as_most
-from acqlive.files.formats.tiff_metadata import channel_names, read_metadata
+from acqlive.files.formats.tiff_damage import Page, check_chain, check_declared, check_pages
+from acqlive.files.formats.tiff_metadata import ome_images, with_metadata
 
 _SHOWN_THROUGH_A_PALETTE = ("imagej", "ome", "lsm")  # these kinds keep the recorded levels, whatever the palette
 _COMPANION = re.compile(r'<(?:\w+:)?BinaryOnly[^>]*MetadataFile="([^"]+)"')
 
 
-def describe(path: Path) -> list[Series]:
-    with _open(path) as tiff:
-        found = []
-        all_series = _series_of(tiff)
-        for index, series in enumerate(all_series):
-            files = _files_of(path, series)
-            sizes = tuple(zip(_axes(series), series.shape, strict=True))
-            name = series.name if len(all_series) > 1 else ""
-            metadata = read_metadata(tiff, index)
-            names = channel_names(tiff, index)
-            found.append(Series(sizes, str(series.dtype), metadata, name, names, files, _how_read(series)))
-    return found
+def parse(path: Path) -> list[Array]:
+    main = _described_in(path)
+    xml = main.read_text("utf-8-sig") if main.suffix == ".ome" else None
+    # Given another TIFF's OME-XML, tifffile would take the pixels of this file for those of the other.
+    with tifffile.TiffFile(path if xml else main, omexml=xml) as tiff:
+        check_chain(path, tiff)
+        images = ome_images(tiff)
+        check_declared(path, tiff, images)
+        stored = [_Stored(path, series) for series in _series_of(tiff)]
+        members = list(dict.fromkeys(page.parent for each in stored for page in each.pages))
+        for member in set(members) - {tiff}:
+            check_chain(path, member)
+        files = () if members == [tiff] else tuple(dict.fromkeys(member.filename for member in members))
+        sources = (main, *(Path(member.filehandle.path) for member in members))
+        sources += (Path(tiff.filehandle.dirname, ndtiff.INDEX),) if tiff.is_ndtiff else ()
+        arrays = []
+        for number, each in enumerate(stored):
+            series = replace(each.series, name=each.found.name if len(stored) > 1 else "", files=files)
+            series = with_metadata(series, tiff, each.pages, images, number)
+            arrays.append(Array(series, each.read, sources, each.files_at))
+    return arrays
 
 
-def read(path: Path, series: int, at: Indices) -> np.ndarray:
-    with _open(path) as tiff:
-        found = _series_of(tiff)[series]
-        pixels = _stored(path, found, index_of(_axes(found), at))
-        return white_as_most(pixels, found.keyframe.bitspersample) if _stores_white_as_0(found) else pixels
+def _described_in(path: Path) -> Path:
+    """The file that has its OME-XML, if it leaves that to another. Only Micro-Manager's can do without."""
+    with tifffile.TiffFile(path) as tiff:
+        if not (found := tiff.pages and _COMPANION.search(tiff.pages.first.description[:2000])):
+            return path
+        companion = path.with_name(Path(unescape(found[1])).name)
+        if not (companion.exists() or tiff.is_mmstack or tiff.is_imagej) and tiff.pages.is_multipage:
+            raise truncated(path, f"it is described in {companion.name}, which is not in its folder")
+    return companion if companion.exists() else path
 
 
 def _series_of(tiff: tifffile.TiffFile) -> list[tifffile.TiffPageSeries]:
@@ -54,115 +80,68 @@ def _series_of(tiff: tifffile.TiffFile) -> list[tifffile.TiffPageSeries]:
     return [tifffile.TiffPageSeries(pages, (len(pages), *first.shape), first.dtype, f"Q{first.axes}", kind="generic")]
 
 
-def _stores_white_as_0(series: tifffile.TiffPageSeries) -> bool:
-    page = series.keyframe
-    return "PhotometricInterpretation" in page.tags and page.photometric == tifffile.PHOTOMETRIC.MINISWHITE
+class _Stored:
+    """Where the pixels of one series lie. It is made while the file is open, and reads after that was closed."""
 
+    def __init__(self, path: Path, found: tifffile.TiffPageSeries) -> None:
+        self.path = path
+        self.found = found
+        first = found.keyframe
+        self.white_is_0 = "PhotometricInterpretation" in first.tags and first.photometric == PHOTOMETRIC.MINISWHITE
+        self.has_palette = first.photometric == PHOTOMETRIC.PALETTE and found.kind not in _SHOWN_THROUGH_A_PALETTE
+        how_read = "Its levels are read through its palette." if self.has_palette else ""
+        how_read = "It stores white as 0, so its levels are inverted." if self.white_is_0 else how_read
+        sizes = tuple(zip(found.axes.replace("I", "Q"), found.shape, strict=True))
+        self.series = Series(sizes, str(found.dtype), how_read=how_read)
+        is_paged = len(found) * first.size == found.size  # a long stack may have one page, which all planes follow
+        is_one_block = not (found.is_multifile or (is_paged and self.has_palette))  # each page may have its own
+        self.offset = found.dataoffset if is_one_block else None
+        check_pages(path, pages := list(found) if self.offset is None else [found[0], found[-1]])
+        self.pages = cast(list[Page], pages)
+        if not (is_paged if self.offset is None else self.offset + found.nbytes <= first.parent.filehandle.size):
+            raise truncated(path)
+        self.outer = max(axes for axes in range(found.ndim) if len(pages) % math.prod(found.shape[:axes]) == 0)
+        self.numbers = np.arange(len(pages)).reshape(*found.shape[: self.outer], -1)
+        """The pages at each index of the outer axes."""
 
-def _has_palette(series: tifffile.TiffPageSeries) -> bool:
-    return series.keyframe.photometric == tifffile.PHOTOMETRIC.PALETTE and series.kind not in _SHOWN_THROUGH_A_PALETTE
+    def files_at(self, at: Indices) -> set[Path]:
+        numbers = self.numbers[index_of(self.series.axes[: self.outer], at)].ravel() if self.offset is None else [0]
+        return set(map(Path, {self.pages[number].parent.filehandle.path for number in numbers}))
 
+    def read(self, at: Indices) -> np.ndarray:
+        first, series = self.found.keyframe, self.series
+        if self.offset is None:
+            pixels = by_planes(series, at, distinct(series.axes)[self.outer :], self._piece)
+        else:  # not by tifffile, which maps the file that was opened even if the series lies in another
+            dtype = self.found.dtype.newbyteorder(first.parent.byteorder)
+            mapped = np.memmap(first.parent.filehandle.path, dtype, "r", self.offset, series.shape)
+            pixels = self._levels(np.array(mapped[index_of(series.axes, at)]), first)
+        return white_as_most(pixels, first.bitspersample) if self.white_is_0 else pixels
 
-def _how_read(series: tifffile.TiffPageSeries) -> str:
-    if _stores_white_as_0(series):
-        return "It stores white as 0, so its levels are inverted."
-    return "Its levels are read through its palette." if _has_palette(series) else ""
+    def _piece(self, where: Mapping[str, int]) -> np.ndarray:
+        pages = (self.pages[number] for number in self.numbers[tuple(where.values())])
+        return np.reshape([self._levels(self._decoded(page), page) for page in pages], self.series.shape[self.outer :])
 
-
-def _stored(path: Path, series: tifffile.TiffPageSeries, pick: tuple[int | slice, ...]) -> np.ndarray:
-    paged = len(series.axes) - len(series.keyframe.shape)
-    by_pages = paged >= 0 and len(series.pages) == np.prod(series.shape[:paged])
-
-    def levels(pixels: np.ndarray, page: tifffile.TiffPage | tifffile.TiffFrame | None) -> np.ndarray:
-        if not (page and _has_palette(series)) or (palette := page.aspage().colormap) is None:
-            return np.array(pixels)
-        if (grey := through_palette(pixels, palette)) is None:
+    def _levels(self, pixels: np.ndarray, page: Page) -> np.ndarray:
+        if not self.has_palette:
+            return pixels
+        with _reopened(page):
+            palette = page.aspage().colormap
+        if (levels := pixels if palette is None else through_palette(pixels, palette)) is None:
             raise FileError(
-                f"{path} has a palette of colours that are no scale of brightness. Save one channel as grey."
+                f"{self.path} has a palette of colours that are no scale of brightness. Save one channel as grey."
             )
-        return np.array(grey, series.dtype)
+        return levels.astype(self.found.dtype)
 
-    if series.dataoffset is not None and not (by_pages and _has_palette(series)):  # each page may have its own
-        return levels(series.asarray(out="memmap")[pick], series.keyframe)
-    if not by_pages:
-        return levels(series.asarray()[pick], series.keyframe)
-    numbers = np.arange(len(series.pages)).reshape(series.shape[:paged])[pick[:paged]]
-    pages = [series.pages[number] for number in np.ravel(numbers).tolist()]
-    planes = np.array([levels(_plane(page)[pick[paged:]], page) for page in pages])
-    return planes.reshape(*np.shape(numbers), *planes.shape[1:])
-
-
-def _plane(page: tifffile.TiffPage | tifffile.TiffFrame | None) -> np.ndarray:
-    """A series may go on in other files, which tifffile has closed again."""
-    assert page is not None
-    file = page.parent.filehandle
-    if not file.closed:
-        return page.asarray()
-    file.open()
-    try:
-        return page.asarray()
-    finally:
-        file.close()
+    def _decoded(self, page: Page) -> np.ndarray:
+        coding = page.keyframe or self.found.keyframe
+        if coding.compression in TIFF.DECOMPRESSORS and coding.predictor in TIFF.UNPREDICTORS:
+            # Without imagecodecs, some of tifffile's own decoders fail only when they are called.
+            with _reopened(page), suppress(ImportError, NotImplementedError):
+                return page.asarray()
+        raise FileError(f"{self.path} is compressed. {how_to_install('imagecodecs')} Or save it without compression.")
 
 
-def _axes(series: tifffile.TiffPageSeries) -> str:
-    return series.axes.replace("I", "Q")
-
-
-def _files_of(path: Path, series: tifffile.TiffPageSeries) -> tuple[str, ...]:
-    """Their names, unless it lies in `path` alone. It has to be whole: tifffile fills in zeros for what is lacking."""
-    if series.dataoffset is not None:
-        whole = series.dataoffset + series.nbytes <= series.keyframe.parent.filehandle.size
-    else:
-        whole = all(
-            page is not None and max(np.add(page.dataoffsets, page.databytecounts)) <= page.parent.filehandle.size
-            for page in series.pages
-        )
-    if not whole:
-        raise FileError(f"{path} is truncated: it lacks planes that it claims to hold. Copy or save it again.")
-    names = tuple(dict.fromkeys(page.parent.filename for page in series.pages if page))
-    return () if names == (path.name,) else names
-
-
-def _companion_xml(path: Path) -> str | None:
-    """The OME-XML of a file that leaves that to another."""
-    with tifffile.TiffFile(path) as tiff:
-        found = _COMPANION.search(tiff.pages.first.description[:2000]) if len(tiff.pages[:1]) else None
-    if not (found and (companion := path.with_name(Path(unescape(found[1])).name)).exists()):
-        return None
-    return companion.read_text("utf-8-sig") if companion.suffix == ".ome" else str(tifffile.tiffcomment(companion))
-
-
-@contextmanager
-def _open(path: Path) -> Iterator[tifffile.TiffFile]:
-    """Open a TIFF, and turn into errors the faults that tifffile only logs before it carries on with less."""
-    complaints = []
-    thread = threading.get_ident()
-
-    def overhear(record: logging.LogRecord) -> bool:
-        message = record.getMessage()
-        if record.thread != thread:
-            return True
-        if record.levelno >= logging.ERROR or "series" in message or "zeroed" in message:
-            complaints.append(message.partition("> ")[2] or message)
-        return False
-
-    tifffile.logger().addFilter(overhear)
-    try:
-        with tifffile.TiffFile(path, omexml=_companion_xml(path)) as tiff:
-            yield tiff
-    except FileError:
-        if not complaints:
-            raise
-    except MemoryError:
-        raise
-    except OSError as error:
-        raise FileError(f"Cannot read {path}: {error.strerror or error}. Give the path of a TIFF file.") from error
-    except Exception as error:  # a damaged file can make the parser raise anything
-        if "imagecodecs" in str(error):
-            raise FileError(f"{path} is compressed. {how_to_install('imagecodecs')}") from error
-        raise FileError(f"{path} is not a readable TIFF or OME-TIFF ({error}). Export or copy it again.") from error
-    finally:
-        tifffile.logger().removeFilter(overhear)
-    if complaints:
-        raise FileError(f"{path} is truncated or damaged ({complaints[0]}). Copy or save it again.")
+def _reopened(page: Page) -> closing[tifffile.FileHandle]:
+    page.parent.filehandle.open()
+    return closing(page.parent.filehandle)

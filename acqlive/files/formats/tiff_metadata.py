@@ -1,91 +1,119 @@
-"""What a TIFF says about its stacks: voxel size, bit depth and times."""
+"""What a TIFF says about its stacks: voxel size, bit depth, channels and times."""
 
+import json
+from collections.abc import Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
-import numpy as np
 import tifffile
 
 from acqlive.files.formats import ndtiff
-from acqlive.files.formats.series import Metadata, even_step
+from acqlive.files.formats.plane_records import planned_by_pymmcore, with_records
+from acqlive.files.formats.series import Metadata, Series
+from acqlive.files.formats.tiff_damage import Page
 from acqlive.files.formats.units import INCHES, length_um, seconds
 
 NAMESPACE = "acqlive"
 LARGEST_PLAIN_PITCH_UM = 10  # a plain TIFF's resolution is more often a printer's than a microscope's
 
 
-def read_metadata(tiff: tifffile.TiffFile, series: int) -> Metadata:
-    kind = tiff.series[series].kind
+def ome_images(tiff: tifffile.TiffFile) -> list[Element]:
+    """Those that have pixels, in the order of tifffile's series. Each is given the annotations that concern it."""
+    # Micro-Manager writes its OME-XML last, and its files can be read without.
+    with suppress(ElementTree.ParseError) if tiff.is_mmstack else nullcontext():
+        root = ElementTree.fromstring(tiff.ome_metadata or "<OME/>")
+        images = root.findall("{*}Image/{*}Pixels/{*}TiffData/../..")
+        referred_to = {each.get("ID") for each in root.iterfind("{*}Image/{*}AnnotationRef")}
+        annotations = {each.get("ID"): each for each in root.iterfind(".//{*}MapAnnotation")}
+        of_all = [annotation for key, annotation in annotations.items() if key not in referred_to]
+        for image in images:
+            own = (each.get("ID") for each in image.findall("{*}AnnotationRef"))
+            image.extend([*of_all, *(annotations[key] for key in own if key in annotations)])
+        return images
+    return []
+
+
+def with_metadata(
+    series: Series, tiff: tifffile.TiffFile, pages: Sequence[Page], images: Sequence[Element], number: int
+) -> Series:
+    """`images` are those of its OME-XML, and `number` is the series'."""
+    kind = tiff.series[number].kind
     if kind == "ndtiff":
-        return ndtiff.with_planes(_from_micro_manager(tiff), Path(tiff.filehandle.dirname))
+        return ndtiff.with_notes(_from_summary(series, tiff), pages, Path(tiff.filehandle.dirname))
     if kind == "mmstack":
-        return _from_micro_manager(tiff)
-    if kind == "ome" and tiff.ome_metadata:
-        return _from_ome(ElementTree.fromstring(tiff.ome_metadata), series)
+        series = _from_summary(_from_ome(series, images[0]) if images else series, tiff)
+        return _with_planes(series, images) if len(images) == series.places.get("R", 1) else series
+    if kind == "ome":
+        image = images[number]
+        if pages[0].parent is not tiff and image.find("{*}Pixels/{*}Plane") is None:  # a file may list only its own
+            image = next((own for own in ome_images(pages[0].parent) if own.get("ID") == image.get("ID")), image)
+        return _with_planes(_from_ome(series, image), [image])
     if kind == "lsm" and (lsm := tiff.lsm_metadata):
         voxel = tuple(length_um(lsm[f"VoxelSize{axis}"], "m") for axis in "ZYX")
-        return Metadata(voxel, {1: 8, 2: 12}.get(lsm["DataType"]), lsm.get("TimeIntervall") or None)
+        metadata = Metadata(voxel, {1: 8, 2: 12}.get(lsm["DataType"]), lsm.get("TimeIntervall") or None)
+        names = tuple((lsm.get("ChannelColors") or {}).get("ColorNames", ()))
+        return replace(series, metadata=metadata, channel_names=names)
     if tiff.imagej_metadata:
-        return _from_imagej(tiff.imagej_metadata, tiff.pages.first)
-    page = tiff.series[series].keyframe
+        return replace(series, metadata=_from_imagej(tiff.imagej_metadata, tiff.pages.first))
+    page = tiff.series[number].keyframe
     unit = {2: 25400.0, 3: 1e4}.get(page.tags.valueof("ResolutionUnit", 0), 0)
     pitches = (_pitch(page, tag, "um", unit) for tag in ("YResolution", "XResolution"))
-    return Metadata((None, *(pitch if pitch and pitch < LARGEST_PLAIN_PITCH_UM else None for pitch in pitches)))
+    voxel = (None, *(pitch if pitch and pitch < LARGEST_PLAIN_PITCH_UM else None for pitch in pitches))
+    return replace(series, metadata=Metadata(voxel))
 
 
-def channel_names(tiff: tifffile.TiffFile, series: int) -> tuple[str, ...]:
-    if tiff.series[series].kind == "ndtiff":
-        return ndtiff.channel_names(Path(tiff.filehandle.dirname))
-    if tiff.series[series].kind != "ome" or not tiff.ome_metadata:
-        return ()
-    pixels = ElementTree.fromstring(tiff.ome_metadata).findall("{*}Image/{*}Pixels")[series]
-    return tuple(channel.get("Name", "") for channel in pixels.findall("{*}Channel"))
-
-
-def _from_ome(root: ElementTree.Element, series: int) -> Metadata:
-    pixels = root.findall("{*}Image/{*}Pixels")[series]
-    times = {}
-    heights = {}
-    for plane in pixels.findall("{*}Plane"):
-        where = int(plane.get("TheT", 0)), int(plane.get("TheC", 0)), int(plane.get("TheZ", 0))
-        if (time := seconds(plane.get("DeltaT"), plane.get("DeltaTUnit", "s"))) is not None:
-            times[where] = time
-        if where[:2] == (0, 0) and plane.get("PositionZ") and plane.get("PositionZUnit"):
-            heights[where[2]] = float(plane.attrib["PositionZ"]) * (length_um(1, plane.get("PositionZUnit")) or np.nan)
-    z, y, x = (
-        length_um(pixels.get(f"PhysicalSize{axis}"), pixels.get(f"PhysicalSize{axis}Unit", "um")) for axis in "ZYX"
-    )
-    if z is None and len(heights) > 1 and sorted(heights) == list(range(int(pixels.get("SizeZ", 0)))):
-        z = length_um(even_step([heights[plane] for plane in sorted(heights)]), "um")
-    notes = root.findall(f".//{{*}}MapAnnotation[@Namespace='{NAMESPACE}']//{{*}}M")
-    return Metadata(
-        (z, y, x),
+def _from_ome(series: Series, image: Element) -> Series:
+    (pixels,) = image.findall("{*}Pixels")
+    sizes = ((pixels.get(f"PhysicalSize{axis}"), pixels.get(f"PhysicalSize{axis}Unit", "um")) for axis in "ZYX")
+    metadata = Metadata(
+        tuple(length_um(*size) for size in sizes),
         int(pixels.get("SignificantBits", 0)) or None,
-        seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")),
-        times,
-        {note.attrib["K"]: note.text or "" for note in notes},
+        seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")) or None,
+        notes=_notes(image, NAMESPACE),
     )
+    names = tuple(channel.get("Name", "") for channel in pixels.findall("{*}Channel"))
+    return replace(series, metadata=metadata, channel_names=names)
 
 
-def _from_micro_manager(tiff: tifffile.TiffFile) -> Metadata:
-    """Its OME-XML is written last, and is missing if the acquisition was cut short."""
+def _with_planes(series: Series, images: Sequence[Element]) -> Series:
+    """From an image for each stage position."""
+    summary = _notes(images[0], "pymmcore_plus").get("summary_metadata_json")
+    records = planned_by_pymmcore(json.loads(summary or "{}"))
+    in_um = True
+    for position, image in enumerate(images):
+        for plane in image.iterfind("{*}Pixels/{*}Plane"):
+            where = {"R": position} | {axis: int(plane.get(f"The{axis}", 0)) for axis in "TCZ"}
+            height = None
+            # acqlive's own step includes the axial factor, and so differs from the stage's.
+            if plane.get("PositionZ") and not series.metadata.notes:
+                unit_um = length_um(1, plane.get("PositionZUnit", summary and "um"))  # pymmcore-plus names none
+                in_um &= unit_um is not None
+                height = float(plane.attrib["PositionZ"]) * (unit_um or 1)
+            records.append((where, seconds(plane.get("DeltaT"), plane.get("DeltaTUnit", "s")), height))
+    return with_records(series, records, in_um)
+
+
+def _notes(image: Element, namespace: str) -> dict[str, str]:
+    notes = image.iterfind(f"{{*}}MapAnnotation[@Namespace='{namespace}']//{{*}}M")
+    return {note.attrib["K"]: note.text or "" for note in notes}
+
+
+def _from_summary(series: Series, tiff: tifffile.TiffFile) -> Series:
+    """With what Micro-Manager has noted at the start of its run."""
     summary = (tiff.micromanager_metadata or {}).get("Summary", {})
-    try:
-        ome = _from_ome(ElementTree.fromstring(tiff.ome_metadata or ""), 0)
-    except (ElementTree.ParseError, IndexError):
-        ome = Metadata()
     first = tiff.pages.first.tags.valueof("MicroManagerMetadata") or {}
     pitch = length_um(summary.get("PixelSize_um", first.get("PixelSizeUm")), "um")
     stated = (length_um(summary.get("z-step_um"), "um"), pitch, pitch)
-    one_position = summary.get("Positions", 1) in (0, 1)  # the times that were read are the first position's
-    return replace(
-        ome,
-        voxel_um=tuple(own or other for own, other in zip(stated, ome.voxel_um, strict=True)),
-        bit_depth=int(summary.get("BitDepth") or 0) or ome.bit_depth,
-        interval_s=ome.interval_s or seconds(summary.get("Interval_ms"), "ms"),
-        plane_times_s=ome.plane_times_s if one_position else {},
+    metadata = replace(
+        series.metadata,
+        voxel_um=tuple(own or other for own, other in zip(stated, series.metadata.voxel_um, strict=True)),
+        bit_depth=int(summary.get("BitDepth") or 0) or series.metadata.bit_depth,
+        interval_s=series.metadata.interval_s or seconds(summary.get("Interval_ms"), "ms"),
     )
+    return replace(series, metadata=metadata, channel_names=tuple(summary.get("ChNames") or series.channel_names))
 
 
 def _pitch(page: tifffile.TiffPage, tag: str, unit: object, scale: float = 1) -> float | None:

@@ -4,6 +4,7 @@ import struct
 from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -11,31 +12,41 @@ from xml.etree import ElementTree
 import numpy as np
 
 from acqlive.errors import FileError
-from acqlive.files.formats.series import Indices, Metadata, Series, by_planes, sizes_of, times_of_stacks, vendor_library
+from acqlive.files.formats.plane_records import times_of_stacks
+from acqlive.files.formats.series import (
+    Array,
+    Indices,
+    Metadata,
+    Series,
+    by_planes,
+    sizes_of,
+    truncated,
+    vendor_library,
+)
 from acqlive.files.formats.units import length_um, seconds
 
 _SEGMENT_HEAD = 32  # bytes
 _TYPES = {"Gray8": "uint8", "Gray16": "uint16", "Bgr24": "uint8", "Bgr48": "uint16"}
 
 
-def describe(path: Path) -> list[Series]:
+def parse(path: Path) -> list[Array]:
     with vendor_library("pylibCZIrw.czi", path).open_czi(str(path)) as file:
-        return _describe(file, path)
-
-
-def read(path: Path, series: int, at: Indices) -> np.ndarray:
-    with vendor_library("pylibCZIrw.czi", path).open_czi(str(path)) as file:
-        found = _describe(file, path)[series]
-        box = file.total_bounding_box
-        scenes = sorted(file.scenes_bounding_rectangle)
-        colour = "S" in found.axes
         present = _planes_in(file)
+        _check_whole(present, path)
+        scenes = zip(sorted(file.scenes_bounding_rectangle) or [None], _describe(file, path), strict=True)
+        return [Array(series, partial(_read, path, series, scene, present)) for scene, series in scenes]
+
+
+def _read(path: Path, found: Series, scene: int | None, present: set[tuple[int, ...]], at: Indices) -> np.ndarray:
+    with vendor_library("pylibCZIrw.czi", path).open_czi(str(path)) as file:
+        box = file.total_bounding_box
+        colour = "S" in found.axes
 
         def plane(where: Mapping[str, int]) -> np.ndarray:
             indices = {axis: box[axis][0] + where.get(axis, 0) for axis in box if axis not in "XY"}
-            if (scenes[series] if scenes else 0, *(indices.get(axis, 0) for axis in "CTZ")) not in present:
+            if (scene or 0, *(indices.get(axis, 0) for axis in "CTZ")) not in present:
                 raise FileError(f"That channel of {path} was not taken at every plane and time. Choose another.")
-            pixels = file.read(plane=indices, scene=scenes[series] if scenes else None)
+            pixels = file.read(plane=indices, scene=scene)
             return pixels[..., ::-1] if colour else pixels[..., 0]
 
         return by_planes(found, at, "YXS" if colour else "YX", plane)
@@ -53,7 +64,6 @@ def _describe(file: Any, path: Path) -> list[Series]:
     fields = [rectangle for _, rectangle in sorted(file.scenes_bounding_rectangle.items())] or [
         file.total_bounding_rectangle
     ]
-    _check_whole(file, path)
     colour = {"S": 3} if kind.startswith("Bgr") else {}
     shapes = [outer | {"Y": field.h, "X": field.w} | colour for field in fields]
     found = [
@@ -84,14 +94,14 @@ def _planes_in(file: Any) -> set[tuple[int, ...]]:
     return planes
 
 
-def _check_whole(file: Any, path: Path) -> None:
+def _check_whole(present: set[tuple[int, ...]], path: Path) -> None:
     """A channel may have fewer planes than another, but the same at each of its times."""
     taken = defaultdict(list)
-    for scene, channel, *when_and_where in _planes_in(file):
+    for scene, channel, *when_and_where in present:
         taken[scene, channel].append(when_and_where)
     for times, depths in (zip(*planes, strict=True) for planes in taken.values()):
         if len(times) < len(set(times)) * len(set(depths)):
-            raise FileError(f"{path} is truncated, or its scan was stopped within a stack. Export the whole stacks.")
+            raise truncated(path, "its scan may have been stopped within a stack", "Export the whole stacks.")
 
 
 def _time_stamps(path: Path) -> list[float]:

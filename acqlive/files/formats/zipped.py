@@ -19,12 +19,7 @@ def unpacked(path: Path) -> Iterator[Path]:
     """The one file or folder that it holds, or else a folder of them all. An error names the archive in its place."""
     state = path.stat()
     with _unpacking:
-        kept = _unpack(path.absolute(), state.st_size, state.st_mtime_ns)
-    content = Path(kept.name)
-    while content.is_dir() and len(entries := [each for each in content.iterdir() if _counts(each)]) == 1:
-        if any(marker.name.startswith(".z") for marker in content.iterdir()):
-            break
-        content = entries[0]
+        kept, content = _unpack(path.absolute(), state.st_size, state.st_mtime_ns)
     try:
         yield content
     except FileError as error:
@@ -36,7 +31,7 @@ def _counts(entry: Path) -> bool:
 
 
 @lru_cache(maxsize=2)  # a folder is deleted once it has left the cache, and nobody reads from it
-def _unpack(path: Path, *_stamp: int) -> TemporaryDirectory[str]:
+def _unpack(path: Path, *_stamp: int) -> tuple[TemporaryDirectory[str], Path]:
     with zipfile.ZipFile(path) as archive:
         members = archive.infolist()
         if any(member.flag_bits & 1 for member in members):
@@ -48,4 +43,9 @@ def _unpack(path: Path, *_stamp: int) -> TemporaryDirectory[str]:
             archive.extractall(folder.name)
         except NotImplementedError as error:
             raise FileError(f"{path} is compressed in a way that Python cannot undo. Unpack it first.") from error
-    return folder
+    content = Path(folder.name)
+    while content.is_dir() and len(entries := [each for each in content.iterdir() if _counts(each)]) == 1:
+        if any(marker.name.startswith(".z") for marker in content.iterdir()):
+            break
+        content = entries[0]
+    return folder, content
