@@ -22,7 +22,6 @@ from acqlive.files.formats.units import length_um, seconds
 READERS: dict[str, Reader] = dict.fromkeys((".tif", ".tiff"), tiff.parse)
 READERS |= dict.fromkeys((".png", ".bmp", ".jpg", ".jpeg"), picture.parse)
 _MICRO_MANAGERS, _PYMMCORES = "metadata.txt", "_frame_metadata.json"
-_OF_THE_SUMMARY = ("PixelSize_um", "z-step_um", "BitDepth", "Interval_ms")
 _UNREADABLE = (OSError, ValueError, LookupError, AttributeError, TypeError)
 
 Files = dict[tuple[int, ...], Path]
@@ -121,13 +120,14 @@ def _series(first: Path, order: Order) -> Series:
 
 
 def _notes_in(folder: Path) -> dict[str, dict[str, Any]]:
-    """By file name and in Micro-Manager's words, if it or pymmcore-plus has written its notes to the end."""
+    """Micro-Manager's or pymmcore-plus's, in the former's words: by file name, and under "" those for all files."""
     with suppress(*_UNREADABLE):
         notes = json.loads((folder / _MICRO_MANAGERS).read_text("utf-8", errors="replace"))
-        summary = {key: value for key, value in notes.pop("Summary").items() if key in _OF_THE_SUMMARY}
-        return {each["FileName"].rpartition("/")[2]: each | summary for each in notes.values() if "FileName" in each}
+        summary = notes.pop("Summary")
+        planes = {each["FileName"].rpartition("/")[2]: each for each in notes.values() if "FileName" in each}
+        return planes | {"": next(iter(planes.values()), {}) | summary}
     with suppress(*_UNREADABLE):
-        return {
+        planes = {
             name: {
                 "PixelSizeUm": frame.get("pixel_size_um"),
                 "ElapsedTime-ms": frame.get("runner_time_ms"),
@@ -136,19 +136,20 @@ def _notes_in(folder: Path) -> dict[str, dict[str, Any]]:
             }
             for name, frame in json.loads((folder / _PYMMCORES).read_bytes()).items()
         }
+        return planes | {"": next(iter(planes.values()), {})}
     return {}
 
 
 def _with_notes(series: Series, files: Files, notes: dict[str, dict[str, Any]]) -> Series:
     with suppress(*_UNREADABLE):
-        first = notes[files[min(files)].name]
-        pitch = first.get("PixelSize_um") or first.get("PixelSizeUm")
-        stated = (length_um(size, "um") for size in (first.get("z-step_um"), pitch, pitch))
+        common = notes[""]
+        pitch = common.get("PixelSize_um") or common.get("PixelSizeUm")
+        stated = (length_um(size, "um") for size in (common.get("z-step_um"), pitch, pitch))
         metadata = replace(
             series.metadata,
             voxel_um=tuple(size or own for size, own in zip(stated, series.metadata.voxel_um, strict=True)),
-            bit_depth=int(first.get("BitDepth") or 0) or series.metadata.bit_depth,
-            interval_s=seconds(first.get("Interval_ms"), "ms") or series.metadata.interval_s,
+            bit_depth=int(common.get("BitDepth") or 0) or series.metadata.bit_depth,
+            interval_s=seconds(common.get("Interval_ms"), "ms") or series.metadata.interval_s,
         )
         records: list[Record] = []
         names: dict[int, str] = {}

@@ -96,7 +96,7 @@ class _Stored:
         is_paged = len(found) * first.size == found.size  # a long stack may have one page, which all planes follow
         is_one_block = not (found.is_multifile or (is_paged and self.has_palette))  # each page may have its own
         self.offset = found.dataoffset if is_one_block else None
-        check_pages(path, pages := list(found) if self.offset is None else [found[0], found[-1]])
+        check_pages(path, pages := list(found))
         self.pages = cast(list[Page], pages)
         if not (is_paged if self.offset is None else self.offset + found.nbytes <= first.parent.filehandle.size):
             raise truncated(path)

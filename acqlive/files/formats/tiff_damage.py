@@ -11,13 +11,11 @@ import tifffile
 from acqlive.files.formats.series import truncated
 
 Page = tifffile.TiffPage | tifffile.TiffFrame
-_INDEXED = ("mmstack", "ndtiff")  # these find their pages by an index, and need no chain
-_DECLARED = ("shaped", "imagej", "ndtiff")
 
 
 def check_chain(path: Path, tiff: tifffile.TiffFile) -> None:
     """Each page gives the place of the next, and the last gives 0."""
-    if any(getattr(tiff, f"is_{kind}") for kind in _INDEXED):
+    if tiff.is_mmstack or tiff.is_ndtiff:  # these find their pages by an index
         return
     form = tiff.tiff
     seen = set()
@@ -38,8 +36,11 @@ def check_declared(path: Path, tiff: tifffile.TiffFile, images: Sequence[Element
     """That tifffile has found the series that the metadata describe. `images` are those of its OME-XML."""
     found = tiff.series
     kind = found[0].kind
+    micro_manager = tiff.micromanager_metadata or {}
+    if kind != "ndtiff" and micro_manager.get("MajorVersion", 0) >= 2:
+        raise truncated(path, "the NDTiff.index that orders its planes is missing", "Copy its whole folder.")
     if kind == "mmstack":
-        summary = (tiff.micromanager_metadata or {})["Summary"]
+        summary = micro_manager["Summary"]
         planned = math.prod(int(summary.get(key, 1)) for key in ("Positions", "Frames", "Channels", "Slices"))
         fits = len(found[0]) >= planned
     elif kind == "shaped":
@@ -56,7 +57,7 @@ def check_declared(path: Path, tiff: tifffile.TiffFile, images: Sequence[Element
     elif kind == "imagej":
         fits = sorted((tiff.imagej_metadata or {}).get("order", "czt").lower().replace("default", "czt")) == [*"ctz"]
     else:
-        fits = kind != "generic" or not any(getattr(tiff, f"is_{each}") for each in _DECLARED)
+        fits = kind != "generic" or not (tiff.is_shaped or tiff.is_imagej)
     if not fits:
         raise truncated(path, "its planes are not those that it describes")
 
@@ -73,7 +74,12 @@ def _planes_in(image: Element, series: tifffile.TiffPageSeries) -> int:
 def check_pages(path: Path, pages: Sequence[Page | None]) -> None:
     for page in pages:
         pieces = list(zip(page.dataoffsets, page.databytecounts, strict=False)) if page else []
-        if not (page and pieces and all(0 < at < at + size <= page.parent.filehandle.size for at, size in pieces)):
+        if not (
+            page
+            and page.size
+            and pieces
+            and all(0 < at < at + size <= page.parent.filehandle.size for at, size in pieces)
+        ):
             raise truncated(path)
         if len(pieces) != len(page.dataoffsets) or (isinstance(page, tifffile.TiffPage) and not _has_its_tags(page)):
             raise truncated(path, "the description of a page is incomplete")
