@@ -241,7 +241,7 @@ def test_czi_times_from_its_metadata_or_from_an_attachment(tmp_path, monkeypatch
     parse = zeiss_czi.ElementTree.fromstring
     listed = "<Dimensions><T><Positions><List><Offsets>0 90.5</Offsets></List></Positions></T></Dimensions></Metadata>"
     monkeypatch.setattr(zeiss_czi.ElementTree, "fromstring", lambda xml: parse(xml.replace("</Metadata>", listed)))
-    assert open_stack(path).times_s(1) == pytest.approx(90.5)
+    assert open_stack(shutil.copy(path, tmp_path / "b.czi")).times_s(1) == pytest.approx(90.5)
 
 
 def test_a_czi_with_a_channel_of_one_plane_is_whole(tmp_path):
