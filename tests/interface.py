@@ -1,6 +1,6 @@
 """What users' scripts can depend on, as plain values.
 
-`python tests/interface.py > tests/fixtures/interface-N.json` pins a release's.
+`python tests/interface.py > tests/fixtures/interface-COMMIT.json` pins a release's.
 """
 
 import dataclasses

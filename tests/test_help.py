@@ -67,7 +67,6 @@ def test_the_type_that_a_function_returns_is_exported(name):
 
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.release
 def test_the_examples_run(tmp_path, monkeypatch):
     shutil.copytree(Path(__file__).parent / "fixtures/format-1/session", tmp_path / "run1")
     shutil.copy(tmp_path / "run1/stacks/0000.ome.tif", tmp_path / "stack.ome.tif")

@@ -85,7 +85,8 @@ def live_tracks(folder: Path, interval_s: float | None) -> Iterator[Callable[["S
         tracks = tracker.update(stacks, interval_s)
         for finding in tracks.findings:
             warn(advice(finding))
-        if figures := [f"{name}: {text}." for name, text in track_figures(tracks.of([stack.index])).items() if text]:
+        own = next((each for each in tracks.series if stack.index in each.stacks), None)
+        if figures := [f"{name}: {text}." for name, text in track_figures(own).items() if text]:
             terminal.say(f"  {' '.join(figures)}")
 
     with closing(Tracker(session.settings, warn=warn)) as tracker:

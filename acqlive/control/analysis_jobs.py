@@ -1,9 +1,10 @@
 """The long jobs behind Results. Each yields its session first, and then its stacks as they return."""
 
-import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from threading import Event
 
 import numpy as np
 
@@ -27,42 +28,20 @@ OWN_VOXEL = (None, None, None)
 Job = Iterator[SavedSession | SavedStack | StackResult | Notice | FirstLook]
 
 
-class Stopper:
-    """Lets a job be stopped from another thread, even before it has got as far as having anything to stop."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._stopped = False
-        self._action: Callable[[], None] | None = None
-
-    def arm(self, action: Callable[[], None]) -> None:
-        with self._lock:
-            self._action = action
-            if self._stopped:
-                action()
-
-    def stop(self) -> None:
-        with self._lock:
-            self._stopped = True
-            if self._action:
-                self._action()
-
-
 def analyse_again(
     stacks: Sequence[SavedStack],
     settings: LocateSettings,
     folder: Path,
     voxel: VoxelChange,
     scheduler: Scheduler,
-    stopper: Stopper,
+    abandon: Event,
     axial_factor: float = 1.0,
 ) -> Job:
     folder = folder.expanduser().absolute()
     if folder.suffix.lower() == ".csv":
         raise FileError(f"{folder} is the name of a table. Give that of a folder.")
     files = [replace(opened_with(stack, voxel), axial_factor=axial_factor) for stack in stacks if stack.frame == 0]
-    batch = Batch(files, settings, folder, scheduler=scheduler)
-    stopper.arm(batch.stop)
+    batch = Batch(files, settings, folder, scheduler=scheduler, abandon=abandon)
     batch.claim()
     yield SavedSession(folder, settings, tuple(batch.stacks))
     if doubted := [file.voxel_warning for file in files if any(voxel) and file.voxel_warning]:
@@ -78,21 +57,21 @@ def opened_with(stack: SavedStack, voxel: VoxelChange) -> StackFile:
 
 
 def watch_folder(
-    watched: Path, settings: LocateSettings, folder: Path, options: WatchOptions, scheduler: Scheduler, stopper: Stopper
+    watched: Path, settings: LocateSettings, folder: Path, options: WatchOptions, scheduler: Scheduler, abandon: Event
 ) -> Job:
+    watch_into = partial(
+        Watch, watched, settings, options=options, scheduler=scheduler, first_looks=True, abandon=abandon
+    )
     try:
-        watch = Watch(watched, settings, folder, options, scheduler, first_looks=True)
+        watch = watch_into(folder)
     except OtherSettingsError:
-        watch = Watch(watched, settings, unused_name(folder), options, scheduler, first_looks=True)
+        watch = watch_into(unused_name(folder))
         yield Notice(f"{folder} holds results from other settings, so these go to {watch.folder.path.name}.")
-    stopper.arm(lambda: watch.stop(abandon_analysis=True))
     yield open_session(watch.folder.path)
     yield from watch.events()
 
 
-def resume_session(folder: Path, scheduler: Scheduler, stopper: Stopper) -> Job:
-    abandon = threading.Event()
-    stopper.arm(abandon.set)
+def resume_session(folder: Path, scheduler: Scheduler, abandon: Event) -> Job:
     yield replace(open_session(folder), warnings=())
     yield from resuming(folder, scheduler, abandon)
     yield open_session(folder)  # with any stack that was salvaged

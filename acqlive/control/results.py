@@ -15,7 +15,6 @@ from threadpoolctl import ThreadpoolController
 from acqlive.control.analysis_jobs import (
     OWN_VOXEL,
     Job,
-    Stopper,
     Voxel,
     VoxelChange,
     analyse_again,
@@ -62,7 +61,7 @@ class ResultsControl(Control[ResultsState]):
         self._wanted_row: int | None = None
         self._failed: SavedStack | None = None
         self._analysis_thread: threading.Thread | None = None
-        self._stopper = Stopper()
+        self._abandon = threading.Event()
         self._wanted_solid = object()
 
     def open(
@@ -250,7 +249,7 @@ class ResultsControl(Control[ResultsState]):
             self.analyse(replace(self.state.settings, **{remedy.name: remedy.value}), self.state.next_folder)  # type: ignore[arg-type]
 
     def stop_analysis(self) -> None:
-        self._stopper.stop()
+        self._abandon.set()
 
     def suggest(self, voxel: VoxelChange = OWN_VOXEL) -> Future[Suggestion]:
         """Measure the spheres in the selected stack. Unlike other requests, its errors are the caller's to show."""
@@ -349,16 +348,16 @@ class ResultsControl(Control[ResultsState]):
                     review=review, layer=shown, particle=self.state.particle if review is state.review else None
                 )
 
-    def _start(self, job: Callable[[Stopper], Job], refused: Callable[[Refusal], None] | None = None) -> None:
+    def _start(self, job: Callable[[threading.Event], Job], refused: Callable[[Refusal], None] | None = None) -> None:
         """Only a watch has files `refused`."""
         with self._lock:
             if self.state.analysing:
                 self.messages.warn("Another analysis is going on. Stop it first.")
                 return
-            self._stopper = Stopper()
+            self._abandon = threading.Event()
             self._update(analysing=True, watching=refused is not None)
             self._analysis_thread = threading.Thread(
-                target=self._follow, args=(job(self._stopper), refused), name="acqlive-reanalysis"
+                target=self._follow, args=(job(self._abandon), refused), name="acqlive-reanalysis"
             )
             self._analysis_thread.start()
 

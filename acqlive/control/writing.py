@@ -14,6 +14,7 @@ from acqlive.files.saved_session import open_session
 from acqlive.files.time_series import series_of
 from acqlive.results.charts import series_charts, track_charts
 from acqlive.results.exporting import Exporter, Format
+from acqlive.results.tracks.outcome import of_series
 from acqlive.results.tracks.tracking import TABLE, track
 from acqlive_analysis.settings import ONE_SIGMA
 
@@ -70,9 +71,10 @@ class WritingControl(Control[WritingState]):
                 from acqlive.results.chart_files import write_charts
 
                 for series in (all_series := series_of(open_session(session).stacks)):
-                    own = tracks.of(stack.index for stack in series.stacks)
                     name = re.sub(r"\W+", "-", series.name) if all_series[1:] else "series"
-                    write_charts([*series_charts(series), *track_charts(own)], request.folder / name)
+                    write_charts(
+                        [*series_charts(series), *track_charts(of_series(tracks, series))], request.folder / name
+                    )
                 if review:
                     write_charts(review.charts, request.folder / f"stack-{review.stack.index}")
             if request.picture:

@@ -144,8 +144,8 @@ class StackFile:
             return per_axis("voxel size", self.given_voxel_um)
         if missing := [axis for axis, size in zip("zyx", self.metadata.voxel_um, strict=True) if size is None]:
             known = [f"{size:.6g}" if size else axis for axis, size in zip("ZYX", self.metadata.voxel_um, strict=True)]
-            fault = f"{self.path} does not record its voxel size along {', '.join(missing)}."
-            text = Text(fault, " Give it in µm with ", Remedy("voxel", tuple(known)), ".")
+            fault = f"{self.path} does not record its voxel size along {', '.join(missing)}. {self.part.whole.how_read}"
+            text = Text(fault.rstrip(), " Give it in µm with ", Remedy("voxel", tuple(known)), ".")
             raise ChoiceError(text, self.metadata.voxel_um)
         return np.array(self.metadata.voxel_um)
 
@@ -198,24 +198,15 @@ class StackFile:
         strays = f"In {self.path}, these files are in no series of planes, and are left out: {', '.join(left_out[:5])}."
         return list(filter(None, [self.warning, self.voxel_warning, strays if left_out else None]))
 
-    def for_a_worker(self, time_point: int) -> "StackFile":
-        """The same with an absolute path, and without the times of its other stacks, which need not travel.
-
-        Parameters
-        ----------
-        time_point : int
-            The one that is to be analysed.
+    def absolute(self) -> "StackFile":
+        """The same for a worker, whose current folder is another.
 
         Returns
         -------
         StackFile
-            Its size does not grow with the length of the series.
+            With an absolute path.
         """
-        planes = ((time_point, self.channel, plane) for plane in range(self.shape_zyx[0]))
-        known = self.metadata.plane_times_s
-        metadata = replace(self.metadata, plane_times_s={where: known[where] for where in planes if where in known})
-        part = replace(self.part, path=self.path.absolute(), whole=replace(self.part.whole, metadata=metadata))
-        return replace(self, part=part)
+        return replace(self, part=replace(self.part, path=self.path.absolute()))
 
 
 def open_stack(

@@ -105,9 +105,7 @@ class AnalysisQueue:
             task = self._backlog.pop(self._next().index)
             self._series_begun.add(task.stack.key.series)
             self._running[task.index] = time.monotonic()
-            self._workers.start(
-                self._earlier_fits.given_to(replace(task, file=task.file.for_a_worker(task.stack.frame)))
-            )
+            self._workers.start(self._earlier_fits.given_to(task.for_a_worker()))
 
     def _count_slots(self) -> int:
         self._slots = self._workers.slots()

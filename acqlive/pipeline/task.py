@@ -65,6 +65,14 @@ class Task:
             return own
         return self.stack.source.time_s + np.nan_to_num(own - own.mean())
 
+    def for_a_worker(self) -> "Task":
+        """Without the times of its file's other stacks, so that its size does not grow with the series."""
+        file = self.file.absolute()
+        times = enumerate(file.times_s(self.stack.frame).tolist())
+        own = {(self.stack.frame, file.channel, plane): time_s for plane, time_s in times}
+        whole = replace(file.part.whole, metadata=replace(file.metadata, plane_times_s=own))
+        return replace(self, file=replace(file, part=replace(file.part, whole=whole)))
+
     def for_block(self, block: Block | None) -> "Task":
         """Without the other blocks' starts, which need not travel."""
         return replace(

@@ -28,7 +28,7 @@ from acqlive.results.charts import Chart, series_charts, stack_charts, track_cha
 from acqlive.results.figures import quality_figures, stacks_in_words
 from acqlive.results.instrument_figures import budget_figures, instrument_figures, what_to_change
 from acqlive.results.review import Review
-from acqlive.results.tracks.outcome import Tracks
+from acqlive.results.tracks.outcome import Tracks, of_series
 from acqlive.results.tracks.remarks import of_the_scatter, track_figures
 from acqlive.results.tracks.tracking import tracks_of
 from acqlive.results.usable import usable_table
@@ -190,8 +190,7 @@ def _all_series(sections: list[_Section]) -> Iterable[dict[str, Any]]:
     by_name = [{series.name if several else "": series for series in own if series.moments[1:]} for own in found]
     for name in dict.fromkeys(name for own in by_name for name in own):
         each = [own.get(name) for own in by_name]
-        indices = [[stack.index for stack in series.stacks] if series else [] for series in each]
-        tracks = [section.tracks.of(own) for section, own in zip(sections, indices, strict=True)]
+        tracks = [of_series(section.tracks, series) for section, series in zip(sections, each, strict=True)]
         yield {
             "name": name,
             "charts": _overlaid(sections, [series_charts(series) if series else [] for series in each]),

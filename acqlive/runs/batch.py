@@ -67,11 +67,12 @@ class Batch:
         out: Path | None = None,
         overwrite: bool = False,
         scheduler: Scheduler = None,
+        abandon: Event | None = None,
     ) -> None:
         self.out = out = out and out.expanduser()
         self._settings = settings
         self._scheduler = scheduler
-        self._abandon = Event()
+        self._abandon = abandon or Event()
         self._claimed = False
         self._sources = with_keys([source_of(file, out) for file in files])
         each_file = [file for file in files for _ in range(file.time_points)]

@@ -76,6 +76,7 @@ class Watch:
         options: WatchOptions = WatchOptions(),
         scheduler: Scheduler = None,
         first_looks: bool = False,
+        abandon: threading.Event | None = None,
     ) -> None:
         self.watched = Path(watched).expanduser().absolute()
         self.settings = settings
@@ -84,7 +85,7 @@ class Watch:
         self._scheduler = scheduler
         self._first_looks = first_looks
         self._stop = threading.Event()
-        self._abandon = threading.Event()
+        self._abandon = abandon or threading.Event()
         if not self.watched.is_dir():
             raise FileError(f"There is no folder {self.watched} to watch. Make it, or choose another.")
         voxel = None if options.voxel is None else per_axis("voxel size", options.voxel)
@@ -138,7 +139,7 @@ class Watch:
         arrivals = Arrivals(self.watched)
         idle_s = self._options.idle_s
         busy_at = time.monotonic()
-        while not self._stop.is_set():
+        while not (self._stop.is_set() or self._abandon.is_set()):
             unsettled: list[Arrival] = []
             yield from self._take_up(arrivals, unsettled)
             looked_at = time.monotonic()

@@ -121,7 +121,6 @@ def test_a_shell_is_measured_and_one_too_thin_for_that_can_be_given():
 
 
 @pytest.mark.thorough
-@pytest.mark.release
 def test_thin_shells_give_one_particle_each_also_at_the_faces():
     found = scored("thin-shell")
     assert found["recall"] == 1

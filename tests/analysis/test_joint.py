@@ -221,7 +221,6 @@ def test_a_diameter_that_is_off_gives_the_same_spheres(share):
 @settings(max_examples=6)
 @given(st.tuples(st.integers(2, 30), st.integers(5, 60), st.integers(5, 60)), st.floats(1, 4), st.booleans())
 @pytest.mark.thorough
-@pytest.mark.release
 def test_any_crop_diameter_and_contrast_gives_finite_positive_errors(shape, diameter, dark):
     crop = render("glass").stack[tuple(map(slice, shape))]
     table = locate(crop, (0.2, 0.16, 0.16), LocateSettings(diameter, dark=dark)).table
@@ -230,7 +229,6 @@ def test_any_crop_diameter_and_contrast_gives_finite_positive_errors(shape, diam
 
 
 @pytest.mark.thorough
-@pytest.mark.release
 def test_warming_up_compiles_everything_that_a_stack_needs(tmp_path):
     np.save(tmp_path / "stack.npy", render("glass", (30, 96, 96)).stack)
     code = """

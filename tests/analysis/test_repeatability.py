@@ -35,7 +35,6 @@ def test_the_number_of_threads_does_not_matter(monkeypatch):
 
 
 @pytest.mark.thorough
-@pytest.mark.release
 def test_freshly_compiled_and_cached_kernels_agree_in_any_order(tmp_path):
     def tables_from_a_new_process(*names):
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "kernels")}

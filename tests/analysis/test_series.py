@@ -106,7 +106,6 @@ def test_a_large_field_is_carried_on_too(monkeypatch, motion):
 
 
 @pytest.mark.thorough
-@pytest.mark.release
 def test_each_stacks_own_shake_is_measured():
     series = stacks(2, scene=FLAWED_SCENES["shaking"])
     first, second = fit_in_turn(series)

@@ -74,7 +74,6 @@ def test_the_demo_leaves_its_stacks_and_tables_that_match_the_truth(tmp_path, mo
 
 @pytest.mark.skipif(demo_folder() is None, reason="no demo adapters for this platform")
 @pytest.mark.thorough
-@pytest.mark.release
 def test_the_demo_configuration_takes_31_planes(scheduler, tmp_path):
     plan = ("--shallow", 0, "--deep", 6, "--step", 0.2, "--diameter", 2, "--pitch", 0.16)
     done = run_process("acquire", "--config", "demo", *plan, "--out", tmp_path, "--scheduler", scheduler)
@@ -88,7 +87,6 @@ def test_the_demo_configuration_takes_31_planes(scheduler, tmp_path):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="signals to a process group are POSIX")
 @pytest.mark.thorough
-@pytest.mark.release
 def test_ctrl_c_keeps_what_was_taken(tmp_path):
     plan = ["--config=sim:dilute", "--shallow=2", "--deep=8", "--step=0.2", "--diameter=2", "--stacks=900"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
@@ -104,7 +102,6 @@ def test_ctrl_c_keeps_what_was_taken(tmp_path):
 
 
 @pytest.mark.thorough
-@pytest.mark.release
 def test_a_script_needs_no_main_guard(tmp_path):
     (tmp_path / "analysis.py").write_text("raise RuntimeError('shadowed')")
     (tmp_path / "script.py").write_text(

@@ -84,7 +84,6 @@ def sabotaged(tmp_path_factory):
     ("fault", "reason"), [("memory", "ran out of memory"), ("die", None), ("always die", "died at every try")]
 )
 @pytest.mark.thorough
-@pytest.mark.release
 def test_a_worker_that_dies_or_lacks_memory_costs_one_table_at_most(sabotaged, tmp_path, fault, reason):
     cluster, folder = sabotaged
     (folder / f"{fault}.fault").touch()
@@ -98,7 +97,6 @@ def test_a_worker_that_dies_or_lacks_memory_costs_one_table_at_most(sabotaged, t
 
 
 @pytest.mark.thorough
-@pytest.mark.release
 def test_a_worker_that_hangs_is_replaced_and_the_stack_is_tried_again(sabotaged, tmp_path, monkeypatch):
     cluster, folder = sabotaged
     leaps = count(1)
@@ -116,7 +114,6 @@ def test_a_worker_that_hangs_is_replaced_and_the_stack_is_tried_again(sabotaged,
 
 
 @pytest.mark.thorough
-@pytest.mark.release
 def test_a_local_scheduler_that_goes_away_is_started_again(sabotaged, tmp_path):
     cluster, killed = sabotaged[0], []
     port = int(cluster.address().rpartition(":")[2])
@@ -162,7 +159,6 @@ def others_cluster(folder, preamble, workers=1, tls=(), **environment):
 
 
 @pytest.mark.thorough
-@pytest.mark.release
 def test_workers_without_our_files_qt_or_micro_manager_over_tls(tmp_path, monkeypatch):
     keys, ours = Security.temporary(), tmp_path / "ours"
     (tmp_path / "cert.pem").write_text(keys.tls_ca_file)

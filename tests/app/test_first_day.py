@@ -288,7 +288,6 @@ def test_a_rehearsal_measures_the_settling_and_finds_a_knob_that_does_nothing(mo
 
 @posix
 @pytest.mark.thorough
-@pytest.mark.release
 def test_random_faults_and_signals_do_no_harm(monkeypatch, scheduler):
     # Without the faults that end by a time limit, which a slow machine would reach without them.
     mishaps = (faults.Mishap.draw(1, number) for number in range(100))

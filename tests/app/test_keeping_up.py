@@ -65,7 +65,6 @@ def test_a_script_carries_on_too_unless_it_asks_for_each_afresh(file):
 
 
 @pytest.mark.thorough
-@pytest.mark.release
 def test_each_block_of_a_large_stack_starts_from_its_own(scheduler, tmp_path, monkeypatch):
     monkeypatch.setattr(blocks, "MOST_VOXELS", 150_000)
     monkeypatch.setattr(ClusterWorkers, "slots", lambda _: 1)

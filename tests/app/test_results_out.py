@@ -169,7 +169,6 @@ def test_trackpy_follows_the_diffusing_particles_from_the_exported_table(session
 
 
 @pytest.mark.thorough
-@pytest.mark.release
 def test_a_time_series_is_spread_over_a_cluster(scheduler, tmp_path, monkeypatch, capsys):
     stacks = np.array([render("dilute").stack[:, :64, 16 * index : 16 * index + 64] for index in range(4)])
     tifffile.imwrite(tmp_path / "a.tif", stacks, imagej=True, metadata={"axes": "TZYX"})

@@ -114,7 +114,6 @@ def test_a_journal_cut_at_any_byte_gives_whole_planes_only(tmp_path_factory, kep
 
 @posix
 @pytest.mark.thorough
-@pytest.mark.release
 def test_sigterm_ends_the_run_in_order_and_leaves_no_process(tmp_path):
     with start_run(tmp_path) as process:
         try:

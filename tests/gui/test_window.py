@@ -328,7 +328,6 @@ def test_the_guided_calibration_with_a_grating_and_its_turned_image(window):
 
 
 @pytest.mark.thorough
-@pytest.mark.release
 def test_a_folder_is_watched_and_reported_on(window, tmp_path):
     page = window.results
     window.go_to(Step.RESULTS)
@@ -363,7 +362,6 @@ def test_analysing_again_does_not_impose_the_shown_stacks_voxel(window, tmp_path
 
 
 @pytest.mark.thorough
-@pytest.mark.release
 def test_a_mixture_is_suggested_analysed_and_kept_for_the_next_run(window, tmp_path):
     page, run = window.results, window.workbench.run
     window.go_to(Step.ACQUIRE)

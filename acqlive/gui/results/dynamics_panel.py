@@ -1,13 +1,14 @@
 """The tracks through the stacks on show: the MSD over its noise floor, the non-Gaussian parameter, and the drift."""
 
 from acqlive.control.tracks import TracksControl, TracksState
+from acqlive.files.time_series import TimeSeries
 from acqlive.gui.results.chart_view import ChartView
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.amounts import NONE
 from acqlive.gui.widgets.inputs import Choice, OptionalNumber
 from acqlive.gui.widgets.layout import Figures, Label, SidePanel, box, column, row
 from acqlive.results.charts import track_charts
-from acqlive.results.tracks.outcome import Tracks
+from acqlive.results.tracks.outcome import Tracks, of_series
 from acqlive.results.tracks.remarks import of_the_scatter, track_figures
 
 
@@ -34,11 +35,10 @@ class DynamicsPanel(SidePanel):
         self.fill(layout)
         self._show_tracks()
 
-    def show_state(self, state: TracksState, stacks: list[int]) -> None:
-        """Of the series that has these stacks."""
+    def show_state(self, state: TracksState, series: TimeSeries | None) -> None:
         self._box.setTitle("Tracks: linking…" if state.working else "Tracks")
         self.interval.display(state.interval_s)
-        if (tracks := state.tracks.of(stacks)) is not self._tracks:
+        if (tracks := of_series(state.tracks, series)) is not self._tracks:
             self._tracks = tracks
             self._show_tracks()
 

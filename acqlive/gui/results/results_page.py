@@ -122,7 +122,7 @@ class ResultsPage(QWidget):
             self.series.show_series(series, state.selected)
             self.series.show_structure(state.review)
         elif tab is self.dynamics:
-            self.dynamics.show_state(self._tracks, [stack.index for stack in series.stacks] if series else [])
+            self.dynamics.show_state(self._tracks, series)
         elif tab is self.quality:
             self.quality.show_review(state.review, series)
         elif tab is self.instrument:

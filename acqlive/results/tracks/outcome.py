@@ -1,6 +1,5 @@
 """What tracking a session has come to."""
 
-from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from pydantic import TypeAdapter
 from acqlive.errors import FileError
 from acqlive.files.stack_key import Channel
 from acqlive.files.table_file import read_table
+from acqlive.files.time_series import TimeSeries
 from acqlive_analysis import Finding
 from acqlive_analysis.quality.plain import Values
 
@@ -136,22 +136,6 @@ class Tracks:
         table = read_table(self.table_path).astype({"particle": int})
         return table if self.position is None else table[table["frame"].isin(self.stacks)]
 
-    def of(self, stacks: Iterable[int]) -> "Tracks":
-        """Those of one series.
-
-        Parameters
-        ----------
-        stacks : iterable of int
-            The indices of some of its stacks.
-
-        Returns
-        -------
-        Tracks
-            One of `series`; or empty ones, if none of these stacks was used.
-        """
-        wanted = set(stacks)
-        return next((each for each in self.series if wanted.intersection(each.stacks)), Tracks())
-
     def record(self) -> dict[str, Any]:
         """What `acqlive track --json` prints.
 
@@ -165,6 +149,12 @@ class Tracks:
         values["findings"] = [asdict(finding) for finding in self.findings]
         values["table_path"] = str(self.table_path) if self.table_path else None
         return values | {"series": [each.record() for each in self.series]}
+
+
+def of_series(tracks: Tracks, series: TimeSeries | None) -> Tracks:
+    """Those of one series alone. They are empty if none of its stacks was used."""
+    indices = {stack.index for stack in series.stacks} if series else set()
+    return next((each for each in tracks.series if indices.intersection(each.stacks)), Tracks())
 
 
 def from_record(record: dict[str, Any], particles: dict[int, np.ndarray]) -> Tracks:
