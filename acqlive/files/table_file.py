@@ -94,15 +94,17 @@ def read_table(path: str | os.PathLike[str], warn: Callable[[str], object] = lam
 
 def _as_written(content: bytes) -> dict[str, np.ndarray] | None:
     """The columns, if the table has only our names, commas, whole rows and plain numbers. pandas is then quick."""
-    lines = content.splitlines()
-    names = lines[0].decode("latin-1").split(",") if content.endswith(b"\n") else []
+    header, first_row, *_ = *content[:4096].splitlines(), b"", b""
+    names = header.decode("latin-1").split(",")
+    commas = len(names) - 1
     ours = set(NEEDED) <= set(names) <= {*COLUMNS, *_OF_TRACKS} and len(set(names)) == len(names)
-    if ours and b"\0" not in content and all(line.count(b",") == len(names) - 1 for line in lines):
-        with suppress(ValueError):
+    plain = content.endswith(b"\n") and b'"' not in content and b"\0" not in content
+    if ours and plain and first_row.count(b",") == commas:
+        with suppress(ValueError):  # pandas refuses a later row that is too long, and the count shows one that is short
             types = {name: object if name in _WORDS else float for name in names}
             empty = {name: [""] for name in names if name not in _WORDS}
             table = pd.read_csv(io.BytesIO(content), dtype=types, keep_default_na=False, na_values=empty)
-            if not table["frame"].hasnans:  # a spreadsheet may have left an empty row
+            if content.count(b",") == commas * (len(table) + 1) and not table["frame"].hasnans:
                 return {name: table[name].to_numpy() for name in names}
     return None
 

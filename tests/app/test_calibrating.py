@@ -99,7 +99,7 @@ def test_a_turned_grating_completes_the_calibration_and_not_before(microscope):
     assert acqlive.calibrate(period=3, microscope=microscope).pitch_y_um is None
     scale = scale_for(microscope)
     assert scale.source == "micro-manager"
-    assert "--add" in scale.warnings[0]
+    assert "add=True" in scale.warnings[0]
     core.setConfig("On stage", "10 µm grating turned")
     acqlive.calibrate(period=3, microscope=microscope, add=True)
     scale = scale_for(microscope)

@@ -393,8 +393,8 @@ def test_one_damaged_file_does_not_close_the_session_to_view(bench, session):
 def test_a_folder_that_is_no_session_or_too_new_is_refused(session):
     with pytest.raises(FileError, match="not a session"):
         acqlive.open_session(session / "stacks")
-    (session / "session.json").write_text(json.dumps({"format_version": 2}))
-    with pytest.raises(FileError, match="version 2"):
+    (session / "session.json").write_text(json.dumps({"format_version": 3}))
+    with pytest.raises(FileError, match="version 3"):
         acqlive.open_session(session)
 
 

@@ -2,17 +2,19 @@ import numpy as np
 import pandas as pd
 import pytest
 import tifffile
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from ome_types import validate_xml
 
 import acqlive
 from acqlive import FileError
 from acqlive.files.atomic import whole_file, write_whole
+from acqlive.files.stack_key import StackKey
 from acqlive.files.stack_reader import open_stack
 from acqlive.files.stack_writer import write_stack
 from acqlive.files.table_file import read_table, table_to_csv
 from acqlive.files.voxel_scale import VoxelScale
+from acqlive_analysis.table import particle_table
 from acqlive_devices import ScannedStack, ScanPlan
 from scenes import render
 
@@ -148,3 +150,53 @@ def test_a_time_series_in_a_file_gives_what_its_arrays_give(tmp_path):
 def test_an_array_needs_its_voxel_size():
     with pytest.raises(acqlive.AnalysisError, match="voxel="):
         acqlive.locate(STACK, diameter=2)
+
+
+@given(st.integers(0, 10_000), st.text(st.characters(codec="utf-8", exclude_characters="\0"), max_size=6))
+def test_a_table_is_written_as_pandas_would_and_read_back_with_any_channels_name(tmp_path_factory, seed, name):
+    table = StackKey(2, name.strip() or None, 5).in_table(random_table(np.random.default_rng(seed)))
+    path = tmp_path_factory.mktemp("table") / "a.csv"
+    path.write_bytes(table_to_csv(table))
+    pd.testing.assert_frame_equal(read_table(path), table, rtol=1e-8, atol=0)
+    numbers = table.drop(columns="channel")
+    assert table_to_csv(numbers).decode() == numbers.to_csv(index=False, float_format="%.9g", lineterminator="\n")
+
+
+@given(st.integers(0, 10_000))
+@settings(max_examples=300)
+def test_the_quick_reading_takes_or_refuses_an_edited_table_as_the_careful_one_does(tmp_path_factory, seed):
+    rng = np.random.default_rng(seed)
+    content = table_to_csv(random_table(rng))
+    for _ in range(rng.integers(3)):
+        at = rng.integers(len(content))
+        put = rng.choice(["", "", ",", ",", "\n", "\r\n", " ", ".", "NA", "x", "," * 29 + "\n"]).encode()
+        content = content[:at] + put + content[at + rng.choice([0, 1, 12, len(content)]) :]
+    path = tmp_path_factory.mktemp("edited") / "a.csv"
+    path.write_bytes(content)
+
+    def outcome():
+        try:
+            return read_table(path)
+        except FileError as error:
+            return str(error)
+
+    quick = outcome()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("acqlive.files.table_file._as_written", lambda _: None)
+        careful = outcome()
+    if isinstance(careful, str):
+        assert quick == careful
+    else:
+        pd.testing.assert_frame_equal(quick, careful, rtol=1e-14, atol=0)
+
+
+def test_our_own_table_is_read_quickly(tmp_path, monkeypatch):
+    monkeypatch.setattr("acqlive.files.table_file._cells", None)
+    (tmp_path / "a.csv").write_bytes(table_to_csv(table := random_table(np.random.default_rng(1))))
+    assert len(read_table(tmp_path / "a.csv")) == len(table) > 0
+
+
+def random_table(rng):
+    rows = rng.integers(6)
+    columns = {"radius": np.where(rng.random(rows) < 0.3, np.nan, 10.0 ** rng.uniform(-12, 12, rows))}
+    return particle_table(rng.normal(0, 9, (rows, 3)), columns, {"edge": rng.random(rows) < 0.5})

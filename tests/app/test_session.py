@@ -70,7 +70,7 @@ def test_the_folder_records_the_run(microscope, scheduler, tmp_path):
         *("session.json", "session.log", "stacks/0000.ome.tif", "stacks/0001.ome.tif"),
     ]
     record = json.loads((tmp_path / "session.json").read_text())
-    assert record["format_version"] == 1
+    assert record["format_version"] == 2
     assert ScanPlan(**record["plan"]) == session.plan
     assert LocateSettings(**record["analysis"]) == SETTINGS
     assert record["calibration"]["pitch_x_um"] == 0.16

@@ -3,6 +3,7 @@
 import re
 import shutil
 import threading
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,13 +14,16 @@ from PyQt6.QtWidgets import QLabel
 
 import acqlive
 from acqlive import Simulation
+from acqlive.control.writing import ExportRequest
 from acqlive.gui.main_window import Step
 from acqlive.pipeline.cluster_workers import ClusterWorkers
 from acqlive.runs.batch import Batch
 from driving import answer, assert_fits, choose, click, dialog, errors, field, give_path, press, type_in, until
+from scenes import render
 from tracks import imaged
 from waiting import LONGEST_WAIT_S
 
+FIXTURES = Path(__file__).parents[1] / "fixtures/format-1"
 SAMPLE = Simulation(volume_fraction=0.45, pixels=(88, 88), depth_um=14, diffusion_um2_s=0.002, drift_um_s=(0.03, 0))
 JARGON = re.compile(r"\(s\)|--[a-z]|hough|hollow|can bear|\d and \d+ of")
 
@@ -148,7 +152,7 @@ def test_a_watch_asks_for_the_voxel_names_its_files_and_tracks_as_they_come(wind
         question = dialog(window, "About this file")
         if not second_try:
             answer(question, "Cancel")
-            until(lambda: "Give it in µm, under Voxel" in page.summary.text())
+            until(lambda: "Give it in µm with “Voxel”." in page.summary.text())
             click(page.stacks.analyse)
             until(lambda: not window.workbench.busy)
     for axis, size in zip("zyx", ("0.2", "0.16", "0.16"), strict=True):
@@ -170,3 +174,48 @@ def test_a_watch_asks_for_the_voxel_names_its_files_and_tracks_as_they_come(wind
     until(page.view.scale.isVisible)
     assert not any(JARGON.search(message.text) for message in window.workbench.messages.all)
     assert errors(window) == []
+
+
+def test_the_tabs_show_the_series_of_the_selected_stack_and_each_has_its_own_charts(window, tmp_path):
+    shutil.copytree(FIXTURES / "files", tmp_path / "files")
+    window.go_to(Step.RESULTS)
+    window.workbench.results.open(shutil.copytree(FIXTURES / "836f83e/watched", tmp_path / "old/watched"))
+    page = window.results
+    until(lambda: page.place.text() == "The series at position 1")
+    assert page.series.curves["particles"].getData()[1].tolist() == [121, 115]
+    window.workbench.results.select(0)
+    until(lambda: page.place.text() == "The series at position 0")
+    assert page.series.curves["particles"].getData()[1].tolist() == [117, 115]
+    page.tabs.setCurrentWidget(page.dynamics)
+    until(lambda: page.dynamics.figures.values["Linked"].text().endswith("over 2 stacks"))
+    assert_fits(window)
+    window.workbench.writing.export(ExportRequest(tmp_path / "out", None, charts=True)).result()
+    drifts = [pd.read_csv(tmp_path / f"out/position-{position}/drift.csv") for position in (0, 1)]
+    assert [drift.query("curve == 'x'")["Drift (µm)"].round(2).tolist() for drift in drifts] == [[0, -0.28]] * 2
+
+
+def test_a_message_that_advises_to_resume_has_that_button(window, session):
+    (session / "particles/0001.json").write_text("")
+    window.workbench.results.open(session)
+    until(lambda: "Make it anew with “Resume”, under Results." in window.messages.news.text())
+    assert window.messages.mend.text() == "Resume"
+    click(window.messages.mend)
+    until(lambda: "1 stack analysed" in window.messages.news.text())
+    assert window.step is Step.RESULTS
+    assert not window.messages.mend.isVisible()
+    assert acqlive.open_session(session).warnings == ()
+
+
+def test_a_verdict_that_advises_other_settings_has_a_button_for_them(window, tmp_path):
+    np.save(tmp_path / "dark.npy", render("dark").stack[:36, :64, :64])
+    with pytest.warns(UserWarning, match="using `dark=True`"):
+        acqlive.locate(tmp_path / "dark.npy", 2, (0.2, 0.16, 0.16), out=tmp_path / "run")
+    window.go_to(Step.RESULTS)
+    results = window.workbench.results
+    results.open(tmp_path / "run")
+    until(window.results.mend.isVisible)
+    assert_fits(window)
+    click(window.results.mend)
+    until(lambda: results.state.settings.dark and results.state.review and not results.state.analysing)
+    until(lambda: window.results.verdict.text() == "No fault found.")
+    assert not window.results.mend.isVisible()

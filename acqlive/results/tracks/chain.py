@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -27,9 +28,9 @@ class Chain:
     particles: list[np.ndarray] = field(default_factory=list)
     """For each moment, a number for each row of its table."""
 
-    @property
+    @cached_property
     def drift(self) -> np.ndarray:
-        """(moment, 3): how far the sample has gone since the first, in µm."""
+        """(moment, 3): how far the sample has gone since the first, in µm. Ask once all links are there."""
         return np.cumsum([np.zeros(3), *(links.drift.shift for links in self.links)], axis=0)
 
     def pairs(self, lag: int) -> list[tuple[int, int]]:
@@ -41,7 +42,7 @@ class Chain:
         first = self.moments[start]
         last = self.moments[end]
         lag_s = np.nan if first.time_s is None or last.time_s is None else last.time_s - first.time_s
-        drift = np.sum([links.drift.shift for links in self.links[start:end]], axis=0)
+        drift = self.drift[end] - self.drift[start]
         stacks = load(first.index), load(last.index)
         return Displacements.between(stacks, (self.particles[start], self.particles[end]), drift, lag_s)
 
@@ -57,7 +58,8 @@ def by_lag(chains: list[Chain], load: Loader) -> Iterator[tuple[int, Displacemen
     any_told = False
     for lag in _lags(longest):
         pairs = [(chain, *pair) for chain in chains for pair in chain.pairs(lag)]
-        pairs = pairs[:: 1 + len(pairs) // (origins + 1)]
+        # Two displacements that share over nine tenths of their time tell little more than one.
+        pairs = pairs[:: max(1 + len(pairs) // (origins + 1), lag // 10)]
         if not (pooled := Displacements.pooled(chain.displacements(start, end, load) for chain, start, end in pairs)):
             continue
         radius = load(pairs[0][0].moments[0].index).radius
