@@ -12,6 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from acqlive.cli.terminal import FAILED, INTERRUPTED, console, fail, say, warn
 from acqlive.events import FirstLook, Notice, PlaneTaken, StackSaved, Waiting
 from acqlive.files.saved_stack import SavedStack
+from acqlive.files.stack_key import series_name
 from acqlive.files.stack_result import StackResult
 from acqlive.files.time_series import series_of
 from acqlive.remedies import Text, advice
@@ -174,12 +175,16 @@ def show_watch(watch: "Watch", on_result: Callable[[SavedStack], object] | None 
     """Watch until Ctrl-C or the idle time, and return the exit code."""
     say(f"Watching {watch.watched}. Results go to {watch.folder.path}. Ctrl-C ends it.")
     analysed = returned = taken_up = 0
+    begun: set[tuple] = set()
     with _stop_on_signal(watch):
         for event in watch.events():
             if not isinstance(event, SavedStack):
                 _show(event)
             elif not event.result:
                 taken_up += 1
+                if begun and event.key.series not in begun:
+                    say(f"Stack {event.index} begins another series, at {series_name(*event.key.series)}.")
+                begun.add(event.key.series)
             else:
                 returned += 1
                 analysed += _report(event.result, taken_up - returned, in_file=True)

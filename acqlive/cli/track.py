@@ -69,8 +69,9 @@ def _in_words(tracks: "Tracks") -> Iterator[str]:
 def live_tracks(folder: Path, interval_s: float | None) -> Iterator[Callable[["SavedStack"], None]]:
     """Yields what to call with each stack that returns. At the end, the tracks are written."""
     from acqlive.files.saved_session import open_session
+    from acqlive.files.time_series import series_of, series_with
     from acqlive.results.tracks import tracking
-    from acqlive.results.tracks.outcome import Tracks
+    from acqlive.results.tracks.outcome import Tracks, of_series
     from acqlive.results.tracks.remarks import track_figures
     from acqlive.results.tracks.tracker import Tracker
 
@@ -83,9 +84,9 @@ def live_tracks(folder: Path, interval_s: float | None) -> Iterator[Callable[["S
         nonlocal tracks
         stacks.append(stack)
         tracks = tracker.update(stacks, interval_s)
-        for finding in tracks.findings:
+        own = of_series(tracks, series_with(stack.index, series_of(stacks)))
+        for finding in own.findings:
             warn(advice(finding))
-        own = next((each for each in tracks.series if stack.index in each.stacks), None)
         if figures := [f"{name}: {text}." for name, text in track_figures(own).items() if text]:
             terminal.say(f"  {' '.join(figures)}")
 

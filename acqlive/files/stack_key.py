@@ -1,5 +1,6 @@
 """A stack's place in an experiment."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import pandas as pd
@@ -22,9 +23,14 @@ class StackKey:
         return self.position, self.channel
 
     def in_table(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A particle table with these three columns filled in."""
+        """A particle table with these three columns after its own."""
         channel = pd.Series(None if self.channel is None else str(self.channel), table.index, dtype=str)
         return table.assign(position=self.position, channel=channel, time_point=self.time_point)
+
+
+def several_series(keys: Iterable[StackKey]) -> bool:
+    """A table of their stacks then needs the keys, to tell the series apart."""
+    return len({key.series for key in keys}) > 1
 
 
 def series_name(position: int, channel: Channel) -> str:

@@ -107,7 +107,7 @@ class StackResult:
         """The particle table, read from disk each time, so that a long run does not fill the memory."""
         if self.table_path is None:
             raise AnalysisError(Text(f"Stack {self.index} has no table. ", self.error))
-        return self.key.in_table(read_table(self.table_path))
+        return read_table(self.table_path)
 
 
 def failure(index: int, stack_path: Path, key: StackKey, error: Exception) -> StackResult:

@@ -15,11 +15,11 @@ import pandas as pd
 
 from acqlive.errors import FileError
 from acqlive.remedies import Remedy, Text
-from acqlive_analysis.table import COLUMNS, KEY_COLUMNS
+from acqlive_analysis.table import COLUMNS
 
 NEEDED = ("frame", "x", "y", "z", "flags")
-_ADDED_LATER = ("species", "hard_radius", "t_plane", *KEY_COLUMNS)  # older tables lack them
-_OF_TRACKS = ("particle", "drift_x", "drift_y", "drift_z")
+_ADDED_LATER = ("species", "hard_radius", "t_plane")  # older tables lack them
+_OF_A_SESSION = ("particle", "drift_x", "drift_y", "drift_z", "position", "channel", "time_point")
 _WORDS = ("flags", "channel")
 _FORMULA = "[=+@-]"  # a spreadsheet would run a cell that begins so, unless an apostrophe comes first
 _DELIMITERS = ",;\t|"
@@ -68,7 +68,7 @@ def read_table(path: str | os.PathLike[str], warn: Callable[[str], object] = lam
     -------
     DataFrame
         In µm, with the columns and types that `acqlive.locate` gives: a particle without flags has "", not NaN. Any
-        columns of your own follow those. An older table has NaN for `position` and `time_point`.
+        columns of your own follow those.
 
     Raises
     ------
@@ -97,7 +97,7 @@ def _as_written(content: bytes) -> dict[str, np.ndarray] | None:
     header, first_row, *_ = *content[:4096].splitlines(), b"", b""
     names = header.decode("latin-1").split(",")
     commas = len(names) - 1
-    ours = set(NEEDED) <= set(names) <= {*COLUMNS, *_OF_TRACKS} and len(set(names)) == len(names)
+    ours = set(NEEDED) <= set(names) <= {*COLUMNS, *_OF_A_SESSION} and len(set(names)) == len(names)
     plain = content.endswith(b"\n") and b'"' not in content and b"\0" not in content
     if ours and plain and first_row.count(b",") == commas:
         with suppress(ValueError):  # pandas refuses a later row that is too long, and the count shows one that is short
@@ -162,7 +162,7 @@ def _edited(cells: dict[str, tuple[str, ...]]) -> dict[str, np.ndarray]:
     if all(any(mark in text for text in texts.values()) for mark in ",."):
         raise ValueError("its numbers have both commas and points, and either could be the decimal one")
     columns = {name: _numbers(name, own) if name in texts else np.array(own, object) for name, own in cells.items()}
-    for name in cells.keys() - COLUMNS:
+    for name in cells.keys() - {*COLUMNS, *_WORDS}:
         with suppress(ValueError):
             columns[name] = _numbers(name, cells[name])
     return columns
@@ -173,18 +173,19 @@ def _completed(given: Mapping[str, np.ndarray]) -> pd.DataFrame:
     columns: dict[str, Any] = dict.fromkeys(COLUMNS, np.full(rows, np.nan))
     # Without these two, it was written when all spheres were one solid species.
     columns |= {"species": np.zeros(rows), "hard_radius": given.get("radius", columns["radius"])}
-    columns |= {"channel": np.full(rows, "", object), **given}
+    columns |= given
     for name in ("frame", "x", "y", "z", "species"):
         if (empty := np.isnan(columns[name])).any():
             raise ValueError(f"row {empty.argmax() + 1} has no {name}")
     for name in ("frame", "species", "position", "time_point"):
-        if not np.isnan(columns[name]).any():
-            if (columns[name] % 1 != 0).any():
-                raise ValueError(f"a {name} is no whole number")
+        if name in columns and columns[name].dtype == float and (columns[name] % 1 == 0).all():
             columns[name] = columns[name].astype(int)
+        elif name in COLUMNS:
+            raise ValueError("a frame or a species is no whole number")
     # A spreadsheet may have given the flags a capital.
     columns["flags"] = _words(columns["flags"], lambda cell: "" if cell.lower() in _EMPTY else cell.lower())
-    columns["channel"] = _words(columns["channel"], lambda cell: re.sub(f"^'(?='*{_FORMULA})", "", cell) or None)
+    if "channel" in columns:
+        columns["channel"] = _words(columns["channel"], lambda cell: re.sub(f"^'(?='*{_FORMULA})", "", cell) or None)
     return pd.DataFrame(columns)
 
 

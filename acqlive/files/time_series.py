@@ -62,6 +62,10 @@ def series_of(stacks: Iterable[SavedStack], interval_s: float | None = None) -> 
     return sorted(found, key=lambda series: series.position)
 
 
+def series_with(index: int | None, all_series: Iterable[TimeSeries]) -> TimeSeries | None:
+    return next((series for series in all_series if any(stack.index == index for stack in series.stacks)), None)
+
+
 def _is_placed(stack: SavedStack) -> bool:
     """A Leica project gains a series for each stack that is taken, wherever the stage is."""
     return not stack.source or (stack.source.stated_position is not None and stack.path.suffix.lower() != ".lif")

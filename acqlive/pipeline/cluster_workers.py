@@ -166,7 +166,7 @@ class ClusterWorkers:
     def _result(self, client: Client, future: Future, time_limit: float) -> Any:
         self._wait(client, future, time_limit)
         try:
-            return future.result()
+            return future.result(timeout=time_limit)  # if its worker dies just now, it has to be done again
         finally:
             future.release()
 

@@ -25,6 +25,7 @@ import psutil
 CORES_PER_WORKER = 8  # one stack's kernels keep about this many busy
 NICENESS = 10
 POLL_S = 0.05
+LONGEST_START_S = 600  # it takes 3 s, but gives way to all other programs on a busy computer
 ADDRESS = "address"
 STOP = "stop"
 
@@ -59,9 +60,10 @@ def _started() -> Iterator[tuple[str, int]]:
                 creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
             )
         try:
+            deadline = time.monotonic() + LONGEST_START_S
             while not (address := _address_in(folder)):
-                if process.poll() is not None:
-                    cause = log.read_text(errors="replace").strip()[-300:]
+                if process.poll() is not None or time.monotonic() > deadline:
+                    cause = log.read_text(errors="replace").strip()[-300:] or "it gave no answer."
                     raise RuntimeError(f"The local Dask cluster did not start: {cause}")
                 time.sleep(POLL_S)
             yield address, process.pid

@@ -135,9 +135,9 @@ def fit_block(task: Task, block: Block, voxels: np.ndarray | None = None) -> Blo
 
 
 def _with_times(table: pd.DataFrame, task: Task, observed: Observed) -> pd.DataFrame:
-    """Fill in the table's `frame`, key and times. With planes moved back, the coordinates are of one instant."""
+    """Fill in the table's `frame` and times. Once planes have been moved back, the coordinates are of one instant."""
     times_s = task.times_s()
-    table = task.stack.key.in_table(table).assign(frame=task.index)
+    table["frame"] = task.index
     table["t"] = np.interp(table["z"] / task.file.voxel_um()[0], np.arange(len(times_s)), times_s)
     if observed.measured and observed.measured.shifts_taken_off.any():
         table["t_plane"] = table["t"]

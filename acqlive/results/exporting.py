@@ -22,6 +22,7 @@ from acqlive.errors import FileError
 from acqlive.files.atomic import make_folder, names_a_file, refuse_existing, whole_file, write_whole
 from acqlive.files.saved_session import open_session
 from acqlive.files.saved_stack import SavedStack
+from acqlive.files.stack_key import several_series
 from acqlive.files.stack_result import StackResult
 from acqlive.files.table_file import table_to_csv
 from acqlive.files.time_series import series_of
@@ -31,7 +32,7 @@ from acqlive.results.tracks.tracking import is_tracked, tracks_of
 from acqlive.results.usable import usable_table
 from acqlive_analysis.ellipsoid import ONE_SIGMA, ellipsoids
 from acqlive_analysis.quality.sections import Spheres
-from acqlive_analysis.table import particle_table
+from acqlive_analysis.table import COLUMNS, particle_table
 
 
 class Format(StrEnum):
@@ -171,9 +172,8 @@ class Exporter:
             target /= default
         if not any(stack.result and stack.result.table_path for stack in saved.stacks):
             raise FileError(f"{saved.path} has no particle table to export. Analyse its stacks first.")
-        series = series_of(saved.stacks)
         if name == Format.NAPARI:
-            _napari(self._snapshots(saved.stacks), target, overwrite, several=len(series) > 1)
+            _napari(self._snapshots(saved.stacks), target, overwrite)
             return target
         if not overwrite:
             refuse_existing(target)
@@ -181,7 +181,8 @@ class Exporter:
         writers = {Format.CSV: _csv, Format.PARQUET: _parquet, Format.XYZ: _xyz, Format.GSD: _gsd}
         stacks = saved.stacks
         if name in (Format.XYZ, Format.GSD):  # these are played as films
-            turns = {moment.index: turn for turn, moment in enumerate(one for each in series for one in each.moments)}
+            moments = (moment for series in series_of(stacks) for moment in series.moments)
+            turns = {moment.index: turn for turn, moment in enumerate(moments)}
             stacks = tuple(sorted(stacks, key=lambda stack: turns.get(stack.index, len(turns))))
         with whole_file(target, overwrite) as file:
             writers[Format(name)](self._snapshots(stacks), file)
@@ -193,6 +194,7 @@ class Exporter:
 
     def _snapshots(self, stacks: Sequence[SavedStack]) -> Iterator[_Snapshot]:
         session = self._session
+        several = several_series(stack.key for stack in stacks)
         any_used = False
         for stack in stacks:
             if not (result := stack.result) or not result.table_path:
@@ -206,6 +208,7 @@ class Exporter:
             any_used = True
             if self._particles is not None:
                 table = table.assign(particle=self._particles.get(stack.index, UNLINKED)).astype({"particle": int})
+            table = result.key.in_table(table) if several else table
             yield _Snapshot(result, table, session.settings.diameters, self._level, self._magnify)
         if not any_used:
             raise FileError(Text(f"No table of {session.path} can be used. ", next(iter(self.unusable.values()))))
@@ -286,7 +289,7 @@ def _gsd(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
             copyfileobj(written, file)
 
 
-def _napari(snapshots: Iterator[_Snapshot], folder: Path, overwrite: bool, several: bool) -> None:
+def _napari(snapshots: Iterator[_Snapshot], folder: Path, overwrite: bool) -> None:
     if not overwrite and (existing := next(folder.glob("[0-9]*.csv"), None)):
         refuse_existing(existing)
     make_folder(folder)
@@ -294,9 +297,7 @@ def _napari(snapshots: Iterator[_Snapshot], folder: Path, overwrite: bool, sever
         points = pd.DataFrame(
             {"index": snapshot.table.index} | {f"axis-{axis}": snapshot.table[name] for axis, name in enumerate("zyx")}
         )
-        if snapshot.particles is not None:
-            points["particle"] = snapshot.particles
-        points = snapshot.result.key.in_table(points) if several else points
+        points = points.join(snapshot.table.drop(columns=list(COLUMNS)))  # any particle numbers and key
         write_whole(folder / f"{snapshot.result.index:04d}.csv", table_to_csv(points), overwrite)
 
 

@@ -32,4 +32,4 @@ def usable_table(
             raise FileError(Text(f"The table {path} {fault}. ", mend))
     if not table["species"].between(0, len(settings.diameters) - 1).all():
         raise FileError(Text(f"The table {path} has a species that its session lacks. ", mend))
-    return result.key.in_table(table[list(COLUMNS)])
+    return table[list(COLUMNS)]

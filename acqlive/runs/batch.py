@@ -7,19 +7,23 @@ from dataclasses import replace
 from pathlib import Path
 from threading import Event
 
+import pandas as pd
+
 from acqlive.events import Notice
-from acqlive.files.atomic import make_folder, refuse_existing, write_whole
+from acqlive.files.atomic import make_folder, refuse_existing, whole_file
 from acqlive.files.saved_stack import SavedStack, each_frame, stack_in_file
 from acqlive.files.session_folder import SessionFolder
 from acqlive.files.session_record import Source
 from acqlive.files.sources import source_of, with_keys
+from acqlive.files.stack_key import several_series
 from acqlive.files.stack_reader import StackFile
 from acqlive.files.stack_result import StackResult, Unsaved
+from acqlive.files.table_file import table_to_csv
 from acqlive.pipeline.analysis_queue import AnalysisQueue
 from acqlive.pipeline.local_cluster import Scheduler
 from acqlive.pipeline.task import Task
 from acqlive.pipeline.workers import ThisProcess, Workers
-from acqlive_analysis import LocateSettings
+from acqlive_analysis import Located, LocateSettings
 
 
 def names_a_table(out: Path) -> bool:
@@ -30,27 +34,32 @@ def names_a_table(out: Path) -> bool:
 class OneTable:
     """The particles of all stacks. With a `path`, they are written to that CSV file when it is closed."""
 
-    def __init__(self, path: Path | None = None, overwrite: bool = False) -> None:
+    def __init__(self, path: Path | None = None, overwrite: bool = False, with_keys: bool = False) -> None:
         if path and not overwrite:
             refuse_existing(path)
         self.path = path
         self._overwrite = overwrite
-        self.stored: dict[int, Unsaved] = {}
+        self._with_keys = with_keys
+        self.tables: dict[int, pd.DataFrame] = {}
+        self.located: Located | None = None
+        """Of the last stack, if its task asked for that."""
 
     def store(self, unsaved: Unsaved, source: Source | None) -> StackResult:
-        if unsaved.csv is None:
-            return unsaved.result
-        kept = {"csv": unsaved.csv} if self.path else {"table": unsaved.table, "located": unsaved.located}
-        self.stored[unsaved.result.index] = Unsaved(unsaved.result, **kept)  # type: ignore[arg-type]
-        return replace(unsaved.result, table_path=self.path)
+        result = unsaved.result
+        if unsaved.table is None:
+            return result
+        self.tables[result.index] = result.key.in_table(unsaved.table) if self._with_keys else unsaved.table
+        self.located = unsaved.located
+        return replace(result, table_path=self.path)
 
     def log(self, text: str) -> None:
         """A table has no log."""
 
     def close(self) -> None:
-        if self.path and self.stored:
-            first, *others = (self.stored[index].csv or b"" for index in sorted(self.stored))
-            write_whole(self.path, b"".join([first, *(csv.partition(b"\n")[2] for csv in others)]), self._overwrite)
+        if self.path and self.tables:
+            with whole_file(self.path, self._overwrite) as file:
+                for place, index in enumerate(sorted(self.tables)):
+                    file.write(table_to_csv(self.tables[index], header=not place))
 
 
 class Batch:
@@ -84,14 +93,17 @@ class Batch:
         for task in self.tasks:
             if task.stack.frame == 0:
                 task.blocks()
-        self.destination = SessionFolder(out) if out and not names_a_table(out) else OneTable(out, overwrite)
-        if isinstance(self.destination, SessionFolder):
-            self.destination.check_unused()
+        self._session = SessionFolder(out) if out and not names_a_table(out) else None
+        if self._session:
+            self._session.check_unused()
+        several = several_series(stack.key for stack in self.stacks)
+        self.one_table = OneTable(None if self._session else out, overwrite, several)
+        """It stays empty if the tables go into a session."""
 
     def claim(self) -> None:
         """Make the destination's folder now, rather than at the start of `run`."""
-        if isinstance(self.destination, SessionFolder) and not self._claimed:
-            self.destination.create(time.time(), self._settings, sources=self._sources)
+        if self._session and not self._claimed:
+            self._session.create(time.time(), self._settings, sources=self._sources)
         elif self.out:
             make_folder(self.out.parent)
         self._claimed = True
@@ -99,9 +111,10 @@ class Batch:
     def run(self) -> Generator[StackResult | Notice, None, None]:
         """Yield each stack's result. A stack that fails says so in its result, and the rest go on."""
         tasks = sorted(self.tasks, key=lambda task: (task.stack.position, str(task.stack.channel), task.stack.order))
-        with closing(self.destination), closing(self._workers()) as workers:
+        destination = self._session or self.one_table
+        with closing(destination), closing(self._workers()) as workers:
             self.claim()
-            yield from AnalysisQueue(workers, self.destination).run(tasks)
+            yield from AnalysisQueue(workers, destination).run(tasks)
 
     def stop(self) -> None:
         """From any thread."""

@@ -86,7 +86,6 @@ def locate(
 
         - `frame`, `t`: the time point from 0, and the time of the particle's plane in seconds. If drift or shake was
           corrected, `t` is the middle of the scan, for which the coordinates hold, and `t_plane` has the plane's.
-        - `position`, `channel`, `time_point`: the stack's place in its experiment. An unnamed channel is NaN.
         - `x`, `y`, `z`: the centre.
         - `cov_xx`, `cov_yy`, `cov_zz`, `cov_xy`, `cov_xz`, `cov_yz`: its covariance in µm². See `acqlive.ellipsoids`.
         - `radius`, `radius_error`, `hard_radius`: of the dye, its standard deviation, and with any undyed shell.
@@ -140,7 +139,7 @@ def locate(
     if out:
         tables = list(map(read_table, dict.fromkeys(result.table_path for result in results if result.table_path)))
     else:
-        tables = [unsaved.table for unsaved in batch.destination.stored.values()]  # type: ignore[union-attr, misc]
+        tables = list(batch.one_table.tables.values())
     table = pd.concat(tables, ignore_index=True)
     doubted = [finding for result in results for finding in result.findings]
     _warn(table, doubted, chosen)
@@ -215,7 +214,8 @@ def analyse(
         start = start_from and as_start(start_from)
         batch.tasks = [replace(batch.tasks[frame], keeps_fit=True, starts={(0, 0, 0): start} if start else {})]
         (result,) = _run(batch)
-        located: Located = batch.destination.stored[frame].located  # type: ignore[union-attr, assignment]
+        located = batch.one_table.located
+        assert located
         _warn(located.table, result.findings, chosen)
     else:
         voxel = _true_voxel(voxel, axial_factor)

@@ -13,7 +13,6 @@ COVARIANCE_COLUMNS = {
     "cov_xz": (2, 0),
     "cov_yz": (1, 0),
 }
-KEY_COLUMNS = ("position", "channel", "time_point")
 COLUMNS = (
     *("frame", "t", "x", "y", "z", "radius"),
     *COVARIANCE_COLUMNS,
@@ -21,7 +20,6 @@ COLUMNS = (
     *("radius_error", "brightness", "brightness_error"),
     *("paper_bound_x", "paper_bound_y", "paper_bound_z"),
     *("species", "hard_radius", "t_plane"),
-    *KEY_COLUMNS,
 )
 
 
@@ -37,7 +35,7 @@ def particle_table(
     if covariances_um2 is not None:
         values |= {name: covariances_um2[:, i, j] for name, (i, j) in COVARIANCE_COLUMNS.items()}
     table = pd.DataFrame(values, dtype=float)
-    table = table.assign(frame=0, position=0, channel=pd.Series(None, table.index, dtype=str), time_point=0)
+    table["frame"] = 0
     table["species"] = table["species"].fillna(0).astype(int)
     # The flags of a row are the bits of a number, and each number has its words.
     numbers = sum((np.asarray(mask, int) << bit for bit, mask in enumerate(flags.values())), np.zeros(len(table), int))

@@ -169,7 +169,7 @@ def test_the_quick_reading_takes_or_refuses_an_edited_table_as_the_careful_one_d
     content = table_to_csv(random_table(rng))
     for _ in range(rng.integers(3)):
         at = rng.integers(len(content))
-        put = rng.choice(["", "", ",", ",", "\n", "\r\n", " ", ".", "NA", "x", "," * 29 + "\n"]).encode()
+        put = rng.choice(["", "", ",", ",", "\n", "\r\n", " ", ".", "NA", "x", "," * 26 + "\n"]).encode()
         content = content[:at] + put + content[at + rng.choice([0, 1, 12, len(content)]) :]
     path = tmp_path_factory.mktemp("edited") / "a.csv"
     path.write_bytes(content)

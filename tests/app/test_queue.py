@@ -6,6 +6,7 @@ from contextlib import closing
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -83,7 +84,7 @@ class ErraticWorkers:
         task = self._running.pop(self._rng.integers(len(self._running)))
         if self._rng.random() < 0.2:
             return task, ClusterError("It is out of order.")
-        return task, Unsaved(StackResult(task.index, task.file.path), f"frame\n{task.index}\n".encode())
+        return task, Unsaved(StackResult(task.index, task.file.path), table=pd.DataFrame({"frame": [task.index]}))
 
 
 @given(st.integers(0, 10_000), st.integers(0, 20), st.booleans())

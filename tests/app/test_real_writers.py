@@ -15,7 +15,7 @@ from pymmcore_plus import CMMCorePlus
 from pymmcore_plus.mda import MDAEngine
 
 from acqlive import FileError
-from acqlive.errors import NoVoxelError
+from acqlive.errors import ChoiceError
 from acqlive.files.parts import first_of_its_set, list_parts
 from acqlive.files.stack_reader import each_set_once, open_stack
 
@@ -234,7 +234,7 @@ def test_a_z_step_that_the_planes_contradict_is_not_used(tmp_path, stated, heigh
     if step:
         assert file.voxel_um() == pytest.approx(VOXEL)
     else:
-        with pytest.raises(NoVoxelError):
+        with pytest.raises(ChoiceError):
             file.voxel_um()
 
 

@@ -53,24 +53,21 @@ def session(original, tmp_path):
 EXPECTED = [(position, GREEN, time_point) for position in (0, 1) for time_point in range(3)]
 
 
-def test_each_stack_its_result_and_its_table_have_its_key_and_a_dim_position_has_not_bleached(session):
+def test_each_stack_and_its_result_have_its_key_and_a_dim_position_has_not_bleached(session):
     stacks = acqlive.open_session(session).stacks
     assert keys(stacks) == keys(stack.result for stack in stacks) == EXPECTED
     for stack in stacks:
-        assert set(keys(acqlive.read_table(stack.result.table_path).itertuples())) == set(keys([stack]))
         assert "bleaching" not in [finding.kind for finding in stack.result.findings]
     last = stacks[-1]
     again = acqlive.analyse(last.path, 2, frame=last.frame, channel=last.channel, series=last.series, method="centroid")
     assert again.table["x"].to_numpy() == pytest.approx(last.result.table["x"].to_numpy())
-    assert set(keys(again.table.itertuples())) == {EXPECTED[-1]}
 
 
 def test_locate_takes_all_positions_if_asked(session, command, scheduler):
     assert command(f"locate copy/two.ome.tif --all-series {QUICK} --out all.csv --scheduler {scheduler}") == 0
     table = acqlive.read_table(session.parents[1] / "all.csv")
-    assert table.equals(
-        pd.concat([each.result.table for each in acqlive.open_session(session).stacks], ignore_index=True)
-    )
+    assert keys(table.drop_duplicates("frame").itertuples()) == EXPECTED
+    assert table.equals(acqlive.read_table(acqlive.export(session)))
     assert "'=gr" in (session.parents[1] / "all.csv").read_text("utf-8")  # so that no spreadsheet runs it
 
 

@@ -71,7 +71,7 @@ def test_a_killed_run_keeps_its_stacks_and_resume_finishes_it(tmp_path, schedule
         finally:
             process.kill()
     wait_for_the_end_of(children)
-    assert "acqlive resume" in acqlive.open_session(tmp_path).warnings[-1]
+    assert "acqlive.resume" in acqlive.open_session(tmp_path).warnings[-1]
 
     code = "import sys, acqlive.cli; sys.modules['pymmcore'] = None; acqlive.cli.main()"  # without a microscope
     done = subprocess.run(

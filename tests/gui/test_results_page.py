@@ -206,6 +206,7 @@ def test_a_message_that_advises_to_resume_has_that_button(window, session):
     assert acqlive.open_session(session).warnings == ()
 
 
+@pytest.mark.filterwarnings("ignore:The spheres given as")
 def test_a_verdict_that_advises_other_settings_has_a_button_for_them(window, tmp_path):
     np.save(tmp_path / "dark.npy", render("dark").stack[:36, :64, :64])
     with pytest.warns(UserWarning, match="using `dark=True`"):

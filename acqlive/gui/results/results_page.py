@@ -9,7 +9,7 @@ from PyQt6.QtWidgets import QTabWidget, QWidget
 from acqlive.control.results_state import Question, ResultsState
 from acqlive.control.tracks import TracksState
 from acqlive.control.workbench import Workbench
-from acqlive.files.time_series import series_of
+from acqlive.files.time_series import series_of, series_with
 from acqlive.gui.results.dynamics_panel import DynamicsPanel
 from acqlive.gui.results.export_dialog import ExportDialog
 from acqlive.gui.results.instrument_panel import InstrumentPanel
@@ -115,7 +115,7 @@ class ResultsPage(QWidget):
         state = self._shown
         tab = self.tabs.currentWidget()
         all_series = series_of(state.stacks)
-        series = next((each for each in all_series if any(one.index == state.selected for one in each.stacks)), None)
+        series = series_with(state.selected, all_series)
         self.place.say(f"The series at {series.name}" if series and all_series[1:] else "")
         self.place.setVisible(bool(self.place.text()))
         if tab is self.series:

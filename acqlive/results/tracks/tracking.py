@@ -14,6 +14,7 @@ from acqlive.errors import FileError
 from acqlive.files.atomic import make_folder, refuse_existing, whole_file, write_whole
 from acqlive.files.saved_session import SavedSession, open_session
 from acqlive.files.session_folder import set_aside
+from acqlive.files.stack_key import several_series
 from acqlive.files.table_file import table_to_csv
 from acqlive.files.time_series import series_of
 from acqlive.remedies import Remedy, Text, advice
@@ -160,12 +161,13 @@ def write_tracks(
         warn(f"Without its {RECORD}, nothing tells whether {target} was edited. It is kept as {aside.name}.")
     if not (is_own and target.exists() and digest and written == {"checksum": _checksum(target), "digest": digest}):
         results = {stack.index: stack.result for stack in session.stacks if stack.result}
+        several = several_series(stack.key for stack in session.stacks)
         make_folder(target.parent)
         with whole_file(target, overwrite=True) as file:
             for place, (index, (z, y, x)) in enumerate(zip(tracks.stacks, tracks.drift_um, strict=True)):
                 table = usable_table(results[index], session.settings)
                 table = table.assign(particle=tracks.particles[index], drift_x=x, drift_y=y, drift_z=z)
-                file.write(table_to_csv(table, header=not place))
+                file.write(table_to_csv(results[index].key.in_table(table) if several else table, header=not place))
         written = {"checksum": _checksum(target), "digest": digest} if is_own else written
     record = tracks.record() | {"given": given} | written
     write_whole(session.path / RECORD, (json.dumps(record) + "\n").encode(), overwrite=True)
