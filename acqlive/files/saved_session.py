@@ -88,7 +88,7 @@ def open_session(path: str | os.PathLike[str]) -> SavedSession:
     resume = Remedy("resume", str(folder.path))
     if record.sources is not None:
         stacks = _elsewhere(folder, dict(enumerate(each_frame(_keyed(folder, record.sources)))))
-    elif sources := _recorded_sources(stack_records):
+    elif record.plan is None and (sources := _recorded_sources(stack_records)):
         stacks = _elsewhere(folder, dict(zip(sources, _keyed(folder, list(sources.values())), strict=True)))
     else:
         stacks = [] if record.watched else _acquired(folder, stack_records, record.format_version)

@@ -109,7 +109,7 @@ class ClusterWorkers:
         return self._attempt(task, blocks)
 
     def _attempt(self, task: Task, blocks: list[Block]) -> Unsaved:
-        self.waits.begin(task.index, f"the Dask cluster to {'start' if self._link.is_local else 'answer'}")
+        self.waits.go_on(task.index, f"the Dask cluster to {'start' if self._link.is_local else 'answer'}")
         try:
             client = self._link.client()
         except USER_ERRORS as error:
@@ -137,7 +137,7 @@ class ClusterWorkers:
 
     def _expect(self, task: Task, what: str) -> None:
         none = self._link.workers() == 0
-        self.waits.begin(task.index, "a worker to join the Dask cluster, which has none" if none else what)
+        self.waits.go_on(task.index, "a worker to join the Dask cluster, which has none" if none else what)
 
     def _on(self, client: Client, task: Task, blocks: list[Block]) -> Unsaved:
         time_limit = time_limit_s(max(math.prod(each.stop - each.start for each in block.region) for block in blocks))

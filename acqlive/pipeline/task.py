@@ -4,6 +4,7 @@ import sys
 import time
 import zlib
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -22,6 +23,7 @@ from acqlive_analysis.blocks import Block, join, split
 from acqlive_analysis.locating import as_start, observe
 from acqlive_analysis.quality import planes
 from acqlive_analysis.quality.assessment import Observed, assess
+from acqlive_analysis.quality.doubts import doubts
 from acqlive_analysis.quality.instrument import displaced
 from acqlive_analysis.quality.verdict import findings, paused
 from acqlive_analysis.quality.voronoi import voronoi_cells
@@ -33,6 +35,15 @@ Starts = dict[tuple[int, ...], Earlier]
 """What a stack leaves for the next: the fit of each block, by its corner."""
 
 
+class Wanted(Enum):
+    """The verdict takes a fifth as long as the fit. Without it, only the findings that put the table in doubt come."""
+
+    VERDICT = auto()
+    TABLE = auto()
+    FIT = auto()
+    """The stack is fitted whole, and comes back with its `Located`."""
+
+
 @dataclass(frozen=True)
 class Task:
     """A stack to be analysed, and its opened file."""
@@ -42,8 +53,7 @@ class Task:
     settings: LocateSettings
     timings: dict[str, float] = field(default_factory=dict)
     """Unix times of its scan, for its record."""
-    keeps_fit: bool = False
-    """Whether it is fitted whole, and comes back with its `Located`."""
+    wanted: Wanted = Wanted.VERDICT
     version: str = version("acqlive")
     fingerprint: int | None = None
     """Of the file, so that a worker does not take another that has the same path for it."""
@@ -82,7 +92,8 @@ class Task:
     def blocks(self) -> list[Block]:
         voxel = self.file.voxel_um()
         self.settings.windows(voxel)  # an absurd diameter is refused before it decides anything
-        return split(self.file.shape_zyx, voxel, self.settings.diameter, sys.maxsize if self.keeps_fit else None)
+        most_voxels = sys.maxsize if self.wanted is Wanted.FIT else None
+        return split(self.file.shape_zyx, voxel, self.settings.diameter, most_voxels)
 
 
 @dataclass(frozen=True)
@@ -128,10 +139,9 @@ def fit_block(task: Task, block: Block, voxels: np.ndarray | None = None) -> Blo
     bit_depth = file.metadata.bit_depth
     located = acqlive_analysis.locate(voxels, file.voxel_um(), task.settings, bit_depth=bit_depth, start_from=earlier)
     whole = located.has_model and voxels.shape == file.shape_zyx
-    model = located.image_model.to_bytes() if whole else None
-    return BlockFit(
-        located.table, observe(located), model, started, as_start(located), located if task.keeps_fit else None
-    )
+    model = located.image_model.to_bytes() if whole and task.wanted is Wanted.VERDICT else None
+    kept = located if task.wanted is Wanted.FIT else None
+    return BlockFit(located.table, observe(located), model, started, as_start(located), kept)
 
 
 def _with_times(table: pd.DataFrame, task: Task, observed: Observed) -> pd.DataFrame:
@@ -177,6 +187,12 @@ def join_and_judge(task: Task, blocks: list[Block], fits: list[BlockFit]) -> Uns
     timed = np.isfinite(times_s).all()
     observed = _observed_in_all(task, blocks, fits)
     distorted, table = _join_tables(task, blocks, fits, observed)
+    starts = {tuple(block.corner): fit.start for block, fit in zip(blocks, fits, strict=True) if fit.start}
+    if task.wanted is not Wanted.VERDICT:
+        if located := fits[0].located:
+            located = replace(located.undistorted(file.distortion) if file.distortion else located, table=table)
+        doubted = (*of_the_scan(task), *doubts(observed, len(table), task.settings))
+        return Unsaved(StackResult(task.index, file.path, findings=doubted), None, None, {}, starts, table, located)
     quality = assess(distorted, table, file.shape_zyx, file.voxel_um(), task.settings, observed)
     if (corrected := quality.corrected) and timed:
         instant_s = None if corrected.instant_plane is None else _middle(times_s)
@@ -202,10 +218,7 @@ def join_and_judge(task: Task, blocks: list[Block], fits: list[BlockFit]) -> Uns
         **vars(task.stack.key),
     )
     timings = {"analysis_start": started, "analysis_end": finished}
-    starts = {tuple(block.corner): fit.start for block, fit in zip(blocks, fits, strict=True) if fit.start}
-    if located := fits[0].located:
-        located = replace(located.undistorted(file.distortion) if file.distortion else located, table=table)
-    return Unsaved(result, csv, fits[0].model, timings, starts, table, located)
+    return Unsaved(result, csv, fits[0].model, timings, starts, table)
 
 
 def of_the_scan(task: Task) -> list[Finding]:

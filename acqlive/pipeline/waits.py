@@ -35,6 +35,10 @@ class Waits:
             if what:
                 self._waits[who] = _Wait(what, time.monotonic(), self._quiet_s)
 
+    def go_on(self, who: Hashable, what: str) -> None:
+        """It now waits for something else, but has nothing to show yet, so the time goes on counting."""
+        self._waits[who].what = what
+
     @contextmanager
     def during(self, who: Hashable, what: str) -> Iterator[None]:
         self.begin(who, what)
@@ -49,5 +53,5 @@ class Waits:
             for wait in self._waits.values():
                 if (waited_s := time.monotonic() - wait.since) >= wait.tell_after_s:
                     wait.tell_after_s = 2 * waited_s
-                    told.append(Waiting(f"The run has waited {duration(waited_s)} for {wait.what}."))
+                    told.append(Waiting(f"After {duration(waited_s)}, the run is still waiting for {wait.what}."))
         return told

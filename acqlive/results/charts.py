@@ -171,7 +171,7 @@ def _sizes(table: pd.DataFrame, species: int) -> Iterator[Curve | None]:
 def series_charts(series: TimeSeries) -> list[Chart]:
     results = [moment.result for moment in series.moments]
     when = [moment.when for moment in series.moments]
-    label = "Stack" if series.moments and series.moments[0].time_s is None else "Time (s)"
+    label = "Time point" if series.moments and series.moments[0].time_s is None else "Time (s)"
     style = Style.MARKED_LINE if len(results) <= MOST_MARKED else Style.LINE
 
     def curve(name: str, value: Callable[[StackResult], float | None], unit: float = 1) -> Curve | None:
@@ -215,5 +215,5 @@ def track_charts(tracks: Tracks) -> list[Chart]:
     return [
         replace(_chart("Mean squared displacement", lag_label, "MSD (µm²)", *curves), logarithmic=True),
         _chart("Non-Gaussian parameter", lag_label, "α₂", _curve("", lags, tracks.non_gaussian)),
-        _chart("Drift", "Time (s)" if tracks.times_s else "Stack", "Drift (µm)", *drifts, from_zero=False),
+        _chart("Drift", "Time (s)" if tracks.times_s else "Time point", "Drift (µm)", *drifts, from_zero=False),
     ]

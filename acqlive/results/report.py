@@ -21,6 +21,7 @@ from acqlive.errors import USER_ERRORS, FileError
 from acqlive.files.atomic import make_folder, write_whole
 from acqlive.files.saved_session import SavedSession, open_session
 from acqlive.files.saved_stack import SavedStack
+from acqlive.files.stack_key import series_name, several_series
 from acqlive.files.time_series import series_of
 from acqlive.remedies import Text, advice, for_the_terminal
 from acqlive.results import drawing
@@ -228,18 +229,19 @@ def _settings(session: SavedSession) -> dict[str, dict[str, str]]:
         "Software": record.get("packages"),
     }
     shown = {heading: dict(_flat(values or {})) for heading, values in groups.items()}
-    shown["Files"] |= _files(record.get("sources") or [])
+    shown["Files"] |= _files(session.stacks if record.get("sources") else ())
     return {heading: rows for heading, rows in shown.items() if rows}
 
 
-def _files(sources: list[dict[str, Any]]) -> dict[str, str]:
+def _files(stacks: Sequence[SavedStack]) -> dict[str, str]:
     """Each by its whole name, or by its path if another has that name."""
-    names = Counter(Path(source["path"]).name for source in sources)
+    names = Counter(path.name for path in {stack.path for stack in stacks})
+    several = several_series(stack.key for stack in stacks)
     rows = {}
-    for source in sources:
-        name = Path(source["path"]).name
-        axes = f"; axes {source['axes']}" if source.get("axes") else ""
-        rows[source["path"] if names[name] > 1 else name] = f"voxel {_text(source['voxel_um'])} µm{axes}"
+    for stack in (stack for stack in stacks if stack.frame == 0):
+        name = str(stack.path) if names[stack.path.name] > 1 else stack.path.name
+        name += f", {series_name(*stack.key.series)}" if several else ""
+        rows[name] = f"voxel {_text(list(stack.voxel_um or ()))} µm" + (f"; axes {stack.axes}" if stack.axes else "")
     return rows
 
 

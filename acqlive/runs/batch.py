@@ -21,7 +21,7 @@ from acqlive.files.stack_result import StackResult, Unsaved
 from acqlive.files.table_file import table_to_csv
 from acqlive.pipeline.analysis_queue import AnalysisQueue
 from acqlive.pipeline.local_cluster import Scheduler
-from acqlive.pipeline.task import Task
+from acqlive.pipeline.task import Task, Wanted
 from acqlive.pipeline.workers import ThisProcess, Workers
 from acqlive_analysis import Located, LocateSettings
 
@@ -89,7 +89,8 @@ class Batch:
             replace(stack_in_file(index, source), complete=not file.warning)
             for index, (source, file) in enumerate(zip(each_frame(self._sources), each_file, strict=True))
         ]
-        self.tasks = [Task(stack, file, settings) for stack, file in zip(self.stacks, each_file, strict=True)]
+        wanted = Wanted.VERDICT if out else Wanted.TABLE
+        self.tasks = [Task(*each, settings, wanted=wanted) for each in zip(self.stacks, each_file, strict=True)]
         for task in self.tasks:
             if task.stack.frame == 0:
                 task.blocks()

@@ -23,6 +23,7 @@ from acqlive.files.stack_result import StackResult
 from acqlive.files.table_file import read_table
 from acqlive.files.voxel_doubt import voxel_doubt
 from acqlive.pipeline.local_cluster import Scheduler
+from acqlive.pipeline.task import Wanted
 from acqlive.remedies import advice
 from acqlive.runs.batch import Batch, names_a_table
 from acqlive.runs.keywords import documents_settings, settings_from
@@ -212,7 +213,7 @@ def analyse(
     if file := _open(source, voxel, frame, channel, series, axes, axial_factor):
         batch = Batch([file], chosen)
         start = start_from and as_start(start_from)
-        batch.tasks = [replace(batch.tasks[frame], keeps_fit=True, starts={(0, 0, 0): start} if start else {})]
+        batch.tasks = [replace(batch.tasks[frame], wanted=Wanted.FIT, starts={(0, 0, 0): start} if start else {})]
         (result,) = _run(batch)
         located = batch.one_table.located
         assert located

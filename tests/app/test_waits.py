@@ -33,7 +33,7 @@ def run_until(words, out, scheduler, then=lambda session: None, interval_s=0, pa
             said = next(event for event in session.events() if isinstance(event, Notice) and words in event.text)
             session.stop(abandon_analysis=True)
             then(session)
-    assert said.text.startswith("The run has waited")
+    assert "the run is still waiting for" in said.text
     return acqlive.open_session(out)
 
 
@@ -45,10 +45,12 @@ def test_it_is_told_within_a_minute_and_then_ever_more_rarely(monkeypatch):
     told = []
     with waiting.during("scan", "the camera"):
         for clock.now in range(200):
+            if clock.now == 30:
+                waiting.go_on("scan", "the disk")
             told += [(clock.now, each.text) for each in waiting.overdue()]
     clock.now = 9999
     assert [at for at, _ in told] == [40, 80, 160]
-    assert told[0][1] == "The run has waited 40 s for the camera."
+    assert told[0][1] == "After 40 s, the run is still waiting for the disk."
     assert waiting.overdue() == []
 
 

@@ -45,7 +45,7 @@ class SeriesPanel(SidePanel):
         results = [moment.result for moment in moments]
         timed = all(moment.time_s is not None for moment in moments)
         when = np.array([moment.when for moment in moments], float)
-        self._errors.setLabel("bottom", "Time (s)" if timed else "Stack")
+        self._errors.setLabel("bottom", "Time (s)" if timed else "Time point")
         values = {}
         for (name, curve), unit in zip(self.curves.items(), (1, 100, 1e3, 1e3), strict=True):
             values[name] = unit * np.array([getattr(result, name) for result in results], float)
