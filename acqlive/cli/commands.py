@@ -17,7 +17,7 @@ import acqlive
 from acqlive.cli import options, terminal
 from acqlive.cli.calibrate import calibrate
 from acqlive.cli.track import live_tracks, track
-from acqlive.errors import USER_ERRORS, ChoiceError, FileError
+from acqlive.errors import USER_ERRORS, FileError
 from acqlive.remedies import Text
 from acqlive_analysis.settings import ONE_SIGMA, LocateSettings
 from acqlive_devices import ScanOrder, ScanPlan, Sequencing
@@ -167,20 +167,12 @@ def locate(
 ) -> None:
     """Locate the particles in stacks that are on disk."""
     from acqlive.cli.showing import show_batch
-    from acqlive.files.stack_reader import each_set_once, open_all_series, open_stack
+    from acqlive.files.stack_reader import each_set_once, open_chosen
     from acqlive.pipeline.local_cluster import KeptCluster
     from acqlive.runs.batch import Batch
 
-    if all_series and series is not None:
-        raise typer.BadParameter("give either --series or --all-series.")
     choices: dict[str, Any] = {"voxel": voxel, "axial_factor": axial_factor, "axes": axes}
-    try:
-        if all_series:
-            named = [file for path in files for file in open_all_series(path, channel, **choices)]
-        else:
-            named = [open_stack(path, channel, series, **choices) for path in files]
-    except ChoiceError as error:
-        raise FileError(Text(error, " --all-series takes them all." * (error.option == "series"))) from error
+    named = [file for path in files for file in open_chosen(path, channel, series, all_series, **choices)]
     if len(opened := each_set_once(named)) < len(named):
         terminal.say(f"Some of these {len(files)} files are parts of one OME-TIFF, which is analysed once.")
     with closing(KeptCluster()) as local:

@@ -244,6 +244,21 @@ def open_all_series(path: Path, channel: Channel = None, axes: str | None = None
     return [open_stack(path, channel, series, axes=axes, **choices) for series in chosen]
 
 
+def open_chosen(path: Path, channel: Channel, series: int | None, all_series: bool, **choices: Any) -> list[StackFile]:
+    """One series of a file, or all of them, as `locate` is asked for them."""
+    every = Remedy("all_series", True)
+    if all_series and series is not None:
+        raise FileError(Text("Give either ", Remedy("series"), " or ", every, ", not both."))
+    try:
+        return (
+            open_all_series(path, channel, **choices) if all_series else [open_stack(path, channel, series, **choices)]
+        )
+    except ChoiceError as error:
+        if error.option != "series":
+            raise
+        raise ChoiceError(Text(error, " ", every, " takes them all."), error.known) from error
+
+
 def written_key(part: Part) -> StackKey | None:
     """That which acqlive wrote into a stack's file when it took it."""
     position, time_point = (part.whole.metadata.notes.get(name, "") for name in ("position", "time_point"))

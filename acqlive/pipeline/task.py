@@ -192,7 +192,8 @@ def join_and_judge(task: Task, blocks: list[Block], fits: list[BlockFit]) -> Uns
         if located := fits[0].located:
             located = replace(located.undistorted(file.distortion) if file.distortion else located, table=table)
         doubted = (*of_the_scan(task), *doubts(observed, len(table), task.settings))
-        return Unsaved(StackResult(task.index, file.path, findings=doubted), None, None, {}, starts, table, located)
+        result = StackResult(task.index, file.path, findings=doubted, **vars(task.stack.key))
+        return Unsaved(result, None, None, {}, starts, table, located)
     quality = assess(distorted, table, file.shape_zyx, file.voxel_um(), task.settings, observed)
     if (corrected := quality.corrected) and timed:
         instant_s = None if corrected.instant_plane is None else _middle(times_s)

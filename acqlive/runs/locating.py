@@ -18,7 +18,7 @@ import acqlive_analysis
 from acqlive.errors import FileError
 from acqlive.events import results_of
 from acqlive.files.stack_key import Channel
-from acqlive.files.stack_reader import StackFile, open_stack
+from acqlive.files.stack_reader import StackFile, open_chosen, open_stack
 from acqlive.files.stack_result import StackResult
 from acqlive.files.table_file import read_table
 from acqlive.files.voxel_doubt import voxel_doubt
@@ -50,6 +50,7 @@ def locate(
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     scheduler: Scheduler = None,
+    all_series: bool = False,
     **settings: Any,
 ) -> pd.DataFrame:
     """Find every sphere in a z-stack, with its position and the error of that.
@@ -78,6 +79,9 @@ def locate(
         Replace that table if it exists. A session is never replaced.
     scheduler : str, optional
         The address of a Dask cluster to do the work, in place of this process.
+    all_series : bool, default False
+        Take every stage position or series of a file. `frame` then counts through all of them, and the table gains
+        the columns `position`, `channel` and `time_point`.
 
     Returns
     -------
@@ -127,20 +131,28 @@ def locate(
     >>> table = acqlive.locate(array, diameter=2, voxel=(0.2, 0.16, 0.16), method="centroid")
     """
     chosen = settings_from(diameter=diameter, **settings)
-    file = _open(source, voxel, 0, channel, series, axes, axial_factor)
-    if not (file or out or scheduler):
+    if isinstance(source, str | os.PathLike):
+        files = open_chosen(
+            Path(source), channel, series, all_series, voxel=voxel, axial_factor=axial_factor, axes=axes
+        )
+        for warning in dict.fromkeys(warning for file in files for warning in file.warnings):
+            warnings.warn(warning, stacklevel=2)
+    else:
+        _check_array(voxel, channel, series, axes)
+        files = []
+    if not (files or out or scheduler):
         located = acqlive_analysis.locate(source, _true_voxel(voxel, axial_factor), chosen)  # type: ignore[arg-type]
         _warn(located.table, doubts(observe(located), len(located.table), chosen), chosen)
         return located.table
     with tempfile.TemporaryDirectory() as scratch:
         destination = Path(out) if out else None
-        file = file or _as_file(source, _true_voxel(voxel, axial_factor), Path(scratch), destination)
-        batch = Batch([file], chosen, destination, overwrite, scheduler)
-        results = _run(batch)
+        files = files or [_as_file(source, _true_voxel(voxel, axial_factor), Path(scratch), destination)]
+        batch = Batch(files, chosen, destination, overwrite, scheduler)
+        results = sorted(_run(batch), key=lambda result: result.index)
     if out:
         tables = list(map(read_table, dict.fromkeys(result.table_path for result in results if result.table_path)))
     else:
-        tables = list(batch.one_table.tables.values())
+        tables = [batch.one_table.tables[result.index] for result in results]
     table = pd.concat(tables, ignore_index=True)
     doubted = [finding for result in results for finding in result.findings]
     _warn(table, doubted, chosen)
@@ -311,14 +323,7 @@ def _open(
 ) -> StackFile | None:
     """None for an array, which then has a voxel size."""
     if not isinstance(source, str | os.PathLike):
-        if voxel is None:
-            raise AnalysisError("An array has no voxel size. Give it in µm: voxel=(z, y, x).")
-        if time_point or channel or series or axes:
-            raise AnalysisError(
-                "frame, channel, series and axes are for a file. Index an array down to (z, y, x) yourself."
-            )
-        if doubt := voxel_doubt(per_axis("voxel size", voxel)):
-            warnings.warn(doubt, stacklevel=3)
+        _check_array(voxel, time_point, channel, series, axes)
         return None
     file = open_stack(source, channel, series, voxel, axial_factor, axes)
     if not 0 <= time_point < file.time_points:
@@ -326,6 +331,17 @@ def _open(
     for warning in file.warnings:
         warnings.warn(warning, stacklevel=3)
     return file
+
+
+def _check_array(voxel: ArrayLike | None, *choices_of_a_file: object) -> None:
+    if voxel is None:
+        raise AnalysisError("An array has no voxel size. Give it in µm: voxel=(z, y, x).")
+    if any(choices_of_a_file):
+        raise AnalysisError(
+            "frame, channel, series and axes are for a file. Index an array down to (z, y, x) yourself."
+        )
+    if doubt := voxel_doubt(per_axis("voxel size", voxel)):
+        warnings.warn(doubt, stacklevel=3)
 
 
 def _true_voxel(voxel: Any, axial_factor: float) -> np.ndarray:

@@ -10,6 +10,7 @@ import tifffile
 from lxml import html
 
 import acqlive
+from acqlive import FileError
 from acqlive.runs.watching import Watch, WatchOptions
 from scenes import render
 
@@ -69,6 +70,17 @@ def test_locate_takes_all_positions_if_asked(session, command, scheduler):
     assert keys(table.drop_duplicates("frame").itertuples()) == EXPECTED
     assert table.equals(acqlive.read_table(acqlive.export(session)))
     assert "'=gr" in (session.parents[1] / "all.csv").read_text("utf-8")  # so that no spreadsheet runs it
+
+
+def test_a_script_takes_all_positions_too(session):
+    path = session.parent / "two.ome.tif"
+    table = acqlive.locate(path, 2, method="centroid", all_series=True)
+    assert keys(table.drop_duplicates("frame").itertuples()) == EXPECTED
+    assert table["x"].to_numpy() == pytest.approx(acqlive.read_table(acqlive.export(session))["x"].to_numpy())
+    with pytest.raises(FileError, match="`all_series=True` takes them all"):
+        acqlive.locate(path, 2)
+    with pytest.raises(FileError, match="not both"):
+        acqlive.locate(path, 2, series=0, all_series=True)
 
 
 def test_each_position_has_its_own_drift_from_0(session, command, capsys):
