@@ -39,8 +39,13 @@ from .files.stack_result import StackResult as StackResult
 from .files.table_file import read_table as read_table
 from .results.exporting import export as export
 from .results.report import report as report
+from .results.tracks.outcome import AtWaitingTime as AtWaitingTime
+from .results.tracks.outcome import Flow as Flow
+from .results.tracks.outcome import Populations as Populations
 from .results.tracks.outcome import Scatter as Scatter
+from .results.tracks.outcome import Scattering as Scattering
 from .results.tracks.outcome import Tracks as Tracks
+from .results.tracks.outcome import VanHove as VanHove
 from .results.tracks.tracking import track as track
 from .runs.acquiring import acquire as acquire
 from .runs.auto_gain import GainAndOffset as GainAndOffset

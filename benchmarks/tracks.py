@@ -77,31 +77,34 @@ def tabled(simulation, folder, step_um, stacks=6, drift_um=(0.05, 0.3, -0.4), no
     size = np.array([simulation.depth_um - 2 * SHALLOW_UM, *field])
     corner = np.array([SHALLOW_UM, 3.5, 3.5])
     centres = sample.centres + np.array([0, 3.5, 3.5])
-    session = SessionFolder(folder / "session")
-    session.create(0, LocateSettings(simulation.diameters_um), plan={})
-    seen, paths = [], []
+    seen, paths, tables = [], [], []
     travelled = np.zeros_like(centres)
     for index in range(stacks):
         now = centres + index * np.array(drift_um)
         now[:, 1:] %= box[1:]
         seen.append(now - corner)
         paths.append(travelled.copy())
-        table = _table_of(seen[-1], sample.radii, size, noise_um, rng).assign(frame=index, t=10.0 * index)
-        result = StackResult(
-            index, session.stack_path(index), particles=len(table), time_s=10.0 * index, time_point=index
-        )
-        session.store(Unsaved(result, table_to_csv(table)))
+        tables.append(table_of(seen[-1], sample.radii, size, noise_um, rng))
         before = centres
         if steps:
             centres = centres + steps(rng, centres.shape)
         for _ in range(5 * bool(step_um)):
             centres = separate(centres + rng.normal(0, step_um / np.sqrt(5), centres.shape), sample.radii, box)
         travelled += (centres - before + box / 2) % box - box / 2
+    return Series(session_of(tables, 10.0 * np.arange(stacks), simulation, folder), np.array(seen), np.array(paths))
+
+
+def session_of(tables, times_s, simulation, folder):
+    session = SessionFolder(folder / "session")
+    session.create(0, LocateSettings(simulation.diameters_um), plan={})
+    for index, (table, time_s) in enumerate(zip(tables, map(float, times_s), strict=True)):
+        result = StackResult(index, session.stack_path(index), particles=len(table), time_s=time_s, time_point=index)
+        session.store(Unsaved(result, table_to_csv(table.assign(frame=index, t=table["t"].fillna(0) + time_s))))
     session.close()
-    return Series(session.path, np.array(seen), np.array(paths))
+    return session.path
 
 
-def _table_of(centres, radii, size, noise_um, rng):
+def table_of(centres, radii, size, noise_um, rng):
     """As in a fit, spheres are found to a little beyond the faces, and less well there."""
     inside = np.minimum(centres, size - centres).min(axis=1)
     found = inside > -0.1 * radii

@@ -1,7 +1,7 @@
 """`acqlive track`, and the same while a folder is watched."""
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import cache
 from pathlib import Path
@@ -19,21 +19,41 @@ if TYPE_CHECKING:
 
 
 def track(
-    folder: Annotated[Path, Argument(metavar="DIR", help="A session with a series of stacks.")],
+    folder: Annotated[Path, Argument(metavar="DIR|TABLE.csv", help="A session; or a table with frame, x, y and z.")],
     as_json: Annotated[bool, Option("--json", help="Print it as JSON.")] = False,
     interval: options.Interval = None,
     search_range: Annotated[
         float | None, Option(metavar="UM", help="The longest step; by default it is chosen from the data.")
     ] = None,
-    out: Annotated[Path | None, Option(metavar="FILE.csv", help="By default tracks.csv in DIR.")] = None,
+    keep_flow: Annotated[bool, Option("--keep-flow", help="Leave the flow in the MSD.")] = False,
+    q: Annotated[
+        list[float] | None,
+        Option("--q", metavar="PER_UM", help="A wave number for the scattering function; or several."),
+    ] = None,
+    unit: Annotated[str | None, Option(metavar="U", help="Of a table's lengths: um, nm, mm or m.")] = None,
+    voxel: Annotated[options.Triple, Option(metavar="Z Y X", help="Voxel size in µm, for a table in pixels.")] = None,
+    time_unit: Annotated[str | None, Option(metavar="U", help="Of a table's times: s, ms, min or h.")] = None,
+    out: Annotated[Path | None, Option(metavar="FILE.csv", help="The tracks; by default tracks.csv in DIR.")] = None,
+    charts: Annotated[Path | None, Option(metavar="DIR", help="A new folder for the charts and their numbers.")] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Link the spheres from stack to stack, and print the drift and the mean squared displacement."""
+    """Link the spheres from stack to stack, and print the drift, the flow and the mean squared displacement."""
     from acqlive.files.stack_key import series_name
     from acqlive.results.tracks import tracking
 
     tracks = tracking.track(
-        folder, interval=interval, search_range=search_range, out=out, overwrite=overwrite, warn=terminal.warn
+        folder,
+        interval=interval,
+        search_range=search_range,
+        keep_flow=keep_flow,
+        q=q or (),
+        unit=unit,
+        voxel=voxel,
+        time_unit=time_unit,
+        out=out,
+        charts=charts,
+        overwrite=overwrite,
+        warn=terminal.warn,
     )
     if as_json:
         terminal.say(json.dumps(tracks.record()))
@@ -42,27 +62,43 @@ def track(
             heading = [f"\nAt {series_name(own.position or 0, own.channel)}:"] if tracks.series[1:] else []
             terminal.say("\n".join([*heading, *_in_words(own)]))
         if tracks.series[1:]:
-            terminal.say("\n".join(["\nThe session:", *_in_words(tracks)]))
-        terminal.say(f"\nWrote {tracks.table_path}")
+            terminal.say("\n".join(["\nAll series:", *_in_words(tracks)]))
+        terminal.say(
+            f"\nWrote {tracks.table_path}" if tracks.table_path else "\nTo keep the tracks, give --out FILE.csv."
+        )
+        if charts:
+            terminal.say(f"Wrote {charts}")
     if not tracks.msd_um2:
         terminal.fail("No two stacks could be linked, so no tracks are written.")
         raise typer.Exit(terminal.FAILED)
 
 
 def _in_words(tracks: "Tracks") -> Iterator[str]:
-    from acqlive.results.tracks.remarks import of_the_scatter, track_figures
+    from acqlive.results.tracks.figures import of_the_scatter, track_figures
 
     if not tracks.msd_um2:
         yield "No two stacks could be linked."
         return
     yield from (f"{name}: {text}" for name, text in track_figures(tracks).items() if text)
-    lag_name = "Lag (s)" if tracks.lag_s else "Lag (stacks)"
-    yield f"\n{lag_name:>12} {'MSD (µm²)':>12} {'Its error':>10} {'Non-Gaussian':>13}"
-    columns = tracks.lag_s or tracks.lag_stacks, tracks.msd_um2, tracks.msd_error_um2, tracks.non_gaussian
-    for lag, msd, error, non_gaussian in zip(*columns, strict=True):
-        yield f"{lag:12.4g} {msd:12.4g} {error:10.2g} {'-' if non_gaussian is None else f'{non_gaussian:.2f}':>13}"
+    bounded = zip(tracks.unblurred_msd_um2, tracks.msd_upper_bound_um2, strict=True)
+    wave = tracks.scattering[0]
+    columns = {
+        "Lag (s)" if tracks.lag_s else "Lag (stacks)": _cells(tracks.lag_s or tracks.lag_stacks, ".5g"),
+        "MSD (µm²)": [f"< {bound:.2g}" if bound else f"{msd:.4g}" for msd, bound in bounded],
+        "Its error": _cells(tracks.msd_error_um2, ".2g"),
+        "Non-Gaussian": _cells(tracks.non_gaussian, ".2f"),
+        f"F_s({wave.q_per_um:.3g}/µm)": _cells(wave.values, ".3f"),
+    }
+    if tracks.populations:
+        columns["Mobile (µm²)"] = _cells(tracks.populations.mobile_msd_um2, ".4g")
+    yield ""
+    yield from (" ".join(cell.rjust(12) for cell in row) for row in (columns, *zip(*columns.values(), strict=True)))
     if tracks.scatter:
         yield f"\n{of_the_scatter(tracks.scatter)}"
+
+
+def _cells(values: Sequence[float | None], form: str) -> list[str]:
+    return ["-" if value is None else format(value, form) for value in values]
 
 
 @contextmanager
@@ -71,27 +107,34 @@ def live_tracks(folder: Path, interval_s: float | None) -> Iterator[Callable[["S
     from acqlive.files.saved_session import open_session
     from acqlive.files.time_series import series_of, series_with
     from acqlive.results.tracks import tracking
+    from acqlive.results.tracks.figures import track_figures
+    from acqlive.results.tracks.follower import Choices
     from acqlive.results.tracks.outcome import Tracks, of_series
-    from acqlive.results.tracks.remarks import track_figures
     from acqlive.results.tracks.tracker import Tracker
 
     session = open_session(folder)
     stacks = list(session.stacks)
     warn = cache(terminal.warn)  # each text once
+    told: set[tuple] = set()
+    choices = Choices(interval_s)
     tracks = Tracks()
 
     def add(stack: "SavedStack") -> None:
         nonlocal tracks
         stacks.append(stack)
-        tracks = tracker.update(stacks, interval_s)
+        tracks = tracker.update(stacks, choices)
         own = of_series(tracks, series_with(stack.index, series_of(stacks)))
         for finding in own.findings:
-            warn(advice(finding))
+            if (name := (own.position, own.channel, finding.kind)) not in told:  # its figures change with each stack
+                told.add(name)
+                warn(advice(finding))
         if figures := [f"{name}: {text}." for name, text in track_figures(own).items() if text]:
             terminal.say(f"  {' '.join(figures)}")
 
     with closing(Tracker(session.settings, warn=warn)) as tracker:
         yield add
+    for finding in tracks.findings:
+        warn(advice(finding))
     if tracks.msd_um2:
-        tracks = tracking.write_tracks(open_session(folder), tracks, warn, interval=interval_s)
+        tracks = tracking.write_tracks(open_session(folder), tracks, choices, warn)
         terminal.say(f"Wrote {tracks.table_path}")

@@ -11,6 +11,7 @@ from acqlive.control.results import ResultsControl
 from acqlive.control.results_state import ResultsState
 from acqlive.errors import StoppedError
 from acqlive.results.review import Colouring, Review
+from acqlive.results.tracks.follower import Choices
 from acqlive.results.tracks.outcome import Tracks
 from acqlive.results.tracks.tracker import Tracker
 
@@ -24,6 +25,7 @@ class TracksState:
     tracks: Tracks = field(default_factory=Tracks)
     interval_s: float | None = None
     """The user's, in place of the files' own times."""
+    keep_flow: bool = False
     working: bool = False
     review: Review | None = None
     distances: dict[Colouring, np.ndarray] = field(default_factory=dict, compare=False)
@@ -50,6 +52,10 @@ class TracksControl(Control[TracksState]):
 
     def give_interval(self, interval_s: float | None) -> Done:
         self._update(interval_s=interval_s)
+        return self.update()
+
+    def keep_flow(self, keep: bool) -> Done:
+        self._update(keep_flow=keep)
         return self.update()
 
     def close(self) -> None:
@@ -85,12 +91,12 @@ class TracksControl(Control[TracksState]):
         self._warned = False
 
     def _track(self, tracker: Tracker, results: ResultsState) -> None:
-        interval_s = self.state.interval_s
-        wanted = interval_s, [(stack.index, id(stack.result)) for stack in results.stacks]
+        choices = Choices(self.state.interval_s, keep_flow=self.state.keep_flow)
+        wanted = choices, [(stack.index, id(stack.result)) for stack in results.stacks]
         if self._tracked[:2] != wanted:
             self._tracked = (*wanted, results.stacks)  # they stay alive, and so their ids stay theirs
             self._update(working=True)
-            self._update(tracks=tracker.update(results.stacks, interval_s), review=None)
+            self._update(tracks=tracker.update(results.stacks, choices), review=None)
         if (review := results.review) and review is not self.state.review:
             kinds = {Colouring.STEP: False, Colouring.DISPLACEMENT: True}
             found = {kind: tracker.distances(review.stack.index, since_first) for kind, since_first in kinds.items()}

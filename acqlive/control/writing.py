@@ -1,6 +1,5 @@
 """The report and the exports of the session on show. They can take minutes, and so have a thread of their own."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,8 +11,9 @@ from acqlive.control.tracks import TracksControl
 from acqlive.files.atomic import make_folder, write_whole
 from acqlive.files.saved_session import open_session
 from acqlive.files.time_series import series_of
-from acqlive.results.charts import series_charts, track_charts
+from acqlive.results.charts import series_charts
 from acqlive.results.exporting import Exporter, Format
+from acqlive.results.tracks.charts import track_charts
 from acqlive.results.tracks.outcome import of_series
 from acqlive.results.tracks.tracking import TABLE, track
 from acqlive_analysis.settings import ONE_SIGMA
@@ -46,9 +46,11 @@ class WritingControl(Control[WritingState]):
         def job(session: Path) -> Path:
             from acqlive.results.report import write_report  # matplotlib is slow to import
 
-            return write_report([session], None, False, interval_s)[0]
+            return write_report([session], None, False, **chosen)[0]
 
-        interval_s = self._tracks.state.interval_s
+        tracked = self._tracks.state
+        given = {"interval": tracked.interval_s, "keep_flow": tracked.keep_flow}
+        chosen = {name: value for name, value in given.items() if value}
         return self._write("Writing the report…", job)
 
     def export(self, request: ExportRequest) -> Done:
@@ -59,7 +61,11 @@ class WritingControl(Control[WritingState]):
             tracks = tracked.tracks
             if request.tracks:  # first, so that the particles get their numbers
                 tracks = track(
-                    session, interval=tracked.interval_s, out=request.folder / TABLE, warn=self.messages.warn
+                    session,
+                    interval=tracked.interval_s,
+                    keep_flow=tracked.keep_flow,
+                    out=request.folder / TABLE,
+                    warn=self.messages.warn,
                 )
             if request.format:
                 exporter = Exporter(session, ONE_SIGMA, request.magnify, self.messages.warn)
@@ -68,13 +74,12 @@ class WritingControl(Control[WritingState]):
                 for fault in exporter.unusable.values():
                     self.messages.fail(fault)
             if request.charts:
-                from acqlive.results.chart_files import write_charts
+                from acqlive.results.chart_files import folder_of_series, write_charts
 
                 for series in (all_series := series_of(open_session(session).stacks)):
-                    name = re.sub(r"\W+", "-", series.name) if all_series[1:] else "series"
-                    write_charts(
-                        [*series_charts(series), *track_charts(of_series(tracks, series))], request.folder / name
-                    )
+                    own = folder_of_series(request.folder, series.position, series.channel)
+                    charts = [*series_charts(series), *track_charts(of_series(tracks, series))]
+                    write_charts(charts, own if all_series[1:] else request.folder / "series")
                 if review:
                     write_charts(review.charts, request.folder / f"stack-{review.stack.index}")
             if request.picture:

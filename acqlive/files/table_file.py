@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -41,10 +42,12 @@ def table_to_csv(table: pd.DataFrame, header: bool = True) -> bytes:
             codes, values = pd.factorize(column)  # an empty cell gets -1
             formats.append("%s")
             cells.append(
-                np.array([*(written % each if written else _cell(each) for each in values), ""], object)[codes]
+                np.array([*(written % each if written else _cell(str(each)) for each in values), ""], object)[codes]
             )
     row = ",".join(formats) + "\n"
-    return "".join([(",".join(table.columns) + "\n") * header, *map(row.__mod__, zip(*cells, strict=True))]).encode()
+    return "".join(
+        [(",".join(map(_cell, table.columns)) + "\n") * header, *map(row.__mod__, zip(*cells, strict=True))]
+    ).encode()
 
 
 def _cell(text: str) -> str:
@@ -82,7 +85,7 @@ def read_table(path: str | os.PathLike[str], warn: Callable[[str], object] = lam
     try:
         content = Path(path).expanduser().read_bytes()
         columns = _as_written(content)
-        columns = _edited(_cells(_decoded(content))) if columns is None else columns
+        columns = _edited(content) if columns is None else columns
         table = _completed(columns)
     except (OSError, ValueError, csv.Error) as error:
         fault = f"Cannot read the table {path} ({getattr(error, 'strerror', None) or error})."
@@ -121,28 +124,24 @@ def _decoded(content: bytes) -> str:
         return content.decode("cp1252", errors="replace")
 
 
-def _name(cell: str) -> str:
-    name = cell.strip().strip("\"'\ufeff")
+def _name(name: str) -> str:
     plain = re.sub(r"[ -]", "_", name.lower())
     return plain if plain in COLUMNS else name
 
 
-def _cells(text: str) -> dict[str, tuple[str, ...]]:
-    """By column. The header is the first line that has several of our names, whatever stands between them."""
-    lines = io.StringIO(text, newline="").readlines()
-    for start, line in enumerate(lines[:_LINES_BEFORE_HEADER]):
-        for delimiter in _DELIMITERS:
-            names = [_name(cell) for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
-            if len(set(names) & set(COLUMNS)) >= 3:
+def cells_of(content: bytes, name_of: Callable[[str], str]) -> list[tuple[str, tuple[str, ...]]]:
+    """Each column's heading and cells. The header is the first line that has several of our names, by `name_of`."""
+    lines = io.StringIO(_decoded(content), newline="").readlines()
+    for delimiters in (_DELIMITERS, " "):  # a title has spaces too
+        for (start, line), delimiter in product(enumerate(lines[:_LINES_BEFORE_HEADER]), delimiters):
+            cells = next(csv.reader([line.removeprefix("#")], delimiter=delimiter, skipinitialspace=True), [])
+            names = [cell.strip().strip("\"'\ufeff") for cell in cells]
+            if len(set(map(name_of, names)) & set(COLUMNS)) >= 3:
                 return _under(names, lines[start + 1 :], delimiter)
     raise ValueError("it has no line with the columns' names")
 
 
-def _under(names: list[str], lines: list[str], delimiter: str) -> dict[str, tuple[str, ...]]:
-    if lacking := [name for name in NEEDED if name not in names]:
-        raise ValueError(f"it has no column {lacking[0]}")
-    if twice := [name for name in COLUMNS if names.count(name) > 1]:
-        raise ValueError(f"it has two columns {twice[0]}")
+def _under(names: list[str], lines: list[str], delimiter: str) -> list[tuple[str, tuple[str, ...]]]:
     rows = [row for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True) if "".join(row).strip(" \x1a")]
     if rows and len(rows[-1]) < len(names) and not lines[-1].endswith(("\n", "\r")):
         raise ValueError("its last line is cut short")
@@ -153,16 +152,26 @@ def _under(names: list[str], lines: list[str], delimiter: str) -> dict[str, tupl
             raise ValueError(f"row {number} has {len(row)} cells under {len(names)} names")
         row.extend([""] * (len(names) - len(row)))
     cells = zip(*rows, strict=False) if rows else [()] * len(names)
-    return {name: column for name, column in zip(names, cells, strict=False) if name}
+    return [(name, column) for name, column in zip(names, cells, strict=False) if name]
 
 
-def _edited(cells: dict[str, tuple[str, ...]]) -> dict[str, np.ndarray]:
-    """The columns, however a spreadsheet has spelt their numbers."""
-    texts = {name: "".join(cells[name]) for name in COLUMNS if name in cells and name not in _WORDS}
-    if all(any(mark in text for text in texts.values()) for mark in ",."):
+def _edited(content: bytes) -> dict[str, np.ndarray]:
+    found = [(_name(heading), cells) for heading, cells in cells_of(content, _name)]
+    names = [name for name, _ in found]
+    if lacking := [name for name in NEEDED if name not in names]:
+        raise ValueError(f"it has no column {lacking[0]}")
+    if twice := [name for name in COLUMNS if names.count(name) > 1]:
+        raise ValueError(f"it has two columns {twice[0]}")
+    return columns_of(dict(found), {*COLUMNS} - {*_WORDS})
+
+
+def columns_of(cells: dict[str, tuple[str, ...]], numeric: set[str]) -> dict[str, np.ndarray]:
+    """However a spreadsheet has spelt their numbers. Those that need not be `numeric` are so if they can be."""
+    texts = ["".join(own) for name, own in cells.items() if name in numeric]
+    if all(any(mark in text for text in texts) for mark in ",."):
         raise ValueError("its numbers have both commas and points, and either could be the decimal one")
-    columns = {name: _numbers(name, own) if name in texts else np.array(own, object) for name, own in cells.items()}
-    for name in cells.keys() - {*COLUMNS, *_WORDS}:
+    columns = {name: _numbers(name, own) if name in numeric else np.array(own, object) for name, own in cells.items()}
+    for name in cells.keys() - {*numeric, *_WORDS}:
         with suppress(ValueError):
             columns[name] = _numbers(name, cells[name])
     return columns

@@ -8,8 +8,22 @@ from pathlib import Path
 import pandas as pd
 
 from acqlive.files.atomic import make_folder, write_whole
+from acqlive.files.stack_key import Channel, series_name
 from acqlive.results.charts import Chart
 from acqlive.results.drawing import chart_figure
+from acqlive.results.tracks.charts import track_charts
+from acqlive.results.tracks.outcome import Tracks
+
+
+def folder_of_series(folder: Path, position: int, channel: Channel) -> Path:
+    return folder / re.sub(r"\W+", "-", series_name(position, channel))
+
+
+def write_track_charts(tracks: Tracks, folder: Path) -> None:
+    """Several series each get a folder within it."""
+    for own in tracks.series:
+        own_folder = folder_of_series(folder, own.position or 0, own.channel) if tracks.series[1:] else folder
+        write_charts(track_charts(own), own_folder)
 
 
 def write_charts(charts: Iterable[Chart], folder: Path) -> None:
@@ -23,7 +37,10 @@ def write_charts(charts: Iterable[Chart], folder: Path) -> None:
             figure.savefig(picture, format=kind, dpi=300)
             write_whole(folder / f"{name}.{kind}", picture.getvalue())
         curves = [
-            pd.DataFrame({"curve": each.name, chart.x_label: each.x, chart.y_label: each.y}) for each in chart.curves
+            pd.DataFrame({"curve": each.name, chart.x_label: each.x, chart.y_label: each.y}).assign(
+                **({} if each.errors is None else {"Standard error": each.errors})
+            )
+            for each in chart.curves
         ]
         text = pd.concat(curves).to_csv(index=False, float_format="%.6g", lineterminator="\n")
         write_whole(folder / f"{name}.csv", text.encode("utf-8-sig"))  # the mark tells a spreadsheet how to read µ

@@ -1,8 +1,9 @@
 """What the charts show, apart from what draws them."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import Enum
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from acqlive.files.stack_result import StackResult
 from acqlive.files.time_series import TimeSeries
-from acqlive.results.tracks.outcome import Tracks
 from acqlive_analysis.quality.assessment import Quality
 from acqlive_analysis.table import flagged, species_of
 
@@ -24,6 +24,7 @@ class Style(Enum):
     DOTS = "dots"
     MARKED_LINE = "marked line"
     DASHES = "dashes"
+    UPPER_BOUNDS = "upper bounds"
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class Curve:
     x: np.ndarray
     y: np.ndarray
     style: Style = Style.LINE
+    errors: np.ndarray | None = None
+    """One standard error of each y."""
 
 
 @dataclass(frozen=True)
@@ -42,13 +45,20 @@ class Chart:
     curves: tuple[Curve, ...]
     """Only those that have a point."""
     from_zero: bool = True
-    logarithmic: bool = False
-    """Both axes."""
+    log_x: bool = False
+    log_y: bool = False
+    why_empty: str = ""
+    """What is shown if there is no curve."""
+
+    def bars(self, curve: Curve) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and the upper end of each error bar. On a logarithmic axis, none reaches down to 0."""
+        errors = 0 if curve.errors is None else np.nan_to_num(curve.errors)
+        return np.maximum(curve.y - errors, curve.y / 5 if self.log_y else -np.inf), curve.y + errors
 
     def y_range(self, headroom: float) -> tuple[float, float]:
         """With this share of it free above the curves, for the legend."""
-        values = np.concatenate([curve.y for curve in self.curves])
-        if self.logarithmic:
+        values = np.concatenate([np.ravel(self.bars(curve)) for curve in self.curves])
+        if self.log_y:
             decades = max(float(np.log10(values.max() / values.min())), 1)
             return float(values.min()) / 1.5, float(values.min() * 10 ** ((1 + headroom) * decades))
         low = float(values.min(initial=0 if self.from_zero else np.inf))
@@ -56,15 +66,18 @@ class Chart:
         return (low, low + (1 + headroom) * height) if height else (low - (not self.from_zero), low + 1)
 
 
-def _curve(name: str, x: Numbers, y: Numbers, unit: float = 1, style: Style = Style.MARKED_LINE) -> Curve | None:
+def curve_of(
+    name: str, x: Numbers, y: Numbers, unit: float = 1, style: Style = Style.MARKED_LINE, errors: Numbers | None = None
+) -> Curve | None:
     across = np.array(x, float)
     up = unit * np.array(y, float)
     known = np.isfinite(across) & np.isfinite(up)
-    return Curve(name, across[known], up[known], style) if known.any() else None
+    bars = None if errors is None else unit * np.array(errors, float)[known]
+    return Curve(name, across[known], up[known], style, bars) if known.any() else None
 
 
-def _chart(title: str, x_label: str, y_label: str, *curves: Curve | None, from_zero: bool = True) -> Chart:
-    return Chart(title, x_label, y_label, tuple(curve for curve in curves if curve), from_zero)
+def chart_of(title: str, x_label: str, y_label: str, *curves: Curve | None, **more: Any) -> Chart:
+    return Chart(title, x_label, y_label, tuple(curve for curve in curves if curve), **more)
 
 
 def _steps(edges: ArrayLike, heights: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -77,7 +90,7 @@ def stack_charts(quality: Quality, table: pd.DataFrame) -> list[Chart]:
     z = np.array(quality.depth.z_um, float)
     correlations = {"all": quality.pair_correlation, "best half by χ²": quality.best_pair_correlation}
     partials = [
-        _curve(name, each.r_um, each.g, 1, Style.LINE) if each else None
+        curve_of(name, each.r_um, each.g, 1, Style.LINE) if each else None
         for name, each in quality.partial_pair_correlations.items()
     ]
     biases = {axis: bias for axis in "xyz" if (bias := quality.pixel_bias.get(axis))}
@@ -86,34 +99,34 @@ def stack_charts(quality: Quality, table: pd.DataFrame) -> list[Chart]:
     usual = table[~rogue & ~flagged(table, "edge")]
     clouds = {"usual": usual[:: 1 + len(usual) // MOST_POINTS], "rogue": table[rogue]}
     return [
-        _chart(
+        chart_of(
             "Error against depth",
             "z (µm)",
             "Median error (nm)",
-            _curve("x, y", z, depth.error_xy_um, 1e3),
-            _curve("z", z, depth.error_z_um, 1e3),
+            curve_of("x, y", z, depth.error_xy_um, 1e3),
+            curve_of("z", z, depth.error_z_um, 1e3),
         ),
-        _chart("SNR against depth", "z (µm)", "SNR", _curve("", z, depth.snr)),
-        _chart(
+        chart_of("SNR against depth", "z (µm)", "SNR", curve_of("", z, depth.snr)),
+        chart_of(
             "Clipping against depth",
             "z (µm)",
             "Voxels (%)",
-            _curve("saturated", z, depth.saturated, 100),
-            _curve("at 0", z, depth.at_floor, 100),
+            curve_of("saturated", z, depth.saturated, 100),
+            curve_of("at 0", z, depth.at_floor, 100),
         ),
-        _chart(
+        chart_of(
             "Pair correlation",
             "r (µm)",
             "g(r)",
-            *(_curve(name, each.r_um, each.g, 1, Style.LINE) for name, each in correlations.items() if each),
+            *(curve_of(name, each.r_um, each.g, 1, Style.LINE) for name, each in correlations.items() if each),
         ),
-        *([_chart("Partial pair correlations", "r (µm)", "g(r) between species", *partials)] if partials else []),
-        _chart(
+        *([chart_of("Partial pair correlations", "r (µm)", "g(r) between species", *partials)] if partials else []),
+        chart_of(
             "Pixel bias",
             "Fractional part (voxels)",
             "Particles (%)",
             *(
-                _curve(
+                curve_of(
                     axis,
                     *_steps(np.linspace(0, 1, len(bias.counts) + 1), bias.counts),
                     100 / sum(bias.counts),
@@ -122,25 +135,25 @@ def stack_charts(quality: Quality, table: pd.DataFrame) -> list[Chart]:
                 for axis, bias in biases.items()
             ),
         ),
-        _chart(
+        chart_of(
             "Brightness against size",
             "Total brightness (% of median)",
             "Radius of gyration² (µm²)",
             *(
-                _curve(name, 100 * cloud["mass"] / table["mass"].median(), cloud["rg2"], 1, Style.DOTS)
+                curve_of(name, 100 * cloud["mass"] / table["mass"].median(), cloud["rg2"], 1, Style.DOTS)
                 for name, cloud in clouds.items()
             ),
             from_zero=False,
         ),
-        _chart(
+        chart_of(
             "Local volume fraction",
             "Sphere in its Voronoi cell (%)",
             "Particles (% in each %)",
-            _curve("", *_steps(edges, local.counts), 100 / local.cells / (edges[1] - edges[0]), Style.LINE)
+            curve_of("", *_steps(edges, local.counts), 100 / local.cells / (edges[1] - edges[0]), Style.LINE)
             if local
             else None,
         ),
-        _chart(
+        chart_of(
             "Sizes", "Fitted diameter (µm)", "Particles", *_sizes(table[~flagged(table, "edge")], len(quality.species))
         ),
         shifts_chart(quality),
@@ -153,11 +166,11 @@ def shifts_chart(quality: Quality) -> Chart:
     times = quality.corrected.plane_times_s if quality.corrected else None
     timed = bool(times and times[0] != times[-1])
     curves = [
-        _curve(axis, times if times and timed else range(len(shifts[axis])), shifts[axis], 1e3, Style.LINE)
+        curve_of(axis, times if times and timed else range(len(shifts[axis])), shifts[axis], 1e3, Style.LINE)
         for axis in "xyz"
         if axis in shifts
     ]
-    return _chart("Planes' shifts", "Time (s)" if timed else "Plane", "Shift (nm)", *curves, from_zero=False)
+    return chart_of("Planes' shifts", "Time (s)" if timed else "Plane", "Shift (nm)", *curves, from_zero=False)
 
 
 def _sizes(table: pd.DataFrame, species: int) -> Iterator[Curve | None]:
@@ -165,7 +178,7 @@ def _sizes(table: pd.DataFrame, species: int) -> Iterator[Curve | None]:
         edges = np.linspace(0.95 * diameters.min(), 1.05 * diameters.max(), 51)
         for index in range(max(species, 1)):
             counts, _ = np.histogram(diameters[species_of(table) == index], edges)
-            yield _curve(str(index) if species > 1 else "", *_steps(edges, counts), 1, Style.LINE)
+            yield curve_of(str(index) if species > 1 else "", *_steps(edges, counts), 1, Style.LINE)
 
 
 def series_charts(series: TimeSeries) -> list[Chart]:
@@ -175,45 +188,23 @@ def series_charts(series: TimeSeries) -> list[Chart]:
     style = Style.MARKED_LINE if len(results) <= MOST_MARKED else Style.LINE
 
     def curve(name: str, value: Callable[[StackResult], float | None], unit: float = 1) -> Curve | None:
-        return _curve(name, when, [value(result) for result in results], unit, style)
+        return curve_of(name, when, [value(result) for result in results], unit, style)
 
     first = next((each.quality.brightness for each in results if each.quality and each.quality.brightness), 1)
     return [
-        _chart("Count", label, "Particles", curve("", lambda each: each.particles)),
-        _chart("Volume fraction", label, "Volume (%)", curve("", lambda each: each.volume_fraction, 100)),
-        _chart(
+        chart_of("Count", label, "Particles", curve("", lambda each: each.particles)),
+        chart_of("Volume fraction", label, "Volume (%)", curve("", lambda each: each.volume_fraction, 100)),
+        chart_of(
             "Error",
             label,
             "Median error (nm)",
             curve("x, y", lambda each: each.error_xy_um, 1e3),
             curve("z", lambda each: each.error_z_um, 1e3),
         ),
-        _chart(
+        chart_of(
             "Bleaching",
             label,
             "Brightness (% of first)",
             curve("", lambda each: each.quality.brightness if each.quality else None, 100 / first),
         ),
-    ]
-
-
-def track_charts(tracks: Tracks) -> list[Chart]:
-    """The mean squared displacement, the non-Gaussian parameter, and the drift, of one series."""
-    lags = tracks.lag_s or tracks.lag_stacks
-    lag_label = "Lag (s)" if tracks.lag_s else "Lag (stacks)"
-    msd = np.array(tracks.msd_um2, float)
-    significant = np.where(msd > 2 * np.array(tracks.msd_error_um2, float), msd, np.nan)
-    curves = [_curve("MSD", lags, significant)]
-    if tracks.noise_floor_um2:
-        span = [0.8 * (lags[0] or 0), 1.25 * (lags[-1] or 0)]
-        curves.append(_curve("with noise", lags, tracks.raw_msd_um2))
-        curves.append(_curve("noise floor", span, [tracks.noise_floor_um2] * 2, style=Style.DASHES))
-    when = tracks.times_s or range(len(tracks.stacks))
-    style = Style.MARKED_LINE if len(when) <= MOST_MARKED else Style.LINE
-    drift = np.array(tracks.drift_um, float).reshape(-1, 3)
-    drifts = [_curve(axis, when, drift[:, "zyx".index(axis)], style=style) for axis in "xyz" if len(msd)]
-    return [
-        replace(_chart("Mean squared displacement", lag_label, "MSD (µm²)", *curves), logarithmic=True),
-        _chart("Non-Gaussian parameter", lag_label, "α₂", _curve("", lags, tracks.non_gaussian)),
-        _chart("Drift", "Time (s)" if tracks.times_s else "Time point", "Drift (µm)", *drifts, from_zero=False),
     ]

@@ -44,29 +44,41 @@ def chart_figure(charts: Sequence[tuple[str, Chart]]) -> Figure:
     axes = figure.add_subplot(xlabel=first.x_label, ylabel=first.y_label)
     axes.set_title(first.title, loc="left", fontsize=10, fontweight="bold")
     axes.spines[["top", "right"]].set_visible(False)
-    if logarithmic := any(chart.logarithmic for _, chart in charts):
-        axes.set(xscale="log", yscale="log")
+    if logarithmic := any(chart.log_y for _, chart in charts):
+        axes.set_yscale("log")
+    if across := [x for _, chart in charts if chart.log_x for curve in chart.curves for x in curve.x]:
+        axes.set_xscale("log")
         axes.xaxis.set_major_formatter("{x:g}")
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if max(across) < 100 * min(across) else (1,)))
         axes.xaxis.set_minor_formatter(NullFormatter())
     for session, (letter, chart) in enumerate(charts):
         for index, curve in enumerate(chart.curves):
             dots = curve.style is Style.DOTS
             dashed = curve.style is Style.DASHES
+            bounds = curve.style is Style.UPPER_BOUNDS
+            colour = COLOURS[(session if several else index) % len(COLOURS)]
+            marker = "v" if bounds else "x" if dots and curve.name == "rogue" else "."
+            if curve.errors is not None:
+                axes.vlines(curve.x, *chart.bars(curve), colour, linewidth=0.8, zorder=3)
             axes.plot(
                 curve.x,
                 curve.y,
                 label=f"{letter} {curve.name}".strip() if several else curve.name,
-                color=COLOURS[(session if several else index) % len(COLOURS)],
-                linestyle="" if dots else DASHES[index % len(DASHES) if several else dashed],
-                marker="" if curve.style is Style.LINE or dashed else "x" if dots and curve.name == "rogue" else ".",
+                color=colour,
+                linestyle="" if dots or bounds else DASHES[index % len(DASHES) if several else dashed],
+                marker="" if curve.style is Style.LINE or dashed else marker,
                 markersize=2 if dots and curve.name != "rogue" else 5,
                 linewidth=1.3,
                 clip_on=False,  # or a line along 0 would hide behind the axis
                 zorder=3,
             )
     lows, highs = zip(
-        *(chart.y_range(0.3 + 0.2 * (several or logarithmic)) for _, chart in charts if chart.curves), strict=True
+        *(
+            chart.y_range(0.3 + 0.2 * (several or logarithmic) + 0.15 * (len(chart.curves) > 4))
+            for _, chart in charts
+            if chart.curves
+        ),
+        strict=True,
     )
     margin = 0 if min(lows) == 0 or logarithmic else 0.03 * (max(highs) - min(lows))
     axes.set_ylim(min(lows) - margin, max(highs))

@@ -4,7 +4,7 @@ import json
 import os
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cache, cached_property
@@ -27,7 +27,7 @@ from acqlive.files.stack_result import StackResult
 from acqlive.files.table_file import table_to_csv
 from acqlive.files.time_series import series_of
 from acqlive.remedies import Text
-from acqlive.results.tracks.linking import UNLINKED
+from acqlive.results.tracks.links.matching import UNLINKED
 from acqlive.results.tracks.tracking import is_tracked, tracks_of
 from acqlive.results.usable import usable_table
 from acqlive_analysis.ellipsoid import ONE_SIGMA, ellipsoids
@@ -189,7 +189,7 @@ class Exporter:
         return target
 
     @cached_property
-    def _particles(self) -> dict[int, np.ndarray] | None:
+    def _particles(self) -> Mapping[int, np.ndarray] | None:
         return tracks_of(self._session, self._warn).particles if is_tracked(self._session) else None
 
     def _snapshots(self, stacks: Sequence[SavedStack]) -> Iterator[_Snapshot]:

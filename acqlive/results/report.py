@@ -25,12 +25,13 @@ from acqlive.files.stack_key import series_name, several_series
 from acqlive.files.time_series import series_of
 from acqlive.remedies import Text, advice, for_the_terminal
 from acqlive.results import drawing
-from acqlive.results.charts import Chart, series_charts, stack_charts, track_charts
+from acqlive.results.charts import Chart, series_charts, stack_charts
 from acqlive.results.figures import quality_figures, stacks_in_words
 from acqlive.results.instrument_figures import budget_figures, instrument_figures, what_to_change
 from acqlive.results.review import Review
+from acqlive.results.tracks.charts import track_charts
+from acqlive.results.tracks.figures import NAMES, of_the_scatter, track_figures
 from acqlive.results.tracks.outcome import Tracks, of_series
-from acqlive.results.tracks.remarks import of_the_scatter, track_figures
 from acqlive.results.tracks.tracking import tracks_of
 from acqlive.results.usable import usable_table
 from acqlive_analysis.quality.plain import counted
@@ -90,17 +91,16 @@ def write_report(
     sessions: Sequence[str | os.PathLike[str]],
     out: str | os.PathLike[str] | None,
     overwrite: bool,
-    interval_s: float | None = None,
+    **tracking: Any,
 ) -> tuple[Path, list[str]]:
     """As `report`. Beside the path, it returns what is wrong with each table that could not be used.
 
-    `interval_s` is that between the stacks, if the user has given it.
+    `tracking` has those choices of `track` that the user has made in the window.
     """
     if not 0 < len(sessions) <= len(drawing.COLOURS):
         raise FileError(f"A report covers from 1 to {len(drawing.COLOURS)} sessions, not {len(sessions)}.")
     sections = [
-        _section(letter, open_session(path), interval_s)
-        for letter, path in zip(ascii_uppercase, sessions, strict=False)
+        _section(letter, open_session(path), tracking) for letter, path in zip(ascii_uppercase, sessions, strict=False)
     ]
     target = Path(out).expanduser() if out else sections[0].session.path
     if (folder := target).is_dir():
@@ -128,7 +128,7 @@ def write_report(
     return target, [fault for section in sections for fault in section.unusable]
 
 
-def _section(letter: str, session: SavedSession, interval_s: float | None) -> _Section:
+def _section(letter: str, session: SavedSession, tracking: dict[str, Any]) -> _Section:
     results = [stack.result for stack in session.stacks if stack.result and not stack.result.error]
     changes: list[str] = []
     unusable: dict[int, str] = {}
@@ -155,7 +155,7 @@ def _section(letter: str, session: SavedSession, interval_s: float | None) -> _S
             section.missing = Text(error)
         section.charts = stack_charts(result.quality, table)
     if len(results) > 1:
-        section.tracks = tracks_of(session, faults.append, interval_s)
+        section.tracks = tracks_of(session, faults.append, **tracking)
     with suppress(OSError, LookupError, TypeError):  # it stays on the microscope's computer
         evidence = Path(session.record["calibration"]["pitch_calibration"]["folder"]) / "lattice.png"
         section.pictures["lattice"] = drawing.address(evidence.read_bytes())
@@ -196,7 +196,9 @@ def _all_series(sections: list[_Section]) -> Iterable[dict[str, Any]]:
             "name": name,
             "charts": _overlaid(sections, [series_charts(series) if series else [] for series in each]),
             "tracks": list(zip(sections, tracks, strict=True)),
-            "track_charts": _overlaid(sections, list(map(track_charts, tracks))),
+            "figures": [name for name in NAMES if any(track_figures(own)[name] for own in tracks)],
+            "track_charts": _overlaid(sections, charts := list(map(track_charts, tracks))),
+            "empty": [same[0] for same in zip(*charts, strict=True) if not any(chart.curves for chart in same)],
         }
 
 

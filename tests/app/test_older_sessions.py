@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import acqlive
-from acqlive.results.tracks import tracker
+from acqlive.results.tracks import follower
 from acqlive.runs.watching import Watch, WatchOptions
 
 FIXTURES = Path(__file__).parents[1] / "fixtures/format-1"
@@ -135,8 +135,8 @@ def test_a_users_own_file_named_tracks_csv_is_left_alone(copy):
 def test_stacks_are_linked_again_only_if_something_has_changed(copy, monkeypatch, tmp_path):
     folder = copy("836f83e", "watched")
     links = []
-    link = tracker.link
-    monkeypatch.setattr(tracker, "link", lambda *pair: links.append(None) or link(*pair))
+    link = follower.link
+    monkeypatch.setattr(follower, "link", lambda *pair: links.append(None) or link(*pair))
     first = acqlive.track(folder, warn=ignore)
     assert len(links) == 2
     written = (folder / "tracks.csv").stat().st_ino

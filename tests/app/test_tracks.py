@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 import acqlive
 from acqlive import FileError, Simulation
 from acqlive.files.table_file import table_to_csv
-from acqlive.results.charts import track_charts
-from acqlive.results.tracks import tracker as tracker_module
-from acqlive.results.tracks.remarks import of_the_scatter
+from acqlive.results.tracks import follower
+from acqlive.results.tracks.charts import track_charts
+from acqlive.results.tracks.figures import of_the_scatter
 from acqlive.results.tracks.tracker import Tracker
 from tracks import NOISE_UM, imaged, score, tabled
 
@@ -205,9 +205,9 @@ def test_the_order_in_which_stacks_return_does_not_matter(original, order):
 
 def test_a_new_stack_is_linked_to_its_neighbour_alone(original, monkeypatch):
     session = acqlive.open_session(original.folder)
-    link = tracker_module.link
+    link = follower.link
     calls = []
-    monkeypatch.setattr(tracker_module, "link", lambda *pair: calls.append(None) or link(*pair))
+    monkeypatch.setattr(follower, "link", lambda *pair: calls.append(None) or link(*pair))
     with closing(Tracker(session.settings)) as tracker:
         for count in range(1, 5):
             tracker.update(session.stacks[:count])

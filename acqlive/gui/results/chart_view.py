@@ -5,51 +5,66 @@ from itertools import cycle
 
 import numpy as np
 import pyqtgraph as pg
+from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QWidget
 
 from acqlive.gui.widgets import theme
-from acqlive.gui.widgets.layout import column
+from acqlive.gui.widgets.layout import Label, column
 from acqlive.gui.widgets.plots import legend, plot
 from acqlive.results.charts import Chart, Style
 
 COLOURS = (theme.ACCENT, theme.MILD, theme.GOOD, theme.SERIOUS, theme.TEXT, theme.DIM)
 LEGEND_PX = 32
+LEGEND_ROW_PX = 16
+LEGEND_COLUMNS = 3
 
 
 class ChartView(QWidget):
     def __init__(self, least_height: int) -> None:
         super().__init__()
         self.plot = plot("x", "y", least_height)
-        legend(self.plot, columns=3)
-        self.setLayout(column(self.plot))
+        legend(self.plot, columns=LEGEND_COLUMNS)
+        self.why_empty = Label(colour=theme.DIM, wrap=True)
+        self.why_empty.setAlignment(Qt.AlignmentFlag.AlignCenter)
+        self.why_empty.setMinimumHeight(least_height)
+        self.why_empty.hide()
+        self.setLayout(column(self.plot, self.why_empty))
 
     def show_chart(self, chart: Chart | None) -> None:
         self.plot.clear()
         self.plot.setLabel("bottom", chart.x_label if chart else "")
         self.plot.setLabel("left", chart.y_label if chart else "")
-        logarithmic = bool(chart and chart.logarithmic and chart.curves)
+        self.why_empty.say(chart.why_empty if chart and not chart.curves else "", theme.DIM)
+        self.why_empty.setVisible(bool(self.why_empty.text()))
+        self.plot.setVisible(not self.why_empty.text())
+        log_x, log_y = (chart.log_x, chart.log_y) if chart and chart.curves else (False, False)
         self.plot.setRange(xRange=(0, 1), yRange=(0, 1))
-        self.plot.setLogMode(logarithmic, logarithmic)
+        self.plot.setLogMode(log_x, log_y)
         for side in ("bottom", "left"):
             self.plot.getAxis(side).setTicks(None)
         if not (chart and chart.curves):
             return
         for place, (curve, colour) in enumerate(zip(chart.curves, cycle(COLOURS))):
-            pens = {Style.DOTS: None, Style.DASHES: pg.mkPen(colour, dash=[5, 4])}
+            pens = {Style.DOTS: None, Style.UPPER_BOUNDS: None, Style.DASHES: pg.mkPen(colour, dash=[5, 4])}
             pen = pens.get(curve.style, pg.mkPen(colour))
-            size = {Style.MARKED_LINE: 6, Style.DOTS: 8 if curve.name == "rogue" else 2}.get(curve.style, 0)
-            marks = {"symbol": "o", "symbolSize": size, "symbolPen": None, "symbolBrush": colour} if size else {}
+            size = {Style.MARKED_LINE: 5, Style.UPPER_BOUNDS: 9, Style.DOTS: 8 if curve.name == "rogue" else 2}.get(
+                curve.style, 0
+            )
+            symbol = "t" if curve.style is Style.UPPER_BOUNDS else "o"
+            if curve.errors is not None:
+                self.plot.plot(np.repeat(curve.x, 2), np.ravel(chart.bars(curve), "F"), pen=colour, connect="pairs")
+            marks = {"symbol": symbol, "symbolSize": size, "symbolPen": None, "symbolBrush": colour} if size else {}
             item = self.plot.plot(curve.x, curve.y, name=curve.name or None, pen=pen, **marks)
             if curve.style is not Style.DOTS:
                 item.setZValue(len(chart.curves) - place)  # of two that coincide, the first is seen
         self.plot.enableAutoRange()
-        ends = chart.y_range(
-            headroom=max(0.25, LEGEND_PX / max(self.plot.getViewBox().height() - LEGEND_PX, LEGEND_PX))
-        )
-        self.plot.setYRange(*(np.log10(ends) if logarithmic else ends), padding=0.02)
-        if logarithmic:
+        legend_px = LEGEND_PX + LEGEND_ROW_PX * ((len(chart.curves) - 1) // LEGEND_COLUMNS)
+        ends = chart.y_range(max(0.25, legend_px / max(self.plot.getViewBox().height() - legend_px, legend_px)))
+        self.plot.setYRange(*(np.log10(ends) if log_y else ends), padding=0.02)
+        if log_x:
             across = np.concatenate([curve.x for curve in chart.curves])
             self.plot.getAxis("bottom").setTicks([_round_ticks(across.min(), across.max())])
+        if log_y:
             self.plot.getAxis("left").setTicks([_round_ticks(*ends)])
 
 
@@ -57,7 +72,7 @@ def _round_ticks(low: float, high: float) -> list[tuple[float, str]]:
     """For a logarithmic axis, whose own labels crowd each other."""
     steps = (1, 2, 5) if high < 200 * low else (1,)
     powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
-    values = [step * 10.0**power for power in powers for step in steps]
+    values = [step * 10.0**power for power in powers[:: 1 + len(powers) // 7] for step in steps]
     return [
         (math.log10(value), f"{value:g}" if value >= 0.01 else f"{value:.0e}".replace("e-0", "e-")) for value in values
     ]

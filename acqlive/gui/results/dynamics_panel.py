@@ -1,15 +1,14 @@
-"""The tracks through the stacks on show: the MSD over its noise floor, the non-Gaussian parameter, and the drift."""
+"""The tracks through the stacks on show: their figures, the MSD over its noise floor, and one more chart."""
 
 from acqlive.control.tracks import TracksControl, TracksState
 from acqlive.files.time_series import TimeSeries
 from acqlive.gui.results.chart_view import ChartView
 from acqlive.gui.widgets import theme
-from acqlive.gui.widgets.amounts import NONE
-from acqlive.gui.widgets.inputs import Choice, OptionalNumber
+from acqlive.gui.widgets.inputs import Choice, OptionalNumber, check_box
 from acqlive.gui.widgets.layout import Figures, Label, SidePanel, box, column, row
-from acqlive.results.charts import track_charts
+from acqlive.results.tracks.charts import track_charts
+from acqlive.results.tracks.figures import NAMES, of_the_scatter, track_figures
 from acqlive.results.tracks.outcome import Tracks, of_series
-from acqlive.results.tracks.remarks import of_the_scatter, track_figures
 
 
 class DynamicsPanel(SidePanel):
@@ -19,16 +18,19 @@ class DynamicsPanel(SidePanel):
         self._charts = track_charts(self._tracks)
         self.doubts = Label(colour=theme.MILD, wrap=True)
         self.scatter = Label(wrap=True)
-        self.figures = Figures(list(track_figures(None)))
+        self.figures = Figures(NAMES)
+        for value in self.figures.values.values():
+            value.setWordWrap(True)
         self.interval = OptionalNumber("s", "as the files say", control.give_interval, positive=True)
         self.interval.setToolTip("From one stack to the next, in place of the files' own times.")
-        self.figures.addWidget(Label("Interval", theme.DIM), self.figures.rowCount(), 0)
-        self.figures.addWidget(self.interval, self.figures.rowCount() - 1, 1)
+        self.keep_flow = check_box("Keep the flow", control.keep_flow)
+        self.keep_flow.setToolTip("Leave the flow in the displacements, and take off only the drift.")
+        choices = row(Label("Interval", theme.DIM), self.interval, self.keep_flow, grow=self.interval)
         self.msd = ChartView(170)
         self.other = ChartView(110)
         self.choice = Choice({chart.title: place for place, chart in enumerate(self._charts) if place}, self._draw)
-        self._box = box("Tracks", column(self.doubts, self.scatter, self.figures, spacing=3))
-        msd = box("Mean squared displacement, without the drift", column(self.msd))
+        self._box = box("Tracks", column(self.doubts, self.scatter, self.figures, choices, spacing=3))
+        msd = box("Mean squared displacement", column(self.msd))
         layout = column(self._box, msd, row(self.choice), self.other, spacing=3)
         layout.setStretch(1, 3)
         layout.setStretch(3, 2)
@@ -38,6 +40,7 @@ class DynamicsPanel(SidePanel):
     def show_state(self, state: TracksState, series: TimeSeries | None) -> None:
         self._box.setTitle("Tracks: linking…" if state.working else "Tracks")
         self.interval.display(state.interval_s)
+        self.keep_flow.setChecked(state.keep_flow)
         if (tracks := of_series(state.tracks, series)) is not self._tracks:
             self._tracks = tracks
             self._show_tracks()
@@ -45,16 +48,10 @@ class DynamicsPanel(SidePanel):
     def _show_tracks(self) -> None:
         tracks = self._tracks
         self.doubts.say("\n".join(finding.text for finding in tracks.findings))
-        if tracks.scatter:
-            self.scatter.say(of_the_scatter(tracks.scatter), theme.TEXT)
-        else:
-            self.scatter.say(
-                "" if tracks.stacks else "They appear once two stacks of a series are analysed.", theme.DIM
-            )
+        self.scatter.say(of_the_scatter(tracks.scatter) if tracks.scatter else "")
         for label in (self.doubts, self.scatter):
             label.setVisible(bool(label.text()))
-        for name, text in track_figures(tracks).items():
-            self.figures.say(name, text or NONE)
+        self.figures.show_only(track_figures(tracks))
         self._charts = track_charts(tracks)
         self.msd.show_chart(self._charts[0])
         self._draw(self.choice.value())

@@ -1,6 +1,6 @@
 """Labels and boxes, in few words. Text in a label is never read as markup."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from html import escape
 
@@ -109,18 +109,26 @@ class Figures(QGridLayout):
     def __init__(self, names: Sequence[str], pairs: int = 1) -> None:
         super().__init__()
         self.values = {name: Label(NONE) for name in names}
+        self._names = {name: Label(name, theme.DIM) for name in names}
         self.setVerticalSpacing(3)
         self.setHorizontalSpacing(10)
         for index, (name, value) in enumerate(self.values.items()):
             line, pair = divmod(index, pairs)
             value.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
             value.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
-            self.addWidget(Label(name, theme.DIM), line, 2 * pair)
+            self.addWidget(self._names[name], line, 2 * pair)
             self.addWidget(value, line, 2 * pair + 1)
             self.setColumnStretch(2 * pair + 1, 1)
 
     def say(self, name: str, text: str, colour: str = theme.TEXT) -> None:
         self.values[name].say(text, colour)
+
+    def show_only(self, texts: Mapping[str, str | None]) -> None:
+        """A name without a text takes no room."""
+        for name, value in self.values.items():
+            value.say(texts.get(name) or NONE)
+            for label in (self._names[name], value):
+                label.setVisible(bool(texts.get(name)))
 
     def clear(self) -> None:
         for name in self.values:

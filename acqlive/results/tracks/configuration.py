@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,10 @@ from acqlive_analysis.quality.sections import Spheres
 from acqlive_analysis.settings import Diameters
 from acqlive_analysis.table import flagged
 
+FEWEST_SPHERES = 4  # from which their own motion can be told from drift
 SPACING_NEIGHBOUR = 4  # in a glass, a gel or a gas alike, the fourth lies at about the mean spacing
+COLUMNS_ACROSS = 5
+COLUMNS = COLUMNS_ACROSS**2
 
 
 @dataclass(frozen=True)
@@ -28,22 +30,19 @@ class Configuration:
     """0 where a radius was not fitted."""
     trusted: np.ndarray
     """Whether each is whole, and its fit sound."""
-    size: np.ndarray
+    box: np.ndarray
+    """The lowest corner of the stack, and the highest."""
+    exposure_s: float
+    """How long the scan takes to pass one sphere; 0 if the planes have no times."""
 
     @classmethod
-    def of(cls, table: pd.DataFrame, diameter: Diameters, size_um: np.ndarray) -> "Configuration":
+    def of(cls, table: pd.DataFrame, diameter: Diameters, box: np.ndarray) -> "Configuration":
         spheres = Spheres.of(table, diameter)
         doubted = flagged(table, "edge") | flagged(table, "rogue") | flagged(table, "unconverged")
         radius_errors = table["radius_error"].fillna(0).to_numpy()
-        return cls(spheres.centres, spheres.covariances, spheres.radii, radius_errors, ~doubted, size_um)
-
-    @classmethod
-    def load(cls, path: Path) -> "Configuration":
-        with np.load(path) as arrays:
-            return cls(**arrays)
-
-    def save(self, path: Path) -> None:
-        np.savez(path, **{name: getattr(self, name) for name in self.__dataclass_fields__})
+        depth = np.ptp(spheres.centres[:, 0]) if len(table) else 0
+        exposure_s = scan_s(table) * 2 * np.median(spheres.radii) / depth if depth else 0.0
+        return cls(spheres.centres, spheres.covariances, spheres.radii, radius_errors, ~doubted, box, exposure_s)
 
     def __len__(self) -> int:
         return len(self.radii)
@@ -64,7 +63,53 @@ class Configuration:
         some = self.centres[:: 1 + len(self) // 2000]
         return float(np.median(self.tree.query(some, neighbour + 1)[0][:, -1]))
 
+    @cached_property
+    def found_box(self) -> np.ndarray:
+        """Where spheres are found. The joint fit finds them right up to the faces, and other methods do not."""
+        return self._inner_box(self.inside(self.centres).min())
+
+    @cached_property
+    def trusted_box(self) -> np.ndarray:
+        """Where whole spheres lie."""
+        return self._inner_box(self.inside(self.centres[self.trusted]).min(initial=np.inf))
+
+    def _inner_box(self, margin: float) -> np.ndarray:
+        return self.box + [[1], [-1]] * np.clip(margin, 0, np.minimum(self.radius, np.ptp(self.box, axis=0) / 4))
+
+    def inside(self, centres: np.ndarray) -> np.ndarray:
+        """The distance to the nearest face, which is negative outside."""
+        return np.minimum(centres - self.box[0], self.box[1] - centres).min(axis=1)
+
     def holds(self, centres: np.ndarray) -> np.ndarray:
-        """Whether spheres at these places would lie inside the stack, and so should have been found."""
-        margin = np.minimum(self.radius, self.size / 4)
-        return ((centres >= margin) & (centres <= self.size - margin)).all(axis=1)
+        """Whether spheres at these places would lie wholly inside the stack, and so should have been found."""
+        low, high = self._inner_box(np.inf)
+        return ((centres >= low) & (centres <= high)).all(axis=1)
+
+    def columns(self, centres: np.ndarray) -> np.ndarray:
+        """The field is cut into 5 x 5 columns, and this is the number of each place's.
+
+        Neighbours move together, and a sphere is counted at many times. So errors are taken from how columns differ.
+        """
+        y, x = (COLUMNS_ACROSS * fractions(centres, self.box)[:, 1:]).astype(int).clip(0, COLUMNS_ACROSS - 1).T
+        return COLUMNS_ACROSS * y + x
+
+
+def fractions(centres: np.ndarray, box: np.ndarray) -> np.ndarray:
+    """From 0 at the box's lowest corner to 1 at its highest."""
+    return (centres - box[0]) / np.maximum(box[1] - box[0], 1e-9)
+
+
+def box_around(centres: np.ndarray, diameter: float) -> np.ndarray:
+    """If the stack's size is not known. The spheres of a single layer are not at a face, so it is given room."""
+    box = np.array([centres.min(axis=0), centres.max(axis=0)]) if len(centres) else np.zeros((2, 3))
+    return box + np.outer([-diameter, diameter], np.ptp(box, axis=0) < 2 * diameter)
+
+
+def depth_of(box: np.ndarray) -> float:
+    return float(box[1, 0] - box[0, 0])
+
+
+def scan_s(table: pd.DataFrame) -> float:
+    """From the plane of its first sphere to that of its last."""
+    times = table["t_plane"].fillna(table["t"]).dropna()
+    return float(np.ptp(times)) if len(times) else 0.0

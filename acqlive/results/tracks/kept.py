@@ -12,17 +12,17 @@ import numpy as np
 from acqlive.errors import FileError
 from acqlive.files.atomic import whole_file
 from acqlive.files.saved_session import SavedSession
+from acqlive.results.tracks.follower import Choices
 from acqlive.results.tracks.outcome import Tracks, from_record
+from acqlive.results.tracks.summary import with_plain_numbers
 from acqlive.results.tracks.tracker import Tracker
 
 LINKS = "tracks.npz"
 
 
-def linked(
-    session: SavedSession, interval: float | None, search_range: float | None, warn: Callable[[str], object]
-) -> tuple[Tracks, str]:
+def linked(session: SavedSession, choices: Choices, warn: Callable[[str], object]) -> tuple[Tracks, str]:
     """The tracks through the tables as they are now, and a digest of all that they rest on."""
-    digest = _digest(session, interval, search_range)
+    digest = _digest(session, choices)
     with (
         suppress(OSError, ValueError, LookupError, TypeError, EOFError, BadZipFile),
         np.load(session.path / LINKS) as kept,
@@ -31,8 +31,8 @@ def linked(
             record = json.loads(kept["record"].item())
             return from_record(record, {index: kept[str(index)] for index in record["stacks"]}), digest
     warnings: list[str] = []
-    with closing(Tracker(session.settings, search_range, warnings.append)) as tracker:
-        tracks = tracker.update(session.stacks, interval)
+    with closing(Tracker(session.settings, warnings.append)) as tracker:
+        tracks = with_plain_numbers(tracker.update(session.stacks, choices))
     for warning in warnings:
         warn(warning)
     if tracks.stacks:
@@ -42,12 +42,16 @@ def linked(
     return tracks, digest
 
 
-def _digest(session: SavedSession, *given: float | None) -> str:
+def _digest(session: SavedSession, choices: Choices) -> str:
     """By the files' contents, which a copy keeps. The code counts too, so that an upgrade links anew."""
     places = [(stack.index, stack.key, stack.order) for stack in session.stacks]
-    digest = hashlib.sha256(repr((given, session.settings.diameters, places)).encode())
+    digest = hashlib.sha256(repr((choices, session.settings.diameters, places)).encode())
     tables = [stack.result.table_path for stack in session.stacks if stack.result and stack.result.table_path]
-    for path in (*sorted(Path(__file__).parent.glob("*.py")), *tables, *(each.with_suffix(".json") for each in tables)):
+    for path in (
+        *sorted(Path(__file__).parent.rglob("*.py")),
+        *tables,
+        *(each.with_suffix(".json") for each in tables),
+    ):
         with suppress(OSError):
             digest.update(path.name.encode() + path.read_bytes())
     return digest.hexdigest()

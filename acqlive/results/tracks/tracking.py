@@ -4,21 +4,29 @@ import json
 import os
 import warnings
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from pydantic import TypeAdapter
+
 from acqlive.errors import FileError
 from acqlive.files.atomic import make_folder, refuse_existing, whole_file, write_whole
+from acqlive.files.coordinate_table import read_coordinates
 from acqlive.files.saved_session import SavedSession, open_session
 from acqlive.files.session_folder import set_aside
 from acqlive.files.stack_key import several_series
 from acqlive.files.table_file import table_to_csv
 from acqlive.files.time_series import series_of
 from acqlive.remedies import Remedy, Text, advice
+from acqlive.results.tracks.follower import Choices
 from acqlive.results.tracks.kept import linked
+from acqlive.results.tracks.of_a_table import track_table
 from acqlive.results.tracks.outcome import Tracks
 from acqlive.results.usable import usable_table
 from acqlive_analysis.quality.plain import counted
@@ -28,33 +36,52 @@ RECORD = "tracks.json"
 
 
 def track(
-    session: str | os.PathLike[str],
+    session: str | os.PathLike[str] | pd.DataFrame,
     *,
     interval: float | None = None,
     search_range: float | None = None,
+    keep_flow: bool = False,
+    q: float | Sequence[float] = (),
+    unit: str | None = None,
+    voxel: ArrayLike | None = None,
+    time_unit: str | None = None,
     out: str | os.PathLike[str] | None = None,
+    charts: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     warn: Callable[[str], object] = warnings.warn,
 ) -> Tracks:
-    """Link a session's spheres from stack to stack, and find the drift and the mean squared displacement.
+    """Link spheres from stack to stack, and find the drift, the flow and the mean squared displacement.
 
-    The tracks are written to the session's `tracks.csv`, and their figures to `tracks.json`. From then on its exports
+    A session's tracks are written to its `tracks.csv`, and their figures to `tracks.json`. From then on its exports
     have a `particle` column too. If no two stacks can be linked, nothing is written, and a finding says why.
     Each position and channel is a series of its own.
 
     Parameters
     ----------
-    session : str or path
-        A folder that was written by `acquire`, `watch`, `locate` or the window.
+    session : str, path or DataFrame
+        A folder that was written by `acquire`, `watch`, `locate` or the window. Or a table from any program, as a CSV
+        file or a DataFrame, with the columns `frame`, `x`, `y` and `z`. Its `t` and `radius` are used if it has them.
     interval : float, optional
         Seconds from one stack to the next, in place of the files' own times.
     search_range : float, optional
-        The longest step in µm, after the drift is taken off. By default it is chosen from the data, and stacks that
-        are too far apart are not linked. With one of your own they are, rightly or wrongly.
+        The longest step in µm, after the drift and the flow are taken off. By default it is chosen from the data, and
+        stacks that are too far apart are not linked. With one of your own they are, rightly or wrongly.
+    keep_flow : bool, default False
+        Leave the flow in the displacements, and take off only the drift.
+    q : float or sequence of float, optional
+        Wave numbers in 1/µm, for the scattering function. By default 2π / diameter, its half and its double.
+    unit : {'um', 'nm', 'mm', 'm'}, optional
+        Of a table's lengths, unless its headings say it, as "x (nm)" does.
+    voxel : float or (z, y, x), optional
+        The voxel size in µm, if a table's coordinates are in pixels.
+    time_unit : {'s', 'ms', 'min', 'h'}, optional
+        Of a table's column `t` or `time`, unless its heading says it.
     out : str or path, optional
-        A `.csv` file for the tracks, in place of `tracks.csv`.
+        A `.csv` file for the tracks, in place of a session's `tracks.csv`. Those of a table are written only here.
+    charts : str or path, optional
+        A new folder for the charts, each as PNG, SVG and CSV.
     overwrite : bool, default False
-        Replace that file if it exists. A `tracks.csv` that is still as acqlive wrote it is replaced anyway.
+        Replace `out` if it exists. A `tracks.csv` that is still as acqlive wrote it is replaced anyway.
     warn : callable, default warnings.warn
         It gets the text of each warning, and of each finding.
 
@@ -66,7 +93,7 @@ def track(
     Raises
     ------
     FileError
-        If fewer than two stacks of a series have a table, or the file exists.
+        If fewer than two stacks of a series have a table, if a table lacks its unit or its times, or if `out` exists.
 
     References
     ----------
@@ -77,12 +104,63 @@ def track(
     >>> tracks = acqlive.track("run1")
     >>> msd = dict(zip(tracks.lag_s, tracks.msd_um2))
     >>> paths = tracks.table.groupby("particle")
+
+    From another program's table:
+
+    >>> table = acqlive.locate("series.ome.tif", diameter=2)[["frame", "x", "y", "z"]]
+    >>> tracks = acqlive.track(table, unit="um", interval=10)
     """
-    saved = open_session(session)
+    choices = Choices(interval, search_range, keep_flow, tuple(np.array(q, float).ravel().tolist()))
+    if (
+        charts
+        and (charts := Path(charts).expanduser()).exists()
+        and not (charts.is_dir() and not any(charts.iterdir()))
+    ):
+        raise FileError(f"{charts} exists already. Name a new folder for the charts.")
+    if isinstance(session, pd.DataFrame) or _names_a_table(Path(session).expanduser()):
+        target = _csv_path(out) if out else None
+        if target and not overwrite:
+            refuse_existing(target)
+        tracks = track_table(read_coordinates(session, unit, voxel, time_unit, timed=not interval), choices)
+        for finding in tracks.findings:
+            warn(advice(finding))
+        if target and tracks.msd_um2:
+            make_folder(target.parent)
+            write_whole(target, table_to_csv(tracks.table), overwrite)
+            tracks = replace(tracks, table_path=target)
+    elif unit or time_unit or voxel is not None:
+        raise FileError(f"Units are for another program's table, and {session} is a session, which has its own.")
+    else:
+        tracks = _track_session(open_session(session), choices, out, overwrite, warn)
+    if charts:
+        from acqlive.results.chart_files import write_track_charts  # matplotlib is slow to import
+
+        write_track_charts(tracks, Path(charts))
+    return tracks
+
+
+def _names_a_table(path: Path) -> bool:
+    """A session may be named by one of its JSON files."""
+    return path.suffix.lower() != ".json" if path.is_file() else path.suffix.lower() == ".csv" and not path.is_dir()
+
+
+def _csv_path(out: str | os.PathLike[str]) -> Path:
+    if (target := Path(out).expanduser().absolute()).suffix.lower() != ".csv":
+        raise FileError(f"Tracks are written as CSV, unlike {target.name}. Export the session for other formats.")
+    return target
+
+
+def _track_session(
+    saved: SavedSession,
+    choices: Choices,
+    out: str | os.PathLike[str] | None,
+    overwrite: bool,
+    warn: Callable[[str], object],
+) -> Tracks:
     _check_target(saved, out, overwrite)
     for warning in saved.warnings:
         warn(warning)
-    tracks, digest = linked(saved, interval, search_range, warn)
+    tracks, digest = linked(saved, choices, warn)
     if not tracks.stacks:
         tables = [stack for stack in saved.stacks if stack.result and stack.result.table_path]
         found = counted(len(tables), "table") + (f", in {n} series" if (n := len(series_of(tables))) > 1 else "")
@@ -93,16 +171,15 @@ def track(
         warn(advice(finding))
     if not tracks.msd_um2:
         return tracks
-    return write_tracks(saved, tracks, warn, out, overwrite, digest, interval=interval, search_range=search_range)
+    return write_tracks(saved, tracks, choices, warn, out, overwrite, digest)
 
 
-def tracks_of(session: SavedSession, warn: Callable[[str], object], interval_s: float | None = None) -> Tracks:
-    """For the tables as they are now, with the choices of the last `track`."""
+def tracks_of(session: SavedSession, warn: Callable[[str], object], **changes: Any) -> Tracks:
+    """For the tables as they are now, with the choices of the last `track` but for these `changes`."""
     if (record := _record(session)) is None and is_tracked(session):
-        fault = f"{session.path / RECORD} is damaged, so any interval or search range that was given is not used."
+        fault = f"{session.path / RECORD} is damaged, so any interval or other choice that was given is not used."
         warn(Text(fault, " Make it anew with ", Remedy("track"), "."))
-    given = record["given"] if record else {}
-    return linked(session, interval_s or given.get("interval"), given.get("search_range"), lambda _: None)[0]
+    return linked(session, replace(record["given"] if record else Choices(), **changes), lambda _: None)[0]
 
 
 def is_tracked(session: SavedSession) -> bool:
@@ -113,16 +190,14 @@ def _record(session: SavedSession) -> dict[str, Any] | None:
     """None if it is missing or damaged."""
     with suppress(OSError, ValueError, LookupError, TypeError, AttributeError):
         record = json.loads((session.path / RECORD).read_bytes())
-        return record | {"given": {name: value and float(value) for name, value in record["given"].items()}}
+        return record | {"given": TypeAdapter(Choices).validate_python(record["given"])}
     return None
 
 
 def _check_target(session: SavedSession, out: str | os.PathLike[str] | None, overwrite: bool) -> Path:
     """It refuses a file that is not to be replaced. Tracks whose record is lost will be set aside."""
     own = session.path / TABLE
-    target = Path(out).expanduser().absolute() if out else own
-    if target.suffix.lower() != ".csv":
-        raise FileError(f"Tracks are written as CSV, unlike {target.name}. Export the session for other formats.")
+    target = _csv_path(out) if out else own
     with suppress(OSError):
         if target == own and (record := _record(session)):
             overwrite |= _checksum(own) == record.get("checksum")
@@ -145,13 +220,13 @@ def _checksum(path: Path) -> int:
 def write_tracks(
     session: SavedSession,
     tracks: Tracks,
+    choices: Choices,
     warn: Callable[[str], object],
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     digest: str | None = None,
-    **given: float | None,
 ) -> Tracks:
-    """`given` is the interval and search range that they were made with. One stack is in memory at a time."""
+    """`choices` are those that they were made with. One stack is in memory at a time."""
     target = _check_target(session, out, overwrite)
     before = _record(session) or {}
     written = {name: before.get(name) for name in ("checksum", "digest")}  # of tracks.csv, and of what it rests on
@@ -169,6 +244,6 @@ def write_tracks(
                 table = table.assign(particle=tracks.particles[index], drift_x=x, drift_y=y, drift_z=z)
                 file.write(table_to_csv(results[index].key.in_table(table) if several else table, header=not place))
         written = {"checksum": _checksum(target), "digest": digest} if is_own else written
-    record = tracks.record() | {"given": given} | written
+    record = tracks.record() | {"given": asdict(choices)} | written
     write_whole(session.path / RECORD, (json.dumps(record) + "\n").encode(), overwrite=True)
     return replace(tracks, table_path=target, series=tuple(replace(each, table_path=target) for each in tracks.series))

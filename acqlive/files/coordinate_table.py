@@ -1,0 +1,186 @@
+"""A table of coordinates from any program, in µm and seconds. No unit is ever assumed."""
+
+import csv
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from acqlive.errors import FileError
+from acqlive.files.table_file import cells_of, columns_of
+from acqlive.remedies import Remedy, Text
+from acqlive_analysis.settings import per_axis
+from acqlive_analysis.table import COVARIANCE_COLUMNS
+
+PIXELS = "px"
+IN_UM = {"um": 1.0, "nm": 1e-3, "mm": 1e3, "m": 1e6}
+IN_SECONDS = {"s": 1.0, "ms": 1e-3, "min": 60.0, "h": 3600.0}
+_SPELLINGS = {
+    "um": "[uµμ]m|microns?|micromet(?:er|re)s?",
+    "nm": "nm|nanomet(?:er|re)s?",
+    "mm": "mm|millimet(?:er|re)s?",
+    "m": "m|met(?:er|re)s?",
+    PIXELS: "px|pix|pixels?|voxels?",
+    "s": "s|secs?|seconds?",
+    "ms": "ms|msec|milliseconds?",
+    "min": "min|minutes?",
+    "h": "h|hours?",
+}
+_TIMES = ("t", "t_plane")
+_SIZES = ("radius", "radius_error", "hard_radius", "diameter")
+_NAMES = ("frame", "x", "y", "z", *_TIMES, *_SIZES, *COVARIANCE_COLUMNS, "flags", "position", "channel", "time_point")
+_HEADING = re.compile(
+    rf"(?:pos(?:ition)?_?(?=[xyzt]))?(time|{'|'.join(sorted(_NAMES, key=len, reverse=True))})(?:_?pos(?:ition)?)?"
+    rf"(?:_?[(\[](.*)[)\]]|(?:_|_?/_?|_in_|(?<=[xyz])(?=[uµμn]m))({'|'.join(_SPELLINGS.values())}))?"
+)
+_OF_ACQLIVE = {"cov_zz", "radius_error", "flags"}
+_ROWS_OF_HEADINGS = 3  # under the first, as TrackMate writes them. The last has the units
+
+
+def read_coordinates(
+    source: pd.DataFrame | str | os.PathLike[str],
+    unit: str | None = None,
+    voxel: ArrayLike | None = None,
+    time_unit: str | None = None,
+    timed: bool = True,
+) -> pd.DataFrame:
+    """The columns that acqlive knows get its names and units, and the others stay as they are.
+
+    Unless it has to be `timed`, times of an unknown unit keep the heading `t_as_given`.
+    """
+    what = "the table" if isinstance(source, pd.DataFrame) else f"the table {source}"
+    try:
+        table, units = _named(_from_frame(source) if isinstance(source, pd.DataFrame) else _from_file(Path(source)))
+    except (OSError, ValueError, csv.Error) as error:
+        fault = f"Cannot read {what} ({getattr(error, 'strerror', None) or error})."
+        raise FileError(f"{fault} It needs one row for each sphere, with the columns frame, x, y and z.") from error
+    if set(table) >= _OF_ACQLIVE:
+        units = {name: own or ("s" if name in _TIMES else "um") for name, own in units.items()}
+    _to_um(table, units, unit, voxel, what)
+    _to_seconds(table, units, time_unit, timed, what)
+    return table
+
+
+def _parsed(heading: str) -> tuple[str, str | None]:
+    """Our name for it and its unit, or else itself."""
+    if not (found := _HEADING.fullmatch(re.sub(r"[\s.-]+", "_", heading.strip().lower()))):
+        return heading, None
+    unit = (found[2] or found[3] or "").strip("_")
+    return "t" if found[1] == "time" else found[1], _unit(unit) if unit else None
+
+
+def _unit(word: str) -> str:
+    return next((unit for unit, spelling in _SPELLINGS.items() if re.fullmatch(spelling, word.lower())), word)
+
+
+def _from_frame(table: pd.DataFrame) -> list[tuple[str, np.ndarray]]:
+    """trackpy may keep the frame in the index."""
+    table = table.reset_index([name for name in table.index.names if name is not None and name not in table])
+    return [(str(heading), column.to_numpy()) for heading, column in table.items()]
+
+
+def _from_file(path: Path) -> list[tuple[str, np.ndarray]]:
+    found = cells_of(path.expanduser().read_bytes(), lambda heading: _parsed(heading)[0])
+    xs = next((cells for heading, cells in found if _parsed(heading)[0] == "x"), ())
+    further = next((row for row, cell in enumerate(xs[: _ROWS_OF_HEADINGS + 1]) if re.search(r"\d", cell)), 0)
+    if not all(cell.strip() for cell in xs[:further]) or "nan" in map(str.lower, xs[:further]):
+        further = 0
+    cells = {}
+    for heading, column in found:
+        name, unit = _parsed(heading)
+        if further and name in _NAMES and not unit and _unit(word := column[further - 1].strip("()[] ")) in _SPELLINGS:
+            heading = f"{heading} ({word})"
+        if heading in cells:
+            raise ValueError(f"it has two columns {heading}")
+        cells[heading] = column[further:]
+    numeric = {heading for heading in cells if _parsed(heading)[0] in ("frame", *"xyz", *_SIZES, *COVARIANCE_COLUMNS)}
+    return list(columns_of(cells, numeric).items())
+
+
+def _named(columns: list[tuple[str, np.ndarray]]) -> tuple[pd.DataFrame, dict[str, str | None]]:
+    """Of `x` and `x (µm)`, the one with a true unit is taken."""
+    parsed = [_parsed(heading) for heading, _ in columns]
+    with_unit = {name for name, unit in parsed if unit in (*IN_UM, *IN_SECONDS)}
+    named = {}
+    units = {}
+    for (heading, values), (name, unit) in zip(columns, parsed, strict=True):
+        if name in with_unit and unit not in (*IN_UM, *IN_SECONDS):
+            name = f"{heading}_as_given"
+        if name in named:
+            raise ValueError(f"it has two columns for {name}")
+        named[name] = values
+        units[name] = unit
+    if lacking := [name for name in ("frame", "x", "y", "z") if name not in named]:
+        raise ValueError(f"it has no column {lacking[0]}")
+    table = pd.DataFrame(named)
+    for name in (name for name in ("frame", *"xyz", *_SIZES, *COVARIANCE_COLUMNS) if name in table):
+        table[name] = pd.to_numeric(table[name]).astype(float)
+        if name in ("frame", *"xyz") and (empty := ~np.isfinite(table[name])).any():
+            raise ValueError(f"row {empty.argmax() + 1} has no {name}")
+    if (table["frame"] % 1).any():
+        raise ValueError("a frame is no whole number")
+    for name in table.select_dtypes(float).columns.difference([*"xyz", *_TIMES, *_SIZES, *COVARIANCE_COLUMNS]):
+        if (table[name] % 1 == 0).all() and (table[name].abs() < 2**53).all():
+            table[name] = table[name].astype(np.int64)
+    return table, units
+
+
+def _to_um(
+    table: pd.DataFrame, units: dict[str, str | None], unit: str | None, voxel: ArrayLike | None, what: str
+) -> None:
+    if unit and _unit(unit) not in (*IN_UM, PIXELS):
+        raise FileError(f"The unit of length is one of {', '.join(IN_UM)}, and cannot be {unit}.")
+    given = _unit(unit) if unit else None if voxel is None else PIXELS
+    if voxel is not None and given != PIXELS:
+        raise FileError(Text("Give either ", Remedy("unit"), " or ", Remedy("voxel"), ", not both."))
+    pixels = Remedy("voxel", ("Z", "Y", "X"))
+
+    def factor(name: str, axis: str) -> float:
+        own = units[name] or units[axis] or given
+        if given and units[axis] not in (None, given):
+            raise FileError(
+                f"In {what}, {axis} is in {units[axis]}, and not in {given}. Give no unit, or mend that heading."
+            )
+        if own == PIXELS and voxel is not None:
+            return float(per_axis("voxel size", voxel)["zyx".index(axis)])
+        if own == PIXELS:
+            raise FileError(Text(f"In {what}, {name} is in pixels. Give their size in µm", " with ", pixels, "."))
+        if own not in IN_UM:
+            fault = f"The unit of {name} in {what} is not known" + f": its heading says {own}" * bool(own)
+            mend = Text("Give ", Remedy("unit", "um"), " (or nm, mm or m); or for pixels ", pixels, ", in µm.")
+            raise FileError(Text(fault, ". ", f"Write one of {', '.join(IN_UM)} or px there." if own else mend))
+        return IN_UM[own]
+
+    factors = {axis: factor(axis, axis) for axis in "xyz"}
+    factors |= {name: factor(name, "x") for name in _SIZES if name in table}
+    factors |= {name: factors[name[-2]] * factors[name[-1]] for name in COVARIANCE_COLUMNS if name in table}
+    for name, value in factors.items():
+        table[name] *= value
+
+
+def _to_seconds(table: pd.DataFrame, units: dict[str, str | None], unit: str | None, timed: bool, what: str) -> None:
+    if unit and _unit(unit) not in IN_SECONDS:
+        raise FileError(f"The unit of time is one of {', '.join(IN_SECONDS)}, and cannot be {unit}.")
+    own = units.get("t") or (unit and _unit(unit))
+    if unit and own != _unit(unit):
+        raise FileError(f"In {what}, the time is in {own}, and not in {unit}. Give no unit, or mend that heading.")
+    times = None
+    with suppress(KeyError, ValueError, TypeError):
+        times = pd.to_numeric(table["t"]) if table["t"].dtype.kind not in "mM" else None
+    interval = Text("the seconds from one frame to the next with ", Remedy("interval"), ".")
+    if times is None or not np.isfinite(times).all():
+        if timed:
+            raise FileError(Text(f"There is no column t in {what} with a number for each row's time. Give ", interval))
+    elif own in IN_SECONDS:
+        for name in (name for name in _TIMES if name in table):
+            table[name] = pd.to_numeric(table[name]) * IN_SECONDS[own]
+        return
+    elif timed:
+        mend = Text("Give ", Remedy("time_unit", "s"), " (or ms, min or h), or ", interval)
+        raise FileError(Text(f"The unit of the time in {what} is not known. ", mend))
+    if "t" in table and table["t"].notna().any():
+        table.rename(columns={name: f"{name}_as_given" for name in _TIMES}, inplace=True)

@@ -1,0 +1,154 @@
+"""What is wrong with the tracks, or with a reading of their MSD."""
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+
+import numpy as np
+
+from acqlive.files.stack_result import StackResult
+from acqlive.results.figures import stacks_in_words
+from acqlive.results.tracks.follower import Break
+from acqlive.results.tracks.links.linking import UNMEASURABLE_STEP, Links, Obstacle
+from acqlive.results.tracks.motion.lags import WIDEST_BIN
+from acqlive.results.tracks.outcome import Tracks
+from acqlive_analysis import Finding, Remedy
+from acqlive_analysis.quality.doubts import DOUBTS
+from acqlive_analysis.quality.plain import counted, percent
+
+EASY_STEP = 0.1  # spacings, along one axis
+MANY_LOST = 0.02
+MANY_WRONG = 0.02
+MUCH_IN_COMMON = 0.25  # of the squared step
+DIRECTED = 1.3  # the exponent of the lag
+AGED = 1.3  # the ratio of two MSDs at one lag
+SIGNIFICANT = 4  # standard errors
+
+
+def of_the_breaks(
+    breaks: Sequence[Break], linked: Sequence[Links], scan_s: float, timed: bool
+) -> tuple[list[Finding], float | None]:
+    """With the interval that would do, if that is the fault. `linked` are the other pairs of stacks."""
+    too_far = [each for each in breaks if each.why.obstacle is Obstacle.TOO_FAR]
+    barely_linked = sum(each.step > EASY_STEP * each.spacing for each in linked)
+    if too_far and len(too_far) + barely_linked > len(linked) / 2:
+        finding, interval_s = _too_far(too_far, scan_s, timed)
+        return [finding], interval_s
+    if breaks and not linked:
+        fault = "Too few whole spheres are in two stacks to tell their motion from drift"
+        return [Finding("too_few", f"{fault}: take a larger field, or a deeper stack.")], None
+    if breaks:
+        where = stacks_in_words([each.after.index for each in breaks])
+        cause = "as the spheres there cannot be matched with those before"
+        return [
+            Finding("broken", f"All tracks start anew at {where}, {cause}: look for a gap, a jump or a fault.")
+        ], None
+    return [], None
+
+
+def _too_far(breaks: list[Break], scan_s: float, timed: bool) -> tuple[Finding, float | None]:
+    """It takes the spheres to diffuse, so that a step grows as the root of the interval."""
+    step = float(np.median([each.why.step for each in breaks]))
+    spacing = float(np.median([each.why.spacing for each in breaks]))
+    share = min((EASY_STEP * spacing / step) ** 2, 0.5)
+    present = np.median([each.after.when - each.before.when for each in breaks])
+    interval_s = float(f"{share * present:.2g}") if timed else None
+    interval = f"{interval_s:g} s" if interval_s else f"{percent(share)} of the present one"
+    if step < UNMEASURABLE_STEP * spacing:
+        why = f"spheres {spacing:.2g} µm apart move by {step:.2g} µm along each axis"
+        fault = f"The stacks are too far apart to link, as {why}"
+        mend = f"an interval of {interval} would do"
+    else:
+        fault = "The stacks are too far apart to link, or do not show the same spheres"
+        mend = f"it takes an interval of {interval} at most, and perhaps a much shorter one"
+    if interval_s and interval_s < scan_s:
+        mend += f". A stack takes {scan_s:.2g} s now, so scan fewer planes or a smaller field"
+    return Finding("too_far", f"{fault}: {mend}."), interval_s
+
+
+def of_the_links(tracks: Tracks, linked: Sequence[Links]) -> Iterator[Finding]:
+    if (share := tracks.wrong_links / tracks.links) > MANY_WRONG:
+        fault = f"About {percent(share)} of the links join two different spheres, which makes the MSD wrong"
+        yield Finding("unsure_links", f"{fault}: take a shorter interval.")
+    if rivals := sum(each.has_a_rival for each in linked):
+        fault = (
+            f"In {rivals} of {counted(len(linked), 'step')}, a drift to other lattice sites fits as well as the one "
+            "that was taken, and the radii cannot tell them apart"
+        )
+        yield Finding("lattice", f"{fault}: check the drift chart, or have a defect of the crystal in view.")
+    if tracks.lost >= 3 and (share := tracks.lost / (tracks.lost + tracks.links)) > MANY_LOST:
+        fault = f"{percent(share)} of the spheres are not found again in the next stack, and are missing from the MSD"
+        yield Finding("lost", f"{fault}: if they are the fast ones, take a shorter interval.")
+    if len(linked) == 1 and not tracks.keep_flow:
+        share = 1 - 3 * linked[0].step ** 2 / (tracks.raw_msd_um2[0] or np.inf)
+        if share > MUCH_IN_COMMON:
+            fault = f"Neighbours share {percent(share)} of the MSD, and two stacks cannot tell whether that is a flow"
+            yield Finding("two_stacks", f"{fault}: take a third stack.")
+
+
+def of_the_motion(tracks: Tracks) -> Iterator[Finding]:
+    if not tracks.keep_flow and (growth := _fastest_growth(tracks)):
+        fault = f"The MSD grows as the lag to the power {growth:.1f}, which is faster than diffusion"
+        cause = "Either the spheres are driven or active, or a flow is left in that differs between neighbours"
+        yield Finding("directed", f"{fault}. {cause}: do not read it as diffusion.")
+    yield from _of_ageing(tracks)
+    if tracks.lag_s is None:
+        fault = "The files do not say when their stacks were taken"
+        yield Finding("no_times", f"{fault}: give the interval between them.", Remedy("interval"))
+    if tracks.noise_floor_um2 is None:
+        fault = "The coordinates have no ellipsoids, so the MSD still holds its noise floor"
+        yield Finding("no_ellipsoids", f"{fault}: to take it off, locate the spheres with the joint fit.")
+
+
+def _fastest_growth(tracks: Tracks) -> float | None:
+    """The exponent between a lag and one at least twice as long, if it surely exceeds that of diffusion."""
+    lags = np.array(tracks.lag_s or tracks.lag_stacks, float)
+    msd, errors = np.array([tracks.unblurred_msd_um2, tracks.msd_error_um2], float)
+    msd[[bound is not None for bound in tracks.msd_upper_bound_um2]] = np.nan
+    early = np.flatnonzero(2 * lags <= lags[-1])
+    late = np.searchsorted(lags, 2 * lags[early])
+    span = np.log(lags[late] / lags[early])
+    growths = np.log(msd[late] / msd[early]) / span
+    sure = (growths > DIRECTED) & (growths > 1 + SIGNIFICANT * errors[late] / msd[late] / span)
+    return float(growths[sure].max()) if sure.any() else None
+
+
+def _of_ageing(tracks: Tracks) -> Iterator[Finding]:
+    """Each part of the series is compared with the later ones at its first lag, and the largest change is told."""
+    changes = []
+    for early, late in combinations(tracks.by_waiting_time, 2):
+        place = int(np.abs(np.log(np.divide(np.array(late.lag_s, float), early.lag_s[0] or 1))).argmin())
+        lags, msd, errors = np.array(
+            [[part.lag_s[at], part.msd_um2[at], part.msd_error_um2[at]] for part, at in ((early, 0), (late, place))],
+            float,
+        ).T
+        is_sure = np.ptp(msd) > max(SIGNIFICANT * np.hypot(*errors), tracks.noise_floor_um2 or 0)
+        if is_sure and lags.max() < WIDEST_BIN * lags.min() and msd.max() > AGED * msd.min():
+            changes.append((np.ptp(msd) / msd.max(), lags[0], *msd, early.waiting_time_s[0], late.waiting_time_s[0]))
+    if changes:
+        _, lag_s, first, last, from_s, to_s = np.array(max(changes), float)
+        change = f"from {first:.2g} µm² at a waiting time of {from_s:.4g} s to {max(last, 0):.2g} µm² at {to_s:.4g} s"
+        fault = f"The dynamics change during the series: the MSD over {lag_s:.3g} s goes {change}"
+        yield Finding("ageing", f"{fault}. The MSD of the whole series mixes those: use the MSD by waiting time.")
+
+
+def of_the_stacks(used: Sequence[StackResult], left_out: Sequence[int]) -> Iterator[Finding]:
+    if left_out:
+        fault = f"The tracks pass over {stacks_in_words(left_out)}, for want of a table that can be linked"
+        yield Finding("left_out", f"{fault}: see the verdict there.")
+    doubts = {
+        (result.index, finding.kind.replace("_", " "))
+        for result in used
+        for finding in result.findings
+        if finding.kind in DOUBTS
+    }
+    if doubts:
+        indices, kinds = (sorted(set(each)) for each in zip(*doubts, strict=True))
+        fault = f"The verdict on {stacks_in_words(indices)} doubts the coordinates ({', '.join(kinds)})"
+        yield Finding("doubtful_stacks", f"{fault}: mend that before you rely on the MSD.")
+
+
+def of_the_series(count: int, averaged: list[str]) -> Iterator[Finding]:
+    if count > 1:
+        which = "all of them" if len(averaged) == count else " and ".join(averaged)
+        fault = f"The stacks form {count} series, which are linked apart. The session's MSD is the mean over {which}"
+        yield Finding("several_series", f"{fault}: if they are different samples, use each one's own.")

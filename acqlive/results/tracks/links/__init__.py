@@ -1,0 +1,1 @@
+"""Which sphere of one stack is which in the next. Start at `linking.py`."""

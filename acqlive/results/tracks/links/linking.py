@@ -1,0 +1,191 @@
+"""Link two stacks, and say how sure the links are; or say why they cannot be linked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from functools import partial
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from acqlive.results.tracks.configuration import FEWEST_SPHERES, Configuration
+from acqlive.results.tracks.fields import Field
+from acqlive.results.tracks.links.matching import UNLINKED, Matching, match
+from acqlive.results.tracks.links.radii import Likeness
+from acqlive.results.tracks.links.shifts import likely_shifts
+
+LONGEST_STEP = 1.25  # spacings, beside the common motion: a jump to a neighbour's place is within it
+MOST_WRONG = 0.1  # of the links: more, and none is made
+MOST_LOST = 0.3  # of the spheres: more, and the two stacks do not show the same ones
+CONFIRMED = 0.02  # of the links are wrong or lost, at most, where no other shift is tried
+SHIFTS_TRIED = 3
+CLEARLY = 4  # standard errors, by which a far shift has to fit better than the near one
+UNMEASURABLE_STEP = 0.22  # spacings along one axis: from here on the nearest sphere is mostly another
+
+
+class Obstacle(Enum):
+    TOO_FEW = auto()
+    TOO_FAR = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    """Between two stacks. Lengths are µm."""
+
+    partners: np.ndarray
+    """For each row of the earlier stack, its row in the later one, or `UNLINKED`."""
+    widths: np.ndarray
+    """For each of those rows, the step along one axis that such a sphere makes. Stuck ones have a short one."""
+    field: Field
+    """The common motion. It has what is cooperative too."""
+    step: float
+    """The typical displacement along one axis, beside that."""
+    spacing: float
+    search_range: float
+    missed: np.ndarray
+    """Where in the later stack the lost spheres should have been."""
+    radius_excess: float
+    expected: int
+    """How many of the earlier spheres should be in the later stack too."""
+    lost: int
+    """Those of them that have no partner."""
+    wrong: float
+    """How many of the others are likely to have the wrong one."""
+    has_a_rival: bool = False
+    """Whether another shift fits as well, as in a perfect crystal."""
+
+
+@dataclass(frozen=True)
+class NoLinks:
+    obstacle: Obstacle
+    step: float = np.nan
+    """At least: the nearest sphere may well be another."""
+    spacing: float = np.nan
+
+
+def link(
+    before: Configuration, after: Configuration, earlier: Links | None, longer: float, search_range: float | None
+) -> Links | NoLinks:
+    """`earlier` are the links of the step before, and this one takes `longer` times as long.
+
+    With a `search_range`, the stacks are linked come what may.
+    """
+    if min(before.trusted.sum(), after.trusted.sum()) < FEWEST_SPHERES:
+        return NoLinks(Obstacle.TOO_FEW)
+    reach = search_range or LONGEST_STEP * before.spacing
+    starting_at = partial(match, before, after, earlier.missed if earlier else np.empty((0, 3)), reach)
+    best, has_a_rival = _best_match(before, after, earlier.field.scaled(longer) if earlier else None, starting_at)
+    expected = int(best.expected.sum())
+    linked = len(best.linked)
+    if expected < FEWEST_SPHERES:
+        return NoLinks(Obstacle.TOO_FEW)
+    spacing = before.spacing
+    if _are_strangers(best) and not search_range:
+        return NoLinks(Obstacle.TOO_FAR, UNMEASURABLE_STEP * spacing, spacing)
+    wrong = _wrong(best)
+    if linked < FEWEST_SPHERES or (not search_range and (wrong > MOST_WRONG or _lost(best) > MOST_LOST)):
+        return NoLinks(Obstacle.TOO_FAR, best.step if _lost(best) < MOST_LOST else UNMEASURABLE_STEP * spacing, spacing)
+    return Links(
+        best.partners,
+        best.widths.astype(np.float16),
+        best.field,
+        best.step,
+        spacing,
+        reach,
+        best.field.carry(before.centres[best.expected & (best.partners == UNLINKED)]),
+        best.likeness.excess,
+        expected,
+        expected - linked,
+        wrong * linked,
+        has_a_rival,
+    )
+
+
+def _best_match(
+    before: Configuration, after: Configuration, guess: Field | None, starting_at: Callable[[Field], Matching]
+) -> tuple[Matching, bool]:
+    """From the guess, from rest, and from the likeliest shifts. An earlier one stands unless a later is clearly better.
+
+    It also tells whether a different one fits as well.
+    """
+    rest = Field.uniform(np.zeros(3), before.box)
+    matches = [starting_at(guess or rest)]
+    if _is_confirmed(matches[0]):
+        return matches[0], False
+    if guess and (_wrong(matches[0]) + _lost(matches[0]) > CONFIRMED or not _starts_at(matches[0], np.zeros(3))):
+        matches.append(starting_at(rest))
+    for shift in likely_shifts(before, after)[:SHIFTS_TRIED]:
+        if not any(_is_confirmed(each) or _starts_at(each, shift) for each in matches):
+            matches.append(starting_at(Field.uniform(shift, before.box)))
+    best = matches[0]
+    for other in matches[1:]:
+        best = other if _lead(other, best) > (CLEARLY if _is_usable(best) else 0) else best
+    rivals = [each for each in matches if np.mean(each.partners[best.linked] != best.partners[best.linked]) > 0.5]
+    return best, any(_is_usable(each) and _lead(best, each) < CLEARLY for each in rivals)
+
+
+def _starts_at(found: Matching, shift: np.ndarray) -> bool:
+    """Whether a start from that shift would come to the same: it is the common motion of many spheres."""
+    before = found.likeness.before
+    apart = np.linalg.norm(found.field.at(before.centres[:: 1 + len(before) // 200]) - shift, axis=1)
+    return bool(np.mean(apart < before.spacing / 4) > 0.25)
+
+
+def _lead(one: Matching, other: Matching) -> float:
+    """By how many standard errors the first fits better, sphere for sphere."""
+    counts = len(one.evidence), len(other.evidence)
+    if min(counts) < max(FEWEST_SPHERES, max(counts) / 4):
+        return np.inf if counts[0] > counts[1] else -np.inf
+    error = np.sqrt(one.evidence.var() / counts[0] + other.evidence.var() / counts[1])
+    return float((one.evidence.mean() - other.evidence.mean()) / max(error, 1e-9))
+
+
+def _lost(found: Matching) -> float:
+    return 1 - len(found.linked) / max(found.expected.sum(), 1)
+
+
+def _strangers(found: Matching, likeness: Likeness) -> float | None:
+    rows = found.linked[found.likeness.after.trusted[found.partners[found.linked]]]
+    return likeness.strangers(rows, found.partners[rows])
+
+
+def _wrong(found: Matching) -> float:
+    """The share of the links, by their ambiguity and by their radii."""
+    if not len(found.linked):
+        return 1.0
+    return min(float(found.doubts[found.linked].mean()) + (_strangers(found, found.likeness) or 0), 1.0)
+
+
+def _is_usable(found: Matching) -> bool:
+    return _wrong(found) <= MOST_WRONG and _lost(found) <= MOST_LOST and not _are_strangers(found)
+
+
+def _is_confirmed(found: Matching) -> bool:
+    """Whether the radii show that these are the same spheres."""
+    return _strangers(found, found.likeness) is not None and _wrong(found) + _lost(found) <= CONFIRMED
+
+
+def _are_strangers(found: Matching) -> bool:
+    """Whether the partners' radii differ as those of any two spheres do. One crystal lies well on any other."""
+    as_claimed = replace(found.likeness, excess=0.0)
+    has_errors = as_claimed.before.radius_errors.any()
+    return bool(has_errors and (_strangers(found, as_claimed) or 0) > 0.75)
+
+
+def bridge(first: Configuration, third: Configuration, onward: Links, further: Links) -> tuple[np.ndarray, np.ndarray]:
+    """The rows, in the first stack and in the third, of whole spheres that were missed in the one between.
+
+    Within half a spacing of where it should be, a sphere of its size can be no other.
+    """
+    ended = np.flatnonzero((onward.partners == UNLINKED) & first.trusted)
+    begun = np.setdiff1d(np.flatnonzero(third.trusted), further.partners)
+    if not (len(ended) and len(begun)):
+        return ended[:0], begun[:0]
+    distances, nearest = cKDTree(third.centres[begun]).query(
+        further.field.carry(onward.field.carry(first.centres[ended]))
+    )
+    alike = Likeness(first, third, excess=onward.radius_excess).odds(ended, begun[nearest]) > 0.02
+    order = np.argsort(distances, kind="stable")
+    order = order[(alike & (distances < onward.spacing / 2))[order]]
+    order = order[np.unique(nearest[order], return_index=True)[1]]
+    return ended[order], begun[nearest[order]]

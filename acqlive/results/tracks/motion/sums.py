@@ -1,0 +1,173 @@
+"""Sums over the displacements at one lag. Each new stack adds to them, so no displacement has to be kept."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import gammaincinv
+
+from acqlive.results.tracks.configuration import COLUMNS, Configuration
+from acqlive.results.tracks.motion.paths import Displacements
+from acqlive_analysis.settings import ONE_SIGMA
+
+LEAST_OVERLAP = 0.2  # of the stack with itself, moved by a displacement
+EDGES_UM = np.r_[0, np.logspace(-3.5, 2.5, 97)]  # of the histograms
+
+
+class Summed:
+    def __add__(self, other: Self) -> Self:
+        return type(self)(*(own + getattr(other, name) for name, own in self._parts().items()))
+
+    def _parts(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}  # type: ignore[attr-defined]
+
+
+def jackknife_error(values: np.ndarray, of_all: Any) -> Any:
+    """From what a figure comes to without each of the field's columns in turn."""
+    return np.sqrt((1 - 1 / len(values)) * np.sum((values - of_all) ** 2, axis=0))
+
+
+@dataclass(frozen=True)
+class Sums(Summed):
+    """For each column of the field, over the spheres that were whole at the start. Lengths are µm.
+
+    A sphere that goes far is the likelier to leave the stack. So each that is followed has a weight, which is the
+    inverse of its chance to stay.
+    """
+
+    starters: np.ndarray
+    accounted: np.ndarray
+    """How many of them the followed ones stand for."""
+    count: np.ndarray
+    weight: np.ndarray
+    squares: np.ndarray
+    """Along each axis, with the noise."""
+    noise: np.ndarray
+    """What the ellipsoids at both ends add to those."""
+    fourth_powers: np.ndarray
+    """Without the noise."""
+    with_flow: np.ndarray
+    """The squares in three dimensions, with only the drift taken off."""
+    waves: np.ndarray
+    """sin(q r) / (q r), for each q."""
+    damping: np.ndarray
+    """What the noise alone would make of that."""
+    inside: np.ndarray
+    """How many lie within the 68.3 % ellipsoid of their two ends."""
+
+    def estimate(self, figure: Callable[["Sums"], Any]) -> tuple[Any, Any]:
+        """The figure for the whole field, and its standard error."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            value = figure(self.total)
+            return value, jackknife_error(figure(self.without_each), value)
+
+    @cached_property
+    def total(self) -> "Sums":
+        return Sums(*(each.sum(axis=0) for each in self._parts().values()))
+
+    @cached_property
+    def without_each(self) -> "Sums":
+        return Sums(*(each.sum(axis=0) - each for each in self._parts().values()))
+
+    def msd_by_axis(self) -> Any:
+        return (self.squares - self.noise) / self.weight[..., None]
+
+    def msd(self) -> Any:
+        return self.msd_by_axis().sum(axis=-1)
+
+    def floor(self) -> Any:
+        return self.noise.sum(axis=-1) / self.weight
+
+    def non_gaussian(self) -> Any:
+        """α₂ = 3 ⟨r⁴⟩ / 5 ⟨r²⟩² − 1."""
+        return 3 * self.fourth_powers / self.weight / (5 * self.msd() ** 2) - 1
+
+    def scattering(self) -> Any:
+        return self.waves / self.damping
+
+    def kept(self) -> Any:
+        return self.accounted / self.starters
+
+    def flow_squared(self) -> Any:
+        """What was taken off as a flow."""
+        return (self.with_flow - self.squares.sum(axis=-1)) / self.weight
+
+
+@dataclass(frozen=True)
+class Histograms(Summed):
+    """Over `EDGES_UM`, with the same weights."""
+
+    lateral: np.ndarray
+    """Of the size of the parts along y and along x."""
+    lengths: np.ndarray
+    squares: np.ndarray
+    """(bin, axis), by length."""
+    noise: np.ndarray
+
+
+def summed(
+    moved: Displacements, before: Configuration, after: Configuration, q: np.ndarray, keep_flow: bool
+) -> tuple[Sums, Histograms] | None:
+    """None if no sphere counts. They need be whole only at the start, or the slow ones would be favoured."""
+    covariances = before.covariances[moved.starts] + after.covariances[moved.ends]
+    known = np.isfinite(covariances).all(axis=(1, 2))
+    overlaps = _overlaps(moved.seen, before, after)
+    low, high = after.found_box
+    ends = after.centres[moved.ends]
+    chosen = before.trusted[moved.starts] & (known if known.any() else True) & (overlaps > LEAST_OVERLAP).all(axis=1)
+    chosen &= ((ends >= low) & (ends <= high)).all(axis=1)
+    if not chosen.any():
+        return None
+    covariances = np.nan_to_num(covariances[chosen])
+    overlaps = overlaps[chosen]
+    vectors = (moved.with_flow if keep_flow else moved.own)[chosen]
+    # The flow may differ with depth. So those that it carries out along z are not like those that stay.
+    carried = _overlaps((moved.seen - moved.own)[chosen], before, after)[:, 0].clip(LEAST_OVERLAP)
+    weights = carried / overlaps.prod(axis=1)
+    noise = np.einsum("nii->ni", covariances)
+    lengths = np.linalg.norm(vectors, axis=1)
+    in_column = before.columns(before.centres[moved.starts[chosen]]) == np.arange(COLUMNS)[:, None]
+    weighted = in_column * weights
+    sums = Sums(
+        starters=np.bincount(before.columns(before.centres[before.trusted]), minlength=COLUMNS),
+        accounted=weighted @ (1 / carried),
+        count=in_column.sum(axis=1),
+        weight=weighted.sum(axis=1),
+        squares=weighted @ vectors**2,
+        noise=weighted @ noise,
+        fourth_powers=weighted @ _fourth_powers(vectors, covariances),
+        with_flow=weighted @ np.sum(moved.with_flow[chosen] ** 2, axis=1),
+        waves=weighted @ np.sinc(np.outer(lengths, q / np.pi)),
+        damping=weighted @ np.exp(-np.outer(noise.sum(axis=1), q**2 / 6)),
+        inside=weighted @ _are_inside(vectors, covariances),
+    )
+
+    def histogram(bins: np.ndarray, values: np.ndarray | float = 1.0) -> np.ndarray:
+        return np.bincount(bins, weights * values, len(EDGES_UM) - 1)
+
+    by_length, by_y, by_x = np.searchsorted(EDGES_UM[1:-1], [lengths, *np.abs(vectors[:, 1:].T)])
+    squares, noises = (np.transpose([histogram(by_length, each) for each in table.T]) for table in (vectors**2, noise))
+    return sums, Histograms(histogram(by_y) + histogram(by_x), histogram(by_length), squares, noises)
+
+
+def _overlaps(vectors: np.ndarray, before: Configuration, after: Configuration) -> np.ndarray:
+    """Along each axis: the share of the starting places from which such a displacement ends where spheres are found."""
+    (low, high), (first, last) = before.trusted_box, after.found_box
+    return (np.minimum(high, last - vectors) - np.maximum(low, first - vectors)) / np.maximum(high - low, 1e-9)
+
+
+def _fourth_powers(vectors: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+    """With Gaussian noise of covariance C on a vector d, (d² − tr C)² − 4 dᵀC d + 2 tr C² has the mean r⁴."""
+    squares = np.sum(vectors**2, axis=1) - np.einsum("nii->n", covariances)
+    along = np.einsum("ni,ni->n", np.einsum("nij,nj->ni", covariances, vectors), vectors)
+    return squares**2 - 4 * along + 2 * np.einsum("nij,nij->n", covariances, covariances)
+
+
+def _are_inside(vectors: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+    """dᵀC⁻¹d is summed axis by axis, each given those before it. That is many times quicker than to invert C."""
+    (zz, zy, zx), (_, yy, yx), (_, _, xx) = covariances.transpose(1, 2, 0) + 1e-15 * np.eye(3)[..., None]
+    z, y, x = vectors.T
+    y, x, yy, yx, xx = y - z * zy / zz, x - z * zx / zz, yy - zy**2 / zz, yx - zy * zx / zz, xx - zx**2 / zz
+    return z**2 / zz + y**2 / yy + (x - y * yx / yy) ** 2 / (xx - yx**2 / yy) <= 2 * gammaincinv(1.5, ONE_SIGMA)
