@@ -46,8 +46,6 @@ class Experiment:
     """If given, half of each step's square is a random wave, which neighbours share."""
     slowing_s: float = np.inf
     """The sample ages: diffusion falls as 1 / (1 + t / that)."""
-    scan_s: float = 0.0
-    """If given, a position is the mean over the part of the scan that passes the sphere."""
     size_um: tuple = (13.0, 36.0, 36.0)
 
 
@@ -176,9 +174,8 @@ def main():
     parser.add_argument("names", nargs="*", default=list(EXPERIMENTS))
     parser.add_argument("--seeds", type=int, default=20)
     arguments = parser.parse_args()
-    print(
-        "| Experiment | MSD over the true one: mean (range) | Scatter over the stated error | Findings |\n|---|---|---|---|"
-    )
+    print("| Experiment | MSD over the true one: mean (range) | Scatter over the stated error | Findings |")
+    print("|---|---|---|---|")
     for name in arguments.names:
         ratios, firsts, kinds = [], [], Counter()
         for seed in range(arguments.seeds):

@@ -116,7 +116,7 @@ def table_of(centres, radii, size, noise_um, rng):
     return particle_table(rng.normal(centres[found], errors), columns, {"edge": edge}, covariances)
 
 
-def score(series, tracks):
+def score(series, tracks, of_whole_spheres=False):
     """The share of all links that are right, that of the true ones that were made, and the MSD over the truth's."""
     table = tracks.table
     frames = {}
@@ -126,7 +126,7 @@ def score(series, tracks):
     right, made = [], []
     for before, after in zip(tracks.stacks, tracks.stacks[1:], strict=False):
         links = frames[before].merge(frames[after], on="particle")
-        right += list(links["true_x"] == links["true_y"])
+        right += list((links["true_x"] == links["true_y"])[links["whole_x"] | (not of_whole_spheres)])
         pairs = frames[before].merge(frames[after], on="true").query("whole_x and whole_y")
         made += list(pairs["particle_x"] == pairs["particle_y"])
     truth = []

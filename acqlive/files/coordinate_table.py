@@ -183,4 +183,4 @@ def _to_seconds(table: pd.DataFrame, units: dict[str, str | None], unit: str | N
         mend = Text("Give ", Remedy("time_unit", "s"), " (or ms, min or h), or ", interval)
         raise FileError(Text(f"The unit of the time in {what} is not known. ", mend))
     if "t" in table and table["t"].notna().any():
-        table.rename(columns={name: f"{name}_as_given" for name in _TIMES}, inplace=True)
+        table.columns = pd.Index([f"{name}_as_given" if name in _TIMES else name for name in table.columns])

@@ -142,7 +142,23 @@ def test_an_arrested_sample_tests_the_ellipsoids(claimed, words, tmp_path):
     assert (abs(scatter.inside_68 - 0.683) < 0.04) == (claimed == 1)
 
 
-@pytest.mark.parametrize("step_um", [0.4, 0.55])
+def test_the_radii_link_steps_that_distance_alone_cannot(tmp_path):
+    series = tabled(FLUID, tmp_path / "sized", 0.42, stacks=3)
+    assert_true_to(series, tracked(series), lags=1)
+    for index in range(3):
+        edit_table(series, index, lambda table: table.assign(radius=np.nan, radius_error=np.nan))
+    assert tracked(series).wrong_links > 5 * tracked(tabled(FLUID, tmp_path / "again", 0.42, stacks=3)).wrong_links
+
+
+@pytest.mark.parametrize(("polydispersity", "step_um"), [(0.04, 0.6), (0.01, 0.5)])
+def test_links_that_are_unsure_are_told_of_with_about_their_true_share(polydispersity, step_um, tmp_path):
+    series = tabled(replace(FLUID, polydispersity=polydispersity, pixels=(192, 192)), tmp_path, step_um, stacks=3)
+    tracks = tracked(series)
+    assert "unsure_links" in kinds(tracks)
+    assert 0.5 < tracks.wrong_links / tracks.links / (1 - score(series, tracks, of_whole_spheres=True)["right"]) < 2
+
+
+@pytest.mark.parametrize("step_um", [0.8, 1.0])
 def test_stacks_too_far_apart_are_refused_with_an_interval_that_does(step_um, tmp_path):
     refused = tracked(tabled(FLUID, tmp_path / "slow", step_um, stacks=3))
     assert (kinds(refused), refused.msd_um2, refused.table_path) == (["too_far"], [], None)

@@ -66,24 +66,22 @@ class Configuration:
     @cached_property
     def found_box(self) -> np.ndarray:
         """Where spheres are found. The joint fit finds them right up to the faces, and other methods do not."""
-        return self._inner_box(self.inside(self.centres).min())
+        return self._inner_box(np.minimum(self.centres - self.box[0], self.box[1] - self.centres).min())
 
     @cached_property
     def trusted_box(self) -> np.ndarray:
-        """Where whole spheres lie."""
-        return self._inner_box(self.inside(self.centres[self.trusted]).min(initial=np.inf))
+        """Where the trusted spheres lie. Another program's table has no flags, and then they reach the faces."""
+        return self.found_box if self.trusted.all() else self._inner_box(np.inf)
 
     def _inner_box(self, margin: float) -> np.ndarray:
         return self.box + [[1], [-1]] * np.clip(margin, 0, np.minimum(self.radius, np.ptp(self.box, axis=0) / 4))
 
-    def inside(self, centres: np.ndarray) -> np.ndarray:
-        """The distance to the nearest face, which is negative outside."""
-        return np.minimum(centres - self.box[0], self.box[1] - centres).min(axis=1)
-
     def holds(self, centres: np.ndarray) -> np.ndarray:
         """Whether spheres at these places would lie wholly inside the stack, and so should have been found."""
-        low, high = self._inner_box(np.inf)
-        return ((centres >= low) & (centres <= high)).all(axis=1)
+        return _within(centres, self._inner_box(np.inf))
+
+    def finds(self, centres: np.ndarray) -> np.ndarray:
+        return _within(centres, self.found_box)
 
     def columns(self, centres: np.ndarray) -> np.ndarray:
         """The field is cut into 5 x 5 columns, and this is the number of each place's.
@@ -97,6 +95,10 @@ class Configuration:
 def fractions(centres: np.ndarray, box: np.ndarray) -> np.ndarray:
     """From 0 at the box's lowest corner to 1 at its highest."""
     return (centres - box[0]) / np.maximum(box[1] - box[0], 1e-9)
+
+
+def _within(centres: np.ndarray, box: np.ndarray) -> np.ndarray:
+    return ((centres >= box[0]) & (centres <= box[1])).all(axis=1)
 
 
 def box_around(centres: np.ndarray, diameter: float) -> np.ndarray:

@@ -4,8 +4,8 @@ A field is a sum of terms: u(r) = Σ c φ(r). A model uses the first few terms a
 
 Along z     1, z, z², and then triangles of half, a quarter, an eighth and a sixteenth of the depth. Those can follow
             the kink of a flow at a wall or a sediment.
-Across      Legendre polynomials in y and x: the two slopes, then all of second order, and then products up to the
-            fourth order across and the second along z.
+Across      Legendre polynomials in y and x: the two slopes, then their products with each other and with z and z², up
+            to the fourth order across, and last those of the fifth to the seventh order.
 """
 
 from dataclasses import dataclass
@@ -20,13 +20,20 @@ SPHERES_PER_TERM = 8  # at least
 
 _TRIANGLES = np.array([((place + 0.5) / count, 2 * count) for count in (2, 4, 8, 16) for place in range(count)])
 _ORDERS = np.array(
-    sorted((each for each in product(range(3), range(5), range(5)) if 0 < sum(each[1:]) <= 4), key=sum), int
+    [
+        *sorted((each for each in product(range(3), range(5), range(5)) if 0 < sum(each[1:]) <= 4), key=sum),
+        *((0, along_y, order - along_y) for order in (5, 6, 7) for along_y in range(order + 1)),
+    ]
 )
 _ALONG_Z = 3 + len(_TRIANGLES)
 _SIZES = np.r_[10, 1, 1, 0.5 / _TRIANGLES[:, 1], np.ones(len(_ORDERS))]  # a triangle's gives it a slope of a half
 TERMS = _ALONG_Z + len(_ORDERS)
 MODELS = sorted(
-    (np.r_[:along, _ALONG_Z : _ALONG_Z + across] for along in (1, 2, 3, 5, 9, 17, 33) for across in (0, 2, 7, 16, 42)),
+    (
+        np.r_[:along, _ALONG_Z : _ALONG_Z + across]
+        for along in (1, 2, 3, 5, 9, 17, 33)
+        for across in (0, 2, 7, 16, 42, 63)
+    ),
     key=len,
 )
 """The terms of each. The first is a shift, and the second is linear in depth."""
@@ -35,7 +42,7 @@ MODELS = sorted(
 def terms(centres: np.ndarray, box: np.ndarray) -> np.ndarray:
     """(sphere, term): φ at each place. Far outside the box, a field stays as it is near the face."""
     scaled = fractions(centres, box).clip(-0.1, 1.1)
-    z, y, x = (legvander(2 * each - 1, 4) for each in scaled.T)
+    z, y, x = (legvander(2 * each - 1, _ORDERS.max()) for each in scaled.T)
     triangles = (1 - np.abs(scaled[:, :1] - _TRIANGLES[:, 0]) * _TRIANGLES[:, 1]).clip(0)
     return np.hstack([z[:, :3], triangles, z[:, _ORDERS[:, 0]] * y[:, _ORDERS[:, 1]] * x[:, _ORDERS[:, 2]]])
 

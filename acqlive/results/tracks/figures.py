@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from acqlive.results.tracks.outcome import Scatter, Tracks
+from acqlive.results.tracks.outcome import Flow, Scatter, Tracks
 from acqlive_analysis.quality.plain import percent
 
 AGREEING = (0.7, 1.3)  # the scatter over the ellipsoids
+SIGNIFICANT = 4  # standard errors
 NAMES = (
     *("Linked", "Wrong links", "Drift", "Shear rate", "Shear across", "Settling", "First MSD", "Noise floor", "Blur"),
     *("Arrested", "Mobile MSD", "Diffusion", "Relaxation"),
@@ -50,12 +51,12 @@ def _of_the_flow(tracks: Tracks) -> dict[str, str]:
     if flow.gradient_per_s and flow.gradient_error_per_s:
         rates, errors = np.array([flow.gradient_per_s, flow.gradient_error_per_s], float)
         parts = [f"{axis} {with_error(rates[row, 0], errors[row, 0])}" for axis, row in (("x", 2), ("y", 1))]
-        figures["Shear rate"] = f"{', '.join(parts)} /s"
+        figures["Shear rate"] = f"{', '.join(parts)} /s" + ", on average: the profile is curved" * _is_curved(flow)
         across = [(2, 1, "of x along y"), (1, 2, "of y along x")]
         if parts := [
             f"{with_error(rates[i, j], errors[i, j])} /s {name}"
             for i, j, name in across
-            if abs(rates[i, j]) > 4 * errors[i, j]
+            if abs(rates[i, j]) > SIGNIFICANT * errors[i, j]
         ]:
             figures["Shear across"] = ", ".join(parts)
     if speed := tracks.settling_speed_um_s:
@@ -63,6 +64,17 @@ def _of_the_flow(tracks: Tracks) -> dict[str, str]:
         doubt = "" if flow.resting_depths_um else ", or a drift of the focus"
         figures["Settling"] = f"{size} µm/s to {'smaller' if speed > 0 else 'larger'} z{doubt}"
     return figures
+
+
+def _is_curved(flow: Flow) -> bool:
+    """Whether the lateral velocities of the mobile layers depart from a straight line, clearly and by much."""
+    mobile = [depth not in flow.resting_depths_um for depth in flow.depth_um]
+    line = np.vander(np.array(flow.depth_um, float)[mobile], 2)
+    velocities, errors = (
+        np.array([each["y"], each["x"]], float).T[mobile] for each in (flow.velocity_um_s, flow.velocity_error_um_s)
+    )
+    apart = np.abs(velocities - line @ np.linalg.lstsq(line, velocities)[0])
+    return bool((apart > np.maximum(SIGNIFICANT * errors, 0.1 * np.ptp(velocities, axis=0).max())).any())
 
 
 def _of_the_motion(tracks: Tracks) -> dict[str, str]:

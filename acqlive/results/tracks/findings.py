@@ -17,6 +17,7 @@ from acqlive_analysis.quality.plain import counted, percent
 
 EASY_STEP = 0.1  # spacings, along one axis
 MANY_LOST = 0.02
+FEWEST_TOLD = 3  # spheres
 MANY_WRONG = 0.02
 MUCH_IN_COMMON = 0.25  # of the squared step
 DIRECTED = 1.3  # the exponent of the lag
@@ -25,9 +26,9 @@ SIGNIFICANT = 4  # standard errors
 
 
 def of_the_breaks(
-    breaks: Sequence[Break], linked: Sequence[Links], scan_s: float, timed: bool
+    breaks: Sequence[Break], linked: Sequence[Links], longest: float, scan_s: float, timed: bool
 ) -> tuple[list[Finding], float | None]:
-    """With the interval that would do, if that is the fault. `linked` are the other pairs of stacks."""
+    """With an interval that would do. `linked` are the other steps, and `longest` the longest of them."""
     too_far = [each for each in breaks if each.why.obstacle is Obstacle.TOO_FAR]
     barely_linked = sum(each.step > EASY_STEP * each.spacing for each in linked)
     if too_far and len(too_far) + barely_linked > len(linked) / 2:
@@ -36,6 +37,12 @@ def of_the_breaks(
     if breaks and not linked:
         fault = "Too few whole spheres are in two stacks to tell their motion from drift"
         return [Finding("too_few", f"{fault}: take a larger field, or a deeper stack.")], None
+    if breaks and all(each.why.obstacle is Obstacle.TOO_FAR and each.duration > 1.5 * longest for each in breaks):
+        fault = f"The intervals before {stacks_in_words([each.after.index for each in breaks])} are too long to link"
+        mend = f"keep the intervals to {longest:.3g} s" if timed else "leave no stack out"
+        return [
+            Finding("too_far", f"{fault}, so the tracks end there: for longer lags, {mend}.")
+        ], longest if timed else None
     if breaks:
         where = stacks_in_words([each.after.index for each in breaks])
         cause = "as the spheres there cannot be matched with those before"
@@ -50,7 +57,7 @@ def _too_far(breaks: list[Break], scan_s: float, timed: bool) -> tuple[Finding, 
     step = float(np.median([each.why.step for each in breaks]))
     spacing = float(np.median([each.why.spacing for each in breaks]))
     share = min((EASY_STEP * spacing / step) ** 2, 0.5)
-    present = np.median([each.after.when - each.before.when for each in breaks])
+    present = np.median([each.duration for each in breaks])
     interval_s = float(f"{share * present:.2g}") if timed else None
     interval = f"{interval_s:g} s" if interval_s else f"{percent(share)} of the present one"
     if step < UNMEASURABLE_STEP * spacing:
@@ -65,24 +72,40 @@ def _too_far(breaks: list[Break], scan_s: float, timed: bool) -> tuple[Finding, 
     return Finding("too_far", f"{fault}: {mend}."), interval_s
 
 
-def of_the_links(tracks: Tracks, linked: Sequence[Links]) -> Iterator[Finding]:
-    if (share := tracks.wrong_links / tracks.links) > MANY_WRONG:
-        fault = f"About {percent(share)} of the links join two different spheres, which makes the MSD wrong"
+def of_the_links(tracks: Tracks, linked: Sequence[Links], found_again: int) -> Iterator[Finding]:
+    """It is mostly the mobile spheres that are lost or mistaken. One that is found again later was only missed."""
+    mobile = 1 - tracks.populations.arrested_share if tracks.populations else 1
+    spheres = mobile * np.array([each.expected for each in linked])
+    whose = "mobile spheres" if tracks.populations else "spheres"
+    if share := _share_in_words(np.array([each.wrong for each in linked]), spheres, MANY_WRONG):
+        fault = f"About {share[0]} of the {whose} are linked to another sphere{share[1]}, which makes the MSD wrong"
         yield Finding("unsure_links", f"{fault}: take a shorter interval.")
+    for_good = np.array([each.lost for each in linked]) * max(1 - found_again / max(tracks.lost, 1), 0)
+    if share := _share_in_words(for_good, spheres, MANY_LOST):
+        fault = (
+            f"{share[0]} of the {whose} are not found again in the next stack{share[1]}, and are missing from the MSD"
+        )
+        yield Finding("lost", f"{fault}: if they are the fast ones, take a shorter interval.")
     if rivals := sum(each.has_a_rival for each in linked):
         fault = (
             f"In {rivals} of {counted(len(linked), 'step')}, a drift to other lattice sites fits as well as the one "
             "that was taken, and the radii cannot tell them apart"
         )
         yield Finding("lattice", f"{fault}: check the drift chart, or have a defect of the crystal in view.")
-    if tracks.lost >= 3 and (share := tracks.lost / (tracks.lost + tracks.links)) > MANY_LOST:
-        fault = f"{percent(share)} of the spheres are not found again in the next stack, and are missing from the MSD"
-        yield Finding("lost", f"{fault}: if they are the fast ones, take a shorter interval.")
     if len(linked) == 1 and not tracks.keep_flow:
         share = 1 - 3 * linked[0].step ** 2 / (tracks.raw_msd_um2[0] or np.inf)
         if share > MUCH_IN_COMMON:
             fault = f"Neighbours share {percent(share)} of the MSD, and two stacks cannot tell whether that is a flow"
             yield Finding("two_stacks", f"{fault}: take a third stack.")
+
+
+def _share_in_words(counts: np.ndarray, spheres: np.ndarray, most: float) -> tuple[str, str] | None:
+    """The share and the steps that have it, if it is too large in all steps together or by far in some."""
+    if counts.sum() >= FEWEST_TOLD and counts.sum() > most * spheres.sum():
+        return percent(counts.sum() / spheres.sum()), ""
+    if (bad := counts > 2 * most * spheres + FEWEST_TOLD).any():
+        return percent(counts[bad].sum() / spheres[bad].sum()), f" in {bad.sum()} of {len(bad)} steps"
+    return None
 
 
 def of_the_motion(tracks: Tracks) -> Iterator[Finding]:

@@ -61,6 +61,10 @@ class Break:
     after: TimePoint
     why: NoLinks
 
+    @property
+    def duration(self) -> float:
+        return self.after.when - self.before.when
+
 
 @dataclass(frozen=True)
 class Place:
@@ -86,6 +90,8 @@ class _State:
     forecast: Forecast = field(default_factory=Forecast.of_no_flow)
     drift: np.ndarray = field(default_factory=lambda: np.zeros(3))
     particles: int = 0
+    found_again: int = 0
+    """Of the lost spheres, one stack later."""
 
 
 class Follower:
@@ -184,10 +190,10 @@ class Follower:
             ahead = steps(point, following[0], following[1]) if following and following[1] else None
             own = forecast.own_steps(step, ahead)
             paths.extend(step.partners, self._shelf.get(last.paths), step.rows, own, 1 / step.weights)
-            if last.links:
-                self._bridge(paths, stack, last.links, links)
+            paths.steady_flow[step.partners] = forecast.steady_flow(step)
+            found_again = state.found_again + (self._bridge(paths, stack, last.links, links) if last.links else 0)
             totals = state.totals + Totals(profile=Profile.of(step, own, self.first))
-            state = _State(totals, forecast, state.drift + step.shift, state.particles)
+            state = _State(totals, forecast, state.drift + step.shift, state.particles, found_again)
         else:
             state = replace(state, forecast=Forecast.of_no_flow())
         state = replace(state, particles=paths.number_the_new(state.particles))
@@ -198,14 +204,15 @@ class Follower:
             state = replace(state, totals=state.totals + self._totals_over(back))
         self.state = state
 
-    def _bridge(self, paths: Paths, stack: Configuration, onward: Links, further: Links) -> None:
-        """A sphere that the stack before has missed keeps its number."""
+    def _bridge(self, paths: Paths, stack: Configuration, onward: Links, further: Links) -> int:
+        """A sphere that the stack before has missed keeps its number. Returns how many there are."""
         earlier = self.places[-2]
         first: Configuration = self._shelf.get(earlier.point.key)
         rows, found = bridge(first, stack, onward, further)
         own = stack.centres[found] - further.field.carry(onward.field.carry(first.centres[rows]))
         variances = np.maximum(onward.step**2 + further.step**2, np.mean(own**2, axis=1)) + 1e-12
         paths.extend(found, self._shelf.get(earlier.paths), rows, own, variances)
+        return len(rows)
 
     def _totals_over(self, back: int) -> Totals:
         """From so many stacks back to the last."""
@@ -216,7 +223,7 @@ class Follower:
         if not sums:
             return Totals()
         time = end.when - start.when
-        lags = (Lag(time, time, time, *sums),)
+        lags = (Lag(time, time, time, sums[0].in_period(len(self.places) // back), sums[1]),)
         origin = self.places[0].point.when
         waited = start.when - origin
         octave = int(math.log2(1.5 + waited / (self.places[1].point.when - origin)))

@@ -73,7 +73,7 @@ def _with_all_columns(table: pd.DataFrame) -> pd.DataFrame:
         )
     if whole["cov_zz"].notna().any():
         whole = whole.fillna({"cov_xy": 0, "cov_xz": 0, "cov_yz": 0})
-    return whole.assign(flags=whole["flags"].fillna("").astype(str).str.lower(), species=0)
+    return whole.assign(flags=whole["flags"].astype(str).fillna("").str.lower(), species=0)
 
 
 def _diameter(series: pd.DataFrame) -> float:

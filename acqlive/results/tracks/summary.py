@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -76,9 +77,10 @@ def _tracks(followed: Sequence[Followed], firsts: Sequence[int], choices: Choice
     numbered = [(place, start) for each, start in zip(followed, firsts, strict=False) for place in each.follower.places]
     links = [place.links for place, _ in numbered if place.links]
     timed = all(each.interval_s for each in followed)
-    of_breaks, suggested_s = findings.of_the_breaks(
-        [one for each in followed for one in each.follower.breaks], links, min(each.scan_s for each in followed), timed
-    )
+    steps = [one.point.when - last.point.when for (last, _), (one, _) in pairwise(numbered) if one.links]
+    breaks = [one for each in followed for one in each.follower.breaks]
+    scan_s = min(each.scan_s for each in followed)
+    of_breaks, suggested_s = findings.of_the_breaks(breaks, links, max(steps, default=0), scan_s, timed)
     tracks = Tracks(
         lag_s=[] if first.interval_s else None,
         stacks=[place.point.index for place, _ in numbered],
@@ -93,13 +95,14 @@ def _tracks(followed: Sequence[Followed], firsts: Sequence[int], choices: Choice
         keep_flow=choices.keep_flow,
     )
     tracks = replace(tracks, **dynamics(totals, first.follower.first, np.array(choices.q), first.interval_s))
+    found_again = sum(each.follower.state.found_again for each in followed)
     left_out = sorted(index for each in followed for index in (*each.unusable, *each.follower.left_out))
     used = [result for each in followed for result in each.results if result.index not in left_out]
     return replace(
         tracks,
         findings=(
             *of_breaks,
-            *(findings.of_the_links(tracks, links) if tracks.msd_um2 else ()),
+            *(findings.of_the_links(tracks, links, found_again) if tracks.msd_um2 else ()),
             *(findings.of_the_motion(tracks) if tracks.msd_um2 else ()),
             *findings.of_the_stacks(used, left_out),
             *findings.of_the_series(len(followed), [series_name(each.position, each.channel) for each in alike]),

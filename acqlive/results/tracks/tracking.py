@@ -119,6 +119,12 @@ def track(
         raise FileError(f"{charts} exists already. Name a new folder for the charts.")
     if isinstance(session, pd.DataFrame) or _names_a_table(Path(session).expanduser()):
         target = _csv_path(out) if out else None
+        if (
+            target
+            and not isinstance(session, pd.DataFrame)
+            and target.resolve() == Path(session).expanduser().resolve()
+        ):
+            raise FileError(f"The tracks would replace the table {session} itself. Choose another name.")
         if target and not overwrite:
             refuse_existing(target)
         tracks = track_table(read_coordinates(session, unit, voxel, time_unit, timed=not interval), choices)

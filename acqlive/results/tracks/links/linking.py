@@ -15,7 +15,8 @@ from acqlive.results.tracks.links.radii import Likeness
 from acqlive.results.tracks.links.shifts import likely_shifts
 
 LONGEST_STEP = 1.25  # spacings, beside the common motion: a jump to a neighbour's place is within it
-MOST_WRONG = 0.1  # of the links: more, and none is made
+CHAINS = 2  # all wrong links over those by a swap, as true paths show. The rest are longer chains of exchanges
+MOST_WRONG = 0.08  # of the links: more, and none is made
 MOST_LOST = 0.3  # of the spheres: more, and the two stacks do not show the same ones
 CONFIRMED = 0.02  # of the links are wrong or lost, at most, where no other shift is tried
 SHIFTS_TRIED = 3
@@ -43,7 +44,7 @@ class Links:
     spacing: float
     search_range: float
     missed: np.ndarray
-    """Where in the later stack the lost spheres should have been."""
+    """Where in the later stack the spheres without a partner should have been."""
     radius_excess: float
     expected: int
     """How many of the earlier spheres should be in the later stack too."""
@@ -80,11 +81,11 @@ def link(
     if expected < FEWEST_SPHERES:
         return NoLinks(Obstacle.TOO_FEW)
     spacing = before.spacing
-    if _are_strangers(best) and not search_range:
-        return NoLinks(Obstacle.TOO_FAR, UNMEASURABLE_STEP * spacing, spacing)
-    wrong = _wrong(best)
-    if linked < FEWEST_SPHERES or (not search_range and (wrong > MOST_WRONG or _lost(best) > MOST_LOST)):
-        return NoLinks(Obstacle.TOO_FAR, best.step if _lost(best) < MOST_LOST else UNMEASURABLE_STEP * spacing, spacing)
+    if linked < FEWEST_SPHERES or not (search_range or _is_usable(best)):
+        is_measured = np.isfinite(best.step) and _lost(best) <= MOST_LOST and not _are_strangers(best)
+        at_least = np.fmax(np.nan_to_num(best.step, posinf=0), UNMEASURABLE_STEP * spacing)
+        return NoLinks(Obstacle.TOO_FAR, best.step if is_measured else float(at_least), spacing)
+    unlinked = best.field.carry(before.centres[best.partners == UNLINKED])
     return Links(
         best.partners,
         best.widths.astype(np.float16),
@@ -92,11 +93,11 @@ def link(
         best.step,
         spacing,
         reach,
-        best.field.carry(before.centres[best.expected & (best.partners == UNLINKED)]),
+        unlinked[after.finds(unlinked)],
         best.likeness.excess,
         expected,
         expected - linked,
-        wrong * linked,
+        _wrong(best) * linked,
         has_a_rival,
     )
 
@@ -120,7 +121,7 @@ def _best_match(
     best = matches[0]
     for other in matches[1:]:
         best = other if _lead(other, best) > (CLEARLY if _is_usable(best) else 0) else best
-    rivals = [each for each in matches if np.mean(each.partners[best.linked] != best.partners[best.linked]) > 0.5]
+    rivals = [each for each in matches if np.sum((each.partners != best.partners)[best.linked]) > len(best.linked) / 2]
     return best, any(_is_usable(each) and _lead(best, each) < CLEARLY for each in rivals)
 
 
@@ -153,10 +154,14 @@ def _wrong(found: Matching) -> float:
     """The share of the links, by their ambiguity and by their radii."""
     if not len(found.linked):
         return 1.0
-    return min(float(found.doubts[found.linked].mean()) + (_strangers(found, found.likeness) or 0), 1.0)
+    return min(CHAINS * float(found.doubts[found.linked].mean()) + (_strangers(found, found.likeness) or 0), 1.0)
 
 
 def _is_usable(found: Matching) -> bool:
+    """Where the nearest sphere is mostly another, a wrong match may look sure. Only the radii can tell."""
+    is_far = found.step > UNMEASURABLE_STEP * found.likeness.before.spacing
+    if is_far and _strangers(found, found.likeness) is None:
+        return False
     return _wrong(found) <= MOST_WRONG and _lost(found) <= MOST_LOST and not _are_strangers(found)
 
 

@@ -7,7 +7,8 @@ Sphere i of the earlier stack is sphere j of the later with the odds
 against i being lost and j being new. u is the common motion, p the distribution of the steps, L the likeness of the
 radii, n the number density, and q the chance to have no partner, which is large near a face. Each iteration turns the
 odds into probabilities, as no sphere has two partners, and fits u, p, L and q to those. So a match that starts where
-the sample rests spreads into the parts that flow.
+the sample rests spreads into the parts that flow. While it spreads, u is kept stiff: a field that can bend would bend
+to chance partners there.
 """
 
 from dataclasses import dataclass
@@ -16,14 +17,15 @@ import numpy as np
 from scipy.special import ndtr
 
 from acqlive.results.tracks.configuration import Configuration, depth_of
-from acqlive.results.tracks.fields import Field, NormalEquations, models_for, terms
+from acqlive.results.tracks.fields import TERMS, Field, NormalEquations, models_for, terms
 from acqlive.results.tracks.links.radii import Likeness
 from acqlive.results.tracks.links.step_sizes import StepSizes
 
 UNLINKED = -1
 CANDIDATES = 8  # the nearest spheres
 WIDEST_STEP = 0.4  # spacings, along one axis
-MOST_ITERATIONS = 30
+MOST_ITERATIONS = 40
+STIFF_ITERATIONS = 8  # at most, before u may have more terms
 SETTLED = 0.03  # the change in an iteration, in steps
 LEAST_LOST = 0.002
 MOST_LOST = 0.95
@@ -73,6 +75,7 @@ def match(before: Configuration, after: Configuration, missed: np.ndarray, reach
     noise = np.nan_to_num(np.sqrt(np.median(np.einsum("nii->n", before.covariances)) / 3))
     sizes = StepSizes.between(max(noise, 1e-3 * before.radius), WIDEST_STEP * before.spacing)
     likeness = Likeness(before, after)
+    most_terms = TERMS if start.coefficients[1:].any() else 2
     lost = 0.05
     step = np.inf
     density = 1 / before.spacing**3
@@ -102,12 +105,16 @@ def match(before: Configuration, after: Configuration, missed: np.ndarray, reach
         lost = max(1 - chances[expected].sum() / max(expected.sum(), 1), LEAST_LOST)
         last_step, step = step, float(np.sqrt(np.average(distances**2, weights=weights) / 3))
         precisions = weights / sizes.variances[bins]
-        field = _fit(before, after.centres[candidates] - before.centres[:, None], precisions)
+        fits = _fits(before, after.centres[candidates] - before.centres[:, None], precisions)
+        field = Field(next(fit for count, fit in fits if count <= most_terms), before.box)
         moved_before, moved = moved, field.at(before.centres + moved / 2)
         moved_back = field.at(after.centres - moved_back / 2)
         change = np.sqrt(np.mean((moved - moved_before)[sure] ** 2)) + abs(step - last_step)
-        if change <= SETTLED * max(step, sizes.widths[0]):
+        is_settled = change <= SETTLED * max(step, sizes.widths[0])
+        if is_settled and fits[0][0] <= most_terms:
             break
+        if is_settled or (iteration + 1) % STIFF_ITERATIONS == 0:
+            most_terms *= 3
     lengths = np.linalg.norm(after.centres[partners] - before.centres - moved, axis=1)
     widths = np.sqrt(sizes.variances[sizes.bins(lengths)])
     doubts = _doubts(odds, candidates, partners, len(after))
@@ -152,16 +159,16 @@ def _most_likely(chances: np.ndarray, candidates: np.ndarray) -> np.ndarray:
     return partners
 
 
-def _fit(before: Configuration, steps: np.ndarray, precisions: np.ndarray) -> Field:
-    """The simplest model that the steps call for. Each sphere has one step, and one precision, for each candidate."""
+def _fits(before: Configuration, steps: np.ndarray, precisions: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    """Each model's number of terms and its coefficients, the best first. Each sphere has a step for each candidate."""
     weights = precisions.sum(axis=1)
     rows = np.flatnonzero(weights)
     rows = rows[:: 1 + len(rows) // MOST_FITTED]
     means = np.einsum("nk,nki->ni", precisions[rows], steps[rows]) / weights[rows, None]
     design = terms(before.centres[rows] + means / 2, before.box)
     equations = NormalEquations.of(design, means, weights[rows], depth_of(before.box))
-    fits = [(equations.solve(model), len(model)) for model in models_for(len(rows))]
-    return Field(max(fits, key=lambda fit: equations.gain(fit[0]) - COST_OF_A_TERM * fit[1])[0], before.box)
+    fits = [(len(model), equations.solve(model)) for model in models_for(len(rows))]
+    return sorted(fits, key=lambda fit: COST_OF_A_TERM * fit[0] - equations.gain(fit[1]))
 
 
 def _doubts(odds: np.ndarray, candidates: np.ndarray, partners: np.ndarray, count: int) -> np.ndarray:

@@ -101,7 +101,8 @@ def two_populations(lags: Sequence[Lag], radius: float) -> Split | None:
         return None
     first = int(apart.argmax())
     odds = shares / (1 - shares + 1e-9)
-    if odds[first] > SAME_ODDS * odds[last] or caged[last] > 1.2 * caged[first] * np.sqrt(times[last] / times[first]):
+    diffuses = caged[last] > caged[first] * np.sqrt(times[last] / times[first]) + (CAGE * radius / 5) ** 2
+    if diffuses or odds[first] > SAME_ODDS * odds[last]:
         return None
     share = float(np.average(shares[apart], weights=(followed * times)[apart]))
     slow = _slow_chances(counts, squares.sum(axis=2), share)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from acqlive.results.tracks.configuration import Configuration
+from acqlive.results.tracks.configuration import COLUMNS, Configuration
 from acqlive.results.tracks.motion.distributions import two_populations, van_hove
 from acqlive.results.tracks.motion.lags import Lag, pooled
 from acqlive.results.tracks.motion.profile import Profile, flow_of
@@ -117,7 +117,7 @@ def _representative(lags: Sequence[Lag], radius: float) -> list[Lag]:
         unevenness = max(1 + total.non_gaussian(), 1) if total.msd() > total.floor() else 1
         travel = max(travel, unevenness * total.with_flow / total.weight / 3)
         kept, error = lag.sums.estimate(Sums.kept)
-        if place and travel > (radius / 2) ** 2 and unevenness * (1 - kept - 2 * error) > 1 - LEAST_KEPT:
+        if place and travel > (radius / 2) ** 2 and unevenness * (1 - kept - error) > 1 - LEAST_KEPT:
             return list(lags[:place])
     return list(lags)
 
@@ -145,7 +145,10 @@ def _diffusion(lags: Sequence[Lag], by_axis: np.ndarray, axes: slice) -> dict[st
         )
     slopes = np.linalg.pinv(np.vander(times, 2) / msd[:, None])[0] / (2 * by_axis.shape[1])
     value = slopes.sum()
-    error = jackknife_error(slopes @ varied, value)
+    error = jackknife_error(slopes @ varied[:, :COLUMNS], value)
+    error *= np.max(
+        [lag.sums.error(each, 1) / jackknife_error(each[:COLUMNS], 1) for lag, each in zip(lags, varied, strict=True)]
+    )
     return {"diffusion_um2_s": number(value), "diffusion_error_um2_s": number(error)} if value > 3 * error else {}
 
 

@@ -107,6 +107,10 @@ class Forecast:
         leverages = (step.weights * np.sum(design @ inverse * design, axis=1)).clip(0, MOST_LEVERAGE)
         return (step.vectors - step.design @ self.coefficients[chosen]) / np.sqrt(1 - leverages)[:, None]
 
+    def steady_flow(self, step: Step) -> np.ndarray:
+        """The velocity of that step's spheres by the best model, fitted to all steps. It is 0 if no flow shows."""
+        return step.design @ self.coefficients[0, _leader(self.scores, step)[1]] / step.duration
+
     def _scores_with(self, step: Step) -> np.ndarray:
         equations = step.equations
         gains = np.sum(self.coefficients * (2 * equations.right - equations.matrix @ self.coefficients), axis=(2, 3))

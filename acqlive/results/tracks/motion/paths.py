@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from acqlive.results.tracks.configuration import COLUMNS, FEWEST_SPHERES, Configuration
 from acqlive.results.tracks.links.matching import UNLINKED
 
-SIGNIFICANT = 5  # standard errors, for a slope in depth
+SIGNIFICANT = 5  # standard errors
 FEWEST_FOR_A_SLOPE = 30
 
 
@@ -21,10 +21,12 @@ class Paths:
     """The sum of its own steps (z, y, x), since it was first seen."""
     variances: np.ndarray
     """The sum of their σ²."""
+    steady_flow: np.ndarray
+    """The velocity that all steps so far give for its place."""
 
     @classmethod
     def unlinked(cls, count: int) -> "Paths":
-        return cls(np.full(count, UNLINKED, np.int32), np.zeros((count, 3)), np.zeros(count))
+        return cls(np.full(count, UNLINKED, np.int32), np.zeros((count, 3)), np.zeros(count), np.zeros((count, 3)))
 
     def extend(
         self, rows: np.ndarray, earlier: "Paths", from_rows: np.ndarray, own: np.ndarray, variances: ArrayLike
@@ -55,7 +57,12 @@ class Displacements:
 
     @classmethod
     def between(cls, before: Configuration, after: Configuration, first: Paths, last: Paths) -> "Displacements | None":
-        """None if too few whole spheres are in both."""
+        """None if too few whole spheres are in both.
+
+        Two things are taken off here, beside the flow of each step. A slope in depth need not last to be common motion:
+        planes are taken one after another, so an unsteady drift gives one, and so does a single step of shear. And a
+        slow flow shows only after many steps, so the first of them still hold it.
+        """
         _, starts, ends = np.intersect1d(first.numbers, last.numbers, assume_unique=True, return_indices=True)
         whole = before.trusted[starts] & after.trusted[ends]
         if whole.sum() < FEWEST_SPHERES:
@@ -66,7 +73,8 @@ class Displacements:
         own = _about_the_mean(last.own[ends] - first.own[starts], weights)
         if whole.sum() >= FEWEST_FOR_A_SLOPE:
             middles = before.centres[starts] + seen / 2
-            own = _without_a_slope(own, middles[:, 0], weights, before.columns(middles))
+            for shape in (middles[:, :1], last.steady_flow[ends]):
+                own = _without(own, shape, weights, before.columns(middles)) if shape.any() else own
         return cls(starts, ends, seen, _about_the_mean(seen, weights), own)
 
 
@@ -75,17 +83,14 @@ def _about_the_mean(vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (vectors - weights @ vectors) / np.sqrt(1 - weights.clip(max=0.5))[:, None]
 
 
-def _without_a_slope(vectors: np.ndarray, depths: np.ndarray, weights: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """A slope in depth that the whole field agrees on is common motion, even if it does not last.
-
-    Planes are taken one after another, so an unsteady drift gives one. So does a single step of shear.
-    """
-    depths = depths - weights @ depths
-    squares = np.bincount(columns, weights * depths**2, COLUMNS)
-    if not squares.any():
-        return vectors
-    products = np.array([np.bincount(columns, weights * depths * each, COLUMNS) for each in vectors.T])
-    slopes = products.sum(axis=1) / squares.sum()
-    errors = np.linalg.norm(products - np.outer(slopes, squares), axis=1) / squares.sum()
-    agreed = squares.sum() ** 2 / np.sum(squares**2) > SIGNIFICANT  # or a few columns alone would make the slope
-    return vectors - np.outer(depths, slopes) if agreed and (np.abs(slopes) > SIGNIFICANT * errors).any() else vectors
+def _without(vectors: np.ndarray, shape: np.ndarray, weights: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """A multiple of `shape` is taken off along each axis, if the whole field agrees on it along one of them."""
+    shape = shape - weights @ shape
+    weighted = (columns == np.arange(COLUMNS)[:, None]) * weights
+    squares = weighted @ shape**2
+    products = weighted @ (shape * vectors)
+    total = squares.sum(axis=0) + 1e-100
+    amounts = products.sum(axis=0) / total
+    errors = np.linalg.norm(products - amounts * squares, axis=0) / total
+    is_spread = total**2 > SIGNIFICANT * np.sum(squares**2, axis=0)  # or a few columns would decide alone
+    return vectors - amounts * shape if (is_spread & (np.abs(amounts) > SIGNIFICANT * errors)).any() else vectors

@@ -13,6 +13,8 @@ from acqlive.results.tracks.motion.paths import Displacements
 from acqlive_analysis.settings import ONE_SIGMA
 
 LEAST_OVERLAP = 0.2  # of the stack with itself, moved by a displacement
+PERIODS = 12
+FEWEST_PERIODS = 4  # to tell how they differ
 EDGES_UM = np.r_[0, np.logspace(-3.5, 2.5, 97)]  # of the histograms
 
 
@@ -25,16 +27,16 @@ class Summed:
 
 
 def jackknife_error(values: np.ndarray, of_all: Any) -> Any:
-    """From what a figure comes to without each of the field's columns in turn."""
+    """From what a figure comes to without each part of the data in turn."""
     return np.sqrt((1 - 1 / len(values)) * np.sum((values - of_all) ** 2, axis=0))
 
 
 @dataclass(frozen=True)
 class Sums(Summed):
-    """For each column of the field, over the spheres that were whole at the start. Lengths are µm.
+    """Over the spheres that were whole at the start: for each column of the field, and then for each period of time.
 
     A sphere that goes far is the likelier to leave the stack. So each that is followed has a weight, which is the
-    inverse of its chance to stay.
+    inverse of its chance to stay. Lengths are µm.
     """
 
     starters: np.ndarray
@@ -58,18 +60,30 @@ class Sums(Summed):
     """How many lie within the 68.3 % ellipsoid of their two ends."""
 
     def estimate(self, figure: Callable[["Sums"], Any]) -> tuple[Any, Any]:
-        """The figure for the whole field, and its standard error."""
+        """The figure for all, and its standard error."""
         with np.errstate(divide="ignore", invalid="ignore"):
             value = figure(self.total)
-            return value, jackknife_error(figure(self.without_each), value)
+            return value, self.error(figure(self.without_each), value)
+
+    def error(self, without_each: np.ndarray, of_all: Any) -> Any:
+        """By how columns differ or by how periods do, whichever is more. The whole field may be quick in one period."""
+        by_periods = without_each[COLUMNS:][self.count[COLUMNS:] > 0]
+        error = jackknife_error(without_each[:COLUMNS], of_all)
+        return np.fmax(error, jackknife_error(by_periods, of_all)) if len(by_periods) >= FEWEST_PERIODS else error
 
     @cached_property
     def total(self) -> "Sums":
-        return Sums(*(each.sum(axis=0) for each in self._parts().values()))
+        return Sums(*(each[:COLUMNS].sum(axis=0) for each in self._parts().values()))
 
     @cached_property
     def without_each(self) -> "Sums":
-        return Sums(*(each.sum(axis=0) - each for each in self._parts().values()))
+        return Sums(*(each[:COLUMNS].sum(axis=0) - each for each in self._parts().values()))
+
+    def in_period(self, period: int) -> "Sums":
+        """From the sums of one pair of stacks, by column alone. A long series goes round the periods many times."""
+        is_own = np.arange(PERIODS) == period % PERIODS
+        parts = self._parts().values()
+        return Sums(*(np.concatenate([each, np.multiply.outer(is_own, each.sum(axis=0))]) for each in parts))
 
     def msd_by_axis(self) -> Any:
         return (self.squares - self.noise) / self.weight[..., None]
@@ -114,10 +128,8 @@ def summed(
     covariances = before.covariances[moved.starts] + after.covariances[moved.ends]
     known = np.isfinite(covariances).all(axis=(1, 2))
     overlaps = _overlaps(moved.seen, before, after)
-    low, high = after.found_box
-    ends = after.centres[moved.ends]
     chosen = before.trusted[moved.starts] & (known if known.any() else True) & (overlaps > LEAST_OVERLAP).all(axis=1)
-    chosen &= ((ends >= low) & (ends <= high)).all(axis=1)
+    chosen &= after.finds(after.centres[moved.ends])
     if not chosen.any():
         return None
     covariances = np.nan_to_num(covariances[chosen])
