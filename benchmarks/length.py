@@ -2,12 +2,14 @@
 
 python benchmarks/length.py growth   # one OME-TIFF of 200 time points, and one of 2,000
 python benchmarks/length.py tables   # 300 tables of 3,000 rows, beside pandas
+python benchmarks/length.py live     # what tracking costs for each new stack, early and late in a run of 1,000
 """
 
 import sys
 import tempfile
 import time
 import warnings
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,7 @@ import tifffile
 
 import acqlive
 from acqlive import Simulation
+from acqlive.results.tracks.tracker import Tracker
 from scenes import render
 from tracks import tabled
 
@@ -72,6 +75,19 @@ def tables(folder):
     print(f"Export: {took['export'] / took['pandas reads and writes']:.2f} times pandas")
 
 
+def live(folder):
+    def steps(rng, shape):
+        return rng.normal(0, 0.02, shape)
+
+    sample = Simulation(pixels=(160, 160), depth_um=18)
+    session = acqlive.open_session(tabled(sample, folder, 0, stacks=1000, drift_um=(0, 0.01, 0.01), steps=steps).folder)
+    print(f"{len(session.stacks)} tables of {session.stacks[0].result.particles} rows")
+    with closing(Tracker(session.settings)) as tracker:
+        took = [timed(lambda count=count: tracker.update(session.stacks[:count])) for count in range(1, 1001)]
+    early, late = np.mean(took[100:200]), np.mean(took[900:])
+    print(f"Stacks 100-200: {early:.3f} s each. Stacks 900-1000: {late:.3f} s, which is {late / early:.2f} times that")
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
-        {"growth": growth, "tables": tables}[sys.argv[1]](Path(scratch))
+        {"growth": growth, "tables": tables, "live": live}[sys.argv[1]](Path(scratch))

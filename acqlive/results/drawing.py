@@ -74,7 +74,7 @@ def chart_figure(charts: Sequence[tuple[str, Chart]]) -> Figure:
             )
     lows, highs = zip(
         *(
-            chart.y_range(0.3 + 0.2 * (several or logarithmic) + 0.15 * (len(chart.curves) > 4))
+            chart.y_range(0.3 + 0.2 * bool(several or logarithmic or across) + 0.15 * (len(chart.curves) > 4))
             for _, chart in charts
             if chart.curves
         ),
@@ -86,7 +86,7 @@ def chart_figure(charts: Sequence[tuple[str, Chart]]) -> Figure:
         axes.legend(
             frameon=False,
             fontsize=8,
-            ncols=2 if several or logarithmic else 3,
+            ncols=2 if several or logarithmic or across else 3,
             loc="upper right",
             handlelength=2.4,
             columnspacing=1,

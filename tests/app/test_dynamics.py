@@ -112,6 +112,7 @@ def test_the_shear_rate_is_a_result_and_the_flow_can_be_left_in(tried):
 def test_the_shear_rate_leaves_out_a_stuck_layer_and_other_flows_are_named(tried):
     tracks = tried("stuck layer, sheared")[1]
     assert tracks.shear_rate_per_s[1] == pytest.approx(0.01, abs=3 * tracks.shear_rate_error_per_s[1])
+    assert tracks.drift_um[-1] == pytest.approx([0, 0, 0], abs=0.01)
     assert "curved" in track_figures(tried("channel")[1])["Shear rate"]
     across = tried("shear across the field")[1]
     assert across.flow.gradient_per_s[2][1] == pytest.approx(0.004, rel=0.02)

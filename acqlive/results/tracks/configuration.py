@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.spatial import cKDTree
 
 from acqlive_analysis.quality.sections import Spheres
@@ -92,13 +93,19 @@ class Configuration:
         return COLUMNS_ACROSS * y + x
 
 
+def summing(groups: np.ndarray, weights: np.ndarray, count: int = COLUMNS) -> sparse.csc_array:
+    """The matrix that turns a value for each sphere into the weighted sum for each group."""
+    return sparse.csc_array((weights, groups, np.arange(len(groups) + 1)), (count, len(groups)))
+
+
 def fractions(centres: np.ndarray, box: np.ndarray) -> np.ndarray:
     """From 0 at the box's lowest corner to 1 at its highest."""
     return (centres - box[0]) / np.maximum(box[1] - box[0], 1e-9)
 
 
 def _within(centres: np.ndarray, box: np.ndarray) -> np.ndarray:
-    return ((centres >= box[0]) & (centres <= box[1])).all(axis=1)
+    z, y, x = ((centres >= box[0]) & (centres <= box[1])).T
+    return z & y & x
 
 
 def box_around(centres: np.ndarray, diameter: float) -> np.ndarray:

@@ -93,9 +93,9 @@ def of_the_links(tracks: Tracks, linked: Sequence[Links], found_again: int) -> I
         )
         yield Finding("lattice", f"{fault}: check the drift chart, or have a defect of the crystal in view.")
     if len(linked) == 1 and not tracks.keep_flow:
-        share = 1 - 3 * linked[0].step ** 2 / (tracks.raw_msd_um2[0] or np.inf)
-        if share > MUCH_IN_COMMON:
-            fault = f"Neighbours share {percent(share)} of the MSD, and two stacks cannot tell whether that is a flow"
+        common = 1 - 3 * linked[0].step ** 2 / (tracks.raw_msd_um2[0] or np.inf)
+        if common > MUCH_IN_COMMON:
+            fault = f"Neighbours share {percent(common)} of the MSD, and two stacks cannot tell whether that is a flow"
             yield Finding("two_stacks", f"{fault}: take a third stack.")
 
 

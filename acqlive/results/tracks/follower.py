@@ -193,7 +193,7 @@ class Follower:
             paths.steady_flow[step.partners] = forecast.steady_flow(step)
             found_again = state.found_again + (self._bridge(paths, stack, last.links, links) if last.links else 0)
             totals = state.totals + Totals(profile=Profile.of(step, own, self.first))
-            state = _State(totals, forecast, state.drift + step.shift, state.particles, found_again)
+            state = _State(totals, forecast, state.drift + step.drift, state.particles, found_again)
         else:
             state = replace(state, forecast=Forecast.of_no_flow())
         state = replace(state, particles=paths.number_the_new(state.particles))

@@ -13,6 +13,8 @@ from acqlive.results.tracks.outcome import VanHove
 from acqlive_analysis.quality.plain import listed
 
 WIDTHS_UM = np.r_[0, np.logspace(-3.5, 2, 45)]  # of the Gaussians that a histogram is made of
+LEAST_IN_A_BIN = 0.03
+TAIL = 0.9  # the share of the displacements before it
 APART = 16  # the mean square of the mobile spheres, over that of the arrested ones
 LEAST_SHARE = 0.02
 FEWEST_DISPLACEMENTS = 10  # of a population
@@ -36,7 +38,10 @@ def van_hove(lag: Lag) -> VanHove | None:
     below = np.r_[0, np.cumsum(fine)]
     width = EDGES_UM[max(np.searchsorted(below, 0.5), 1)] / 2
     last = np.flatnonzero(fine)[-1] + 1
-    kept = np.r_[np.unique((EDGES_UM[:last] + width / 100) // width, return_index=True)[1], last]
+    kept = np.unique((EDGES_UM[:last] + width / 100) // width, return_index=True)[1]
+    # Before the tail, a bin is joined to the next until it holds enough.
+    enough = np.unique(below[kept] // LEAST_IN_A_BIN, return_index=True)[1]
+    kept = np.r_[np.union1d(kept[enough], kept[below[kept] > TAIL]), last]
     edges = EDGES_UM[kept]
     shares = np.diff(below[kept])
     count = 2 * total.count / _dependence(lag.sums)
@@ -62,7 +67,8 @@ def van_hove(lag: Lag) -> VanHove | None:
 def _dependence(sums: Sums) -> float:
     """How many displacements count as one, by the error of the MSD over that of independent ones."""
     total = sums.total
-    msd, error = sums.estimate(Sums.msd)
+    msd, *errors = sums.estimate(Sums.msd)
+    error = np.fmax(*errors)
     return float(np.fmax(error**2 * total.count / max(total.fourth_powers / total.weight - msd**2, 1e-30), 1))
 
 

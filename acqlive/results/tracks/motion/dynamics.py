@@ -1,10 +1,11 @@
 """From the sums at each lag to the mean squared displacement, and what follows from it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from acqlive.results.tracks.configuration import COLUMNS, Configuration
 from acqlive.results.tracks.motion.distributions import two_populations, van_hove
@@ -96,14 +97,20 @@ def dynamics(totals: Totals, first: Configuration, q: np.ndarray, interval_s: fl
         axes = slice(1 if monolayer else 0, 3)
         told |= _diffusion(lags[:SLOPE_LAGS], moving[:SLOPE_LAGS, axes], axes)
     if interval_s and totals.profile:
-        flow, error = lags[0].sums.estimate(Sums.flow_squared)
+        flow, error, _ = lags[0].sums.estimate(Sums.flow_squared)
         told |= flow_of(totals.profile, first, flow > max(5 * error, 0.1 * (msd[0] + floors[0])))
     return told
 
 
-def _estimates(lags: Sequence[Lag], figure: Any) -> np.ndarray:
-    """The values, and their errors."""
-    return np.array([lag.sums.estimate(figure) for lag in lags]).swapaxes(0, 1)
+def _estimates(lags: Sequence[Lag], figure: Callable[[Sums], Any]) -> np.ndarray:
+    """The values, and their standard errors.
+
+    The whole field may be quick in one period and slow in the next, which its columns cannot show. So an error is that
+    by the periods, if it is the larger. A long lag has too few periods, and takes that ratio from the shorter ones.
+    """
+    values, by_columns, by_periods = np.array([lag.sums.estimate(figure) for lag in lags]).swapaxes(0, 1)
+    ratios = pd.DataFrame(by_periods / np.where(by_columns > 0, by_columns, np.nan)).ffill().to_numpy()
+    return np.array([values, by_columns * np.fmax(ratios.reshape(values.shape), 1)])
 
 
 def _representative(lags: Sequence[Lag], radius: float) -> list[Lag]:
@@ -116,7 +123,7 @@ def _representative(lags: Sequence[Lag], radius: float) -> list[Lag]:
         total = lag.sums.total
         unevenness = max(1 + total.non_gaussian(), 1) if total.msd() > total.floor() else 1
         travel = max(travel, unevenness * total.with_flow / total.weight / 3)
-        kept, error = lag.sums.estimate(Sums.kept)
+        kept, error, _ = lag.sums.estimate(Sums.kept)
         if place and travel > (radius / 2) ** 2 and unevenness * (1 - kept - error) > 1 - LEAST_KEPT:
             return list(lags[:place])
     return list(lags)
@@ -146,9 +153,7 @@ def _diffusion(lags: Sequence[Lag], by_axis: np.ndarray, axes: slice) -> dict[st
     slopes = np.linalg.pinv(np.vander(times, 2) / msd[:, None])[0] / (2 * by_axis.shape[1])
     value = slopes.sum()
     error = jackknife_error(slopes @ varied[:, :COLUMNS], value)
-    error *= np.max(
-        [lag.sums.error(each, 1) / jackknife_error(each[:COLUMNS], 1) for lag, each in zip(lags, varied, strict=True)]
-    )
+    error *= _estimates(lags, Sums.msd)[1, -1] / lags[-1].sums.estimate(Sums.msd)[1]  # the periods' part
     return {"diffusion_um2_s": number(value), "diffusion_error_um2_s": number(error)} if value > 3 * error else {}
 
 

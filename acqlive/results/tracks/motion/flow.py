@@ -13,12 +13,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from acqlive.results.tracks.configuration import COLUMNS, Configuration, depth_of
+from acqlive.results.tracks.configuration import COLUMNS, Configuration, depth_of, summing
 from acqlive.results.tracks.fields import MODELS, TERMS, NormalEquations, models_for, terms
 from acqlive.results.tracks.links.linking import Links
 from acqlive.results.tracks.links.matching import UNLINKED
 
 LEAD = 14  # in the score, which a model has to gain on the leader to take its place: odds of 1000 to 1
+SLOW = 9  # times the squared step of the slowest tenth, up to which a sphere tells the drift
 MOST_LEVERAGE = 0.9
 
 
@@ -30,7 +31,7 @@ class Step:
     partners: np.ndarray
     middles: np.ndarray
     shift: np.ndarray
-    """The weighted mean. If some spheres are stuck, it is theirs."""
+    """The weighted mean."""
     vectors: np.ndarray
     """Without that."""
     weights: np.ndarray
@@ -60,12 +61,17 @@ class Step:
         equations = NormalEquations.of(design, vectors, weights, depth_of(box) / duration)
         return cls(rows, partners, middles, shift, vectors, weights, whole, columns, duration, design, equations)
 
+    @property
+    def drift(self) -> np.ndarray:
+        """The mean step of the least mobile spheres. Those may be all, or the ones that are stuck to the glass."""
+        slow = self.weights >= np.quantile(self.weights, 0.9) / SLOW
+        return self.shift + np.average(self.vectors[slow], axis=0, weights=self.weights[slow])
+
     def moving_as_one(self, coefficients: np.ndarray) -> float:
         """κ: the variance of the columns' mean steps beside that field, over what independent spheres would give."""
-        left = self.weights[:, None] * (self.vectors - self.design @ coefficients)
+        sums = summing(self.columns, self.weights) @ (self.vectors - self.design @ coefficients)
         totals = np.bincount(self.columns, self.weights, COLUMNS)
-        sums = np.array([np.bincount(self.columns, each, COLUMNS) for each in left.T])
-        return max(float(np.mean(sums[:, totals > 0] ** 2 / totals[totals > 0])), 1.0)
+        return max(float(np.mean(sums[totals > 0] ** 2 / totals[totals > 0, None])), 1.0)
 
 
 @dataclass(frozen=True)

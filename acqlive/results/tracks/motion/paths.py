@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from acqlive.results.tracks.configuration import COLUMNS, FEWEST_SPHERES, Configuration
+from acqlive.results.tracks.configuration import FEWEST_SPHERES, Configuration, summing
 from acqlive.results.tracks.links.matching import UNLINKED
 
 SIGNIFICANT = 5  # standard errors
@@ -67,10 +67,10 @@ class Displacements:
         whole = before.trusted[starts] & after.trusted[ends]
         if whole.sum() < FEWEST_SPHERES:
             return None
-        seen = after.centres[ends] - before.centres[starts]
+        seen = after.centres.take(ends, axis=0) - before.centres.take(starts, axis=0)
         weights = whole / (last.variances[ends] - first.variances[starts])
         weights /= weights.sum()
-        own = _about_the_mean(last.own[ends] - first.own[starts], weights)
+        own = _about_the_mean(last.own.take(ends, axis=0) - first.own.take(starts, axis=0), weights)
         if whole.sum() >= FEWEST_FOR_A_SLOPE:
             middles = before.centres[starts] + seen / 2
             for shape in (middles[:, :1], last.steady_flow[ends]):
@@ -86,7 +86,7 @@ def _about_the_mean(vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def _without(vectors: np.ndarray, shape: np.ndarray, weights: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """A multiple of `shape` is taken off along each axis, if the whole field agrees on it along one of them."""
     shape = shape - weights @ shape
-    weighted = (columns == np.arange(COLUMNS)[:, None]) * weights
+    weighted = summing(columns, weights)
     squares = weighted @ shape**2
     products = weighted @ (shape * vectors)
     total = squares.sum(axis=0) + 1e-100

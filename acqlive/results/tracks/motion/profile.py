@@ -4,10 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.special import stdtrit
 
-from acqlive.results.tracks.configuration import COLUMNS, Configuration, depth_of, fractions
+from acqlive.results.tracks.configuration import COLUMNS, Configuration, depth_of, fractions, summing
 from acqlive.results.tracks.motion.flow import Step
 from acqlive.results.tracks.motion.sums import Summed, jackknife_error
 from acqlive.results.tracks.outcome import Flow
@@ -42,7 +41,7 @@ class Profile(Summed):
         middles = step.middles[step.whole]
         layers = (count * fractions(middles, first.box)[:, 0]).astype(int).clip(0, count - 1)
         cells = step.columns[step.whole] * count + layers
-        in_cell = sparse.csr_array((np.ones(len(cells)), (cells, np.arange(len(cells)))), (COLUMNS * count, len(cells)))
+        in_cell = summing(cells, np.ones(len(cells)), COLUMNS * count)
         terms = np.column_stack([np.ones(len(middles)), middles - first.box.mean(axis=0) * [0, 1, 1]])
 
         def total(values: np.ndarray) -> np.ndarray:

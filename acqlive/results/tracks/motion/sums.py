@@ -8,14 +8,16 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import gammaincinv
 
-from acqlive.results.tracks.configuration import COLUMNS, Configuration
+from acqlive.results.tracks.configuration import COLUMNS, Configuration, summing
 from acqlive.results.tracks.motion.paths import Displacements
 from acqlive_analysis.settings import ONE_SIGMA
 
 LEAST_OVERLAP = 0.2  # of the stack with itself, moved by a displacement
 PERIODS = 12
 FEWEST_PERIODS = 4  # to tell how they differ
-EDGES_UM = np.r_[0, np.logspace(-3.5, 2.5, 97)]  # of the histograms
+BINS = 97  # of the histograms
+BINS_PER_DECADE = 16
+EDGES_UM = np.r_[0, 3e-4 * 10 ** (np.arange(BINS) / BINS_PER_DECADE)]
 
 
 class Summed:
@@ -59,17 +61,23 @@ class Sums(Summed):
     inside: np.ndarray
     """How many lie within the 68.3 % ellipsoid of their two ends."""
 
-    def estimate(self, figure: Callable[["Sums"], Any]) -> tuple[Any, Any]:
-        """The figure for all, and its standard error."""
+    def estimate(self, figure: Callable[["Sums"], Any]) -> tuple[Any, Any, Any]:
+        """The figure for all; its standard error by how the columns differ; and that by the periods, or NaN."""
+        if figure not in self._estimates:  # most lags stay as they are when a stack is added
+            self._estimates[figure] = self._estimated(figure)
+        return self._estimates[figure]
+
+    @cached_property
+    def _estimates(self) -> dict[Callable, tuple[Any, Any, Any]]:
+        return {}
+
+    def _estimated(self, figure: Callable[["Sums"], Any]) -> tuple[Any, Any, Any]:
         with np.errstate(divide="ignore", invalid="ignore"):
             value = figure(self.total)
-            return value, self.error(figure(self.without_each), value)
-
-    def error(self, without_each: np.ndarray, of_all: Any) -> Any:
-        """By how columns differ or by how periods do, whichever is more. The whole field may be quick in one period."""
-        by_periods = without_each[COLUMNS:][self.count[COLUMNS:] > 0]
-        error = jackknife_error(without_each[:COLUMNS], of_all)
-        return np.fmax(error, jackknife_error(by_periods, of_all)) if len(by_periods) >= FEWEST_PERIODS else error
+            without_each = figure(self.without_each)
+        periods = without_each[COLUMNS:][self.count[COLUMNS:] > 0]
+        by_periods = jackknife_error(periods, value) if len(periods) >= FEWEST_PERIODS else np.nan * value
+        return value, jackknife_error(without_each[:COLUMNS], value), by_periods
 
     @cached_property
     def total(self) -> "Sums":
@@ -125,28 +133,28 @@ def summed(
     moved: Displacements, before: Configuration, after: Configuration, q: np.ndarray, keep_flow: bool
 ) -> tuple[Sums, Histograms] | None:
     """None if no sphere counts. They need be whole only at the start, or the slow ones would be favoured."""
-    covariances = before.covariances[moved.starts] + after.covariances[moved.ends]
-    known = np.isfinite(covariances).all(axis=(1, 2))
+    covariances = before.covariances.take(moved.starts, axis=0) + after.covariances.take(moved.ends, axis=0)
+    known = np.isfinite(np.einsum("nij->n", covariances))
     overlaps = _overlaps(moved.seen, before, after)
     chosen = before.trusted[moved.starts] & (known if known.any() else True) & (overlaps > LEAST_OVERLAP).all(axis=1)
     chosen &= after.finds(after.centres[moved.ends])
     if not chosen.any():
         return None
-    covariances = np.nan_to_num(covariances[chosen])
+    covariances = covariances.compress(chosen, axis=0) if known.any() else np.zeros((chosen.sum(), 3, 3))
     overlaps = overlaps[chosen]
     vectors = (moved.with_flow if keep_flow else moved.own)[chosen]
     # The flow may differ with depth. So those that it carries out along z are not like those that stay.
     carried = _overlaps((moved.seen - moved.own)[chosen], before, after)[:, 0].clip(LEAST_OVERLAP)
     weights = carried / overlaps.prod(axis=1)
     noise = np.einsum("nii->ni", covariances)
-    lengths = np.linalg.norm(vectors, axis=1)
-    in_column = before.columns(before.centres[moved.starts[chosen]]) == np.arange(COLUMNS)[:, None]
-    weighted = in_column * weights
+    lengths = np.sqrt(np.einsum("ni,ni->n", vectors, vectors))
+    columns = before.columns(before.centres[moved.starts[chosen]])
+    weighted = summing(columns, weights)
     sums = Sums(
         starters=np.bincount(before.columns(before.centres[before.trusted]), minlength=COLUMNS),
         accounted=weighted @ (1 / carried),
-        count=in_column.sum(axis=1),
-        weight=weighted.sum(axis=1),
+        count=np.bincount(columns, minlength=COLUMNS),
+        weight=np.bincount(columns, weights, COLUMNS),
         squares=weighted @ vectors**2,
         noise=weighted @ noise,
         fourth_powers=weighted @ _fourth_powers(vectors, covariances),
@@ -155,13 +163,14 @@ def summed(
         damping=weighted @ np.exp(-np.outer(noise.sum(axis=1), q**2 / 6)),
         inside=weighted @ _are_inside(vectors, covariances),
     )
+    by_length = summing(_bins(lengths), weights, BINS)
+    lateral = sum(np.bincount(_bins(np.abs(each)), weights, BINS) for each in vectors.T[1:])
+    return sums, Histograms(np.asarray(lateral), by_length.sum(axis=1), by_length @ vectors**2, by_length @ noise)
 
-    def histogram(bins: np.ndarray, values: np.ndarray | float = 1.0) -> np.ndarray:
-        return np.bincount(bins, weights * values, len(EDGES_UM) - 1)
 
-    by_length, by_y, by_x = np.searchsorted(EDGES_UM[1:-1], [lengths, *np.abs(vectors[:, 1:].T)])
-    squares, noises = (np.transpose([histogram(by_length, each) for each in table.T]) for table in (vectors**2, noise))
-    return sums, Histograms(histogram(by_y) + histogram(by_x), histogram(by_length), squares, noises)
+def _bins(lengths: np.ndarray) -> np.ndarray:
+    decades = np.log10(lengths.clip(EDGES_UM[1] / 2) / EDGES_UM[1])
+    return (1 + BINS_PER_DECADE * decades).astype(int).clip(0, BINS - 1)
 
 
 def _overlaps(vectors: np.ndarray, before: Configuration, after: Configuration) -> np.ndarray:
