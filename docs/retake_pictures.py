@@ -105,6 +105,7 @@ class Walk:
         window.go_to(Step.ACQUIRE)
         type_in(window.plan.ends[End.DEEP], "13")
         type_in(window.plan.stacks, "8")
+        type_in(window.plan.interval, "10")
         type_in(window.plan.folder, "tutorial")
         click(window.progress.start)
         until(lambda: (progress := self.bench.run.state.progress).saved >= 3 and 20 < len(progress.planes) < 40)
@@ -127,7 +128,6 @@ class Walk:
 
     def other_views(self, review):
         page = self.window.results
-        choose(page.dynamics.choice, "Drift")
         click(page.view.in_3d)
         page.view.zoom(1.3)
         self.take("solid", in_manual=False)

@@ -5,6 +5,7 @@ import os
 import re
 from contextlib import suppress
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -30,13 +31,15 @@ _SPELLINGS = {
     "min": "min|minutes?",
     "h": "h|hours?",
 }
+_NEEDED = ("frame", "x", "y", "z")
 _TIMES = ("t", "t_plane")
 _SIZES = ("radius", "radius_error", "hard_radius", "diameter")
-_NAMES = ("frame", "x", "y", "z", *_TIMES, *_SIZES, *COVARIANCE_COLUMNS, "flags", "position", "channel", "time_point")
+_NAMES = (*_NEEDED, *_TIMES, *_SIZES, *COVARIANCE_COLUMNS, "flags", "position", "channel", "time_point")
 _HEADING = re.compile(
     rf"(?:pos(?:ition)?_?(?=[xyzt]))?(time|{'|'.join(sorted(_NAMES, key=len, reverse=True))})(?:_?pos(?:ition)?)?"
     rf"(?:_?[(\[](.*)[)\]]|(?:_|_?/_?|_in_|(?<=[xyz])(?=[uµμn]m))({'|'.join(_SPELLINGS.values())}))?"
 )
+_NUMERIC = (*_NEEDED, *_SIZES, *COVARIANCE_COLUMNS)
 _OF_ACQLIVE = {"cov_zz", "radius_error", "flags"}
 _ROWS_OF_HEADINGS = 3  # under the first, as TrackMate writes them. The last has the units
 
@@ -67,7 +70,7 @@ def read_coordinates(
 
 def _parsed(heading: str) -> tuple[str, str | None]:
     """Our name for it and its unit, or else itself."""
-    if not (found := _HEADING.fullmatch(re.sub(r"[\s.-]+", "_", heading.strip().lower()))):
+    if not (found := _HEADING.fullmatch(re.sub(r"[\s.-]+", "_", normalize("NFKC", heading).strip().lower()))):
         return heading, None
     unit = (found[2] or found[3] or "").strip("_")
     return "t" if found[1] == "time" else found[1], _unit(unit) if unit else None
@@ -85,10 +88,10 @@ def _from_frame(table: pd.DataFrame) -> list[tuple[str, np.ndarray]]:
 
 def _from_file(path: Path) -> list[tuple[str, np.ndarray]]:
     found = cells_of(path.expanduser().read_bytes(), lambda heading: _parsed(heading)[0])
-    xs = next((cells for heading, cells in found if _parsed(heading)[0] == "x"), ())
-    further = next((row for row, cell in enumerate(xs[: _ROWS_OF_HEADINGS + 1]) if re.search(r"\d", cell)), 0)
-    if not all(cell.strip() for cell in xs[:further]) or "nan" in map(str.lower, xs[:further]):
-        further = 0
+    rows = zip(
+        *(cells[: _ROWS_OF_HEADINGS + 1] for heading, cells in found if _parsed(heading)[0] in _NEEDED), strict=True
+    )
+    further = next((number for number, row in enumerate(rows) if re.search(r"\d", "".join(row))), 0)
     cells = {}
     for heading, column in found:
         name, unit = _parsed(heading)
@@ -97,7 +100,7 @@ def _from_file(path: Path) -> list[tuple[str, np.ndarray]]:
         if heading in cells:
             raise ValueError(f"it has two columns {heading}")
         cells[heading] = column[further:]
-    numeric = {heading for heading in cells if _parsed(heading)[0] in ("frame", *"xyz", *_SIZES, *COVARIANCE_COLUMNS)}
+    numeric = {heading for heading in cells if _parsed(heading)[0] in _NUMERIC}
     return list(columns_of(cells, numeric).items())
 
 
@@ -114,12 +117,12 @@ def _named(columns: list[tuple[str, np.ndarray]]) -> tuple[pd.DataFrame, dict[st
             raise ValueError(f"it has two columns for {name}")
         named[name] = values
         units[name] = unit
-    if lacking := [name for name in ("frame", "x", "y", "z") if name not in named]:
+    if lacking := [name for name in _NEEDED if name not in named]:
         raise ValueError(f"it has no column {lacking[0]}")
     table = pd.DataFrame(named)
-    for name in (name for name in ("frame", *"xyz", *_SIZES, *COVARIANCE_COLUMNS) if name in table):
+    for name in (name for name in _NUMERIC if name in table):
         table[name] = pd.to_numeric(table[name]).astype(float)
-        if name in ("frame", *"xyz") and (empty := ~np.isfinite(table[name])).any():
+        if name in _NEEDED and (empty := ~np.isfinite(table[name])).any():
             raise ValueError(f"row {empty.argmax() + 1} has no {name}")
     if (table["frame"] % 1).any():
         raise ValueError("a frame is no whole number")

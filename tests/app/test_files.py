@@ -191,7 +191,7 @@ def test_the_quick_reading_takes_or_refuses_an_edited_table_as_the_careful_one_d
 
 
 def test_our_own_table_is_read_quickly(tmp_path, monkeypatch):
-    monkeypatch.setattr("acqlive.files.table_file._cells", None)
+    monkeypatch.setattr("acqlive.files.table_file.cells_of", None)
     (tmp_path / "a.csv").write_bytes(table_to_csv(table := random_table(np.random.default_rng(1))))
     assert len(read_table(tmp_path / "a.csv")) == len(table) > 0
 

@@ -8,7 +8,7 @@ import pytest
 
 import acqlive
 from acqlive import FileError, Remedy
-from motions import FLUID, Experiment, run
+from motions import EXPERIMENTS, FLUID, Experiment, run
 
 VOXEL = (0.25, 0.1, 0.1)
 
@@ -89,6 +89,18 @@ def test_a_table_of_acqlives_own_needs_no_unit_and_keeps_its_ellipsoids_and_seri
     assert both.table.groupby("particle")["position"].nunique().max() == 1
 
 
+@pytest.mark.parametrize(
+    "name", ["stuck layer, sheared", "monolayer", "settling onto a sediment", "gel, a quarter free"]
+)
+def test_bare_coordinates_give_the_msd_though_nothing_says_where_the_faces_are(name, tmp_path):
+    truth = run(EXPERIMENTS[name], tmp_path)
+    table = pd.concat([each.query("flags == ''").assign(frame=n) for n, each in enumerate(truth.tables)])
+    tracks = tracked(table[["frame", "x", "y", "z"]], unit="um", interval=10)
+    assert tracks.msd_um2[:4] == pytest.approx(truth.msd(tracks.lag_s[:4]), rel=0.06)
+    assert [finding.kind for finding in tracks.findings] == ["no_ellipsoids"]
+    assert tracks.drift_um[-1] == pytest.approx([0, 0, 0], abs=0.06)
+
+
 def test_a_table_in_one_plane_is_a_monolayer():
     rng = np.random.default_rng(1)
     paths = rng.uniform(0, 100, (400, 2)) + np.cumsum(rng.normal(0, 0.1, (8, 400, 2)), axis=0)
@@ -116,6 +128,13 @@ def test_what_is_missing_or_wrong_is_asked_for(table, change, choices, words, re
     with pytest.raises(FileError, match=words) as raised:
         tracked(change(table), **choices)
     assert raised.value.remedy == remedy
+
+
+@pytest.mark.parametrize("cell", ["n/a", "inf", "x"])
+def test_a_first_row_without_a_coordinate_is_not_taken_for_a_heading(table, tmp_path, cell):
+    table.assign(x=[cell, *table["x"][1:]]).to_csv(tmp_path / "t.csv", index=False)
+    with pytest.raises(FileError, match="row 1"):
+        tracked(tmp_path / "t.csv", unit="um", interval=10)
 
 
 def test_the_command_tracks_a_table_and_writes_only_what_is_asked_for(table, truth, tmp_path, command, capsys):

@@ -19,6 +19,7 @@ from acqlive.gui.main_window import Step
 from acqlive.pipeline.cluster_workers import ClusterWorkers
 from acqlive.runs.batch import Batch
 from driving import answer, assert_fits, choose, click, dialog, errors, field, give_path, press, type_in, until
+from motions import EXPERIMENTS, run
 from scenes import render
 from tracks import imaged
 from waiting import LONGEST_WAIT_S
@@ -169,7 +170,7 @@ def test_a_watch_asks_for_the_voxel_names_its_files_and_tracks_as_they_come(wind
     assert page.stacks.list.item(1).text().endswith("<b>t1.tif")
     type_in(page.dynamics.interval, "1 min")
     until(lambda: page.dynamics.figures.values["First MSD"].text().endswith("at 60 s"))
-    assert "noise floor" in [curve.name() for curve in page.dynamics.msd.plot.listDataItems()]
+    assert "noise floor" in [curve.name() for curve in page.dynamics.chart.plot.listDataItems()]
     choose(page.view.colouring, "displacement")
     until(page.view.scale.isVisible)
     assert not any(JARGON.search(message.text) for message in window.workbench.messages.all)
@@ -192,6 +193,28 @@ def test_the_tabs_show_the_series_of_the_selected_stack_and_each_has_its_own_cha
     window.workbench.writing.export(ExportRequest(tmp_path / "out", None, charts=True)).result()
     drifts = [pd.read_csv(tmp_path / f"out/position-{position}/drift.csv") for position in (0, 1)]
     assert [drift.query("curve == 'x'")["Drift (µm)"].round(2).tolist() for drift in drifts] == [[0, -0.28]] * 2
+
+
+def test_the_dynamics_show_the_flow_and_can_keep_it_and_an_empty_chart_says_why(window, tmp_path):
+    panel = window.results.dynamics
+    window.go_to(Step.RESULTS)
+    window.results.tabs.setCurrentWidget(panel)
+    assert "once two stacks" in panel.chart.why_empty.text()
+    window.workbench.results.open(run(EXPERIMENTS["stuck layer, sheared"], tmp_path).folder)
+    until(lambda: panel.figures.values["Linked"].text().endswith("over 8 stacks"))
+    assert panel.figures.values["Shear rate"].text().startswith("x 0.01")
+    assert (panel.figures.values["Arrested"].isVisible(), panel.figures.values["Settling"].isVisible()) == (True, False)
+    assert panel.chart.why_empty.isHidden()
+    for title in ("Van Hove function", "Self-intermediate scattering", "MSD by waiting time", "Flow against depth"):
+        choose(panel.choice, title)
+        assert any(curve.opts["connect"] == "pairs" for curve in panel.chart.plot.listDataItems())  # the error bars
+    assert_fits(window)
+    without = window.workbench.tracks.state.tracks.msd_um2[0]
+    click(panel.keep_flow)
+    until(lambda: panel.figures.values["First MSD"].text().endswith("with the flow"))
+    assert window.workbench.tracks.state.tracks.msd_um2[0] > 5 * without
+    window.workbench.writing.export(ExportRequest(tmp_path / "out", None, tracks=True, charts=True)).result()
+    assert "MSD with the flow (µm²)" in pd.read_csv(tmp_path / "out/series/mean-squared-displacement.csv")
 
 
 def test_a_message_that_advises_to_resume_has_that_button(window, session):

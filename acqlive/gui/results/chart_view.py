@@ -70,7 +70,7 @@ class ChartView(QWidget):
 
 def _round_ticks(low: float, high: float) -> list[tuple[float, str]]:
     """For a logarithmic axis, whose own labels crowd each other."""
-    steps = (1, 2, 5) if high < 200 * low else (1,)
+    steps = (1, 2, 5) if high < 100 * low else (1,)
     powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
     values = [step * 10.0**power for power in powers[:: 1 + len(powers) // 7] for step in steps]
     return [

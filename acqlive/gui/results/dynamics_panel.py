@@ -1,4 +1,4 @@
-"""The tracks through the stacks on show: their figures, the MSD over its noise floor, and one more chart."""
+"""The tracks through the stacks on show: their findings, their figures, and one of their charts."""
 
 from acqlive.control.tracks import TracksControl, TracksState
 from acqlive.files.time_series import TimeSeries
@@ -26,15 +26,10 @@ class DynamicsPanel(SidePanel):
         self.keep_flow = check_box("Keep the flow", control.keep_flow)
         self.keep_flow.setToolTip("Leave the flow in the displacements, and take off only the drift.")
         choices = row(Label("Interval", theme.DIM), self.interval, self.keep_flow, grow=self.interval)
-        self.msd = ChartView(170)
-        self.other = ChartView(110)
-        self.choice = Choice({chart.title: place for place, chart in enumerate(self._charts) if place}, self._draw)
+        self.chart = ChartView(200)
+        self.choice = Choice({chart.title: place for place, chart in enumerate(self._charts)}, self._draw)
         self._box = box("Tracks", column(self.doubts, self.scatter, self.figures, choices, spacing=3))
-        msd = box("Mean squared displacement", column(self.msd))
-        layout = column(self._box, msd, row(self.choice), self.other, spacing=3)
-        layout.setStretch(1, 3)
-        layout.setStretch(3, 2)
-        self.fill(layout)
+        self.fill(column(self._box, row(self.choice), self.chart, spacing=3, grow=self.chart))
         self._show_tracks()
 
     def show_state(self, state: TracksState, series: TimeSeries | None) -> None:
@@ -53,8 +48,7 @@ class DynamicsPanel(SidePanel):
             label.setVisible(bool(label.text()))
         self.figures.show_only(track_figures(tracks))
         self._charts = track_charts(tracks)
-        self.msd.show_chart(self._charts[0])
         self._draw(self.choice.value())
 
     def _draw(self, place: int) -> None:
-        self.other.show_chart(self._charts[place])
+        self.chart.show_chart(self._charts[place])

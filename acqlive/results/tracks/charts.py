@@ -51,7 +51,7 @@ def _msd(tracks: Tracks) -> Chart:
     measured = np.where(np.isnan(bounds), np.array(tracks.unblurred_msd_um2, float), np.nan)
     curves = [
         _positive("MSD", lags, measured, tracks.msd_error_um2),
-        curve_of("upper bound", lags, bounds, style=Style.UPPER_BOUNDS),
+        curve_of("upper bound", lags, np.where(bounds > 0, bounds, np.nan), style=Style.UPPER_BOUNDS),
     ]
     if parts := tracks.populations:
         curves.append(_positive("mobile", lags, parts.mobile_msd_um2, parts.mobile_msd_error_um2))

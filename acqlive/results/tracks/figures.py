@@ -51,7 +51,8 @@ def _of_the_flow(tracks: Tracks) -> dict[str, str]:
     if flow.gradient_per_s and flow.gradient_error_per_s:
         rates, errors = np.array([flow.gradient_per_s, flow.gradient_error_per_s], float)
         parts = [f"{axis} {with_error(rates[row, 0], errors[row, 0])}" for axis, row in (("x", 2), ("y", 1))]
-        figures["Shear rate"] = f"{', '.join(parts)} /s" + ", on average: the profile is curved" * _is_curved(flow)
+        if (curved := _is_curved(flow)) or (np.abs(rates[1:, 0]) > SIGNIFICANT * errors[1:, 0]).any():
+            figures["Shear rate"] = f"{', '.join(parts)} /s" + ", on average: the profile is curved" * curved
         across = [(2, 1, "of x along y"), (1, 2, "of y along x")]
         if parts := [
             f"{with_error(rates[i, j], errors[i, j])} /s {name}"

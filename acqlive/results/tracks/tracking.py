@@ -105,9 +105,9 @@ def track(
     >>> msd = dict(zip(tracks.lag_s, tracks.msd_um2))
     >>> paths = tracks.table.groupby("particle")
 
-    From another program's table:
+    From a table that has only coordinates:
 
-    >>> table = acqlive.locate("series.ome.tif", diameter=2)[["frame", "x", "y", "z"]]
+    >>> table = tracks.table[["frame", "x", "y", "z"]]
     >>> tracks = acqlive.track(table, unit="um", interval=10)
     """
     choices = Choices(interval, search_range, keep_flow, tuple(np.array(q, float).ravel().tolist()))

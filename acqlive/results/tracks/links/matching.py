@@ -97,7 +97,7 @@ def match(before: Configuration, after: Configuration, missed: np.ndarray, reach
         chances = _chances(odds, candidates, len(after))
         partners = _most_likely(chances, candidates)
 
-        weights = chances * (before.trusted & (ends < 0.5))[:, None]
+        weights = chances * (before.trusted & (ends < MOST_LOST))[:, None]
         if not (sure := np.flatnonzero((partners != UNLINKED) & weights.any(axis=1))).size:
             break
         sizes = sizes.fitted(bins, weights)

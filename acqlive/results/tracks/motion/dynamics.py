@@ -93,9 +93,10 @@ def dynamics(totals: Totals, first: Configuration, q: np.ndarray, interval_s: fl
             listed(moving.sum(axis=1)),
             listed(errors * moving.sum(axis=1) / msd),
         )
-    if interval_s and measured[:SLOPE_LAGS].all():
+    early = max(np.searchsorted(times, (SLOPE_LAGS + 0.5) * times[0]), SLOPE_LAGS)  # uneven intervals give more
+    if interval_s and measured[:early].all():
         axes = slice(1 if monolayer else 0, 3)
-        told |= _diffusion(lags[:SLOPE_LAGS], moving[:SLOPE_LAGS, axes], axes)
+        told |= _diffusion(lags[:early], moving[:early, axes], axes)
     if interval_s and totals.profile:
         flow, error, _ = lags[0].sums.estimate(Sums.flow_squared)
         told |= flow_of(totals.profile, first, flow > max(5 * error, 0.1 * (msd[0] + floors[0])))
