@@ -49,8 +49,7 @@ class WritingControl(Control[WritingState]):
             return write_report([session], None, False, **chosen)[0]
 
         tracked = self._tracks.state
-        given = {"interval": tracked.interval_s, "keep_flow": tracked.keep_flow}
-        chosen = {name: value for name, value in given.items() if value}
+        chosen = {"keep_flow": tracked.keep_flow} | ({"interval": tracked.interval_s} if tracked.interval_s else {})
         return self._write("Writing the report…", job)
 
     def export(self, request: ExportRequest) -> Done:

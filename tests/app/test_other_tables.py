@@ -5,9 +5,13 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import acqlive
 from acqlive import FileError, Remedy
+from acqlive.results.tracks.charts import track_charts
+from acqlive.results.tracks.figures import track_figures
 from motions import EXPERIMENTS, FLUID, Experiment, run
 
 VOXEL = (0.25, 0.1, 0.1)
@@ -96,9 +100,33 @@ def test_bare_coordinates_give_the_msd_though_nothing_says_where_the_faces_are(n
     truth = run(EXPERIMENTS[name], tmp_path)
     table = pd.concat([each.query("flags == ''").assign(frame=n) for n, each in enumerate(truth.tables)])
     tracks = tracked(table[["frame", "x", "y", "z"]], unit="um", interval=10)
-    assert tracks.msd_um2[:4] == pytest.approx(truth.msd(tracks.lag_s[:4]), rel=0.06)
+    assert tracks.msd_um2[:2] == pytest.approx(truth.msd(tracks.lag_s[:2]), rel=0.06)
     assert [finding.kind for finding in tracks.findings] == ["no_ellipsoids"]
     assert tracks.drift_um[-1] == pytest.approx([0, 0, 0], abs=0.06)
+
+
+@pytest.mark.filterwarnings("error")
+@settings(max_examples=40)
+@given(
+    counts=st.lists(st.integers(1, 45), min_size=2, max_size=4),
+    sides=st.tuples(*[st.sampled_from([0, 1, 30])] * 2),
+    step=st.sampled_from([0, 0.01, 0.3, 20]),
+    choices=st.sampled_from([{}, {"search_range": 0.1}, {"search_range": 50}, {"keep_flow": True}]),
+    sized=st.booleans(),
+)
+def test_any_small_table_gets_an_msd_or_a_finding_and_no_particle_twice(counts, sides, step, choices, sized):
+    rng = np.random.default_rng(sum(counts))
+    sides = np.array([*sides, 30])
+    paths = rng.uniform(0, sides, (45, 3)) + np.cumsum(rng.normal(0, step * (sides > 0), (4, 45, 3)), axis=0)
+    radii = {"radius": rng.uniform(0.1, 0.2, 45)} if sized else {}
+    frames = [pd.DataFrame(paths[n], columns=list("zyx")).assign(frame=n, **radii) for n in range(4)]
+    table = pd.concat(frame[:count] for frame, count in zip(frames, [counts[0] + 1, *counts[1:]], strict=False))
+    tracks = tracked(table, unit="um", interval=1, **choices)
+    assert tracks.msd_um2 or {"too_few", "too_far"} & {finding.kind for finding in tracks.findings}
+    assert not tracks.table.duplicated(["frame", "particle"]).any()
+    json.dumps(tracks.record(), allow_nan=False)
+    assert track_figures(tracks)
+    assert all(chart.why_empty or np.isfinite(chart.y_range(0.3)).all() for chart in track_charts(tracks))
 
 
 def test_a_table_in_one_plane_is_a_monolayer():

@@ -46,8 +46,9 @@ class Totals:
 
 def dynamics(totals: Totals, first: Configuration, q: np.ndarray, interval_s: float | None) -> dict[str, Any]:
     """The attributes of `Tracks` that tell of the motion. `interval_s` is the usual one; None if there are no times."""
-    if not (lags := _representative(totals.lags, first.radius)):
+    if not totals.lags:
         return {}
+    lags = _representative(totals.lags, first.radius)
     times = np.array([lag.mean for lag in lags])
     msd, errors = _estimates(lags, Sums.msd)
     floors = np.array([lag.sums.total.floor() for lag in lags])

@@ -65,6 +65,8 @@ class Step:
     def drift(self) -> np.ndarray:
         """The mean step of the least mobile spheres. Those may be all, or the ones that are stuck to the glass."""
         slow = self.weights >= np.quantile(self.weights, 0.9) / SLOW
+        apart = np.linalg.norm(self.vectors - np.median(self.vectors[slow], axis=0), axis=1)
+        slow &= apart <= SLOW * np.median(apart[slow])  # a sphere in the flow may have stood still in it by chance
         return self.shift + np.average(self.vectors[slow], axis=0, weights=self.weights[slow])
 
     def moving_as_one(self, coefficients: np.ndarray) -> float:
