@@ -174,6 +174,23 @@ def test_another_sample_is_not_linked(arrangement, tmp_path):
     assert "do not show the same spheres" in tracked(one).findings[0].text
 
 
+@pytest.mark.parametrize("polydispersity", [0, 0.02])
+def test_radii_that_err_by_more_than_they_state_do_not_spoil_sure_links(polydispersity, tmp_path):
+    """All are off by three times their errors, and one in two hundred by 100 nm."""
+    series = tabled(replace(GLASS, polydispersity=polydispersity), tmp_path, 0, stacks=3, steps=gaussian(0.03))
+    rng = np.random.default_rng(1)
+
+    def spoilt(table):
+        errors = rng.normal(0, 3 * table["radius_error"]) + 0.1 * (rng.random(len(table)) < 0.005)
+        return table.assign(radius=table["radius"] + errors)
+
+    for index in range(3):
+        edit_table(series, index, spoilt)
+    tracks = tracked(series)
+    assert tracks.findings == ()
+    assert_true_to(series, tracks, lags=2)
+
+
 def test_spheres_that_are_too_fast_among_slow_ones_are_told_of(tmp_path):
     def steps(rng, shape):
         return rng.normal(0, 1, shape) * np.where(np.arange(shape[0]) % 8, 0.02, 3)[:, None]

@@ -40,9 +40,8 @@ def of_the_breaks(
     if breaks and all(each.why.obstacle is Obstacle.TOO_FAR and each.duration > 1.5 * longest for each in breaks):
         fault = f"The intervals before {stacks_in_words([each.after.index for each in breaks])} are too long to link"
         mend = f"keep the intervals to {longest:.3g} s" if timed else "leave no stack out"
-        return [
-            Finding("too_far", f"{fault}, so the tracks end there: for longer lags, {mend}.")
-        ], longest if timed else None
+        finding = Finding("too_far", f"{fault}, so the tracks end there: for longer lags, {mend}.")
+        return [finding], longest if timed else None
     if breaks:
         where = stacks_in_words([each.after.index for each in breaks])
         cause = "as the spheres there cannot be matched with those before"

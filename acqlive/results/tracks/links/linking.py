@@ -11,7 +11,7 @@ from scipy.spatial import cKDTree
 from acqlive.results.tracks.configuration import FEWEST_SPHERES, Configuration
 from acqlive.results.tracks.fields import Field
 from acqlive.results.tracks.links.matching import UNLINKED, Matching, match
-from acqlive.results.tracks.links.radii import Likeness
+from acqlive.results.tracks.links.radii import UNLIKE, Likeness
 from acqlive.results.tracks.links.shifts import likely_shifts
 
 LONGEST_STEP = 1.25  # spacings, beside the common motion: a jump to a neighbour's place is within it
@@ -173,8 +173,10 @@ def _is_confirmed(found: Matching) -> bool:
 def _are_strangers(found: Matching) -> bool:
     """Whether the partners' radii differ as those of any two spheres do. One crystal lies well on any other."""
     as_claimed = replace(found.likeness, excess=0.0)
-    has_errors = as_claimed.before.radius_errors.any()
-    return bool(has_errors and (_strangers(found, as_claimed) or 0) > 0.75)
+    before = as_claimed.before
+    # Radii that are all alike may scatter by a few times their stated errors, and prove nothing.
+    differ = before.radii[before.trusted].std() > UNLIKE * np.median(before.radius_errors[before.trusted]) > 0
+    return bool(differ and (_strangers(found, as_claimed) or 0) > 0.75)
 
 
 def bridge(first: Configuration, third: Configuration, onward: Links, further: Links) -> tuple[np.ndarray, np.ndarray]:

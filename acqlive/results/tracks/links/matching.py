@@ -27,12 +27,12 @@ WIDEST_STEP = 0.4  # spacings, along one axis
 MOST_ITERATIONS = 40
 STIFF_ITERATIONS = 8  # at most, before u may have more terms
 SETTLED = 0.03  # the change in an iteration, in steps
-LEAST_LOST = 0.002
-MOST_LOST = 0.95
-UNTRUSTED_LOST = 0.1
+LEAST_LOST = 0.002  # q is at least this
+UNTRUSTED_LOST = 0.1  # or this, for a sphere that is cut or badly fitted
+MOST_LOST = 0.95  # and at most this
 COST_OF_A_TERM = 12  # in χ², for its three coefficients
 MOST_FITTED = 3000  # spheres, for the common motion
-MESSAGES = 8
+MESSAGES = 8  # rounds of belief propagation
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,6 @@ class Matching:
     """The row in the later stack, or `UNLINKED`."""
     field: Field
     """The common motion. It has what is cooperative too."""
-    sizes: StepSizes
     likeness: Likeness
     widths: np.ndarray
     """The step along one axis to expect of such a sphere."""
@@ -118,7 +117,7 @@ def match(before: Configuration, after: Configuration, missed: np.ndarray, reach
     lengths = np.linalg.norm(after.centres[partners] - before.centres - moved, axis=1)
     widths = np.sqrt(sizes.variances[sizes.bins(lengths)])
     doubts = _doubts(odds, candidates, partners, len(after))
-    return Matching(partners, field, sizes, likeness, widths, step, doubts, expected, evidence)
+    return Matching(partners, field, likeness, widths, step, doubts, expected, evidence)
 
 
 def _first_likeness(likeness: Likeness, distances: np.ndarray, nearest: np.ndarray) -> Likeness:

@@ -49,7 +49,8 @@ class Likeness:
         if len(rows) < FEWEST_TO_COMPARE:
             return None
         by_chance = np.mean([self._unlike(rows, np.roll(partners, len(rows) * part // 5)) for part in (1, 2, 3)])
-        return min(self._unlike(rows, partners) / by_chance, 1.0) if by_chance > LEAST_TELLING else None
+        beyond = self._unlike(rows, partners) - MISFITTED
+        return float(np.clip(beyond / by_chance, 0, 1)) if by_chance > LEAST_TELLING else None
 
     def _unlike(self, rows: np.ndarray, partners: np.ndarray) -> float:
         """A fit that is off errs by a small part of the radii's spread, even if by many of its own errors."""

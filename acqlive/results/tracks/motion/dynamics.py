@@ -73,7 +73,7 @@ def dynamics(totals: Totals, first: Configuration, q: np.ndarray, interval_s: fl
         "non_gaussian_error": listed(non_gaussian_errors),
         "noise_floor_um2": number(floors[0]) or None,
         "monolayer": monolayer,
-        "scatter": _scatter(lags[0].sums.total, exponent(times, msd + floors)),
+        "scatter": _scatter(lags[0].sums.total, _exponent(times, msd + floors)),
         "scattering": _scattering(lags, q, blur, bool(interval_s)),
         "van_hove": tuple(map(van_hove, lags)),
         "by_waiting_time": tuple(
@@ -137,7 +137,7 @@ def _blur(msd: np.ndarray, times: np.ndarray, exposure_s: float) -> Any:
     return msd[0].clip(0) * third / (times[0] - third)
 
 
-def exponent(lags: np.ndarray, msd: np.ndarray) -> float:
+def _exponent(lags: np.ndarray, msd: np.ndarray) -> float:
     """NaN if there is only one lag."""
     return np.polyfit(np.log(lags), np.log(msd), 1)[0] if len(lags) > 1 and (msd > 0).all() else np.nan
 
@@ -145,7 +145,7 @@ def exponent(lags: np.ndarray, msd: np.ndarray) -> float:
 def _diffusion(lags: Sequence[Lag], by_axis: np.ndarray, axes: slice) -> dict[str, float | None]:
     times = np.array([lag.mean for lag in lags])
     msd = by_axis.sum(axis=1)
-    if not DIFFUSIVE[0] < exponent(times, msd) < DIFFUSIVE[1]:
+    if not DIFFUSIVE[0] < _exponent(times, msd) < DIFFUSIVE[1]:
         return {}
     with np.errstate(divide="ignore", invalid="ignore"):
         sums = [(lag.sums.total, lag.sums.without_each) for lag in lags]
