@@ -282,10 +282,13 @@ def test_the_charts_are_written_with_their_errors(tried, tmp_path):
         tried("stuck layer", charts=tmp_path / "charts")
 
 
-def test_a_neighbour_that_returns_is_not_taken_for_a_jump():
+@pytest.mark.parametrize("spacing", [2.2, 4])
+def test_a_neighbour_that_returns_is_not_taken_for_a_jump(spacing):
     rng = np.random.default_rng(1)
     paths = (
-        2.2 * np.indices((5, 8, 8)).reshape(3, -1).T + rng.uniform(0, 0.4, (320, 3)) + rng.normal(0, 0.005, (4, 320, 3))
+        spacing * np.indices((5, 8, 8)).reshape(3, -1).T
+        + rng.uniform(0, 0.4, (320, 3))
+        + rng.normal(0, 0.005, (4, 320, 3))
     )
     table = pd.DataFrame(paths.reshape(-1, 3), columns=list("zyx")).assign(frame=np.repeat(np.arange(4), 320))
     missed = [320 + 155, 2 * 320 + 156]

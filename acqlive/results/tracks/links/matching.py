@@ -91,7 +91,7 @@ def match(before: Configuration, after: Configuration, missed: np.ndarray, reach
         ends = _chance_of_none(before, after, places, lost, step)
         begins = _chance_of_none(after, before, after.centres - moved_back, lost, step)
         apart, returning = after.tree.query(field.carry(missed))
-        begins[returning[apart < before.spacing / 2]] = MOST_LOST
+        begins[returning] += sizes.densities[sizes.bins(apart)] / density  # the odds that it is that sphere again
         odds *= ((1 - ends) / ends)[:, None] / begins[candidates]
         chances = _chances(odds, candidates, len(after))
         partners = _most_likely(chances, candidates)

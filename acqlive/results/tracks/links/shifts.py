@@ -9,6 +9,8 @@ from acqlive.results.tracks.links.radii import Likeness
 
 PROBES = 300  # spheres of the earlier stack, with which a shift is looked for
 QUICK_PROBES = 60
+CAREFUL_PROBES = 600
+CAREFULLY_RANKED = 30  # shifts
 FARTHEST = 8  # spacings
 BINS_PER_SPACING = 5
 LEAST_OVERLAP = 0.3  # of the spheres, for a shift to be believed
@@ -21,7 +23,12 @@ def likely_shifts(before: Configuration, after: Configuration) -> np.ndarray:
     """
     rows = np.flatnonzero(before.trusted)
     shifts = _correlation_peaks(before, after, rows[:: 1 + len(rows) // PROBES])
-    probes = rows[:: 1 + len(rows) // QUICK_PROBES]
+    shifts = _ranked(before, after, rows[:: 1 + len(rows) // QUICK_PROBES], shifts)
+    return _ranked(before, after, rows[:: 1 + len(rows) // CAREFUL_PROBES], shifts[:CAREFULLY_RANKED])
+
+
+def _ranked(before: Configuration, after: Configuration, probes: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """Each is first moved to where the nearest spheres agree best."""
     places = before.centres[probes] + shifts[:, None]
     inside = after.holds(places.reshape(-1, 3)).reshape(places.shape[:2])
     overlaps = inside.sum(axis=1) >= max(LEAST_OVERLAP * len(probes), FEWEST_SPHERES)
