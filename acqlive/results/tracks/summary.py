@@ -3,7 +3,9 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import pairwise
+from operator import add
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from acqlive.files.stack_key import Channel, series_name
 from acqlive.files.stack_result import StackResult
 from acqlive.results.tracks import findings
 from acqlive.results.tracks.follower import Choices, Follower
-from acqlive.results.tracks.motion.dynamics import Totals, dynamics
+from acqlive.results.tracks.motion.dynamics import dynamics
 from acqlive.results.tracks.outcome import Tracks
 from acqlive_analysis.quality.plain import number
 
@@ -73,7 +75,7 @@ def _tracks(followed: Sequence[Followed], firsts: Sequence[int], choices: Choice
         if each.channel == first.channel
         and math.isclose(each.interval_s or 0, first.interval_s or 0, rel_tol=SAME_INTERVAL)
     ]
-    totals = sum((each.follower.state.totals for each in alike), Totals())
+    totals = reduce(add, (each.follower.state.totals for each in alike))
     numbered = [(place, start) for each, start in zip(followed, firsts, strict=False) for place in each.follower.places]
     links = [place.links for place, _ in numbered if place.links]
     timed = all(each.interval_s for each in followed)

@@ -95,10 +95,6 @@ def track(
     FileError
         If fewer than two stacks of a series have a table, if a table lacks its unit or its times, or if `out` exists.
 
-    References
-    ----------
-    .. [2] J. C. Crocker and D. G. Grier, Methods of digital video microscopy for colloidal studies (1996).
-
     Examples
     --------
     >>> tracks = acqlive.track("run1")

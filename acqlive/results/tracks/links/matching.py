@@ -137,7 +137,7 @@ def _chance_of_none(
 
 
 def _chances(odds: np.ndarray, candidates: np.ndarray, count: int) -> np.ndarray:
-    """The probability of each link, by belief propagation (Williams & Lau 2014)."""
+    """The probability of each link, by belief propagation."""
     odds = odds.clip(max=1e12)
     offered = odds
     for _ in range(MESSAGES):

@@ -109,7 +109,7 @@ class Forecast:
         way, number = chosen
         if not number:
             return step.vectors
-        # A fit takes the share h of a sphere's own squared step with it, which is given back (Brown et al. 1975).
+        # A fit takes the share h of a sphere's own squared step with it, which is given back.
         design = step.design[:, MODELS[number]]
         inverse = np.linalg.inv(self.equations[way].matrix_of(MODELS[number]))
         leverages = (step.weights * np.sum(design @ inverse * design, axis=1)).clip(0, MOST_LEVERAGE)
