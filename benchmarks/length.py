@@ -10,6 +10,7 @@ import tempfile
 import time
 import warnings
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -82,9 +83,15 @@ def live(folder):
     sample = Simulation(pixels=(160, 160), depth_um=18)
     session = acqlive.open_session(tabled(sample, folder, 0, stacks=1000, drift_um=(0, 0.01, 0.01), steps=steps).folder)
     print(f"{len(session.stacks)} tables of {session.stacks[0].result.particles} rows")
-    with closing(Tracker(session.settings)) as tracker:
-        took = [timed(lambda count=count: tracker.update(session.stacks[:count])) for count in range(1, 1001)]
-    early, late = np.mean(took[100:200]), np.mean(took[900:])
+    with closing(Tracker(session.settings)) as young, closing(Tracker(session.settings)) as old:
+        took = [  # in turn, so that both meet the same machine. The first update takes in all earlier stacks
+            [
+                timed(partial(tracker.update, session.stacks[: first + count]))
+                for tracker, first in ((young, 100), (old, 900))
+            ]
+            for count in range(101)
+        ]
+    early, late = np.mean(took[1:], axis=0)
     print(f"Stacks 100-200: {early:.3f} s each. Stacks 900-1000: {late:.3f} s, which is {late / early:.2f} times that")
 
 
