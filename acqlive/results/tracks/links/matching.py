@@ -30,6 +30,7 @@ SETTLED = 0.03  # the change in an iteration, in steps
 LEAST_LOST = 0.002  # q is at least this
 UNTRUSTED_LOST = 0.1  # or this, for a sphere that is cut or badly fitted
 MOST_LOST = 0.95  # and at most this
+SURE_AT_A_FACE = 3  # the odds of a cut sphere's link, against none
 COST_OF_A_TERM = 12  # in χ², for its three coefficients
 MOST_FITTED = 3000  # spheres, for the common motion
 MESSAGES = 8  # rounds of belief propagation
@@ -91,10 +92,11 @@ def match(before: Configuration, after: Configuration, missed: np.ndarray, reach
         ends = _chance_of_none(before, after, places, lost, step)
         begins = _chance_of_none(after, before, after.centres - moved_back, lost, step)
         apart, returning = after.tree.query(field.carry(missed))
-        begins[returning] += sizes.densities[sizes.bins(apart)] / density  # the odds that it is that sphere again
+        # The odds that it is that sphere again, which has made two steps since it was seen.
+        begins[returning] += sizes.densities[sizes.bins(apart / np.sqrt(2))] / np.sqrt(8) / density
         odds *= ((1 - ends) / ends)[:, None] / begins[candidates]
         chances = _chances(odds, candidates, len(after))
-        partners = _most_likely(chances, candidates)
+        partners = _most_likely(chances, candidates, before.trusted)
 
         weights = chances * (before.trusted & (ends < MOST_LOST))[:, None]
         if not (sure := np.flatnonzero((partners != UNLINKED) & weights.any(axis=1))).size:
@@ -146,11 +148,14 @@ def _chances(odds: np.ndarray, candidates: np.ndarray, count: int) -> np.ndarray
     return offered / (1 + offered.sum(axis=1, keepdims=True))
 
 
-def _most_likely(chances: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-    """Each sphere's best partner, if that is likelier than none. Of two that want the same, the likelier gets it."""
+def _most_likely(chances: np.ndarray, candidates: np.ndarray, trusted: np.ndarray) -> np.ndarray:
+    """Each sphere's best partner, if that is likelier than none. Of two that want the same, the likelier gets it.
+
+    At a face, one sphere often leaves as another enters. No MSD starts there, so it is better to end a doubtful track.
+    """
     best = chances.max(axis=1)
     wanted = candidates[np.arange(len(best)), chances.argmax(axis=1)]
-    rows = np.flatnonzero(best > 1 - chances.sum(axis=1))
+    rows = np.flatnonzero(best > np.where(trusted, 1, SURE_AT_A_FACE) * (1 - chances.sum(axis=1)))
     rows = rows[np.argsort(-best[rows], kind="stable")]
     rows = rows[np.unique(wanted[rows], return_index=True)[1]]
     partners = np.full(len(best), UNLINKED, np.int32)
