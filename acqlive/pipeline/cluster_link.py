@@ -1,5 +1,6 @@
 """The connection to a Dask cluster, made again when it breaks."""
 
+import _thread
 import platform
 import threading
 import time
@@ -18,6 +19,22 @@ from acqlive_analysis import AnalysisError, LocateSettings
 
 CONNECT_TIMEOUT_S = 10
 REST_S = 20  # after a failure to connect, so that a backlog does not wait out the timeout stack by stack
+
+
+class _Client(Client):
+    def __del__(self) -> None:
+        """Close in another thread, so that the garbage collector cannot cause a deadlock.
+
+        All of Dask's clients share one lock for starting and closing. The collector may run in a thread that holds it.
+        """
+        if getattr(self, "status", "closed") != "closed":
+            with suppress(RuntimeError):  # Python is ending
+                _thread.start_new_thread(_close, (self,))  # unlike `threading`, it takes no lock
+
+
+def _close(client: Client) -> None:
+    with suppress(Exception):
+        client.close(timeout=3)
 
 
 class Link:
@@ -83,8 +100,7 @@ class Link:
         self._client = None
         self.warming_up = None
         if client:
-            with suppress(Exception):
-                client.close(timeout=3)
+            _close(client)
 
 
 def connect(address: str, check_versions: bool = True) -> Client:
@@ -92,7 +108,7 @@ def connect(address: str, check_versions: bool = True) -> Client:
     try:
         with catch_warnings():
             simplefilter("ignore", VersionMismatchWarning)  # those that matter are checked below
-            client = Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
+            client = _Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
     except Exception as error:
         tls = ", Dask's TLS settings" if address.startswith("tls:") else ""
         fault = f"Cannot reach a Dask scheduler at {address} ({error.__cause__ or error})."

@@ -6,14 +6,16 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from distributed import LocalCluster
+from distributed.utils import LoopRunner
 
 import acqlive
 from acqlive import LocateSettings, Microscope, Notice, ScanPlan, Session, Simulation
 from acqlive.files.stack_reader import open_stack
 from acqlive.pipeline import waits
+from acqlive.pipeline.cluster_link import connect
 from acqlive.runs import session as session_module
 from acqlive.runs.batch import Batch
-from waiting import LONGEST_WAIT_S
+from waiting import LONGEST_WAIT_S, wait_for
 
 SETTINGS = LocateSettings(2, "centroid")
 
@@ -97,3 +99,10 @@ def test_a_cluster_without_workers_in_a_run_and_in_a_batch(tmp_path):
                 batch.stop()
     assert event.stopped
     assert words in (tmp_path / "out/session.log").read_text("utf-8")
+
+
+def test_a_client_that_is_collected_while_another_starts_causes_no_deadlock(scheduler):
+    client = connect(scheduler)
+    with LoopRunner._lock:  # as while a client starts
+        client.__del__()
+    wait_for(lambda: client.status == "closed")
