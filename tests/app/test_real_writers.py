@@ -122,9 +122,13 @@ def test_pymmcore_ome_zarr_and_its_folder_of_planes(acquire, tmp_path, order):
     ],
 )
 def test_pymmcores_z_step_is_that_of_the_planes(acquire, tmp_path, name, z_plan, triggered, step, remark):
-    times_s = acquire(tmp_path / name, triggered, z_plan=z_plan, stage_positions=[(0, 0, 1)])
-    check(tmp_path / name, PIXELS[:1], times_s, (step, 0.1, 0.1))
-    how_read = list_parts(tmp_path / name)[0].whole.how_read
+    for attempt in range(5):  # now and then, the stock engine loses a frame of a triggered sequence
+        path = tmp_path / f"{attempt}{name}"
+        times_s = acquire(path, triggered, z_plan=z_plan, stage_positions=[(0, 0, 1)])
+        if np.isfinite(times_s[0]).all():
+            break
+    check(path, PIXELS[:1], times_s, (step, 0.1, 0.1))
+    how_read = list_parts(path)[0].whole.how_read
     assert remark in how_read if remark else not how_read
 
 
