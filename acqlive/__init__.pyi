@@ -11,6 +11,7 @@ from ._analysis import Quality as Quality
 from ._analysis import Remedy as Remedy
 from ._analysis import Suggestion as Suggestion
 from ._analysis import ellipsoids as ellipsoids
+from ._devices import FocusLock as FocusLock
 from ._devices import Knob as Knob
 from ._devices import MicroscopeError as MicroscopeError
 from ._devices import Ramp as Ramp
@@ -20,12 +21,15 @@ from ._devices import ScannedStack as ScannedStack
 from ._devices import ScanOrder as ScanOrder
 from ._devices import ScanPlan as ScanPlan
 from ._devices import Sequencing as Sequencing
+from ._devices import ShutterUse as ShutterUse
 from ._devices import Simulation as Simulation
 from ._devices import StageSetup as StageSetup
 from .calibration.calibrating import calibrate as calibrate
 from .calibration.calibrating import calibrate_axial as calibrate_axial
 from .calibration.records import AxialCalibration as AxialCalibration
 from .calibration.records import PitchCalibration as PitchCalibration
+from .calibration.records import StageCalibration as StageCalibration
+from .calibration.stage_axes import calibrate_stage as calibrate_stage
 from .errors import FileError as FileError
 from .events import FirstLook as FirstLook
 from .events import Notice as Notice
@@ -36,6 +40,7 @@ from .files.saved_session import open_session as open_session
 from .files.saved_stack import SavedStack as SavedStack
 from .files.stack_reader import StackFile as StackFile
 from .files.stack_result import StackResult as StackResult
+from .files.stage_position import StagePosition as StagePosition
 from .files.table_file import read_table as read_table
 from .results.exporting import export as export
 from .results.report import report as report
@@ -50,6 +55,7 @@ from .results.tracks.tracking import track as track
 from .runs.acquiring import acquire as acquire
 from .runs.auto_gain import GainAndOffset as GainAndOffset
 from .runs.auto_gain import set_gain_and_offset as set_gain_and_offset
+from .runs.estimate import Estimate as Estimate
 from .runs.locating import analyse as analyse
 from .runs.locating import locate as locate
 from .runs.locating import suggest as suggest

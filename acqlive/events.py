@@ -60,6 +60,8 @@ class StackSaved:
         False if the stage did not follow a hardware sequence, so that the planes' depths are unknown.
     position, channel, time_point
         As in its `StackResult`.
+    saved_only : bool
+        Whether its channel has no diameter, so that no result will follow.
     """
 
     index: int
@@ -70,6 +72,7 @@ class StackSaved:
     position: int = 0
     channel: Channel = None
     time_point: int = 0
+    saved_only: bool = False
 
     @property
     def complete(self) -> bool:

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from acqlive import Simulation, cli
 from acqlive.pipeline.local_cluster import NICENESS, local_cluster
 from acqlive_devices.deadline import Watchdog, is_blocked
-from acqlive_devices.scan import StopAndPause, _StackEngine
+from acqlive_devices.scan import StackScan, StopAndPause
 from acqlive_devices.sim.devices import Focus
 from waiting import LONGEST_WAIT_S, wait_for
 
@@ -64,7 +64,7 @@ def hold_scan(monkeypatch):
     """`hold_scan(plane, until)`: the scan waits at that plane, counted from 1 over all stacks, for a condition."""
 
     def hold(plane, until):
-        keep = _StackEngine._keep
+        keep = StackScan._keep
         numbers = count(1)
 
         def keep_in_time(*given):
@@ -72,7 +72,7 @@ def hold_scan(monkeypatch):
                 wait_for(until)
             keep(*given)
 
-        monkeypatch.setattr(_StackEngine, "_keep", keep_in_time)
+        monkeypatch.setattr(StackScan, "_keep", keep_in_time)
 
     return hold
 
@@ -105,7 +105,7 @@ def give_up_on(monkeypatch):
     confocals = []
 
     def give_up(confocal, planes=0):
-        keep = _StackEngine._keep
+        keep = StackScan._keep
         allowed_s = Watchdog.allowed_s
         kept = []
 
@@ -115,7 +115,7 @@ def give_up_on(monkeypatch):
             queues_behind_it = is_blocked(watchdog._core) and watchdog.who == "a device"
             return 0 if waits or queues_behind_it else allowed_s(watchdog, stopping)
 
-        monkeypatch.setattr(_StackEngine, "_keep", lambda *given: (keep(*given), kept.append(None)))
+        monkeypatch.setattr(StackScan, "_keep", lambda *given: (keep(*given), kept.append(None)))
         monkeypatch.setattr(Watchdog, "allowed_s", no_time)
         confocals.append(confocal)
 

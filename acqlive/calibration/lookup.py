@@ -1,10 +1,10 @@
 """Find the calibration that holds for a microscope as it is set now. It is better to find none than a stale one."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from acqlive.calibration import store
-from acqlive.calibration.records import AxialCalibration, Calibration, PitchCalibration, Setting
+from acqlive.calibration.records import AxialCalibration, Calibration, PitchCalibration, Setting, StageCalibration
 from acqlive.calibration.scale import Scale
 from acqlive.files.preferences import config_key
 from acqlive.remedies import Remedy, Text
@@ -29,9 +29,29 @@ def setting_of(microscope: Microscope) -> Setting:
     )
 
 
+def stage_setting_of(microscope: Microscope) -> Setting:
+    """Neither objective nor zoom turns the image."""
+    setting = setting_of(microscope)
+    setting.optics = stage_optics(setting.optics, microscope.core.getXYStageDevice())
+    return setting
+
+
+def stage_optics(optics: Mapping[str, str], xy_stage: str) -> dict[str, str]:
+    return {name: optics[name] for name in ("camera", "scanner") if name in optics} | {"XY stage": xy_stage}
+
+
+def stage_calibration(known: list[Calibration], config: str, optics: Mapping[str, str]) -> StageCalibration | None:
+    """The newest for these `stage_optics`."""
+    records = (each for each in known if isinstance(each, StageCalibration))
+    return next(
+        (each for each in records if each.setting and (each.setting.config, each.setting.optics) == (config, optics)),
+        None,
+    )
+
+
 def holds(record: Calibration, now: Setting) -> bool:
     then = record.setting
-    if not then or then.config != now.config or "objective" not in now.optics:
+    if isinstance(record, StageCalibration) or not then or then.config != now.config or "objective" not in now.optics:
         return False
     if isinstance(record, AxialCalibration):  # zoom and binning do not change it
         return all(then.optics.get(name) == now.optics.get(name) for name in ("objective", "scanner"))
@@ -113,7 +133,9 @@ def scale_for(
         (axial.axial_factor, axial.source) if axial else (axial_factor or 1.0, "given" if axial_factor else "none")
     )
     distortion = _distortion(lateral, now) if undistort else None
-    return Scale(*pitches, float(factor), distortion, source, how, lateral, axial, tuple(warnings))
+    stage = stage_calibration(known, now.config, stage_optics(now.optics, microscope.core.getXYStageDevice()))
+    used = {"stage": stage, "stage_axes": stage.axes if stage else None}
+    return Scale(*pitches, float(factor), distortion, source, how, lateral, axial, tuple(warnings), **used)  # type: ignore[arg-type]
 
 
 def _why_not(known: list[Calibration], now: Setting) -> str:

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, TypeAdapter
 
+from acqlive.files.stage_position import Axes
 from acqlive_analysis.calibration.axial import AxialFactor
 from acqlive_analysis.calibration.pitch import Pitch
 
@@ -255,7 +256,52 @@ class AxialCalibration(_Record):
         return {"Axial factor": str(self.factor)}
 
 
-Calibration = PitchCalibration | AxialCalibration
+class StageCalibration(_Record):
+    """How the XY stage's axes lie against those of one camera.
+
+    Attributes
+    ----------
+    kind : Literal[stage]
+        Always "stage".
+    axes : 2 x 2 floats
+        The rotation, perhaps with a reflection, that turns a distance (y, x) in the image into one (y, x) on the stage.
+    scale : float
+        The stage's travel over that of the image. It is 1 if the stage and the pixel pitch are both right.
+    misfit_um : float
+        The most that an image was off its test move, in µm.
+    date : datetime
+        When it was made.
+    setting : Setting or None
+        The camera and the stage.
+    notes : list of str
+        What to know of it.
+    folder : Path or None
+        Where it is saved, with its frames.
+    """
+
+    kind: Literal["stage"] = "stage"
+    axes: Axes
+    scale: PositiveFloat
+    misfit_um: float
+
+    def figures(self) -> dict[str, str]:
+        """Its figures in words.
+
+        Returns
+        -------
+        dict
+            By name.
+        """
+        (_, along_y), (_, along_x) = self.axes
+        return {
+            "Angle": f"{np.degrees(np.arctan2(along_y, along_x)):.2f}° from the stage's x to the image's",
+            "Mirrored": "yes" if np.linalg.det(self.axes) < 0 else "no",
+            "Scale": f"{self.scale:.3f} µm of the stage for 1 µm of the image",
+            "Misfit": f"up to {self.misfit_um:.2f} µm",
+        }
+
+
+Calibration = PitchCalibration | AxialCalibration | StageCalibration
 CALIBRATION: TypeAdapter[Calibration] = TypeAdapter(Annotated[Calibration, Field(discriminator="kind")])
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from acqlive.calibration.records import AxialCalibration, PitchCalibration
+from acqlive.calibration.records import AxialCalibration, PitchCalibration, StageCalibration
 from acqlive.files.voxel_scale import VoxelScale
 
 _BULKY = {"map_x_um", "map_y_um", "distortion", "kind", "format_version"}
@@ -18,6 +18,7 @@ class Scale(VoxelScale):
     pitch: PitchCalibration | None = None
     axial: AxialCalibration | None = None
     warnings: tuple[str, ...] = ()
+    stage: StageCalibration | None = None
 
     def describe(self) -> str:
         sources = {"given": "as given", "micro-manager": "from Micro-Manager, uncalibrated"}
@@ -28,7 +29,7 @@ class Scale(VoxelScale):
     def record(self) -> dict[str, Any]:
         """For `session.json`."""
         plain = ("pitch_x_um", "pitch_y_um", "source", "axial_factor", "axial_source")
-        used = {"pitch_calibration": self.pitch, "axial_calibration": self.axial}
+        used = {"pitch_calibration": self.pitch, "axial_calibration": self.axial, "stage_calibration": self.stage}
         return (
             {name: getattr(self, name) for name in plain}
             | {"distortion_removed": self.distortion is not None}

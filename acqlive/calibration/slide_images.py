@@ -32,7 +32,7 @@ def snap_slide(microscope: "Microscope") -> np.ndarray:
     from acqlive_devices.live import snap
 
     microscope.check_devices()
-    return np.array([snap(microscope.core) for _ in range(FRAMES)], np.float32).mean(axis=0)
+    return np.array([snap(microscope) for _ in range(FRAMES)], np.float32).mean(axis=0)
 
 
 @contextmanager

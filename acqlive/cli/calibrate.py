@@ -37,6 +37,9 @@ def calibrate(
     ] = None,
     as_json: Annotated[bool, Option("--json", help="Print the result as JSON.")] = False,
     forget: Annotated[bool, Option("--forget", help="Stop using the calibrations of the present optics.")] = False,
+    stage: Annotated[
+        bool, Option("--stage", help="Measure the XY stage's axes against the camera's, by test moves.")
+    ] = False,
     spheres: Annotated[Path | None, _axial("DIR", "Keep what the spheres of this session have shown.")] = None,
     gap: Annotated[
         float | None, _axial("UM", "Or measure it through a gap or step of this height; IMAGE is a stack.")
@@ -51,16 +54,18 @@ def calibrate(
     aperture: Annotated[float | None, _axial("NA", "The objective's numerical aperture.", "--na")] = None,
     model: Annotated[IndexModel, _axial("MODEL", "diel, lyakin or paraxial.")] = IndexModel.DIEL,
 ) -> None:
-    """Measure the pixel pitch from a test slide, or the axial factor."""
+    """Measure the pixel pitch from a test slide, the axial factor, or the XY stage's axes."""
     from acqlive.calibration import calibrating
+    from acqlive.calibration.records import Calibration
+    from acqlive.calibration.stage_axes import calibrate_stage
 
     images = images or []
-    if sum([period is not None, gap is not None, indices is not None, spheres is not None, forget]) != 1:
+    if sum([period is not None, gap is not None, indices is not None, spheres is not None, forget, stage]) != 1:
         raise AnalysisError(
-            "Give the slide's --period in µm; or one of --spheres, --gap, --indices and --forget in its place."
+            "Give the slide's --period in µm; or one of --spheres, --gap, --indices, --stage and --forget in its place."
         )
     if period is None and len(images) > (gap is not None):
-        raise AnalysisError("--gap takes one stack, and --spheres, --indices and --forget no image.")
+        raise AnalysisError("--gap takes one stack, and --spheres, --indices, --stage and --forget no image.")
     with ExitStack() as stack:
         microscope = None
         if config:
@@ -78,13 +83,16 @@ def calibrate(
         shared: dict[str, Any] = {"microscope": microscope, "channel": channel, "series": series, "out": out}
         axial: dict[str, Any] = {"step": step, "shallow": shallow, "deep": deep, "aperture": aperture, "model": model}
         axial["relative"] = relative
-        record = (
-            calibrating.calibrate_axial(
-                next(iter(images), None), height=gap, indices=indices, spheres=spheres, **axial, **shared
-            )
-            if period is None
-            else calibrating.calibrate(*images, period=period, square_pixels=square_pixels, add=add, **shared)
-        )
+        record: Calibration
+        if stage:
+            if not microscope or out:
+                raise AnalysisError("--stage needs the --config whose stage is to move, and takes no --out.")
+            record = calibrate_stage(microscope)
+        elif period is None:
+            first = next(iter(images), None)
+            record = calibrating.calibrate_axial(first, height=gap, indices=indices, spheres=spheres, **axial, **shared)
+        else:
+            record = calibrating.calibrate(*images, period=period, square_pixels=square_pixels, add=add, **shared)
     if as_json:
         terminal.say(json.dumps(record.model_dump(mode="json", exclude={"distortion"})))
         return

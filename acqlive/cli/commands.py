@@ -20,11 +20,12 @@ from acqlive.cli.track import live_tracks, track
 from acqlive.errors import USER_ERRORS, FileError
 from acqlive.remedies import Text
 from acqlive_analysis.settings import ONE_SIGMA, LocateSettings
-from acqlive_devices import ScanOrder, ScanPlan, Sequencing
+from acqlive_devices import FocusLock, ScanOrder, Sequencing
 from acqlive_devices.exits import orderly_exits
-from acqlive_devices.plan import Ends, one_ramp
+from acqlive_devices.plan import Ends
 
 if TYPE_CHECKING:
+    from acqlive.runs.plans.options import Plan, PlanOptions
     from acqlive_devices.microscope import Config
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
@@ -99,17 +100,26 @@ def demo(
 
 
 @app.command()
-@options.with_settings
+@options.with_settings_by_channel
 def acquire(
     config: Annotated[str, Option(metavar="C", help="sim, demo, or the path of a Micro-Manager .cfg.")],
-    shallow: Annotated[float, Option(metavar="UM", help="Focus position of the plane nearest the cover slip.")],
-    deep: Annotated[float, Option(metavar="UM", help="Focus position of the deepest plane.")],
-    step: Annotated[float, Option(metavar="UM", help="Distance between planes.")],
-    settings: LocateSettings,
+    settings: dict[str, Any],
     out: Annotated[Path, Option(metavar="DIR", help="Session folder.")],
+    shallow: Annotated[
+        float | None, Option(metavar="UM", help="Focus position of the plane nearest the cover slip.")
+    ] = None,
+    deep: Annotated[float | None, Option(metavar="UM", help="Focus position of the deepest plane.")] = None,
+    step: Annotated[float | None, Option(metavar="UM", help="Distance between planes.")] = None,
+    mda: Annotated[
+        Path | None, Option(metavar="FILE", help="In their place, a useq plan with positions, channels and times.")
+    ] = None,
     relative: Annotated[bool, Option("--relative", help="Count shallow and deep from where the focus is now.")] = False,
     stacks: Stacks = 1,
     interval: Annotated[float, Option(metavar="S", help="Seconds from one stack's start to the next.")] = 0.0,
+    until: Annotated[
+        float | None, Option(metavar="S", help="Let the intervals grow, so that the last stack is at this time.")
+    ] = None,
+    times: Annotated[str | None, Option(metavar="LIST", help='Or the time of each stack, as "0, 30 s, 2 min".')] = None,
     order: Annotated[
         ScanOrder, Option(metavar="ORDER", help="deep-to-shallow or shallow-to-deep.")
     ] = ScanOrder.DEEP_TO_SHALLOW,
@@ -118,6 +128,12 @@ def acquire(
     ] = None,
     settle: Annotated[
         float | None, Option(metavar="S", help="Seconds to wait after each step; by default as rehearsed.")
+    ] = None,
+    run_up: Annotated[
+        float | None, Option(metavar="UM", help="Approach each stack from so far beyond its first plane.")
+    ] = None,
+    focus_lock: Annotated[
+        FocusLock | None, Option(help="What to do if a continuous autofocus is on; by default refuse.")
     ] = None,
     pitch: Annotated[
         float | None, Option(metavar="UM", help="Pixel pitch; by default as calibrated, or Micro-Manager's.")
@@ -138,11 +154,16 @@ def acquire(
     note: Annotated[str, Option(metavar="TEXT", help="Kept in session.json.")] = "",
 ) -> None:
     """Take z-stacks, and locate the particles in each while the next is taken."""
-    plan = ScanPlan(shallow, deep, step, stacks, interval, order, one_ramp(ramp_laser, ramp_gain))
+    from acqlive.runs.plans.options import PlanOptions, settings_for
+
+    asked = PlanOptions(
+        mda, shallow, deep, step, relative, stacks, interval, until, times, order, None, ramp_laser, ramp_gain
+    )
+    plan = asked.plan()
     scale = {"pitch": pitch, "axial_factor": axial_factor, "undistort": undistort}
-    stage = {"sequence": sequence, "settle_s": settle}
+    stage = {"sequence": sequence, "settle_s": settle, "run_up_um": run_up, "focus_lock": focus_lock}
     choices = {"scheduler": scheduler, "auto_gain": auto_gain, "note": note}
-    _run_session(config, plan, settings, out, objective, relative, stage, **scale, **choices)
+    _run_session(config, plan, settings_for(plan, settings), out, objective, asked, stage, **scale, **choices)
 
 
 app.command()(calibrate)
@@ -321,6 +342,9 @@ def export(
     ] = ONE_SIGMA,
     magnify: Annotated[float, Option(metavar="F", help="Enlarge the ellipsoids, so that they can be seen.")] = 1.0,
     overwrite: options.Overwrite = False,
+    stitch: Annotated[
+        bool, Option("--stitch", help="Join the positions into one set of particles, in the stage's frame.")
+    ] = False,
 ) -> None:
     """Write a whole session's particles as one table, or for OVITO, GSD or napari."""
     from acqlive.files.atomic import names_a_file
@@ -328,7 +352,7 @@ def export(
 
     if out and names_a_file(out.expanduser()) and len(formats or ()) > 1:
         raise FileError("Several formats need a folder as --out, not a file.")
-    exporter = Exporter(folder, level, magnify, terminal.warn)
+    exporter = Exporter(folder, level, magnify, terminal.warn, stitch)
     for name in formats or [""]:
         terminal.say(f"Wrote {exporter.write(name.lower(), out, overwrite)}")
     _fail_for(list(exporter.unusable.values()))
@@ -357,11 +381,11 @@ def info(
 
 def _run_session(
     config: "Config",
-    plan: ScanPlan,
-    settings: LocateSettings,
+    plan: "Plan",
+    settings: LocateSettings | dict[str, LocateSettings],
     out: Path,
     objective: str | None = None,
-    relative: bool = False,
+    asked: "PlanOptions | None" = None,
     stage: dict[str, Any] | None = None,
     **choices: Any,
 ) -> None:
@@ -373,7 +397,7 @@ def _run_session(
     with open_microscope(config, terminal.warn) as microscope:
         microscope.stated_objective = objective
         microscope.set_up_stage(**stage or {})
-        plan = plan.shifted(microscope.position_um) if relative else plan
+        plan = asked.placed(plan, microscope) if asked else plan
         session = Session(microscope, plan, settings, out, close_microscope=True, first_looks=True, **choices)
         code = show_session(session)
     raise typer.Exit(code)

@@ -109,6 +109,7 @@ def _micro_manager(config: str | None) -> Findings:
 def _configuration(config: str) -> Findings:
     from acqlive.calibration.lookup import scale_for
     from acqlive.runs.opening import open_microscope
+    from acqlive_devices.focus_lock import why_not_a_focus_stage
     from acqlive_devices.system_presets import GROUP, SHUTDOWN, STARTUP
 
     notes: list[str] = []
@@ -120,8 +121,17 @@ def _configuration(config: str) -> Findings:
             Health.OK,
             "Roles: " + (", ".join(f"{role} is {knob}" for role, knob in microscope.knobs.roles.items()) or "none"),
         )
-        if not core.getShutterDevice():
+        if not microscope.light.can_switch:
             notes.append("It has no shutter, so the light stays on. Add the line `Property,Core,Shutter,<label>`.")
+        if refusal := why_not_a_focus_stage(core):
+            yield Health.FAULT, refusal
+        if shutters := microscope.light.state().shutters:
+            yield (
+                Health.OK,
+                "Shutters: "
+                + ", ".join(f"{label} is {'open' if is_open else 'closed'}" for label, is_open in shutters.items()),
+            )
+        notes += microscope.light.state().warnings
         if not microscope.focus_direction:
             notes.append("The stage does not say which way is deeper. The window will ask.")
         if core.isConfigDefined(GROUP, STARTUP) and not core.isConfigDefined(GROUP, SHUTDOWN):

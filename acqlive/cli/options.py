@@ -7,7 +7,7 @@ from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import BadParameter, Option
 
 from acqlive_analysis.options import Kind
 from acqlive_analysis.settings import OPTIONS
@@ -32,7 +32,8 @@ Interval = Annotated[
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the file if it exists.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask cluster to use in place of a local one.")]
 
-_TYPES: dict[Kind, tuple[Any, str | None]] = {
+Types = dict[Kind, tuple[Any, str | None]]
+_TYPES: Types = {
     Kind.DIAMETERS: (list[float] | None, "UM"),
     Kind.FLAG: (bool, None),
     Kind.CHOICE: (int | None, "N"),
@@ -46,26 +47,65 @@ _TYPES: dict[Kind, tuple[Any, str | None]] = {
 def with_settings(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the analysis options in place of its parameter `settings`, which then gets what they say."""
 
-    @wraps(command)
-    def run(**options: Any) -> None:
+    def settings(given: dict[str, Any]) -> Any:
         from acqlive.runs.keywords import settings_from
 
+        return settings_from(**given)
+
+    return _with_options(command, settings, _TYPES)
+
+
+def with_settings_by_channel(command: Callable[..., None]) -> Callable[..., None]:
+    """Likewise, but a diameter may be written CHANNEL=UM. So `settings` gets the keywords, and not yet what they say."""
+
+    def keywords(given: dict[str, Any]) -> dict[str, Any]:
+        return {
+            name: _diameters(name, value) if OPTIONS[name].kind is Kind.DIAMETERS else value
+            for name, value in given.items()
+        }
+
+    return _with_options(command, keywords, _TYPES | {Kind.DIAMETERS: (list[str] | None, "[CHANNEL=]UM")})
+
+
+def _diameters(name: str, words: list[str]) -> list[float] | dict[str, list[float]]:
+    flag = f"--{name.replace('_', '-')}"
+    by_channel: dict[str, list[float]] = {}
+    for word in words:
+        channel, _, number = word.rpartition("=")
+        try:
+            by_channel.setdefault(channel, []).append(float(number))
+        except ValueError:
+            raise BadParameter(f"{word!r} is not a length in µm, such as 2 or green=2.", param_hint=flag) from None
+    if "" in by_channel and len(by_channel) > 1:
+        raise BadParameter("name the channel of each one, or of none.", param_hint=flag)
+    return by_channel.get("", by_channel)
+
+
+def _with_options(
+    command: Callable[..., None], settings: Callable[[dict[str, Any]], Any], types: Types
+) -> Callable[..., None]:
+    @wraps(command)
+    def run(**options: Any) -> None:
         values = {name: options.pop(name) for name in OPTIONS}
-        given = {name: value for name, value in values.items() if value not in (None, [])}
-        command(settings=settings_from(**given), **options)
+        command(
+            settings=settings({name: value for name, value in values.items() if value not in (None, [])}), **options
+        )
 
     parameters: list[Parameter] = []
     for own in signature(command).parameters.values():
-        parameters += map(_parameter, OPTIONS) if own.name == "settings" else [own.replace(kind=Parameter.KEYWORD_ONLY)]
+        if own.name == "settings":
+            parameters += [_parameter(name, types) for name in OPTIONS]
+        else:
+            parameters.append(own.replace(kind=Parameter.KEYWORD_ONLY))
     run.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run
 
 
-def _parameter(name: str) -> Parameter:
+def _parameter(name: str, types: Types) -> Parameter:
     """The option for one setting. One that is left out is None, so that `LocateSettings` alone has its default."""
     described = OPTIONS[name]
-    value_type, metavar = _TYPES[described.kind]
+    value_type, metavar = types[described.kind]
     default = None
     if isinstance(described.default, Enum):
         value_type = type(described.default)

@@ -43,9 +43,10 @@ def _show(event: Notice | FirstLook) -> None:
         (say if isinstance(event, Waiting) else warn)(event.text)
 
 
-def _report(result: StackResult, waiting: int = 0, in_file: bool = False) -> bool:
+def _report(result: StackResult, waiting: int = 0, in_file: bool = False, with_key: bool = False) -> bool:
     """Print a stack's line, and tell whether its analysis succeeded."""
     name = f"stack {result.index}" + (f" ({result.stack_path.name})" if in_file else "")
+    name += f" ({series_name(*result.key.series)})" if with_key else ""
     if result.error:
         fail(Text(f"{name} was not analysed. ", result.error))
         return False
@@ -112,24 +113,23 @@ def _stop_on_signal(session: "Session | Watch", scan_ended: Event | None = None)
 
 def show_session(session: "Session") -> int:
     """Run a session, and return the exit code."""
-    plan = session.plan
-    planes = len(session.plan.positions_um)
-    height, width = session.microscope.frame_shape
-    voxel = " x ".join(f"{size:.6g}" for size in session.scale.voxel_um(plan.step_um))
-    say(
-        f"{counted(plan.stacks, 'stack')} of {planes} x {height} x {width} voxels, {voxel} µm each, "
-        f"between {plan.shallow_um:g} and {plan.deep_um:g} µm, {plan.order.replace('-', ' ')}. "
-        "Ctrl-C stops, and keeps what was taken."
-    )
+    experiment = session.experiment
+    say("\n".join([*session.announcement, "Ctrl-C stops, and keeps what was taken."]))
+    announced = session.announcement
+    several = len(experiment.visits) > 1
+    stacks = {visit: experiment.stacks_of(visit) for visit in experiment.visits}
     if session.scale.pitch or session.scale.axial:
         say(session.scale.describe())
-    saved = analysed = returned = 0
+    saved = saved_only = analysed = returned = 0
     told = False
     with _stop_on_signal(session, session.scan_ended) as signals, session, _bars() as bars:
+        for line in (line for line in session.announcement if line not in announced):
+            say(f"With each channel's own camera and exposure: {line}")
         if session.gain_and_offset and session.gain_and_offset.reached:  # otherwise it comes as a warning
             say(session.gain_and_offset.message)
-        scan_bar = bars.add_task("Scan (planes)", total=plan.stacks * planes)
-        analysis_bar = bars.add_task("Analyse (stacks)", total=plan.stacks)
+        scan_bar = bars.add_task("Scan (planes)", total=sum(visit.planes * count for visit, count in stacks.items()))
+        to_analyse = sum(count for visit, count in stacks.items() if session.analysis.analyses(visit.channel_name))
+        analysis_bar = bars.add_task("Analyse (stacks)", total=to_analyse)
         for event in session.events():
             if signals and not told:
                 told = True
@@ -139,6 +139,7 @@ def show_session(session: "Session") -> int:
                     bars.advance(scan_bar)
                 case StackSaved(complete=True):
                     saved += 1
+                    saved_only += event.saved_only
                 case StackSaved(in_place=False):  # a notice says why
                     bars.advance(scan_bar, -event.planes)
                 case StackSaved():
@@ -147,12 +148,12 @@ def show_session(session: "Session") -> int:
                     _show(event)
                 case StackResult():
                     returned += 1
-                    analysed += _report(event, saved - returned)
+                    analysed += _report(event, saved - saved_only - returned, with_key=several)
                     bars.advance(analysis_bar)
     say(f"{counted(saved, 'stack')} saved and {analysed} analysed, in {session.folder.path}")
-    if analysed < saved:
+    if analysed + saved_only < saved:
         say("`acqlive resume` with that folder analyses the others.")
-    return INTERRUPTED if signals else FAILED if analysed < saved else 0
+    return INTERRUPTED if signals else FAILED if analysed + saved_only < saved else 0
 
 
 def show_resuming(events: Iterator[Notice | StackResult]) -> int:

@@ -30,7 +30,7 @@ class DevicesControl(Control[DevicesState]):
 
     def read_properties(self) -> Done:
         def job(microscope: Microscope) -> None:
-            self._update(properties=tuple(read_properties(microscope.core)))
+            self._update(properties=tuple(read_properties(microscope)))
 
         return self._microscope.request(job, brief=False)
 

@@ -12,7 +12,7 @@ from acqlive.files.atomic import make_folder, write_whole
 from acqlive.files.saved_session import open_session
 from acqlive.files.time_series import series_of
 from acqlive.results.charts import series_charts
-from acqlive.results.exporting import Exporter, Format
+from acqlive.results.exporting import Exporter, default_name
 from acqlive.results.tracks.charts import track_charts
 from acqlive.results.tracks.outcome import of_series
 from acqlive.results.tracks.tracking import TABLE, track
@@ -34,6 +34,7 @@ class ExportRequest:
     charts: bool = False
     picture: bytes = b""
     """Of the view on show, as PNG."""
+    stitch: bool = False
 
 
 class WritingControl(Control[WritingState]):
@@ -67,8 +68,8 @@ class WritingControl(Control[WritingState]):
                     warn=self.messages.warn,
                 )
             if request.format:
-                exporter = Exporter(session, ONE_SIGMA, request.magnify, self.messages.warn)
-                name = "napari" if request.format == Format.NAPARI else f"particles.{request.format}"
+                exporter = Exporter(session, ONE_SIGMA, request.magnify, self.messages.warn, request.stitch)
+                name = default_name(request.format, request.stitch)
                 exporter.write(request.format, request.folder / name, overwrite=False)
                 for fault in exporter.unusable.values():
                     self.messages.fail(fault)

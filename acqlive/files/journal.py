@@ -21,20 +21,26 @@ from acqlive_analysis.calibration.distortion import Distortion
 from acqlive_devices import ScannedStack, ScanPlan
 
 _RECORD = struct.Struct("<IdI")  # the plane's row in the stack, its time, and the checksum of its pixels
+XY = tuple[float, float] | None
 SALVAGED = "acqlive ended during the scan, and these planes were salvaged."
 
 
 class Journal:
     """It never raises: a scan goes on without it."""
 
-    def __init__(self, path: Path, plan: ScanPlan, scale: VoxelScale, bit_depth: int, key: StackKey) -> None:
+    def __init__(
+        self, path: Path, plan: ScanPlan, scale: VoxelScale, bit_depth: int, key: StackKey, xy_um: XY = None
+    ) -> None:
         self.path = path
         self._failed = False
         self._file: IO[bytes] | None = None
         distortion = scale.distortion.record() if scale.distortion else None
         self._head = {"plan": asdict(plan) | {"ramp": None}, "bit_depth": bit_depth, "distortion": distortion}
-        self._head["scale"] = {name: getattr(scale, name) for name in ("pitch_y_um", "pitch_x_um", "axial_factor")}
+        self._head["scale"] = {
+            name: getattr(scale, name) for name in ("pitch_y_um", "pitch_x_um", "axial_factor", "stage_axes")
+        }
         self._head["key"] = vars(key)
+        self._head["xy_um"] = xy_um
 
     def add(self, row: int, time_s: float, plane: np.ndarray) -> None:
         if self._failed:
@@ -65,7 +71,7 @@ class Journal:
                 patiently(self.path.unlink)
 
 
-def read_journal(path: Path) -> tuple[ScannedStack, ScanPlan, VoxelScale, int, StackKey] | None:
+def read_journal(path: Path) -> tuple[ScannedStack, ScanPlan, VoxelScale, int, StackKey, XY] | None:
     """The planes up to the first that is cut or spoilt, with what `write_stack` needs. None if there is none."""
     try:
         with path.open("rb") as file:
@@ -93,4 +99,4 @@ def read_journal(path: Path) -> tuple[ScannedStack, ScanPlan, VoxelScale, int, S
     positions = np.array(plan.positions_um)
     fault = SALVAGED if len(rows) < len(positions) else None
     stack = ScannedStack(images, times, positions[rows], len(positions), False, fault)
-    return stack, plan, scale, head["bit_depth"], key
+    return stack, plan, scale, head["bit_depth"], key, head.get("xy_um")

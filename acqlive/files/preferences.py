@@ -16,8 +16,8 @@ from acqlive.files.atomic import patiently, write_whole
 from acqlive.files.home import home
 from acqlive.files.session_record import first_fault
 from acqlive_analysis import LocateSettings
-from acqlive_devices import Knob, MicroscopeError, Role, ScanOrder, ScanPlan, Sequencing
-from acqlive_devices.stage import LONGEST_SETTLING_S
+from acqlive_devices import FocusLock, Knob, MicroscopeError, Role, ScanOrder, ScanPlan, Sequencing, ShutterUse
+from acqlive_devices.stage import LONGEST_RUN_UP_UM, LONGEST_SETTLING_S
 
 FORMAT_VERSION = 1
 _editing = threading.Lock()
@@ -34,6 +34,9 @@ class StageProfile(_Strict):
     sequence: Sequencing | None = None
     follows_sequence: bool | None = None
     settle_s: float | None = Field(default=None, ge=0, le=LONGEST_SETTLING_S)
+    run_up_um: float | None = Field(default=None, ge=0, le=LONGEST_RUN_UP_UM)
+    backlash_um: float | None = Field(default=None, ge=0)
+    focus_lock: FocusLock | None = None
 
 
 class Profile(_Strict):
@@ -46,6 +49,10 @@ class Profile(_Strict):
     bit_depth: int | None = Field(default=None, ge=1, le=16)
     stages: dict[str, StageProfile] = {}
     """By their labels."""
+    cameras: dict[str, dict[Role, Knob]] = {}
+    """The knobs that were last chosen on each camera, with their limits."""
+    shutters: dict[str, ShutterUse] = {}
+    dark_preset: tuple[str, str] | None = None
     rehearsed: datetime | None = None
 
 

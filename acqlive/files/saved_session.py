@@ -1,6 +1,7 @@
 """Read a session folder back: its stacks, their results, and the settings behind them."""
 
 import os
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 import tifffile
 
 from acqlive.errors import FileError
+from acqlive.files.by_channel import ByChannel, image_name
 from acqlive.files.parts import list_parts
 from acqlive.files.saved_stack import SavedStack, acquired_stack, each_frame, stack_in_file
 from acqlive.files.session_folder import DamagedRecordError, SessionFolder, damaged_record
@@ -31,7 +33,7 @@ class SavedSession:
     path : Path
         The folder.
     settings : LocateSettings
-        Those that its stacks are analysed with.
+        Those that its stacks are analysed with. If its channels have their own, those of the first that is analysed.
     stacks : tuple of SavedStack
         In order.
     note : str
@@ -40,6 +42,8 @@ class SavedSession:
         All of `session.json`.
     warnings : tuple of str
         They name the files that could not be read.
+    channel_settings : mapping
+        The `LocateSettings` of each channel that acqlive took, by its name. None for one that is not analysed.
     """
 
     path: Path
@@ -48,6 +52,12 @@ class SavedSession:
     note: str = ""
     record: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
     warnings: tuple[str, ...] = ()
+    channel_settings: Mapping[str, LocateSettings | None] = field(default_factory=dict)
+
+    @property
+    def analysis(self) -> ByChannel:
+        """Both kinds of settings together. Its `of(channel)` gives those that hold for a channel."""
+        return ByChannel(self.settings, self.channel_settings)
 
 
 def open_session(path: str | os.PathLike[str]) -> SavedSession:
@@ -102,14 +112,18 @@ def open_session(path: str | os.PathLike[str]) -> SavedSession:
     if any((folder.path / "stacks").glob("*.journal")):
         fault = f"A stack in {folder.path} is unfinished."
         warnings.append(Text(fault, " Unless its run goes on, salvage it with ", resume, "."))
-    settings = _settings(folder, record.analysis)
-    return SavedSession(folder.path, settings, tuple(stacks), str(record.note), content, tuple(warnings))
+    own = {name: _settings(folder, each, name) if each else None for name, each in record.analysis_by_channel.items()}
+    if not record.started and own:  # only the stacks' records are left, and they say nothing of any other channel
+        own = dict.fromkeys(str(stack.channel) for stack in stacks) | own
+    analysis = ByChannel(next(filter(None, own.values()), None) or _settings(folder, record.analysis), own)
+    stacks = [stack if analysis.analyses(stack.channel) else replace(stack, saved_only=True) for stack in stacks]
+    return SavedSession(folder.path, analysis.usual, tuple(stacks), str(record.note), content, tuple(warnings), own)
 
 
-def _settings(folder: SessionFolder, analysis: dict[str, Any]) -> LocateSettings:
+def _settings(folder: SessionFolder, analysis: dict[str, Any], channel: str | None = None) -> LocateSettings:
     try:
         supplied = [name for name, value in analysis.items() if value == "supplied"]
-        images: dict[str, Any] = {name: tifffile.imread(folder.path / f"{name}.tif") for name in supplied}
+        images: dict[str, Any] = {name: tifffile.imread(folder.path / image_name(name, channel)) for name in supplied}
         return LocateSettings(**analysis | images)
     except (OSError, ValueError, TypeError) as error:
         raise damaged_record(folder.path / "session.json", error) from error
@@ -117,9 +131,12 @@ def _settings(folder: SessionFolder, analysis: dict[str, Any]) -> LocateSettings
 
 def _recovered(records: Records, error: DamagedRecordError) -> SessionRecord:
     """A session's record, from the settings that each stack's repeats."""
+    own = {str(each.channel): each.analysis for each in records.values() if each and each.analysis_is_own}
     for record in records.values():
         if record and record.analysis:
-            return SessionRecord(format_version=FORMAT_VERSION, started="", analysis=record.analysis)
+            return SessionRecord(
+                format_version=FORMAT_VERSION, started="", analysis=record.analysis, analysis_by_channel=own
+            )
     raise FileError(f"{error} Its stacks can still be opened as files.") from error
 
 

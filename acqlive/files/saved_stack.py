@@ -38,6 +38,8 @@ class SavedStack:
         The file's axes, if the user has named them.
     source : Source or None
         What the session records of its file. None if the session itself took the stack.
+    saved_only : bool
+        Whether its channel has no diameter, and so is not analysed.
     """
 
     index: int
@@ -52,6 +54,7 @@ class SavedStack:
     position: int = 0
     frame: int = -1
     source: Source | None = field(default=None, repr=False, compare=False)
+    saved_only: bool = False
 
     def __post_init__(self) -> None:
         if self.frame < 0:
@@ -79,8 +82,10 @@ class SavedStack:
         return open_stack(self.path, channel, self.series, self.voxel_um, axes=self.axes)
 
 
-def acquired_stack(index: int, path: Path, key: StackKey, complete: bool = True) -> SavedStack:
-    return SavedStack(index, path, complete=complete, frame=0, **vars(key))
+def acquired_stack(
+    index: int, path: Path, key: StackKey, complete: bool = True, saved_only: bool = False
+) -> SavedStack:
+    return SavedStack(index, path, complete=complete, frame=0, saved_only=saved_only, **vars(key))
 
 
 def stack_in_file(index: int, source: Source, path: Path | None = None) -> SavedStack:

@@ -17,6 +17,7 @@ from filelock import BaseFileLock, FileLock, Timeout
 
 from acqlive.errors import FileError
 from acqlive.files.atomic import names_a_file, patiently, whole_file, write_whole
+from acqlive.files.by_channel import ByChannel, image_name
 from acqlive.files.saved_stack import SavedStack
 from acqlive.files.session_record import (
     FORMAT_VERSION,
@@ -45,7 +46,7 @@ class SessionFolder:
         self._resuming = resuming
         self._started = 0.0
         self._lock: BaseFileLock | None = None
-        self._analysis: dict[str, Any] | None = None
+        self._record: SessionRecord | None = None
         self.notices: list[str] = []
         """Of the tables that were set aside when `resuming`."""
 
@@ -68,7 +69,7 @@ class SessionFolder:
     def _has_files(self) -> bool:
         return any(any((self.path / name).glob("*")) for name in ("stacks", "particles"))
 
-    def create(self, started: float, settings: LocateSettings, **parts: Any) -> None:
+    def create(self, started: float, settings: LocateSettings | ByChannel, **parts: Any) -> None:
         """Claim the folder and write `session.json`, with these `parts` of a `SessionRecord`.
 
         All later times count from the Unix time `started`.
@@ -89,15 +90,18 @@ class SessionFolder:
             raise FileError(
                 f"Cannot start a session in {self.path}: {error.strerror}. Choose another folder."
             ) from error
-        self._analysis = settings.record()
+        analysis = ByChannel.given(settings)
         packages = package_versions()
-        for name, image in settings.supplied_images().items():
-            with whole_file(self.path / f"{name}.tif", overwrite=again) as file:
-                tifffile.imwrite(file, image, photometric="minisblack")
-        record = SessionRecord(
+        for channel, own in [(None, analysis.usual), *analysis.own.items()]:
+            for name, image in own.supplied_images().items() if own else ():
+                with whole_file(self.path / image_name(name, channel), overwrite=again) as file:
+                    tifffile.imwrite(file, image, photometric="minisblack")
+        if analysis.own:
+            parts["analysis_by_channel"] = {name: own and own.record() for name, own in analysis.own.items()}
+        self._record = record = SessionRecord(
             format_version=FORMAT_VERSION,
             started=datetime.fromtimestamp(started, UTC).isoformat(),
-            analysis=self._analysis,
+            analysis=analysis.usual.record(),
             packages=packages,
             **parts,
         )
@@ -136,7 +140,7 @@ class SessionFolder:
             if (version := content["format_version"]) <= FORMAT_VERSION:
                 record = SessionRecord.model_validate(content)
                 self._started = datetime.fromisoformat(record.started).timestamp()
-                self._analysis = record.analysis
+                self._record = record
                 return record, content
         except (OSError, ValueError, LookupError, TypeError) as error:
             raise damaged_record(path, error) from error
@@ -195,8 +199,11 @@ class SessionFolder:
             verdict=result.verdict,
             notes=result.notes,
             timings={f"{name}_s": round(moment - self._started, 4) for name, moment in unsaved.timings.items()},
-            analysis=self._analysis,
+            analysis=self._record.analysis if self._record else None,
         )
+        if own := self._record and self._record.analysis_by_channel.get(str(result.channel)):
+            record.analysis = own
+            record.analysis_is_own = True
         if source:
             record.source = source
         if isinstance(result.error, Text) and result.error.remedy:

@@ -13,6 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from acqlive.files.atomic import write_whole
 from acqlive.files.stack_key import Channel, StackKey
+from acqlive.files.stage_position import StagePosition
 from acqlive_analysis import Finding, Quality, Remedy
 
 FORMAT_VERSION = 2
@@ -66,11 +67,14 @@ class SessionRecord(_Record):
     """In ISO 8601. All other times count from it."""
     note: Any = ""
     plan: dict[str, Any] | None = None
+    experiment: dict[str, Any] | None = None
     devices: dict[str, Any] | None = None
     calibration: dict[str, Any] | None = None
     sources: list[Source] | None = None
     watched: Watched | None = None
     analysis: dict[str, Any]
+    analysis_by_channel: dict[str, dict[str, Any] | None] = {}
+    """None for a channel that is saved, and not analysed."""
     packages: dict[str, str] = {}
 
 
@@ -92,6 +96,7 @@ class StackRecord(_Record):
     volume_fraction: float | None = None
     time_s: float | None = None
     scan_s: float | None = None
+    stage: StagePosition | None = None
     started_from: int | None = None
     verdict: str | None = None
     findings: tuple[Finding, ...] = ()
@@ -101,6 +106,8 @@ class StackRecord(_Record):
     """Seconds from the session's start."""
     analysis: dict[str, Any] | None = None
     """The settings again, in case `session.json` is lost."""
+    analysis_is_own: bool = False
+    """Whether they are those of its channel alone."""
     quality: Quality | None = None
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from acqlive.errors import StoppedError, describe
 from acqlive.files.stack_key import Channel, StackKey
+from acqlive.files.stage_position import StagePosition
 from acqlive.files.table_file import read_table
 from acqlive.remedies import Text
 from acqlive_analysis import AnalysisError, Finding, Located, Quality
@@ -59,6 +60,8 @@ class StackResult:
         The channel's name. If its file has several and names none, its number; otherwise None.
     scan_s : float or None
         Seconds from its first plane to its last, if the file has times.
+    stage : StagePosition or None
+        Where the stages were, if acqlive took the stack.
     """
 
     index: int
@@ -81,6 +84,7 @@ class StackResult:
     channel: Channel = None
     time_point: int = 0
     scan_s: float | None = None
+    stage: StagePosition | None = None
 
     @property
     def key(self) -> StackKey:

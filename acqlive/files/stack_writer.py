@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
+from acqlive.files import stage_position
 from acqlive.files.atomic import whole_file
 from acqlive.files.formats.tiff_metadata import NAMESPACE
 from acqlive.files.stack_key import StackKey
@@ -14,7 +15,13 @@ from acqlive_devices import ScannedStack, ScanPlan
 
 
 def write_stack(
-    path: Path, stack: ScannedStack, plan: ScanPlan, scale: VoxelScale, bit_depth: int, key: StackKey = StackKey()
+    path: Path,
+    stack: ScannedStack,
+    plan: ScanPlan,
+    scale: VoxelScale,
+    bit_depth: int,
+    key: StackKey = StackKey(),
+    xy_um: tuple[float, float] | None = None,
 ) -> None:
     """Only the planes that were taken are written, each with its time and stage position."""
     notes = {
@@ -24,6 +31,7 @@ def write_stack(
         "planes_planned": str(stack.planned),
         "position": str(key.position),
         "time_point": str(key.time_point),
+        **stage_position.as_note(plan, xy_um, scale.stage_axes),
     }
     if scale.axial_factor != 1:
         notes["axial_factor"] = repr(scale.axial_factor)
@@ -34,6 +42,11 @@ def write_stack(
     planes = {"DeltaT": stack.times_s.round(6).tolist(), "DeltaTUnit": ["s"] * len(stack.planes)}
     if stack.in_place:
         planes |= {"PositionZ": stack.positions_um.tolist(), "PositionZUnit": ["µm"] * len(stack.planes)}
+    for axis, position_um in zip("XY", xy_um or (), strict=False):
+        planes |= {
+            f"Position{axis}": [position_um] * len(stack.planes),
+            f"Position{axis}Unit": ["µm"] * len(stack.planes),
+        }
     metadata = {
         "axes": "ZYX",
         "SignificantBits": bit_depth,

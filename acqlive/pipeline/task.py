@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 import acqlive_analysis
+from acqlive.files import stage_position
 from acqlive.files.formats.kinds import files_of
 from acqlive.files.saved_stack import SavedStack
 from acqlive.files.stack_reader import StackFile
@@ -213,6 +214,7 @@ def join_and_judge(task: Task, blocks: list[Block], fits: list[BlockFit]) -> Uns
         volume_fraction=quality.volume_fraction,
         time_s=round(float(times_s.mean()), 9) if timed else None,
         scan_s=round(float(np.ptp(times_s)), 6) if timed else None,
+        stage=stage_position.from_notes(file.metadata.notes, float(file.voxel_um()[0])),
         quality=quality,
         findings=(*of_the_scan(task), *findings(quality, task.settings)),
         started_from=task.start_index if observed.evidence and observed.evidence.carried_on else None,

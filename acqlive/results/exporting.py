@@ -1,14 +1,15 @@
-"""A whole session's particles in other programs' formats. One stack is in memory at a time."""
+"""A whole session's particles in other programs' formats. One stack, or one set of tiles, is in memory at a time."""
 
 import json
 import os
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cache, cached_property
 from importlib import import_module
+from itertools import groupby
 from pathlib import Path
 from shutil import copyfileobj
 from string import ascii_uppercase
@@ -27,6 +28,7 @@ from acqlive.files.stack_result import StackResult
 from acqlive.files.table_file import table_to_csv
 from acqlive.files.time_series import series_of
 from acqlive.remedies import Text
+from acqlive.results.tiles import TileJoiner
 from acqlive.results.tracks.links.matching import UNLINKED
 from acqlive.results.tracks.tracking import is_tracked, tracks_of
 from acqlive.results.usable import usable_table
@@ -52,6 +54,12 @@ class _Snapshot:
     diameters: tuple[float, ...]
     level: float
     magnify: float
+    stitched_box: np.ndarray | None = None
+    """If it is all the tiles of a time point: the lowest and the highest corner (z, y, x). `result` is the first's."""
+
+    @property
+    def origin(self) -> np.ndarray:
+        return np.zeros(3) if self.stitched_box is None else self.stitched_box[0, ::-1]
 
     @property
     def centres(self) -> np.ndarray:
@@ -64,6 +72,8 @@ class _Snapshot:
 
     @property
     def size(self) -> np.ndarray:
+        if self.stitched_box is not None:
+            return np.ptp(self.stitched_box, axis=0)[::-1]
         quality = self.result.quality
         return np.array(quality.size_um[::-1], float) if quality else self.centres.max(axis=0, initial=1)
 
@@ -94,6 +104,7 @@ def export(
     level: float = ONE_SIGMA,
     magnify: float = 1.0,
     overwrite: bool = False,
+    stitch: bool = False,
     warn: Callable[[str], object] = warnings.warn,
 ) -> Path:
     """Write a whole session's particles for another program. Lengths stay µm.
@@ -115,6 +126,9 @@ def export(
         The factor by which the ellipsoids are enlarged, so that they can be seen.
     overwrite : bool, default False
         Replace the file if it exists.
+    stitch : bool, default False
+        Join the positions of each time point and channel into one set of particles, in the XY stage's frame. A sphere
+        in an overlap is counted once. It needs `calibrate_stage`, and leaves out the `particle` numbers.
     warn : callable, default warnings.warn
         It gets the text of each warning.
 
@@ -132,7 +146,7 @@ def export(
     --------
     >>> path = acqlive.export("run1", "xyz", magnify=50)
     """
-    exporter = Exporter(session, level, magnify, warn)
+    exporter = Exporter(session, level, magnify, warn, stitch)
     path = exporter.write(format, out, overwrite)
     for fault in exporter.unusable.values():
         warn(fault)
@@ -146,7 +160,12 @@ class Exporter:
     """
 
     def __init__(
-        self, session: str | os.PathLike[str], level: float, magnify: float, warn: Callable[[str], object]
+        self,
+        session: str | os.PathLike[str],
+        level: float,
+        magnify: float,
+        warn: Callable[[str], object],
+        stitch: bool = False,
     ) -> None:
         if not 0 < magnify < np.inf:
             raise FileError(f"The magnification must be positive, not {magnify:g}.")
@@ -154,6 +173,7 @@ class Exporter:
         self.unusable: dict[int, str] = {}
         self._session = open_session(session)
         self._level = level
+        self._stitch = stitch
         self._magnify = magnify
         self._warn = cache(warn)
         for warning in self._session.warnings:
@@ -166,7 +186,7 @@ class Exporter:
         suffix = Path(out).suffix.lower().removeprefix(".").replace("extxyz", "xyz") if out and is_file else ""
         if (name := format or suffix or Format.CSV) not in list(Format):
             raise FileError(f"There is no format {name!r}. Choose one of these: {', '.join(Format)}.")
-        default = "napari" if name == Format.NAPARI else f"particles.{name}"
+        default = default_name(name, self._stitch)
         target = Path(out).expanduser() if out else saved.path / "export" / default
         if out and name != Format.NAPARI and not (is_file or target.is_file()):
             target /= default
@@ -190,18 +210,33 @@ class Exporter:
 
     @cached_property
     def _particles(self) -> Mapping[int, np.ndarray] | None:
-        return tracks_of(self._session, self._warn).particles if is_tracked(self._session) else None
+        return (
+            tracks_of(self._session, self._warn).particles if is_tracked(self._session) and not self._stitch else None
+        )
 
     def _snapshots(self, stacks: Sequence[SavedStack]) -> Iterator[_Snapshot]:
-        session = self._session
+        stacks = [stack for stack in stacks if not stack.saved_only]
         several = several_series(stack.key for stack in stacks)
+        if not self._stitch:
+            return self._each_stack(stacks, several)
+        channels = list(dict.fromkeys(stack.channel for stack in stacks))
+        in_turn = sorted(stacks, key=lambda stack: (channels.index(stack.channel), stack.time_point))
+        joiner = TileJoiner(self._session, self._warn)
+        together = groupby(
+            self._each_stack(in_turn, several), lambda each: (each.result.channel, each.result.time_point)
+        )
+        return (_joined(list(tiles), joiner) for _, tiles in together)
+
+    def _each_stack(self, stacks: Sequence[SavedStack], several: bool) -> Iterator[_Snapshot]:
+        session = self._session
         any_used = False
         for stack in stacks:
+            settings = session.analysis.of(stack.channel)
             if not (result := stack.result) or not result.table_path:
                 self._warn(f"Stack {stack.index} has no table, and is left out.")
                 continue
             try:
-                table = usable_table(result, session.settings, self._warn)
+                table = usable_table(result, settings, self._warn)
             except FileError as error:
                 self.unusable[stack.index] = Text(error, f" Stack {stack.index} is left out.")
                 continue
@@ -209,9 +244,20 @@ class Exporter:
             if self._particles is not None:
                 table = table.assign(particle=self._particles.get(stack.index, UNLINKED)).astype({"particle": int})
             table = result.key.in_table(table) if several else table
-            yield _Snapshot(result, table, session.settings.diameters, self._level, self._magnify)
+            yield _Snapshot(result, table, settings.diameters, self._level, self._magnify)
         if not any_used:
             raise FileError(Text(f"No table of {session.path} can be used. ", next(iter(self.unusable.values()))))
+
+
+def _joined(tiles: list[_Snapshot], joiner: TileJoiner) -> _Snapshot:
+    stitched = joiner.join([(tile.result, tile.table) for tile in tiles], min(tiles[0].diameters))
+    return replace(tiles[0], table=stitched.table, stitched_box=stitched.box)
+
+
+def default_name(format: str, stitch: bool) -> str:
+    if format == Format.NAPARI:
+        return "napari-stitched" if stitch else "napari"
+    return f"{'stitched' if stitch else 'particles'}.{format}"
 
 
 def _csv(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
@@ -246,7 +292,9 @@ def _xyz(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
             identifiers = np.where(particles == UNLINKED, -identifiers, particles + 1)  # OVITO follows a particle by it
         cell = " ".join(f"{value:.9g}" for value in np.diag(snapshot.size).ravel())
         result = snapshot.result
-        key = f" Position={result.position} TimePoint={result.time_point}"
+        origin = " ".join(f"{value:.9g}" for value in snapshot.origin)
+        key = f" Position={result.position}" if snapshot.stitched_box is None else f' Origin="{origin}"'
+        key += f" TimePoint={result.time_point}"
         key += "" if result.channel is None else f" Channel={json.dumps(str(result.channel))}"
         time = "" if result.time_s is None else f" Time={result.time_s:.9g}"
         comment = f'Lattice="{cell}" Properties={properties} pbc="F F F" Frame={result.index}{time}{key}'
@@ -263,7 +311,7 @@ def _gsd(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
                 hoomd_frame = hoomd.Frame()
                 result = snapshot.result
                 semi_axes, quaternions = snapshot.ellipsoids()
-                centred = snapshot.centres - snapshot.size / 2
+                centred = snapshot.centres - snapshot.origin - snapshot.size / 2
                 # The box has to hold every centre, also that of a sphere that a face cuts.
                 box = np.maximum(snapshot.size, 2.001 * np.abs(centred).max(axis=0, initial=0))
                 hoomd_frame.configuration.step = result.index
@@ -275,9 +323,9 @@ def _gsd(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
                 particles.typeid = snapshot.table["species"].to_numpy()
                 particles.diameter = 2 * snapshot.radii
                 particles.orientation = np.roll(quaternions, 1, axis=1)
-                hoomd_frame.log["origin_um"] = snapshot.size / 2
+                hoomd_frame.log["origin_um"] = snapshot.origin + snapshot.size / 2
                 hoomd_frame.log["time_s"] = np.array([np.nan if result.time_s is None else result.time_s])
-                hoomd_frame.log["position"] = np.array([result.position])
+                hoomd_frame.log["position"] = np.array([result.position if snapshot.stitched_box is None else -1])
                 hoomd_frame.log["time_point"] = np.array([result.time_point])
                 if result.channel is not None:
                     hoomd_frame.log["channel"] = np.frombuffer(str(result.channel).encode(), np.uint8)

@@ -134,7 +134,7 @@ def _section(letter: str, session: SavedSession, tracking: dict[str, Any]) -> _S
     unusable: dict[int, str] = {}
     for stored in results:
         try:
-            usable_table(stored, session.settings, changes.append)
+            usable_table(stored, session.analysis.of(stored.channel), changes.append)
         except FileError as error:
             unusable[stored.index] = Text(error)
     judged = [stack for stack in session.stacks if stack.result and stack.result.quality]
@@ -146,8 +146,8 @@ def _section(letter: str, session: SavedSession, tracking: dict[str, Any]) -> _S
     if shown and (result := shown.result) and result.quality:
         table: pd.DataFrame = particle_table(np.empty((0, 3)), {}, {})
         try:
-            table = usable_table(result, session.settings)
-            review = Review(shown, session.settings)
+            table = usable_table(result, session.analysis.of(result.channel))
+            review = Review(shown, session.analysis.of(result.channel))
             section.pictures["slices"] = drawing.draw_slices(review)
             if len(table):
                 section.pictures["reconstruction"] = drawing.draw_reconstruction(review)
@@ -171,7 +171,7 @@ def _faults(session: SavedSession) -> Iterable[str]:
         found: dict[str, str] = {finding.kind: advice(finding) for finding in result.findings} if result else {}
         if not stack.complete:
             found["incomplete"] = "The scan was cut short: use only the planes that were taken."
-        elif not (result and result.quality):
+        elif not (stack.saved_only or (result and result.quality)):
             reason = result.error if result and result.error else "It has not been analysed, or its figures are lost."
             found[reason] = Text("No verdict. ", reason)
         for kind in found:
@@ -222,17 +222,33 @@ def _settings(session: SavedSession) -> dict[str, dict[str, str]]:
         role: f"{devices.get('properties', {}).get(knob['device'], {}).get(knob['name'], '')} {knob['unit']}"
         for role, knob in devices.get("roles", {}).items()
     }
+    by_channel = record.get("analysis_by_channel", {})
+    own = {f"Analysis of {name}": each or {"analysed": "no"} for name, each in by_channel.items()}
     groups = {
         "Scan": record.get("plan"),
+        **_experiment(record.get("experiment") or {}),
         "Microscope": {key: value for key, value in devices.items() if key not in ("roles", "properties")} | knobs,
         "Calibration": _calibration(record.get("calibration")),
-        "Analysis": {key.replace("diameter", "diameter_um"): value for key, value in record["analysis"].items()},
+        **{
+            heading: {key.replace("diameter", "diameter_um"): value for key, value in analysis.items()}
+            for heading, analysis in (own or {"Analysis": record["analysis"]}).items()
+        },
         "Files": record.get("watched"),
         "Software": record.get("packages"),
     }
     shown = {heading: dict(_flat(values or {})) for heading, values in groups.items()}
     shown["Files"] |= _files(session.stacks if record.get("sources") else ())
     return {heading: rows for heading, rows in shown.items() if rows}
+
+
+def _experiment(record: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """By heading."""
+    positions = {f"position {number}": each for number, each in enumerate(record.get("positions", []))}
+    channels = {
+        f"Channel {name}": each | {"calibration": _calibration(each["calibration"])}
+        for name, each in record.get("channels", {}).items()
+    }
+    return {"Schedule": {"times": record.get("times")}, "Positions": positions, **channels}
 
 
 def _files(stacks: Sequence[SavedStack]) -> dict[str, str]:

@@ -2,43 +2,51 @@
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
+from useq import MDASequence
+
 from acqlive.events import results_of
 from acqlive.files.stack_result import StackResult
-from acqlive.runs.keywords import documents_settings, settings_from
+from acqlive.runs.keywords import documents_settings
 from acqlive.runs.opening import open_microscope
+from acqlive.runs.plans.options import PlanOptions, settings_for
 from acqlive.runs.session import Session
 from acqlive_analysis.settings import Diameters
-from acqlive_devices import Ramp, ScanOrder, ScanPlan
+from acqlive_devices import Ramp, ScanOrder
 from acqlive_devices.microscope import Config, Microscope
-from acqlive_devices.plan import Ends, one_ramp
+from acqlive_devices.plan import Ends
 
 
 @documents_settings
 def acquire(
     config: Config | Microscope,
     *,
-    shallow: float,
-    deep: float,
-    step: float,
-    diameter: Diameters,
+    shallow: float | None = None,
+    deep: float | None = None,
+    step: float | None = None,
+    mda: MDASequence | str | os.PathLike[str] | None = None,
+    diameter: Diameters | Mapping[str, Diameters],
     out: str | os.PathLike[str],
     relative: bool = False,
     stacks: int = 1,
     interval: float = 0.0,
+    until: float | None = None,
+    times: Sequence[float] | str | None = None,
     order: str = ScanOrder.DEEP_TO_SHALLOW,
     sequence: str | None = None,
     settle: float | None = None,
+    run_up: float | None = None,
+    focus_lock: str | None = None,
     pitch: float | None = None,
     scheduler: str | None = None,
     auto_gain: bool = False,
-    ramp: Ramp | None = None,
-    ramp_laser: Ends | None = None,
-    ramp_gain: Ends | None = None,
+    ramp: Ramp | Mapping[str, Ramp] | None = None,
+    ramp_laser: Ends | Mapping[str, Ends] | None = None,
+    ramp_gain: Ends | Mapping[str, Ends] | None = None,
     note: str = "",
     objective: str | None = None,
     axial_factor: float | None = None,
@@ -47,6 +55,9 @@ def acquire(
     **settings: Any,
 ) -> list[StackResult]:
     """Take a series of z-stacks, and locate the particles in each while the next is taken.
+
+    Say what to take either with `shallow`, `deep` and `step`, or with `mda`. The ramps, the diameter and any other
+    setting of the analysis may be given by channel, as in `diameter={"green": 2, "red": 1.4}`.
 
     Warnings are Python warnings. To stop on a result, or to follow each plane, use a `Session`.
 
@@ -59,22 +70,36 @@ def acquire(
         50 µm from the focus, a warning comes five seconds before the move.
     step : float
         The distance between planes, in µm.
-    diameter : float or sequence of float
-        Of the dyed spheres, in µm; for a mixture, one for each species. It may be 15 % off.
+    mda : useq.MDASequence, str or path, optional
+        A whole plan with its positions, channels and times, or its YAML or JSON file. It takes the place of `shallow`,
+        `deep`, `step` and the options for the times.
+    diameter : float or sequence of float, or a mapping of them
+        Of the dyed spheres, in µm; for a mixture, one for each species. It may be 15 % off. A channel with no diameter
+        is saved, and not analysed.
     out : str or path
         The session folder. One that holds a session already is refused.
     relative : bool, default False
-        Count `shallow` and `deep` from where the focus is now, and not from the stage's own zero.
+        Count `shallow` and `deep` from where the focus is now, and not from the stage's own zero. With `mda`, a
+        relative z plan or grid that has no position counts from where the stages are now.
     stacks : int, default 1
         How many to take.
     interval : float, default 0
         Seconds from the start of one stack to the start of the next.
+    until : float, optional
+        Seconds from the start to the last stack, for a logarithmic schedule. The intervals then grow from `interval`.
+    times : sequence of float, or str, optional
+        Seconds from the start to each stack, in place of `stacks` and `interval`; or text such as "0, 30 s, 2 min".
     order : {'deep-to-shallow', 'shallow-to-deep'}, default 'deep-to-shallow'
-        Which way each stack is scanned.
+        Which way each stack is scanned, whichever way the z plan of `mda` runs.
     sequence : {'auto', 'on', 'off'}, optional
         Whether a stack is a hardware sequence. By default as remembered, or else only after a rehearsal.
     settle : float, optional
         Seconds to wait after each step of the focus; by default as remembered, or else none.
+    run_up : float, optional
+        Approach each stack from so many µm beyond its first plane, to take up backlash; by default as remembered, or
+        else none. The focus then goes that far past the stack's end.
+    focus_lock : {'refuse', 'keep', 'suspend'}, optional
+        What to do if a continuous autofocus is on: see `FocusLock`. By default as remembered, or else refuse.
     pitch : float, optional
         The pixel pitch in µm; by default as calibrated for these optics, or else Micro-Manager's.
     scheduler : str, optional
@@ -118,14 +143,24 @@ def acquire(
     >>> results = acqlive.acquire("sim", shallow=2, deep=8, relative=True, step=0.2, diameter=2, out="run3")
     >>> print(results[0].verdict)
     >>> table = results[0].table
+
+    Two positions, each with its own focus:
+
+    >>> import useq
+    >>> positions = [{"x": 0, "y": 0, "z": 5}, {"x": 30, "y": 0, "z": 6}]
+    >>> plan = useq.MDASequence(stage_positions=positions, z_plan={"range": 6, "step": 0.2})
+    >>> results = acqlive.acquire("sim", mda=plan, diameter=2, out="run4")
     """
-    plan = ScanPlan(shallow, deep, step, stacks, interval, order, one_ramp(ramp_laser, ramp_gain, ramp))  # type: ignore[arg-type]
-    chosen = settings_from(diameter=diameter, **settings)
+    when: dict[str, Any] = {"stacks": stacks, "interval": interval, "until": until, "times": times}
+    ramps: dict[str, Any] = {"ramp": ramp, "ramp_laser": ramp_laser, "ramp_gain": ramp_gain}
+    options = PlanOptions(mda, shallow, deep, step, relative, order=order, **when, **ramps)
+    plan = options.plan()
+    chosen = settings_for(plan, {"diameter": diameter, **settings})
     with ExitStack() as stack:
         microscope = config if isinstance(config, Microscope) else stack.enter_context(open_microscope(config))
         microscope.stated_objective = objective or microscope.stated_objective
-        microscope.set_up_stage(sequence=sequence, settle_s=settle)
-        plan = plan.shifted(microscope.position_um) if relative else plan
+        microscope.set_up_stage(sequence=sequence, settle_s=settle, run_up_um=run_up, focus_lock=focus_lock)
+        plan = options.placed(plan, microscope)
         choices: dict[str, Any] = {"pitch": pitch, "axial_factor": axial_factor, "undistort": undistort, "note": note}
         choices["close_microscope"] = microscope is not config
         session = Session(microscope, plan, chosen, out, scheduler=scheduler, auto_gain=auto_gain, **choices)

@@ -101,7 +101,7 @@ def set_gain_and_offset(
             if trials:
                 turn(setting)
             lit = True
-            frame = snap(microscope.core)
+            frame = snap(microscope)
             trials.append(Trial(*setting, Histogram.of(frame, microscope.bit_depth)))
             seen = seen or shows_structure(frame)
             if on_frame:
@@ -129,9 +129,9 @@ def set_gain_and_offset(
 
 def _is_lit(microscope: Microscope, frame: np.ndarray) -> bool:
     """Without a signal, the search would run the detector up to its limit, where the returning light can harm it."""
-    if not microscope.core.getShutterDevice():
+    if not microscope.light.can_switch:
         return shows_structure(frame)
-    return shows_light(frame, snap(microscope.core, dark=True))
+    return shows_light(frame, snap(microscope, dark=True))
 
 
 def check_knobs(microscope: Microscope) -> tuple[Reading, Reading]:

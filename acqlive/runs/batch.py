@@ -11,6 +11,7 @@ import pandas as pd
 
 from acqlive.events import Notice
 from acqlive.files.atomic import make_folder, refuse_existing, whole_file
+from acqlive.files.by_channel import ByChannel
 from acqlive.files.saved_stack import SavedStack, each_frame, stack_in_file
 from acqlive.files.session_folder import SessionFolder
 from acqlive.files.session_record import Source
@@ -72,25 +73,33 @@ class Batch:
     def __init__(
         self,
         files: Sequence[StackFile],
-        settings: LocateSettings,
+        settings: LocateSettings | ByChannel,
         out: Path | None = None,
         overwrite: bool = False,
         scheduler: Scheduler = None,
         abandon: Event | None = None,
     ) -> None:
         self.out = out = out and out.expanduser()
-        self._settings = settings
+        self._analysis = analysis = ByChannel.given(settings)
         self._scheduler = scheduler
         self._abandon = abandon or Event()
         self._claimed = False
         self._sources = with_keys([source_of(file, out) for file in files])
         each_file = [file for file in files for _ in range(file.time_points)]
         self.stacks: list[SavedStack] = [
-            replace(stack_in_file(index, source), complete=not file.warning)
+            replace(
+                stack_in_file(index, source),
+                complete=not file.warning,
+                saved_only=not analysis.analyses(source.key.channel),
+            )
             for index, (source, file) in enumerate(zip(each_frame(self._sources), each_file, strict=True))
         ]
         wanted = Wanted.VERDICT if out else Wanted.TABLE
-        self.tasks = [Task(*each, settings, wanted=wanted) for each in zip(self.stacks, each_file, strict=True)]
+        self.tasks = [
+            Task(stack, file, analysis.of(stack.channel), wanted=wanted)
+            for stack, file in zip(self.stacks, each_file, strict=True)
+            if not stack.saved_only
+        ]
         for task in self.tasks:
             if task.stack.frame == 0:
                 task.blocks()
@@ -104,7 +113,7 @@ class Batch:
     def claim(self) -> None:
         """Make the destination's folder now, rather than at the start of `run`."""
         if self._session and not self._claimed:
-            self._session.create(time.time(), self._settings, sources=self._sources)
+            self._session.create(time.time(), self._analysis, sources=self._sources)
         elif self.out:
             make_folder(self.out.parent)
         self._claimed = True
@@ -126,4 +135,4 @@ class Batch:
             return ThisProcess(self._abandon)
         from acqlive.pipeline.cluster_workers import ClusterWorkers  # Dask is slow to import
 
-        return ClusterWorkers(self._scheduler, self._settings, self._abandon)
+        return ClusterWorkers(self._scheduler, self._analysis.usual, self._abandon)

@@ -6,15 +6,19 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from pymmcore_plus import DeviceType
+
 from acqlive.calibration.lookup import scale_for
 from acqlive.errors import FileError
 from acqlive.files.preferences import Preferences, Profile, StageProfile, config_key, read_preferences, remember
 from acqlive_devices import Knob, MicroscopeError, Role, StageSetup
+from acqlive_devices.errors import ShutterError
+from acqlive_devices.light_setup import LightSetup
 from acqlive_devices.microscope import Config, Microscope
 
 
 def open_microscope(config: Config, warn: Callable[[str], object] = warnings.warn) -> Microscope:
-    """Load a configuration, with the roles, limits and focus stage's set-up that the window or a rehearsal has kept.
+    """Load a configuration, with the roles, limits, shutters and stage's set-up that the window or a rehearsal has kept.
 
     A calibration of its present optics is handed to its core.
 
@@ -56,6 +60,18 @@ def _recall(microscope: Microscope, warn: Callable[[str], object]) -> None:
     except FileError as error:
         profile = Profile()
         warn(f"{error} The roles are guessed for now, without your limits.")
+    try:
+        microscope.set_up_light(profile.shutters, profile.dark_preset)
+    except ShutterError:
+        raise
+    except MicroscopeError as error:
+        warn(
+            f"THE LASER MAY BE ON: what you have said of the light no longer holds. {error} Say it again, under Roles."
+        )
+    for knobs in profile.cameras.values():
+        for role, own in knobs.items():
+            with suppress(MicroscopeError):
+                microscope.knobs.assign(role, own)
     for role, knob in profile.roles.items():
         try:
             microscope.knobs.assign(role, knob)
@@ -89,7 +105,22 @@ def remember_roles(microscope: Microscope, roles: Mapping[Role, Knob | None]) ->
     """Assign these roles, now and whenever this configuration is loaded."""
     for role, knob in roles.items():
         microscope.knobs.assign(role, knob)
-    remember(lambda preferences: _change(preferences, microscope, lambda old: {"roles": old.roles | dict(roles)}))
+    cameras = microscope.core.getLoadedDevicesOfType(DeviceType.Camera)
+
+    def changes(old: Profile) -> dict[str, Any]:
+        own = dict(old.cameras)
+        for role, knob in [*old.roles.items(), *roles.items()] if cameras[1:] else ():
+            if knob and knob.device in cameras:
+                own[knob.device] = own.get(knob.device, {}) | {role: knob}
+        return {"roles": old.roles | dict(roles), "cameras": own}
+
+    remember(lambda preferences: _change(preferences, microscope, changes))
+
+
+def remember_light(microscope: Microscope, setup: LightSetup) -> None:
+    """Switch the light so, now and whenever this configuration is loaded."""
+    microscope.set_up_light(setup.shutters, setup.dark_preset)
+    remember_profile(microscope, shutters=dict(setup.shutters), dark_preset=setup.dark_preset)
 
 
 def remember_stage(microscope: Microscope, asked: bool = True, **changes: Any) -> None:

@@ -81,6 +81,7 @@ class Rehearsal:
                 yield from self._try("Settling", trials.settling)
                 yield from self._try("Hardware sequence", trials.sequence)
                 yield from self._try("Stack", trials.whole_stack)
+                yield from self._try("Backlash", trials.backlash)
         finally:
             with suppress(Exception):  # a stage that fails has been reported
                 microscope.move_focus(trials.start_um)

@@ -32,7 +32,7 @@ def resume(
     """Finish a session that was cut short. It needs no microscope, and takes no further stacks.
 
     The stack that was in progress is salvaged. Every whole stack whose table is missing, failed or damaged is analysed,
-    with the session's own settings.
+    with the settings that the session has for its channel.
 
     Parameters
     ----------
@@ -72,7 +72,7 @@ def resuming(
         work: list[Task | Notice | StackResult] = list(_salvage(folder))
         session = open_session(folder.path)
         work += map(Notice, session.warnings)
-        work += filter(None, (_what_it_needs(stack, session.settings) for stack in session.stacks))
+        work += filter(None, (_what_it_needs(stack, session.analysis.of(stack.channel)) for stack in session.stacks))
         anew = {item.index for item in work if isinstance(item, Task)}
         with closing(ClusterWorkers(scheduler, session.settings, abandon) if anew else ThisProcess(abandon)) as workers:
             queue = AnalysisQueue(workers, folder)
@@ -94,7 +94,9 @@ def _what_it_needs(stack: SavedStack, settings: LocateSettings) -> Task | Notice
         file = stack.open()
     except FileError as error:
         return Notice(Text(error)) if done else failure(stack.index, stack.path, stack.key, error)
-    return Task(replace(stack, result=None), file, settings) if stack.complete and not done else None
+    return (
+        Task(replace(stack, result=None), file, settings) if stack.complete and not (done or stack.saved_only) else None
+    )
 
 
 def _salvage(folder: SessionFolder) -> Iterator[Notice]:

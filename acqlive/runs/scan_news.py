@@ -8,28 +8,29 @@ from threading import Thread
 import numpy as np
 
 from acqlive.events import Event, PlaneTaken
+from acqlive.runs.plans.experiment import Step
 from acqlive_analysis import AnalysisError
 from acqlive_analysis.exposure.histogram import Histogram
-from acqlive_devices import ScannedStack, ScanPlan
+from acqlive_devices import ScannedStack
 
 
 class ScanNews:
     """It hands events to `post` in the order that they were given."""
 
-    def __init__(self, plan: ScanPlan, bit_depth: int, post: Callable[[Event], object]) -> None:
-        self._positions_um = plan.positions_um
-        self._bit_depth = bit_depth
+    def __init__(self, post: Callable[[Event], object]) -> None:
         self._post = post
         self._newest_stack = 0
         self._jobs: SimpleQueue[Callable[[], object] | None] = SimpleQueue()
         self._thread = Thread(target=self._work, name="acqlive-levels")
         self._thread.start()
 
-    def plane(self, index: int, taken: int, row: int, plane: np.ndarray) -> None:
+    def plane(
+        self, index: int, taken: int, planned: int, position_um: float, plane: np.ndarray, bit_depth: int
+    ) -> None:
         def tell() -> None:
             # A backlog would keep its stacks in memory, so a plane of an earlier stack goes without its figures.
-            levels = _levels(plane, self._bit_depth) if index == self._newest_stack else ()
-            self._post(PlaneTaken(index, taken, len(self._positions_um), self._positions_um[row], *levels))
+            levels = _levels(plane, bit_depth) if index == self._newest_stack else ()
+            self._post(PlaneTaken(index, taken, planned, position_um, *levels))
 
         self._newest_stack = index
         self.then(tell)
@@ -57,8 +58,9 @@ def _levels(plane: np.ndarray, bit_depth: int) -> tuple[float, ...]:
     return ()
 
 
-def remarks(index: int, stack: ScannedStack, plan: ScanPlan) -> dict[str, str]:
+def remarks(index: int, stack: ScannedStack, step: Step, round_so_far_s: float) -> dict[str, str]:
     """Warnings about how a stack was taken. One whose key has been told in this run need not be told again."""
+    plan = step.visit.scan
     warnings = {}
     if stack.retaken:
         warnings["sequence"] = (
@@ -69,10 +71,11 @@ def remarks(index: int, stack: ScannedStack, plan: ScanPlan) -> dict[str, str]:
             f"Stack {index} was paused for {stack.paused_s:.1f} s. If the particles moved meanwhile, distrust "
             "those near that plane."
         )
-    if 0 < plan.interval_s < (took := np.ptp(stack.times_s) - stack.paused_s) and plan.stacks > 1:
+    if step.round_s and step.round_s < round_so_far_s:
+        what = f"Time point {step.time_point}, up to stack {index}," if step.after_s is None else f"Stack {index}"
         warnings["overrun"] = (
-            f"Stack {index} took {took:.1f} s, more than the interval of {plan.interval_s:g} s. "
-            "Stacks now follow each other at once; the recorded times are the true ones."
+            f"{what} took {round_so_far_s:.1f} s, more than the interval of {step.round_s:g} s. "
+            "A time point that is late follows at once; the recorded times are the true ones."
         )
     if stack.complete and (off := np.ptp(stack.positions_um - plan.positions_um)) > plan.step_um / 2:
         warnings["stage"] = (

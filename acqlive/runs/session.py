@@ -3,25 +3,23 @@
 import os
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from itertools import count
 from queue import Empty, SimpleQueue
 from typing import Self
 
 import numpy as np
+from useq import MDASequence
 
-from acqlive.calibration.lookup import scale_for
 from acqlive.errors import FileError, describe
 from acqlive.events import Event, Notice, StackSaved
-from acqlive.files.atomic import make_folder
-from acqlive.files.home import home
+from acqlive.files.atomic import write_whole
 from acqlive.files.journal import Journal
 from acqlive.files.saved_stack import SavedStack, acquired_stack
 from acqlive.files.session_folder import SessionFolder
-from acqlive.files.stack_key import StackKey
 from acqlive.files.stack_result import StackResult, Unsaved, failure
 from acqlive.files.stack_writer import write_stack
 from acqlive.pipeline.analysis_queue import AnalysisQueue
@@ -31,16 +29,22 @@ from acqlive.pipeline.local_cluster import Scheduler
 from acqlive.pipeline.task import Task
 from acqlive.pipeline.waits import Waits
 from acqlive.remedies import Remedy, Text
-from acqlive.runs.auto_gain import GainAndOffset, check_knobs, set_gain_and_offset
-from acqlive.runs.estimate import check_room, free_bytes, stacks_that_fit
+from acqlive.runs.auto_gain import GainAndOffset
+from acqlive.runs.estimate import free_bytes, stacks_that_fit
 from acqlive.runs.opening import remember_stage
+from acqlive.runs.plans import plan_files
+from acqlive.runs.plans.experiment import Step
+from acqlive.runs.preparation import Preparation
+from acqlive.runs.saving import save_or_rescue
 from acqlive.runs.scan_news import ScanNews, remarks
-from acqlive.runs.steps import steps_of
 from acqlive_analysis import LocateSettings
 from acqlive_analysis.quality.plain import duration
-from acqlive_devices import MicroscopeError, Role, ScannedStack, ScanPlan
+from acqlive_devices import MicroscopeError, ScannedStack, ScanPlan
+from acqlive_devices.channels import Channels
+from acqlive_devices.deadline import is_blocked
 from acqlive_devices.microscope import Microscope
 from acqlive_devices.scanner import Scanner
+from acqlive_devices.xy_stage import XY
 
 
 class Session:
@@ -54,10 +58,10 @@ class Session:
     ----------
     microscope : Microscope
         With its exposure, laser power and gain as you want them.
-    plan : ScanPlan
-        What to scan.
-    settings : LocateSettings
-        How to analyse it.
+    plan : ScanPlan or useq.MDASequence
+        What to scan. A sequence can have several positions and channels, and uneven times.
+    settings : LocateSettings, or a mapping of them
+        How to analyse it: all alike, or each channel by its name. A channel that is left out is saved, and not analysed.
     out : str or path
         The session folder. One that holds a session already is refused.
     pitch : float, optional
@@ -65,7 +69,7 @@ class Session:
     scheduler : str, optional
         The address of a Dask cluster, in place of a local one.
     auto_gain : bool, default False
-        First set gain and offset at the shallowest plane.
+        First set gain and offset at the shallowest plane; for each channel, at the first position.
     note : str, optional
         Kept in `session.json`.
     axial_factor : float, optional
@@ -76,6 +80,17 @@ class Session:
         Close it as soon as the scan has ended, so that its Shutdown preset does not wait for the analysis.
     first_looks : bool, default False
         Have `events` also yield a provisional `FirstLook` at each stack, within about a second of its last plane.
+    confirmed : bool, default False
+        The user has agreed to the way to the first stack. A long move then starts without its warning and its wait.
+
+    Attributes
+    ----------
+    plan : ScanPlan
+        As given. Of a sequence, the stack of its first position and channel.
+    estimate : Estimate
+        The run's duration and disk space, and whether a round fits its interval.
+    announcement : list of str
+        The same in words, with the range that each stage keeps to.
 
     Raises
     ------
@@ -99,8 +114,8 @@ class Session:
     def __init__(
         self,
         microscope: Microscope,
-        plan: ScanPlan,
-        settings: LocateSettings,
+        plan: ScanPlan | MDASequence,
+        settings: LocateSettings | Mapping[str, LocateSettings],
         out: str | os.PathLike[str],
         *,
         pitch: float | None = None,
@@ -111,20 +126,23 @@ class Session:
         undistort: bool = False,
         close_microscope: bool = False,
         first_looks: bool = False,
+        confirmed: bool = False,
     ) -> None:
         self.microscope = microscope
-        self.plan = plan
-        self.settings = settings
         self.folder = SessionFolder(out)
         self._scheduler = scheduler
         self._auto_gain = auto_gain
         self._note = note
         self._close_microscope = close_microscope
         self._first_looks = first_looks
+        self._confirmed = confirmed
         self._stacks = 0
         self._whole_stacks = 0
+        self._round_began_s = 0.0
         self.gain_and_offset: GainAndOffset | None = None
+        """Of the first channel, once `auto_gain` has set them."""
         self.newest_plane: np.ndarray | None = None
+        self.newest_bit_depth = 16
         self.scan_ended = threading.Event()
         """Set once the microscope is free again, which may be long before the analysis ends."""
         self._events: SimpleQueue[Event] = SimpleQueue()
@@ -140,20 +158,25 @@ class Session:
         self._fault: Exception | None = None
         self._warned: set[str] = set()
         self._unlogged: list[str] | None = []
-        for warning in microscope.check(plan):
-            self._tell(warning)
-        if auto_gain:
-            check_knobs(microscope)
-            if plan.ramp and plan.ramp.role is Role.GAIN:
-                raise MicroscopeError("A gain ramp sets the gain itself. Leave out either it or the automatic gain.")
-        self.scale = scale_for(microscope, pitch, axial_factor, undistort)
-        self.pitch_um = self.scale.pitch_x_um
-        for warning in self.scale.warnings:
-            self._tell(warning)
+        scale = {"pitch": pitch, "axial_factor": axial_factor, "undistort": undistort}
+        self._prepared = Preparation(microscope, plan, settings, scale, auto_gain, self._tell_once)
+        self.experiment = self._prepared.experiment
+        self._xy_targets_um = self.experiment.xy_targets_um
+        self.analysis = self._prepared.analysis
+        self.settings = self.analysis.usual
+        schedule = self.experiment.schedule
+        interval_s = next(schedule.intervals_s(), 0.0) if schedule.is_even else 0.0
+        first = replace(self.experiment.visits[0].scan, stacks=schedule.time_points, interval_s=interval_s)
+        self.plan = plan if isinstance(plan, ScanPlan) else first
         self.folder.check_unused()
-        settings.windows(np.array(self.scale.voxel_um(plan.step_um)))
-        self._stack_bytes = len(plan.positions_um) * microscope.core.getImageBufferSize()
-        check_room(self.folder.path, plan, microscope.frame_shape, self._stack_bytes)
+        self._take_stock()
+
+    def _take_stock(self) -> None:
+        """Again once the channels have been tried, as each may have a camera and an exposure of its own."""
+        self.scale = next(iter(self._prepared.imaging.values())).scale
+        self.pitch_um = self.scale.pitch_x_um
+        self.estimate = self._prepared.check_room(self.folder.path)
+        self.announcement = self._prepared.announcement()
 
     def __enter__(self) -> Self:
         self.start()
@@ -178,17 +201,19 @@ class Session:
             raise RuntimeError("A session runs once. Make a new one.")
         workers = ClusterWorkers(self._scheduler, self.settings, self._abandon)
         try:
-            if self._auto_gain:
-                self._set_gain_and_offset()
+            self._set_up()
             record = {
                 "note": self._note,
                 "plan": asdict(self.plan),
+                "experiment": self._prepared.record(),
                 "devices": self.microscope.describe(),
                 "calibration": self.scale.record(),
             }
+            sequence = plan_files.sequence_to_json(self.experiment.sequence)
             self._started = time.time()
             origin = time.perf_counter()
-            self.folder.create(self._started, self.settings, **record)
+            self.folder.create(self._started, self.analysis, **record)
+            write_whole(self.folder.path / plan_files.NAME, sequence, overwrite=True)
         except BaseException:
             workers.close()
             self.folder.close()
@@ -251,15 +276,33 @@ class Session:
         """
         return (event for event in self.events() if isinstance(event, StackResult))
 
-    def _set_gain_and_offset(self) -> None:
-        knobs = self.microscope.knobs
-        with ExitStack() as afterwards:
-            if ramp := self.plan.ramp:  # the light has to be that of the shallowest plane
-                afterwards.enter_context(knobs.restored(ramp.role))
-                knobs.set(ramp.role, ramp.shallow)
-            self.gain_and_offset = set_gain_and_offset(self.microscope, self.plan.shallow_um, cancel=self._cancel)
-        if not self.gain_and_offset.reached:
-            self._tell(self.gain_and_offset.message)
+    def _set_up(self) -> None:
+        """The channels are tried before any stage moves."""
+        self._channels = Channels(self.microscope, self.experiment.channels)
+        try:
+            self._prepared.try_channels(self._channels)
+            self._take_stock()
+        finally:
+            self._restore_channels()
+        if overrun := self.estimate.overrun:
+            self._tell(overrun)
+        if self._auto_gain:
+            with self.microscope.scanner(self.experiment.scans, cancel=self._cancel) as scanner, ExitStack() as after:
+                after.callback(self._restore_channels)
+                self.gain_and_offset = next(iter(self._prepared.set_gains(self._channels, scanner).values()), None)
+
+    def _restore_channels(self) -> None:
+        """The microscope is left as it was found. A failure here must not hide the one that has ended the run."""
+        if not is_blocked(self.microscope.core):
+            try:
+                self._channels.restore()
+            except MicroscopeError as error:
+                self._tell_once(f"The devices could not be put back as they were before the run. {error}")
+
+    def _tell_once(self, text: str) -> None:
+        if text not in self._warned:
+            self._warned.add(text)
+            self._tell(text)
 
     def _tell(self, text: str) -> None:
         self._events.put(Notice(text))
@@ -298,8 +341,8 @@ class Session:
                     afterwards.callback(self.microscope.close)
                     afterwards.callback(self._expect, "the microscope to close")
                 self._expect("the microscope to answer")
-                self._bit_depth = self.microscope.bit_depth
-                news = afterwards.enter_context(closing(ScanNews(self.plan, self._bit_depth, self._events.put)))
+                afterwards.callback(self._restore_channels)
+                news = afterwards.enter_context(closing(ScanNews(self._events.put)))
                 try:
                     self._take_steps(origin, news)
                 except Exception as error:
@@ -322,36 +365,65 @@ class Session:
 
     def _take_steps(self, origin: float, news: ScanNews) -> None:
         """The loop over the steps of the experiment."""
-        with self.microscope.scanner(self.plan, cancel=self._cancel, pause=self._pause, origin=origin) as scanner:
-            for step in steps_of(self.plan):
+        experiment = self.experiment
+        told_of_interval = False
+        with self.microscope.scanner(
+            experiment.scans, cancel=self._cancel, pause=self._pause, origin=origin
+        ) as scanner:
+            scanner.moves_confirmed = self._confirmed
+            for step in experiment.steps():
                 if self._stacks and not self._cancel.is_set():
                     self._check_room()
-                # An interval is waited for at every step, and told once.
-                due = f"time point {step.key.time_point}, as the interval is {duration(step.after_s)}"
-                self._expect(due if self._stacks == 1 else None)
-                if not scanner.wait(step.after_s):
+                # An interval is waited for at every time point, and told once.
+                due = f"time point {step.time_point}, as the interval is {duration(step.after_s or 0)}"
+                self._expect(due if step.after_s and not told_of_interval else None)
+                told_of_interval |= bool(step.after_s)
+                if not scanner.wait(step.after_s, catch_up=step.time_point > 0 and not experiment.schedule.is_even):
                     return
-                stack = self._take(scanner, step.key, origin, news)
+                xy_um = self._go_to(scanner, step)
+                stack = self._take(scanner, step, xy_um, origin, news)
                 if stack.retaken:
                     with suppress(FileError):
                         remember_stage(self.microscope, asked=False, follows_sequence=False)
                     self._check_room()
-                    stack = self._take(scanner, step.key, origin, news)
+                    stack = self._take(scanner, step, xy_um, origin, news)
                 if stack.fault:
-                    index = self._stacks - 1
-                    kept = " What was taken is kept." if index or len(stack.planes) else ""
-                    raise MicroscopeError(f"The run ended at stack {index}. {stack.fault}{kept}") from stack.cause
+                    raise self._ended_at(self._stacks - 1, stack.fault, len(stack.planes)) from stack.cause
+
+    def _go_to(self, scanner: Scanner, step: Step) -> XY | None:
+        """Move to the step's position and switch to its channel, in the dark. Returns where the XY stage is."""
+        visit = step.visit
+        self._expect(f"the stages and the presets, before stack {self._stacks}")
+        try:
+            xy_um = scanner.move_to(visit.xy_um, visit.scan, self._xy_targets_um)
+            if visit.channel_name and not self._cancel.is_set():
+                self._channels.switch(visit.channel_name)
+                scanner.expect_optics(self._prepared.imaging[visit.channel_name].optics)
+        except Exception as error:
+            cause = str(error).rstrip(".") or type(error).__name__
+            raise self._ended_at(self._stacks, f"{cause[0].upper()}{cause[1:]}.", 0) from error
+        return xy_um
+
+    @staticmethod
+    def _ended_at(index: int, fault: str, planes: int) -> MicroscopeError:
+        return MicroscopeError(
+            f"The run ended at stack {index}. {fault}{' What was taken is kept.' * bool(index or planes)}"
+        )
 
     def _check_room(self) -> None:
-        if not stacks_that_fit(free_bytes(self.folder.path), self._stack_bytes):
+        if not stacks_that_fit(free_bytes(self.folder.path), self.estimate.stack_bytes):
             last = self._stacks - 1
             raise FileError(f"The disk is full, so the run has ended after stack {last}. Every stack is intact.")
 
-    def _take(self, scanner: Scanner, key: StackKey, origin: float, news: ScanNews) -> ScannedStack:
+    def _take(self, scanner: Scanner, step: Step, xy_um: XY | None, origin: float, news: ScanNews) -> ScannedStack:
         """Scan one stack, and save what there is of it."""
         index = self._stacks
         self._stacks += 1
-        journal = Journal(self.folder.journal_path(index), self.plan, self.scale, self._bit_depth, key)
+        plan = step.visit.scan
+        imaging = self._prepared.imaging[step.visit.channel_name]
+        label = plan, imaging.scale, imaging.bit_depth, step.key, xy_um
+        journal = Journal(self.folder.journal_path(index), *label)
+        positions_um = plan.positions_um
         taken = count(1)
         planes = f"the microscope, to give the next plane of stack {index}"
         disk = f"the disk, to save stack {index}"
@@ -360,29 +432,36 @@ class Session:
             self._expect(disk)
             journal.add(row, time.perf_counter() - origin, plane)
             self._expect(planes)
+            self.newest_bit_depth = imaging.bit_depth
             self.newest_plane = plane
-            news.plane(index, next(taken), row, plane)
+            news.plane(index, next(taken), len(positions_um), positions_um[row], plane, imaging.bit_depth)
 
         self._expect(planes)
-        stack = scanner.take(on_plane)
+        stack = scanner.take(plan, on_plane)
         if len(stack.planes):
             self._expect(disk)
-            saved = acquired_stack(index, self.folder.stack_path(index, stack.complete), key, stack.complete)
-            self._save(saved, stack, journal)
-            self._pass_on(saved, stack, news)
+            saved_only = not self.analysis.analyses(step.key.channel)
+            path = self.folder.stack_path(index, stack.complete)
+            saved = acquired_stack(index, path, step.key, stack.complete, saved_only)
+            save_or_rescue(saved, journal, self._started, lambda path: write_stack(path, stack, *label))
+            self._pass_on(saved, stack, step, news)
         return stack
 
-    def _pass_on(self, saved: SavedStack, stack: ScannedStack, news: ScanNews) -> None:
+    def _pass_on(self, saved: SavedStack, stack: ScannedStack, step: Step, news: ScanNews) -> None:
         """Tell of a stack that is saved, and hand it to the analysis if it is whole."""
         index = saved.index
         self.folder.log(f"Stack {index}: saved, with {len(stack.planes)} of {stack.planned} planes.")
-        event = StackSaved(index, saved.path, len(stack.planes), stack.planned, stack.in_place, **vars(saved.key))
+        key = vars(saved.key) | {"saved_only": saved.saved_only}
+        event = StackSaved(index, saved.path, len(stack.planes), stack.planned, stack.in_place, **key)
         news.then(partial(self._events.put, event))
-        for kind, text in remarks(index, stack, self.plan).items():
+        if step.after_s is not None:
+            self._round_began_s = stack.times_s.min()
+        self._round_began_s += stack.paused_s
+        for kind, text in remarks(index, stack, step, stack.times_s.max() - self._round_began_s).items():
             if kind not in self._warned:
                 self._warned.add(kind)
                 news.then(partial(self._tell, text))
-        if stack.complete:
+        if stack.complete and not saved.saved_only:
             self._whole_stacks += 1
             first = self._started + stack.times_s.min()
             last = self._started + stack.times_s.max()
@@ -417,23 +496,4 @@ class Session:
             except FileError as error:
                 yield self.folder.store(Unsaved(failure(stack.index, stack.path, stack.key, error), timings=timings))
             else:
-                yield Task(stack, file, self.settings, timings)
-
-    def _save(self, saved: SavedStack, stack: ScannedStack, journal: Journal) -> None:
-        content = stack, self.plan, self.scale, self._bit_depth, saved.key
-        journal.close()
-        try:
-            write_stack(saved.path, *content)
-        except FileError as error:
-            # The stack cannot be taken again, so try the one other place that is ours.
-            rescue = home() / "rescued" / f"{self._started:.0f}-{saved.path.name}"
-            name = f"Stack {saved.index}"
-            try:
-                make_folder(rescue.parent)
-                write_stack(rescue, *content)
-            except FileError:
-                salvaged = Text("can be salvaged with ", Remedy("resume", str(self.folder.path)))
-                fate = salvaged if journal.path.exists() else "is lost"
-                raise FileError(Text(error, f" {name} ", fate, "; the earlier ones are intact.")) from error
-            raise FileError(f"{error} The run has ended. {name} was saved as {rescue} instead.") from error
-        journal.discard()
+                yield Task(stack, file, self.analysis.of(stack.channel), timings)

@@ -8,8 +8,9 @@ import numpy as np
 
 from acqlive.runs.checks import Health
 from acqlive.runs.opening import remember_stage
+from acqlive_analysis.calibration.image_shift import vertex
 from acqlive_analysis.exposure.snr import shows_light, shows_structure
-from acqlive_devices import MicroscopeError, Reading, Role, ScannedStack, ScanPlan, Sequencing, stage
+from acqlive_devices import MicroscopeError, Reading, Role, ScannedStack, ScanPlan, Sequencing, focus_lock, stage
 from acqlive_devices.live import snap
 from acqlive_devices.microscope import Microscope
 
@@ -20,6 +21,7 @@ STEP_UM = 0.2
 SETTLED_UM = 0.02  # a tenth of the usual step
 WATCH_S = 0.5  # for the stage to ring after a step
 STEPS_TIMED = 3
+BACK_TO = (0.45, 0.35, 0.25)  # of the way through the stack's scan
 TURN = 0.1  # of a knob's range
 ACTS = 0.03  # a change of the image's level or contrast, over that contrast, which noise and bleaching do not make
 
@@ -41,7 +43,7 @@ class Trials:
 
     def frames(self) -> Outcome:
         started = time.perf_counter()
-        frame = snap(self._core)
+        frame = snap(self._microscope)
         took_ms = 1e3 * (time.perf_counter() - started)
         text = f"A frame of {frame.shape[1]} x {frame.shape[0]} pixels took {took_ms:.0f} ms, with the shutter."
         if frame.max() >= 2**self._microscope.bit_depth:
@@ -49,11 +51,11 @@ class Trials:
         return Health.OK, text
 
     def shutter(self) -> Outcome:
-        frame = snap(self._core)
-        if not self._core.getShutterDevice():
+        frame = snap(self._microscope)
+        if not self._microscope.light.can_switch:
             self._lit = shows_structure(frame)
             return Health.FAULT, "There is none, so the light stays on. Add the line `Property,Core,Shutter,<label>`."
-        dark = snap(self._core, dark=True)
+        dark = snap(self._microscope, dark=True)
         self._lit = shows_light(frame, dark) or shows_structure(frame)
         if not self._lit:
             return Health.FAULT, "Open or closed, the image is blank. Switch the laser on, and focus on a sample."
@@ -65,6 +67,8 @@ class Trials:
     def arrival(self) -> Outcome:
         """An end that the stage does not reach is left out of the later trials."""
         microscope = self._microscope
+        if refusal := focus_lock.why_not_a_focus_stage(self._core):
+            return Health.FAULT, refusal
         reached = [self.start_um]
         for end in (self._low_um, self._high_um):
             microscope.move_focus(end)
@@ -128,14 +132,43 @@ class Trials:
         how = "sequenced" if stack.sequenced else "stepped"
         return Health.OK, f"{stack.planned} planes were {how} in {np.ptp(stack.times_s):.2f} s."
 
+    def backlash(self) -> Outcome:
+        """The stage turns round after the stack, and frames on the way back are matched with its planes."""
+        if not (self.stack and self.plan and self._lit):
+            return Health.NOTE, "It cannot be measured without a stack of a sample."
+        positions_um = self.plan.positions_um
+        rows = self.plan.scan_order
+        lags_um = []
+        self._microscope.move_focus(positions_um[rows[-1]])
+        for share in BACK_TO:
+            visited = round(share * (len(rows) - 1))
+            self._microscope.move_focus(positions_um[rows[visited]])
+            frame = snap(self._microscope)
+            likeness = [stage.likeness(frame, self.stack.planes[row]) for row in rows]
+            best = 1 + int(np.argmax(likeness[1:-1]))
+            lags_um.append(STEP_UM * (best + vertex(*likeness[best - 1 : best + 2]) - visited))
+        if np.ptp(lags_um) > STEP_UM or min(lags_um) < -STEP_UM:
+            return (
+                Health.NOTE,
+                f"It cannot be measured: the sample moves or shows too little, or it exceeds {REACH_UM:g} µm.",
+            )
+        backlash_um = round(max(float(np.median(lags_um)), 0), 2)
+        remember_stage(self._microscope, backlash_um=backlash_um)
+        if warnings := self._microscope.stage_setup.backlash_warnings(STEP_UM):
+            return Health.NOTE, warnings[0]
+        return (
+            Health.OK,
+            f"It is {backlash_um:.2f} µm{', and the run-up takes it up' if backlash_um > STEP_UM / 2 else ''}.",
+        )
+
     def _scan(self, sequence: Sequencing) -> ScannedStack:
         assert self.plan
-        chosen = self._microscope.stage_setup.sequence
-        self._microscope.set_up_stage(sequence=sequence)
+        chosen = self._microscope.stage_setup
+        self._microscope.set_up_stage(sequence=sequence, run_up_um=0)  # which would pass the rehearsal's reach
         try:
             stack = next(self._microscope.scan(self.plan, cancel=self._cancel), None)
         finally:
-            self._microscope.set_up_stage(sequence=chosen)
+            self._microscope.set_up_stage(sequence=chosen.sequence, run_up_um=chosen.run_up_um)
         if not stack:
             raise MicroscopeError("It was stopped.")
         return stack
@@ -163,10 +196,10 @@ class Trials:
         reading = knobs.read(role)
         if (other := _turned(reading, ways)) is None:
             return Health.NOTE, f"{knob} is at {reading.amount(reading.value)}, and cannot be turned down to try it."
-        before = snap(self._core)
+        before = snap(self._microscope)
         with knobs.restored(role):
             knobs.set(role, other)
-            after = snap(self._core)
+            after = snap(self._microscope)
         measure = _contrast if role is Role.GAIN else np.mean
         then, now = (float(measure(frame)) for frame in (before, after))
         turn = f"From {reading.amount(reading.value)} to {reading.amount(other)}, {knob}"

@@ -4,12 +4,14 @@ Importing this package does not import Micro-Manager; `acqlive_devices.microscop
 """
 
 from acqlive_devices.errors import MicroscopeError
+from acqlive_devices.light_setup import ShutterUse
 from acqlive_devices.plan import Ramp, ScanOrder, ScanPlan
 from acqlive_devices.roles import Knob, Reading, Role
 from acqlive_devices.scanned import ScannedStack
-from acqlive_devices.stage import Sequencing, StageSetup
+from acqlive_devices.stage import FocusLock, Sequencing, StageSetup
 
 __all__ = [
+    "FocusLock",
     "Knob",
     "MicroscopeError",
     "Ramp",
@@ -19,5 +21,6 @@ __all__ = [
     "ScanPlan",
     "ScannedStack",
     "Sequencing",
+    "ShutterUse",
     "StageSetup",
 ]

@@ -115,7 +115,7 @@ class Watchdog:
         warned = False
         while not ended.wait(POLL_S):
             silent_s = monotonic() - self._heard_at
-            silence = f"{self.who.capitalize()} has not answered for {silent_s:.0f} s"
+            silence = f"{self.who[0].upper()}{self.who[1:]} has not answered for {silent_s:.0f} s"
             if silent_s > self.allowed_s(stop.is_set()):
                 _overdue.setdefault(self._core, []).append(thread)
                 raise SilentDeviceError(

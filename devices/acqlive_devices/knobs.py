@@ -4,36 +4,58 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
-from pymmcore_plus import CMMCorePlus, PropertyType
+from pymmcore_plus import CMMCorePlus, DeviceType, PropertyType
 
+from acqlive_devices import presets
 from acqlive_devices.deadline import within
 from acqlive_devices.errors import MicroscopeError
-from acqlive_devices.role_guessing import properties
+from acqlive_devices.light import Light
+from acqlive_devices.role_guessing import properties, role_candidates
 from acqlive_devices.roles import Knob, Reading, Role
 
 
 class Knobs:
-    """Laser power, gain and the rest, by role. A value outside a knob's limits is refused."""
+    """Laser power, gain and the rest, by role. A value outside a knob's limits is refused.
 
-    def __init__(self, core: CMMCorePlus, candidates: Mapping[Role, Sequence[Knob]]) -> None:
+    Each camera has its own knobs, with their own limits. The roles are those of the camera in use.
+    """
+
+    def __init__(self, core: CMMCorePlus, light: Light, candidates: Mapping[Role, Sequence[Knob]]) -> None:
         self._core = core
-        self.roles = {role: knobs[0] for role, knobs in candidates.items() if len(knobs) == 1}
+        self._light = light
+        self._chosen: dict[Role, Knob | None] = dict(_certain(candidates))
+        self._cameras = {
+            str(camera): {
+                role: knob for role, knob in _certain(role_candidates(core, camera)).items() if knob.device == camera
+            }
+            for camera in core.getLoadedDevicesOfType(DeviceType.Camera)
+        }
+        self._standing_for = {camera: presets.naming_properties(core, camera) for camera in self._cameras}
         self.doubtful = {role: tuple(knobs) for role, knobs in candidates.items() if len(knobs) > 1}
         """The roles that several properties could play. They stay empty until one is assigned."""
+
+    @property
+    def roles(self) -> dict[Role, Knob]:
+        """The property that plays each role now."""
+        camera = self._core.getCameraDevice()
+        members = {presets.last_known(self._core, camera, name) for name in self._standing_for.get(camera, ())}
+        idle = self._cameras.keys() - {camera, *members}
+        chosen = {role: knob for role, knob in self._chosen.items() if not (knob and knob.device in idle)}
+        roles = self._cameras.get(camera, {}) | chosen
+        return {role: knob for role in Role if (knob := roles.get(role)) and role not in self.doubtful}
 
     def __contains__(self, role: object) -> bool:
         return role in self.roles
 
     def assign(self, role: Role | str, knob: Knob | None) -> None:
         """Give a role to a device property, or to none."""
-        if knob is None:
-            self.roles.pop(Role(role), None)
-        elif (knob.device, knob.name) in set(properties(self._core)):
-            self.roles[Role(role)] = knob
-        else:
+        if knob and (knob.device, knob.name) not in set(properties(self._core)):
             raise MicroscopeError(
                 f"This configuration has no property {knob} that could be the {Role(role).words}. Choose another."
             )
+        self._chosen[Role(role)] = knob
+        if knob and knob.device in self._cameras:
+            self._cameras[knob.device][Role(role)] = knob
         self.doubtful.pop(Role(role), None)
 
     def doubt(self, role: Role | str) -> str:
@@ -50,7 +72,7 @@ class Knobs:
     def _read(self, knob: Knob) -> Reading:
         core = self._core
         where = knob.device, knob.name
-        text = str(core.getProperty(*where))
+        text = str(self._light.read(*where))
         choices = tuple(map(str, core.getAllowedPropertyValues(*where)))
         if not all(map(_is_number, (text, *choices))):
             return Reading(text, knob.unit, choices=choices)
@@ -98,13 +120,8 @@ class Knobs:
     def _write(self, role: Role | str, value: float | str) -> None:
         knob = self._knob(role)
         plain = int(value) if isinstance(value, float) and value.is_integer() else value
-
-        def turn() -> None:
-            self._core.setProperty(knob.device, knob.name, plain)
-            self._core.waitForDevice(knob.device)
-
         try:
-            within(self._core, "its device", turn)
+            within(self._core, "its device", lambda: self._light.write(presets.Setting(knob.device, knob.name, plain)))
         except Exception as error:
             raise MicroscopeError(f"Cannot set the {Role(role).words} ({knob}) to {value}: {error}") from error
 
@@ -114,6 +131,10 @@ class Knobs:
                 f"{self.doubt(role)} Choose one under Roles in the window (in Python, with microscope.knobs.assign)."
             )
         return self.roles[Role(role)]
+
+
+def _certain(candidates: Mapping[Role, Sequence[Knob]]) -> dict[Role, Knob]:
+    return {role: knobs[0] for role, knobs in candidates.items() if len(knobs) == 1}
 
 
 def _is_number(value: float | str) -> bool:

@@ -2,30 +2,50 @@
 
 import time
 from contextlib import ExitStack
+from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from pymmcore_plus import CMMCorePlus
 
 from acqlive_devices.deadline import patience_s, within
 from acqlive_devices.errors import MicroscopeError
-from acqlive_devices.shutter import close_shutter, shutter_held
+
+if TYPE_CHECKING:
+    from acqlive_devices.microscope import Microscope
 
 WHO = "the camera"
+_last_frames: WeakKeyDictionary[CMMCorePlus, np.ndarray] = WeakKeyDictionary()
 
 
-def snap(core: CMMCorePlus, dark: bool = False) -> np.ndarray:
-    """One frame, with the shutter open for that frame alone; or, if it is to be `dark`, closed."""
+def snap(microscope: "Microscope", dark: bool = False) -> np.ndarray:
+    """One frame, with the light on for that frame alone; or, if it is to be `dark`, off."""
+    core = microscope.core
     exposure_s = within(core, WHO, core.getExposure) / 1000
-    with shutter_held(core, open=not dark):
+    with microscope.light.held(on=not dark):
         within(core, WHO, core.snapImage, exposure_s)
-    return np.array(within(core, WHO, core.getImage))
+    return within(core, WHO, lambda: _read_frame(core))[0]
+
+
+def snap_frame(core: CMMCorePlus) -> tuple[np.ndarray, bool]:
+    """One frame in the light as it is, and whether it is only a copy of the one before."""
+    core.snapImage()
+    return _read_frame(core)
+
+
+def _read_frame(core: CMMCorePlus) -> tuple[np.ndarray, bool]:
+    """Only ever after a snap: a camera in software trigger mode would wait for one."""
+    frame = np.array(core.getImage())
+    before = _last_frames.get(core)
+    _last_frames[core] = frame
+    return frame, before is not None and np.array_equal(frame, before) and bool(np.ptp(frame))
 
 
 class LiveStream:
-    """The camera running freely, with the shutter open from now until `close`."""
+    """The camera running freely, with the light on from now until `close`."""
 
-    def __init__(self, core: CMMCorePlus) -> None:
-        self._core = core
+    def __init__(self, microscope: "Microscope") -> None:
+        self._core = core = microscope.core
         exposure_s = within(core, WHO, core.getExposure) / 1000
         self._timeout_s = patience_s() + exposure_s
         self._last: np.ndarray | None = None
@@ -33,10 +53,10 @@ class LiveStream:
         self._first_at = 0.0
         self._last_at = time.perf_counter()
         with ExitStack() as undo:
-            undo.enter_context(shutter_held(core, open=True))
+            undo.enter_context(microscope.light.held(on=True))
             within(core, WHO, lambda: core.startContinuousSequenceAcquisition(0))
             undo.callback(within, core, WHO, core.stopSequenceAcquisition, exposure_s)
-            undo.callback(close_shutter, core)  # first of all: a slow scan head finishes its frame before it stops
+            undo.callback(microscope.light.off)  # first of all: a slow scan head finishes its frame before it stops
             self._undo = undo.pop_all()
 
     def newest(self) -> tuple[np.ndarray, np.ndarray | None] | None:

@@ -4,37 +4,37 @@ import atexit
 import os
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, replace
-from functools import partial
 from pathlib import Path
 from threading import Event
 from typing import Any, Self
 
 from pymmcore_plus import CMMCorePlus, DeviceType
 
-from acqlive_devices import stage
+from acqlive_devices import focus_lock, stage
 from acqlive_devices.configuration import load_demo, load_file
-from acqlive_devices.deadline import patience_s, within
+from acqlive_devices.deadline import is_blocked, patience_s, within
 from acqlive_devices.errors import MicroscopeError
 from acqlive_devices.exits import orderly_exits
 from acqlive_devices.knobs import Knobs
+from acqlive_devices.light import Light
+from acqlive_devices.light_setup import LightSetup
 from acqlive_devices.pixel_size import pixel_size_um
 from acqlive_devices.plan import ScanPlan
 from acqlive_devices.role_guessing import role_candidates
 from acqlive_devices.roles import Role
-from acqlive_devices.scan import PlaneCallback, Rig, StopAndPause
+from acqlive_devices.scan import PlaneCallback, StopAndPause
 from acqlive_devices.scanned import ScannedStack
-from acqlive_devices.scanner import Scanner, wait
-from acqlive_devices.shutter import close_shutter, ensure_dark
+from acqlive_devices.scanner import Scanner, announce
 from acqlive_devices.sim.confocal import SimulatedConfocal
 from acqlive_devices.sim.loading import load_simulator, with_units
 from acqlive_devices.sim.simulation import Simulation
-from acqlive_devices.stage import Sequencing, StageSetup
-from acqlive_devices.system_presets import release, shut_down, start_up
+from acqlive_devices.stage import FocusLock, Sequencing, StageSetup
+from acqlive_devices.system_presets import release, shut_down, stage_settings_at_shutdown, start_up
 
-TIME_TO_STOP_S = 5.0  # between the announcement of a long move and its start
+LONGEST_TIMEOUT_MS = 2**31 - 1
 
 Config = str | os.PathLike[str] | Simulation
 """`sim`, `sim:SAMPLE`, `demo`, the path of a `.cfg`, or a `Simulation`."""
@@ -62,7 +62,8 @@ class Microscope:
     simulator : SimulatedConfocal or None
         It holds the truth, if this is the simulated microscope.
     warn : callable
-        It is told of a long move, and of a device that is slow to answer. By default it is `warnings.warn`.
+        It is told of a long move, of a device that is slow to answer, and of what the Shutdown preset has done. By
+        default it is `warnings.warn`.
 
     Raises
     ------
@@ -89,6 +90,7 @@ class Microscope:
         else:
             self.name = os.fspath(config)
             self.core = load_demo() if config == "demo" else load_file(Path(config))
+        self.light = Light(self.core)
         self.warn: Callable[[str], object] = warnings.warn
         self.stated_bit_depth: int | None = None
         """The user's word on the detector's bits, for a camera that reports them wrongly."""
@@ -109,13 +111,16 @@ class Microscope:
             raise
 
     def _start_up(self) -> None:
+        # The core's own 5 s would end the wait for a slow device before our patience does.
+        self.core.setTimeoutMs(int(min(max(self.core.getTimeoutMs(), 2000 * patience_s()), LONGEST_TIMEOUT_MS)))
+        self.light.set_up(LightSetup())
         try:
             start_up(self.core)
         except Exception as error:
             raise MicroscopeError(f"The Startup preset of {self.name} failed: {error} Mend that preset.") from error
-        ensure_dark(self.core)
+        self.light.ensure_off()
         candidates = role_candidates(self.core)
-        self.knobs = Knobs(self.core, with_units(candidates) if self.simulator else candidates)
+        self.knobs = Knobs(self.core, self.light, with_units(candidates) if self.simulator else candidates)
         if self.simulator and not self.simulator.simulation.quirks:  # it needs no rehearsal
             self.set_up_stage(follows_sequence=True)
 
@@ -132,11 +137,19 @@ class Microscope:
                 return
             try:
                 self._put_light_out()
+                self._tell_of_open_shutters()
             finally:
                 self._closed = True
                 atexit.unregister(self.close)
                 with self._on_exit:
                     release(self.core)
+
+    def _tell_of_open_shutters(self) -> None:
+        texts = []
+        with suppress(Exception):  # the Shutdown preset may have switched their controller off
+            texts = [] if is_blocked(self.core) else self.light.state().warnings
+        for text in texts:
+            self.warn(text)
 
     def _stop_scans(self) -> None:
         for cancel in list(self._scans):
@@ -147,9 +160,9 @@ class Microscope:
         with self._closing:
             if not self._closed:
                 try:
-                    close_shutter(self.core)
+                    self.light.off()
                 finally:
-                    shut_down(self.core)
+                    shut_down(self.core, self.light, self.warn)
 
     @property
     def position_um(self) -> float:
@@ -172,6 +185,28 @@ class Microscope:
         """
         given = {name: value for name, value in changes.items() if value is not None}
         self.stage_setups[self.core.getFocusDevice()] = replace(self.stage_setup, **given)
+
+    def set_up_light(
+        self, shutters: Mapping[str, str] | None = None, dark_preset: tuple[str, str] | None = None
+    ) -> None:
+        """Say how the light is switched, until this microscope is closed. It is then switched off.
+
+        Parameters
+        ----------
+        shutters : mapping, optional
+            A `ShutterUse` for any shutter, by its label, such as `{"Lamp": "closed", "Disc": "imaging"}`. Without one,
+            the core's shutter is for imaging, and one that a preset or a Multi Shutter can choose is kept closed.
+        dark_preset : (group, name), optional
+            The preset that switches the lasers off. It is applied whenever the light is to be off, and undone for
+            each frame or stack.
+
+        Raises
+        ------
+        MicroscopeError
+            If the configuration lacks such a shutter or preset.
+        """
+        self.light.set_up(LightSetup(shutters or {}, dark_preset))  # type: ignore[arg-type]
+        self.light.ensure_off()
 
     @property
     def stated_focus_direction(self) -> int:
@@ -232,6 +267,8 @@ class Microscope:
         if self.simulator:  # simulations differ as microscopes do
             model = self.simulator.simulation
             known["scanner"] = f"{model.pixels} {model.pitch_error} {model.barrel} {model.axial_factor}"
+            if model.stage_turn_deg or model.stage_mirrored:
+                known["scanner"] += f" {model.stage_turn_deg} {model.stage_mirrored}"
         return known
 
     @property
@@ -252,13 +289,15 @@ class Microscope:
         for device in core.getLoadedDevices():
             for name in core.getDevicePropertyNames(device):
                 with suppress(Exception):  # one unreadable property is no reason to refuse a run
-                    properties.setdefault(device, {})[name] = str(core.getProperty(device, name))
+                    properties.setdefault(device, {})[name] = str(self.light.read(device, name))
         return {
             "config": self.name,
             "camera": core.getCameraDevice(),
             "focus": core.getFocusDevice(),
             "shutter": core.getShutterDevice(),
+            "xy_stage": core.getXYStageDevice(),
             "stage_setup": asdict(self.stage_setup),
+            "light_setup": asdict(self.light.setup),
             "exposure_ms": core.getExposure(),
             "roi": list(core.getROI()),
             "bit_depth": self.bit_depth,
@@ -293,32 +332,40 @@ class Microscope:
         Raises
         ------
         MicroscopeError
-            If a device is lacking, a ramp or an end passes its limits, or continuous autofocus is on.
+            If a device is lacking, a ramp or an end passes its limits, the focus stage is an autofocus's offset,
+            or continuous autofocus is on and not allowed.
         """
         core = self.core
         self.check_devices()
         if plan.ramp:
             self.knobs.check(plan.ramp.role, plan.ramp.shallow)
             self.knobs.check(plan.ramp.role, plan.ramp.deep)
-        self._check_autofocus()
-        lowest, highest = stage.stated_range(core)
-        if not lowest <= min(plan.positions_um) <= max(plan.positions_um) <= highest:
-            raise MicroscopeError(
-                f"The focus stage reaches from {lowest:g} to {highest:g} µm, and the stack from {plan.shallow_um:g} to "
-                f"{plan.deep_um:g} µm. Choose ends within its range."
-            )
-        warnings = []
+        if refusal := focus_lock.why_not_a_focus_stage(core):
+            raise MicroscopeError(refusal)
         setup = self.stage_setup
+        focus_lock.check(core, allowed=setup.focus_lock is not FocusLock.REFUSE)
+        lowest, highest = stage.stated_range(core)
+        low, high = self.focus_range_um([plan])
+        if not lowest <= low <= high <= highest:
+            raise MicroscopeError(
+                f"The focus stage reaches from {lowest:g} to {highest:g} µm, and the stack from {low:g} to "
+                f"{high:g} µm{', with its run-up' if setup.run_up_um else ''}. Choose ends within its range."
+            )
+        warnings = self.light.state().warnings + setup.backlash_warnings(plan.step_um)
+        warnings += [
+            f"The Shutdown preset sets {setting} to {setting.value}, so that stage moves when the microscope is closed."
+            for setting in stage_settings_at_shutdown(core)
+        ]
         untried = setup.sequence is Sequencing.AUTO and setup.follows_sequence is None
         if untried and stage.can_sequence(core) and not plan.ramp:
             warnings.append(
                 "The focus stage says that it can run a hardware sequence, which is faster. It is stepped until a "
                 "rehearsal has shown that it follows one."
             )
-        if setup.sequence is Sequencing.ON and not self._sequences(plan):
+        if setup.sequence is Sequencing.ON and not self.sequences(plan):
             reason = "a ramp sets its knob between planes" if plan.ramp else "it says that it cannot run one"
             warnings.append(f"The focus stage is stepped, not sequenced: {reason}.")
-        if not core.getShutterDevice():
+        if not self.light.can_switch:
             warnings.append(f"{self.name} has no shutter, so acqlive cannot switch the light off between stacks.")
         if self.focus_direction == -plan.direction:
             warnings.append(
@@ -327,11 +374,38 @@ class Microscope:
             )
         return warnings
 
-    def _check_autofocus(self) -> None:
-        if self.core.getAutoFocusDevice() and self.core.isContinuousFocusEnabled():
-            raise MicroscopeError("Continuous autofocus is on, and would move the focus during a scan. Switch it off.")
+    def focus_range_um(self, plans: Sequence[ScanPlan]) -> tuple[float, float]:
+        """The positions that the focus stage keeps between, while it takes these stacks.
 
-    def _sequences(self, plan: ScanPlan) -> bool:
+        Parameters
+        ----------
+        plans : sequence of ScanPlan
+            What is to be scanned.
+
+        Returns
+        -------
+        tuple of float
+            The lowest and the highest, in µm. They include any run-up, and where a suspended focus lock comes on again.
+        """
+        setup = self.stage_setup
+        visited = [position for plan in plans for position in setup.travel_um(*plan.first_and_last_um)]
+        if setup.focus_lock is FocusLock.SUSPEND and focus_lock.is_on(self.core):
+            visited.append(self.position_um)
+        return min(visited), max(visited)
+
+    def sequences(self, plan: ScanPlan) -> bool:
+        """Whether a stack would be a hardware sequence.
+
+        Parameters
+        ----------
+        plan : ScanPlan
+            What is to be scanned.
+
+        Returns
+        -------
+        bool
+            False if it would be stepped.
+        """
         return self.stage_setup.wants_sequence and not plan.ramp and stage.can_sequence(self.core)
 
     def move_focus(self, position_um: float) -> None:
@@ -359,11 +433,7 @@ class Microscope:
         bool
             Whether to go on, which is so unless `cancel` is set.
         """
-        cancel = cancel or Event()
-        if move := stage.long_move(self.position_um, ends_um, self.focus_direction):
-            self.warn(f"{move} It starts in {TIME_TO_STOP_S:g} s, unless you stop it.")
-            wait(cancel, TIME_TO_STOP_S)
-        return not cancel.is_set()
+        return announce(stage.long_move(self.position_um, ends_um, self.focus_direction), self.warn, cancel or Event())
 
     def scan(
         self,
@@ -397,11 +467,12 @@ class Microscope:
         ScannedStack
             Each stack, with the shutter closed.
         """
-        with self.scanner(plan, cancel=cancel, pause=pause, origin=origin) as scanner:
+        within(self.core, "a device", lambda: self.check(plan))
+        with self.scanner([plan], cancel=cancel, pause=pause, origin=origin) as scanner:
             taken = 0
             interval_s = 0.0
             while taken < plan.stacks and scanner.wait(interval_s):
-                yield (stack := scanner.take(on_plane))
+                yield (stack := scanner.take(plan, on_plane))
                 if not stack.retaken and (stack.fault or not stack.complete):
                     return
                 taken += not stack.retaken
@@ -409,50 +480,30 @@ class Microscope:
 
     @contextmanager
     def scanner(
-        self, plan: ScanPlan, *, cancel: Event | None = None, pause: Event | None = None, origin: float | None = None
+        self,
+        plans: Sequence[ScanPlan],
+        *,
+        cancel: Event | None = None,
+        pause: Event | None = None,
+        origin: float | None = None,
     ) -> Iterator[Scanner]:
-        """Check a plan, and make ready to take its stacks one at a time, in a `with` block. Nothing moves yet.
+        """Make ready to take stacks one at a time, in a `with` block. Nothing moves yet.
 
         Parameters
         ----------
-        plan, cancel, pause, origin
-            As for `scan`. When to take each stack, and how many, is left to you.
+        plans : sequence of ScanPlan
+            All that will be scanned, each of which has passed `check`. Their order and number are left to you.
+        cancel, pause, origin
+            As for `scan`.
 
         Yields
         ------
         Scanner
-            Its `take()` returns one `ScannedStack`. Its `wait(interval_s)` returns whether to go on.
+            Its `take(plan)` returns one `ScannedStack`. Its `wait(interval_s)` returns whether to go on.
         """
-        within(self.core, "a device", lambda: self.check(plan))
         stop_and_pause = StopAndPause(cancel or Event(), pause or Event())
-        rig = self._rig_for(plan, stop_and_pause.cancel)
         self._scans.add(stop_and_pause.cancel)
         try:
-            yield Scanner(rig, plan, stop_and_pause, origin, partial(self.set_up_stage, follows_sequence=False))
+            yield within(self.core, "a device", lambda: Scanner(self, plans, stop_and_pause, origin))
         finally:
             self._scans.discard(stop_and_pause.cancel)
-
-    def _rig_for(self, plan: ScanPlan, cancel: Event) -> Rig:
-        core = self.core
-        label = core.getFocusDevice()
-        optics = self.optics
-        settle_s = self.stage_setup.settle_s
-        first = plan.positions_um[plan.scan_order[0]]
-        last = plan.positions_um[plan.scan_order[-1]]
-        reached = False
-
-        def check() -> None:
-            self._check_autofocus()
-            if core.getFocusDevice() != label:
-                raise MicroscopeError(f"the ends are positions of {label}, which is no longer the focus stage")
-            if self.optics != optics:
-                raise MicroscopeError("the objective, zoom or binning has changed, and the pixel pitch with it")
-
-        def approach() -> None:
-            nonlocal reached
-            if self.announce_move(first, last, cancel=cancel) and not reached:
-                stage.check_reach(core, first, last, plan.step_um, settle_s)
-                reached = True
-
-        checked = partial(within, core, "a device", check)
-        return Rig(core, self.knobs, self._sequences(plan), settle_s, checked, approach, self.warn)

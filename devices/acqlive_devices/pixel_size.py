@@ -6,8 +6,9 @@ import zlib
 from collections.abc import Sequence
 from contextlib import suppress
 
-from pymmcore_plus import CMMCorePlus
+from pymmcore_plus import CMMCorePlus, DeviceType
 
+from acqlive_devices import presets
 from acqlive_devices.roles import Knob
 
 OURS = "0-acqlive-"  # the core takes the first preset that matches, and this sorts first
@@ -27,7 +28,7 @@ def pixel_size_um(core: CMMCorePlus, calibrated: bool = True) -> float | None:
     for preset in sorted(core.getAvailablePixelSizeConfigs()):
         with suppress(RuntimeError, KeyError):
             wanted = list(core.getPixelSizeConfigData(preset)) if calibrated or not preset.startswith(OURS) else []
-            if wanted and all(str(core.getProperty(device, name)) == value for device, name, value in wanted):
+            if wanted and all(str(presets.read(core, device, name)) == value for device, name, value in wanted):
                 return core.getPixelSizeUmByID(preset) * _magnified(core) or None
     return None
 
@@ -40,12 +41,14 @@ def withdraw(core: CMMCorePlus) -> None:
 
 
 def hand_over(core: CMMCorePlus, keys: Sequence[Knob], pitch_y: float, pitch_x: float, skew_deg: float) -> list[str]:
-    """Define a preset for the present values of `keys` and the binning. Returns the `.cfg` lines that do the same.
+    """Define a preset for the present values of `keys`, the binning and the camera. Returns the `.cfg` lines for it.
 
     The core's single size is the geometric mean of the two; its affine transform has them apart.
     """
     where = [*((knob.device, knob.name) for knob in keys), (core.getCameraDevice(), "Binning")]
-    settings = [(device, name, str(core.getProperty(device, name))) for device, name in where]
+    if len(core.getLoadedDevicesOfType(DeviceType.Camera)) > 1:
+        where.append((presets.CORE, "Camera"))
+    settings = [(device, name, str(presets.read(core, device, name))) for device, name in where]
     preset = f"{OURS}{zlib.crc32(repr(settings).encode()):08x}"
     scale = _magnified(core)
     skew = math.radians(skew_deg)

@@ -192,3 +192,10 @@ class ScanPlan:
         """Indices into `positions_um`, in the order that they are visited."""
         planes = range(len(self.positions_um))
         return planes[::-1] if self.order is ScanOrder.DEEP_TO_SHALLOW else planes
+
+    @property
+    def first_and_last_um(self) -> tuple[float, float]:
+        """The stage's positions at the start and at the end of a scan."""
+        positions = self.positions_um
+        order = self.scan_order
+        return positions[order[0]], positions[order[-1]]

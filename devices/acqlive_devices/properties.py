@@ -1,12 +1,12 @@
 """Every device's properties, to look at and to change. Those that could move the focus or open a shutter are locked."""
 
 import math
-import re
 from dataclasses import dataclass
 from functools import partial
 
 from pymmcore_plus import CMMCorePlus, DeviceType, PropertyType
 
+from acqlive_devices import presets
 from acqlive_devices.deadline import within
 from acqlive_devices.errors import MicroscopeError, SilentDeviceError
 from acqlive_devices.microscope import Microscope
@@ -27,14 +27,15 @@ class DeviceProperty:
     """Why it cannot be changed here."""
 
 
-def read_properties(core: CMMCorePlus) -> list[DeviceProperty]:
+def read_properties(microscope: Microscope) -> list[DeviceProperty]:
     """Without the core's own, which belong in the configuration file. One that cannot be read says so."""
-    drivers = _drivers(core)
+    core = microscope.core
+    drivers = presets.stage_drivers(core)
     found = []
     for device in (each for each in core.getLoadedDevices() if core.getDeviceType(each) != DeviceType.Core):
         for name in core.getDevicePropertyNames(device):
             try:
-                found.append(within(core, device, partial(_read, core, device, name, drivers)))
+                found.append(within(core, device, partial(_read, microscope, device, name, drivers)))
             except SilentDeviceError:
                 raise
             except Exception as error:
@@ -44,8 +45,7 @@ def read_properties(core: CMMCorePlus) -> list[DeviceProperty]:
 
 def set_property(microscope: Microscope, device: str, name: str, value: str) -> None:
     """A knob keeps within the user's limits. Micro-Manager would read "1,5" as 1, so a number is checked first."""
-    core = microscope.core
-    known = _read(core, device, name, _drivers(core))
+    known = _read(microscope, device, name, presets.stage_drivers(microscope.core))
     if known.locked:
         raise MicroscopeError(f"{device}: {name} is not changed. {known.locked}")
     if known.choices and value not in known.choices:
@@ -57,8 +57,7 @@ def set_property(microscope: Microscope, device: str, name: str, value: str) -> 
             microscope.knobs.set(role, value)
             return
     try:
-        core.setProperty(device, name, value)
-        core.waitForDevice(device)
+        microscope.light.write(presets.Setting(device, name, value))
     except Exception as error:
         raise MicroscopeError(f"Cannot set {device}: {name} to “{value}”: {error}") from error
 
@@ -78,23 +77,14 @@ def _checked_number(known: DeviceProperty, limits: tuple[float, float], text: st
     return str(int(number) if known.integer else number)
 
 
-def _drivers(core: CMMCorePlus) -> set[str]:
-    """The devices that a stage names in its properties, as a piezo does its analogue output."""
-    named = set()
-    for device in core.getLoadedDevices():
-        if core.getDeviceType(device) in (DeviceType.Stage, DeviceType.XYStage):
-            names = [name for name in core.getDevicePropertyNames(device) if "device" in name.lower()]
-            named |= {str(core.getPropertyFromCache(device, name)) for name in names}
-    return named
-
-
-def _read(core: CMMCorePlus, device: str, name: str, drivers: set[str]) -> DeviceProperty:
+def _read(microscope: Microscope, device: str, name: str, drivers: set[str]) -> DeviceProperty:
+    core = microscope.core
     kind = core.getPropertyType(device, name)
     limits = (-math.inf, math.inf) if kind in (PropertyType.Integer, PropertyType.Float) else None
     if core.hasPropertyLimits(device, name):
         limits = core.getPropertyLowerLimit(device, name), core.getPropertyUpperLimit(device, name)
     choices = tuple(map(str, core.getAllowedPropertyValues(device, name)))
-    value = str(core.getProperty(device, name))
+    value = str(microscope.light.read(device, name))
     integer = kind == PropertyType.Integer
     return DeviceProperty(device, name, value, choices, limits, integer, _why_locked(core, device, name, drivers))
 
@@ -107,6 +97,6 @@ def _why_locked(core: CMMCorePlus, device: str, name: str, drivers: set[str]) ->
         return "It is set while the device loads, in the configuration file."
     if kind in MOVERS or device in drivers:
         return "It could move the focus or the sample past the limits."
-    if kind == DeviceType.Shutter and re.fullmatch(r"state|open|on/?off", name, re.IGNORECASE):
+    if presets.opens_or_closes(core, device, name):
         return "It could leave the light on. Use Live and Light off."
     return ""

@@ -4,7 +4,8 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from acqlive_devices import system_presets
+from acqlive_devices import focus_lock, system_presets
+from acqlive_devices.light_setup import LightSetup
 from acqlive_devices.microscope import Microscope
 from acqlive_devices.roles import Knob, Reading, Role
 from acqlive_devices.stage import StageSetup, can_sequence
@@ -40,7 +41,11 @@ class Readout:
     focus_direction: int
     stage_setup: StageSetup
     can_sequence: bool
-    has_shutter: bool
+    can_switch_light: bool
+    light_setup: LightSetup
+    xy_stage: str
+    focus_refusal: str | None
+    """Why no stack can be scanned with this focus stage."""
 
     @classmethod
     def of(cls, microscope: Microscope) -> "Readout":
@@ -57,7 +62,7 @@ class Readout:
             bit_depth=microscope.bit_depth,
             stated_bit_depth=microscope.stated_bit_depth,
             presets={
-                group: Presets(tuple(core.getAvailableConfigs(group)), core.getCurrentConfigFromCache(group))
+                group: Presets(tuple(core.getAvailableConfigs(group)), microscope.light.present_preset(group))
                 for group in groups
             },
             roi=(x, y, width, height),
@@ -68,7 +73,10 @@ class Readout:
             focus_direction=microscope.focus_direction,
             stage_setup=microscope.stage_setup,
             can_sequence=can_sequence(core),
-            has_shutter=bool(core.getShutterDevice()),
+            can_switch_light=microscope.light.can_switch,
+            light_setup=microscope.light.setup,
+            xy_stage=core.getXYStageDevice(),
+            focus_refusal=focus_lock.why_not_a_focus_stage(core),
         )
 
     @property

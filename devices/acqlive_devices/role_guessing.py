@@ -45,9 +45,12 @@ def properties(core: CMMCorePlus) -> Iterator[tuple[str, str]]:
                     yield device, name
 
 
-def role_candidates(core: CMMCorePlus) -> dict[Role, list[Knob]]:
-    """For each role, the properties that fit it equally well. One that nothing fits is left out."""
-    camera = re.escape(core.getCameraDevice())
+def role_candidates(core: CMMCorePlus, camera: str | None = None) -> dict[Role, list[Knob]]:
+    """For each role, the properties that fit it equally well with that camera, or else with the one in use.
+
+    A role that nothing fits is left out.
+    """
+    camera = re.escape(camera or core.getCameraDevice())
     known = [(device, name) for device, name in properties(core) if not re.search(_NOT_A_LEVEL, name, re.IGNORECASE)]
     found = {}
     for role, patterns in _PATTERNS.items():

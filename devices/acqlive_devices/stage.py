@@ -13,6 +13,7 @@ import numpy as np
 
 from acqlive_devices.deadline import within
 from acqlive_devices.errors import MicroscopeError
+from acqlive_devices.motion import comes_to_rest
 
 if TYPE_CHECKING:
     from pymmcore_plus import CMMCorePlus
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 WHO = "the focus stage"
 LONG_MOVE_UM = 50.0  # a fraction of an oil objective's working distance
 LONGEST_SETTLING_S = 10.0
-ARRIVAL_S = 2.0  # for a stage that is still on its way, though it says that it is not busy
+LONGEST_RUN_UP_UM = 20.0
 TRAVEL_ERROR = 0.01  # of a move: a stage's sensor may be this far off its drive's scale
 SIDE_COMPARED = 400  # pixels, at most
 TELLING = 0.7  # of the greatest likeness between neighbouring planes
@@ -45,6 +46,25 @@ class Sequencing(StrEnum):
     OFF = "off"
 
 
+class FocusLock(StrEnum):
+    """What a run does if a continuous autofocus is on. The last two need it to hold another drive than the one that scans.
+
+    Attributes
+    ----------
+    REFUSE
+        "refuse": it does not start.
+    KEEP
+        "keep": the lock stays on. That is right if it does not notice the scan.
+    SUSPEND
+        "suspend": the lock is off during each stack. Afterwards the stage goes back to where it was at the start, and
+        the lock comes on again.
+    """
+
+    REFUSE = "refuse"
+    KEEP = "keep"
+    SUSPEND = "suspend"
+
+
 @dataclass(frozen=True)
 class StageSetup:
     """What is known of one focus stage, beyond what it says itself.
@@ -59,12 +79,21 @@ class StageSetup:
         Whether it did when that was last tried; None if it never was.
     settle_s : float
         The wait after each step, in seconds.
+    run_up_um : float
+        Each stack is approached from so far beyond its first plane, in µm, to take up the stage's backlash.
+    backlash_um : float or None
+        As a rehearsal has measured it, in µm.
+    focus_lock : FocusLock
+        What to do about a continuous autofocus.
     """
 
     direction: int = 0
     sequence: Sequencing = Sequencing.AUTO
     follows_sequence: bool | None = None
     settle_s: float = 0.0
+    run_up_um: float = 0.0
+    backlash_um: float | None = None
+    focus_lock: FocusLock = FocusLock.REFUSE
 
     def __post_init__(self) -> None:
         if self.sequence not in list(Sequencing):
@@ -74,11 +103,56 @@ class StageSetup:
             raise MicroscopeError(
                 f"The settling time is in seconds, from 0 to {LONGEST_SETTLING_S:g}, and not {self.settle_s:g}."
             )
+        if not 0 <= self.run_up_um <= LONGEST_RUN_UP_UM:
+            raise MicroscopeError(f"The run-up is in µm, from 0 to {LONGEST_RUN_UP_UM:g}, and not {self.run_up_um:g}.")
+        if self.focus_lock not in list(FocusLock):
+            raise MicroscopeError(f"The focus lock must be refuse, keep or suspend, not {self.focus_lock!r}.")
+        object.__setattr__(self, "focus_lock", FocusLock(self.focus_lock))
 
     @property
     def wants_sequence(self) -> bool:
         """Whether to run one, if the stage says that it can."""
         return self.sequence is Sequencing.ON or (self.sequence is Sequencing.AUTO and bool(self.follows_sequence))
+
+    def travel_um(self, first_um: float, last_um: float) -> tuple[float, float]:
+        """Where the stage starts and ends for one stack.
+
+        Parameters
+        ----------
+        first_um, last_um : float
+            Its positions at the first and the last plane of the scan.
+
+        Returns
+        -------
+        tuple of float
+            The start of the run-up, and the last plane.
+        """
+        return run_up_start(first_um, last_um - first_um, self.run_up_um), last_um
+
+    def backlash_warnings(self, step_um: float) -> list[str]:
+        """What to say before a scan, if the run-up does not take up the backlash.
+
+        Parameters
+        ----------
+        step_um : float
+            The distance between planes, in µm.
+
+        Returns
+        -------
+        list of str
+            Empty if less than half a step is left.
+        """
+        if (self.backlash_um or 0) - self.run_up_um < step_um / 2:
+            return []
+        return [
+            f"The focus stage has {self.backlash_um:.1f} µm of backlash, so the first planes of each stack will lie at "
+            f"one depth. Give it a run-up of {run_up_for(self.backlash_um or 0):g} µm."
+        ]
+
+
+def run_up_for(backlash_um: float) -> float:
+    """Half as much again, in tenths of a µm."""
+    return math.ceil(round(15 * backlash_um, 6)) / 10
 
 
 def position(core: "CMMCorePlus") -> float:
@@ -86,12 +160,15 @@ def position(core: "CMMCorePlus") -> float:
 
 
 def move(core: "CMMCorePlus", position_um: float, settle_s: float = 0.0) -> None:
-    def go() -> None:
-        core.setPosition(position_um)
-        core.waitForDevice(core.getFocusDevice())
-
-    within(core, WHO, go)
+    """Send it there, and wait until it is neither busy nor seen to move."""
+    within(core, WHO, lambda: core.setPosition(position_um))
+    arrives(core, position_um, math.inf)
     time.sleep(settle_s)
+
+
+def run_up_start(plane_um: float, travel_um: float, run_up_um: float) -> float:
+    """Where a scan that is to travel this way starts from."""
+    return round(plane_um - math.copysign(run_up_um, travel_um), 9)
 
 
 def can_sequence(core: "CMMCorePlus") -> bool:
@@ -110,19 +187,15 @@ def stated_range(core: "CMMCorePlus") -> tuple[float, float]:
 
 
 def arrives(core: "CMMCorePlus", position_um: float, tolerance_um: float) -> bool:
-    """Whether it reports this position, now or within a moment."""
-    last_chance = time.monotonic() + ARRIVAL_S
-    while True:
-        late = time.monotonic() > last_chance
-        if abs(position(core) - position_um) <= tolerance_um:
-            return True
-        if late:
-            return False
-        time.sleep(0.002)
+    """Whether it comes to report this position."""
+    return comes_to_rest(core, WHO, core.getFocusDevice(), lambda: abs(core.getPosition() - position_um), tolerance_um)
 
 
-def check_reach(core: "CMMCorePlus", first_um: float, last_um: float, step_um: float, settle_s: float) -> None:
-    """Visit both ends of a stack, the first one last. Some stages stop at the end of their range without a word."""
+def check_reach(core: "CMMCorePlus", first_um: float, last_um: float, step_um: float, settle_s: float) -> float:
+    """Visit both ends of a stack, the first one last. Some stages stop at the end of their range without a word.
+
+    Returns how far its reading is off its target at the first.
+    """
     tolerance = max(step_um / 2, TRAVEL_ERROR * abs(last_um - first_um))
     move(core, last_um, settle_s)
     arrives(core, last_um, tolerance)
@@ -134,6 +207,8 @@ def check_reach(core: "CMMCorePlus", first_um: float, last_um: float, step_um: f
             f"sent to {last_um:g} and {first_um:g} µm, the focus stage reached {at_last:.2f} and {position(core):.2f} "
             "µm. Choose ends within its range, and check that it is switched on"
         )
+    arrives(core, first_um, step_um / 2)  # a long stack's tolerance is met while the stage is still on its way
+    return position(core) - first_um
 
 
 def likeness(one: np.ndarray, other: np.ndarray) -> float:

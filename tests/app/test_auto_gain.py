@@ -43,7 +43,7 @@ def test_from_any_start_ten_frames_fill_the_range(sample):
             assert {*powers, confocal.laser_percent} == {power}
             assert confocal.gain_v == result.gain
             assert confocal.offset_percent == result.offset
-            assert fills_the_range(snap(microscope.core), 2**confocal.bit_depth - 1)
+            assert fills_the_range(snap(microscope), 2**confocal.bit_depth - 1)
 
 
 def test_it_keeps_to_the_users_limit_and_says_that_light_is_lacking(microscope):

@@ -24,7 +24,7 @@ from acqlive.files import atomic
 from acqlive.runs.batch import OneTable
 from acqlive.runs.rehearsal import Rehearsal
 from acqlive_analysis.exposure.histogram import Histogram
-from acqlive_devices import stage
+from acqlive_devices import motion
 from acqlive_devices.sim.devices import Focus
 from scenes import render
 from waiting import LONGEST_WAIT_S, wait_for
@@ -154,7 +154,7 @@ def test_a_start_that_fails_leaves_a_folder_that_can_be_used(monkeypatch, schedu
         patch.setattr("os.fsync", full)
         with pytest.raises(FileError, match="No space"):
             acqlive.acquire(SMALL, out=tmp_path, scheduler=scheduler, **REQUEST)
-    monkeypatch.setattr(stage, "ARRIVAL_S", 0)
+    monkeypatch.setattr(motion, "ARRIVAL_S", 0)
     with pytest.raises(acqlive.MicroscopeError, match="within its range"):
         acqlive.acquire(replace(SMALL, focus_range_um=(0, 5)), out=tmp_path, scheduler=scheduler, **REQUEST)
     (result,) = acqlive.acquire(SMALL, out=tmp_path, scheduler=scheduler, note="third", **REQUEST)
@@ -261,7 +261,7 @@ def test_a_rehearsal_asks_first_keeps_close_and_remembers(rehearse, monkeypatch,
     ],
 )
 def test_a_rehearsal_names_what_is_wrong(rehearse, monkeypatch, capsys, flaw, subject, health, words):
-    monkeypatch.setattr(stage, "ARRIVAL_S", 0)
+    monkeypatch.setattr(motion, "ARRIVAL_S", 0)
     monkeypatch.setattr("acqlive.runs.rehearsal.Rehearsal.on_the_cluster", lambda *_: [])
     assert rehearse(replace(SMALL, pixels=(128, 128), **flaw)) == (health == "FAULT")
     wrong = {name: answer for name, answer in answers(capsys).items() if answer[0] != "ok"}

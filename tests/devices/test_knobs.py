@@ -141,7 +141,7 @@ def test_the_aperture_is_read_from_the_objectives_label(microscope, label, apert
 def test_live_gives_the_newest_two_frames_and_holds_the_shutter_open_only_meanwhile(microscope, monkeypatch):
     numbers = iter(range(1, 60_000))
     monkeypatch.setattr(SimulatedConfocal, "frame", lambda _: np.full(SMALL.pixels, next(numbers), np.uint16))
-    stream = LiveStream(microscope.core)
+    stream = LiveStream(microscope)
     while microscope.core.getRemainingImageCount() < 5:
         time.sleep(0.005)
     newest, before = stream.newest()
@@ -153,7 +153,7 @@ def test_live_gives_the_newest_two_frames_and_holds_the_shutter_open_only_meanwh
 
 
 def test_a_snap_opens_the_shutter_for_its_frame_alone(microscope, frames):
-    assert snap(microscope.core).shape == SMALL.pixels
+    assert snap(microscope).shape == SMALL.pixels
     assert frames[0][1]
     assert not microscope.simulator.shutter_open
 

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from acqlive_devices import MicroscopeError, ScanPlan, stage
+from acqlive_devices import MicroscopeError, ScanPlan, motion, stage
 from acqlive_devices.microscope import Microscope
 from acqlive_devices.sim import SimulatedConfocal, Simulation
 from acqlive_devices.sim.devices import Focus
@@ -25,7 +25,7 @@ def depths(monkeypatch):
     seen = []
     frame = SimulatedConfocal.frame
     monkeypatch.setattr(SimulatedConfocal, "frame", lambda self: (seen.append(self.position_um), frame(self))[1])
-    monkeypatch.setattr(stage, "ARRIVAL_S", 0)
+    monkeypatch.setattr(motion, "ARRIVAL_S", 0)
     return seen
 
 

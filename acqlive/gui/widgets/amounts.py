@@ -5,13 +5,6 @@ import math
 NONE = "–"
 
 
-def size(count: float) -> str:
-    """Of bytes."""
-    power = min(max(int(math.log10(max(count, 1) / 0.9995) // 3), 1), 4)
-    value = count / 1000**power
-    return f"{value:.3g} {' kMGT'[power]}B" if value < 999.5 else f"{value:.0f} TB"
-
-
 def nanometres(length_um: float | None) -> str:
     if length_um is None or not math.isfinite(length_um):
         return NONE

@@ -31,7 +31,7 @@ def linked(session: SavedSession, choices: Choices, warn: Callable[[str], object
             record = json.loads(kept["record"].item())
             return from_record(record, {index: kept[str(index)] for index in record["stacks"]}), digest
     warnings: list[str] = []
-    with closing(Tracker(session.settings, warnings.append)) as tracker:
+    with closing(Tracker(session.analysis, warnings.append)) as tracker:
         tracks = with_plain_numbers(tracker.update(session.stacks, choices))
     for warning in warnings:
         warn(warning)
@@ -45,7 +45,8 @@ def linked(session: SavedSession, choices: Choices, warn: Callable[[str], object
 def _digest(session: SavedSession, choices: Choices) -> str:
     """By the files' contents, which a copy keeps. The code counts too, so that an upgrade links anew."""
     places = [(stack.index, stack.key, stack.order) for stack in session.stacks]
-    digest = hashlib.sha256(repr((choices, session.settings.diameters, places)).encode())
+    diameters = [each and each.diameters for each in (session.settings, *session.channel_settings.values())]
+    digest = hashlib.sha256(repr((choices, diameters, places)).encode())
     tables = [stack.result.table_path for stack in session.stacks if stack.result and stack.result.table_path]
     for path in (
         *sorted(Path(__file__).parent.rglob("*.py")),

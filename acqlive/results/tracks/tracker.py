@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from acqlive.errors import FileError
+from acqlive.files.by_channel import ByChannel
 from acqlive.files.saved_stack import SavedStack
 from acqlive.files.stack_result import StackResult
 from acqlive.files.time_series import TimeSeries, series_of
@@ -34,8 +35,8 @@ class _Read:
 class Tracker:
     """Call `update` whenever there are more results, and `close` at the end. `warn` is told of damaged tables."""
 
-    def __init__(self, settings: LocateSettings, warn: Callable[[str], object] = lambda _: None) -> None:
-        self._settings = settings
+    def __init__(self, settings: LocateSettings | ByChannel, warn: Callable[[str], object] = lambda _: None) -> None:
+        self._analysis = ByChannel.given(settings)
         self._warn = warn
         self._shelf = Shelf()
         self._read: dict[int, _Read] = {}
@@ -43,7 +44,7 @@ class Tracker:
 
     def update(self, stacks: Sequence[SavedStack], choices: Choices = Choices()) -> Tracks:  # noqa: B008 - it is frozen
         """The tracks through those of these stacks that have a table."""
-        choices = replace(choices, q=choices.wave_numbers(float(np.mean(self._settings.diameters))))
+        choices = replace(choices, q=choices.wave_numbers(float(np.mean(self._analysis.usual.diameters))))
         found = series_of(map(self._usable, stacks), choices.interval)
         by_name = {(series.position, series.channel): series for series in found if series.moments[1:]}
         self._followers = {name: self._followers.get(name) or Follower(self._shelf) for name in by_name}
@@ -103,16 +104,17 @@ class Tracker:
         stamp = status.st_size, status.st_mtime_ns
         if before and before.stamp == stamp and before.usable.result:
             return _Read(stack, _with_scan(stack, result, before.usable.result.scan_s), stamp, before.key)
+        settings = self._analysis.of(stack.channel)
         try:
-            table = usable_table(result, self._settings, self._warn)
+            table = usable_table(result, settings, self._warn)
         except FileError as error:
             self._warn(Text(error))
             return _Read(stack, replace(stack, result=None))
         if result.quality:
             box = np.array([np.zeros(3), result.quality.size_um], float)
         else:
-            box = box_around(positions(table), max(self._settings.diameters))
-        key = self._shelf.put(Configuration.of(table, self._settings.diameter, box))
+            box = box_around(positions(table), max(settings.diameters))
+        key = self._shelf.put(Configuration.of(table, settings.diameter, box))
         return _Read(stack, _with_scan(stack, result, scan_s(table)), stamp, key)
 
 

@@ -242,7 +242,7 @@ def write_tracks(
         make_folder(target.parent)
         with whole_file(target, overwrite=True) as file:
             for place, (index, (z, y, x)) in enumerate(zip(tracks.stacks, tracks.drift_um, strict=True)):
-                table = usable_table(results[index], session.settings)
+                table = usable_table(results[index], session.analysis.of(results[index].channel))
                 table = table.assign(particle=tracks.particles[index], drift_x=x, drift_y=y, drift_z=z)
                 file.write(table_to_csv(results[index].key.in_table(table) if several else table, header=not place))
         written = {"checksum": _checksum(target), "digest": digest} if is_own else written

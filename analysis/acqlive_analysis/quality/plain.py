@@ -28,6 +28,12 @@ def counted(count: int, noun: str) -> str:
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
+def amount_of_bytes(count: float) -> str:
+    power = min(max(int(math.log10(max(count, 1) / 0.9995) // 3), 1), 4)
+    value = count / 1000**power
+    return f"{value:.3g} {' kMGT'[power]}B" if value < 999.5 else f"{value:.0f} TB"
+
+
 def duration(seconds: float) -> str:
     if seconds < 59.5:
         return f"{seconds:.1f} s" if seconds < 9.95 else f"{seconds:.0f} s"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from acqlive_devices.sim.blemishes import smeared, striped, through_poor_optics
-from acqlive_devices.sim.optics import Z_STEP_UM, Optics
+from acqlive_devices.sim.optics import LATERAL_REACH_UM, Z_STEP_UM, Optics
 from acqlive_devices.sim.sample import Sample
 from acqlive_devices.sim.scanner import pixels_of
 from acqlive_devices.sim.simulation import Simulation
@@ -44,7 +44,11 @@ class SimulatedConfocal:
         )
         y, x = np.meshgrid(*(np.linspace(-1, 1, size) for size in simulation.pixels), indexing="ij", sparse=True)
         self._illumination = ((1 - VIGNETTING) ** ((y**2 + x**2) / 2)).astype(np.float32)
+        self._field_um = np.multiply(simulation.pixels, simulation.true_pitch_um) * (1 + abs(simulation.barrel))
         self.position_um = 0.0
+        """Of the focus. With backlash, the stage's motor is elsewhere."""
+        self.colour = simulation.colours[0] if simulation.colours else ""
+        """The dye that the filter lets through."""
         self.xy_um = (0.0, 0.0)
         """Of the stage that carries the sample."""
         self.shutter_open = False
@@ -118,7 +122,7 @@ class SimulatedConfocal:
             light = striped(self.simulation, self.light(depth), self.unsteadiness.seconds)
             photons = self._noise.poisson(light * (PHOTONS_PER_MS * full_power_ms))
             level += photons * (RANGE_PER_PHOTON * (self.gain_v / REFERENCE_V) ** DYNODE_EXPONENT)
-            self.sample.bleach(depth, full_power_ms / 1000 * (self.slide == NO_SLIDE))
+            self.sample.bleach(depth, full_power_ms / 1000 * (self.slide == NO_SLIDE), self.colour)
         level = smeared(self.simulation, level)
         if self.simulation.speckle:
             struck = self._noise.random(level.shape) < self.simulation.speckle
@@ -156,11 +160,15 @@ class SimulatedConfocal:
         dye = np.full_like(sample.dye, -sample.solvent_dye) if simulation.dark else sample.dye
         now = sample.displaced(self.unsteadiness.displacements + self._carried())
 
+        shown = sample.has_colour(self.colour) & (
+            now[:, 1:] < self._field_um + 2 * simulation.largest_um + LATERAL_REACH_UM
+        ).all(axis=1)
+
         def image(shift: np.ndarray) -> np.ndarray:
-            places = now + shift
+            places = now[shown] + shift
             centres = np.column_stack([places[:, 0] - depth_um, pixels_of(simulation, places[:, 1:])])
             return self._optics.image(
-                response, centres, sample.dyed_radii, dye, simulation.pixels, simulation.true_pitch_um
+                response, centres, sample.dyed_radii[shown], dye[shown], simulation.pixels, simulation.true_pitch_um
             )
 
         plane = through_poor_optics(simulation, image)
@@ -174,7 +182,9 @@ class SimulatedConfocal:
 
     def _carried(self) -> np.ndarray:
         x, y = self.xy_um
-        return np.array([0, y, x])
+        angle = np.radians(self.simulation.stage_turn_deg)
+        y *= -1 if self.simulation.stage_mirrored else 1
+        return np.array([0, x * np.sin(angle) + y * np.cos(angle), x * np.cos(angle) - y * np.sin(angle)])
 
     def _depth_at(self, position_um: float) -> float:
         return position_um * self.simulation.focus_direction * self.simulation.axial_factor

@@ -8,7 +8,14 @@ from typing import Any
 
 import numpy as np
 from pymmcore_plus import FocusDirection
-from pymmcore_plus.experimental.unicore import Device, ShutterDevice, SimpleCameraDevice, StageDevice, XYStageDevice
+from pymmcore_plus.experimental.unicore import (
+    Device,
+    GenericDevice,
+    ShutterDevice,
+    SimpleCameraDevice,
+    StageDevice,
+    XYStageDevice,
+)
 
 from acqlive_devices.sim import simulation
 from acqlive_devices.sim.confocal import SimulatedConfocal
@@ -36,7 +43,7 @@ class Focus(StageDevice):
         self._confocal = confocal
         self._loaded: tuple[float, ...] = ()
         self._armed: Iterator[float] | None = None
-        self._last_plain_move_um = confocal.position_um
+        self._motor_um = self._last_plain_move_um = confocal.position_um
         self._on_its_way: tuple[float, float] | None = None
         """Where to, and when it will be there."""
 
@@ -55,13 +62,18 @@ class Focus(StageDevice):
     def catch_up(self) -> None:
         """End the move in hand, if its time is over."""
         if (move := self._on_its_way) and time.monotonic() >= move[1]:
-            self._confocal.position_um = move[0]
+            confocal = self._confocal
+            play_um = confocal.simulation.backlash_um / 2
+            self._motor_um = move[0]
+            confocal.position_um = min(max(confocal.position_um, move[0] - play_um), move[0] + play_um)
             self._on_its_way = None
 
     def get_position_um(self) -> float:
         self.catch_up()
-        open_loop = "open-loop" in self._confocal.simulation.quirks
-        return self._last_plain_move_um if open_loop else self._confocal.position_um
+        model = self._confocal.simulation
+        if "open-loop" in model.quirks:
+            return self._last_plain_move_um
+        return self._motor_um if model.backlash_um else self._confocal.position_um
 
     def get_focus_direction(self) -> FocusDirection:
         return FocusDirection(self._confocal.simulation.focus_direction)
@@ -117,13 +129,15 @@ class Nosepiece(StageDevice):
 
 
 class XYStage(XYStageDevice):
-    """It carries the sample, whose image moves the same way. The slides stay where they are."""
+    """It carries the sample. The slides stay where they are."""
 
     def __init__(self, confocal: SimulatedConfocal) -> None:
         super().__init__()
         self._confocal = confocal
 
     def set_position_um(self, x: float, y: float) -> None:
+        if self._confocal.has_struck("xy-stage"):
+            raise RuntimeError("the XY stage does not answer")
         self._confocal.xy_um = float(x), float(y)
 
     def get_position_um(self) -> tuple[float, float]:
@@ -139,6 +153,20 @@ class XYStage(XYStageDevice):
         raise NotImplementedError("The simulated stage has its origin fixed.")
 
     set_origin_y = set_origin_x
+
+
+class Filter(GenericDevice):
+    """It chooses the dye that is excited and seen."""
+
+    def __init__(self, confocal: SimulatedConfocal) -> None:
+        super().__init__()
+
+        def turn(_: Device, colour: str) -> None:
+            if not confocal.has_struck("filter"):
+                confocal.colour = colour
+
+        colours = tuple(dict.fromkeys(confocal.simulation.colours))
+        self.register_property("Colour", getter=lambda _: confocal.colour, setter=turn, allowed_values=colours)
 
 
 class Shutter(ShutterDevice):

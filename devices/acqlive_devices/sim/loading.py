@@ -9,7 +9,7 @@ from pymmcore_plus.experimental.unicore import Device, GenericDevice, UniMMCore
 from acqlive_devices.narrow_paths import drop_unopenable_log
 from acqlive_devices.roles import Knob, Role
 from acqlive_devices.sim.confocal import SimulatedConfocal
-from acqlive_devices.sim.devices import Camera, Focus, Nosepiece, Shutter, XYStage, add_knob
+from acqlive_devices.sim.devices import Camera, Filter, Focus, Nosepiece, Shutter, XYStage, add_knob
 from acqlive_devices.sim.slide import GAP, NO_SLIDE, TARGETS
 from acqlive_devices.system_presets import GROUP, SHUTDOWN, STARTUP
 
@@ -39,6 +39,9 @@ class _Core(UniMMCore):
     def isContinuousFocusEnabled(self) -> bool:
         return self._confocal.has_struck("autofocus")
 
+    def isContinuousFocusLocked(self) -> bool:
+        return self.isContinuousFocusEnabled()
+
     def getMagnificationFactor(self) -> float:
         return self._confocal.magnification
 
@@ -66,6 +69,9 @@ def load_simulator(confocal: SimulatedConfocal) -> UniMMCore:
     drop_unopenable_log()
     core = _Core(confocal)
     presets = _add_quirks(core, devices, confocal)
+    if colours := confocal.simulation.colours:
+        devices["Filter"] = Filter(confocal)
+        presets += [("Channel", colour, "Filter", "Colour", colour) for colour in colours]
     for label, device in devices.items():
         core.loadPyDevice(label, device)
     core.initializeAllDevices()

@@ -20,7 +20,7 @@ class Sample:
         margin = simulation.largest_um + LATERAL_REACH_UM
         self._corner = np.array([0, -margin, -margin])
         field = np.multiply(simulation.pixels, simulation.true_pitch_um) * (1 + abs(simulation.barrel))
-        self._box = np.array([simulation.depth_um, *(field + 2 * margin)])
+        self._box = np.array([simulation.depth_um, *np.maximum(field + 2 * margin, simulation.width_um or 0)])
         centres, self.radii, self.species = arrange(simulation, self._box, rng)
         self.centres = centres + self._corner
         self.dyed_radii = self.radii * simulation.dyed_fraction
@@ -28,6 +28,11 @@ class Sample:
         if simulation.other_dyes:
             self.dye *= np.array([1, *simulation.other_dyes])[self.species]
         self.solvent_dye = 1.0
+
+    def has_colour(self, colour: str) -> np.ndarray:
+        """For each sphere, whether it shows in that channel."""
+        colours = np.array(self._simulation.colours)
+        return colours[self.species] == colour if colours.size else np.ones(len(self.species), bool)
 
     def displaced(self, by: np.ndarray) -> np.ndarray:
         """The centres, moved by (z, y, x). What leaves the box at one side comes in at the other."""
@@ -48,8 +53,8 @@ class Sample:
         if steps.any():
             self.centres = separate(self.centres - self._corner + steps, self.radii, self._box) + self._corner
 
-    def bleach(self, focus_um: float, full_power_s: float) -> None:
-        """Fade the dye by one frame's dose.
+    def bleach(self, focus_um: float, full_power_s: float, colour: str = "") -> None:
+        """Fade the dye of that colour by one frame's dose.
 
         All the light of a scanned frame crosses every plane, so every depth fades. The focal zone, where
         the light is most intense, fades twice as fast. Dye in the solvent mixes, and fades evenly.
@@ -57,5 +62,6 @@ class Sample:
         dose = self._simulation.bleaching_per_s * full_power_s
         depth = self.centres[:, 0]
         arriving = np.exp(-depth / (2 * self._simulation.attenuation_um))  # half the loss is on the way in
+        arriving *= self.has_colour(colour)
         self.dye *= np.exp(-dose * arriving * (1 + np.exp(-0.5 * ((depth - focus_um) / FOCAL_ZONE_UM) ** 2)))
         self.solvent_dye *= np.exp(-dose)

@@ -6,7 +6,7 @@ from typing import Any
 from acqlive_devices.errors import MicroscopeError
 
 VOLUME_FRACTIONS = {"glass": 0.60, "crystal": 0.55, "square-crystal": 0.58, "gel": 0.20, "dilute": 0.02}
-FAULTS = ("drop", "hang", "block", "stage", "trigger", "autofocus", "shutter")
+FAULTS = ("drop", "hang", "block", "stage", "trigger", "autofocus", "shutter", "xy-stage", "filter")
 QUIRKS = (
     "no-trigger-cable",
     "open-loop",
@@ -37,6 +37,15 @@ SAMPLES: dict[str, dict[str, Any]] = {name: {"arrangement": name} for name in VO
         "smear": 0.3,
     },
     "spinning-disc": {"axial_factor": 1.05, "shake_um": (0.01, 0.015, 0.015), "stripes": 0.05, "lopsided_um": 0.04},
+    "two-dyes": {
+        "other_diameters_um": (1.4,),
+        "colours": ("green", "red"),
+        "volume_fraction": 0.45,
+        "pixels": (256, 256),
+        "depth_um": 16.0,
+        "width_um": 120.0,
+        "stage_turn_deg": 92.0,
+    },
     "first-day": {
         "quirks": ("no-trigger-cable", "startup-light", "laser-lines", "turrets", "magnifier", "nosepiece"),
         "focus_range_um": (-5.0, 25.0),
@@ -99,6 +108,7 @@ class Simulation:
         What goes wrong at `fault_frame`. With "drop" the camera loses that frame, with "hang" it is silent for 30 s,
         and with "block" for good. With "stage" the stage raises, and with "trigger" its trigger cable falls out. With
         "autofocus" continuous autofocus comes on after that frame, and with "shutter" the shutter then refuses once.
+        With "xy-stage" that stage then raises, and with "filter" the filter then stays as it is, without a word.
     fault_frame : int, default 1
         Counted from 1.
     other_diameters_um : tuple of float, optional
@@ -134,6 +144,17 @@ class Simulation:
         The stage stops at these positions without a word.
     settling_s : float, default 0.0
         The stage takes so many seconds over each move, and never says that it is busy.
+    colours : tuple of str, optional
+        The dye of each species, such as ("green", "red"). The group "Channel" then has a preset for each, which shows
+        only the spheres with that dye.
+    width_um : float, optional
+        Of the sample along y and x, in µm, beyond which it repeats itself. By default a little more than the field.
+    stage_turn_deg : float, default 0.0
+        The angle in degrees from the image's x axis, towards its y axis, at which the image moves with the stage's x.
+    stage_mirrored : bool, default False
+        Whether the stage's y axis is reversed.
+    backlash_um : float, default 0.0
+        How far the focus stage's motor travels after it has turned round, before the focus follows, in µm.
 
     Examples
     --------
@@ -180,6 +201,11 @@ class Simulation:
     quirks: tuple[str, ...] = ()
     focus_range_um: tuple[float, float] | None = None
     settling_s: float = 0.0
+    colours: tuple[str, ...] = ()
+    width_um: float | None = None
+    stage_turn_deg: float = 0.0
+    stage_mirrored: bool = False
+    backlash_um: float = 0.0
 
     def __post_init__(self) -> None:
         if self.arrangement not in VOLUME_FRACTIONS:
@@ -214,12 +240,16 @@ class Simulation:
             "lopsided_um": (self.lopsided_um, 0, 0.3),
             "soft_corners_um": (self.soft_corners_um, 0, 0.3),
             "settling_s": (self.settling_s, 0, 1000),
+            "width_um": (self.width_um or 0, 0, 500),
+            "backlash_um": (self.backlash_um, 0, 10),
         }
         for name, (value, low, high) in ranges.items():
             if not low <= value <= high:
                 raise MicroscopeError(f"The simulator's {name} must lie between {low:g} and {high:g}, not {value:g}.")
         if len(self.other_dyes) not in (0, len(self.other_diameters_um)):
             raise MicroscopeError("The simulator needs one of other_dyes for each of other_diameters_um, or none.")
+        if len(self.colours) not in (0, len(self.diameters_um)):
+            raise MicroscopeError("The simulator needs one of colours for each species, or none.")
         if self.arrangement.endswith("crystal") and self.largest_um != self.diameter_um:
             raise MicroscopeError("The simulator's crystal has spheres of one size. Choose another arrangement.")
         if self.fault not in (None, *FAULTS):
@@ -241,7 +271,7 @@ class Simulation:
         Returns
         -------
         Simulation
-            With 512 x 512 pixels.
+            With 512 x 512 pixels, unless that sample has its own.
         """
         if arrangement not in SAMPLES:
             raise MicroscopeError(f"The simulator has no {arrangement!r} sample. Choose one of {', '.join(SAMPLES)}.")

@@ -1,0 +1,1 @@
+"""What a run is to take: positions, channels and times, and the files that hold them."""
