@@ -117,8 +117,8 @@ def _fitted(moves_um: np.ndarray, shifts_um: np.ndarray, reach_um: float) -> Sta
     misfit_um = float(np.linalg.norm(moves_um + scale * shifts_um @ axes.T, axis=1).max())
     if not (misfit_um < MOST_MISFIT * reach_um * np.diff(STOPS).min() and 0.5 < scale < 2):
         raise MicroscopeError(
-            f"The images do not follow the XY stage: they are up to {misfit_um:.1f} µm off its moves, or do not move as "
-            "far. Check the pixel pitch, and choose a place where the sample stands still and is not a perfect crystal."
+            f"The images do not follow the XY stage: they are up to {misfit_um:.1f} µm off its moves, or do not move "
+            "as far. Check the pixel pitch, and choose a place where the sample stands still and is no perfect crystal."
         )
     notes = []
     if abs(scale - 1) > NOTABLE:

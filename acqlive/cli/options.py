@@ -56,7 +56,7 @@ def with_settings(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def with_settings_by_channel(command: Callable[..., None]) -> Callable[..., None]:
-    """Likewise, but a diameter may be written CHANNEL=UM. So `settings` gets the keywords, and not yet what they say."""
+    """Likewise, but a diameter may be written CHANNEL=UM. So `settings` gets the keywords themselves."""
 
     def keywords(given: dict[str, Any]) -> dict[str, Any]:
         return {

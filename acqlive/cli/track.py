@@ -131,7 +131,7 @@ def live_tracks(folder: Path, interval_s: float | None) -> Iterator[Callable[["S
         if figures := [f"{name}: {text}." for name, text in track_figures(own).items() if text]:
             terminal.say(f"  {' '.join(figures)}")
 
-    with closing(Tracker(session.settings, warn=warn)) as tracker:
+    with closing(Tracker(session.analysis, warn=warn)) as tracker:
         yield add
     for finding in tracks.findings:
         warn(advice(finding))

@@ -10,6 +10,7 @@ import numpy as np
 
 from acqlive.errors import FileError, OtherSettingsError
 from acqlive.events import FirstLook, Notice
+from acqlive.files.by_channel import ByChannel
 from acqlive.files.saved_session import SavedSession, open_session
 from acqlive.files.saved_stack import SavedStack
 from acqlive.files.session_folder import unused_name
@@ -30,7 +31,7 @@ Job = Iterator[SavedSession | SavedStack | StackResult | Notice | FirstLook]
 
 def analyse_again(
     stacks: Sequence[SavedStack],
-    settings: LocateSettings,
+    analysis: ByChannel,
     folder: Path,
     voxel: VoxelChange,
     scheduler: Scheduler,
@@ -41,9 +42,9 @@ def analyse_again(
     if folder.suffix.lower() == ".csv":
         raise FileError(f"{folder} is the name of a table. Give that of a folder.")
     files = [replace(opened_with(stack, voxel), axial_factor=axial_factor) for stack in stacks if stack.frame == 0]
-    batch = Batch(files, settings, folder, scheduler=scheduler, abandon=abandon)
+    batch = Batch(files, analysis, folder, scheduler=scheduler, abandon=abandon)
     batch.claim()
-    yield SavedSession(folder, settings, tuple(batch.stacks))
+    yield SavedSession(folder, analysis.usual, tuple(batch.stacks), channel_settings=analysis.own)
     if doubted := [file.voxel_warning for file in files if any(voxel) and file.voxel_warning]:
         yield Notice(doubted[0])
     yield from batch.run()

@@ -11,6 +11,7 @@ from acqlive.calibration import calibrating
 from acqlive.calibration.calibrating import Measured, MeasuredAxial
 from acqlive.calibration.records import Setting
 from acqlive.calibration.slide_images import read_slide, simulated_slide, snap_slide
+from acqlive.calibration.stage_axes import calibrate_stage
 from acqlive.control.base import Control, Done, finished
 from acqlive.control.messages import Messages
 from acqlive.control.microscope import MicroscopeControl
@@ -68,7 +69,6 @@ class CalibrationControl(Control[CalibrationState]):
                 return
             with simulated_slide(microscope, "Grid", period_um) as notes:
                 image = snap_slide(microscope)
-            self._microscope.watch_shutter()
             fit(image, setting, notes)
 
         if file and not self._microscope.state.readout:
@@ -134,6 +134,15 @@ class CalibrationControl(Control[CalibrationState]):
         if not confirmed and self._microscope.asks_first(marks, partial(self.axial_from_gap, height_um, step_um, True)):
             return finished()
         return self._axial(scan)
+
+    def measure_stage(self) -> Done:
+        """How the XY stage's axes lie against the camera's. The test moves check each other, so it is kept at once."""
+
+        def job(microscope: Microscope) -> None:
+            record = calibrate_stage(microscope, self._microscope.state.given_pitch_um, cancel=self._microscope.cancel)
+            self.messages.tell(f"The stage's axes are measured, and saved in {record.folder}")
+
+        return self._take_over(job)
 
     def forget(self, kind: str) -> Done:
         """`pitch` or `axial`."""

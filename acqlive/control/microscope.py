@@ -7,13 +7,13 @@ at the stand: turning the focus knob, or changing the objective.
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
-from pymmcore_plus import DeviceType
+from useq import Position
 
 from acqlive.calibration.lookup import scale_for
 from acqlive.control.base import Control, Done, finished
@@ -21,16 +21,17 @@ from acqlive.control.messages import Messages
 from acqlive.control.microscope_state import Activity, End, LongMove, MicroscopeState
 from acqlive.control.preview import Preview
 from acqlive.files.preferences import Preferences, config_key, remember
+from acqlive.runs import opening
 from acqlive.runs.auto_gain import set_gain_and_offset
-from acqlive.runs.opening import is_unrehearsed, open_microscope, remember_profile, remember_roles, remember_stage
-from acqlive_devices import Knob, MicroscopeError, Role, stage, xy_stage
+from acqlive_devices import Knob, MicroscopeError, Role, presets, stage, xy_stage
 from acqlive_devices.deadline import within
 from acqlive_devices.errors import SilentDeviceError
+from acqlive_devices.light_setup import LightSetup
 from acqlive_devices.live import LiveStream, snap
 from acqlive_devices.microscope import Config, Microscope
 from acqlive_devices.readout import Readout, Roi
 from acqlive_devices.role_guessing import properties
-from acqlive_devices.shutter import close_shutter, is_open
+from acqlive_devices.xy_stage import XY
 
 Result = TypeVar("Result")
 
@@ -61,18 +62,21 @@ class MicroscopeControl(Control[MicroscopeState]):
             self._unload()
             self._update(activity=Activity.LOADING)
             try:
-                self.microscope = microscope = open_microscope(config, self.messages.warn)
+                self.microscope = microscope = opening.open_microscope(config, self.messages.warn)
+                microscope.light.on_switch = self._show_light
                 microscope.check_devices()
                 for group in microscope.core.getAvailableConfigGroups():
                     microscope.core.getConfigGroupState(group)  # fills the cache that the readout goes by
-                self._update(properties=tuple(properties(microscope.core)), unrehearsed=is_unrehearsed(microscope))
+                self._update(
+                    properties=tuple(properties(microscope.core)), unrehearsed=opening.is_unrehearsed(microscope)
+                )
                 self._read(microscope)
             except BaseException:
                 self._unload()
                 raise
             self._update(activity=Activity.IDLE)
             self.messages.tell(f"Loaded {microscope.name}.")
-            if not microscope.core.getShutterDevice():
+            if not microscope.light.can_switch:
                 self.messages.warn(f"{microscope.name} has no shutter, so acqlive cannot switch the light off.")
             if isinstance(config, str):
                 remember(lambda preferences: _note_recent(preferences, config), asked=False)
@@ -92,7 +96,7 @@ class MicroscopeControl(Control[MicroscopeState]):
         def job(microscope: Microscope) -> None:
             self._stop_stream()
             microscope.check_devices()
-            self.show(snap(microscope.core))
+            self.show(snap(microscope))
 
         return self.request(job, brief=False)
 
@@ -102,8 +106,7 @@ class MicroscopeControl(Control[MicroscopeState]):
         def job() -> None:
             self._stop_stream()
             if self.microscope:
-                close_shutter(self.microscope.core)
-                self._update(shutter_open=False)
+                self.microscope.light.off()
 
         self.cancel.set()
         return finished() if self.state.activity is Activity.SCANNING else self._submit(job)
@@ -125,12 +128,10 @@ class MicroscopeControl(Control[MicroscopeState]):
 
     def set_preset(self, group: str, name: str) -> Done:
         def job(microscope: Microscope) -> None:
-            core = microscope.core
-            for device, key, _ in core.getConfigData(group, name):
-                if core.getDeviceType(device) == DeviceType.Stage and "pos" in key.lower():
-                    raise MicroscopeError(f"The preset {name} sets the focus position, and so is not applied.")
-            core.setConfig(group, name)
-            core.waitForConfig(group, name)
+            settings = presets.settings_of(microscope.core, group, name)
+            if any(presets.moves_a_stage(microscope.core, *setting[:2]) for setting in settings):
+                raise MicroscopeError(f"The preset {name} sets a stage's position, and so is not applied.")
+            microscope.light.apply(settings)
 
         return self.reconfigure(job)
 
@@ -143,7 +144,7 @@ class MicroscopeControl(Control[MicroscopeState]):
 
         def job(microscope: Microscope) -> None:
             microscope.stated_bit_depth = bits
-            remember_profile(microscope, bit_depth=bits)
+            opening.remember_profile(microscope, bit_depth=bits)
 
         return self.request(job)
 
@@ -152,14 +153,17 @@ class MicroscopeControl(Control[MicroscopeState]):
 
     def set_up_stage(self, **changes: Any) -> Done:
         """Fields of the present stage's `StageSetup`."""
-        return self.request(lambda microscope: remember_stage(microscope, **changes))
+        return self.request(lambda microscope: opening.remember_stage(microscope, **changes))
+
+    def set_up_light(self, setup: LightSetup) -> Done:
+        return self.reconfigure(lambda microscope: opening.remember_light(microscope, setup))
 
     def state_objective(self, name: str) -> Done:
         """For a microscope on which no device tells. It is not remembered: tomorrow it may be another."""
         return self.request(lambda microscope: setattr(microscope, "stated_objective", name.strip() or None))
 
     def assign_roles(self, roles: Mapping[Role, Knob | None]) -> Done:
-        return self.request(lambda microscope: remember_roles(microscope, roles))
+        return self.request(lambda microscope: opening.remember_roles(microscope, roles))
 
     def give_pitch(self, pitch_um: float | None) -> None:
         self._update(given_pitch_um=pitch_um)
@@ -169,6 +173,10 @@ class MicroscopeControl(Control[MicroscopeState]):
 
     def set_end(self, end: End, position_um: float | None) -> None:
         self._update(**{end.value: position_um})
+
+    def set_positions(self, change: Callable[[list[Position]], Sequence[Position]]) -> None:
+        with self._lock:
+            self._update(positions=tuple(change(list(self.state.positions))))
 
     def mark(self, end: End) -> Done:
         """Make the present focus an end of the stack."""
@@ -207,17 +215,20 @@ class MicroscopeControl(Control[MicroscopeState]):
             return finished()
         return self.request(job)
 
-    def asks_first(self, ends_um: tuple[float | None, ...], go_ahead: Callable[[], object]) -> bool:
+    def asks_first(
+        self, ends_um: Sequence[float | None], go_ahead: Callable[[], object], xy_um: Sequence[XY] = ()
+    ) -> bool:
         """If the way to these positions is long, put the question into the state. `go_ahead` is then for a yes."""
         state = self.state
         ends = tuple(end for end in ends_um if end is not None)
-        if not (ends and state.readout and state.position_um is not None and state.activity.free):
+        if not (state.readout and state.position_um is not None and state.activity.free):
             return False
         try:
             state.check_move(*ends)
         except MicroscopeError:
             return False  # the request itself will be refused
-        if text := stage.long_move(state.position_um, ends, state.readout.focus_direction):
+        of_focus = stage.long_move(state.position_um, ends, state.readout.focus_direction) if ends else None
+        if text := " ".join(filter(None, [of_focus, xy_stage.long_move(state.xy_um, list(xy_um))])):
             self._update(long_move=LongMove(text, go_ahead))
         return bool(text)
 
@@ -263,10 +274,12 @@ class MicroscopeControl(Control[MicroscopeState]):
                 self._update(activity=activity)
         return done
 
-    def show(self, frame: np.ndarray) -> None:
-        """For a job that has taken over."""
-        assert self.state.readout
-        self.preview = Preview.of(frame, self.state.readout.bit_depth, roi=self.state.readout.roi)
+    def show(self, frame: np.ndarray, bit_depth: int | None = None) -> None:
+        """For a job that has taken over. A run's channel may have another camera, with its own size and bits."""
+        readout = self.state.readout
+        assert readout
+        roi = readout.roi if frame.shape == readout.roi[:1:-1] else None
+        self.preview = Preview.of(frame, bit_depth or readout.bit_depth, roi=roi)
 
     def fresh_state(self) -> MicroscopeState:
         """For a job that has taken over: the state, with the devices read again."""
@@ -286,10 +299,11 @@ class MicroscopeControl(Control[MicroscopeState]):
             if warning not in told:
                 self.messages.warn(warning)
 
-    def watch_shutter(self) -> None:
-        """For a job that has taken over."""
-        assert self.microscope
-        self._update(shutter_open=is_open(self.microscope.core))
+    def _show_light(self, is_on: bool) -> None:
+        """From whichever thread switches it."""
+        with self._lock:
+            if is_on != self.state.shutter_open:
+                self._update(shutter_open=is_on, dark_since=self.state.dark_since if is_on else time.monotonic())
 
     def close(self) -> None:
         self._closing.set()
@@ -343,7 +357,7 @@ class MicroscopeControl(Control[MicroscopeState]):
     def _start_stream(self, microscope: Microscope) -> None:
         if not self._stream:
             microscope.check_devices()
-            self._stream = LiveStream(microscope.core)
+            self._stream = LiveStream(microscope)
             self._turn(Activity.IDLE, Activity.LIVE)
 
     def _stop_stream(self) -> None:
@@ -398,8 +412,12 @@ class MicroscopeControl(Control[MicroscopeState]):
 
     def _read_focus(self, microscope: Microscope) -> None:
         self._focus_due = time.perf_counter() + FOCUS_POLL_S
-        self.watch_shutter()
-        self._update(position_um=stage.position(microscope.core))
+        light = microscope.light.state()
+        self._show_light(light.is_on)
+        for warning in light.warnings:
+            if warning not in self.state.light.warnings:
+                self.messages.warn(warning)
+        self._update(light=light, position_um=stage.position(microscope.core))
 
     def _read(self, microscope: Microscope) -> None:
         self._settings_due = time.perf_counter() + SETTINGS_POLL_S
@@ -408,6 +426,9 @@ class MicroscopeControl(Control[MicroscopeState]):
         readout = self._in_time(microscope, lambda: Readout.of(microscope))
         if not before or before.focus_stage != readout.focus_stage:
             self._start_on_stage(before.focus_stage if before else None, readout.focus_stage)
+        if before and before.xy_stage != readout.xy_stage and self.state.positions:
+            self.set_positions(lambda _: [])
+            self.messages.warn(f"{before.xy_stage} is no longer the XY stage, so its positions are dropped.")
         if before and self.state.given_pitch_um and not _same_optics(before, readout):
             self._update(given_pitch_um=None)
             self.messages.warn("The objective, zoom or binning has changed, so the pitch that you gave is dropped.")
@@ -426,6 +447,7 @@ class MicroscopeControl(Control[MicroscopeState]):
         start = round(self.state.position_um or 0)
         limits = (start - FOCUS_REACH_UM, start + FOCUS_REACH_UM)
         self._update(limits_um=limits, shallow_um=None, deep_um=None, long_move=None)
+        self.set_positions(lambda positions: [each.replace(z=None) for each in positions])
         if old is not None:
             self.messages.warn(f"The focus stage is now {new}, so the marks and limits of {old} are dropped.")
 

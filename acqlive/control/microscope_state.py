@@ -1,11 +1,14 @@
 """What the window knows of the microscope at one moment."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, StrEnum
+
+from useq import Position
 
 from acqlive.calibration.scale import Scale
 from acqlive_devices import MicroscopeError
+from acqlive_devices.light import LightState
 from acqlive_devices.readout import Readout
 
 
@@ -47,10 +50,17 @@ class MicroscopeState:
     xy_um: tuple[float, float] | None = None
     """Of the XY stage, if there is one."""
     shutter_open: bool = False
+    """Whether any light that acqlive switches is on."""
+    dark_since: float = float("-inf")
+    """When that last went off, by `time.monotonic`."""
+    light: LightState = field(default_factory=LightState)
+    """Each shutter, as it was when the microscope was last free."""
     limits_um: tuple[float, float] = (0.0, 0.0)
     """The stage positions that acqlive keeps between."""
     shallow_um: float | None = None
     deep_um: float | None = None
+    positions: tuple[Position, ...] = ()
+    """Of the next run. A position's z is its own shallow end; without one, it has the marked end."""
     given_pitch_um: float | None = None
     """Typed in for the present objective, zoom and binning, and dropped when one of them changes."""
     scale: Scale | None = None
@@ -68,6 +78,14 @@ class MicroscopeState:
     @property
     def knows_distortion(self) -> bool:
         return bool(not self.given_pitch_um and self.scale and self.scale.pitch and self.scale.pitch.distortion)
+
+    def ends_at(self, position: Position | None) -> tuple[float, float] | None:
+        """The shallow and the deep end of the stack there; None until both ends are marked."""
+        if self.shallow_um is None or self.deep_um is None:
+            return None
+        if position is None or position.z is None:
+            return self.shallow_um, self.deep_um
+        return position.z, round(position.z + self.deep_um - self.shallow_um, 6)
 
     def check_move(self, *positions_um: float) -> None:
         """Refuse to move before the direction is known, or to beyond the limits."""

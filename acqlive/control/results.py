@@ -1,7 +1,7 @@
 """The stacks on show: those of the run in hand, of a past session, or of a file. It needs no microscope."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import replace
@@ -28,12 +28,14 @@ from acqlive.control.results_state import Question, ResultsState, Solid
 from acqlive.errors import ChoiceError, NoStackError
 from acqlive.events import FirstLook, Notice
 from acqlive.files.axes import Relabelling
+from acqlive.files.by_channel import ByChannel
 from acqlive.files.formats.kinds import files_of
 from acqlive.files.parts import list_parts
 from acqlive.files.saved_session import SavedSession, open_session
 from acqlive.files.saved_stack import SavedStack, acquired_stack, each_frame, stack_in_file
 from acqlive.files.session_folder import unused_name
 from acqlive.files.sources import source_of, with_keys
+from acqlive.files.stack_key import Channel
 from acqlive.files.stack_reader import open_stack
 from acqlive.files.stack_result import StackResult
 from acqlive.pipeline.local_cluster import Scheduler
@@ -103,7 +105,7 @@ class ResultsControl(Control[ResultsState]):
 
     def name_axes(self) -> Done:
         """Ask for other axes for the file of the selected stack."""
-        stack = self._selected(self.state)
+        stack = self.state.stack
         return self._submit(lambda: self._ask_axes(stack.path, None)) if stack else finished()
 
     def _ask_axes(self, path: Path, voxel: Voxel | None) -> None:
@@ -126,7 +128,7 @@ class ResultsControl(Control[ResultsState]):
             session.path not in stack.path.parents for stack in session.stacks
         )
         free = unused_name(session.path if is_analysis else session.path / "analysis")
-        state = ResultsState(session.path, session.settings, session.note, session.stacks, selected, next_folder=free)
+        state = ResultsState(session.path, session.analysis, session.note, session.stacks, selected, next_folder=free)
         self._replace(replace(state, damaged=bool(session.warnings)))
 
     def expect(self, folder: Path, more: bool) -> None:
@@ -147,9 +149,9 @@ class ResultsControl(Control[ResultsState]):
                 stack = replace(known, result=result)
             assert isinstance(stack, SavedStack)
             stacks[stack.index] = stack
-            newer = state.following and stack.result is not None and not stack.result.error
+            newer = state.following and stack.result is not None and not stack.result.error and state.lists(stack)
             newer &= stack.index >= max(
-                (each.index for each in state.stacks if each.result and not each.result.error), default=0
+                (each.index for each in state.listed if each.result and not each.result.error), default=0
             )
             selected = stack.index if newer or state.selected is None else state.selected
             self._update(stacks=tuple(stacks[index] for index in sorted(stacks)), selected=selected, refusal="")
@@ -170,14 +172,27 @@ class ResultsControl(Control[ResultsState]):
 
     def select(self, index: int) -> Done:
         with self._lock:
-            analysed = [stack.index for stack in self.state.stacks if stack.result]
+            analysed = [stack.index for stack in self.state.listed if stack.result]
             self._update(selected=index, following=index >= max(analysed, default=0))
         return self._submit(self._load_wanted)
 
     def follow(self, following: bool) -> Done:
-        analysed = [stack.index for stack in self.state.stacks if stack.result]
+        analysed = [stack.index for stack in self.state.listed if stack.result]
         self._update(following=following)
         return self.select(max(analysed)) if following and analysed else finished()
+
+    def list_only(self, position: int | None, channel: Channel) -> Done:
+        """None is all. The stack on show gives way to the listed one that is most like it."""
+        with self._lock:
+            self._update(only_position=position, only_channel=channel)
+            if (shown := self.state.stack) and self.state.listed:
+                self._update(selected=min(self.state.listed, key=partial(_unlikeness, shown)).index)
+        return self._submit(self._load_wanted)
+
+    def show_together(self, together: bool) -> Done:
+        """All channels of the stack on show, or that one alone."""
+        self._update(together=together)
+        return self._submit(self._load_wanted)
 
     def set_layer(self, layer: Layer) -> Done:
         self._wanted_layer = layer
@@ -197,9 +212,11 @@ class ResultsControl(Control[ResultsState]):
         return self._submit(job)
 
     def analyse(self, settings: LocateSettings, folder: Path, voxel: VoxelChange = OWN_VOXEL) -> None:
-        """Analyse the stacks on show again, into a new folder, and show that."""
-        if stacks := self.state.stacks:
-            self._start(partial(analyse_again, stacks, settings, folder, voxel, self._scheduler))
+        """Analyse the stacks on show again, into a new folder, and show that. Other channels keep their settings."""
+        state = self.state
+        if stack := state.stack:
+            analysis = state.analysis.changed(stack.channel, settings) if state.analysis else ByChannel(settings)
+            self._start(partial(analyse_again, state.stacks, analysis, folder, voxel, self._scheduler))
         else:
             self.messages.warn("Open some stacks first.")
 
@@ -207,10 +224,10 @@ class ResultsControl(Control[ResultsState]):
         """Likewise, with each z step times the factor that the stack on show has measured."""
         state = self.state
         instrument = state.review.quality.instrument if state.review and state.review.quality else None
-        if not (instrument and instrument.axial_factor and state.settings and state.next_folder):
+        if not (instrument and instrument.axial_factor and state.analysis and state.next_folder):
             self.messages.warn("The stack on show has no measured axial factor. Analyse it with the joint fit.")
             return
-        job = partial(analyse_again, state.stacks, state.settings, state.next_folder, OWN_VOXEL, self._scheduler)
+        job = partial(analyse_again, state.stacks, state.analysis, state.next_folder, OWN_VOXEL, self._scheduler)
         self._start(partial(job, axial_factor=instrument.axial_factor))
 
     def watch_folder(self, watched: Path, settings: LocateSettings, folder: Path, options: WatchOptions) -> None:
@@ -255,21 +272,23 @@ class ResultsControl(Control[ResultsState]):
         """Measure the spheres in the selected stack. Unlike other requests, its errors are the caller's to show."""
 
         def job() -> Suggestion:
-            if not (stack := self._selected(self.state)):
+            if not (stack := self.state.stack):
                 raise AnalysisError("There is no stack to measure. Take one, or open one under Results.")
             with self._working():
                 return suggest_for(opened_with(stack, voxel), stack.frame)
 
         return self._worker.submit(job)
 
-    def draw_solid(self, review: Review, colours: np.ndarray, size_px: int, viewpoint: Viewpoint) -> Done:
-        """The 3D reconstruction. Of several requests that wait, only the last is drawn."""
+    def draw_solid(self, reviews: Sequence[Review], colours: np.ndarray, size_px: int, viewpoint: Viewpoint) -> Done:
+        """The review on show and its companions, in 3D. Of several requests that wait, only the last is drawn."""
         self._wanted_solid = wanted = object()
 
         def job() -> None:
-            if wanted is self._wanted_solid and review is self.state.review:
-                whole = ~flagged(review.table, "edge")  # those that a face cuts would hide the rest
-                spheres = review.spheres.centres[whole], review.spheres.radii[whole]
+            if wanted is self._wanted_solid and reviews[0] is self.state.review:
+                # Those that a face cuts would hide the rest.
+                whole = ~np.concatenate([flagged(each.table, "edge") for each in reviews])
+                centres = np.concatenate([each.spheres.centres for each in reviews])
+                spheres = centres[whole], np.concatenate([each.spheres.radii for each in reviews])[whole]
                 picture = reconstruct(*spheres, colours[whole], size_px, viewpoint)
                 self._update(
                     solid=Solid(picture, viewpoint, width_um(*spheres) / viewpoint.zoom) if whole.any() else None
@@ -295,10 +314,6 @@ class ResultsControl(Control[ResultsState]):
             self._failed = None
         self._submit(self._load_wanted)
 
-    @staticmethod
-    def _selected(state: ResultsState) -> SavedStack | None:
-        return next((each for each in state.stacks if each.index == state.selected), None)
-
     def _load_wanted(self) -> None:
         """Load what is wanted now. Whatever was wanted in between is passed over."""
         try:
@@ -308,21 +323,26 @@ class ResultsControl(Control[ResultsState]):
 
     def _load_selected(self) -> None:
         state = self.state
-        stack = self._selected(state)
+        stack = state.stack
         if not self.on_show or stack is None or stack is self._failed:
             return
         review = state.review if state.review and state.review.stack is stack else None
         layer = self._wanted_layer
-        if review and layer is state.layer:
+        others = state.other_channels(stack) if state.together else []
+        if review and layer is state.layer and list(map(id, others)) == [id(each.stack) for each in state.companions]:
             return
         with self._working():
             try:
-                review = review or Review(stack, state.settings)
+                review = review or _review(stack, state)
             except Exception:
                 self._failed = stack
-                self._update(review=None, particle=None)  # the last stack must not pass for this one
+                self._update(review=None, particle=None, companions=())  # the last stack must not pass for this one
                 raise
-            self._publish(state, review, layer)
+            companions = []
+            for other in others:
+                with self.messages.catching():
+                    companions.append(_review(other, state))
+            self._publish(state, review, layer, tuple(companions))
 
     @contextmanager
     def _working(self) -> Iterator[None]:
@@ -333,7 +353,7 @@ class ResultsControl(Control[ResultsState]):
         finally:
             self._update(working=False)
 
-    def _publish(self, state: ResultsState, review: Review, layer: Layer) -> None:
+    def _publish(self, state: ResultsState, review: Review, layer: Layer, companions: tuple[Review, ...]) -> None:
         self._failed = None
         shown = Layer.RAW
         if layer is not Layer.RAW and review.has_model:
@@ -344,9 +364,8 @@ class ResultsControl(Control[ResultsState]):
             self.messages.warn(review.warning)
         with self._lock:
             if self.state.path == state.path:
-                self._update(
-                    review=review, layer=shown, particle=self.state.particle if review is state.review else None
-                )
+                particle = self.state.particle if review is state.review else None
+                self._update(review=review, layer=shown, particle=particle, companions=companions)
 
     def _start(self, job: Callable[[threading.Event], Job], refused: Callable[[Refusal], None] | None = None) -> None:
         """Only a watch has files `refused`."""
@@ -386,3 +405,13 @@ class ResultsControl(Control[ResultsState]):
             self.messages.tell(f"{counted(analysed, 'stack')} analysed, in {folder}")
         self.expect(folder, False)
         self._update(analysing=False, watching=False, refusal="")
+
+
+def _review(stack: SavedStack, state: ResultsState) -> Review:
+    """One that is loaded already is used again."""
+    loaded = next((each for each in (state.review, *state.companions) if each and each.stack is stack), None)
+    return loaded or Review(stack, state.analysis.of(stack.channel) if state.analysis else None)
+
+
+def _unlikeness(one: SavedStack, other: SavedStack) -> tuple:
+    return one.position != other.position, one.channel != other.channel, abs(one.time_point - other.time_point)

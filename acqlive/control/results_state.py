@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,9 @@ from acqlive.control.analysis_jobs import Voxel
 from acqlive.control.base import Done
 from acqlive.errors import ChoiceError
 from acqlive.events import FirstLook
+from acqlive.files.by_channel import ByChannel
 from acqlive.files.saved_stack import SavedStack
+from acqlive.files.stack_key import Channel
 from acqlive.results.figures import backlog_s
 from acqlive.results.review import Layer, Particle, Review
 from acqlive_analysis import LocateSettings
@@ -49,7 +52,7 @@ class Solid:
 @dataclass(frozen=True)
 class ResultsState:
     path: Path | None = None
-    settings: LocateSettings | None = None
+    analysis: ByChannel | None = None
     """None for a file that has not been analysed."""
     note: str = ""
     stacks: tuple[SavedStack, ...] = ()
@@ -57,7 +60,13 @@ class ResultsState:
     """The index of the stack that is wanted. `review` may still be of another."""
     following: bool = True
     """Each new result is selected as it returns."""
+    only_position: int | None = None
+    only_channel: Channel = None
+    """With either, the other stacks are not listed or followed."""
     review: Review | None = None
+    together: bool = False
+    companions: tuple[Review, ...] = ()
+    """If the channels are shown together: the others of that review's position and time point."""
     layer: Layer = Layer.RAW
     particle: Particle | None = None
     working: bool = False
@@ -80,10 +89,36 @@ class ResultsState:
     damaged: bool = False
     """Whether the session has a stack to salvage, or a record to make anew."""
 
+    @cached_property
+    def listed(self) -> tuple[SavedStack, ...]:
+        if self.only_position is None and self.only_channel is None:
+            return self.stacks
+        return tuple(filter(self.lists, self.stacks))
+
+    def lists(self, stack: SavedStack) -> bool:
+        return self.only_position in (None, stack.position) and self.only_channel in (None, stack.channel)
+
+    @property
+    def stack(self) -> SavedStack | None:
+        """The one that is selected."""
+        return next((each for each in self.stacks if each.index == self.selected), None)
+
+    @property
+    def settings(self) -> LocateSettings | None:
+        """Those of its channel."""
+        return self.analysis.of(stack.channel if (stack := self.stack) else None) if self.analysis else None
+
+    def other_channels(self, stack: SavedStack) -> list[SavedStack]:
+        """Of that stack's position and time point. Of one that was taken twice, the later."""
+        at_once = (
+            each for each in self.stacks if (each.position, each.time_point) == (stack.position, stack.time_point)
+        )
+        return list({each.channel: each for each in at_once if each.channel != stack.channel}.values())
+
     @property
     def waiting(self) -> int:
-        """How many whole stacks have no result."""
-        return sum(stack.complete and not stack.result for stack in self.stacks)
+        """How many whole stacks are to be analysed, and have no result."""
+        return sum(stack.complete and not (stack.result or stack.saved_only) for stack in self.stacks)
 
     @property
     def doing(self) -> str:
@@ -100,4 +135,4 @@ class ResultsState:
     @property
     def can_resume(self) -> bool:
         failed = any(stack.result and stack.result.error for stack in self.stacks)
-        return bool(self.settings and not self.pending and (self.waiting or failed or self.damaged))
+        return bool(self.analysis and not self.pending and (self.waiting or failed or self.damaged))

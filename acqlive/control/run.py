@@ -12,8 +12,9 @@ from acqlive.control.base import Control, Done, finished
 from acqlive.control.messages import Messages
 from acqlive.control.microscope import MicroscopeControl
 from acqlive.control.microscope_state import Activity
+from acqlive.control.outlook import Outlook, outlook
 from acqlive.control.progress import Progress
-from acqlive.control.request import Outlook, Request, outlook
+from acqlive.control.request import Request
 from acqlive.control.results import ResultsControl
 from acqlive.events import Event, FirstLook, Notice, StackSaved
 from acqlive.files.preferences import LastRun, remember
@@ -27,7 +28,6 @@ from acqlive.remedies import Text
 from acqlive.runs.session import Session
 from acqlive_analysis import AnalysisError
 from acqlive_analysis.quality.plain import counted
-from acqlive_devices import Ramp, Role
 from acqlive_devices.microscope import Microscope
 
 PREVIEW_S = 0.04
@@ -96,14 +96,6 @@ class RunControl(Control[RunState]):
         self.edit(undistort=undistort)
         return self._submit(lambda: remember(lambda stored: setattr(stored.last_run, "undistort", undistort), False))
 
-    def choose_ramp(self, role: Role | None) -> None:
-        """It starts level, at the knob's present value: only the user raises the light."""
-        readout = self._microscope.state.readout
-        if role and readout and role in readout.readings and not isinstance(now := readout.readings[role].value, str):
-            self.edit(ramp=Ramp(role, now, now), ramp_knob=readout.roles[role])
-        else:
-            self.edit(ramp=None, ramp_knob=None)
-
     def update_outlook(self) -> Done:
         """Bring the outlook up to date."""
         with self._lock:
@@ -118,14 +110,16 @@ class RunControl(Control[RunState]):
     def start(self, remembered: bool = True, confirmed: bool = False) -> Done:
         """Ends with the scan. If it is `remembered`, the next window offers its choices again.
 
-        A long move to the stack has to be `confirmed`.
+        A long move to the first stack has to be `confirmed`.
         """
         with self._lock, self.messages.catching():
             request = self.state.request
             microscope = self._microscope.state
-            plan = request.plan(microscope)
-            ends = plan.shallow_um, plan.deep_um
-            if not confirmed and self._microscope.asks_first(ends, partial(self.start, remembered, True)):
+            experiment = request.experiment(microscope)
+            first = experiment.visits[0]
+            ends = first.scan.shallow_um, first.scan.deep_um
+            go_ahead = partial(self.start, remembered, True)
+            if not confirmed and self._microscope.asks_first(ends, go_ahead, experiment.xy_targets_um[:1]):
                 return finished()
             before = self.state.phase
             if microscope.activity.free:
@@ -169,20 +163,19 @@ class RunControl(Control[RunState]):
         """On the microscope's thread."""
         try:
             state = self._microscope.fresh_state()
-            plan = request.plan(state)  # a preset that was still waiting may have changed the focus stage
+            experiment = request.experiment(state)  # a preset that was still waiting may have changed the focus stage
             session = Session(
                 microscope,
-                plan,
-                request.settings,
+                experiment.sequence,
+                request.analysis,
                 request.folder,
                 pitch=state.given_pitch_um,
                 undistort=request.undistort and state.knows_distortion,
                 scheduler=self._scheduler,
                 note=request.note,
                 first_looks=True,
+                confirmed=confirmed,
             )
-            if confirmed:
-                microscope.move_focus(plan.shallow_um)
             with self._lock:
                 self._session = session
                 self._apply_phase()  # the user may have been quicker than the start
@@ -193,24 +186,25 @@ class RunControl(Control[RunState]):
                 self._update(phase=Phase.NONE if before is Phase.NONE else Phase.ENDED)
             raise
         folder = session.folder.path
-        self._update(progress=Progress(plan, folder))
+        self._update(progress=Progress(session.experiment, session.analysis, folder))
         self.results.expect(folder, True)
-        self.results.show(SavedSession(folder, request.settings, (), request.note))
+        self.results.show(
+            SavedSession(folder, session.settings, (), request.note, channel_settings=session.analysis.own)
+        )
         self._followers[session] = threading.Thread(target=self._follow, args=(session,), name="acqlive-events")
         self._followers[session].start()
         if remembered:
-            last_run = LastRun.of(plan, request.settings, folder, request.undistort)
+            last_run = LastRun.of(request.scan(state), request.settings, folder, request.undistort)
             self._submit(lambda: remember(lambda preferences: setattr(preferences, "last_run", last_run), asked=False))
         shown = None
         while not session.scan_ended.wait(PREVIEW_S):
             with suppress(Exception):  # the scan reports its own faults, and goes on without a preview
-                self._microscope.watch_shutter()
                 if (plane := session.newest_plane) is not None and plane is not shown:
-                    self._microscope.show(plane)
+                    self._microscope.show(plane, session.newest_bit_depth)
                     shown = plane
         with suppress(AnalysisError):
             if session.newest_plane is not None:
-                self._microscope.show(session.newest_plane)
+                self._microscope.show(session.newest_plane, session.newest_bit_depth)
         with self._lock:
             phase = Phase.ANALYSING if session in self._followers else Phase.ENDED
             self._update(phase=phase)
@@ -219,7 +213,7 @@ class RunControl(Control[RunState]):
 
     def _follow(self, session: Session) -> None:
         folder = session.folder.path
-        progress = Progress(session.plan, session.folder.path)
+        progress = Progress(session.experiment, session.analysis, folder)
         with self.messages.catching():
             for event in session.events():
                 progress = progress.after(event)
@@ -239,7 +233,7 @@ class RunControl(Control[RunState]):
         match event:
             case StackSaved():
                 key = StackKey(event.position, event.channel, event.time_point)
-                self.results.add(folder, acquired_stack(event.index, event.path, key, event.complete))
+                self.results.add(folder, acquired_stack(event.index, event.path, key, event.complete, event.saved_only))
                 if event.in_place and not event.complete:
                     self.messages.warn(
                         f"Stack {event.index} is kept with {event.planes} of its {event.planned} planes."

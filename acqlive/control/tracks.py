@@ -15,7 +15,7 @@ from acqlive.results.tracks.follower import Choices
 from acqlive.results.tracks.outcome import Tracks
 from acqlive.results.tracks.tracker import Tracker
 
-LINKED_UNSEEN = 3  # stacks, even while nobody looks: enough to tell early that they are too far apart
+LINKED_UNSEEN = 3  # time points, even while nobody looks: enough to tell early that they are too far apart
 
 
 @dataclass(frozen=True)
@@ -71,8 +71,8 @@ class TracksControl(Control[TracksState]):
         results = self._results.state
         if results.path != self.state.path:
             self._start_on(results)
-        returned = sum(stack.result is not None for stack in results.stacks)
-        if not (self._tracker and (self._results.on_show or returned <= LINKED_UNSEEN)):
+        early = all(stack.time_point < LINKED_UNSEEN for stack in results.stacks if stack.result)
+        if not (self._tracker and (self._results.on_show or early)):
             return
         try:
             self._track(self._tracker, results)
@@ -85,7 +85,7 @@ class TracksControl(Control[TracksState]):
         with self._lock:
             if self._tracker:
                 self._tracker.close()
-            self._tracker = Tracker(results.settings) if results.settings and not self._closed else None
+            self._tracker = Tracker(results.analysis) if results.analysis and not self._closed else None
             self.state = TracksState(results.path)
         self._tracked = ()
         self._warned = False

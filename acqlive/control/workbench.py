@@ -7,6 +7,7 @@ from acqlive.control.devices import DevicesControl
 from acqlive.control.messages import Messages
 from acqlive.control.microscope import MicroscopeControl
 from acqlive.control.microscope_state import End
+from acqlive.control.positions import Positions
 from acqlive.control.rehearsal import RehearsalControl
 from acqlive.control.request import Request
 from acqlive.control.results import ResultsControl
@@ -35,6 +36,7 @@ class Workbench:
         self._cluster = KeptCluster()
         self.microscope = MicroscopeControl(self.messages)
         self.devices = DevicesControl(self.messages, self.microscope)
+        self.positions = Positions(self.messages, self.microscope)
         self.calibration = CalibrationControl(self.messages, self.microscope)
         self.rehearsal = RehearsalControl(self.messages, self.microscope, scheduler or self._cluster)
         self.results = ResultsControl(self.messages, scheduler or self._cluster)

@@ -12,7 +12,7 @@ from PyQt6.QtCore import Qt, QTimer
 from PyQt6.QtGui import QCloseEvent, QKeySequence, QShortcut
 from PyQt6.QtWidgets import QAbstractButton, QMainWindow, QStackedWidget, QTabBar, QWidget
 
-from acqlive.control.microscope_state import Activity, End
+from acqlive.control.microscope_state import Activity, End, MicroscopeState
 from acqlive.control.run import Phase
 from acqlive.control.workbench import Workbench
 from acqlive.gui.acquire.plan_form import PlanForm
@@ -40,6 +40,7 @@ from acqlive_devices import ScanPlan
 
 TICK_MS = 16  # images follow every tick
 FORM_TICKS = 4  # and forms only one in so many
+FLASH_S = 0.4  # the light is shown as on for so much longer, or a single frame's would never be seen
 
 
 class Step(IntEnum):
@@ -71,12 +72,10 @@ class MainWindow(QMainWindow):
             self._questions.browse_properties,
         )
         self.calibration = CalibrationSteps(workbench, partial(self._enter, Step.SET_UP))
-        self.calibration_result = CalibrationResult(
-            microscope, workbench.calibration, lambda: self.calibration.is_axial
-        )
+        self.calibration_result = CalibrationResult(microscope, workbench.calibration, lambda: self.calibration.kind)
         self._calibrating = False
         self.histogram = HistogramPanel(microscope, run)
-        self.plan = PlanForm(microscope, run)
+        self.plan = PlanForm(workbench)
         self.progress = ProgressPanel(microscope, run)
         self.results = ResultsPage(workbench)
         self.messages = MessageBar(
@@ -274,29 +273,18 @@ class MainWindow(QMainWindow):
     def _show_status(self) -> None:
         state = self.workbench.microscope.state
         run = self.workbench.run.state
-        if not state.readout:
-            self.shutter.say("No microscope", theme.DIM)
-        elif not state.readout.has_shutter:
-            self.shutter.say("No shutter", theme.MILD)
-        else:
-            self.shutter.say(
-                *(("●  Shutter open", theme.SERIOUS) if state.shutter_open else ("○  Shutter closed", theme.DIM))
-            )
+        self.shutter.say(*_light_in_words(state))
         # Between two stacks the shutter is closed, but is about to open.
         offer_light_switch(state.shutter_open or run.phase is Phase.SCANNING, self.light_off)
         progress = run.progress
-        counts = (
-            f": {progress.saved} of {progress.plan.stacks} stacks saved, {progress.analysed} analysed"
-            if progress.plan
-            else ""
-        )
+        counts = f": {progress.saved} of {progress.stacks} stacks saved, {progress.analysed} analysed"
         left_s = progress.remaining_s(time.monotonic()) if run.phase is Phase.SCANNING else None
         left = "" if left_s is None else f", {duration(left_s)} left"
         results = self.workbench.results.state
         if results.analysing and not run.phase.holds_microscope:
             self.status.say(results.doing)
         else:
-            self.status.say(f"{run.phase.value}{counts}{left}" if counts else "")
+            self.status.say(f"{run.phase.value}{counts}{left}" if progress.stacks else "")
         self.setWindowTitle(f"acqlive - {Path(state.readout.name).name}" if state.readout else "acqlive")
 
     def _finish_closing(self) -> None:
@@ -308,3 +296,16 @@ class MainWindow(QMainWindow):
             ask(self, "Before you go", "\n\n".join(errors), {}, "Close").finished.connect(self.close)
         else:
             self.close()
+
+
+def _light_in_words(state: MicroscopeState) -> tuple[str, str]:
+    """With their colour."""
+    if not state.readout:
+        return "No microscope", theme.DIM
+    if not state.readout.can_switch_light:
+        return "No shutter", theme.MILD
+    if state.shutter_open or time.monotonic() < state.dark_since + FLASH_S:
+        return "●  Shutter open", theme.SERIOUS
+    if state.light.unexplained:
+        return "●  Another shutter is open", theme.MILD
+    return "○  Shutter closed", theme.DIM

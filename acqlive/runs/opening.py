@@ -18,9 +18,9 @@ from acqlive_devices.microscope import Config, Microscope
 
 
 def open_microscope(config: Config, warn: Callable[[str], object] = warnings.warn) -> Microscope:
-    """Load a configuration, with the roles, limits, shutters and stage's set-up that the window or a rehearsal has kept.
+    """Load a configuration, with the roles, limits, shutters and stage's set-up that were kept for it.
 
-    A calibration of its present optics is handed to its core.
+    The window and a rehearsal keep them. A calibration of its present optics is handed to its core.
 
     Parameters
     ----------

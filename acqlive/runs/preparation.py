@@ -31,7 +31,7 @@ Settings = LocateSettings | Mapping[str, LocateSettings]
 
 
 class Preparation:
-    """Making one switches and moves nothing. Until `try_channels`, each is taken to image as the microscope does now."""
+    """Making one switches and moves nothing. Until `try_channels`, each is taken to image as the rig does now."""
 
     def __init__(
         self,
@@ -170,7 +170,7 @@ class Preparation:
         return [visit for visit in self.experiment.visits if visit.channel_name == channel]
 
     def _checked(self, channel: str | None) -> Imaging:
-        """Check that channel against the microscope as it is now. If the plan has channels, None checks only the stage."""
+        """Check that channel against the microscope as it is now. In a plan with channels, None is the stage."""
         microscope = self._microscope
         scans = list(dict.fromkeys(visit.scan for visit in self._visits(channel)))
         for scan in _extremes(scans or [replace(scan, ramp=None) for scan in self.experiment.scans]):
@@ -207,9 +207,7 @@ def _by_channel(settings: Settings, experiment: Experiment, warn: Callable[[str]
     names = [channel.config for channel in experiment.channels]
     if isinstance(settings, LocateSettings):
         if any(each.analysis for each in extras_of(experiment.sequence).channels.values()):
-            warn(
-                "The analysis settings in the plan's metadata are not used: a Session takes only those that it is given."
-            )
+            warn("The analysis settings in the plan's metadata are not used: a Session takes those that it is given.")
         return ByChannel(settings, dict.fromkeys(names, settings))
     check_names(settings, names, "The analysis")
     if not settings:

@@ -61,7 +61,7 @@ class Session:
     plan : ScanPlan or useq.MDASequence
         What to scan. A sequence can have several positions and channels, and uneven times.
     settings : LocateSettings, or a mapping of them
-        How to analyse it: all alike, or each channel by its name. A channel that is left out is saved, and not analysed.
+        How to analyse it: all alike, or each channel by its name. A channel that is left out is only saved.
     out : str or path
         The session folder. One that holds a session already is refused.
     pitch : float, optional

@@ -388,7 +388,7 @@ class Microscope:
             The lowest and the highest, in µm. They include any run-up, and where a suspended focus lock comes on again.
         """
         setup = self.stage_setup
-        visited = [position for plan in plans for position in setup.travel_um(*plan.first_and_last_um)]
+        visited = [*setup.range_um(plans)]
         if setup.focus_lock is FocusLock.SUSPEND and focus_lock.is_on(self.core):
             visited.append(self.position_um)
         return min(visited), max(visited)

@@ -62,7 +62,17 @@ def write(core: CMMCorePlus, setting: Setting) -> None:
         getattr(core, f"set{name}Device")(value)
     else:
         core.setProperty(device, name, value)
+        _note_if_write_only(core, setting)
         core.waitForDevice(device)
+
+
+def _note_if_write_only(core: CMMCorePlus, setting: Setting) -> None:
+    """A Python device's property that has a setter and no getter would report its default for ever."""
+    python_devices: Any = getattr(core, "_pydevices", ())
+    if setting.device in python_devices:
+        controller = python_devices[setting.device]._prop_controllers_[setting.name]
+        if controller.fget is None:
+            controller.property.last_value = controller.validate(setting.value)
 
 
 def is_same(one: object, other: object) -> bool:

@@ -18,6 +18,8 @@ from acqlive_devices.motion import comes_to_rest
 if TYPE_CHECKING:
     from pymmcore_plus import CMMCorePlus
 
+    from acqlive_devices.plan import ScanPlan
+
 WHO = "the focus stage"
 LONG_MOVE_UM = 50.0  # a fraction of an oil objective's working distance
 LONGEST_SETTLING_S = 10.0
@@ -47,7 +49,9 @@ class Sequencing(StrEnum):
 
 
 class FocusLock(StrEnum):
-    """What a run does if a continuous autofocus is on. The last two need it to hold another drive than the one that scans.
+    """What a run does if a continuous autofocus is on.
+
+    The last two choices need it to hold another drive than the one that scans.
 
     Attributes
     ----------
@@ -128,6 +132,22 @@ class StageSetup:
             The start of the run-up, and the last plane.
         """
         return run_up_start(first_um, last_um - first_um, self.run_up_um), last_um
+
+    def range_um(self, plans: "Sequence[ScanPlan]") -> tuple[float, float]:
+        """The positions that the stage keeps between for some stacks.
+
+        Parameters
+        ----------
+        plans : sequence of ScanPlan
+            What is to be scanned.
+
+        Returns
+        -------
+        tuple of float
+            The lowest and the highest, in µm, with the run-up.
+        """
+        visited = [position for plan in plans for position in self.travel_um(*plan.first_and_last_um)]
+        return min(visited), max(visited)
 
     def backlash_warnings(self, step_um: float) -> list[str]:
         """What to say before a scan, if the run-up does not take up the backlash.

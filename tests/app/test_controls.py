@@ -24,6 +24,7 @@ from acqlive.pipeline.local_cluster import KeptCluster, _answers
 from acqlive.results.review import Layer
 from acqlive.runs.batch import Batch
 from acqlive_analysis.exposure.advice import Concern
+from acqlive_devices import Ramp
 from acqlive_devices.configuration import demo_folder
 from acqlive_devices.sim import SimulatedConfocal
 from acqlive_devices.sim.devices import Focus, Shutter
@@ -215,7 +216,7 @@ def test_the_outlook_states_the_cost_and_what_stands_in_the_way(bench, confocal,
     assert "holds a session" in outlook(stacks=1, folder=str(session)).refusal
     bench.microscope.set_end(End.DEEP, 1)
     assert "mirrored" in outlook(folder=str(session / "new")).warnings[0]
-    bench.run.choose_ramp(Role.LASER)
+    bench.run.edit(ramp=Ramp(Role.LASER, 10, 10), ramp_knob=bench.microscope.state.readout.roles[Role.LASER])
     bench.microscope.assign_roles({Role.LASER: Knob("Camera", "Offset")}).result()
     assert "Choose the ramp again" in outlook().refusal
     bench.microscope.set_end(End.DEEP, 51)

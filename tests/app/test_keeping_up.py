@@ -127,7 +127,7 @@ def test_a_first_look_does_not_wait_for_a_busy_cluster_and_comes_before_the_resu
 
 
 def test_a_result_replaces_the_first_look_and_tells_how_long_the_backlog_will_take():
-    progress = Progress(ScanPlan(0, 1, 0.2, stacks=9))
+    progress = Progress()
     for index in range(6):
         progress = progress.after(StackSaved(index, Path(), 6, 6)).after(FirstLook(index, 1234))
     progress = progress.after(StackResult(0, Path())).after(StackResult(3, Path(), pace_s=2.5))

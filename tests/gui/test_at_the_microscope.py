@@ -27,8 +27,8 @@ def test_a_typed_amount_reaches_the_hardware_as_it_was_meant_or_not_at_all(windo
     until(lambda: confocal.exposure_ms == 100)
     assert window.workbench.microscope.state.readout.readings[Role.LASER].value == 20
     press(window, "Ctrl+2")
-    type_in(window.plan.stacks, "2")
-    type_in(window.plan.interval, "2 min")
+    type_in(window.plan.schedule.stacks, "2")
+    type_in(window.plan.schedule.interval, "2 min")
     assert window.workbench.run.state.request.interval_s == 120
 
 

@@ -69,10 +69,10 @@ def test_the_sliders_and_the_cursor_lead_through_the_series(window, page, sessio
     view.sliders.plane.setValue(7)
     view.sliders.stack.setValue(1)
     until(lambda: page.summary.text().startswith("Stack 1:"))
-    assert np.array_equal(view.slices.xy.image.image, stacks[1, 7])
-    white = view.slices.xy.image.levels[1]
+    assert np.array_equal(view.slices.xy.own.image.image, stacks[1, 7])
+    white = view.slices.xy.own.image.levels[1]
     view.sliders.white.setValue(50)
-    assert view.slices.xy.image.levels[1] < 0.7 * white
+    assert view.slices.xy.own.image.levels[1] < 0.7 * white
     view.slices.scene().sigMouseMoved.emit(view.slices.xy.mapViewToScene(QPointF(30 * 0.16, 50 * 0.16)))
     assert view.slices.caption.toPlainText() == f"x  4.80 µm\ny  8.00 µm\nz  1.40 µm\nlevel  {stacks[1, 7, 50, 30]}"
 

@@ -83,13 +83,13 @@ def test_the_whole_path_on_the_simulator(window, hold_scan, pause_begun, tmp_pat
     press(window, "Ctrl+2")
     until(lambda: "Mark the shallow and the deep end" in window.progress.doubts.text())
     type_in(window.plan.ends[End.DEEP], "8")
-    choose(window.plan.ramp, "Laser power")
-    type_in(window.plan.ramp_ends["deep"], "22")
+    choose(window.plan.ramp.role, "Laser power")
+    type_in(window.plan.ramp.ends["deep"], "22")
     type_in(window.plan.folder, str(tmp_path / "run"))
     QTest.keyClicks(window.plan.note, "<b>batch 7</b>")
-    until(lambda: window.progress.figures.values["Planes"].text() == "31 to a stack")
+    until(lambda: window.progress.figures.values["Stacks"].text() == "1, of 31 planes each")
     assert_fits(window)
-    type_in(window.plan.stacks, "2", enter=False)
+    type_in(window.plan.schedule.stacks, "2", enter=False)
     press(window, "F5")
     until(lambda: len(bench.run.state.progress.planes) > 1)
     press(window, "Esc")
@@ -130,14 +130,14 @@ def test_the_whole_path_on_the_simulator(window, hold_scan, pause_begun, tmp_pat
             pixel = each.image.mapFromView(QPointF(*centres[row, [each.across, each.down]])).toPoint()
             x, y = pixel.x(), pixel.y()
             assert each.image.image[y - 1 : y + 1, x - 1 : x + 1].mean() > each.image.image.mean()
-            assert len(each.ellipses.curves) == len(each.outlines.curves) > 10
+            assert len(each.own.ellipses.curves) == len(each.own.outlines.curves) > 10
     assert "nm" in page.particle.ellipsoid.values["Longest"].text()
     assert min(len(curve.getData()[0]) for curve in page.particle.probability.values()) > 20
     press(window, "+")
     assert page.view.slices.xz.viewRange()[0] == pytest.approx(page.view.slices.xy.viewRange()[0])
     assert page.view.slices.yz.viewPixelSize() == pytest.approx(page.view.slices.xy.viewPixelSize(), rel=0.02)
     press(window, "D")
-    until(lambda: page.view.layers[Layer.RESIDUAL].isChecked() and abs(page.view.slices.xy.image.image.mean()) < 20)
+    until(lambda: page.view.layers[Layer.RESIDUAL].isChecked() and abs(page.view.slices.xy.own.image.image.mean()) < 20)
     focus = confocal.position_um
     plane = page.view.slices.point[0]
     press(window, "PgDown")
@@ -241,7 +241,7 @@ def test_a_stack_file_is_analysed_without_a_microscope(window, tmp_path):
     answer(settings, "Analyse")
     until(lambda: "particles" in page.summary.text())
     assert not page.view.layers[Layer.MODEL].isEnabled()
-    assert len(page.view.slices.xy.outlines.curves) > len(page.view.slices.xy.ellipses.curves) == 0
+    assert len(page.view.slices.xy.own.outlines.curves) > len(page.view.slices.xy.own.ellipses.curves) == 0
 
     (tmp_path / "empty").mkdir()
     open_path(window, "Ctrl+O", tmp_path / "empty")
@@ -454,12 +454,12 @@ def test_a_long_move_is_asked_about_and_another_stage_drops_the_marks(window, tm
     window.workbench.run.edit(folder=str(tmp_path / "run"))
     for key in ("F3", "F5"):
         press(window, key)
-        question = dialog(window, "Move the focus so far")
+        question = dialog(window, "Move so far")
         assert "300 µm, from 0.0 to 300.0 µm, towards the sample" in question.text()
         answer(question, "Cancel")
     assert (confocal.position_um, confocal.frames) == (0, 0)
     click(window.plan.go_to[End.SHALLOW])
-    answer(dialog(window, "Move the focus so far"), "Move")
+    answer(dialog(window, "Move so far"), "Move")
     until(lambda: confocal.position_um == 300)
 
     microscope.set_preset("Focus drive", "Nosepiece").result()

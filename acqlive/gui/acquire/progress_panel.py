@@ -7,16 +7,16 @@ import pyqtgraph as pg
 from PyQt6.QtWidgets import QProgressBar
 
 from acqlive.control.microscope import MicroscopeControl
+from acqlive.control.outlook import Outlook
 from acqlive.control.progress import Progress
-from acqlive.control.request import Outlook
 from acqlive.control.run import Phase, RunControl
 from acqlive.gui.widgets import theme
-from acqlive.gui.widgets.amounts import size
+from acqlive.gui.widgets.amounts import NONE
 from acqlive.gui.widgets.inputs import button, with_key
 from acqlive.gui.widgets.layout import AdviceList, Figures, Label, Provisional, SidePanel, Verdict, box, column, row
 from acqlive.gui.widgets.plots import legend, plot
 from acqlive_analysis.exposure.advice import Advice, Concern
-from acqlive_analysis.quality.plain import duration
+from acqlive_analysis.quality.plain import amount_of_bytes, duration
 
 OUTLOOK_S = 0.4
 PLOT_S = 0.1
@@ -29,7 +29,7 @@ class ProgressPanel(SidePanel):
         self._run = run
         self._outlook_due = self._plot_due = 0.0
         self._plotted: Progress | None = None
-        self.figures = Figures(("Planes", "Duration", "Disk space"))
+        self.figures = Figures(("Stacks", "Focus", "XY stage", "Round", "Duration", "Disk space"))
         self.doubts = AdviceList(3)
         self.start = button("Start", run.start, "F5", primary=True)
         self.pause = button("Pause", self._toggle_pause, "F6", "Closes the shutter after the plane in hand.")
@@ -84,24 +84,18 @@ class ProgressPanel(SidePanel):
     def _show_outlook(self, outlook: Outlook, running: bool) -> None:
         doubts = [Advice(text, Concern.MILD) for text in outlook.warnings]
         self.doubts.say([Advice(outlook.refusal, Concern.MILD)] if outlook.refusal and not running else doubts)
-        if not (estimate := outlook.estimate):
-            self.figures.clear()
-            return
-        free = "" if outlook.free_bytes is None else f", of {size(outlook.free_bytes)} free"
-        self.figures.say("Planes", f"{estimate.planes} to a stack")
-        self.figures.say("Duration", f"at least {duration(estimate.total_s)} ({duration(estimate.stack_s)} a stack)")
-        self.figures.say("Disk space", f"{size(estimate.total_bytes)}{free}")
+        self.figures.show_only(_in_words(outlook))
 
     def _show_progress(self, phase: Phase, progress: Progress) -> None:
-        stacks = progress.plan.stacks if progress.plan else 0
+        stacks = progress.stacks
         last = progress.planes[-1] if progress.planes else None
         # In thousandths: a bar counts in 32 bits.
         self.scan_bar.setRange(0, 1000)
-        self.scan_bar.setValue(int(1000 * (last.index + last.taken / last.planned) / stacks) if last else 0)
+        self.scan_bar.setValue(int(1000 * (progress.in_hand + last.taken / last.planned) / stacks) if last else 0)
         self.scan_bar.setFormat(f"{progress.saved} of {stacks} stacks" if stacks else "")
-        self.analysis_bar.setRange(0, max(stacks, 1))
+        self.analysis_bar.setRange(0, max(progress.to_analyse, 1))
         self.analysis_bar.setValue(progress.analysed + progress.failed)
-        self.analysis_bar.setFormat(f"{progress.analysed} of {stacks} stacks" if stacks else "")
+        self.analysis_bar.setFormat(f"{progress.analysed} of {progress.to_analyse} stacks" if stacks else "")
         where = f"plane {last.taken} of {last.planned}" if last else "starting"
         texts = {
             Phase.NONE: "Not started",
@@ -109,6 +103,9 @@ class ProgressPanel(SidePanel):
             Phase.PAUSED: f"Paused, {where}",
             Phase.STOPPING: "Stopping",
         }
+        visit = progress.visit
+        if phase is Phase.SCANNING and visit and progress.experiment and progress.experiment.visits[1:]:
+            texts[phase] += f"\n{', '.join(filter(None, [f'Position {visit.position}', visit.channel_name]))}"
         if phase is Phase.SCANNING and (left_s := progress.remaining_s(time.monotonic())) is not None:
             texts[phase] += f"\n{duration(left_s)} left"
         ended = "Finished" if progress.saved == stacks else "Ended early"
@@ -122,8 +119,9 @@ class ProgressPanel(SidePanel):
         )
 
     def _plot(self, progress: Progress) -> None:
-        if not (plan := progress.plan):
+        if not progress.visit:
             return
+        plan = progress.visit.scan
         values = [(plane.position_um, plane.mean, plane.brightest, plane.saturated) for plane in progress.planes]
         position, *shares = np.reshape(values, (-1, 4)).T
         for curve, share in zip((self.mean, self.brightest, self.saturated), shares, strict=True):
@@ -131,3 +129,22 @@ class ProgressPanel(SidePanel):
         for widget in (self._brightness, self._saturation):
             widget.setXRange(0, abs(plan.deep_um - plan.shallow_um), padding=0.01)
         self._saturation.setYRange(0, 100 * np.nanmax([0.001, *shares[2]]), padding=0.08)
+
+
+def _in_words(outlook: Outlook) -> dict[str, str]:
+    if not ((estimate := outlook.estimate) and (experiment := outlook.experiment)):
+        return dict.fromkeys(("Stacks", "Focus", "Duration", "Disk space"), NONE)
+    free = "" if outlook.free_bytes is None else f", of {amount_of_bytes(outlook.free_bytes)} free"
+    texts = {
+        "Stacks": f"{estimate.stacks}, of {estimate.planes} planes each",
+        "Focus": "from {:g} to {:g} µm".format(*outlook.focus_range_um),
+        "Duration": f"at least {duration(estimate.total_s)} ({duration(estimate.stack_s)} a stack)",
+        "Disk space": f"{amount_of_bytes(estimate.total_bytes)}{free}",
+    }
+    if targets := experiment.xy_targets_um:
+        (left, top), (right, bottom) = np.min(targets, axis=0), np.max(targets, axis=0)
+        texts["XY stage"] = f"x {left:.0f} to {right:.0f}, y {top:.0f} to {bottom:.0f} µm"
+    if experiment.visits[1:]:
+        fits = ", which fits" if estimate.interval_s and not estimate.overrun else ""
+        texts["Round"] = f"at least {duration(estimate.round_s)}{fits}"
+    return texts

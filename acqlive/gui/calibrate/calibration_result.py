@@ -1,4 +1,4 @@
-"""Calibrate, on the right: what the slide says and its maps, or the axial factor; and what is in use."""
+"""Calibrate, on the right: what the slide says, the axial factor, or the stage's axes; and what is in use."""
 
 from collections.abc import Callable
 
@@ -7,6 +7,7 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QRectF
 
 from acqlive.calibration.calibrating import MeasuredAxial
+from acqlive.calibration.records import StageCalibration
 from acqlive.control.calibration import CalibrationControl, CalibrationState
 from acqlive.control.microscope import MicroscopeControl
 from acqlive.gui.widgets import theme
@@ -20,13 +21,11 @@ DIVERGING = pg.ColorMap([0, 0.5, 1], ["#3f9bff", "#2a2d32", "#ff6a3d"])
 
 
 class CalibrationResult(SidePanel):
-    def __init__(
-        self, microscope: MicroscopeControl, control: CalibrationControl, is_axial: Callable[[], bool]
-    ) -> None:
+    def __init__(self, microscope: MicroscopeControl, control: CalibrationControl, kind: Callable[[], str]) -> None:
         super().__init__()
         self._microscope = microscope
         self._control = control
-        self._is_axial = is_axial
+        self._kind = kind
         self._shown = CalibrationState()
         self._axial_shown: MeasuredAxial | None = None
         self.figures = Figures(NAMES)
@@ -41,8 +40,10 @@ class CalibrationResult(SidePanel):
         self._profile = plot("Stage's travel (µm)", "Mean grey level", 140)
         self.profile = self._profile.plot(pen=pg.mkPen(theme.ACCENT, width=2))
         self._axial = box("This axial factor", column(self.factor, self._profile, None))
-        layout = column(self._slide, self._maps, self._axial, box("In use", column(self.in_use)))
-        for place in (1, 2):
+        self.stage = Label(wrap=True)
+        self._stage = box("The stage's axes", column(self.stage, None))
+        layout = column(self._slide, self._maps, self._axial, self._stage, box("In use", column(self.in_use)))
+        for place in (1, 2, 3):
             layout.setStretch(place, 1)
         self.fill(layout)
         self.key.hide()
@@ -55,14 +56,22 @@ class CalibrationResult(SidePanel):
             self.in_use.say(f"x {scale.pitch_x_um:.6g} µm, y {scale.pitch_y_um:.6g} µm. {scale.describe()}")
         else:
             self.in_use.say("No pitch is known for these optics.")
+        parts = {self._slide: "pitch", self._maps: "pitch", self._axial: "axial", self._stage: "stage"}
+        for part, kind in parts.items():
+            part.setVisible(kind == self._kind())
+        self._show_stage(state.scale.stage if state.scale else None)
         self._show_axial(self._control.state)
         if self._control.state.measured is not self._shown.measured:
             self._show_slide()
 
+    def _show_stage(self, record: StageCalibration | None) -> None:
+        if not record:
+            self.stage.say("They have not been measured for this camera.", theme.DIM)
+            return
+        figures = [f"{name}: {text}" for name, text in record.figures().items()]
+        self.stage.say("\n".join([*figures, *record.notes, f"Measured on {record.day}, and in use."]), theme.TEXT)
+
     def _show_axial(self, state: CalibrationState) -> None:
-        self._axial.setVisible(self._is_axial())
-        for part in (self._slide, self._maps):
-            part.setVisible(not self._is_axial())
         found = state.axial
         self._profile.setVisible(bool(found and found.voxels is not None))
         if not found:

@@ -1,4 +1,4 @@
-"""Calibrate, on the left: the steps, from the slide to a saved pitch; and the axial factor."""
+"""Calibrate, on the left: the steps, from the slide to a saved pitch; the axial factor; and the stage's axes."""
 
 from collections.abc import Callable
 from functools import partial
@@ -87,16 +87,25 @@ class CalibrationSteps(SidePanel):
             self.forget_axial,
             None,
         )
+        self.measure_stage = button("Move and measure", control.measure_stage, primary=True)
+        why = _hint("Joining tiles needs to know how the XY stage's axes lie against the camera's.")
+        how = _hint(
+            "Focus on a sample that stands still. The stage moves by up to a fifth of the field along each axis, and "
+            "then back. Eight frames are taken."
+        )
+        stage = column(box("Test moves", column(why, how, self.measure_stage)), None)
         self.tabs = QTabWidget()
         self.tabs.setDocumentMode(True)
         self.tabs.addTab(holder(pitch), "Pixel pitch")
         self.tabs.addTab(holder(axial), "Axial factor")
+        self.tabs.addTab(holder(stage), "Stage")
         self.back = button("Back to Set up", leave)
         self.fill(column(self.back, self._optics, self.tabs, grow=self.tabs))
 
     @property
-    def is_axial(self) -> bool:
-        return self.tabs.currentIndex() == 1
+    def kind(self) -> str:
+        """Of the calibration on show."""
+        return ("pitch", "axial", "stage")[self.tabs.currentIndex()]
 
     def refresh(self) -> None:
         state = self._microscope.state
@@ -122,6 +131,7 @@ class CalibrationSteps(SidePanel):
         self.add.setEnabled(free and record is not None and record.skew_deg is None)
         self.save.setEnabled(bool(free and record and record.complete and record.setting and not calibration.saved))
         self.save_axial.setEnabled(bool(free and calibration.axial and not calibration.axial_saved))
+        self.measure_stage.setEnabled(bool(free and readout and readout.xy_stage))
         self.forget.setEnabled(bool(free and scale and scale.pitch))
         self.forget_axial.setEnabled(bool(free and scale and scale.axial))
 

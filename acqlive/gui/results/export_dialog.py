@@ -1,5 +1,6 @@
 """Choose what to export of the session on show, and where to."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from PyQt6.QtCore import QBuffer, QIODevice
@@ -27,7 +28,7 @@ class ExportDialog(FormDialog):
     """`view` is the widget whose picture can be saved."""
 
     def __init__(
-        self, parent: QWidget, writing: WritingControl, session: Path, has_tracks: bool, view: QWidget
+        self, parent: QWidget, writing: WritingControl, session: Path, has_tracks: bool, has_tiles: bool, view: QWidget
     ) -> None:
         super().__init__(parent, "Export")
         self._writing = writing
@@ -35,6 +36,9 @@ class ExportDialog(FormDialog):
         self.format = Choice(FORMATS)
         self.magnify = Number("×", 1, 10_000, 0, 10)
         self.magnify.setToolTip("XYZ and GSD hold each error ellipsoid, which is too small to see as it is.")
+        self.stitch = check_box("Join the positions into one set of particles, in the stage's frame")
+        self.stitch.setToolTip("A sphere that two tiles show is counted once. It needs the stage's axes calibrated.")
+        self.stitch.setEnabled(has_tiles)
         self.tracks = check_box("Tracks, and a particle number in each table", checked=has_tracks)
         self.tracks.setEnabled(has_tracks)
         self.charts = check_box("Charts of the series and of this stack, as PNG, SVG and CSV", checked=True)
@@ -43,7 +47,7 @@ class ExportDialog(FormDialog):
         particles = form(("All particles", self.format), ("Ellipsoids", self.magnify))
         promise = Label("No file is replaced.", theme.DIM)
         where = form(("Folder", self.folder))
-        self.fill(column(particles, self.tracks, self.charts, self.picture, where, promise), "Export")
+        self.fill(column(particles, self.stitch, self.tracks, self.charts, self.picture, where, promise), "Export")
         self.setMinimumWidth(560)
 
     def carry_out(self) -> None:
@@ -54,4 +58,5 @@ class ExportDialog(FormDialog):
         wanted = self.tracks.isChecked(), self.charts.isChecked(), picture.data().data()
         if not (self.format.value() or any(wanted)):
             raise ValueError("Choose something to export.")
-        self._writing.export(ExportRequest(self.folder.value(), self.format.value(), self.magnify.value(), *wanted))
+        request = ExportRequest(self.folder.value(), self.format.value(), self.magnify.value(), *wanted)
+        self._writing.export(replace(request, stitch=self.stitch.isChecked()))

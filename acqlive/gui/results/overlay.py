@@ -44,6 +44,9 @@ class Overlay(pg.GraphicsObject):
         self._bounds = QRectF(*corner, *(self._high.max(axis=0, initial=0) + 1 - corner))
         self.update()
 
+    def set_plain(self, colour: str | tuple[int, int, int]) -> None:
+        self._pens[SHADES] = pg.mkPen(colour)
+
     def boundingRect(self) -> QRectF:
         return self._bounds
 

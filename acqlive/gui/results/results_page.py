@@ -148,7 +148,8 @@ class ResultsPage(QWidget):
     def _export(self) -> None:
         if session := self._shown.path:
             has_tracks = bool(self._tracks.tracks.msd_um2)
-            ExportDialog(self, self._workbench.writing, session, has_tracks, self.view.views).open()
+            has_tiles = len({stack.position for stack in self._shown.stacks}) > 1
+            ExportDialog(self, self._workbench.writing, session, has_tracks, has_tiles, self.view.views).open()
 
 
 def _summary(state: ResultsState) -> tuple[str, str]:
@@ -164,7 +165,11 @@ def _summary(state: ResultsState) -> tuple[str, str]:
     stack = state.review.stack
     loading = "  Loading…" if state.working else ""
     if not (result := stack.result):
-        fate = "is being analysed…" if state.pending and stack.complete else "has not been analysed."
+        fate = (
+            "is being analysed…"
+            if state.pending and stack.complete and not stack.saved_only
+            else "has not been analysed."
+        )
         return f"Stack {stack.index} {fate}{loading}", theme.DIM
     if result.error:
         return Text(f"Stack {stack.index}: ", result.error), theme.SERIOUS

@@ -7,14 +7,16 @@ from functools import partial
 import numpy as np
 import pyqtgraph as pg
 from PyQt6.QtCore import QEvent, QPointF, QRectF, Qt
-from PyQt6.QtGui import QResizeEvent
+from PyQt6.QtGui import QPainter, QResizeEvent
 from PyQt6.QtWidgets import QGraphicsSceneWheelEvent
 from pyqtgraph.GraphicsScene.mouseEvents import MouseClickEvent
 
 from acqlive.gui.results.overlay import Overlay
+from acqlive.gui.results.tints import TINTS
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.plots import ScaleBar
 from acqlive.results.review import Layer, Review
+from acqlive_analysis.quality.sections import Section
 
 Z, Y, X = range(3)
 GAP_PX = 6
@@ -36,6 +38,53 @@ class Look:
     """Each sphere's place on the colour scale; None draws no spheres."""
     magnification: float
     picked: int | None
+    tint: str | None = None
+    """The colour of its image and of all its spheres, if it is one of several channels."""
+    others: tuple["Look", ...] = ()
+    """The other channels, whose light is added."""
+
+
+class _Drawing:
+    """One channel's image and spheres, in one slice."""
+
+    def __init__(self, view: "Slice") -> None:
+        self._view = view
+        self.image = pg.ImageItem(axisOrder="row-major")
+        self.image.setZValue(-1)
+        self.outlines = Overlay()
+        self.ellipses = Overlay(bold=True)
+        for item in (self.image, self.outlines, self.ellipses):
+            view.addItem(item, ignoreBounds=True)
+
+    def draw(self, look: Look, place_um: float) -> Section:
+        view = self._view
+        review = look.review
+        voxel = review.voxel
+        index = round(place_um / voxel[view.normal])
+        self.image.setVisible(index < review.raw.shape[view.normal])  # another camera may have a smaller field
+        plane = review.slice(look.layer, view.normal, min(index, review.raw.shape[view.normal] - 1))
+        greys = GREYS if look.shares is None else DIM_GREYS
+        self.image.setImage(
+            np.ascontiguousarray(plane.T if view.turned else plane, np.float32),
+            levels=look.levels,
+            lut=(greys / 255 * TINTS[look.tint]).astype(np.uint8) if look.tint else greys,
+        )
+        extent = voxel * review.raw.shape
+        self.image.setRect(
+            QRectF(-voxel[view.across] / 2, -voxel[view.down] / 2, extent[view.across], extent[view.down])
+        )
+        section = review.spheres.section(view.normal, place_um, look.magnification)
+        for overlay, curves in ((self.outlines, section.outlines), (self.ellipses, section.ellipses)):
+            overlay.setVisible(look.shares is not None)
+            overlay.set_plain(TINTS[look.tint] if look.tint else theme.TEXT)
+            if look.shares is not None:
+                shares = np.full(len(curves), np.nan) if look.tint else look.shares[section.rows]
+                overlay.set_curves(view.on_screen(curves), shares)
+        return section
+
+    def hide(self) -> None:
+        for item in (self.image, self.outlines, self.ellipses):
+            item.hide()
 
 
 class Slice(pg.ViewBox):
@@ -46,27 +95,21 @@ class Slice(pg.ViewBox):
         self.normal = normal
         self.across = across
         self.down = down
+        self.turned = across < down
         self.disableAutoRange()
-        self.image = pg.ImageItem(axisOrder="row-major")
-        self.outlines = Overlay()
-        self.ellipses = Overlay(bold=True)
-        self.doubtful = Overlay(bold=True, plain=DOUBTFUL)
-        self.missed = Overlay(bold=True, plain=MISSED)
-        self.ring = pg.PlotCurveItem(pen=pg.mkPen("w", width=2), antialias=True)
         pen = pg.mkPen((255, 255, 255, 80))
         self.lines = {
             axis: pg.InfiniteLine(angle=angle, movable=True, pen=pen, hoverPen=theme.TEXT)
             for axis, angle in ((across, 90), (down, 0))
         }
-        for item in (
-            self.image,
-            *self.lines.values(),
-            self.outlines,
-            self.ellipses,
-            self.doubtful,
-            self.missed,
-            self.ring,
-        ):
+        for line in self.lines.values():
+            self.addItem(line, ignoreBounds=True)
+        self.own = _Drawing(self)
+        self.others: list[_Drawing] = []
+        self.doubtful = Overlay(bold=True, plain=DOUBTFUL)
+        self.missed = Overlay(bold=True, plain=MISSED)
+        self.ring = pg.PlotCurveItem(pen=pg.mkPen("w", width=2), antialias=True)
+        for item in (self.doubtful, self.missed, self.ring):
             self.addItem(item, ignoreBounds=True)
         self.title = pg.TextItem(
             "".join(sorted("zyx"[axis] for axis in (across, down))), theme.TEXT, fill=(0, 0, 0, 170)
@@ -74,40 +117,36 @@ class Slice(pg.ViewBox):
         self.title.setParentItem(self)
         self._drawn: tuple = ()
 
+    def on_screen(self, curves: np.ndarray) -> np.ndarray:
+        """From the order of the stack's axes to (across, down)."""
+        return curves if self.turned else curves[..., ::-1]
+
     def draw(self, look: Look, cursor: np.ndarray) -> None:
         review = look.review
-        voxel = look.review.voxel
         for axis, line in self.lines.items():
-            line.setValue(cursor[axis] * voxel[axis])
+            line.setValue(cursor[axis] * review.voxel[axis])
         if (drawn := (look, cursor[self.normal])) == self._drawn:
             return
         self._drawn = drawn
-        turned = self.across < self.down
-        plane = review.slice(look.layer, self.normal, cursor[self.normal])
-        self.image.setImage(
-            np.ascontiguousarray(plane.T if turned else plane, np.float32),
-            levels=look.levels,
-            lut=GREYS if look.shares is None else DIM_GREYS,
-        )
-        extent = voxel * review.raw.shape
-        self.image.setRect(
-            QRectF(-voxel[self.across] / 2, -voxel[self.down] / 2, extent[self.across], extent[self.down])
-        )
-        section = review.spheres.section(self.normal, cursor[self.normal] * voxel[self.normal], look.magnification)
-        outlines, ellipses = (
-            curves if turned else curves[..., ::-1] for curves in (section.outlines, section.ellipses)
-        )
-        for overlay, curves in ((self.outlines, outlines), (self.ellipses, ellipses)):
-            overlay.setVisible(look.shares is not None)
-            if look.shares is not None:
-                overlay.set_curves(curves, look.shares[section.rows])
+        place_um = cursor[self.normal] * review.voxel[self.normal]
+        section = self.own.draw(look, place_um)
+        self._draw_others(look.others, place_um)
         for overlay, marked in ((self.doubtful, review.doubtful), (self.missed, review.missed)):
-            curves = marked.section(self.normal, cursor[self.normal] * voxel[self.normal]).outlines
+            curves = marked.section(self.normal, place_um).outlines
             if overlay is self.doubtful:
                 curves = curves[:, :-1].mean(axis=1, keepdims=True) + np.ptp(curves, axis=1, keepdims=True) / 2 * _CROSS
             overlay.setVisible(look.shares is not None)
-            overlay.set_curves(curves if turned else curves[..., ::-1], np.full(len(curves), np.nan))
-        self.ring.setData(*outlines[section.rows == look.picked].reshape(-1, 2).T)
+            overlay.set_curves(self.on_screen(curves), np.full(len(curves), np.nan))
+        self.ring.setData(*self.on_screen(section.outlines[section.rows == look.picked]).reshape(-1, 2).T)
+
+    def _draw_others(self, looks: tuple[Look, ...], place_um: float) -> None:
+        while len(self.others) < len(looks):
+            self.others.append(_Drawing(self))
+            self.others[-1].image.setCompositionMode(QPainter.CompositionMode.CompositionMode_Plus)
+        for drawing, look in zip(self.others, looks, strict=False):
+            drawing.draw(look, place_um)
+        for drawing in self.others[len(looks) :]:
+            drawing.hide()
 
 
 class SlicesView(pg.GraphicsView):

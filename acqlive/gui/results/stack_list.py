@@ -12,11 +12,11 @@ from acqlive.control.results_state import ResultsState
 from acqlive.control.workbench import Workbench
 from acqlive.files.formats.kinds import STACK_SUFFIXES
 from acqlive.files.saved_stack import SavedStack
-from acqlive.files.stack_key import series_name
+from acqlive.files.stack_key import series_name, several_series
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.analysis_dialog import AnalysisDialog, WatchDialog
 from acqlive.gui.widgets.dialogs import choose_path
-from acqlive.gui.widgets.inputs import button, check_box, with_key
+from acqlive.gui.widgets.inputs import Choice, button, check_box, with_key
 from acqlive.gui.widgets.layout import Label, Provisional, column, row
 from acqlive.gui.widgets.settings_form import in_brief
 from acqlive_analysis.settings import OPTIONS
@@ -30,7 +30,9 @@ class StackList(QWidget):
         self._results = results = workbench.results
         self._run = run = workbench.run
         self._writing = workbench.writing
-        self._pending = False
+        self._manner = (False, False)
+        self._known: tuple[SavedStack, ...] = ()
+        self._several = False
         self._listed: tuple[SavedStack, ...] = ()
         self.open_session = button(
             "Folder…",
@@ -48,6 +50,11 @@ class StackList(QWidget):
         self.list.setTextElideMode(Qt.TextElideMode.ElideMiddle)  # a file's number is at its end
         self.list.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.list.currentRowChanged.connect(lambda line: line >= 0 and results.select(self._listed[line].index))
+        self.position = Choice({}, lambda position: results.list_only(position, results.state.only_channel))
+        self.channel = Choice({}, lambda channel: results.list_only(results.state.only_position, channel))
+        self.together = check_box("Show the channels together", results.show_together)
+        for widget in (self.position, self.channel, self.together):
+            widget.hide()
         self.follow = check_box("Follow the newest", results.follow)
         self.analyse = button("Analyse again…", self._analyse, "Ctrl+R", primary=True)
         self.watch = button(
@@ -67,6 +74,8 @@ class StackList(QWidget):
         parts = (
             writing,
             *about,
+            row(self.position, self.channel, spacing=3),
+            self.together,
             self.list,
             self.first_look,
             self.doing,
@@ -109,19 +118,35 @@ class StackList(QWidget):
         self.analyse.setText(with_key(text, "Ctrl+R"))
         self.analyse.setEnabled(state.analysing or state.review is not None)
         with QSignalBlocker(self.list):
+            self._offer_series(state)
             self._list(state)
-            indices = [stack.index for stack in state.stacks]
+            indices = [stack.index for stack in state.listed]
             self.list.setCurrentRow(indices.index(state.selected) if state.selected in indices else -1)
 
     def step(self, stacks: int) -> None:
         if self._listed:
             self.list.setCurrentRow(min(max(self.list.currentRow() + stacks, 0), len(self._listed) - 1))
 
+    def _offer_series(self, state: ResultsState) -> None:
+        if state.stacks is not self._known:
+            self._known = state.stacks
+            self._several = several_series(stack.key for stack in state.stacks)
+            positions = sorted({stack.position for stack in state.stacks})
+            channels = dict.fromkeys(stack.channel for stack in state.stacks if stack.channel is not None)
+            self.position.offer({"All positions": None} | {f"Position {each}": each for each in positions})
+            self.channel.offer({"All channels": None} | {str(each): each for each in channels})
+            self.position.setVisible(len(positions) > 1)
+            for widget in (self.channel, self.together):
+                widget.setVisible(len(channels) > 1)
+        self.position.display(state.only_position)
+        self.channel.display(state.only_channel)
+        self.together.setChecked(state.together)
+
     def _list(self, state: ResultsState) -> None:
         """Only the lines that have changed are touched: a night's run has thousands."""
-        stacks = state.stacks
-        anew = state.pending != self._pending
-        self._pending = state.pending
+        stacks = state.listed
+        anew = (state.pending, self._several) != self._manner
+        self._manner = state.pending, self._several
         while self.list.count() > len(stacks):
             self.list.takeItem(len(stacks))
         for line, stack in enumerate(stacks):
@@ -130,7 +155,8 @@ class StackList(QWidget):
             changed = anew or line >= len(self._listed) or stack is not self._listed[line]
             if changed and (item := self.list.item(line)):
                 text, colour = _summary(stack, state.pending)
-                item.setText(f"Stack {stack.index}: {text}" + (f"\u2028{_source(stack)}" if stack.source else ""))
+                about = [_key(stack)] * self._several + ([_source(stack)] if stack.source else [])
+                item.setText("\u2028".join([f"Stack {stack.index}: {text}", *about]))
                 place = f"{series_name(*stack.key.series)}, time point {stack.time_point}"
                 item.setToolTip(f"<p>{escape(str(stack.path))}</p><p>{escape(place)}</p>")
                 item.setForeground(QColor(colour))
@@ -152,13 +178,18 @@ class StackList(QWidget):
             AnalysisDialog(self, self._results, self._run.state.request.settings).open()
 
 
+def _key(stack: SavedStack) -> str:
+    channel = "" if stack.channel is None else f", {stack.channel}"
+    return f"    position {stack.position}{channel}, time {stack.time_point}"
+
+
 def _source(stack: SavedStack) -> str:
     within = {"series": stack.series, "time point": stack.frame}
     return ", ".join([stack.path.name, *(f"{name} {number}" for name, number in within.items() if number)])
 
 
 def _summary(stack: SavedStack, pending: bool) -> tuple[str, str]:
-    if not stack.result and stack.complete and pending:
+    if not stack.result and stack.complete and pending and not stack.saved_only:
         return "in the queue…", theme.ACCENT
     if not stack.result:
         return ("not analysed", theme.DIM) if stack.complete else ("incomplete", theme.MILD)

@@ -11,6 +11,7 @@ from acqlive.control.results_state import ResultsState
 from acqlive.gui.results.overlay import COLOURS
 from acqlive.gui.results.slices_view import Look, SlicesView
 from acqlive.gui.results.solid_view import SolidView
+from acqlive.gui.results.tints import TINTS, tints_of
 from acqlive.gui.results.view_sliders import ViewSliders
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.amounts import nanometres
@@ -68,15 +69,16 @@ class StackView:
         before = self._state
         changed = state.review is not before.review or state.layer is not before.layer
         changed |= state.particle is not before.particle or distances is not self._distances
+        changed |= state.companions != before.companions
         self._state = state
         self._distances = distances
         if changed:
             self._redraw()
         self._show_layers()
         self.solid.show_solid(state.solid if state.review else None)
-        indices = [stack.index for stack in state.stacks]
+        indices = [stack.index for stack in state.listed]
         place = indices.index(state.selected) if state.selected in indices else 0
-        time_s = result.time_s if indices and (result := state.stacks[place].result) else None
+        time_s = result.time_s if indices and (result := state.listed[place].result) else None
         when = "" if time_s is None else f", {time_s:.{int(time_s < 100)}f} s"
         self.sliders.show_place(self.sliders.stack, place, len(indices), f"{state.selected}{when}")
 
@@ -87,8 +89,8 @@ class StackView:
         (self.solid if self.in_3d.isChecked() else self.slices).fit()
 
     def _to_stack(self, place: int) -> None:
-        if place < len(self._state.stacks):
-            self._results.select(self._state.stacks[place].index)
+        if place < len(self._state.listed):
+            self._results.select(self._state.listed[place].index)
 
     def _show_plane(self) -> None:
         planes = len(self._state.review.raw) if self._state.review else 0
@@ -106,13 +108,25 @@ class StackView:
             widget.setChecked(layer is self._state.layer)
 
     def _draw_solid(self) -> None:
-        if (review := self._state.review) and self.in_3d.isChecked():
+        if not ((review := self._state.review) and self.in_3d.isChecked()):
+            return
+        if tints := self._tints():
+            colours = np.repeat([TINTS[tint] for tint in tints.values()], [len(each.table) for each in tints], axis=0)
+        else:
             shares = self._shares
             if shares is None or np.isnan(shares).all():  # by depth, for want of anything else
                 shares = review.spheres.centres[:, 0] / review.size_um[0]
             colours = COLOURS.getLookupTable(nPts=64)[(63 * np.nan_to_num(shares).clip(0, 1)).astype(int), :3]
             colours[np.isnan(shares)] = 130
-            self._results.draw_solid(review, colours, self.solid.size_px, self.solid.wanted)
+        self._results.draw_solid([review, *self._state.companions], colours, self.solid.size_px, self.solid.wanted)
+
+    def _tints(self) -> dict[Review, str]:
+        """Of the review on show and then its companions; empty if it has none."""
+        state = self._state
+        if not (state.review and state.companions):
+            return {}
+        by_channel = tints_of(list(dict.fromkeys(stack.channel for stack in state.stacks)))
+        return {each: by_channel[each.stack.channel] for each in (state.review, *state.companions)}
 
     def _redraw(self) -> None:
         state = self._state
@@ -123,7 +137,9 @@ class StackView:
             if review
             else None
         )
-        self.scale.setVisible(bool(scale) and self.overlay.isChecked())
+        tints = self._tints()
+        self.colouring.setEnabled(not tints)
+        self.scale.setVisible(bool(scale) and self.overlay.isChecked() and not tints)
         self.views.setCurrentWidget(self.solid if self.in_3d.isChecked() else self.slices)
         self.sliders.setVisible(bool(review))
         if not review:
@@ -139,13 +155,18 @@ class StackView:
         levels = self.sliders.levels(review.levels(state.layer))
         picked = state.particle.row if state.particle else None
         self._draw_solid()
-        self.slices.show_look(Look(review, state.layer, levels, self._shares, magnification, picked))
+        others = [
+            Look(each, Layer.RAW, self.sliders.levels(each.levels(Layer.RAW)), self._shares, magnification, None, tint)
+            for each, tint in list(tints.items())[1:]
+        ]
+        self.slices.show_look(
+            Look(review, state.layer, levels, self._shares, magnification, picked, tints.get(review), tuple(others))
+        )
         key = [IN_3D] if self.in_3d.isChecked() else self._key(review, magnification)
-        if (
-            self._shares is not None
-            and np.isnan(self._shares).any()
-            and colouring in (Colouring.STEP, Colouring.DISPLACEMENT)
-        ):
+        unlinked = self._shares is not None and np.isnan(self._shares).any()
+        if tints:
+            key.insert(0, " ".join(f"In {tint}: channel {each.stack.channel}." for each, tint in tints.items()))
+        elif unlinked and colouring in (Colouring.STEP, Colouring.DISPLACEMENT):
             key.append("Grey: not linked.")
         self.key.say(" ".join(key))
 

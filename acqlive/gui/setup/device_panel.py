@@ -42,7 +42,11 @@ class DevicePanel(SidePanel):
         self.config.setToolTip("sim is a simulated confocal, demo is Micro-Manager's, and a .cfg file is your own.")
         self.load = button("Load", lambda: control.load(self.config.currentText().strip().strip('"')), primary=True)
         browse = button("Browse…", lambda: choose_path(self, "Configuration", self._browsed, "Configuration (*.cfg)"))
-        self.roles = button("Roles…", lambda: RolesDialog(self, control).open(), tip="Which device is which")
+        self.roles = button(
+            "Roles…",
+            lambda: RolesDialog(self, control).open(),
+            tip="Which device is which, and which shutters make light",
+        )
         self.rehearse = button("Rehearse…", rehearse, tip="Try the camera, the shutter, the stage and the detector")
         self.properties = button("Properties…", browse_properties, tip="See and change every device's properties")
         choosing = row(self.config, browse, self.load, grow=self.config)
@@ -60,7 +64,9 @@ class DevicePanel(SidePanel):
             primary=True,
         )
         lines = [(role.words.capitalize(), field) for role, field in self.knobs.items()]
-        light = box("Light", form(*lines[:2], ("Exposure", self.exposure)))
+        self.shutters = Label(wrap=True)
+        self._light_form = form(*lines[:2], ("Exposure", self.exposure), ("Shutters", self.shutters))
+        light = box("Light", self._light_form)
         detector = box("Detector", column(form(*lines[2:], ("Range", self.bit_depth)), self.auto_gain))
 
         self.pitch = OptionalNumber("µm", "", control.give_pitch, positive=True)
@@ -87,6 +93,9 @@ class DevicePanel(SidePanel):
         for role, field in self.knobs.items():
             field.display(readout.readings.get(role) if readout else None)
         self._show_presets(readout)
+        shutters = [f"{label}: {'open' if is_open else 'closed'}" for label, is_open in state.light.shutters.items()]
+        self._light_form.setRowVisible(self.shutters, len(shutters) > 1 or bool(state.light.unexplained))
+        self.shutters.say("\n".join(shutters) if state.activity.free else "See the top of the window.")
         self.pitch.display(state.given_pitch_um)
         self.crop.setText("Apply" if self._live_view.crop.isVisible() else "Crop…")
         if not readout:

@@ -38,13 +38,16 @@ class Questions:
         elif move := state.long_move:
             self._microscope.forget_long_move()
             text = f"{move.text} Make sure that the objective cannot touch the slide."
-            ask(self._window, "Move the focus so far?", text, {"Move": move.go_ahead}, "Cancel")
+            ask(self._window, "Move so far?", text, {"Move": move.go_ahead}, "Cancel")
         elif not state.activity.free or QApplication.activeModalWidget():
             return
         elif not readout.focus_direction and self._is_new(f"direction of {readout.focus_stage}"):
             self._ask_direction(readout)
         elif readout.doubtful_roles and self._is_new("roles"):
             self._ask_roles(readout)
+        elif state.light.unexplained and self._is_new(f"shutters {state.light.unexplained}"):
+            text = f"These shutters are open, and acqlive leaves them so: {', '.join(state.light.unexplained)}."
+            ask(self._window, "Which shutters make light?", text, {"Choose…": self._choose_roles}, "Later")
         elif state.unrehearsed and readout.focus_direction and self._is_new("rehearsal"):
             text = "This configuration is new to acqlive. A short rehearsal tries what a run relies on, and asks first."
             ask(self._window, "Rehearse first?", text, {"Rehearse…": self.rehearse}, "Later")
@@ -68,5 +71,7 @@ class Questions:
             for role, knobs in readout.doubtful_roles.items()
         ]
         text = "\n\n".join([*doubts, "acqlive turns none of them until you have chosen."])
-        choose = {"Choose…": lambda: RolesDialog(self._window, self._microscope).open()}
-        ask(self._window, "Which device is which?", text, choose, "Later")
+        ask(self._window, "Which device is which?", text, {"Choose…": self._choose_roles}, "Later")
+
+    def _choose_roles(self) -> None:
+        RolesDialog(self._window, self._microscope).open()

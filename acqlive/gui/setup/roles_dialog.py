@@ -1,20 +1,33 @@
-"""Say which device property is the laser power, the gain and so on, and which way is deeper."""
+"""Say which device property is the laser power, the gain and so on, how the light is switched, and the stage driven."""
 
 from PyQt6.QtWidgets import QGridLayout, QLineEdit, QWidget
 
 from acqlive.control.microscope import MicroscopeControl
+from acqlive.control.microscope_state import MicroscopeState
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.dialogs import FormDialog
 from acqlive.gui.widgets.inputs import Choice, Number, OptionalNumber
-from acqlive.gui.widgets.layout import Label, column, form
-from acqlive_devices import Knob, Role, Sequencing
-from acqlive_devices.stage import LONGEST_SETTLING_S
+from acqlive.gui.widgets.layout import Label, box, column, form, row
+from acqlive_devices import FocusLock, Knob, Role, Sequencing, ShutterUse
+from acqlive_devices.light_setup import LightSetup
+from acqlive_devices.stage import LONGEST_RUN_UP_UM, LONGEST_SETTLING_S, run_up_for
 
 DIRECTIONS = {"A larger position is deeper": 1, "A smaller position is deeper": -1}
 SEQUENCES = {
     "Once a rehearsal has shown that it works": Sequencing.AUTO,
     "Whenever the stage says that it can": Sequencing.ON,
     "Never: step from plane to plane": Sequencing.OFF,
+}
+FOCUS_LOCKS = {
+    "Do not start a run": FocusLock.REFUSE,
+    "Leave it on: it does not notice the scan": FocusLock.KEEP,
+    "Switch it off during each stack": FocusLock.SUSPEND,
+}
+SHUTTER_USES = {
+    "As the configuration says": None,
+    "Open it for imaging": ShutterUse.IMAGING,
+    "It makes light: keep it closed": ShutterUse.CLOSED,
+    "It makes no light: leave it": ShutterUse.UNTOUCHED,
 }
 WATCHED = (Role.OBJECTIVE, Role.ZOOM)
 EXPLANATION = (
@@ -49,6 +62,25 @@ class _Line:
         return Knob(where[0], where[1], self.unit.text().strip(), self.lowest.value(), self.highest.value())
 
 
+class _LightFields:
+    def __init__(self, state: MicroscopeState) -> None:
+        assert state.readout
+        self.was = state.readout.light_setup
+        self.shutters = {label: Choice(SHUTTER_USES) for label in state.light.shutters}
+        for label, choice in self.shutters.items():
+            choice.setMinimumContentsLength(24)
+            choice.display(self.was.shutters.get(label))
+        presets = [(group, name) for group, each in state.readout.presets.items() for name in each.names]
+        self.dark_preset = Choice({"None": None} | {": ".join(preset): preset for preset in presets})
+        self.dark_preset.display(self.was.dark_preset)
+        self.dark_preset.setToolTip("If lasers are switched by presets: the one that switches them all off.")
+        self.form = form(*self.shutters.items(), ("Dark preset", self.dark_preset))
+
+    def value(self) -> LightSetup:
+        uses = {label: choice.value() for label, choice in self.shutters.items() if choice.value()}
+        return LightSetup(uses, self.dark_preset.value())
+
+
 class RolesDialog(FormDialog):
     def __init__(self, parent: QWidget, control: MicroscopeControl) -> None:
         super().__init__(parent, "Roles")
@@ -80,16 +112,36 @@ class RolesDialog(FormDialog):
         self.settle = Number("ms", 0, 1e3 * LONGEST_SETTLING_S, 0, 5)
         self.settle.display(1e3 * self._setup_was.settle_s)
         self.settle.setToolTip("The wait after each step of the focus.")
+        self.sequence.setMinimumContentsLength(32)
+        self.run_up = Number("µm", 0, LONGEST_RUN_UP_UM, 2, 0.1)
+        self.run_up.display(self._setup_was.run_up_um)
+        self.run_up.setToolTip("Each stack is approached from so far beyond its first plane, to take up backlash.")
+        backlash_um = self._setup_was.backlash_um
+        advised = f"{run_up_for(backlash_um):g} µm is advised" if backlash_um else ""
+        self.focus_lock = Choice(FOCUS_LOCKS)
+        self.focus_lock.display(self._setup_was.focus_lock)
+        self.focus_lock.setToolTip("The last two need the lock to hold another drive than the one that scans.")
         stage = form(
-            ("Focus stage", self.direction), ("Hardware sequence", self.sequence), ("Settling time", self.settle)
+            ("Direction", self.direction),
+            ("Hardware sequence", self.sequence),
+            ("Settling time", self.settle),
+            ("Run-up", row(self.run_up, advised, grow=self.run_up)),
+            ("If a focus lock is on", self.focus_lock),
         )
+        self.light = _LightFields(state)
         explanation = Label(EXPLANATION, theme.DIM, wrap=True)
-        self.fill(column(grid, stage, explanation, spacing=12), "Apply")
+        self.fill(
+            column(grid, row(box("Focus stage", stage), box("Shutters", self.light.form)), explanation, spacing=12),
+            "Apply",
+        )
 
     def carry_out(self) -> None:
         self._control.assign_roles({role: line.knob() for role, line in self.lines.items()})
         if (direction := self.direction.value()) and direction != self._direction_was:
             self._control.state_focus_direction(direction)
         chosen = {"sequence": self.sequence.value(), "settle_s": self.settle.value() / 1e3}
+        chosen |= {"run_up_um": self.run_up.value(), "focus_lock": self.focus_lock.value()}
         if changes := {name: value for name, value in chosen.items() if value != getattr(self._setup_was, name)}:
             self._control.set_up_stage(**changes)
+        if (light := self.light.value()) != self.light.was:
+            self._control.set_up_light(light)

@@ -1,5 +1,6 @@
 """The settings for the next run, for analysing the stacks on show again, or for a watched folder."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,6 @@ from PyQt6.QtWidgets import QLineEdit, QWidget
 
 from acqlive.control.analysis_jobs import VoxelChange
 from acqlive.control.results import ResultsControl
-from acqlive.control.run import RunControl
 from acqlive.files.axes import HOW
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.dialogs import FormDialog, NewFolder, voxel_fields, voxel_from
@@ -22,15 +22,17 @@ WIDTH = 720
 
 
 class ParticlesDialog(FormDialog):
-    def __init__(self, parent: QWidget, run: RunControl, results: ResultsControl) -> None:
+    def __init__(
+        self, parent: QWidget, before: LocateSettings, use: Callable[[LocateSettings], object], results: ResultsControl
+    ) -> None:
         super().__init__(parent, "Particles of the next run")
-        self._run = run
-        self.fields = SettingsForm(run.state.request.settings, results.suggest)
+        self._use = use
+        self.fields = SettingsForm(before, results.suggest)
         self.fill(column(self.fields), "Use")
         self.setMinimumWidth(WIDTH)
 
     def carry_out(self) -> None:
-        self._run.edit(settings=self.fields.value())
+        self._use(self.fields.value())
 
 
 class _FilesDialog(FormDialog):
@@ -67,6 +69,8 @@ class AnalysisDialog(_FilesDialog):
             f"This analyses {counted(len(state.stacks), 'stack')}. Where the voxel is left empty, a stack keeps its "
             "own size. Earlier results stay as they are."
         )
+        if state.analysis and len(state.analysis.own) > 1:
+            promise += f" The settings are for the channel {state.review.stack.channel}; the others keep theirs."
         super().__init__(parent, "Analyse", results, state.settings or default, state.next_folder, promise)
         self._shown_voxel = state.review.voxel.tolist()
         for field, size in zip(self.voxel.values(), self._shown_voxel, strict=True):

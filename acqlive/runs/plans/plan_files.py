@@ -96,8 +96,8 @@ def _on_stages(path: Path, name: str, stages: Stages, xy_stage: str, focus_stage
     """One stage's numbers mean nothing on another."""
     if len(xy := stages.get(xy_stage, [])) != 2:
         raise FileError(
-            f"In {path.name}, the position {name} is one of {', '.join(stages) or 'no stage'}, but the XY stage here is "
-            f"{xy_stage or 'lacking'}. Load a list that was made with this configuration."
+            f"In {path.name}, the position {name} is one of {', '.join(stages) or 'no stage'}, but the XY stage here "
+            f"is {xy_stage or 'lacking'}. Load a list that was made with this configuration."
         )
     return Position(x=xy[0], y=xy[1], z=next(iter(stages.get(focus_stage, [])), None), name=str(name) or None)
 

@@ -77,6 +77,14 @@ class Schedule:
     def intervals_s(self) -> Iterator[float]:
         return (interval_s for interval_s, count in self.phases for _ in range(count))
 
+    def interval_after_s(self, time_point: int) -> float:
+        """0 after the last."""
+        for interval_s, count in self.phases:
+            if time_point < count:
+                return interval_s
+            time_point -= count
+        return 0.0
+
     def describe(self) -> str:
         """Such as "every 30 s"; empty for a single time point at once."""
         intervals = [interval_s for interval_s, _ in self.phases]

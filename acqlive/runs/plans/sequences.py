@@ -7,8 +7,9 @@ is nothing to be relative to, and drops an axis that `axis_order` leaves out.
 import secrets
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from itertools import groupby
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import useq
@@ -48,7 +49,10 @@ def sequence_of(
 ) -> MDASequence:
     """With `relative`, the scan counts from each position's focus. `ramps` are by the channels' names."""
     schedule = schedule or Schedule.even(scan.stacks, scan.interval_s)
-    phases = [useq.TIntervalLoops(interval=interval_s, loops=count + 1) for interval_s, count in schedule.phases]
+    phases = [
+        useq.TIntervalLoops(interval=timedelta(seconds=interval_s), loops=count + 1)
+        for interval_s, count in schedule.phases
+    ]
     sequence = MDASequence(
         stage_positions=tuple(positions),
         channels=tuple(channels),
@@ -56,7 +60,7 @@ def sequence_of(
         z_plan=_z_plan_of(scan, relative),
     )
     own = {name: ChannelExtras(**ramp_keywords(ramp)) for name, ramp in (ramps or {}).items() if ramp}
-    deeper = "larger" if scan.direction > 0 else "smaller"
+    deeper: Literal["larger", "smaller"] = "larger" if scan.direction > 0 else "smaller"
     extras = Extras(deeper=deeper, order=scan.order, delay_s=schedule.delay_s, channels=own, **ramp_keywords(scan.ramp))
     return with_extras(sequence, extras)
 
