@@ -9,6 +9,7 @@ from acqlive_analysis.quality.finding import Finding
 
 COMMANDS = ("calibrate", "export", "resume", "track")
 """Any other remedy is an option, named as its keyword is in Python."""
+CALIBRATE_STAGE = Remedy("calibrate", "stage")
 _FLAGS = {"aperture": "na", "height": "gap", "microscope": "config"}
 _IN_THE_WINDOW = {
     "axes": "the axes “{}”",
@@ -84,6 +85,8 @@ def _worded(parts: tuple[str | Remedy, ...], words_for: Callable[[Remedy], str])
 
 
 def _in_python(remedy: Remedy) -> str:
+    if remedy == CALIBRATE_STAGE:
+        return "`acqlive.calibrate_stage`"
     if remedy.name in COMMANDS:
         return f"`acqlive.{remedy.name}`"
     if isinstance(remedy.value, tuple):
@@ -93,7 +96,7 @@ def _in_python(remedy: Remedy) -> str:
 
 def _in_the_terminal(remedy: Remedy) -> str:
     if remedy.name in COMMANDS:
-        return f"`acqlive {remedy.name}`"
+        return f"`acqlive {remedy.name}{' --stage' * (remedy == CALIBRATE_STAGE)}`"
     flag = f"--{_FLAGS.get(remedy.name, remedy.name).replace('_', '-')}"
     if remedy.value is None or isinstance(remedy.value, bool):
         return f"no {flag}" if remedy.value is False else flag

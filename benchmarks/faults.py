@@ -3,7 +3,8 @@
     python benchmarks/faults.py [--runs 300] [--seed 0]
 
 Each run is a process of its own, on the simulator, with a Startup preset that switches the laser on and opens the
-shutter. Its devices write down all that they do, and that diary is held against the session folder. It needs POSIX.
+shutter. About two runs in three have two positions, two channels, or both. Its devices write down all that they do, and
+that diary is held against the session folder. It needs POSIX.
 """
 
 import argparse
@@ -30,6 +31,8 @@ import tifffile
 
 import acqlive
 import acqlive.cli
+from acqlive.files.parts import list_parts
+from acqlive.files.stack_reader import written_key
 from acqlive.pipeline.local_cluster import local_cluster
 from acqlive_devices import exits
 from acqlive_devices.sim import SimulatedConfocal, Simulation
@@ -39,11 +42,21 @@ from acqlive_devices.sim.simulation import FAULTS
 SHALLOW_UM, DEEP_UM, STEP_UM = 2.0, 4.0, 0.2
 PLANES = 11
 STACKS = 3
+PLACES_UM = ((0.0, 5.0), (12.0, -4.0))
+COLOURS = ("green", "red")
 HANG_S = 120  # a run takes a second or two, and gives up on a device after `DEVICE_PATIENCE_S`
 DEVICE_PATIENCE_S = 2
 DISK_FAULTS = ("rename refused", "disk full")
 SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGINT twice", "SIGINT thrice", "console closed", "stdout closed")
-HARMS = ("stacks lost", "lights left on", "moves out of range", "hangs", "false stacks", "tracebacks")
+HARMS = (
+    "stacks lost",
+    "lights left on",
+    "moves out of range",
+    "changes in the light",
+    "hangs",
+    "false stacks",
+    "tracebacks",
+)
 
 
 @dataclass(frozen=True)
@@ -58,6 +71,8 @@ class Mishap:
     signal: str | None
     moment: int
     delay_s: float
+    has_positions: bool = False
+    has_channels: bool = False
 
     @classmethod
     def draw(cls, seed, number):
@@ -66,8 +81,27 @@ class Mishap:
         present = rng.random(3) < 0.35
         present[rng.choice(3, p=[0.4, 0.15, 0.45])] = True
         device, disk, sent = (str(rng.choice(kind)) if has else None for kind, has in zip(kinds, present, strict=True))
-        frame, write, moment = rng.integers(1, [PLANES * STACKS + 1, 12, 2 * PLANES * STACKS + 16]).tolist()
-        return cls(bool(rng.integers(2)), device, frame, disk, write, sent, moment, float(rng.exponential(0.01)))
+        has_positions, has_channels = (rng.random(2) < 0.42).tolist()
+        has_positions |= device == "xy-stage"
+        has_channels |= device == "filter"
+        stacks = 2 ** (1 + has_positions + has_channels) if has_positions or has_channels else STACKS
+        frame, write, moment = rng.integers(1, [PLANES * stacks + 1, 4 * stacks, 2 * PLANES * stacks + 16]).tolist()
+        delay_s = float(rng.exponential(0.01))
+        return cls(
+            bool(rng.integers(2)), device, frame, disk, write, sent, moment, delay_s, has_positions, has_channels
+        )
+
+    def plan_options(self, folder):
+        if not (self.has_positions or self.has_channels):
+            return f"--shallow {SHALLOW_UM} --deep {DEEP_UM} --step {STEP_UM} --stacks {STACKS}"
+        plan = {
+            "z_plan": {"bottom": SHALLOW_UM, "top": DEEP_UM, "step": STEP_UM},
+            "time_plan": {"interval": 0, "loops": 2},
+            "stage_positions": [{"x": x, "y": y} for x, y in PLACES_UM if self.has_positions],
+            "channels": [{"config": colour} for colour in COLOURS if self.has_channels],
+        }
+        (folder / "plan.json").write_text(json.dumps(plan))
+        return f"--mda {folder / 'plan.json'}"
 
 
 def strike(mishap):
@@ -87,7 +121,7 @@ def strike(mishap):
 
 
 def keep_a_diary(mishap, path):
-    """Have the simulator note each move, frame and change of its light; and strike at the mishap's moment."""
+    """Have the simulator note each move, frame and change of its light or filter; and strike at the mishap's moment."""
     diary = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND)
     moments = count(-2)  # the simulator's light has been set three times before its Startup preset
     frame, move = SimulatedConfocal.frame, Focus.set_position_um
@@ -99,12 +133,13 @@ def keep_a_diary(mishap, path):
 
     def noted_frame(confocal):
         image = frame(confocal)
-        note("frame", [zlib.crc32(image), confocal.position_um])
+        note("frame", [zlib.crc32(image), confocal.position_um, [confocal.xy_um, confocal.colour]])
         return image
 
     def noted_change(confocal, name, value):
+        changes = name in ("xy_um", "colour") and getattr(confocal, name, value) != value
         object.__setattr__(confocal, name, value)
-        if name in ("shutter_open", "laser_on"):
+        if changes or name in ("shutter_open", "laser_on"):
             note(name, value)
 
     SimulatedConfocal.frame = noted_frame
@@ -148,8 +183,9 @@ def run(mishap, folder, scheduler, patience_s):
     keep_a_diary(mishap, folder / "diary")
     spoil_the_disk(mishap, folder / "session")
     faults = {"fault": mishap.device_fault, "fault_frame": mishap.frame, "quirks": ("startup-light",)}
-    sample = Simulation("dilute", volume_fraction=0.2, pixels=(48, 48), depth_um=6, **faults)
-    options = f"--shallow {SHALLOW_UM} --deep {DEEP_UM} --step {STEP_UM} --stacks {STACKS} --diameter 2"
+    dyes = {"other_diameters_um": (1.8,), "colours": COLOURS}
+    sample = Simulation("dilute", volume_fraction=0.2, pixels=(48, 48), depth_um=6, **dyes, **faults)
+    options = f"{mishap.plan_options(folder)} --diameter 2"
     options += f" --method centroid --sequence {'on' if mishap.sequenced else 'off'} --scheduler {scheduler}"
     sys.argv = ["acqlive", "acquire", "--config", "sim", *options.split(), "--out", str(folder / "session")]
     with patch.object(Simulation, "named", lambda _: sample):
@@ -157,12 +193,27 @@ def run(mishap, folder, scheduler, patience_s):
 
 
 def whole_stacks(frames):
-    """The checksums of each run of frames that went through all the planes, deepest first."""
+    """The checksums of each run of frames that went through all the planes, deepest first; and where."""
     planes = np.linspace(DEEP_UM, SHALLOW_UM, PLANES)
     for first in range(len(frames) - PLANES + 1):
-        checksums, positions = zip(*frames[first : first + PLANES], strict=True)
-        if np.allclose(positions, planes):
-            yield checksums
+        checksums, positions, places = zip(*frames[first : first + PLANES], strict=True)
+        if np.allclose(positions, planes) and places.count(places[0]) == PLANES:
+            yield checksums, tuple(places[0][0]), places[0][1]
+
+
+def as_saved(file, mishap):
+    """The same of a stack's file, by the position and the channel that it claims."""
+    key = written_key(list_parts(file)[0])
+    checksums = tuple(zlib.crc32(plane) for plane in tifffile.imread(file)[::-1])
+    return checksums, PLACES_UM[key.position] if mishap.has_positions else (0, 0), key.channel or COLOURS[0]
+
+
+def changes_in_the_light(diary):
+    """Of the XY stage or the filter."""
+    is_open = False
+    for what, value in diary:
+        is_open = value if what == "shutter_open" else is_open
+        yield is_open and what in ("xy_um", "colour")
 
 
 def harms(mishap, folder, scheduler):
@@ -174,14 +225,16 @@ def harms(mishap, folder, scheduler):
     if any(folder.glob("session/stacks/*.journal")):
         acqlive.resume(folder / "session", scheduler, warn=lambda _: None)
     files = [file for file in folder.rglob("*.ome.tif") if "partial" not in file.name]
-    saved = {tuple(zlib.crc32(plane) for plane in tifffile.imread(file)[::-1]) for file in files}
+    saved = {as_saved(file, mishap) for file in files}
     taken = set(whole_stacks(frames))
     return {
         "stacks taken": len(taken),
         "stacks lost": len(taken - saved),
         "false stacks": len(saved - taken),
         "lights left on": int(last["shutter_open"] or last["laser_on"]),
-        "moves out of range": sum(not SHALLOW_UM <= value <= DEEP_UM for what, value in diary if what == "move"),
+        "moves out of range": sum(not SHALLOW_UM <= value <= DEEP_UM for what, value in diary if what == "move")
+        + sum(not mishap.has_positions or tuple(value) not in PLACES_UM for what, value in diary if what == "xy_um"),
+        "changes in the light": sum(changes_in_the_light(diary)),
         "tracebacks": int("Traceback" in (folder / "output").read_text(errors="replace")),
     }
 
@@ -215,6 +268,8 @@ if __name__ == "__main__":
         for found in pool.map(lambda mishap: try_out(mishap, address), mishaps):
             totals.update(found)
     thrown = Counter(kind for each in mishaps for kind in (each.device_fault, each.disk_fault, each.signal) if kind)
+    thrown.update(positions=sum(each.has_positions for each in mishaps))
+    thrown.update(channels=sum(each.has_channels for each in mishaps))
     print(f"{len(mishaps)} runs, with", ", ".join(f"{times} x {kind}" for kind, times in sorted(thrown.items())))
     for harm, times in totals.items():
         print(f"{harm}: {times}")

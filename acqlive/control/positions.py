@@ -10,6 +10,7 @@ from acqlive.calibration.lookup import scale_for
 from acqlive.control.base import Done, finished
 from acqlive.control.messages import Messages
 from acqlive.control.microscope import MicroscopeControl
+from acqlive.remedies import CALIBRATE_STAGE, Text
 from acqlive.runs.plans.plan_files import read_positions, write_positions
 from acqlive.runs.plans.sequences import MOST_POSITIONS
 from acqlive_analysis.quality.plain import counted
@@ -49,7 +50,9 @@ class Positions:
             places = np.round([(tile.x, tile.y) for tile in grid] + np.array([here.x, here.y]), 3)
             self._add([here.replace(x=x, y=y) for x, y in places.tolist()])
             if not scale.stage_axes:
-                self._messages.warn("Before you join the tiles, measure the stage's axes: Calibrate, under Set up.")
+                self._messages.warn(
+                    Text("Before you join the tiles, measure the stage's axes with ", CALIBRATE_STAGE, ".")
+                )
 
         return self._microscope.request(job)
 

@@ -79,7 +79,8 @@ class MainWindow(QMainWindow):
         self.progress = ProgressPanel(microscope, run)
         self.results = ResultsPage(workbench)
         self.messages = MessageBar(
-            workbench.messages, {"calibrate": lambda _: self.calibrate(), "resume": self._resume}
+            workbench.messages,
+            {"calibrate": lambda remedy: self.calibrate(str(remedy.value or "pitch")), "resume": self._resume},
         )
         self.status = Label(colour=theme.DIM)
         self.shutter = Label()
@@ -110,8 +111,9 @@ class MainWindow(QMainWindow):
         self.go_to(Step.ACQUIRE)
         self._to_results = True
 
-    def calibrate(self) -> None:
+    def calibrate(self, kind: str | None = None) -> None:
         """A side path from Set up."""
+        self.calibration.turn_to(kind or self.calibration.kind)
         self.go_to(Step.SET_UP)
         self._calibrating = True
         self._left.setCurrentWidget(self.calibration)

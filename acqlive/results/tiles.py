@@ -11,7 +11,7 @@ from acqlive.files.saved_session import SavedSession
 from acqlive.files.stack_key import Channel
 from acqlive.files.stack_result import StackResult
 from acqlive.files.stage_position import Axes, StagePosition
-from acqlive.remedies import Remedy, Text
+from acqlive.remedies import CALIBRATE_STAGE, Remedy, Text
 from acqlive.results.stitching import Stitched, Tile, stitch
 
 
@@ -62,9 +62,7 @@ class TileJoiner:
             found = lookup.stage_calibration(store.saved(self._warn), config_key(devices.get("config", "")), wanted)
             if not found:
                 fault = "The tiles cannot be joined, as it is not known how the stage's axes lie against the camera's."
-                raise FileError(
-                    Text(fault, " Measure the stage axes at that microscope, with ", Remedy("calibrate"), ".")
-                )
+                raise FileError(Text(fault, " Measure the stage axes at that microscope, with ", CALIBRATE_STAGE, "."))
             self._warn(f"The stage's axes are those measured on {found.day}. The camera must not have been turned.")
             self._later_axes[channel] = found.axes
         return self._later_axes[channel]

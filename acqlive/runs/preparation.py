@@ -13,7 +13,7 @@ from useq import MDASequence
 from acqlive.calibration.lookup import scale_for
 from acqlive.calibration.scale import Scale
 from acqlive.files.by_channel import ByChannel
-from acqlive.remedies import Remedy, Text
+from acqlive.remedies import CALIBRATE_STAGE, Remedy, Text
 from acqlive.runs.auto_gain import GainAndOffset, check_knobs, set_gain_and_offset
 from acqlive.runs.estimate import Estimate, check_room, estimate_of, plane_time_s
 from acqlive.runs.imaging import Imaging
@@ -62,7 +62,7 @@ class Preparation:
             present = self.imaging[channel.config]
             self.imaging[channel.config] = replace(present, exposure_ms=channel.exposure or present.exposure_ms)
         if self._tiles_overlap() and not self.imaging[names[0]].scale.stage_axes:
-            mend = " Before you join the tiles, measure them with ", Remedy("calibrate"), "."
+            mend = " Before you join the tiles, measure them with ", CALIBRATE_STAGE, "."
             warn(Text("The stage's axes are not calibrated against the camera's.", *mend))
 
     @property

@@ -246,8 +246,19 @@ class StackScan:
         if len(waits) > 2 and waits.max() > 1.6 * np.median(waits):
             lost = before + int(waits.argmax()) + 2
             where = f"By the frames' times, plane {lost} was lost, and the later ones' focus positions are in doubt"
-        missing = "1 frame" if frames - len(rows) == 1 else f"{frames - len(rows)} frames"
-        raise MicroscopeError(f"the camera delivered {missing} too few. {where}")
+        if frames - len(rows) == 1:
+            raise MicroscopeError(f"the camera delivered 1 frame too few. {where}")
+        raise MicroscopeError(f"the camera delivered {frames - len(rows)} frames too few{self._complaint()}. {where}")
+
+    def _complaint(self) -> str:
+        """The core does not pass on why a sequence has broken off. So the camera is asked for a frame, in the dark."""
+        self._microscope.light.off()
+        self._watchdog.wait_for(CAMERA)
+        try:
+            live.snap_frame(self._core)
+        except Exception as error:
+            return f", and now says: {str(error).rstrip('.') or type(error).__name__}"
+        return ""
 
     def _collect(self, frames: int) -> bool:
         """Run the camera, and keep its frames. Returns whether it was stopped for the user."""

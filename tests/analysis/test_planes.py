@@ -6,6 +6,7 @@ import pytest
 from acqlive_analysis import LocateSettings, locate
 from acqlive_analysis.quality.planes import PlaneChecks, check_planes, of_all_blocks
 from acqlive_analysis.stack import Stack
+from acqlive_devices.sim import SimulatedConfocal, Simulation
 from scenes import SCENES, render
 
 SHAPE = (40, 80, 80)
@@ -64,3 +65,20 @@ def test_one_plane_against_time_is_not_a_stack():
 def test_the_planes_of_blocks_are_numbered_as_in_the_stack():
     blocks = [PlaneChecks(blank=[28]), PlaneChecks(blank=[3], repeated=[9])]
     assert of_all_blocks(blocks, [0, 25]) == PlaneChecks(blank=[28], repeated=[34])
+
+
+def scanned(depths_um, **sample):
+    confocal = SimulatedConfocal(Simulation(pixels=SHAPE[1:], depth_um=14, **sample))
+    return confocal.stack(depths_um)
+
+
+@pytest.mark.parametrize("still", [range(4), range(12, 17), range(27, 30)])
+def test_planes_at_which_the_focus_stood_still_are_found(still):
+    steps = [0 if plane in still[1:] else 0.2 for plane in range(30)]
+    assert checked(scanned(3 + np.cumsum(steps))) == PlaneChecks(unmoved=[*still])
+
+
+@pytest.mark.parametrize(("first_um", "step_um"), [(0.8, 0.2), (0.6, 0.4), (0.7, 0.3), (0.9, 0.05), (-2, 0.25)])
+def test_the_like_planes_in_the_middle_of_a_crystals_layer_pass(first_um, step_um):
+    stack = scanned(first_um + step_um * np.arange(30), arrangement="crystal", polydispersity=0.01)
+    assert check_planes(Stack.from_array(stack, (step_um, 0.16, 0.16)), 2.0).unmoved == []

@@ -16,6 +16,7 @@ from acqlive_analysis.calibration.index_model import IndexModel
 from acqlive_devices import Role
 from acqlive_devices.sim.loading import STAGE_GROUP
 
+KINDS = ("pitch", "axial", "stage")
 SLIDE_FILES = "Images (*.tif *.tiff *.png *.jpg *.jpeg *.bmp)"
 
 
@@ -105,7 +106,10 @@ class CalibrationSteps(SidePanel):
     @property
     def kind(self) -> str:
         """Of the calibration on show."""
-        return ("pitch", "axial", "stage")[self.tabs.currentIndex()]
+        return KINDS[self.tabs.currentIndex()]
+
+    def turn_to(self, kind: str) -> None:
+        self.tabs.setCurrentIndex(KINDS.index(kind))
 
     def refresh(self) -> None:
         state = self._microscope.state

@@ -3,6 +3,7 @@
 import json
 import locale
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -23,10 +24,13 @@ Stages = dict[str, list[float]]
 
 
 class _Loader(yaml.SafeLoader):
-    """YAML would keep the last of two equal keys, and read 010 as 8 and 1:30 as 90."""
+    """YAML would keep the last of two equal keys, and read 010 as 8, 1:30 as 90, and 1e2 as text."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict:
-        _once_each([(key.value, None) for key, _ in node.value if isinstance(key, yaml.ScalarNode)])
+        keys = [key.value for key, _ in node.value if isinstance(key, yaml.ScalarNode)]
+        if node.flow_style and any(key.value[:1].isdigit() for key, value in node.value if value.value == ""):
+            raise ValueError(f"line {node.start_mark.line + 1} has a decimal comma. Write a point")
+        _once_each([(key, None) for key in keys])
         return super().construct_mapping(node, deep)
 
     def construct_number(self, node: yaml.ScalarNode) -> object:
@@ -36,6 +40,7 @@ class _Loader(yaml.SafeLoader):
 
 
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_number)
+_Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"), "-+0123456789")
 
 
 def read_sequence(path: str | os.PathLike[str]) -> MDASequence:
@@ -131,10 +136,20 @@ def _validated(path: Path, content: Any) -> MDASequence:
     try:
         sequence = MDASequence.model_validate(content)
     except (ValidationError, TypeError) as error:
-        raise FileError(f"{path} is not a valid plan ({first_fault(error)}). Mend that entry.") from error
+        raise FileError(
+            f"{path} is not a valid plan ({_likeliest_fault(error)}). Times are in s, and lengths in µm."
+        ) from error
     if unused := next(_unused_keys(content, sequence.model_dump()), None):
         raise FileError(f"{path} has the key {unused}, which a plan would not use. Mend its spelling, or take it out.")
     return sequence
+
+
+def _likeliest_fault(error: Exception) -> str:
+    """An entry is tried as each kind of plan in turn. That it lacks another kind's keys says little."""
+    if isinstance(error, ValidationError) and (wrong := [each for each in error.errors() if each["type"] != "missing"]):
+        where = ".".join(str(part) for part in wrong[0]["loc"] if str(part).islower() and "[" not in str(part))
+        return f"{where}: {wrong[0]['msg']}".lstrip(": ")
+    return first_fault(error)
 
 
 def _unused_keys(given: Any, taken: Any, within: str = "") -> Iterator[str]:

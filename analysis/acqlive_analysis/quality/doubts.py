@@ -48,6 +48,13 @@ def of_the_planes(planes: PlaneChecks | None) -> Iterator[Finding]:
         if numbers
     ]:
         yield Finding("bad_plane", f"{'. '.join(faults)}: check the camera and the stage, and scan again if you can.")
+    elif planes.unmoved:
+        fault = _about_planes(planes.unmoved, "at the same depth, so z is wrong there")
+        yield Finding(
+            "bad_plane",
+            f"{fault}: if the scan began there, the focus stage has backlash. A rehearsal measures that, and a run-up "
+            "takes it up. Otherwise check that the stage can reach those planes.",
+        )
 
 
 def of_the_fit(evidence: Evidence | None, particles: int, settings: LocateSettings) -> Iterator[Finding]:

@@ -13,6 +13,8 @@ DETAIL = (0.12, 0.8)  # diameters: the two Gaussians whose difference keeps the 
 ALIKE = 0.5  # a correlation between two planes that shows structure, and not noise
 OUT_OF_LINE = 3  # times as far from both its neighbours, in squares, as they are from each other and as is usual
 FEATURELESS = 0.2  # of both its neighbours' structure: a plane with less has had no light
+STILL = (30, 10)  # for three planes and for more: the next step over the spread of their distances from each other
+LEAST_STEP = (0.5, 0.1)  # that step has to add this share of the noise, and this share of what a large one adds
 MOST_CHANNELS = 4
 INTERLEAVED = 0.5  # if the same channel's next plane is nearer than this share of the way to the very next
 UNCHANGING = 0.75  # of the correlation between neighbouring planes: a z-stack falls far below it within a diameter
@@ -35,6 +37,8 @@ class PlaneChecks:
         More than 1 if so many channels seem to take turns.
     unchanging : bool
         Whether the same spheres show at every depth, as in one plane against time.
+    unmoved : list of int
+        Three or more in a row that differ only by noise, as if the focus had stood still.
     """
 
     blank: list[int] = field(default_factory=list)
@@ -42,6 +46,7 @@ class PlaneChecks:
     out_of_line: list[int] = field(default_factory=list)
     channels: int = 1
     unchanging: bool = False
+    unmoved: list[int] = field(default_factory=list)
 
 
 def check_planes(stack: Stack, diameter: float) -> PlaneChecks:
@@ -52,12 +57,14 @@ def check_planes(stack: Stack, diameter: float) -> PlaneChecks:
     detail = _detail(patch, diameter / stack.voxel[1:])
     products = detail @ detail.T
     channels = _channels(products)
+    repeated = [z for z in _repeated(patch) if z not in blank and z - 1 not in blank]
     return PlaneChecks(
         blank=blank,
-        repeated=[z for z in _repeated(patch) if z not in blank and z - 1 not in blank],
+        repeated=repeated,
         out_of_line=_out_of_line(products) if channels == 1 else [],
         channels=channels,
         unchanging=_is_unchanging(products, diameter / stack.voxel[0]),
+        unmoved=_unmoved(products) if channels == 1 and not repeated else [],
     )
 
 
@@ -74,6 +81,7 @@ def of_all_blocks(checks: Sequence[PlaneChecks], first_planes: Sequence[int]) ->
         out_of_line=planes("out_of_line"),
         channels=max(block.channels for block in checks),
         unchanging=any(block.unchanging for block in checks),
+        unmoved=planes("unmoved"),
     )
 
 
@@ -121,6 +129,33 @@ def _out_of_line(products: np.ndarray) -> list[int]:
     neighbours_alike = np.diagonal(products, 2) > ALIKE * np.sqrt(power[2:] * power[:-2])
     unlit = neighbours_alike & (power[1:-1] < FEATURELESS * np.minimum(power[2:], power[:-2]))
     return (np.flatnonzero(displaced | unlit) + 1).tolist()
+
+
+def _unmoved(products: np.ndarray) -> list[int]:
+    """The planes about the middle of a crystal's layer are alike too. But those to either side mirror each other."""
+    planes = len(products)
+    if planes < 6:
+        return []
+    power = np.diagonal(products)
+    distances = power[:, None] + power - 2 * products
+    steps = np.diagonal(distances, 1)
+    large_step = np.quantile(np.diagonal(distances, 2) - steps[1:], 0.9) / 3  # it grows as the square of the way
+    found: set[int] = set()
+    for first in range(planes - 2):
+        for last in range(first + 2, planes):
+            ways_out = [steps[step] for step in (first - 1, last) if 0 <= step < planes - 1]
+            if not ways_out or (first and distances[first, last] > steps[first - 1]):
+                break
+            if min(ways_out) < distances[first, last]:
+                continue
+            within = distances[first : last + 1, first : last + 1][np.triu_indices(last - first + 1, 1)]
+            noise = within.mean()
+            least = max(STILL[last - first > 2] * np.ptp(within), LEAST_STEP[0] * noise, LEAST_STEP[1] * large_step)
+            has_structure = noise < 2 * (1 - ALIKE) * power[first : last + 1].mean()
+            mirrored = len(ways_out) == 2 and distances[first - 1, last + 1] < min(ways_out)
+            if min(ways_out) - noise > least and has_structure and not mirrored:
+                found.update(range(first, last + 1))
+    return sorted(found)
 
 
 def _channels(products: np.ndarray) -> int:
