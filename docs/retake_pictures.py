@@ -174,6 +174,54 @@ class Walk:
         until(lambda: self.bench.tracks.state.tracks.lag_s)
         self.take("own-file")
 
+    def experiment(self):
+        window = self.window
+        window.go_to(Step.SET_UP)
+        window.load("sim:two-dyes")
+        until(lambda: (state := self.bench.microscope.state).activity.free and "Channel" in state.readout.presets)
+        self.focus_on("3")
+        click(window.focus.snap)
+        window.calibrate("stage")
+        click(window.calibration.measure_stage)
+        until(lambda: "in use" in window.calibration_result.stage.text())
+        self.take("stage-axes", in_manual=False)
+        click(window.calibration.back)
+        click(window.devices.roles)
+        self.take("roles", roles := dialog(window, "Roles"), in_manual=False)
+        roles.reject()
+        window.go_to(Step.ACQUIRE)
+        type_in(window.plan.ends[End.SHALLOW], "3")
+        type_in(window.plan.ends[End.DEEP], "11")
+        click(window.plan.positions)
+        positions = dialog(window, "Positions")
+        type_in(positions.rows, "1")
+        click(positions.grid)
+        self.take("positions", positions, in_manual=False)
+        positions.close()
+        click(window.plan.channels)
+        channels = dialog(window, "Channels")
+        for _ in range(2):
+            click(channels.add)
+        type_in(channels.channels[1].diameter, "1.4")
+        choose(channels.channels[1].ramp.role, "Laser power")
+        self.take("channels", channels, in_manual=False)
+        answer(channels, "Use")
+        choose(window.plan.schedule.timing, "Logarithmic")
+        type_in(window.plan.schedule.stacks, "20")
+        type_in(window.plan.schedule.interval, "2 min")
+        type_in(window.plan.schedule.until, "12 h")
+        type_in(window.plan.folder, "night")
+        click(window.progress.start)
+        until(lambda: (progress := self.bench.run.state.progress).saved == 3 and 10 < len(progress.planes) < 40)
+        self.take("experiment", after_ms=100)
+        until(lambda: self.bench.run.state.progress.analysed == 4)
+        window.go_to(Step.RESULTS)
+        click(window.results.stacks.together)
+        until(lambda: self.bench.results.state.companions)
+        self.take("together")
+        click(window.results.view.in_3d)
+        self.take("together-3d", in_manual=False, after_ms=3000)
+
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
@@ -193,7 +241,7 @@ def main():
         os.environ["ACQLIVE_HOME"] = str(scratch / "home")
         walk = Walk(pictures, scratch, arguments.every_view)
         try:
-            for step in (walk.set_up, walk.calibrate, walk.acquire, walk.judge, walk.open_own_file):
+            for step in (walk.set_up, walk.calibrate, walk.acquire, walk.judge, walk.open_own_file, walk.experiment):
                 step()
         finally:
             print(*(message.text for message in walk.bench.messages.all), sep="\n")
