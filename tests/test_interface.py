@@ -21,6 +21,10 @@ def positional(parameters):
     return [each for each in parameters if "positional" in each.split()[1]]
 
 
+def without_default(parameter):
+    return " ".join(parameter.split()[:2])
+
+
 def is_optional(parameter):
     _, kind, *default = parameter.split()
     return bool(default) or kind.startswith("var_")
@@ -32,7 +36,7 @@ def test_a_public_name_takes_the_arguments_and_has_the_attributes_that_it_had(na
     assert set(then["attributes"]) <= set(now["attributes"])
     for call, before in then["calls"].items():
         after = now["calls"][call]
-        assert set(before) <= set(after)
+        assert set(before) <= {*after, *map(without_default, after)}  # one that was required may have become optional
         assert positional(after)[: len(positional(before))] == positional(before)
         assert [each for each in after if each not in before and not is_optional(each)] == []
 
@@ -40,7 +44,8 @@ def test_a_public_name_takes_the_arguments_and_has_the_attributes_that_it_had(na
 @pytest.mark.parametrize(("name", "then"), released("commands"))
 def test_a_command_takes_the_flags_that_it_took(name, then):
     now = commands()[name]
-    assert {flag: now.get(flag) for flag in then} == then
+    for flag, before in then.items():  # one that was required may have become optional
+        assert now[flag] == before or ("required" in before and now[flag].startswith(before.removesuffix("required")))
     assert [flag for flag in now if flag not in then and now[flag].endswith("required")] == []
 
 

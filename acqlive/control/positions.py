@@ -120,7 +120,7 @@ class Positions:
         here = Position(x=round(x, 3), y=round(y, 3), z=round(microscope.position_um, 3))
         if here.z == self._microscope.state.deep_um:
             self._messages.warn(
-                "The focus is at the deep mark, and a position's stack begins where its focus is. If you did not mean "
+                "The focus is at the deep mark, but becomes the shallow end of this position. If you did not mean "
                 "that, focus on the shallow end and press Update."
             )
         return here

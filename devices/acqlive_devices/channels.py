@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from useq import Channel
 
@@ -11,15 +10,13 @@ from acqlive_devices import motion, presets
 from acqlive_devices.deadline import within
 from acqlive_devices.errors import MicroscopeError, ShutterError
 from acqlive_devices.presets import Setting
+from acqlive_devices.rig import Rig
 from acqlive_devices.roles import Role
-
-if TYPE_CHECKING:
-    from acqlive_devices.microscope import Microscope
 
 EXPOSURE_ROUNDING = 0.1  # a camera takes whole lines, and a spinning disc whole sectors
 
 
-def checked_settings(microscope: "Microscope", channel: Channel) -> list[Setting]:
+def checked_settings(microscope: Rig, channel: Channel) -> list[Setting]:
     """Those of its preset. One that would move anything past what the run announces is refused."""
     core = microscope.core
     objective = microscope.knobs.roles.get(Role.OBJECTIVE)
@@ -40,7 +37,7 @@ def checked_settings(microscope: "Microscope", channel: Channel) -> list[Setting
 class Channels:
     """What only some of their presets set is put back for the others, so that no channel depends on the one before."""
 
-    def __init__(self, microscope: "Microscope", channels: Sequence[Channel]) -> None:
+    def __init__(self, microscope: Rig, channels: Sequence[Channel]) -> None:
         self._microscope = microscope
         self._core = microscope.core
         self._light = microscope.light

@@ -2,7 +2,6 @@
 
 import time
 from contextlib import ExitStack
-from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -10,15 +9,13 @@ from pymmcore_plus import CMMCorePlus
 
 from acqlive_devices.deadline import patience_s, within
 from acqlive_devices.errors import MicroscopeError
-
-if TYPE_CHECKING:
-    from acqlive_devices.microscope import Microscope
+from acqlive_devices.rig import Rig
 
 WHO = "the camera"
 _last_frames: WeakKeyDictionary[CMMCorePlus, np.ndarray] = WeakKeyDictionary()
 
 
-def snap(microscope: "Microscope", dark: bool = False) -> np.ndarray:
+def snap(microscope: Rig, dark: bool = False) -> np.ndarray:
     """One frame, with the light on for that frame alone; or, if it is to be `dark`, off."""
     core = microscope.core
     exposure_s = within(core, WHO, core.getExposure) / 1000
@@ -44,7 +41,7 @@ def _read_frame(core: CMMCorePlus) -> tuple[np.ndarray, bool]:
 class LiveStream:
     """The camera running freely, with the light on from now until `close`."""
 
-    def __init__(self, microscope: "Microscope") -> None:
+    def __init__(self, microscope: Rig) -> None:
         self._core = core = microscope.core
         exposure_s = within(core, WHO, core.getExposure) / 1000
         self._timeout_s = patience_s() + exposure_s

@@ -11,7 +11,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from threading import Event
-from typing import TYPE_CHECKING
 
 import numpy as np
 import psutil
@@ -22,10 +21,8 @@ from acqlive_devices.deadline import Watchdog, within
 from acqlive_devices.errors import MicroscopeError, NotFollowedError, ShutterError, SilentDeviceError
 from acqlive_devices.live import WHO as CAMERA
 from acqlive_devices.plan import ScanPlan
+from acqlive_devices.rig import Rig
 from acqlive_devices.scanned import ScannedStack
-
-if TYPE_CHECKING:
-    from acqlive_devices.microscope import Microscope
 
 PlaneCallback = Callable[[int, np.ndarray], None]
 """Called on the scanning thread with a plane's index in the stored stack, and its image."""
@@ -65,7 +62,7 @@ class StackScan:
 
     def __init__(
         self,
-        microscope: "Microscope",
+        microscope: Rig,
         plan: ScanPlan,
         sequenced: bool,
         origin: float,

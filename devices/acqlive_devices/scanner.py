@@ -4,19 +4,16 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from threading import Event
-from typing import TYPE_CHECKING
 
 from acqlive_devices import focus_lock, stage, xy_stage
 from acqlive_devices.deadline import within
 from acqlive_devices.errors import MicroscopeError
 from acqlive_devices.plan import ScanPlan
+from acqlive_devices.rig import Rig
 from acqlive_devices.scan import PlaneCallback, StackScan, StopAndPause
 from acqlive_devices.scanned import ScannedStack
 from acqlive_devices.stage import FocusLock
 from acqlive_devices.xy_stage import XY
-
-if TYPE_CHECKING:
-    from acqlive_devices.microscope import Microscope
 
 TIME_TO_STOP_S = 5.0  # between the announcement of a long move and its start
 
@@ -25,7 +22,7 @@ class Scanner:
     """`Microscope.scanner` makes one. Times count from `origin`, a reading of `time.perf_counter`; by default now."""
 
     def __init__(
-        self, microscope: "Microscope", plans: Sequence[ScanPlan], stop_and_pause: StopAndPause, origin: float | None
+        self, microscope: Rig, plans: Sequence[ScanPlan], stop_and_pause: StopAndPause, origin: float | None
     ) -> None:
         self._microscope = microscope
         self._core = core = microscope.core

@@ -220,7 +220,7 @@ def test_the_outlook_states_the_cost_and_what_stands_in_the_way(bench, confocal,
     bench.microscope.assign_roles({Role.LASER: Knob("Camera", "Offset")}).result()
     assert "Choose the ramp again" in outlook().refusal
     bench.microscope.set_end(End.DEEP, 51)
-    assert "focus limits" in outlook().refusal
+    assert "focus limits" in outlook(ramp=None).refusal
 
 
 def test_a_run_pauses_in_the_dark_and_takes_no_other_request(

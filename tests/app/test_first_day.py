@@ -239,6 +239,7 @@ def test_a_rehearsal_asks_first_keeps_close_and_remembers(rehearse, monkeypatch,
         "Settling",
         "Hardware sequence",
         "Stack",
+        "Backlash",
         "Analysis",
     ]
     assert {subject: health for subject, (health, _) in found.items()} == dict.fromkeys(subjects, "ok")
@@ -274,7 +275,10 @@ def test_a_rehearsal_measures_the_settling_and_finds_a_knob_that_does_nothing(mo
     now = [0.0]
     clock = SimpleNamespace(monotonic=lambda: now[0], perf_counter=lambda: now[0])
     clock.sleep = lambda seconds: now.__setitem__(0, now[0] + seconds)
-    for module in ("acqlive.runs.trials", "acqlive_devices.stage", "acqlive_devices.sim.devices"):
+    for module in (
+        "acqlive.runs.trials",
+        *(f"acqlive_devices.{name}" for name in ("stage", "motion", "scan", "scanner", "sim.devices")),
+    ):
         monkeypatch.setattr(f"{module}.time", clock)
     slow = replace(SMALL, settling_s=0.039, sequenceable=False, quirks=("laser-lines",))
     with acqlive.open_microscope(slow) as microscope:
@@ -283,7 +287,7 @@ def test_a_rehearsal_measures_the_settling_and_finds_a_knob_that_does_nothing(mo
         assert microscope.core.getProperty("Laser", "Power 405") == 0
     assert "does not change the image" in checks["Offset"].text
     with acqlive.open_microscope(slow) as microscope:
-        assert microscope.stage_setup.settle_s == pytest.approx(0.05, abs=0.002)
+        assert motion.POLL_S + microscope.stage_setup.settle_s == pytest.approx(0.05, abs=0.002)  # a move looks twice
 
 
 @posix

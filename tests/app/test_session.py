@@ -67,7 +67,7 @@ def test_the_folder_records_the_run(microscope, scheduler, tmp_path):
         results = sorted(session.results(), key=lambda result: result.index)
     assert names(tmp_path) == [
         *(f"particles/000{index}.{kind}" for index in (0, 1) for kind in ("csv", "json")),
-        *("session.json", "session.log", "stacks/0000.ome.tif", "stacks/0001.ome.tif"),
+        *("plan.useq.json", "session.json", "session.log", "stacks/0000.ome.tif", "stacks/0001.ome.tif"),
     ]
     record = json.loads((tmp_path / "session.json").read_text())
     assert record["format_version"] == 2
@@ -176,9 +176,10 @@ def test_an_overrun_and_a_stage_that_misses_its_steps_are_pointed_out_once(monke
         Session(microscope, replace(PLAN, interval_s=0.01), SETTINGS, tmp_path, scheduler=scheduler) as session,
     ):
         notices = sorted(event.text for event in session.events() if isinstance(event, acqlive.Notice))
-    assert len(notices) == 2
-    assert "off the even steps" in notices[0]
-    assert "more than the interval" in notices[1]
+    foreseen, missed, overrun = notices
+    assert "longer than the interval: at least 0.5 s, against 0.01 s" in foreseen
+    assert "off the even steps" in missed
+    assert "more than the interval" in overrun
 
 
 def test_an_unknown_pitch_stops_the_run_before_anything_moves(microscope, tmp_path):

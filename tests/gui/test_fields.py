@@ -3,9 +3,9 @@ from PyQt6.QtCore import QLocale, QPoint, QPointF, Qt
 from PyQt6.QtGui import QWheelEvent
 from PyQt6.QtWidgets import QApplication
 
-from acqlive.gui.widgets.amounts import nanometres, round_length, size
+from acqlive.gui.widgets.amounts import nanometres, round_length
 from acqlive.gui.widgets.inputs import Number, OptionalNumber
-from acqlive_analysis.quality.plain import duration
+from acqlive_analysis.quality.plain import amount_of_bytes, duration
 
 
 @pytest.fixture
@@ -86,6 +86,6 @@ def test_text_that_is_no_length_in_the_fields_unit_is_never_taken_for_one(qtbot,
 
 def test_amounts_read_as_people_say_them():
     assert [duration(each) for each in (2.14, 59.7, 3725)] == ["2.1 s", "1 min 0 s", "1 h 2 min"]
-    assert [size(each) for each in (52_428_800, 999_900, 3e12)] == ["52.4 MB", "1 MB", "3 TB"]
+    assert [amount_of_bytes(each) for each in (52_428_800, 999_900, 3e12)] == ["52.4 MB", "1 MB", "3 TB"]
     assert [nanometres(each) for each in (0.00213, 0.25)] == ["2.1 nm", "250 nm"]
     assert [round_length(each) for each in (0.19, 7, 1000)] == pytest.approx([0.1, 5, 1000])

@@ -127,9 +127,9 @@ def test_the_whole_path_on_the_simulator(window, hold_scan, pause_begun, tmp_pat
             assert np.mean(each.ring.getData(), axis=1) == pytest.approx(
                 centres[row, [each.across, each.down]], abs=0.05
             )
-            pixel = each.image.mapFromView(QPointF(*centres[row, [each.across, each.down]])).toPoint()
+            pixel = each.own.image.mapFromView(QPointF(*centres[row, [each.across, each.down]])).toPoint()
             x, y = pixel.x(), pixel.y()
-            assert each.image.image[y - 1 : y + 1, x - 1 : x + 1].mean() > each.image.image.mean()
+            assert each.own.image.image[y - 1 : y + 1, x - 1 : x + 1].mean() > each.own.image.image.mean()
             assert len(each.own.ellipses.curves) == len(each.own.outlines.curves) > 10
     assert "nm" in page.particle.ellipsoid.values["Longest"].text()
     assert min(len(curve.getData()[0]) for curve in page.particle.probability.values()) > 20
@@ -471,7 +471,7 @@ def test_a_long_move_is_asked_about_and_another_stage_drops_the_marks(window, tm
 
 @pytest.mark.thorough
 def test_a_new_configuration_is_asked_about_and_rehearsed(window, monkeypatch, home):
-    monkeypatch.setattr("acqlive.control.microscope.is_unrehearsed", lambda _: True)  # as a file would be
+    monkeypatch.setattr("acqlive.runs.opening.is_unrehearsed", lambda _: True)  # as a file would be
     monkeypatch.setattr("acqlive.runs.trials.WATCH_S", 0)
     microscope = window.workbench.microscope
     microscope.load(replace(SMALL, pixels=(64, 64), quirks=("laser-lines", "no-trigger-cable")))
@@ -488,7 +488,7 @@ def test_a_new_configuration_is_asked_about_and_rehearsed(window, monkeypatch, h
     until(lambda: str(home) in rehearsal.status.text())
     QTest.qWait(50)  # new labels are shown at the next turn of the event loop
     shown = [label.text() for label in rehearsal.findChildren(QLabel) if label.isVisible()]
-    assert (shown.count("ok"), shown.count("note")) == (8, 1)
+    assert (shown.count("ok"), shown.count("note")) == (9, 1)
     assert microscope.state.readout.stage_setup.follows_sequence is False
     assert microscope.state.readout.readings[Role.LASER].value == 20
     assert microscope.state.position_um == 0

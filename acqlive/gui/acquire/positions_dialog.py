@@ -18,7 +18,7 @@ REFRESH_MS = 100
 COLUMNS = ("Name", "x (µm)", "y (µm)", "Shallow (µm)", "Deep (µm)")
 FILES = "Positions (*.pos *.json *.yaml *.yml)"
 EXPLANATION = (
-    "Move to a place, focus on where its stack is to begin, and press Mark. Each stack is as thick as the two marks "
+    "Move to a place, focus on the shallow end of its stack, and press Mark. Each stack is as thick as the two marks "
     "under Stack are apart. With an empty list, the XY stage stays where it is."
 )
 

@@ -4,9 +4,8 @@ from PyQt6.QtWidgets import QLineEdit
 
 from acqlive.control.request import Timing
 from acqlive.control.run import RunControl
-from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.inputs import Choice, Number
-from acqlive.gui.widgets.layout import Label, form, holder, row
+from acqlive.gui.widgets.layout import Label, form
 
 
 class ScheduleFields:
@@ -23,11 +22,11 @@ class ScheduleFields:
         self.times.setPlaceholderText("0, 30 s, 2 min, 1.5 h")
         self.times.setToolTip("They count from the start of the run.")
         self.times.textEdited.connect(lambda times: run.edit(times=times))
-        self._every = Label(colour=theme.DIM)
-        self._count = holder(row(self.stacks, self._every, self.interval))
+        self._interval_name = Label()
         self.form = form(
-            ("Schedule", self.timing), ("Time points", self._count), ("Last at", self.until), ("Times", self.times)
+            ("Schedule", self.timing), ("Time points", self.stacks), ("Last at", self.until), ("Times", self.times)
         )
+        self.form.insertRow(2, self._interval_name, self.interval)
 
     def refresh(self) -> None:
         request = self._run.state.request
@@ -37,7 +36,8 @@ class ScheduleFields:
         self.until.display(request.until_s)
         if self.times.text() != request.times:
             self.times.setText(request.times)
-        self._every.say("every" if request.timing is Timing.EVEN else "first gap")
-        self.form.setRowVisible(self._count, request.timing is not Timing.LISTED)
+        self._interval_name.say("Interval" if request.timing is Timing.EVEN else "First interval")
+        for field in (self.stacks, self.interval):
+            self.form.setRowVisible(field, request.timing is not Timing.LISTED)
         self.form.setRowVisible(self.until, request.timing is Timing.LOGARITHMIC)
         self.form.setRowVisible(self.times, request.timing is Timing.LISTED)

@@ -75,12 +75,14 @@ class FocusStrip(QWidget):
         self.save.setEnabled(self._control.preview is not None)
         self.live.setText(with_key("Stop live" if state.activity is Activity.LIVE else "Live", "F2"))
         position_um = state.position_um
-        if state.activity is Activity.SCANNING:  # the scan alone may talk to the stage
-            planes = self._workbench.run.state.progress.planes
-            position_um = planes[-1].position_um if planes else None
+        xy_um = state.xy_um
+        if state.activity is Activity.SCANNING:  # the scan alone may talk to the stages
+            progress = self._workbench.run.state.progress
+            position_um = progress.planes[-1].position_um if progress.planes else None
+            xy_um = (progress.planes and progress.visit and progress.visit.xy_um) or xy_um
         self.position.say(NONE if position_um is None else f"{position_um:.2f} µm")
         self._xy.setVisible(state.xy_um is not None)
-        self.xy_position.say("{:.0f}, {:.0f} µm ".format(*state.xy_um or (0, 0)))
+        self.xy_position.say("{:.0f}, {:.0f} µm ".format(*xy_um or (0, 0)))
         self.lowest.display(state.limits_um[0])
         self.highest.display(state.limits_um[1])
 

@@ -35,6 +35,8 @@ def amount_of_bytes(count: float) -> str:
 
 
 def duration(seconds: float) -> str:
+    if 0 < seconds < 0.095:
+        return f"{seconds:.1g} s"
     if seconds < 59.5:
         return f"{seconds:.1f} s" if seconds < 9.95 else f"{seconds:.0f} s"
     minutes, rest = divmod(round(seconds), 60)
