@@ -29,7 +29,7 @@ def position(core: CMMCorePlus) -> XY | None:
 
 def _read(core: CMMCorePlus) -> XY:
     x, y = within(core, WHO, core.getXYPosition)
-    return x, y
+    return x + 0.0, y + 0.0  # never -0.0
 
 
 def move(core: CMMCorePlus, target: XY) -> XY:
