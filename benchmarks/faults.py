@@ -3,8 +3,8 @@
     python benchmarks/faults.py [--runs 300] [--seed 0]
 
 Each run is a process of its own, on the simulator, with a Startup preset that switches the laser on and opens the
-shutter. About two runs in three have two positions, two channels, or both. Its devices write down all that they do, and
-that diary is held against the session folder. It needs POSIX.
+shutter. About two runs in three have two positions, two channels, or both, and two in five hold a drifting sample.
+Its devices write down all that they do, and that diary is held against the session folder. It needs POSIX.
 """
 
 import argparse
@@ -41,7 +41,8 @@ from acqlive_devices.sim.simulation import FAULTS
 
 SHALLOW_UM, DEEP_UM, STEP_UM = 2.0, 4.0, 0.2
 PLANES = 11
-STACKS = 3
+HOLD_UM = 1.2
+DRIFT = {"drift_um_s": (0.7, -1.2), "focus_drift_um_s": 1.2}  # it passes that within a run
 PLACES_UM = ((0.0, 5.0), (12.0, -4.0))
 COLOURS = ("green", "red")
 HANG_S = 120  # a run takes a second or two, and gives up on a device after `DEVICE_PATIENCE_S`
@@ -73,6 +74,7 @@ class Mishap:
     delay_s: float
     has_positions: bool = False
     has_channels: bool = False
+    holds: bool = False
 
     @classmethod
     def draw(cls, seed, number):
@@ -84,24 +86,32 @@ class Mishap:
         has_positions, has_channels = (rng.random(2) < 0.42).tolist()
         has_positions |= device == "xy-stage"
         has_channels |= device == "filter"
-        stacks = 2 ** (1 + has_positions + has_channels) if has_positions or has_channels else STACKS
+        holds = bool(rng.random() < 0.4)
+        stacks = time_points(holds) * 2 ** (has_positions + has_channels)
         frame, write, moment = rng.integers(1, [PLANES * stacks + 1, 4 * stacks, 2 * PLANES * stacks + 16]).tolist()
         delay_s = float(rng.exponential(0.01))
-        return cls(
-            bool(rng.integers(2)), device, frame, disk, write, sent, moment, delay_s, has_positions, has_channels
-        )
+        sequenced = bool(rng.integers(2))
+        return cls(sequenced, device, frame, disk, write, sent, moment, delay_s, has_positions, has_channels, holds)
+
+    @property
+    def places_um(self):
+        return PLACES_UM if self.has_positions else ((0.0, 0.0),)
 
     def plan_options(self, folder):
         if not (self.has_positions or self.has_channels):
-            return f"--shallow {SHALLOW_UM} --deep {DEEP_UM} --step {STEP_UM} --stacks {STACKS}"
+            return f"--shallow {SHALLOW_UM} --deep {DEEP_UM} --step {STEP_UM} --stacks {time_points(self.holds)}"
         plan = {
             "z_plan": {"bottom": SHALLOW_UM, "top": DEEP_UM, "step": STEP_UM},
-            "time_plan": {"interval": 0, "loops": 2},
+            "time_plan": {"interval": 0, "loops": time_points(self.holds)},
             "stage_positions": [{"x": x, "y": y} for x, y in PLACES_UM if self.has_positions],
             "channels": [{"config": colour} for colour in COLOURS if self.has_channels],
         }
         (folder / "plan.json").write_text(json.dumps(plan))
         return f"--mda {folder / 'plan.json'}"
+
+
+def time_points(holds):
+    return 7 if holds else 3
 
 
 def strike(mishap):
@@ -184,28 +194,30 @@ def run(mishap, folder, scheduler, patience_s):
     spoil_the_disk(mishap, folder / "session")
     faults = {"fault": mishap.device_fault, "fault_frame": mishap.frame, "quirks": ("startup-light",)}
     dyes = {"other_diameters_um": (1.8,), "colours": COLOURS}
-    sample = Simulation("dilute", volume_fraction=0.2, pixels=(48, 48), depth_um=6, **dyes, **faults)
-    options = f"{mishap.plan_options(folder)} --diameter 2"
+    drift = DRIFT if mishap.holds else {}
+    sample = Simulation(volume_fraction=0.45, pixels=(48, 48), depth_um=6, **dyes, **drift, **faults)
+    options = f"{mishap.plan_options(folder)} --diameter 2 --hold {HOLD_UM * mishap.holds}"
     options += f" --method centroid --sequence {'on' if mishap.sequenced else 'off'} --scheduler {scheduler}"
     sys.argv = ["acqlive", "acquire", "--config", "sim", *options.split(), "--out", str(folder / "session")]
     with patch.object(Simulation, "named", lambda _: sample):
         acqlive.cli.main()
 
 
-def whole_stacks(frames):
+def whole_stacks(frames, mishap):
     """The checksums of each run of frames that went through all the planes, deepest first; and where."""
     planes = np.linspace(DEEP_UM, SHALLOW_UM, PLANES)
     for first in range(len(frames) - PLANES + 1):
         checksums, positions, places = zip(*frames[first : first + PLANES], strict=True)
-        if np.allclose(positions, planes) and places.count(places[0]) == PLANES:
-            yield checksums, tuple(places[0][0]), places[0][1]
+        if np.ptp(positions - planes) < 1e-6 and places.count(places[0]) == PLANES:
+            xy_um, colour = places[0]
+            yield checksums, int(np.abs(np.subtract(mishap.places_um, xy_um)).max(axis=1).argmin()), colour
 
 
 def as_saved(file, mishap):
     """The same of a stack's file, by the position and the channel that it claims."""
     key = written_key(list_parts(file)[0])
     checksums = tuple(zlib.crc32(plane) for plane in tifffile.imread(file)[::-1])
-    return checksums, PLACES_UM[key.position] if mishap.has_positions else (0, 0), key.channel or COLOURS[0]
+    return checksums, key.position, key.channel or COLOURS[0]
 
 
 def changes_in_the_light(diary):
@@ -219,6 +231,7 @@ def changes_in_the_light(diary):
 def harms(mishap, folder, scheduler):
     diary = [json.loads(line) for line in (folder / "diary").read_text().splitlines()]
     last = dict(diary)
+    output = " ".join((folder / "output").read_text(errors="replace").split())
     frames = [value for what, value in diary if what == "frame"]
     if mishap.device_fault == "drop" and len(frames) >= mishap.frame:
         del frames[mishap.frame - 1]
@@ -226,16 +239,21 @@ def harms(mishap, folder, scheduler):
         acqlive.resume(folder / "session", scheduler, warn=lambda _: None)
     files = [file for file in folder.rglob("*.ome.tif") if "partial" not in file.name]
     saved = {as_saved(file, mishap) for file in files}
-    taken = set(whole_stacks(frames))
+    taken = set(whole_stacks(frames, mishap))
+    travels = [max(SHALLOW_UM - value, value - DEEP_UM) for what, value in diary if what == "move"]
+    travels += [
+        np.abs(np.subtract(mishap.places_um, value)).max(axis=1).min() for what, value in diary if what == "xy_um"
+    ]
+    beyond = np.round(travels, 9) - HOLD_UM * mishap.holds
     return {
+        "runs that held up to their limit": int(mishap.holds and "stays at that limit" in output),
         "stacks taken": len(taken),
         "stacks lost": len(taken - saved),
         "false stacks": len(saved - taken),
         "lights left on": int(last["shutter_open"] or last["laser_on"]),
-        "moves out of range": sum(not SHALLOW_UM <= value <= DEEP_UM for what, value in diary if what == "move")
-        + sum(not mishap.has_positions or tuple(value) not in PLACES_UM for what, value in diary if what == "xy_um"),
+        "moves out of range": int(np.sum(beyond > 0)),
         "changes in the light": sum(changes_in_the_light(diary)),
-        "tracebacks": int("Traceback" in (folder / "output").read_text(errors="replace")),
+        "tracebacks": int("Traceback" in output),
     }
 
 
@@ -269,6 +287,7 @@ if __name__ == "__main__":
             totals.update(found)
     thrown = Counter(kind for each in mishaps for kind in (each.device_fault, each.disk_fault, each.signal) if kind)
     thrown.update(positions=sum(each.has_positions for each in mishaps))
+    thrown.update(holding=sum(each.holds for each in mishaps))
     thrown.update(channels=sum(each.has_channels for each in mishaps))
     print(f"{len(mishaps)} runs, with", ", ".join(f"{times} x {kind}" for kind, times in sorted(thrown.items())))
     for harm, times in totals.items():

@@ -1,6 +1,8 @@
 """How the XY stage's axes lie against the camera's, from test moves. No device's word on that can be trusted."""
 
 import io
+import math
+from collections.abc import Callable
 from itertools import pairwise
 from threading import Event
 from typing import TYPE_CHECKING
@@ -10,6 +12,8 @@ import tifffile
 
 from acqlive.calibration import store
 from acqlive.calibration.records import StageCalibration
+from acqlive.files.stage_position import Axes
+from acqlive.files.voxel_scale import VoxelScale
 from acqlive_analysis.calibration.image_shift import image_shift
 from acqlive_devices import MicroscopeError
 
@@ -21,6 +25,11 @@ STOPS = (-0.7, -0.2, 0.25, 1.0)  # of that reach. Unequal moves cannot all be mi
 LEAST_CORRELATION = 0.3
 MOST_MISFIT = 0.1  # of the shortest move
 NOTABLE = 0.03  # a difference between the stage's scale and the pixel pitch
+SAME_AXES = 0.1  # radians
+
+
+class NotMeasuredError(MicroscopeError):
+    """The images do not tell. No device has failed."""
 
 
 def calibrate_stage(
@@ -59,29 +68,42 @@ def calibrate_stage(
     from acqlive.calibration.lookup import scale_for, stage_setting_of
 
     microscope.check_devices()
-    scale = scale_for(microscope, pitch)
+    record, frames = measure(microscope, scale_for(microscope, pitch), (cancel or Event()).is_set)
+    record.setting = stage_setting_of(microscope)
+    evidence = io.BytesIO()
+    tifffile.imwrite(evidence, frames, photometric="minisblack")
+    return store.save(record, {"frames.tif": evidence.getvalue()}, store.new_folder(record))
+
+
+def measure(
+    microscope: "Microscope", scale: VoxelScale, is_stopped: Callable[[], bool], most_um: float = math.inf
+) -> tuple[StageCalibration, np.ndarray]:
+    """With its frames. The stage goes at most `most_um` from where it is, along each axis."""
     pitches_um = np.array([scale.pitch_y_um, scale.pitch_x_um])
-    reach_um = REACH * float(np.min(pitches_um * microscope.frame_shape))
-    lines = _test_moves(microscope, reach_um, cancel or Event())
+    reach_um = min(REACH * float(np.min(pitches_um * microscope.frame_shape)), most_um)
+    lines = _test_moves(microscope, reach_um, is_stopped)
     moves_um = []
     shifts_um = []
     for (place, frame), (next_place, next_frame) in (pair for line in lines for pair in pairwise(line)):
         shift_px, correlation = image_shift(frame, next_frame)
         if correlation < LEAST_CORRELATION:
-            raise MicroscopeError(
+            raise NotMeasuredError(
                 "After a move of the XY stage, the image is not found again. Focus on a sample that stands still, with "
                 "the laser on, and check the pixel pitch."
             )
         moves_um.append(next_place - place)
         shifts_um.append(shift_px * pitches_um)
-    record = _fitted(np.array(moves_um), np.array(shifts_um), reach_um)
-    record.setting = stage_setting_of(microscope)
-    evidence = io.BytesIO()
-    tifffile.imwrite(evidence, np.array([frame for line in lines for _, frame in line]), photometric="minisblack")
-    return store.save(record, {"frames.tif": evidence.getvalue()}, store.new_folder(record))
+    frames = np.array([frame for line in lines for _, frame in line])
+    return _fitted(np.array(moves_um), np.array(shifts_um), reach_um), frames
 
 
-def _test_moves(microscope: "Microscope", reach_um: float, cancel: Event) -> list[list[tuple[np.ndarray, np.ndarray]]]:
+def agree(one: Axes, other: Axes) -> bool:
+    return bool(np.abs(np.subtract(one, other)).max() < SAME_AXES)
+
+
+def _test_moves(
+    microscope: "Microscope", reach_um: float, is_stopped: Callable[[], bool]
+) -> list[list[tuple[np.ndarray, np.ndarray]]]:
     """For each axis, the stage's position (y, x) and the frame at each stop."""
     from acqlive_devices import xy_stage
     from acqlive_devices.live import snap
@@ -101,8 +123,8 @@ def _test_moves(microscope: "Microscope", reach_um: float, cancel: Event) -> lis
             go(-axis)  # so that every stop is reached from one side, whatever the backlash
             lines.append([])
             for stop in STOPS:
-                if cancel.is_set():
-                    raise MicroscopeError("The test moves were stopped.")
+                if is_stopped():
+                    raise NotMeasuredError("The test moves were stopped.")
                 lines[-1].append((go(stop * axis), snap(microscope)))
     finally:
         go(np.zeros(2))
@@ -116,7 +138,7 @@ def _fitted(moves_um: np.ndarray, shifts_um: np.ndarray, reach_um: float) -> Sta
     scale = float(sizes.sum() / max(np.sum(shifts_um**2), 1e-30))
     misfit_um = float(np.linalg.norm(moves_um + scale * shifts_um @ axes.T, axis=1).max())
     if not (misfit_um < MOST_MISFIT * reach_um * np.diff(STOPS).min() and 0.5 < scale < 2):
-        raise MicroscopeError(
+        raise NotMeasuredError(
             f"The images do not follow the XY stage: they are up to {misfit_um:.1f} µm off its moves, or do not move "
             "as far. Check the pixel pitch, and choose a place where the sample stands still and is no perfect crystal."
         )

@@ -135,6 +135,13 @@ def acquire(
     focus_lock: Annotated[
         FocusLock | None, Option(help="What to do if a continuous autofocus is on; by default refuse.")
     ] = None,
+    hold: Annotated[
+        float | None, Option(metavar="UM", help="Keep the sample in view, with at most this travel along each axis.")
+    ] = None,
+    cluster: Annotated[bool, Option("--cluster", help="Hold the largest cluster, and not the whole sample.")] = False,
+    cluster_at: Annotated[
+        tuple[float, float] | None, Option(metavar="Y X", help="Hold the cluster at this place in the image, in µm.")
+    ] = None,
     pitch: Annotated[
         float | None, Option(metavar="UM", help="Pixel pitch; by default as calibrated, or Micro-Manager's.")
     ] = None,
@@ -162,7 +169,8 @@ def acquire(
     plan = asked.plan()
     scale = {"pitch": pitch, "axial_factor": axial_factor, "undistort": undistort}
     stage = {"sequence": sequence, "settle_s": settle, "run_up_um": run_up, "focus_lock": focus_lock}
-    choices = {"scheduler": scheduler, "auto_gain": auto_gain, "note": note}
+    choices: dict[str, Any] = {"scheduler": scheduler, "auto_gain": auto_gain, "note": note}
+    choices |= {"hold": hold, "cluster": cluster, "cluster_at": cluster_at}
     _run_session(config, plan, settings_for(plan, settings), out, objective, asked, stage, **scale, **choices)
 
 

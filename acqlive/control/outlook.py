@@ -12,6 +12,7 @@ from acqlive.remedies import Text
 from acqlive.runs.estimate import Estimate, estimate_of, free_bytes, plane_time_s, stacks_that_fit
 from acqlive.runs.plans.experiment import Experiment, Visit
 from acqlive_analysis import AnalysisError
+from acqlive_devices.xy_stage import XY
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,8 @@ class Outlook:
     estimate: Estimate | None = None
     experiment: Experiment | None = None
     focus_range_um: tuple[float, float] = (0.0, 0.0)
-    """With any run-up."""
+    """With any run-up, and the travel for holding the sample."""
+    xy_range_um: tuple[XY, XY] | None = None
     free_bytes: int | None = None
     refusal: str | None = None
     warnings: list[str] = field(default_factory=list)
@@ -42,7 +44,7 @@ def outlook(request: Request, microscope: MicroscopeState) -> Outlook:
         return plane_time_s(visit, own_s + besides_s, setup, readout.can_sequence)
 
     estimate = estimate_of(experiment, plane_s, lambda _: readout.frame_bytes)
-    known = Outlook(estimate, experiment, setup.range_um(experiment.scans))
+    known = Outlook(estimate, experiment, setup.range_um(experiment.scans), experiment.xy_range_um(microscope.xy_um))
     try:
         folder = SessionFolder(request.folder)
         folder.check_unused()

@@ -5,6 +5,7 @@ from datetime import date
 from enum import Enum
 from pathlib import Path
 
+import numpy as np
 import useq
 
 from acqlive.control.microscope_state import MicroscopeState
@@ -12,6 +13,7 @@ from acqlive.errors import FileError
 from acqlive.files.preferences import LastRun
 from acqlive.files.session_folder import unused_name
 from acqlive.runs.plans.experiment import Experiment
+from acqlive.runs.plans.extras import with_hold
 from acqlive.runs.plans.schedule import Schedule, read_times
 from acqlive.runs.plans.sequences import experiment_of, sequence_of
 from acqlive_analysis import AnalysisError, LocateSettings
@@ -23,6 +25,12 @@ class Timing(Enum):
     EVEN = "Even"
     LOGARITHMIC = "Logarithmic"
     LISTED = "A list"
+
+
+class Followed(Enum):
+    SAMPLE = "The sample as a whole"
+    LARGEST = "The largest cluster"
+    PICKED = "The cluster under the cross"
 
 
 @dataclass(frozen=True)
@@ -63,6 +71,11 @@ class Request:
     """The list, as it was typed."""
     channels: tuple[ChannelRequest, ...] = ()
     """Their settings and ramps take the place of those above."""
+    holds: bool = False
+    hold_um: float = 5.0
+    followed: Followed = Followed.SAMPLE
+    picked: tuple[float, float] = (0.5, 0.5)
+    """(y, x) of the cross, as shares of the field."""
 
     @classmethod
     def like(cls, last: LastRun) -> "Request":
@@ -104,10 +117,14 @@ class Request:
             {each.preset: each.ramp for each in self.channels},
             relative=bool(positions),
         )
-        experiment = experiment_of(sequence, readout.focus_direction)
-        microscope.check_move(*readout.stage_setup.range_um(experiment.scans))
         if microscope.pitch_um is None:
             raise MicroscopeError("The pixel pitch is unknown. Calibrate it, or give it, under Set up.")
+        if self.holds:
+            y_um, x_um = np.multiply(self.picked, readout.roi[:1:-1]) * microscope.pitch_um
+            at_um = (round(y_um, 2), round(x_um, 2)) if self.followed is Followed.PICKED else None
+            sequence = with_hold(sequence, self.hold_um, self.followed is not Followed.SAMPLE, at_um)
+        experiment = experiment_of(sequence, readout.focus_direction)
+        microscope.check_move(*readout.stage_setup.range_um(experiment.scans))
         if not self.folder.strip():
             raise FileError("Choose a folder for the session.")
         return experiment

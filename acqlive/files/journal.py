@@ -22,6 +22,7 @@ from acqlive_devices import ScannedStack, ScanPlan
 
 _RECORD = struct.Struct("<IdI")  # the plane's row in the stack, its time, and the checksum of its pixels
 XY = tuple[float, float] | None
+Held = tuple[float, ...] | None
 SALVAGED = "acqlive ended during the scan, and these planes were salvaged."
 
 
@@ -29,7 +30,14 @@ class Journal:
     """It never raises: a scan goes on without it."""
 
     def __init__(
-        self, path: Path, plan: ScanPlan, scale: VoxelScale, bit_depth: int, key: StackKey, xy_um: XY = None
+        self,
+        path: Path,
+        plan: ScanPlan,
+        scale: VoxelScale,
+        bit_depth: int,
+        key: StackKey,
+        xy_um: XY = None,
+        held_um: Held = None,
     ) -> None:
         self.path = path
         self._failed = False
@@ -41,6 +49,7 @@ class Journal:
         }
         self._head["key"] = vars(key)
         self._head["xy_um"] = xy_um
+        self._head["held_um"] = held_um
 
     def add(self, row: int, time_s: float, plane: np.ndarray) -> None:
         if self._failed:
@@ -71,7 +80,7 @@ class Journal:
                 patiently(self.path.unlink)
 
 
-def read_journal(path: Path) -> tuple[ScannedStack, ScanPlan, VoxelScale, int, StackKey, XY] | None:
+def read_journal(path: Path) -> tuple[ScannedStack, ScanPlan, VoxelScale, int, StackKey, XY, Held] | None:
     """The planes up to the first that is cut or spoilt, with what `write_stack` needs. None if there is none."""
     try:
         with path.open("rb") as file:
@@ -99,4 +108,4 @@ def read_journal(path: Path) -> tuple[ScannedStack, ScanPlan, VoxelScale, int, S
     positions = np.array(plan.positions_um)
     fault = SALVAGED if len(rows) < len(positions) else None
     stack = ScannedStack(images, times, positions[rows], len(positions), False, fault)
-    return stack, plan, scale, head["bit_depth"], key, head.get("xy_um")
+    return stack, plan, scale, head["bit_depth"], key, head.get("xy_um"), head.get("held_um")

@@ -22,6 +22,7 @@ def write_stack(
     bit_depth: int,
     key: StackKey = StackKey(),
     xy_um: tuple[float, float] | None = None,
+    held_um: tuple[float, ...] | None = None,
 ) -> None:
     """Only the planes that were taken are written, each with its time and stage position."""
     notes = {
@@ -31,7 +32,7 @@ def write_stack(
         "planes_planned": str(stack.planned),
         "position": str(key.position),
         "time_point": str(key.time_point),
-        **stage_position.as_note(plan, xy_um, scale.stage_axes),
+        **stage_position.as_note(plan, xy_um, scale.stage_axes, held_um),
     }
     if scale.axial_factor != 1:
         notes["axial_factor"] = repr(scale.axial_factor)

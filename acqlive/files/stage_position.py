@@ -25,6 +25,8 @@ class StagePosition:
     axes : 2 x 2 floats or None
         The matrix that turns a distance (y, x) in the image into one (y, x) along the stage's axes, if those have been
         calibrated.
+    held_um : tuple of float or None
+        How far (z, y, x) the view had been moved to hold the sample, along the stack's axes. None if it was not held.
     """
 
     x_um: float | None
@@ -32,12 +34,15 @@ class StagePosition:
     focus_um: float
     depth_um: float
     axes: Axes | None = None
+    held_um: tuple[float, ...] | None = None
 
 
-def as_note(plan: ScanPlan, xy_um: tuple[float, float] | None, axes: Axes | None) -> dict[str, str]:
+def as_note(
+    plan: ScanPlan, xy_um: tuple[float, float] | None, axes: Axes | None, held_um: tuple[float, ...] | None
+) -> dict[str, str]:
     """For the stack's file."""
     values = {"xy_um": xy_um, "focus_um": plan.shallow_um, "step_um": plan.direction * plan.step_um, "axes": axes}
-    return {NOTE: json.dumps(values, separators=(",", ":"))}
+    return {NOTE: json.dumps(values | ({"held_um": held_um} if held_um else {}), separators=(",", ":"))}
 
 
 def from_notes(notes: Mapping[str, str], voxel_z_um: float) -> StagePosition | None:
@@ -46,6 +51,7 @@ def from_notes(notes: Mapping[str, str], voxel_z_um: float) -> StagePosition | N
         values = json.loads(notes[NOTE])
         x_um, y_um = values["xy_um"] or (None, None)
         axes = values["axes"] and tuple(map(tuple, values["axes"]))
-        return StagePosition(x_um, y_um, values["focus_um"], values["focus_um"] / values["step_um"] * voxel_z_um, axes)
+        depth_um = values["focus_um"] / values["step_um"] * voxel_z_um
+        return StagePosition(x_um, y_um, values["focus_um"], depth_um, axes, tuple(values.get("held_um", ())) or None)
     except (LookupError, TypeError, ValueError, ZeroDivisionError):
         return None

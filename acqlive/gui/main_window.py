@@ -13,6 +13,7 @@ from PyQt6.QtGui import QCloseEvent, QKeySequence, QShortcut
 from PyQt6.QtWidgets import QAbstractButton, QMainWindow, QStackedWidget, QTabBar, QWidget
 
 from acqlive.control.microscope_state import Activity, End, MicroscopeState
+from acqlive.control.request import Followed
 from acqlive.control.run import Phase
 from acqlive.control.workbench import Workbench
 from acqlive.gui.acquire.plan_form import PlanForm
@@ -61,7 +62,7 @@ class MainWindow(QMainWindow):
         self._closer: threading.Thread | None = None
         self._closed = False
         self._told = 0
-        self.live_view = LiveView(microscope)
+        self.live_view = LiveView(microscope, lambda picked: run.edit(picked=picked))
         self.focus = FocusStrip(workbench)
         self.devices = DevicePanel(
             microscope,
@@ -263,6 +264,9 @@ class MainWindow(QMainWindow):
             shown[Step.SET_UP] = (self.calibration, self.calibration_result, self.focus)
         still = self._calibrating and self.workbench.microscope.state.activity is not Activity.LIVE
         self.live_view.show_slide(self.workbench.calibration.state if still else None)
+        run = self.workbench.run.state
+        picks = run.request.holds and run.request.followed is Followed.PICKED and not run.phase.holds_microscope
+        self.live_view.show_cross(run.request.picked if picks and self.step is Step.ACQUIRE else None)
         for panel in shown.get(self.step, (self.results,)):
             panel.refresh()
         self.messages.refresh()

@@ -35,6 +35,8 @@ class Curve:
     style: Style = Style.LINE
     errors: np.ndarray | None = None
     """One standard error of each y."""
+    like: int | None = None
+    """The place of another curve in its chart, whose colour it takes."""
 
 
 @dataclass(frozen=True)

@@ -56,7 +56,7 @@ def chart_figure(charts: Sequence[tuple[str, Chart]]) -> Figure:
             dots = curve.style is Style.DOTS
             dashed = curve.style is Style.DASHES
             bounds = curve.style is Style.UPPER_BOUNDS
-            colour = COLOURS[(session if several else index) % len(COLOURS)]
+            colour = COLOURS[(session if several else index if curve.like is None else curve.like) % len(COLOURS)]
             marker = "v" if bounds else "x" if dots and curve.name == "rogue" else "."
             if curve.errors is not None:
                 axes.vlines(curve.x, *chart.bars(curve), colour, linewidth=0.8, zorder=3)

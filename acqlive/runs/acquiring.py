@@ -41,6 +41,9 @@ def acquire(
     settle: float | None = None,
     run_up: float | None = None,
     focus_lock: str | None = None,
+    hold: float | None = None,
+    cluster: bool = False,
+    cluster_at: tuple[float, float] | None = None,
     pitch: float | None = None,
     scheduler: str | None = None,
     auto_gain: bool = False,
@@ -100,6 +103,13 @@ def acquire(
         else none. The focus then goes that far past the stack's end.
     focus_lock : {'refuse', 'keep', 'suspend'}, optional
         What to do if a continuous autofocus is on: see `FocusLock`. By default as remembered, or else refuse.
+    hold : float, optional
+        Keep the same spheres in view, by moving the XY stage and the scan's range between stacks. It is the most
+        travel that is allowed along each axis, in µm. Before the first move sideways, eight test frames are taken.
+    cluster : bool, default False
+        Hold the largest cluster, and not the sample as a whole.
+    cluster_at : (y, x), optional
+        Hold the cluster that lies there in the first stack, in µm.
     pitch : float, optional
         The pixel pitch in µm; by default as calibrated for these optics, or else Micro-Manager's.
     scheduler : str, optional
@@ -162,6 +172,7 @@ def acquire(
         microscope.set_up_stage(sequence=sequence, settle_s=settle, run_up_um=run_up, focus_lock=focus_lock)
         plan = options.placed(plan, microscope)
         choices: dict[str, Any] = {"pitch": pitch, "axial_factor": axial_factor, "undistort": undistort, "note": note}
+        choices |= {"hold": hold, "cluster": cluster, "cluster_at": cluster_at}
         choices["close_microscope"] = microscope is not config
         session = Session(microscope, plan, chosen, out, scheduler=scheduler, auto_gain=auto_gain, **choices)
         return results_of(stack.enter_context(session).events(), partial(warnings.warn, stacklevel=3), on_result)

@@ -120,6 +120,8 @@ class Preparation:
         experiment = self.experiment
         positions = {visit.position: visit for visit in reversed(experiment.visits)}
         record: dict[str, Any] = {"stacks": experiment.stacks, "times": experiment.schedule.describe()}
+        if experiment.hold:
+            record["hold"] = asdict(experiment.hold)
         if not experiment.channels:
             record["optics"] = dict(self.imaging[None].optics)
         if experiment.xy_targets_um or experiment.positions > 1:
@@ -148,10 +150,15 @@ class Preparation:
             f"{counted(estimate.stacks, 'stack')} of {first.planes} x {height} x {width} voxels, {voxel} µm each, "
             f"between {low:g} and {high:g} µm, {first.scan.order.replace('-', ' ')}."
         ]
-        if targets := experiment.xy_targets_um:
-            (left, top), (right, bottom) = np.min(targets, axis=0), np.max(targets, axis=0)
+        if xy_range_um := experiment.xy_range_um(xy_stage.position(self._microscope.core)):
+            (left, top), (right, bottom) = xy_range_um
             span = f"x from {left:g} to {right:g} µm, and y from {top:g} to {bottom:g} µm"
             lines.append(f"{counted(experiment.positions, 'position')}, with {span}.")
+        if hold := experiment.hold:
+            what = "A cluster" if hold.cluster else "The sample"
+            lines.append(
+                f"{what} is held in view, by up to {hold.travel_um:g} µm along each axis. The ranges include that."
+            )
         if experiment.channels:
             names = [
                 name if self.analysis.analyses(name) else f"{name} (not analysed)" for name in map(str, self.imaging)
@@ -172,7 +179,7 @@ class Preparation:
     def _checked(self, channel: str | None) -> Imaging:
         """Check that channel against the microscope as it is now. In a plan with channels, None is the stage."""
         microscope = self._microscope
-        scans = list(dict.fromkeys(visit.scan for visit in self._visits(channel)))
+        scans = self.experiment.reach_of(self._visits(channel))
         for scan in _extremes(scans or [replace(scan, ramp=None) for scan in self.experiment.scans]):
             for warning in microscope.check(scan):
                 self._warn(warning)

@@ -4,7 +4,7 @@ import os
 import threading
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import asdict, replace
 from functools import partial
 from itertools import count
@@ -31,9 +31,12 @@ from acqlive.pipeline.waits import Waits
 from acqlive.remedies import Remedy, Text
 from acqlive.runs.auto_gain import GainAndOffset
 from acqlive.runs.estimate import free_bytes, stacks_that_fit
+from acqlive.runs.holding import Holder
 from acqlive.runs.opening import remember_stage
 from acqlive.runs.plans import plan_files
 from acqlive.runs.plans.experiment import Step
+from acqlive.runs.plans.extras import with_hold
+from acqlive.runs.plans.sequences import sequence_of
 from acqlive.runs.preparation import Preparation
 from acqlive.runs.saving import save_or_rescue
 from acqlive.runs.scan_news import ScanNews, remarks
@@ -45,6 +48,9 @@ from acqlive_devices.deadline import is_blocked
 from acqlive_devices.microscope import Microscope
 from acqlive_devices.scanner import Scanner
 from acqlive_devices.xy_stage import XY
+
+Place = tuple[XY | None, tuple[float, ...] | None]
+"""Where the XY stage is, and how far the view has been moved to hold the sample."""
 
 
 class Session:
@@ -82,6 +88,13 @@ class Session:
         Have `events` also yield a provisional `FirstLook` at each stack, within about a second of its last plane.
     confirmed : bool, default False
         The user has agreed to the way to the first stack. A long move then starts without its warning and its wait.
+    hold : float, optional
+        Keep the same spheres in view, by moving the XY stage and the scan's range between stacks. It is the most
+        travel that is allowed along each axis, in µm. Before the first move sideways, eight test frames are taken.
+    cluster : bool, default False
+        Hold the largest cluster, and not the sample as a whole.
+    cluster_at : (y, x), optional
+        Hold the cluster that lies there in the first stack, in µm.
 
     Attributes
     ----------
@@ -127,6 +140,9 @@ class Session:
         close_microscope: bool = False,
         first_looks: bool = False,
         confirmed: bool = False,
+        hold: float | None = None,
+        cluster: bool = False,
+        cluster_at: tuple[float, float] | None = None,
     ) -> None:
         self.microscope = microscope
         self.folder = SessionFolder(out)
@@ -159,7 +175,8 @@ class Session:
         self._warned: set[str] = set()
         self._unlogged: list[str] | None = []
         scale = {"pitch": pitch, "axial_factor": axial_factor, "undistort": undistort}
-        self._prepared = Preparation(microscope, plan, settings, scale, auto_gain, self._tell_once)
+        sequence = with_hold(sequence_of(plan) if isinstance(plan, ScanPlan) else plan, hold, cluster, cluster_at)
+        self._prepared = Preparation(microscope, sequence, settings, scale, auto_gain, self._tell_once)
         self.experiment = self._prepared.experiment
         self._xy_targets_um = self.experiment.xy_targets_um
         self.analysis = self._prepared.analysis
@@ -367,11 +384,16 @@ class Session:
         """The loop over the steps of the experiment."""
         experiment = self.experiment
         told_of_interval = False
+        prepared = self._prepared
+        says = self._tell_once, self.folder.log
+        holder = experiment.hold and Holder(
+            self.microscope, experiment, self.analysis, prepared.imaging, self.estimate.round_s, *says
+        )
         with self.microscope.scanner(
             experiment.scans, cancel=self._cancel, pause=self._pause, origin=origin
         ) as scanner:
             scanner.moves_confirmed = self._confirmed
-            for step in experiment.steps():
+            for step in map(holder.moved, experiment.steps()) if holder else experiment.steps():
                 if self._stacks and not self._cancel.is_set():
                     self._check_room()
                 # An interval is waited for at every time point, and told once.
@@ -381,28 +403,39 @@ class Session:
                 if not scanner.wait(step.after_s, catch_up=step.time_point > 0 and not experiment.schedule.is_even):
                     return
                 xy_um = self._go_to(scanner, step)
-                stack = self._take(scanner, step, xy_um, origin, news)
+                place = xy_um, holder.held_um(step, xy_um) if holder else None
+                stack = self._take(scanner, step, place, origin, news)
                 if stack.retaken:
                     with suppress(FileError):
                         remember_stage(self.microscope, asked=False, follows_sequence=False)
                     self._check_room()
-                    stack = self._take(scanner, step, xy_um, origin, news)
+                    stack = self._take(scanner, step, place, origin, news)
                 if stack.fault:
                     raise self._ended_at(self._stacks - 1, stack.fault, len(stack.planes)) from stack.cause
+                if holder and place[1]:
+                    self._expect(f"the test moves, after stack {self._stacks - 1}")
+                    with self._ending_the_run():
+                        holder.see(step, stack, place[1], scanner)
 
     def _go_to(self, scanner: Scanner, step: Step) -> XY | None:
         """Move to the step's position and switch to its channel, in the dark. Returns where the XY stage is."""
         visit = step.visit
         self._expect(f"the stages and the presets, before stack {self._stacks}")
-        try:
+        with self._ending_the_run():
             xy_um = scanner.move_to(visit.xy_um, visit.scan, self._xy_targets_um)
             if visit.channel_name and not self._cancel.is_set():
                 self._channels.switch(visit.channel_name)
                 scanner.expect_optics(self._prepared.imaging[visit.channel_name].optics)
+        return xy_um
+
+    @contextmanager
+    def _ending_the_run(self) -> Iterator[None]:
+        """For what may fail between two stacks."""
+        try:
+            yield
         except Exception as error:
             cause = str(error).rstrip(".") or type(error).__name__
             raise self._ended_at(self._stacks, f"{cause[0].upper()}{cause[1:]}.", 0) from error
-        return xy_um
 
     @staticmethod
     def _ended_at(index: int, fault: str, planes: int) -> MicroscopeError:
@@ -415,13 +448,13 @@ class Session:
             last = self._stacks - 1
             raise FileError(f"The disk is full, so the run has ended after stack {last}. Every stack is intact.")
 
-    def _take(self, scanner: Scanner, step: Step, xy_um: XY | None, origin: float, news: ScanNews) -> ScannedStack:
+    def _take(self, scanner: Scanner, step: Step, place: Place, origin: float, news: ScanNews) -> ScannedStack:
         """Scan one stack, and save what there is of it."""
         index = self._stacks
         self._stacks += 1
         plan = step.visit.scan
         imaging = self._prepared.imaging[step.visit.channel_name]
-        label = plan, imaging.scale, imaging.bit_depth, step.key, xy_um
+        label = plan, imaging.scale, imaging.bit_depth, step.key, *place
         journal = Journal(self.folder.journal_path(index), *label)
         positions_um = plan.positions_um
         taken = count(1)

@@ -59,6 +59,10 @@ class Scanner:
             self._turn += paused_s
         return not self.cancel.is_set()
 
+    def is_interrupted(self) -> bool:
+        """Whether the user has asked for a stop or a pause."""
+        return self._stop_and_pause.requested
+
     def expect_optics(self, optics: Mapping[str, str]) -> None:
         """Those of the next stacks, if a channel has its own camera or binning."""
         self._optics = optics

@@ -8,6 +8,7 @@ from PyQt6.QtWidgets import QLineEdit, QPlainTextEdit
 from acqlive.control.microscope_state import End
 from acqlive.control.workbench import Workbench
 from acqlive.gui.acquire.channels_dialog import ChannelsDialog
+from acqlive.gui.acquire.hold_fields import HoldFields
 from acqlive.gui.acquire.positions_dialog import PositionsDialog
 from acqlive.gui.acquire.ramp_fields import RampFields
 from acqlive.gui.acquire.schedule_fields import ScheduleFields
@@ -48,9 +49,12 @@ class PlanForm(SidePanel):
         scan = box("Stack", self._scan_form)
 
         self.schedule = ScheduleFields(run)
+        self.hold = HoldFields(run)
         self.positions = button("", self._show_positions, tip="Mark several places, or lay a grid of tiles")
         self.channels = button("", lambda: ChannelsDialog(self, workbench).open(), tip="Take several presets in turn")
-        experiment = box("Experiment", column(row(self.positions, self.channels), self.schedule.form, spacing=4))
+        experiment = box(
+            "Experiment", column(row(self.positions, self.channels), self.schedule.form, self.hold.layout, spacing=4)
+        )
 
         self.diameter = diameter_field(run)
         self.dark = check_box("Dark", lambda dark: run.edit_settings(dark=dark))
@@ -96,6 +100,7 @@ class PlanForm(SidePanel):
         self.step.display(request.step_um)
         self.order.display(request.order)
         self.schedule.refresh()
+        self.hold.refresh()
         self.positions.setText(f"{counted(len(state.positions), 'position') if state.positions else 'Positions'}…")
         self.positions.setEnabled(bool(state.readout and state.readout.xy_stage))
         self.channels.setText(f"{counted(len(request.channels), 'channel') if request.channels else 'Channels'}…")

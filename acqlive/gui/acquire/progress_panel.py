@@ -122,10 +122,11 @@ class ProgressPanel(SidePanel):
         if not progress.visit:
             return
         plan = progress.visit.scan
-        values = [(plane.position_um, plane.mean, plane.brightest, plane.saturated) for plane in progress.planes]
-        position, *shares = np.reshape(values, (-1, 4)).T
+        rows = plan.scan_order
+        values = [(rows[each.taken - 1], each.mean, each.brightest, each.saturated) for each in progress.planes]
+        row_numbers, *shares = np.reshape(values, (-1, 4)).T
         for curve, share in zip((self.mean, self.brightest, self.saturated), shares, strict=True):
-            curve.setData(np.abs(position - plan.shallow_um), 100 * share)
+            curve.setData(plan.step_um * row_numbers, 100 * share)
         for widget in (self._brightness, self._saturation):
             widget.setXRange(0, abs(plan.deep_um - plan.shallow_um), padding=0.01)
         self._saturation.setYRange(0, 100 * np.nanmax([0.001, *shares[2]]), padding=0.08)
@@ -141,8 +142,8 @@ def _in_words(outlook: Outlook) -> dict[str, str]:
         "Duration": f"at least {duration(estimate.total_s)} ({duration(estimate.stack_s)} a stack)",
         "Disk space": f"{amount_of_bytes(estimate.total_bytes)}{free}",
     }
-    if targets := experiment.xy_targets_um:
-        (left, top), (right, bottom) = np.min(targets, axis=0), np.max(targets, axis=0)
+    if outlook.xy_range_um:
+        (left, top), (right, bottom) = outlook.xy_range_um
         texts["XY stage"] = f"x {left:.0f} to {right:.0f}, y {top:.0f} to {bottom:.0f} µm"
     if experiment.visits[1:]:
         fits = ", which fits" if estimate.interval_s and not estimate.overrun else ""

@@ -1,7 +1,6 @@
 """One of the results' charts, drawn in the window."""
 
 import math
-from itertools import cycle
 
 import numpy as np
 import pyqtgraph as pg
@@ -44,7 +43,8 @@ class ChartView(QWidget):
             self.plot.getAxis(side).setTicks(None)
         if not (chart and chart.curves):
             return
-        for place, (curve, colour) in enumerate(zip(chart.curves, cycle(COLOURS))):
+        for place, curve in enumerate(chart.curves):
+            colour = COLOURS[(place if curve.like is None else curve.like) % len(COLOURS)]
             pens = {Style.DOTS: None, Style.UPPER_BOUNDS: None, Style.DASHES: pg.mkPen(colour, dash=[5, 4])}
             pen = pens.get(curve.style, pg.mkPen(colour))
             size = {Style.MARKED_LINE: 5, Style.UPPER_BOUNDS: 9, Style.DOTS: 8 if curve.name == "rogue" else 2}.get(

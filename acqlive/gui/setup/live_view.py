@@ -1,5 +1,7 @@
 """The newest frame, with its clipped pixels marked, and the display's own contrast."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pyqtgraph as pg
 from PyQt6.QtCore import Qt
@@ -30,8 +32,10 @@ def _colour_table() -> np.ndarray:
 
 
 class LiveView(QWidget):
-    def __init__(self, control: MicroscopeControl) -> None:
+    def __init__(self, control: MicroscopeControl, picked: Callable[[tuple[float, float]], object]) -> None:
+        """`picked` gets the place (y, x) to which the cross has been dragged, as shares of the field."""
         super().__init__()
+        self._picked = picked
         self._control = control
         self._preview: Preview | None = None
         self.frames_shown = 0
@@ -50,6 +54,10 @@ class LiveView(QWidget):
         self.crop = pg.RectROI((0, 0), (1, 1), pen=theme.MILD, scaleSnap=True, translateSnap=True, sideScalers=True)
         self.view.addItem(self.crop, ignoreBounds=True)
         self.crop.hide()
+        self.cross = pg.TargetItem(size=22, pen=pg.mkPen(theme.MILD, width=2), label="Drag it on to the cluster")
+        self.cross.sigPositionChangeFinished.connect(self._report_cross)
+        self.view.addItem(self.cross, ignoreBounds=True)
+        self.cross.hide()
         self.canvas.scene().sigMouseClicked.connect(lambda event: event.double() and self.view.enableAutoRange())
         self._hint = Label(colour=theme.DIM)
         self._hint.setAlignment(Qt.AlignmentFlag.AlignCenter)
@@ -101,6 +109,18 @@ class LiveView(QWidget):
             y, x = np.concatenate([np.vstack([line + 0.5, [np.nan] * 2]) for line in evidence.lines]).T
             self.lattice.setData(x, y, connect="finite")
         self.view.enableAutoRange()
+
+    def show_cross(self, shares: tuple[float, float] | None) -> None:
+        self.cross.setVisible(bool(shares and self._preview))
+        if shares and self._preview and not self.cross.moving:
+            self.cross.setPos(*np.multiply(shares, self._preview.frame.shape)[::-1])
+
+    def _report_cross(self) -> None:
+        if self._preview:
+            y, x = (
+                np.divide([self.cross.pos().y(), self.cross.pos().x()], self._preview.frame.shape).clip(0, 1).tolist()
+            )
+            self._picked((y, x))
 
     def begin_crop(self) -> bool:
         """Show a rectangle to drag, if there is a frame to draw it on."""

@@ -123,4 +123,9 @@ def _drift(tracks: Tracks) -> Chart:
     style = Style.MARKED_LINE if len(when) <= MOST_MARKED else Style.LINE
     drift = np.array(tracks.drift_um, float).reshape(-1, 3)
     curves = [curve_of(axis, when, drift[:, "zyx".index(axis)], style=style) for axis in "xyz"]
+    if (stage := np.array(tracks.stage_um, float).reshape(-1, 3)).any():
+        curves += [
+            Curve(f"stage, {axis}", np.array(when), stage[:, 2 - like], Style.DASHES, like=like)
+            for like, axis in enumerate("xyz")
+        ]
     return chart_of("Drift", "Time (s)" if tracks.times_s else "Time point", "Drift (µm)", *curves, from_zero=False)

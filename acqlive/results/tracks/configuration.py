@@ -1,10 +1,11 @@
 """What tracking needs of one stack's table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.spatial import cKDTree
 
@@ -35,15 +36,20 @@ class Configuration:
     """The lowest corner of the stack, and the highest."""
     exposure_s: float
     """How long the scan takes to pass one sphere; 0 if the planes have no times."""
+    held: np.ndarray = field(default_factory=lambda: np.zeros(3))
+    """How far the view had been moved to hold the sample."""
 
     @classmethod
-    def of(cls, table: pd.DataFrame, diameter: Diameters, box: np.ndarray) -> "Configuration":
+    def of(
+        cls, table: pd.DataFrame, diameter: Diameters, box: np.ndarray, held: ArrayLike = (0, 0, 0)
+    ) -> "Configuration":
         spheres = Spheres.of(table, diameter)
         doubted = flagged(table, "edge") | flagged(table, "rogue") | flagged(table, "unconverged")
         radius_errors = table["radius_error"].fillna(0).to_numpy()
         depth = np.ptp(spheres.centres[:, 0]) if len(table) else 0
         exposure_s = scan_s(table) * 2 * np.median(spheres.radii) / depth if depth else 0.0
-        return cls(spheres.centres, spheres.covariances, spheres.radii, radius_errors, ~doubted, box, exposure_s)
+        of_the_stack = box, exposure_s, np.array(held, float)
+        return cls(spheres.centres, spheres.covariances, spheres.radii, radius_errors, ~doubted, *of_the_stack)
 
     def __len__(self) -> int:
         return len(self.radii)

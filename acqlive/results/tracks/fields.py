@@ -74,6 +74,9 @@ class Field:
     def carry(self, centres: np.ndarray) -> np.ndarray:
         return centres + self.at(centres + self.at(centres) / 2)
 
+    def shifted(self, by: np.ndarray) -> "Field":
+        return Field(self.coefficients + Field.uniform(by, self.box).coefficients, self.box)
+
     def scaled(self, factor: float) -> "Field":
         return Field(factor * self.coefficients, self.box)
 

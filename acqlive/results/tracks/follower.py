@@ -80,6 +80,7 @@ class Place:
     """Their key on the shelf."""
     numbers: np.ndarray
     drift: Values
+    held: Values
 
 
 @dataclass(frozen=True)
@@ -183,6 +184,7 @@ class Follower:
         state = self.state
         stack: Configuration = self._shelf.get(point.key)
         paths = Paths.unlinked(len(stack))
+        held = stack.held - self._shelf.get(self.places[0].point.key).held if self.places else np.zeros(3)
         if links:
             last = self.places[-1]
             step = steps(last.point, point, links)
@@ -195,11 +197,14 @@ class Follower:
             totals = state.totals + Totals(profile=Profile.of(step, own, self.first))
             state = _State(totals, forecast, state.drift + step.drift, state.particles, found_again)
         else:
-            state = replace(state, forecast=Forecast.of_no_flow())
+            moved = held - np.array(self.places[-1].held) if self.places else 0
+            state = replace(state, forecast=Forecast.of_no_flow(), drift=state.drift + moved)
         state = replace(state, particles=paths.number_the_new(state.particles))
         in_chain = self.places[-1].in_chain + 1 if links else 0
         key = self._shelf.put(paths)
-        self.places.append(Place(point, links, following, in_chain, key, paths.numbers, listed(state.drift)))
+        self.places.append(
+            Place(point, links, following, in_chain, key, paths.numbers, listed(state.drift), listed(held))
+        )
         for back in stacks_back(in_chain):
             state = replace(state, totals=state.totals + self._totals_over(back))
         self.state = state

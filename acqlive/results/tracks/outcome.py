@@ -213,8 +213,10 @@ class Tracks:
     times_s : list of float or None
         When each was taken.
     drift_um : list of list of float
-        How far the sample has gone as a whole by each, since the first of its series. It stands still across a
-        break in the tracks.
+        How far the sample has gone as a whole by each, since the first of its series. That includes `stage_um`. Across
+        a break in the tracks, the sample is taken to have stood still in the image.
+    stage_um : list of list of float
+        How far the stages have followed it by each, to hold it in view. It is along the axes of the stack.
     search_range_um : float or None
         The longest step that could be linked, beside the common motion; as a median over the stacks.
     links : int
@@ -279,14 +281,16 @@ class Tracks:
     settling_speed_error_um_s: float | None = None
     keep_flow: bool = False
     wrong_links: float = 0.0
+    stage_um: list[Values] = field(default_factory=list)
     _table: pd.DataFrame | None = field(default=None, repr=False, compare=False)
 
     @property
     def table(self) -> pd.DataFrame:
         """All stacks' particles, as `acqlive.locate` gives them, with `particle`, `drift_x`, `drift_y` and `drift_z`.
 
-        The coordinates are as they were found: subtract the drift from them yourself. If a table was tracked, it is
-        that table with the same four columns, and with its lengths in µm.
+        The coordinates are as they were found: subtract the drift from them yourself. Those columns are the drift in
+        the image, which is `drift_um` less `stage_um`. If a table was tracked, it is that table with the same four
+        columns, and with its lengths in µm.
         """
         if self._table is not None:
             return self._table

@@ -88,6 +88,7 @@ def _tracks(followed: Sequence[Followed], firsts: Sequence[int], choices: Choice
         stacks=[place.point.index for place, _ in numbered],
         times_s=[place.point.when for place, _ in numbered] if timed else None,
         drift_um=[place.drift for place, _ in numbered],
+        stage_um=[place.held for place, _ in numbered],
         search_range_um=number(np.median([each.search_range for each in links])) if links else None,
         links=sum(each.expected - each.lost for each in links),
         lost=sum(each.lost for each in links),

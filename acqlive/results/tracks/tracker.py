@@ -114,7 +114,8 @@ class Tracker:
             box = np.array([np.zeros(3), result.quality.size_um], float)
         else:
             box = box_around(positions(table), max(settings.diameters))
-        key = self._shelf.put(Configuration.of(table, settings.diameter, box))
+        held = result.stage.held_um if result.stage else None
+        key = self._shelf.put(Configuration.of(table, settings.diameter, box, held or (0, 0, 0)))
         return _Read(stack, _with_scan(stack, result, scan_s(table)), stamp, key)
 
 

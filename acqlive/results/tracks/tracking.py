@@ -241,7 +241,8 @@ def write_tracks(
         several = several_series(stack.key for stack in session.stacks)
         make_folder(target.parent)
         with whole_file(target, overwrite=True) as file:
-            for place, (index, (z, y, x)) in enumerate(zip(tracks.stacks, tracks.drift_um, strict=True)):
+            in_the_image = (np.array(tracks.drift_um, float) - np.array(tracks.stage_um, float)).round(9).tolist()
+            for place, (index, (z, y, x)) in enumerate(zip(tracks.stacks, in_the_image, strict=True)):
                 table = usable_table(results[index], session.analysis.of(results[index].channel))
                 table = table.assign(particle=tracks.particles[index], drift_x=x, drift_y=y, drift_z=z)
                 file.write(table_to_csv(results[index].key.in_table(table) if several else table, header=not place))

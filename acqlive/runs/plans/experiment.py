@@ -1,7 +1,7 @@
 """A plan as the steps of an experiment, each of which takes one stack."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, zip_longest
@@ -55,6 +55,17 @@ class Step:
 
 
 @dataclass(frozen=True)
+class Hold:
+    """How the sample is kept in view."""
+
+    travel_um: float
+    """The most that each stage may go from its planned position, along each axis."""
+    cluster: bool = False
+    cluster_at: tuple[float, float] | None = None
+    """(y, x) in the image, in µm. None is the largest cluster."""
+
+
+@dataclass(frozen=True)
 class Experiment:
     """A round takes the stacks of one time point."""
 
@@ -64,6 +75,7 @@ class Experiment:
     sequence: MDASequence
     """The same, with nothing left for the microscope to fill in."""
     warnings: tuple[str, ...] = ()
+    hold: Hold | None = None
 
     @cached_property
     def visits(self) -> tuple[Visit, ...]:
@@ -83,7 +95,20 @@ class Experiment:
 
     @property
     def scans(self) -> list[ScanPlan]:
-        return list(dict.fromkeys(visit.scan for visit in self.visits))
+        """With the furthest that holding the sample may shift each."""
+        return self.reach_of(self.visits)
+
+    def reach_of(self, visits: Iterable[Visit]) -> list[ScanPlan]:
+        scans = list(dict.fromkeys(visit.scan for visit in visits))
+        shifts_um = (-self.hold.travel_um, self.hold.travel_um) if self.hold else ()
+        return [*scans, *(scan.shifted(by_um) for scan in scans for by_um in shifts_um)]
+
+    def xy_range_um(self, here: XY | None) -> tuple[XY, XY] | None:
+        """The lowest and the highest (x, y) that the XY stage may go to. None if it stays where it is."""
+        if not (targets := self.xy_targets_um or ([here] if here and self.hold else [])):
+            return None
+        travel_um = self.hold.travel_um if self.hold else 0
+        return tuple(np.min(targets, axis=0) - travel_um), tuple(np.max(targets, axis=0) + travel_um)
 
     @cached_property
     def stacks(self) -> int:

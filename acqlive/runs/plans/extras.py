@@ -6,11 +6,14 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from useq import MDASequence
 
 from acqlive.files.session_record import first_fault
+from acqlive.remedies import Remedy, Text
+from acqlive.runs.plans.experiment import Hold
 from acqlive_analysis.settings import OPTIONS
 from acqlive_devices import MicroscopeError, Ramp, ScanOrder
 from acqlive_devices.plan import Ends, one_ramp
 
 KEY = "acqlive"
+LONGEST_HOLD_UM = 1000.0
 
 
 class _Ramped(BaseModel):
@@ -41,7 +44,17 @@ class Extras(_Ramped):
     """Which stage positions are deeper; by default as the microscope says."""
     order: ScanOrder = ScanOrder.DEEP_TO_SHALLOW
     delay_s: float = Field(default=0, ge=0)
+    hold: float | None = Field(default=None, gt=0, le=LONGEST_HOLD_UM)
+    cluster: bool = False
+    cluster_at: tuple[float, float] | None = None
     channels: dict[str, ChannelExtras] = {}
+
+    @property
+    def holding(self) -> Hold | None:
+        if self.hold is None and (self.cluster or self.cluster_at):
+            mend = ". Give the most travel that is allowed", ", with ", Remedy("hold"), "."
+            raise MicroscopeError(Text("A cluster is followed only while the sample is held", *mend))
+        return Hold(self.hold, self.cluster or bool(self.cluster_at), self.cluster_at) if self.hold else None
 
     def ramp_of(self, channel: str | None) -> Ramp | None:
         own = self.channels.get(channel) if channel else None
@@ -75,6 +88,19 @@ def check_names(named: Any, channels: list[str], who: str) -> None:
     if unknown := [name for name in named if name not in channels]:
         known = f"Its channels are: {', '.join(channels)}" if channels else "It has no channels"
         raise MicroscopeError(f"{who} names the channel {unknown[0]!r}, which the plan lacks. {known}.")
+
+
+def with_hold(
+    sequence: MDASequence, hold: float | None, cluster: bool = False, cluster_at: tuple[float, float] | None = None
+) -> MDASequence:
+    """What is given takes the place of the plan's own. A `hold` of 0 switches it off."""
+    if hold is not None and not 0 <= hold <= LONGEST_HOLD_UM:
+        raise MicroscopeError(f"The travel for holding the sample is in µm, up to {LONGEST_HOLD_UM:g}, not {hold:g}.")
+    changes: dict[str, Any] = {} if hold is None else {"hold": hold or None}
+    if cluster or cluster_at is not None or hold == 0:
+        changes |= {"cluster": cluster, "cluster_at": cluster_at}
+    own = extras_of(sequence).model_dump(mode="json", exclude_defaults=True)
+    return sequence.replace(metadata=sequence.metadata | {KEY: own | changes})
 
 
 def with_extras(sequence: MDASequence, extras: Extras) -> MDASequence:

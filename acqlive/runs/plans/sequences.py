@@ -107,7 +107,7 @@ def experiment_of(
     places.sort(key=lambda place: [place[0][axis] for axis in order])
     rounds = groupby(places, key=lambda place: [place[0][axis] for axis in outer])
     visits = tuple(tuple(visit for _, visit in group) for _, group in rounds)
-    return Experiment(visits, _schedule_of(sequence, extras.delay_s), sequence, tuple(warnings))
+    return Experiment(visits, _schedule_of(sequence, extras.delay_s), sequence, tuple(warnings), extras.holding)
 
 
 def _place_of(axis: str, sequence: MDASequence) -> int:

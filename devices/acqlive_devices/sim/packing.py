@@ -6,13 +6,14 @@ from scipy.spatial import cKDTree
 
 from acqlive_devices.sim.simulation import Simulation
 
+CLUSTER = 20  # spheres, which come first
 OVERLAP_TOLERANCE = 1e-3  # of a radius; spheres are pushed apart as if they were this much larger
 
 
 def arrange(
-    simulation: Simulation, box: np.ndarray, rng: np.random.Generator
+    simulation: Simulation, box: np.ndarray, rng: np.random.Generator, corner: np.ndarray | float = 0
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Centres (z, y, x), radii and species of spheres that do not overlap."""
+    """Centres (z, y, x), radii and species of spheres that do not overlap. The box begins at `corner` in the field."""
     sizes = np.divide(simulation.diameters_um, 2)
     breadth = np.log(simulation.size_range) / 2
     radius = sizes.mean()
@@ -26,13 +27,31 @@ def arrange(
         centres += rng.normal(0, 0.06 * radius, centres.shape)
     else:
         centres = rng.uniform([radius, 0, 0], box - [radius, 0, 0], (count, 3))
+    if simulation.arrangement == "cluster":
+        centres = np.vstack([np.zeros((CLUSTER, 3)), centres])
     species = np.arange(len(centres)) % len(sizes)
     radii = sizes[species] * (1 + simulation.polydispersity * rng.standard_normal(len(centres)).clip(-3, 3))
     if breadth:
         radii *= np.exp(rng.uniform(-breadth, breadth, len(radii)))
     if simulation.arrangement == "gel":
         _aggregate(centres, radii, box, rng.integers(2**31))
+    elif simulation.arrangement == "cluster":
+        middle = np.array([box[0] / 2, *np.multiply(simulation.pixels, simulation.true_pitch_um) / 2]) - corner
+        centres[:CLUSTER] = middle + _compact(radii[:CLUSTER], rng)
     return separate(centres, radii, box), radii, species
+
+
+def _compact(radii: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each sphere sticks to an earlier one, at the innermost of many free places."""
+    centres = np.zeros((len(radii), 3))
+    for new in range(1, len(radii)):
+        parents = rng.integers(new, size=2000)
+        ways = rng.standard_normal((len(parents), 3))
+        bonds = (radii[parents] + radii[new]) * (1 + 1.5 * OVERLAP_TOLERANCE) / np.linalg.norm(ways, axis=1)
+        places = centres[parents] + bonds[:, None] * ways
+        free = places[(np.linalg.norm(places[:, None] - centres[:new], axis=2) > radii[:new] + radii[new]).all(axis=1)]
+        centres[new] = free[np.linalg.norm(free, axis=1).argmin()]
+    return centres
 
 
 def _hexagonal_layers(box: np.ndarray, radius: float, volume_each: float) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from acqlive_devices.sim.optics import LATERAL_REACH_UM
-from acqlive_devices.sim.packing import arrange, separate
+from acqlive_devices.sim.packing import CLUSTER, arrange, separate
 from acqlive_devices.sim.simulation import Simulation
 
 DYE_SPREAD = 0.05  # between spheres
@@ -21,7 +21,7 @@ class Sample:
         self._corner = np.array([0, -margin, -margin])
         field = np.multiply(simulation.pixels, simulation.true_pitch_um) * (1 + abs(simulation.barrel))
         self._box = np.array([simulation.depth_um, *np.maximum(field + 2 * margin, simulation.width_um or 0)])
-        centres, self.radii, self.species = arrange(simulation, self._box, rng)
+        centres, self.radii, self.species = arrange(simulation, self._box, rng, self._corner)
         self.centres = centres + self._corner
         self.dyed_radii = self.radii * simulation.dyed_fraction
         self.dye = 1 + DYE_SPREAD * rng.standard_normal(len(self.radii))
@@ -47,6 +47,8 @@ class Sample:
         if self._simulation.diffusion_um2_s:
             step = self._rng.normal(0, np.sqrt(2 * self._simulation.diffusion_um2_s * seconds), self.centres.shape)
             self.move(step)
+        if diffusion := self._simulation.cluster_diffusion_um2_s:  # it passes through the other spheres
+            self.centres[:CLUSTER] += self._rng.normal(0, np.sqrt(2 * diffusion * seconds), 3)
 
     def move(self, steps: np.ndarray) -> None:
         """Each sphere by its own (z, y, x), with the collisions that this causes undone."""

@@ -5,7 +5,14 @@ from typing import Any
 
 from acqlive_devices.errors import MicroscopeError
 
-VOLUME_FRACTIONS = {"glass": 0.60, "crystal": 0.55, "square-crystal": 0.58, "gel": 0.20, "dilute": 0.02}
+VOLUME_FRACTIONS = {
+    "glass": 0.60,
+    "crystal": 0.55,
+    "square-crystal": 0.58,
+    "gel": 0.20,
+    "dilute": 0.02,
+    "cluster": 0.004,
+}
 FAULTS = ("drop", "hang", "block", "stage", "trigger", "autofocus", "shutter", "xy-stage", "filter")
 QUIRKS = (
     "no-trigger-cable",
@@ -46,6 +53,8 @@ SAMPLES: dict[str, dict[str, Any]] = {name: {"arrangement": name} for name in VO
         "width_um": 120.0,
         "stage_turn_deg": 92.0,
     },
+    "cluster": {"arrangement": "cluster", "cluster_diffusion_um2_s": 0.1, "pixels": (256, 256), "width_um": 100.0},
+    "drifting": {"drift_um_s": (0.3, -0.4), "focus_drift_um_s": 0.1, "pixels": (256, 256), "stage_turn_deg": 92.0},
     "first-day": {
         "quirks": ("no-trigger-cable", "startup-light", "laser-lines", "turrets", "magnifier", "nosepiece"),
         "focus_range_um": (-5.0, 25.0),
@@ -64,8 +73,9 @@ class Simulation:
     Parameters
     ----------
     arrangement : str, default 'glass'
-        "glass", "gel", "dilute", or a crystal whose layers lie flat on the cover slip: "crystal" has hexagonal
-        layers, and "square-crystal" square ones.
+        "glass", "gel", "dilute"; "cluster", which is dilute but for one of 20 spheres in the middle of the field; or a
+        crystal whose layers lie flat on the cover slip: "crystal" has hexagonal layers, and "square-crystal"
+        square ones.
     diameter_um : float, default 2.0
         The spheres' hard diameter, in µm.
     polydispersity : float, default 0.04
@@ -155,6 +165,10 @@ class Simulation:
         Whether the stage's y axis is reversed.
     backlash_um : float, default 0.0
         How far the focus stage's motor travels after it has turned round, before the focus follows, in µm.
+    focus_drift_um_s : float, default 0.0
+        How fast the whole sample drifts deeper, in µm/s of its clock.
+    cluster_diffusion_um2_s : float, default 0.0
+        That of the "cluster" as a whole, in µm²/s.
 
     Examples
     --------
@@ -206,6 +220,8 @@ class Simulation:
     stage_turn_deg: float = 0.0
     stage_mirrored: bool = False
     backlash_um: float = 0.0
+    focus_drift_um_s: float = 0.0
+    cluster_diffusion_um2_s: float = 0.0
 
     def __post_init__(self) -> None:
         if self.arrangement not in VOLUME_FRACTIONS:
@@ -242,6 +258,8 @@ class Simulation:
             "settling_s": (self.settling_s, 0, 1000),
             "width_um": (self.width_um or 0, 0, 500),
             "backlash_um": (self.backlash_um, 0, 10),
+            "focus_drift_um_s": (self.focus_drift_um_s, -10, 10),
+            "cluster_diffusion_um2_s": (self.cluster_diffusion_um2_s, 0, 10),
         }
         for name, (value, low, high) in ranges.items():
             if not low <= value <= high:

@@ -24,7 +24,7 @@ class Unsteadiness:
         self.rattle = self.cages_um * rng.standard_normal((spheres, 3))
 
     def drift_at(self, seconds: float) -> np.ndarray:
-        return np.array([0, *self._simulation.drift_um_s]) * seconds
+        return np.array([self._simulation.focus_drift_um_s, *self._simulation.drift_um_s]) * seconds
 
     @property
     def displacements(self) -> np.ndarray:

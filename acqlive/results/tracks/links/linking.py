@@ -1,5 +1,6 @@
 """Link two stacks, and say how sure the links are; or say why they cannot be linked."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum, auto
@@ -54,6 +55,8 @@ class Links:
     """How many of the others are likely to have the wrong one."""
     has_a_rival: bool = False
     """Whether another shift fits as well, as in a perfect crystal."""
+    moved: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(3))
+    """How far the view was moved between the two. The `field` is that in the image, and so lacks it."""
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,9 @@ def link(
         return NoLinks(Obstacle.TOO_FEW)
     reach = search_range or LONGEST_STEP * before.spacing
     starting_at = partial(match, before, after, earlier.missed if earlier else np.empty((0, 3)), reach)
-    best, has_a_rival = _best_match(before, after, earlier.field.scaled(longer) if earlier else None, starting_at)
+    moved = after.held - before.held
+    guess = earlier.field.shifted(earlier.moved).scaled(longer).shifted(-moved) if earlier else None
+    best, has_a_rival = _best_match(before, after, guess, starting_at)
     expected = int(best.expected.sum())
     linked = len(best.linked)
     if expected < FEWEST_SPHERES:
@@ -99,6 +104,7 @@ def link(
         expected - linked,
         _wrong(best) * linked,
         has_a_rival,
+        moved,
     )
 
 
@@ -109,11 +115,11 @@ def _best_match(
 
     It also tells whether a different one fits as well.
     """
-    rest = Field.uniform(np.zeros(3), before.box)
+    rest = Field.uniform(at_rest := before.held - after.held, before.box)
     matches = [starting_at(guess or rest)]
     if _is_confirmed(matches[0]):
         return matches[0], False
-    if guess and (_wrong(matches[0]) + _lost(matches[0]) > CONFIRMED or not _starts_at(matches[0], np.zeros(3))):
+    if guess and (_wrong(matches[0]) + _lost(matches[0]) > CONFIRMED or not _starts_at(matches[0], at_rest)):
         matches.append(starting_at(rest))
     for shift in likely_shifts(before, after)[:SHIFTS_TRIED]:
         if not any(_is_confirmed(each) or _starts_at(each, shift) for each in matches):

@@ -31,7 +31,7 @@ class Step:
     partners: np.ndarray
     middles: np.ndarray
     shift: np.ndarray
-    """The weighted mean."""
+    """The weighted mean, with what the view was moved."""
     vectors: np.ndarray
     """Without that."""
     weights: np.ndarray
@@ -59,6 +59,7 @@ class Step:
         columns = before.columns(middles)
         vectors -= shift
         equations = NormalEquations.of(design, vectors, weights, depth_of(box) / duration)
+        shift += links.moved
         return cls(rows, partners, middles, shift, vectors, weights, whole, columns, duration, design, equations)
 
     @property
