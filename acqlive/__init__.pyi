@@ -56,6 +56,8 @@ from .runs.acquiring import acquire as acquire
 from .runs.auto_gain import GainAndOffset as GainAndOffset
 from .runs.auto_gain import set_gain_and_offset as set_gain_and_offset
 from .runs.estimate import Estimate as Estimate
+from .runs.listening.listener import Listener as Listener
+from .runs.listening.listener import listen as listen
 from .runs.locating import analyse as analyse
 from .runs.locating import locate as locate
 from .runs.locating import suggest as suggest

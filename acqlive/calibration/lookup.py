@@ -97,16 +97,30 @@ def hand_to_core(microscope: Microscope, record: PitchCalibration | None) -> lis
 def scale_for(
     microscope: Microscope, pitch: float | None = None, axial_factor: float | None = None, undistort: bool = False
 ) -> Scale:
+    """For its present optics. Their calibration is handed to its core."""
+    hand_to_core(microscope, _lateral(holding(microscope)))
+    return scale_of(setting_of(microscope), microscope.core.getXYStageDevice(), pitch, axial_factor, undistort)
+
+
+def _lateral(valid: list[Calibration]) -> PitchCalibration | None:
+    return next((each for each in valid if isinstance(each, PitchCalibration) and each.complete), None)
+
+
+def check_scale_choices(pitch: float | None, axial_factor: float | None) -> None:
+    if pitch is not None and not 0 < pitch < math.inf:
+        raise MicroscopeError(f"The pixel pitch must be a positive length in µm, not {pitch:g}.")
+    if axial_factor is not None and not AXIAL_FACTORS[0] < axial_factor < AXIAL_FACTORS[1]:
+        raise MicroscopeError(f"The axial factor is true depth over stage travel, and near 1, not {axial_factor:g}.")
+
+
+def scale_of(now: Setting, xy_stage: str, pitch: float | None, axial_factor: float | None, undistort: bool) -> Scale:
     """What is given comes first, then a calibration, then Micro-Manager's pixel size."""
+    check_scale_choices(pitch, axial_factor)
     warnings: list[str] = []
-    now = setting_of(microscope)
     known = store.saved(warnings.append)
     valid = [record for record in known if holds(record, now)]
-    lateral = next((each for each in valid if isinstance(each, PitchCalibration) and each.complete), None)
-    hand_to_core(microscope, lateral)
+    lateral = _lateral(valid)
     if pitch is not None:
-        if not 0 < pitch < math.inf:
-            raise MicroscopeError(f"The pixel pitch must be a positive length in µm, not {pitch:g}.")
         lateral = None
         pitches = (float(pitch), float(pitch))
         source = "given"
@@ -127,13 +141,11 @@ def scale_for(
 
     axials = [each for each in valid if isinstance(each, AxialCalibration)]
     axial = max(axials, key=lambda each: each.factor.measured, default=None) if axial_factor is None else None
-    if axial_factor is not None and not AXIAL_FACTORS[0] < axial_factor < AXIAL_FACTORS[1]:
-        raise MicroscopeError(f"The axial factor is true depth over stage travel, and near 1, not {axial_factor:g}.")
     factor, how = (
         (axial.axial_factor, axial.source) if axial else (axial_factor or 1.0, "given" if axial_factor else "none")
     )
     distortion = _distortion(lateral, now) if undistort else None
-    stage = stage_calibration(known, now.config, stage_optics(now.optics, microscope.core.getXYStageDevice()))
+    stage = stage_calibration(known, now.config, stage_optics(now.optics, xy_stage))
     used = {"stage": stage, "stage_axes": stage.axes if stage else None}
     return Scale(*pitches, float(factor), distortion, source, how, lateral, axial, tuple(warnings), **used)  # type: ignore[arg-type]
 

@@ -62,7 +62,13 @@ def _acqlive(
 
 
 @app.command()
-def gui(config: WindowConfig = None, scheduler: options.Scheduler = None) -> None:
+def gui(
+    config: WindowConfig = None,
+    scheduler: options.Scheduler = None,
+    session: Annotated[
+        Path | None, Argument(metavar="[DIR]", help="A session to show, also while another program writes it.")
+    ] = None,
+) -> None:
     """Open the window: set up, acquire, and judge the results."""
     from acqlive.gui.obstacles import find_obstacle
 
@@ -72,7 +78,7 @@ def gui(config: WindowConfig = None, scheduler: options.Scheduler = None) -> Non
     from acqlive.gui.app import run_window
 
     terminal.quieten_libraries()
-    raise typer.Exit(run_window(config, scheduler=scheduler))
+    raise typer.Exit(run_window(config, scheduler=scheduler, session=session))
 
 
 @app.command()

@@ -23,6 +23,7 @@ from acqlive.control.analysis_jobs import (
     watch_folder,
 )
 from acqlive.control.base import Control, Done, finished
+from acqlive.control.following import news_of
 from acqlive.control.messages import Messages
 from acqlive.control.results_state import Question, ResultsState, Solid
 from acqlive.errors import ChoiceError, NoStackError
@@ -33,7 +34,7 @@ from acqlive.files.formats.kinds import files_of
 from acqlive.files.parts import list_parts
 from acqlive.files.saved_session import SavedSession, open_session
 from acqlive.files.saved_stack import SavedStack, acquired_stack, each_frame, stack_in_file
-from acqlive.files.session_folder import unused_name
+from acqlive.files.session_folder import SessionFolder, unused_name
 from acqlive.files.sources import source_of, with_keys
 from acqlive.files.stack_key import Channel
 from acqlive.files.stack_reader import open_stack
@@ -64,6 +65,7 @@ class ResultsControl(Control[ResultsState]):
         self._failed: SavedStack | None = None
         self._analysis_thread: threading.Thread | None = None
         self._abandon = threading.Event()
+        self._closing = threading.Event()
         self._wanted_solid = object()
 
     def open(
@@ -83,7 +85,7 @@ class ResultsControl(Control[ResultsState]):
 
         def job() -> None:
             if path.name == "session.json" or (path.is_dir() and not files_of(path)):
-                self.show(open_session(path))
+                self._open_session(path)
                 return
             try:
                 file = open_stack(path, channel, series, voxel, axes=axes)
@@ -102,6 +104,26 @@ class ResultsControl(Control[ResultsState]):
             self._replace(ResultsState(path, stacks=tuple(stacks), selected=0, next_folder=beside))
 
         return self._submit(job)
+
+    def _open_session(self, path: Path) -> None:
+        """If another process is writing it, its stacks are shown as they arrive."""
+        folder = SessionFolder(path.parent if path.name == "session.json" else path)
+        is_foreign = folder.path not in self._expected and folder.is_being_written()
+        session = open_session(path)
+        self.show(replace(session, warnings=()) if is_foreign else session)  # what is unfinished is not damaged
+        if is_foreign:
+            self.expect(folder.path, True)
+            threading.Thread(target=self._follow_writer, args=(session,), name="acqlive-following", daemon=True).start()
+
+    def _follow_writer(self, session: SavedSession) -> None:
+        with self.messages.catching():
+            for news in news_of(session, self._closing):
+                with self._lock:
+                    if self.state.path == session.path:
+                        self._update(analysis=news.analysis)
+                for stack in news.stacks:
+                    self.add(session.path, stack)
+        self.expect(session.path, False)
 
     def name_axes(self) -> Done:
         """Ask for other axes for the file of the selected stack."""
@@ -298,6 +320,7 @@ class ResultsControl(Control[ResultsState]):
 
     def close(self) -> None:
         self.on_show = False
+        self._closing.set()
         self._end_analysis()
         super().close()
         self._end_analysis()  # one of the last requests may have started another

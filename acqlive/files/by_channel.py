@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from acqlive.files.stack_key import Channel
 from acqlive_analysis import LocateSettings
@@ -24,6 +25,10 @@ class ByChannel:
 
     def of(self, channel: Channel) -> LocateSettings:
         return self.own.get(str(channel)) or self.usual
+
+    def record(self) -> dict[str, dict[str, Any] | None]:
+        """For `session.json`: the channels' own."""
+        return {name: own.record() if own else None for name, own in self.own.items()}
 
     def changed(self, channel: Channel, settings: LocateSettings) -> "ByChannel":
         """With other settings for that channel alone; or for all, if they have been the same."""

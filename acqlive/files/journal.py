@@ -60,6 +60,8 @@ class Journal:
                 self._file.write(
                     json.dumps(self._head | {"shape": plane.shape, "dtype": plane.dtype.str}).encode() + b"\n"
                 )
+            elif self._file.closed:
+                self._file = self.path.open("ab")
             pixels = np.ascontiguousarray(plane).data
             self._file.write(_RECORD.pack(row, time_s, zlib.crc32(pixels)))
             self._file.write(pixels)
@@ -69,6 +71,7 @@ class Journal:
             self.discard()  # its room is better spent on the stack
 
     def close(self) -> None:
+        """A further plane opens it again."""
         with suppress(OSError):
             if self._file:
                 self._file.close()
@@ -88,12 +91,13 @@ def read_journal(path: Path) -> tuple[ScannedStack, ScanPlan, VoxelScale, int, S
                 return None
             head = json.loads(line)
             plan = ScanPlan(**head["plan"])
+            rows_in_turn = plan.scan_order
             dtype = np.dtype(head["dtype"])
             planes: dict[int, tuple[float, np.ndarray]] = {}
             while len(record := file.read(_RECORD.size)) == _RECORD.size:
                 row, time_s, checksum = _RECORD.unpack(record)
                 pixels = file.read(dtype.itemsize * int(np.prod(head["shape"])))
-                if zlib.crc32(pixels) != checksum or not pixels or row != plan.scan_order[len(planes)]:
+                if zlib.crc32(pixels) != checksum or not pixels or row != rows_in_turn[len(planes)]:
                     break
                 planes[row] = time_s, np.frombuffer(pixels, dtype).reshape(head["shape"])
         key = StackKey(**head.get("key", {"time_point": int(path.stem)}))  # format 1 has none

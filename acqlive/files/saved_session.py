@@ -1,7 +1,7 @@
 """Read a session folder back: its stacks, their results, and the settings behind them."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -86,8 +86,13 @@ def open_session(path: str | os.PathLike[str]) -> SavedSession:
     ...     if stack.result:
     ...         print(stack.index, stack.result.particles, stack.result.verdict)
     """
-    folder = SessionFolder(Path(path).parent if Path(path).name == "session.json" else path)
-    stack_records = folder.stack_records()
+    return read_session(Path(path).parent if Path(path).name == "session.json" else Path(path))
+
+
+def read_session(path: Path, only: Container[int] | None = None) -> SavedSession:
+    """With `only`, it has just the stacks with those numbers."""
+    folder = SessionFolder(path)
+    stack_records = folder.stack_records(only)
     warnings: list[str] = []
     try:
         record, content = folder.reopen()
@@ -101,7 +106,8 @@ def open_session(path: str | os.PathLike[str]) -> SavedSession:
     elif record.plan is None and (sources := _recorded_sources(stack_records)):
         stacks = _elsewhere(folder, dict(zip(sources, _keyed(folder, list(sources.values())), strict=True)))
     else:
-        stacks = [] if record.watched else _acquired(folder, stack_records, record.format_version)
+        stacks = [] if record.watched else _acquired(folder, stack_records, record.format_version, only)
+    stacks = [stack for stack in stacks if only is None or stack.index in only]
     stacks = [replace(stack, result=folder.result(stack, stack_records.get(stack.index))) for stack in stacks]
     for index in sorted(stack_records.keys() - {stack.index for stack in stacks}):
         warnings.append(f"{folder.record_path(index)} is damaged, and nothing else tells which file its stack is in.")
@@ -140,10 +146,12 @@ def _recovered(records: Records, error: DamagedRecordError) -> SessionRecord:
     raise FileError(f"{error} Its stacks can still be opened as files.") from error
 
 
-def _acquired(folder: SessionFolder, records: Records, format_version: int) -> list[SavedStack]:
+def _acquired(
+    folder: SessionFolder, records: Records, format_version: int, only: Container[int] | None
+) -> list[SavedStack]:
     files = {index: folder.stack_path(index) for index in records}  # a table may outlive its stack
     for path in (folder.path / "stacks").glob("*.ome.tif"):
-        if (number := path.name.partition(".")[0]).isdecimal():
+        if (number := path.name.partition(".")[0]).isdecimal() and (only is None or int(number) in only):
             files[int(number)] = path
     stacks = []
     incomplete = 0

@@ -4,6 +4,7 @@ import json
 import os
 import platform
 import re
+from collections.abc import Container
 from contextlib import suppress
 from dataclasses import fields, replace
 from datetime import UTC, datetime
@@ -97,7 +98,7 @@ class SessionFolder:
                 with whole_file(self.path / image_name(name, channel), overwrite=again) as file:
                     tifffile.imwrite(file, image, photometric="minisblack")
         if analysis.own:
-            parts["analysis_by_channel"] = {name: own and own.record() for name, own in analysis.own.items()}
+            parts["analysis_by_channel"] = analysis.record()
         self._record = record = SessionRecord(
             format_version=FORMAT_VERSION,
             started=datetime.fromtimestamp(started, UTC).isoformat(),
@@ -107,6 +108,24 @@ class SessionFolder:
         )
         write_record(self.path / "session.json", record, overwrite=again)
         self.log(f"Started, by acqlive {packages.get('acqlive')}.")
+
+    def amend(self, **parts: Any) -> None:
+        """Write `session.json` again, with parts that were not known at the start."""
+        assert self._record
+        self._record = self._record.model_copy(update=parts)
+        write_record(self.path / "session.json", self._record, overwrite=True)
+
+    def is_being_written(self) -> bool:
+        """Whether an acqlive holds it just now."""
+        if not (path := self.path / ".lock").exists():
+            return False
+        try:
+            with FileLock(path, thread_local=False).acquire(blocking=False):
+                return False
+        except Timeout:
+            return True
+        except (OSError, NotImplementedError):
+            return False
 
     def lock(self) -> None:
         """Keep any other acqlive from writing here until `close`. The system lets go if this process is killed."""
@@ -220,11 +239,11 @@ class SessionFolder:
                 return path
         return None
 
-    def stack_records(self) -> dict[int, StackRecord | None]:
+    def stack_records(self, only: Container[int] | None = None) -> dict[int, StackRecord | None]:
         """By index. One that is damaged is None."""
         records: dict[int, StackRecord | None] = {}
         for path in (self.path / "particles").glob("*.json"):
-            if path.stem.isdecimal():
+            if path.stem.isdecimal() and (only is None or int(path.stem) in only):
                 try:
                     records[int(path.stem)] = read_stack_record(path)
                 except (OSError, ValueError):

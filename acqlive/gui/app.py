@@ -10,7 +10,7 @@ from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QApplication
 
 from acqlive.control.workbench import Workbench
-from acqlive.gui.main_window import MainWindow
+from acqlive.gui.main_window import MainWindow, Step
 from acqlive.gui.widgets.theme import apply_theme
 from acqlive_analysis.kernels.threads import limit_threads, thread_count
 from acqlive_devices import ScanPlan
@@ -33,9 +33,15 @@ def prepare(app: QApplication) -> None:
 
 
 def run_window(
-    config: str | None = None, demo: tuple[ScanPlan, Path] | None = None, scheduler: str | None = None
+    config: str | None = None,
+    demo: tuple[ScanPlan, Path] | None = None,
+    scheduler: str | None = None,
+    session: Path | None = None,
 ) -> int:
-    """With a `config`, it is loaded at once; with a `demo` plan and folder, that starts. Returns the exit code."""
+    """With a `config`, it is loaded at once; with a `demo` plan and folder, that starts.
+
+    A `session` is shown under Results. Returns the exit code.
+    """
     app = QApplication(["acqlive"])
     prepare(app)
     workbench = Workbench(scheduler)
@@ -50,6 +56,9 @@ def run_window(
             window.run_demo(*demo)
         elif config:
             window.load(config)
+        if session:
+            workbench.results.open(session)
+            window.go_to(Step.RESULTS)
         return app.exec()
     finally:
         sys.excepthook = sys.__excepthook__

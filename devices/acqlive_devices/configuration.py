@@ -12,10 +12,8 @@ from pymmcore_plus.experimental.unicore import UniMMCore
 
 from acqlive_devices.errors import MicroscopeError
 from acqlive_devices.narrow_paths import drop_unopenable_log, narrow, scratch_folder
+from acqlive_devices.signals import plain_signals
 from acqlive_devices.system_presets import GROUP, STARTUP, release
-
-# Beside a QApplication, the core's signals would otherwise be Qt's, and queue up every frame for the UI thread.
-os.environ.setdefault("PYMM_SIGNALS_BACKEND", "psygnal")
 
 INSTALL_ADVICE = (
     "Install a Micro-Manager whose device interface is version {version} (`mmcore install` fetches one), "
@@ -73,7 +71,8 @@ def load_file(config: Path) -> CMMCorePlus:
     startup = [found.groups() for line in lines if (found := _STARTUP_SETTING.fullmatch(line))]
     lines = ["#" if _is_comment(line) or _STARTUP_SETTING.fullmatch(line) else line for line in lines]
     drop_unopenable_log()
-    core = (UniMMCore if has_python_devices else CMMCorePlus)()
+    with plain_signals():
+        core = (UniMMCore if has_python_devices else CMMCorePlus)()
     folders = adapter_folders(config)
     core.setDeviceAdapterSearchPaths([str(narrow(folder)) for folder in folders])
     try:

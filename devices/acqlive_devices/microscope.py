@@ -11,7 +11,7 @@ from pathlib import Path
 from threading import Event
 from typing import Any, Self
 
-from pymmcore_plus import CMMCorePlus, DeviceType
+from pymmcore_plus import CMMCorePlus
 
 from acqlive_devices import focus_lock, stage
 from acqlive_devices.configuration import load_demo, load_file
@@ -21,10 +21,10 @@ from acqlive_devices.exits import orderly_exits
 from acqlive_devices.knobs import Knobs
 from acqlive_devices.light import Light
 from acqlive_devices.light_setup import LightSetup
+from acqlive_devices.optics import bit_depth_of, optics_of
 from acqlive_devices.pixel_size import pixel_size_um
 from acqlive_devices.plan import ScanPlan
 from acqlive_devices.role_guessing import role_candidates
-from acqlive_devices.roles import Role
 from acqlive_devices.scan import PlaneCallback, StopAndPause
 from acqlive_devices.scanned import ScannedStack
 from acqlive_devices.scanner import Scanner, announce
@@ -230,14 +230,7 @@ class Microscope:
     @property
     def bit_depth(self) -> int:
         """The bits that the detector fills, which may be fewer than its pixels hold."""
-        core = self.core
-        if self.stated_bit_depth:
-            return min(self.stated_bit_depth, 8 * core.getBytesPerPixel())
-        with suppress(RuntimeError, KeyError, ValueError):
-            bits = int(core.getProperty(core.getCameraDevice(), "BitDepth"))
-            if 0 < bits <= 8 * core.getBytesPerPixel():
-                return bits
-        return core.getImageBitDepth()
+        return bit_depth_of(self.core, self.stated_bit_depth)
 
     @property
     def focus_direction(self) -> int:
@@ -248,22 +241,7 @@ class Microscope:
     @property
     def optics(self) -> dict[str, str]:
         """Whatever is known of the settings that the pixel pitch depends on: objective, zoom, binning and the like."""
-        core = self.core
-        camera = self.core.getCameraDevice()
-        known = {
-            str(role): str(core.getProperty(knob.device, knob.name))
-            for role in (Role.OBJECTIVE, Role.ZOOM)
-            if (knob := self.knobs.roles.get(role))
-        }
-        if self.stated_objective and "objective" not in known:
-            known["objective"] = self.stated_objective
-        if (factor := core.getMagnificationFactor()) != 1 or core.getLoadedDevicesOfType(DeviceType.Magnifier):
-            known["magnifier"] = f"{factor:.4g}"
-        if camera:
-            known["camera"] = camera
-            for name in core.getDevicePropertyNames(camera):
-                if name == "Binning" or "resolution" in name.lower():  # a scan head's pixels to a line
-                    known[name.lower()] = str(core.getProperty(camera, name))
+        known = optics_of(self.core, self.knobs.roles, self.stated_objective)
         if self.simulator:  # simulations differ as microscopes do
             model = self.simulator.simulation
             known["scanner"] = f"{model.pixels} {model.pitch_error} {model.barrel} {model.axial_factor}"

@@ -169,6 +169,35 @@ def test_a_position_far_away_is_asked_about_and_one_past_the_focus_limits_is_ref
     assert (confocal.xy_um, confocal.frames) == ((0, 0), 0)
 
 
+def test_a_cluster_is_picked_with_the_cross_and_held_within_the_range_that_is_announced(window, tmp_path):
+    bench = window.workbench
+    bench.microscope.load(
+        Simulation("cluster", pixels=(128, 128), depth_um=14, drift_um_s=(0, 1), width_um=40)
+    ).result()
+    bench.microscope.set_end(End.SHALLOW, 2)
+    bench.microscope.set_end(End.DEEP, 12)
+    bench.run.edit(stacks=4, step_um=0.4, folder=str(tmp_path / "run"), settings=acqlive.LocateSettings(2, "centroid"))
+    bench.microscope.snap().result()
+    press(window, "Ctrl+2")
+    until(window.plan.hold.hold.isEnabled)
+    window.plan.hold.hold.click()
+    type_in(window.plan.hold.travel, "60")
+    until(lambda: "outside the focus limits" in window.progress.doubts.text())
+    type_in(window.plan.hold.travel, "3")
+    choose(window.plan.hold.followed, "The cluster under the cross")
+    figures = window.progress.figures.values
+    until(lambda: window.live_view.cross.isVisible() and figures["Focus"].text() == "from -1 to 15 µm")
+    assert figures["XY stage"].text() == "x -3 to 3, y -3 to 3 µm"
+    window.live_view.cross.setPos(70, 60)
+    window.live_view.cross.sigPositionChangeFinished.emit(window.live_view.cross)
+    assert_fits(window)
+    click(window.progress.start)
+    until(lambda: bench.run.state.phase is Phase.ENDED)
+    session = acqlive.open_session(tmp_path / "run")
+    assert session.record["experiment"]["hold"] == {"travel_um": 3, "cluster": True, "cluster_at": [9.6, 11.2]}
+    assert session.stacks[-1].result.stage.held_um == pytest.approx((0, 0, 1.7), abs=0.3)
+
+
 @pytest.mark.parametrize("job", ["snap", "gain", "rehearsal"])
 def test_the_window_says_that_the_shutter_is_open_whenever_a_frame_is_taken(window, monkeypatch, job):
     load_small(window)

@@ -115,12 +115,19 @@ def settings_for(plan: Plan, keywords: Mapping[str, Any]) -> LocateSettings | di
     by_channel = {key: value for key, value in keywords.items() if isinstance(value, Mapping)}
     for key, values in by_channel.items():
         check_names(values, names, f"The setting {key}")
-    for_all = {key: value for key, value in keywords.items() if key not in by_channel}
     if not (by_channel or any(each.analysis for each in in_plan.values())):
-        return settings_from(**for_all)
+        return settings_from(**keywords)
+    return settings_by_channel(names, keywords, {name: each.analysis for name, each in in_plan.items()})
+
+
+def settings_by_channel(
+    names: Sequence[str], keywords: Mapping[str, Any], in_plan: Mapping[str, Mapping[str, Any]] | None = None
+) -> dict[str, LocateSettings]:
+    by_channel = {key: value for key, value in keywords.items() if isinstance(value, Mapping)}
+    for_all = {key: value for key, value in keywords.items() if key not in by_channel}
     settings = {}
     for name in names:
-        own = for_all | (in_plan[name].analysis if name in in_plan else {})
+        own = for_all | dict((in_plan or {}).get(name, {}))
         own |= {key: values[name] for key, values in by_channel.items() if name in values}
         if own.get("diameter") is not None:
             try:

@@ -8,6 +8,7 @@ from pymmcore_plus.experimental.unicore import Device, GenericDevice, UniMMCore
 
 from acqlive_devices.narrow_paths import drop_unopenable_log
 from acqlive_devices.roles import Knob, Role
+from acqlive_devices.signals import plain_signals
 from acqlive_devices.sim.confocal import SimulatedConfocal
 from acqlive_devices.sim.devices import Camera, Filter, Focus, Nosepiece, Shutter, XYStage, add_knob
 from acqlive_devices.sim.slide import GAP, NO_SLIDE, TARGETS
@@ -67,7 +68,8 @@ def load_simulator(confocal: SimulatedConfocal) -> UniMMCore:
     add_knob(devices["Slide"], "Rotation", confocal, "slide_rotation_deg", limits=(-180, 180))
     devices["Objective"].register_property("Label", default_value=lens, is_read_only=True)
     drop_unopenable_log()
-    core = _Core(confocal)
+    with plain_signals():
+        core = _Core(confocal)
     presets = _add_quirks(core, devices, confocal)
     if colours := confocal.simulation.colours:
         devices["Filter"] = Filter(confocal)
