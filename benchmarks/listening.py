@@ -3,7 +3,7 @@
     python benchmarks/listening.py [--pairs 5] [--exposure 20]
 
 The host is pymmcore-plus's own runner. Its camera plays a stack of a glass back, and takes the exposure for each frame.
-Every stack is saved and analysed meanwhile, on a local cluster.
+Every stack is saved and analysed meanwhile, on the listener's own local cluster, whose start falls into each run.
 """
 
 import argparse
@@ -17,7 +17,6 @@ import useq
 from pymmcore_plus.mda import MDAEngine
 
 import acqlive
-from acqlive.pipeline.local_cluster import local_cluster
 from acqlive_devices.sim import SimulatedConfocal, Simulation
 
 PLANES = 60
@@ -40,13 +39,13 @@ def timed(core):
     return time.perf_counter() - started
 
 
-def compare(core, pairs, scheduler):
+def compare(core, pairs):
     """The seconds of each run alone, and of each that is listened to."""
     alone, listened = [], []
     for _ in range(pairs):
         alone.append(timed(core))
         with tempfile.TemporaryDirectory() as scratch:
-            with acqlive.listen(core, diameter=2, out=Path(scratch) / "run", scheduler=scheduler) as listener:
+            with acqlive.listen(core, diameter=2, out=Path(scratch) / "run") as listener:
                 listened.append(timed(core))
             assert sum(bool(result.particles) for result in listener.results) == STACKS
     return np.array(alone), np.array(listened)
@@ -58,13 +57,13 @@ if __name__ == "__main__":
     parser.add_argument("--exposure", type=float, default=20, help="in ms")
     arguments = parser.parse_args()
     pymmcore_plus.configure_logging(stderr_level="WARNING")
-    with acqlive.Microscope(Simulation(depth_um=18)) as microscope, local_cluster() as address:
+    with acqlive.Microscope(Simulation(depth_um=18)) as microscope:
         core = microscope.core
         play_back(microscope.simulator)
         core.setExposure(arguments.exposure)
         for name, sequenced in (("stepped", False), ("sequenced", True)):
             core.mda.set_engine(MDAEngine(core, use_hardware_sequencing=sequenced))
-            alone, listened = compare(core, arguments.pairs, address)
+            alone, listened = compare(core, arguments.pairs)
             percents = 100 * (listened / alone - 1)
             print(
                 f"{name}: {np.median(alone):.2f} s alone; listening adds {np.median(percents):.2f} % "

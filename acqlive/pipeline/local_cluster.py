@@ -143,17 +143,22 @@ def _answers(address: str) -> bool:
     return True
 
 
+def give_way() -> None:
+    """Lower this process's priority, and that of those which it starts: the microscope comes first."""
+    with suppress(psutil.Error):
+        psutil.Process().nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", NICENESS))
+    if sys.platform == "linux" and os.getsid(0) == os.getpid():
+        with suppress(OSError):  # Linux shares the cores out among sessions first, and this is one of its own
+            Path("/proc/self/autogroup").write_text(str(NICENESS))
+
+
 def _serve(folder: Path, app: psutil.Process) -> None:
     import dask
     from dask.system import CPU_COUNT
     from distributed import LocalCluster
     from distributed.system import MEMORY_LIMIT
 
-    with suppress(psutil.Error):  # the microscope comes first; the workers inherit this
-        psutil.Process().nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", NICENESS))
-    if sys.platform == "linux" and os.getsid(0) == os.getpid():
-        with suppress(OSError):  # Linux shares the cores out among sessions first, and this is one of its own
-            Path("/proc/self/autogroup").write_text(str(NICENESS))
+    give_way()
     workers, threads = share_cores(int(os.environ.get("NUMBA_NUM_THREADS", CPU_COUNT)))
     os.environ["NUMBA_NUM_THREADS"] = str(threads)
     # Without a long timeout, the cluster gives up for good on a worker that is slow to restart.

@@ -28,7 +28,7 @@ from acqlive.files.stack_result import StackResult
 from acqlive.remedies import Remedy, Text
 from acqlive.runs.keywords import documents_settings, settings_from
 from acqlive.runs.listening.borrowed_core import CoreState
-from acqlive.runs.listening.messages import Request
+from acqlive.runs.listening.messages import Request, RunEnded, Skipped
 from acqlive.runs.listening.tap import Started, Taken, Tap
 from acqlive.runs.listening.translation import DIRECTIONS, Translator
 from acqlive.runs.plans.options import settings_by_channel
@@ -37,6 +37,7 @@ from acqlive_analysis.settings import Diameters
 from acqlive_devices import MicroscopeError
 
 MOST_WAITING_BYTES = 1_000_000_000  # and at most a quarter of the free memory
+LOOK_EVERY_S = 0.1
 START_OF_A_RUN_S = 0.2  # for one that has just been started on another thread
 
 
@@ -235,7 +236,7 @@ class Listener:
 
     def _send(self) -> None:
         """While it waits for the recorder, it holds no GIL."""
-        while item := self._tap.queue.get():
+        while item := self._next():
             try:
                 if isinstance(item, Taken):
                     self._write(self._translator.frame(item))
@@ -249,6 +250,12 @@ class Listener:
                 self._tap.sent(item)
         with suppress(OSError):
             self._to_recorder.close()
+
+    def _next(self) -> Started | Taken | Skipped | RunEnded | None:
+        """A thread that each frame wakes would take the GIL just when the runner is busy, and not during an exposure."""
+        while self._tap.queue.empty():
+            time.sleep(LOOK_EVERY_S)
+        return self._tap.queue.get()
 
     def _receive(self) -> None:
         with suppress(Exception), self._from_recorder:

@@ -10,6 +10,8 @@ from dataclasses import replace
 from queue import SimpleQueue
 from typing import IO
 
+import psutil
+
 from acqlive.errors import USER_ERRORS, FileError, describe
 from acqlive.events import Notice
 from acqlive.files.saved_stack import SavedStack
@@ -17,6 +19,7 @@ from acqlive.files.session_folder import SessionFolder
 from acqlive.files.stack_result import StackResult, Unsaved, failure
 from acqlive.pipeline.analysis_queue import AnalysisQueue
 from acqlive.pipeline.cluster_workers import ClusterWorkers
+from acqlive.pipeline.local_cluster import give_way
 from acqlive.pipeline.task import Task
 from acqlive.remedies import Remedy, Text
 from acqlive.runs.listening.assembly import Assembler
@@ -89,6 +92,15 @@ class Recorder:
             self._answers.flush()
 
 
+def _leave_a_core_free() -> None:
+    """For the host, which a low priority alone would still keep waiting. A local cluster inherits this."""
+    cores = list(range(os.cpu_count() or 1))
+    with suppress(AttributeError, psutil.Error):  # macOS has no such call
+        cores = psutil.Process().cpu_affinity()
+        psutil.Process().cpu_affinity(cores[1:] or cores)
+    os.environ.setdefault("NUMBA_NUM_THREADS", str(max(len(cores) - 1, 1)))
+
+
 def main() -> None:
     # The pipes are kept from the cluster's processes, and from whatever prints. All has been imported by now: on
     # Windows, loading SciPy can hang while a thread waits on the standard input.
@@ -96,6 +108,8 @@ def main() -> None:
     answers = os.fdopen(os.dup(1), "wb", buffering=0)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
+    give_way()
+    _leave_a_core_free()
     try:
         recorder = Recorder(pickle.load(messages), messages, answers)
     except USER_ERRORS as error:

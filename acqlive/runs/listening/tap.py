@@ -3,6 +3,7 @@
 import sys
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from acqlive.runs.listening.messages import RunEnded, Skipped
 from acqlive_analysis.quality.plain import counted
 
 BYTES_BESIDE_PIXELS = 4000  # for a frame's event and metadata
+SPARE_FRAMES = 16
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,8 @@ class Tap:
         self._tell = tell
         self._lock = threading.RLock()
         self._waiting_bytes = 0
+        self._spare: deque[np.ndarray] = deque(maxlen=SPARE_FRAMES)
+        """Memory that has been used before. A copy into new memory takes several times as long."""
         self._run_started: float | None = None
         self._bursts = 0
         self._burst: tuple[int, int] | None = None
@@ -70,6 +74,7 @@ class Tap:
     def sent(self, taken: Taken) -> None:
         with self._lock:
             self._waiting_bytes -= taken.pixels.nbytes + BYTES_BESIDE_PIXELS
+            self._spare.append(taken.pixels)
 
     def close(self) -> None:
         """From any thread."""
@@ -118,7 +123,11 @@ class Tap:
             self._skipped += 1
             return
         self._report_skipped()
-        self.queue.put(Taken(np.array(image), event, dict(metadata or {}), self._burst, self._run_started, arrived))
+        pixels = self._spare.pop() if self._spare else np.empty(0)
+        if (pixels.shape, pixels.dtype) != (image.shape, image.dtype):
+            pixels = np.empty(image.shape, image.dtype)
+        pixels[...] = image
+        self.queue.put(Taken(pixels, event, dict(metadata or {}), self._burst, self._run_started, arrived))
         self._waiting_bytes += image.nbytes + BYTES_BESIDE_PIXELS
 
     def _finish(self, _sequence: object) -> None:
