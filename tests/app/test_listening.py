@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import re
 import signal
 import subprocess
 import sys
@@ -40,7 +41,8 @@ DYES = Simulation(
 )
 Z = {"bottom": 2, "top": 7, "step": 0.25}
 FEW = {"bottom": 2, "top": 3, "step": 0.25}
-EXAMPLES = Path(__file__).parents[2] / "docs/examples"
+MANUAL = Path(__file__).parents[2] / "docs/listening.md"
+SCRIPT, QT_PROGRAM = re.findall(r"```python\n(.*?)```", MANUAL.read_text("utf-8"), re.DOTALL)
 needs_adapters = pytest.mark.skipif(demo_folder() is None, reason="no demo adapters for this platform")
 
 
@@ -344,7 +346,7 @@ def test_the_window_shows_the_results_of_another_process_as_they_arrive(host, sc
 @needs_adapters
 @pytest.mark.thorough
 def test_the_manuals_script_runs(tmp_path):
-    command = [sys.executable, EXAMPLES / "listen_in_a_script.py"]
+    command = [sys.executable, "-c", SCRIPT]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=LONGEST_WAIT_S, check=True)
     assert [line[:12] for line in done.stdout.splitlines()] == ["Time point 0", "Time point 1"]
 
@@ -353,8 +355,8 @@ def test_the_manuals_script_runs(tmp_path):
 @pytest.mark.thorough
 def test_the_manuals_qt_program_runs_and_keeps_qts_signals(tmp_path):
     driver = f"""
-import runpy
-names = runpy.run_path({str(EXAMPLES / "listen_in_a_qt_program.py")!r})
+names = {{"__name__": "the_program"}}
+exec({QT_PROGRAM!r}, names)
 names["verdict"].returned.connect(names["app"].quit)
 names["app"].exec()
 print(type(names["core"].mda.events).__name__, names["verdict"].text())
