@@ -252,7 +252,7 @@ class Listener:
             self._to_recorder.close()
 
     def _next(self) -> Started | Taken | Skipped | RunEnded | None:
-        """A thread that each frame wakes would take the GIL just when the runner is busy, and not during an exposure."""
+        """If each frame woke this thread, it would take the GIL just when the runner is busy."""
         while self._tap.queue.empty():
             time.sleep(LOOK_EVERY_S)
         return self._tap.queue.get()
