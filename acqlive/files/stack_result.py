@@ -12,7 +12,7 @@ from acqlive.files.stage_position import StagePosition
 from acqlive.files.table_file import read_table
 from acqlive.remedies import Text
 from acqlive_analysis import AnalysisError, Finding, Located, Quality
-from acqlive_analysis.quality import remarks
+from acqlive_analysis.quality import instrument_findings
 from acqlive_analysis.quality.verdict import in_one_line
 
 
@@ -104,7 +104,7 @@ class StackResult:
     @property
     def notes(self) -> list[str]:
         """What was measured of the microscope and corrected, such as drift. None of it is a fault."""
-        return remarks.notes(self.quality) if self.quality else []
+        return instrument_findings.notes(self.quality) if self.quality else []
 
     @property
     def table(self) -> pd.DataFrame:

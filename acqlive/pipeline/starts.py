@@ -11,8 +11,8 @@ from acqlive.files.saved_stack import SavedStack
 from acqlive.files.stack_result import StackResult
 from acqlive.pipeline.task import Starts, Task
 from acqlive_analysis import AnalysisError, Detector, LocateSettings
-from acqlive_analysis.refinement.joint.earlier import Earlier, as_compared
-from acqlive_analysis.refinement.joint.image_model import ImageModel
+from acqlive_analysis.refinement.joint.model.image_model import ImageModel
+from acqlive_analysis.refinement.joint.warm_start import Earlier, as_compared
 
 MOST_KEPT = 24  # fits, for as many series
 MOST_SPHERES = 500_000  # in all of those but the newest, which then take about 100 MB

@@ -24,13 +24,13 @@ from acqlive_analysis.blocks import Block, join, split
 from acqlive_analysis.locating import as_start, observe
 from acqlive_analysis.quality import planes
 from acqlive_analysis.quality.assessment import Observed, assess
-from acqlive_analysis.quality.doubts import doubts
+from acqlive_analysis.quality.fit_findings import doubts
 from acqlive_analysis.quality.instrument import displaced
 from acqlive_analysis.quality.verdict import findings, paused
 from acqlive_analysis.quality.voronoi import voronoi_cells
 from acqlive_analysis.refinement import evidence
 from acqlive_analysis.refinement.instrument import measured
-from acqlive_analysis.refinement.joint.earlier import Earlier
+from acqlive_analysis.refinement.joint.warm_start import Earlier
 
 Starts = dict[tuple[int, ...], Earlier]
 """What a stack leaves for the next: the fit of each block, by its corner."""

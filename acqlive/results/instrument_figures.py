@@ -8,7 +8,7 @@ import numpy as np
 from acqlive.files.stack_result import StackResult
 from acqlive.results.figures import UNKNOWN
 from acqlive_analysis.quality.instrument import ErrorBudget, Instrument
-from acqlive_analysis.quality.remarks import MENDS, largest_part
+from acqlive_analysis.quality.instrument_findings import MENDS, largest_part
 
 
 def _factor(name: str, instrument: Instrument) -> str | None:

@@ -16,7 +16,7 @@ from acqlive_analysis import Ellipsoids, Located, LocateSettings, ellipsoids
 from acqlive_analysis.quality.instrument import displaced, true_scale
 from acqlive_analysis.quality.pairs import overlapping
 from acqlive_analysis.quality.sections import Spheres
-from acqlive_analysis.refinement.joint.image_model import ImageModel
+from acqlive_analysis.refinement.joint.model.image_model import ImageModel
 from acqlive_analysis.table import flagged, particle_table
 
 

@@ -30,7 +30,7 @@ from acqlive.runs.keywords import documents_settings, settings_from
 from acqlive_analysis import AnalysisError, Finding, Located, LocateSettings, Suggestion, suggesting
 from acqlive_analysis.locating import as_start, observe
 from acqlive_analysis.quality.composition import composition, contradictions
-from acqlive_analysis.quality.doubts import DOUBTS, doubts
+from acqlive_analysis.quality.fit_findings import DOUBTS, doubts
 from acqlive_analysis.settings import Diameters, check_axial_factor, per_axis
 from acqlive_analysis.stack import Stack
 

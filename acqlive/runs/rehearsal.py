@@ -24,8 +24,8 @@ from acqlive.files.voxel_scale import VoxelScale
 from acqlive.pipeline.local_cluster import KeptCluster, Scheduler
 from acqlive.runs.batch import Batch
 from acqlive.runs.checks import Check, Health
+from acqlive.runs.device_tests import REACH_UM, STEP_UM, DeviceTests, Outcome
 from acqlive.runs.opening import remember_profile
-from acqlive.runs.trials import REACH_UM, STEP_UM, Outcome, Trials
 from acqlive_analysis import LocateSettings
 from acqlive_devices import MicroscopeError, ScannedStack, ScanPlan
 from acqlive_devices.deadline import is_blocked
@@ -41,7 +41,7 @@ SPHERE_PIXELS = 12
 
 
 class Rehearsal:
-    """Each part yields its checks as they are made. A fault ends only the trials that depend on it."""
+    """Each part yields its checks as they are made. A fault ends only the tests that depend on it."""
 
     def __init__(
         self,
@@ -51,7 +51,7 @@ class Rehearsal:
     ) -> None:
         self._microscope = microscope
         self._cancel = cancel or Event()
-        self._trials = Trials(microscope, limits_um, self._cancel)
+        self._tests = DeviceTests(microscope, limits_um, self._cancel)
         self._devices = microscope.describe()
         self._pitch_um = USUAL_PITCH_UM
         with suppress(MicroscopeError):
@@ -68,23 +68,23 @@ class Rehearsal:
     def at_the_microscope(self) -> Iterator[Check]:
         """Afterwards the focus is back where it was."""
         microscope = self._microscope
-        trials = self._trials
-        yield from self._try("Camera", trials.frames)
+        tests = self._tests
+        yield from self._try("Camera", tests.frames)
         if is_blocked(microscope.core):
             return
-        yield from self._try("Shutter", trials.shutter)
-        yield from self._try("Gain", trials.gain)
-        yield from self._try("Offset", trials.offset)
+        yield from self._try("Shutter", tests.shutter)
+        yield from self._try("Gain", tests.gain)
+        yield from self._try("Offset", tests.offset)
         try:
-            yield from self._try("Focus stage", trials.arrival)
-            if trials.plan:
-                yield from self._try("Settling", trials.settling)
-                yield from self._try("Hardware sequence", trials.sequence)
-                yield from self._try("Stack", trials.whole_stack)
-                yield from self._try("Backlash", trials.backlash)
+            yield from self._try("Focus stage", tests.arrival)
+            if tests.plan:
+                yield from self._try("Settling", tests.settling)
+                yield from self._try("Hardware sequence", tests.sequence)
+                yield from self._try("Stack", tests.whole_stack)
+                yield from self._try("Backlash", tests.backlash)
         finally:
             with suppress(Exception):  # a stage that fails has been reported
-                microscope.move_focus(trials.start_um)
+                microscope.move_focus(tests.start_um)
         self._devices["stage_setup"] = asdict(microscope.stage_setup)
         stopped = self._cancel.is_set()
         self._cancel = Event()  # the caller's may go on to serve its next job
@@ -95,7 +95,7 @@ class Rehearsal:
 
     def on_the_cluster(self, scheduler: Scheduler) -> Iterator[Check]:
         """It needs the microscope no longer."""
-        if (stack := self._trials.stack) and (plan := self._trials.plan):
+        if (stack := self._tests.stack) and (plan := self._tests.plan):
             yield from self._try("Analysis", lambda: self._analyse(stack, plan, scheduler))
 
     def write(self, path: Path | None = None, others: tuple[Check, ...] = ()) -> Path:

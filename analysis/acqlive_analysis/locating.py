@@ -21,15 +21,15 @@ from acqlive_analysis.quality.assessment import Observed, Quality, assess
 from acqlive_analysis.quality.finding import Finding
 from acqlive_analysis.quality.first_look import observe_image
 from acqlive_analysis.quality.instrument import displaced
-from acqlive_analysis.quality.remarks import notes
+from acqlive_analysis.quality.instrument_findings import notes
 from acqlive_analysis.quality.rogues import find_rogues
 from acqlive_analysis.quality.verdict import findings
 from acqlive_analysis.refinement.binning import binned, binning, unbinned
 from acqlive_analysis.refinement.chi2_lattice import ProbabilityMap, probability_map
 from acqlive_analysis.refinement.evidence import Evidence
-from acqlive_analysis.refinement.joint.earlier import Earlier, as_compared
-from acqlive_analysis.refinement.joint.image_model import ImageModel
+from acqlive_analysis.refinement.joint.model.image_model import ImageModel
 from acqlive_analysis.refinement.joint.result import JointFit
+from acqlive_analysis.refinement.joint.warm_start import Earlier, as_compared
 from acqlive_analysis.refinement.refining import Refined
 from acqlive_analysis.refinement.searching import search
 from acqlive_analysis.refinement.ssf import SSF, measure_ssf, supplied_ssf

@@ -8,15 +8,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from acqlive_analysis.quality.doubts import doubts
+from acqlive_analysis.quality.fit_findings import doubts
 from acqlive_analysis.quality.instrument import doubtful_shear
 from acqlive_analysis.refinement.instrument.corrected_stack import MISSING, CorrectedStack, as_recorded
 from acqlive_analysis.refinement.instrument.corrections import Corrections
-from acqlive_analysis.refinement.instrument.lean import Lean, crystal_order
 from acqlive_analysis.refinement.instrument.measured import Measured
 from acqlive_analysis.refinement.instrument.resampling import shifted
+from acqlive_analysis.refinement.instrument.shear import Shear, crystal_order
 from acqlive_analysis.refinement.instrument.stripes import NO_MARGIN, Stripes, measure_stripes
-from acqlive_analysis.refinement.joint.fit_data import blank
+from acqlive_analysis.refinement.joint.model.voxels import blank
 from acqlive_analysis.stack import Stack
 
 SHAPE, VOXEL = (14, 40, 47), np.array([0.2, 0.16, 0.15])
@@ -29,7 +29,7 @@ def corrections(draw):
     shaken = replace(NONE, shifts_um=rng.normal(0, draw(st.floats(0, 0.02)), (SHAPE[0], 3)))
     smear = draw(st.floats(-0.5, 0.5))
     return replace(
-        shaken.with_lean(np.array(draw(st.tuples(st.floats(-0.3, 0.3), st.floats(-0.3, 0.3))))),
+        shaken.with_shear(np.array(draw(st.tuples(st.floats(-0.3, 0.3), st.floats(-0.3, 0.3))))),
         line_shift_px=draw(st.floats(-1.5, 1.5)),
         smear=(smear, smear * draw(st.sampled_from([1, -1]))),
         stripes=Stripes(np.array([[0.4, 0.1]]), 5 * np.exp(6j * rng.random((SHAPE[0], 1))), 0.2, 0.005),
@@ -128,7 +128,7 @@ def test_only_a_dense_lattice_counts_as_a_crystal():
 
 
 @pytest.mark.parametrize(
-    ("lean", "error", "taken_off", "shear"),
+    ("shear", "error", "taken_off", "left"),
     [
         (0.008, 0.003, (), 0.0064),  # suspected, and left in
         (0.02, 0.005, ("drift",), 0.0071),  # taken off, but not known well
@@ -138,9 +138,9 @@ def test_only_a_dense_lattice_counts_as_a_crystal():
         (0.005, 0.005, (), None),  # no sign of one
     ],
 )
-def test_a_drift_that_cannot_be_told_well_puts_the_table_in_doubt(lean, error, taken_off, shear):
-    leaning = Lean(np.array([0, lean]), np.full(2, error))
-    measured = Measured(None, leaning, None, None, None, None, np.zeros((2, 3)), 0, 0, taken_off)
-    assert doubtful_shear(measured) == pytest.approx(shear, abs=1e-4)
+def test_a_drift_that_cannot_be_told_well_puts_the_table_in_doubt(shear, error, taken_off, left):
+    found = Shear(np.array([0, shear]), np.full(2, error))
+    measured = Measured(None, found, None, None, None, None, np.zeros((2, 3)), 0, 0, taken_off)
+    assert doubtful_shear(measured) == pytest.approx(left, abs=1e-4)
     observed = SimpleNamespace(planes=None, evidence=None, measured=measured)
-    assert [finding.kind for finding in doubts(observed, 100, None)] == ["misfit"] * bool(shear)
+    assert [finding.kind for finding in doubts(observed, 100, None)] == ["misfit"] * bool(left)

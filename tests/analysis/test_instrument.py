@@ -13,7 +13,7 @@ from acqlive_analysis.quality.instrument import instrument_of
 from acqlive_analysis.quality.sections import Spheres
 from acqlive_analysis.refinement.instrument.estimate import Estimate
 from acqlive_analysis.refinement.joint import fit
-from acqlive_analysis.refinement.joint.image_model import ImageModel
+from acqlive_analysis.refinement.joint.model.image_model import ImageModel
 from acqlive_analysis.table import covariances, flagged, positions
 from acqlive_devices.sim import SimulatedConfocal, Simulation
 from cases import cases

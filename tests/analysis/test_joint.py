@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from acqlive_analysis import AnalysisError, LocateSettings, locate
 from acqlive_analysis.refinement.joint import fit
-from acqlive_analysis.refinement.joint.psf import CENTRE_WINDOW
+from acqlive_analysis.refinement.joint.model.psf import CENTRE_WINDOW
 from acqlive_analysis.stack import Stack
 from acqlive_analysis.table import COVARIANCE_COLUMNS, positions
 from acqlive_devices.sim import Simulation
@@ -152,7 +152,7 @@ def test_missed_spheres_are_found_and_false_ones_dropped():
     rendered, rng = render("gel"), np.random.default_rng(0)
     starts = positions(fitted("gel").table)
     starts = np.concatenate([starts[rng.random(len(starts)) > 0.15], rng.uniform(0, [9.8, 20, 20], (60, 3))])
-    outcome = fit.fit_jointly(Stack.from_array(rendered.stack, rendered.voxel), alike(starts, 0.8), None)
+    outcome = fit.fit_jointly(Stack.from_array(rendered.stack, rendered.voxel), alike(starts, 0.8))
     table = pd.DataFrame(outcome.spheres[:, :4], columns=["z", "y", "x", "radius"]).assign(
         **dict.fromkeys(COVARIANCE_COLUMNS, np.nan)
     )
@@ -165,7 +165,7 @@ def test_missed_spheres_are_found_and_false_ones_dropped():
 def test_candidates_in_pure_noise_all_go():
     noise = np.random.default_rng(0).poisson(50, (30, 64, 64))
     starts = np.random.default_rng(1).uniform(1, [5, 9, 9], (20, 3))
-    assert fit.fit_jointly(Stack.from_array(noise, (0.2, 0.16, 0.16)), alike(starts, 1.0), None) is None
+    assert fit.fit_jointly(Stack.from_array(noise, (0.2, 0.16, 0.16)), alike(starts, 1.0)) is None
 
 
 def spoil(stack, how):

@@ -1,6 +1,7 @@
 """The joint fit's kernels against plain statements of the same mathematics."""
 
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -10,17 +11,27 @@ from scipy import signal, stats
 
 from acqlive_analysis.refinement.instrument.corrected_stack import CorrectedStack
 from acqlive_analysis.refinement.instrument.corrections import Corrections
-from acqlive_analysis.refinement.joint import covariance, one_sphere
-from acqlive_analysis.refinement.joint.coupling import couplings_of
-from acqlive_analysis.refinement.joint.fit_data import FitData, Levels, blank
-from acqlive_analysis.refinement.joint.footprint import lay_footprint, new_footprint
-from acqlive_analysis.refinement.joint.illumination import brightness_trend
-from acqlive_analysis.refinement.joint.noise import Noise, censored
-from acqlive_analysis.refinement.joint.psf import PSF
-from acqlive_analysis.refinement.joint.psf_learning import PsfEquations
-from acqlive_analysis.refinement.joint.slicing import slices_of
-from acqlive_analysis.refinement.joint.sweep import Prior, improve, new_figures, normals, render_all
-from acqlive_analysis.refinement.joint.templates import discs_for, tabulate
+from acqlive_analysis.refinement.joint.errors.covariance import covariances
+from acqlive_analysis.refinement.joint.kernels import one_sphere
+from acqlive_analysis.refinement.joint.kernels.coupling import couplings_of
+from acqlive_analysis.refinement.joint.kernels.footprint import lay_footprint, new_footprint
+from acqlive_analysis.refinement.joint.kernels.slicing import slices_of
+from acqlive_analysis.refinement.joint.kernels.sweep import Prior, improve, new_figures, normals, render_all
+from acqlive_analysis.refinement.joint.kernels.voxel_passes import censored
+from acqlive_analysis.refinement.joint.model.correlation import Correlation
+from acqlive_analysis.refinement.joint.model.fields import Fields
+from acqlive_analysis.refinement.joint.model.model import Model
+from acqlive_analysis.refinement.joint.model.noise import Noise
+from acqlive_analysis.refinement.joint.model.population import Population
+from acqlive_analysis.refinement.joint.model.psf import PSF
+from acqlive_analysis.refinement.joint.model.score import squares_in
+from acqlive_analysis.refinement.joint.model.sphere_image import discs_for, tabulate
+from acqlive_analysis.refinement.joint.model.start import Start
+from acqlive_analysis.refinement.joint.model.state import State, Tables
+from acqlive_analysis.refinement.joint.model.voxels import Voxels, blank
+from acqlive_analysis.refinement.joint.steps.background import refit_background
+from acqlive_analysis.refinement.joint.steps.illumination import brightness_trend
+from acqlive_analysis.refinement.joint.steps.psf_equations import PsfEquations
 from acqlive_analysis.stack import Stack
 
 SHAPE, VOXEL = (27, 40, 44), np.array([0.2, 0.16, 0.15])
@@ -48,8 +59,22 @@ def templates():
     return tabulate(skewed_psf(), discs_for(skewed_psf(), VOXEL, 0.7, 1.3), VOXEL, SHAPE[0], 1.0)
 
 
-def fit_data(grey):
-    return FitData(CorrectedStack(Stack.from_array(grey, VOXEL), Corrections.none(SHAPE, VOXEL)), 2.0)
+def state_of(some, grey=None, residual=None, weight=None, tabulated=None):
+    """With these spheres under the skewed PSF, and any residual and weights."""
+    some = np.array(some, float)
+    stack = Stack.from_array(np.zeros(SHAPE) if grey is None else grey, VOXEL)
+    stack = CorrectedStack(stack, Corrections.none(SHAPE, VOXEL))
+    voxels = Voxels(stack)
+    voxels.residual += 0 if residual is None else residual
+    voxels.weight += 0 if weight is None else weight
+    figures = new_figures(len(some))
+    tabulated = tabulated or templates()
+    figures["curvature"] = normals(voxels.residual, voxels.weight, some, tabulated)[:, :, :5]
+    population = replace(Population.of(some, np.ones(1), 1, fitted=False), scatter=np.full((1, 5), 1e3))
+    smooth = Fields.flat(SHAPE, VOXEL, 2.0), Noise.even(1, SHAPE[0]), Correlation()
+    model = Model(stack, some, figures, population, skewed_psf(), 0.0, *smooth)
+    start = Start(some[:, :3], some[:, 3], np.ones(1), psf_known=True)
+    return State(model, voxels, Tables(discs_for(skewed_psf(), VOXEL, 0.7, 1.3), tabulated), start)
 
 
 def untruncated():
@@ -160,10 +185,9 @@ def test_sweeps_recover_touching_spheres():
 
 def test_a_covariance_is_the_block_of_the_inverse_hessian():
     model, weight = touching(), random_weights()
-    data = fit_data(np.zeros(SHAPE))
-    data.weight = weight
-    curvature = normals(data.residual, weight, model, untruncated())[:, :, :5]
-    found, excess = covariance.covariances(data, model, curvature, np.arange(3), untruncated(), LOOSE)
+    state = state_of(model, weight=weight, tabulated=untruncated())
+    curvature = state.model.figures["curvature"]
+    found, excess = covariances(state, np.arange(3))
     slopes = np.vstack([jacobian(sphere) for sphere in model])
     inverse = np.linalg.inv(slopes * weight.ravel() @ slopes.T)
     for i in range(3):
@@ -173,20 +197,20 @@ def test_a_covariance_is_the_block_of_the_inverse_hessian():
     assert found[0, 0, 0] > 1.04 * np.linalg.inv(curvature[0])[0, 0]
 
 
-def test_renewing_recovers_the_background_and_weighs_by_the_noise():
+def test_a_refit_recovers_the_background_and_weighs_by_the_noise():
     z, y, x = np.indices(SHAPE)
     background, light = 50 + 30 * (z > 4) + 0.2 * y - 0.1 * x, np.moveaxis(rendered(*touching()), 2, 0)[: SHAPE[0]]
-    data = fit_data(background + 100 * light)
-    data.levels = Levels(np.zeros(SHAPE[0]), np.full(SHAPE[0], 100.0), Noise(4.0, 0.5, 4.0, np.ones(SHAPE[0])))
-    model = touching()
+    state = state_of(touching(), grey=background + 100 * light)
+    model, voxels = state.model, state.voxels
+    model = replace(model, fields=model.fields.with_levels(0, 100), noise=Noise(4.0, 0.5, 4.0, np.ones(SHAPE[0])))
     for _ in range(4):
-        data.renew(model, templates(), radius_step=0)
-    illumination = data.fields.image(data.fields.illumination)
-    assert data.fields.image(data.fields.background) == pytest.approx(background, abs=0.3)
-    assert data.residual[..., : SHAPE[0]] == pytest.approx(0, abs=0.02)
+        model = voxels.compare(model, templates(), partial(refit_background, grow=False))
+    illumination = model.fields.image(model.fields.illumination)
+    assert model.fields.image(model.fields.background) == pytest.approx(background, abs=0.3)
+    assert voxels.residual[..., : SHAPE[0]] == pytest.approx(0, abs=0.02)
     expected = illumination**2 / (4 + 0.5 * (background + 100 * light))
-    assert np.moveaxis(data.weight, 2, 0)[: SHAPE[0]] == pytest.approx(expected, rel=0.02)
-    assert not data.weight[..., SHAPE[0] :].any()
+    assert np.moveaxis(voxels.weight, 2, 0)[: SHAPE[0]] == pytest.approx(expected, rel=0.02)
+    assert not voxels.weight[..., SHAPE[0] :].any()
 
 
 @given(st.floats(-2, 6))
@@ -244,24 +268,18 @@ def test_many_dim_spheres_do_not_bend_an_even_illumination(seed):
 
 
 @given(spheres)
-def test_chi2_is_the_mean_weighted_square_within_a_sphere(sphere):
-    data = fit_data(np.zeros(SHAPE))
-    data.weight, data.residual = random_weights(1), random_weights(2) - 1
-    whitened = np.moveaxis(data.residual * np.sqrt(data.weight), 2, 0)[: SHAPE[0]]
+def test_chi2_is_the_sum_of_weighted_squares_within_a_sphere(sphere):
+    weight, residual = random_weights(1), random_weights(2) - 1
+    squares = np.moveaxis(residual**2 * weight, 2, 0)[: SHAPE[0]]
     inside = 1.15 * sphere[3] > np.linalg.norm(np.indices(SHAPE).T * VOXEL - sphere[:3], axis=-1).T
-    noise = np.mean(np.diff(whitened[:, 3], axis=0) ** 2) / 2
-    expected = np.sum(whitened[inside] ** 2) / max(inside.sum() - 5, 1) / noise
-    assert data.chi2(sphere[None], (np.full(44, 3), np.arange(44)))[0] == pytest.approx(expected, rel=0.02)
+    found = squares_in(state_of([MIDDLE], residual=residual, weight=weight), sphere[None])
+    assert np.ravel(found) == pytest.approx([squares[inside].sum(), inside.sum()], rel=0.02)
 
 
 def step_towards(image):
     """The PSF's equations for one sphere, whose true `image` is another."""
-    data = fit_data(np.zeros(SHAPE))
-    data.residual = image - rendered(MIDDLE)
-    data.weight[..., : SHAPE[0]] = 1e5
-    columns = tuple(np.indices(SHAPE[1:]).reshape(2, -1))
-    discs = discs_for(skewed_psf(), VOXEL, 0.7, 1.3)
-    return PsfEquations(data, columns, MIDDLE[None], skewed_psf(), discs, templates=templates(), keep_psf=True)
+    state = state_of([MIDDLE], residual=image - rendered(MIDDLE), weight=1e5 * (random_weights() > 0))
+    return PsfEquations(state, tuple(np.indices(SHAPE[1:]).reshape(2, -1)))
 
 
 def test_a_step_of_the_psf_finds_the_common_height_and_growth():
@@ -278,7 +296,7 @@ def test_a_step_of_the_psf_finds_the_spheres_stretch():
     assert step_towards(image).measure_shape()[0] == pytest.approx([0.03, 0, 0], abs=0.003)
 
 
-def test_a_step_of_the_psf_finds_the_spheres_lean():
+def test_a_step_of_the_psf_finds_the_spheres_shear():
     image = blank(SHAPE)
     for plane in range(SHAPE[0]):
         image[..., plane] = rendered(MIDDLE + np.array([0, 0.02, -0.01, 0, 0]) * (plane * VOXEL[0] - MIDDLE[0]))[

@@ -9,7 +9,7 @@ from scipy import ndimage
 from scipy.spatial import cKDTree
 
 from acqlive_analysis import AnalysisError, LocateSettings, locate
-from acqlive_analysis.refinement.joint.correlation import Correlation
+from acqlive_analysis.refinement.joint.model.correlation import Correlation
 from acqlive_analysis.table import flagged, positions
 from scenes import Scene, render, render_scene, score_scene
 

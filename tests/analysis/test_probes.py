@@ -5,8 +5,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from acqlive_analysis.refinement.joint.correlation import Correlation
-from acqlive_analysis.refinement.joint.probes import variance_factors
+from acqlive_analysis.refinement.joint.errors.probes import variance_factors
+from acqlive_analysis.refinement.joint.model.correlation import Correlation
 
 PROBES = 2000
 SIZE_UM = np.array([10.0, 20.0, 20.0])
@@ -25,8 +25,8 @@ def mean_factors(misfit):
     places = SIZE_UM * rng.random((PROBES, 3))
     pulls = rng.standard_normal((PROBES, 3)) + misfit(offsets)
     bright = SimpleNamespace(raw=SimpleNamespace(sign=1))
-    data = SimpleNamespace(stack=bright, fields=SimpleNamespace(size_um=SIZE_UM), correlation=Correlation())
-    return variance_factors(data, pulls, np.ones_like(pulls), places, offsets, places).mean(axis=0)
+    model = SimpleNamespace(stack=bright, fields=SimpleNamespace(size_um=SIZE_UM), correlation=Correlation())
+    return variance_factors(model, pulls, np.ones_like(pulls), places, offsets, places).mean(axis=0)
 
 
 @pytest.mark.parametrize("fault", FAULTS)

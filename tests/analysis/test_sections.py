@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import acqlive
 from acqlive_analysis import AnalysisError, Located, LocateSettings, ellipsoids
 from acqlive_analysis.quality.sections import Spheres
-from acqlive_analysis.refinement.joint.image_model import ImageModel
+from acqlive_analysis.refinement.joint.model.image_model import ImageModel
 from acqlive_analysis.table import particle_table, positions
 from scenes import render
 

@@ -9,7 +9,7 @@ import pytest
 from acqlive_analysis import LocateSettings, locate
 from acqlive_analysis.locating import as_start
 from acqlive_analysis.refinement.joint import fit
-from acqlive_analysis.refinement.joint.earlier import as_compared
+from acqlive_analysis.refinement.joint.warm_start import as_compared
 from scenes import FLAWED_SCENES, SCENES, render_series, score_scene
 from series import DRIFT_UM, STEP_UM, apart, fit_in_turn, steps
 

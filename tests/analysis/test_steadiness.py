@@ -13,8 +13,8 @@ from scipy.spatial import cKDTree
 from acqlive_analysis import AnalysisError, LocateSettings, locate
 from acqlive_analysis.detection import detecting
 from acqlive_analysis.refinement import refining
-from acqlive_analysis.refinement.joint import fit, model
-from acqlive_analysis.refinement.joint.model import Model
+from acqlive_analysis.refinement.joint import fit
+from acqlive_analysis.refinement.joint.steps import false_spheres
 from acqlive_analysis.table import positions
 from scenes import render, score_scene
 
@@ -49,16 +49,16 @@ def test_cropping_flipping_rescaling_or_another_diameter_leaves_the_spheres(crop
 
 
 def test_a_step_that_spoils_the_fit_is_undone(monkeypatch):
-    learn_psf = Model.learn_psf
+    better_optics = fit.better_optics
     steps = count(1)
 
-    def go_astray(fitted, *given, **named):
-        significance = learn_psf(fitted, *given, **named)
+    def go_astray(*given):
+        model, significance = better_optics(*given)
         if next(steps) >= 4:
-            fitted.psf = replace(fitted.psf, weights=fitted.psf.weights[:, ::-1])
-        return significance
+            model = replace(model, psf=replace(model.psf, weights=model.psf.weights[:, ::-1]))
+        return model, significance
 
-    monkeypatch.setattr(Model, "learn_psf", go_astray)
+    monkeypatch.setattr(fit, "better_optics", go_astray)
     rendered = render("glass", SHAPE)
     figures = score_scene(locate(rendered.stack, rendered.voxel, LocateSettings(2)).table, rendered)
     assert next(steps) > 4
@@ -79,16 +79,16 @@ def test_a_survey_that_takes_solid_spheres_for_shells_is_overruled(monkeypatch, 
 
 def test_a_hole_that_is_left_at_the_end_does_not_spread(monkeypatch):
     come_to_rest = fit._come_to_rest
-    false_spheres = model.false_spheres
+    truly_false = false_spheres.false_spheres
 
-    def with_one_false_each_time(fitted):
+    def with_one_false_each_time(state):
         def and_the_next(spheres, *given):
-            false = false_spheres(spheres, *given)
+            false = truly_false(spheres, *given)
             false[np.linalg.norm(spheres[:, :3] - [3.5, 5, 5], axis=1).argmin()] = True
             return false
 
-        monkeypatch.setattr(model, "false_spheres", and_the_next)
-        come_to_rest(fitted)
+        monkeypatch.setattr(false_spheres, "false_spheres", and_the_next)
+        return come_to_rest(state)
 
     expected = len(plain())
     monkeypatch.setattr(fit, "_come_to_rest", with_one_false_each_time)

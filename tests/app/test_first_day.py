@@ -212,7 +212,7 @@ def answers(capsys):
 @pytest.fixture
 def rehearse(command, monkeypatch, scheduler):
     monkeypatch.setattr("acqlive.cli.doctor.examine", lambda *_: [])  # those checks have tests of their own
-    monkeypatch.setattr("acqlive.runs.trials.WATCH_S", 0)
+    monkeypatch.setattr("acqlive.runs.device_tests.WATCH_S", 0)
     return lambda simulation, more="--yes": command(
         f"doctor --config sim --rehearse --scheduler {scheduler} {more}", simulation
     )
@@ -276,7 +276,7 @@ def test_a_rehearsal_measures_the_settling_and_finds_a_knob_that_does_nothing(mo
     clock = SimpleNamespace(monotonic=lambda: now[0], perf_counter=lambda: now[0])
     clock.sleep = lambda seconds: now.__setitem__(0, now[0] + seconds)
     for module in (
-        "acqlive.runs.trials",
+        "acqlive.runs.device_tests",
         *(f"acqlive_devices.{name}" for name in ("stage", "motion", "scan", "scanner", "sim.devices")),
     ):
         monkeypatch.setattr(f"{module}.time", clock)

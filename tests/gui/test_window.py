@@ -472,7 +472,7 @@ def test_a_long_move_is_asked_about_and_another_stage_drops_the_marks(window, tm
 @pytest.mark.thorough
 def test_a_new_configuration_is_asked_about_and_rehearsed(window, monkeypatch, home):
     monkeypatch.setattr("acqlive.runs.opening.is_unrehearsed", lambda _: True)  # as a file would be
-    monkeypatch.setattr("acqlive.runs.trials.WATCH_S", 0)
+    monkeypatch.setattr("acqlive.runs.device_tests.WATCH_S", 0)
     microscope = window.workbench.microscope
     microscope.load(replace(SMALL, pixels=(64, 64), quirks=("laser-lines", "no-trigger-cable")))
     answer(dialog(window, "Which device is which"), "Choose")

@@ -12,7 +12,7 @@ from acqlive.results.tracks.links.linking import UNMEASURABLE_STEP, Links, Obsta
 from acqlive.results.tracks.motion.lags import WIDEST_BIN
 from acqlive.results.tracks.outcome import Tracks
 from acqlive_analysis import Finding, Remedy
-from acqlive_analysis.quality.doubts import DOUBTS
+from acqlive_analysis.quality.fit_findings import DOUBTS
 from acqlive_analysis.quality.plain import counted, percent
 
 EASY_STEP = 0.1  # spacings, along one axis

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from acqlive_analysis.detection.detecting import detect
 from acqlive_analysis.quality.assessment import Observed
 from acqlive_analysis.quality.depth import depth_profile, plane_sums
-from acqlive_analysis.quality.doubts import of_the_planes
 from acqlive_analysis.quality.finding import Finding
+from acqlive_analysis.quality.fit_findings import of_the_planes
 from acqlive_analysis.quality.planes import check_planes
 from acqlive_analysis.quality.verdict import of_the_image
 from acqlive_analysis.refinement.binning import binned, binning

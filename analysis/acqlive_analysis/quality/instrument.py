@@ -17,7 +17,7 @@ HIDDEN = 0.08  # an axial factor with a larger error says nothing
 AGREEING = 2  # standard errors between shape and contacts
 NOTABLE = 0.01  # of the z step
 MEASURABLE = 3  # standard errors
-SUSPICIONS_BORNE_OUT = 0.5  # of the leans that are only suspected, the rest are chance
+SUSPICIONS_BORNE_OUT = 0.5  # of the shears that are only suspected, the rest are chance
 NOTABLE_SHEAR = 0.005  # 50 nm across a stack of 10 µm
 
 
@@ -123,7 +123,7 @@ class ErrorBudget:
     shared_shear : float or None
         Likewise: that of the shear, in µm sideways for each µm of depth.
     doubtful_shear : float or None
-        If the spheres seem to lean, but too unsurely to put that right: the shear that the coordinates may have.
+        If the spheres seem sheared, but too unsurely to put that right: the shear that the coordinates may have.
     """
 
     photons_um: Values
@@ -151,13 +151,13 @@ def instrument_of(measured: Measured, whole: Spheres, depth_um: float) -> Instru
     by_shape = measured.axial_factor
     by_contacts = factor_from_contacts(whole, by_shape) if by_shape else None
     by_shape = by_shape if by_shape and by_shape.error < HIDDEN else None
-    lean = measured.lean
-    drifts = bool(lean and lean.shows) or "drift" in measured.taken_off
+    shear = measured.shear
+    drifts = bool(shear and shear.shows) or "drift" in measured.taken_off
     values: dict[str, Any] = {
         "axial_factor": _combined(by_shape, by_contacts),
         "axial_factor_by_shape": by_shape,
         "axial_factor_by_contacts": by_contacts,
-        "drift_um": (np.where(drifts, depth_um * lean.value, 0), depth_um * lean.error) if lean else None,
+        "drift_um": (np.where(drifts, depth_um * shear.value, 0), depth_um * shear.error) if shear else None,
         "shake_um": measured.shake,
         "line_shift_px": measured.line_shift_px,
         "motion_um": measured.motion,
@@ -193,28 +193,28 @@ def budget_of(measured: Measured, instrument: Instrument) -> ErrorBudget:
     scale = np.nan
     if instrument.axial_factor and instrument.axial_factor_error:
         scale = np.hypot(instrument.axial_factor - 1, instrument.axial_factor_error)
-    shear = np.sqrt(np.mean(_shear_left(measured) ** 2))
+    left = np.sqrt(np.mean(_shear_left(measured) ** 2))
     photons, motion, of_planes, misfit = (listed(np.sqrt(each)) for each in measured.variances)
-    return ErrorBudget(photons, motion, of_planes, misfit, number(scale), number(shear), doubtful_shear(measured))
+    return ErrorBudget(photons, motion, of_planes, misfit, number(scale), number(left), doubtful_shear(measured))
 
 
 def _shear_left(measured: Measured) -> np.ndarray:
     """Its RMS along (y, x): what was left in, and what is not known."""
-    if not (lean := measured.lean):
+    if not (shear := measured.shear):
         return np.full(2, np.nan)
-    return np.hypot(lean.value * ("drift" not in measured.taken_off), lean.error)
+    return np.hypot(shear.value * ("drift" not in measured.taken_off), shear.error)
 
 
 def doubtful_shear(measured: Measured) -> float | None:
     """The RMS shear that may be in the coordinates, if there is a sign of drift and that is notable."""
-    lean = measured.lean
-    if lean and (lean.shows or "drift" in measured.taken_off):  # a plain one is left in only on request
-        shear = float(np.linalg.norm(lean.error))
-    elif lean and lean.suspected:
-        shear = float(np.linalg.norm(_shear_left(measured)) * np.sqrt(SUSPICIONS_BORNE_OUT))
+    shear = measured.shear
+    if shear and (shear.shows or "drift" in measured.taken_off):  # a plain one is left in only on request
+        left = float(np.linalg.norm(shear.error))
+    elif shear and shear.suspected:
+        left = float(np.linalg.norm(_shear_left(measured)) * np.sqrt(SUSPICIONS_BORNE_OUT))
     else:
         return None
-    return number(shear) if shear > NOTABLE_SHEAR else None
+    return number(left) if left > NOTABLE_SHEAR else None
 
 
 def displaced(table: pd.DataFrame, shifts_um: np.ndarray, step_um: float) -> pd.DataFrame:

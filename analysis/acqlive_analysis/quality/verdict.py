@@ -7,10 +7,10 @@ import numpy as np
 from acqlive_analysis.quality.assessment import Quality
 from acqlive_analysis.quality.composition import contradictions
 from acqlive_analysis.quality.depth import DepthProfile
-from acqlive_analysis.quality.doubts import of_the_fit, of_the_planes
 from acqlive_analysis.quality.finding import Finding
+from acqlive_analysis.quality.fit_findings import of_the_fit, of_the_planes
+from acqlive_analysis.quality.instrument_findings import MENDS, largest_part, of_the_instrument
 from acqlive_analysis.quality.plain import percent
-from acqlive_analysis.quality.remarks import MENDS, largest_part, of_the_instrument
 from acqlive_analysis.settings import LocateSettings, Method
 
 GOOD = "No fault found."

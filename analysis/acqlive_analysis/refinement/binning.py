@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from acqlive_analysis.refinement.instrument.corrections import Corrections
-from acqlive_analysis.refinement.joint.psf import hats
+from acqlive_analysis.refinement.joint.model.psf import hats
 from acqlive_analysis.refinement.joint.result import JointFit
 from acqlive_analysis.refinement.refining import Refined
 from acqlive_analysis.settings import LARGEST_DIAMETER, LocateSettings

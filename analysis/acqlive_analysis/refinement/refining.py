@@ -8,10 +8,9 @@ import numpy as np
 from acqlive_analysis.detection.detecting import Candidates
 from acqlive_analysis.detection.species import classify
 from acqlive_analysis.refinement.chi2_lattice import chi2_at, minimise_chi2
-from acqlive_analysis.refinement.joint.carrying_on import fit_onward
-from acqlive_analysis.refinement.joint.earlier import Earlier
 from acqlive_analysis.refinement.joint.fit import fit_jointly
-from acqlive_analysis.refinement.joint.model import Start
+from acqlive_analysis.refinement.joint.model.psf import PSF
+from acqlive_analysis.refinement.joint.model.start import Start
 from acqlive_analysis.refinement.joint.result import JointFit
 from acqlive_analysis.refinement.ssf import SSF, measure_ssf, supplied_ssf
 from acqlive_analysis.refinement.ssf_covariance import ssf_covariances
@@ -44,7 +43,7 @@ def refine_candidates(stack: Stack, candidates: Candidates, settings: LocateSett
     if len(species) and settings.method is Method.SSF:
         return _by_ssf(stack, plain, settings)
     if len(species) and settings.method is Method.JOINT:
-        return _jointly(stack, candidates, settings)
+        return refine_jointly(stack, start_from(candidates, stack, settings))
     return plain
 
 
@@ -101,26 +100,14 @@ def _select_species(stack: Stack, centres: np.ndarray, first: np.ndarray, settin
 def start_from(candidates: Candidates, stack: Stack, settings: LocateSettings) -> Start:
     given = np.divide(settings.diameters, 2)
     centres = candidates.centres * stack.voxel
-    return Start(centres, candidates.radii, given, candidates.hollow, candidates.hollow_known, not settings.uncorrected)
+    psf = None if settings.psf is None else PSF.from_image(settings.psf, stack.voxel)
+    core = candidates.hollow, candidates.hollow_known
+    return Start(centres, candidates.radii, given, *core, not settings.uncorrected, psf, psf_known=psf is not None)
 
 
-def _jointly(stack: Stack, candidates: Candidates, settings: LocateSettings) -> Refined:
+def refine_jointly(stack: Stack, start: Start) -> Refined:
     stack.drop_grey()  # the fit keeps a copy in another order
-    start = start_from(candidates, stack, settings)
-    return _of_the_fit(fit_jointly(stack, start, settings.psf), stack, start)
-
-
-def refine_onward(stack: Stack, earlier: Earlier, settings: LocateSettings) -> Refined:
-    """By the joint fit, from that of an earlier stack. Raises `OutdatedError` if that no longer holds."""
-    hollow = earlier.optics.hollow
-    known = settings.hollow is not None or not hollow
-    like = Start(
-        np.empty((0, 3)), np.empty(0), np.divide(settings.diameters, 2), hollow, known, not settings.uncorrected
-    )
-    return _of_the_fit(fit_onward(stack, earlier, like, keep_psf=settings.psf is not None), stack, like)
-
-
-def _of_the_fit(fit: JointFit | None, stack: Stack, start: Start) -> Refined:
+    fit = fit_jointly(stack, start)
     if fit is None:
         return Refined(np.empty((0, 3)), np.empty(0), np.empty(0, int), np.empty(0, bool), start.hollow)
     spheres = fit.spheres[fit.reported]

@@ -1,4 +1,4 @@
-"""From a stack to its spheres: guess how to look, refine, and think again if the result does not explain the image."""
+"""From a stack to its spheres: guess how to look, refine, and try other guesses if the image is not explained."""
 
 from dataclasses import dataclass, replace
 
@@ -7,14 +7,14 @@ from scipy.spatial import cKDTree
 
 from acqlive_analysis.detection.detecting import Candidates, Guess, detect, first_guess
 from acqlive_analysis.refinement.evidence import Evidence
-from acqlive_analysis.refinement.joint.earlier import Earlier, OutdatedError, as_compared
 from acqlive_analysis.refinement.joint.result import JointFit
-from acqlive_analysis.refinement.refining import Refined, refine_candidates, refine_onward
+from acqlive_analysis.refinement.joint.warm_start import Earlier, OutdatedError, as_compared, warm_start
+from acqlive_analysis.refinement.refining import Refined, refine_candidates, refine_jointly
 from acqlive_analysis.refinement.trials import Trials
 from acqlive_analysis.settings import Detector, LocateSettings, Method
 from acqlive_analysis.stack import Stack
 
-SECOND_THOUGHTS = 0.02  # of the image's structure: if more is unexplained, the other guesses get a trial
+RETRY_ABOVE = 0.02  # of the image's structure: if more is unexplained, the other guesses get a trial
 MORE_UNEXPLAINED = 0.003  # likewise, than in the stack that it started from: the fit then starts afresh
 FAR_BETTER = 0.5  # of what the first answer leaves: a second one that leaves more has not found what was wrong
 SOUND_CANDIDATES = 0.15  # of that structure, at most, is left by a short fit from candidates that are true spheres
@@ -34,7 +34,7 @@ def search(stack: Stack, for_detection: Stack, settings: LocateSettings, earlier
     why_afresh = None
     if earlier and not settings.afresh:
         try:
-            return _carry_on(stack, earlier, settings)
+            return _from_earlier(stack, earlier, settings)
         except OutdatedError as error:
             why_afresh = str(error)
         except (ValueError, IndexError):  # a start, such as a damaged one, must never cost a stack its result
@@ -43,16 +43,19 @@ def search(stack: Stack, for_detection: Stack, settings: LocateSettings, earlier
     return replace(found, evidence=replace(found.evidence, why_afresh=why_afresh))
 
 
-def _carry_on(stack: Stack, earlier: Earlier, settings: LocateSettings) -> Found:
-    """A fit that might have had second thoughts is neither a start nor an answer."""
+def _from_earlier(stack: Stack, earlier: Earlier, settings: LocateSettings) -> Found:
+    """A fit that leaves enough for other guesses to be tried is neither a start nor an answer."""
     if earlier.settings != as_compared(settings):
         raise OutdatedError("the settings have changed")
-    if earlier.unexplained > SECOND_THOUGHTS:
+    if earlier.unexplained > RETRY_ABOVE:
         raise OutdatedError("the earlier fit left too much of its image unexplained")
-    refined = refine_onward(stack, earlier, settings)
-    if not refined.fit or refined.fit.unexplained > min(earlier.unexplained + MORE_UNEXPLAINED, SECOND_THOUGHTS):
+    refined = refine_jointly(stack, warm_start(stack, earlier, settings))
+    if not refined.fit:
+        raise OutdatedError("the earlier spheres are not in this stack")
+    if refined.fit.unexplained > min(earlier.unexplained + MORE_UNEXPLAINED, RETRY_ABOVE):
         raise OutdatedError("more of the image was left unexplained than before")
-    return Found(earlier.detector, refined, replace(_of_the_fit(refined.fit), carried_on=True))
+    fit = replace(refined.fit, first_optics=earlier.optics)
+    return Found(earlier.detector, replace(refined, fit=fit), replace(_of_the_fit(fit), carried_on=True))
 
 
 def _from_nothing(stack: Stack, for_detection: Stack, settings: LocateSettings) -> Found:
@@ -68,7 +71,7 @@ def _from_nothing(stack: Stack, for_detection: Stack, settings: LocateSettings) 
     if guess.hollow and settings.hollow is None:  # ringing, or a dip in the noise, can pass for an undyed core
         guess = trials.best(guess)
     found = follow(guess)
-    if _left(found) <= SECOND_THOUGHTS:
+    if _left(found) <= RETRY_ABOVE:
         return found
 
     better = trials.best(guess)

@@ -50,6 +50,10 @@ class CorrectedStack:
         """Whether any voxel is clipped or missing."""
         return bool(np.isfinite(self.limits).any() or self.raw.missing is not None or self.corrections.margins.any())
 
+    def has_pixels_of(self, other: "CorrectedStack") -> bool:
+        """Whether both are made of the same recorded voxels."""
+        return self.raw is other.raw and self.stride == other.stride
+
     def to_faces(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far (z, y, x) each centre lies inside the first and the last face, in the planes that show it."""
         corrections = self.corrections

@@ -82,13 +82,13 @@ class Corrections:
         return in_sample + self.displacements(in_sample[:, 0])
 
     @property
-    def lean(self) -> np.ndarray:
+    def shear(self) -> np.ndarray:
         """The drift among the shifts: (y, x) in µm, for each µm of depth in the fit."""
         return self._depths @ self.shifts_um[:, 1:] / (self._depths @ self._depths)
 
-    def with_lean(self, lean: np.ndarray) -> "Corrections":
-        shifts = self.shifts_um + np.outer(self._depths, np.append(0, lean - self.lean))
-        return replace(self, shifts_um=shifts.round(9))  # so that no lean leaves exactly 0
+    def with_shear(self, shear: np.ndarray) -> "Corrections":
+        shifts = self.shifts_um + np.outer(self._depths, np.append(0, shear - self.shear))
+        return replace(self, shifts_um=shifts.round(9))  # so that no shear leaves exactly 0
 
     @property
     def _depths(self) -> np.ndarray:

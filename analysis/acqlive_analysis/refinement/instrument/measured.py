@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from acqlive_analysis.refinement.instrument.estimate import Estimate
-from acqlive_analysis.refinement.instrument.lean import Lean
+from acqlive_analysis.refinement.instrument.shear import Shear
 
 
 class Variances(NamedTuple):
@@ -25,7 +25,7 @@ class Measured:
 
     axial_factor: Estimate | None
     """By the spheres' shape."""
-    lean: Lean | None
+    shear: Shear | None
     shake: tuple[np.ndarray, np.ndarray] | None
     """(z, y, x), and the same for its error."""
     line_shift_px: Estimate | None
@@ -68,7 +68,7 @@ def of_all_blocks(placed: Sequence[tuple[Measured, int]], planes: int) -> Measur
         counts[own] += 1
     shifts = np.cumsum(changes / counts.clip(1), axis=0)
     return Measured(
-        **{name: mean_of(name) for name in ("axial_factor", "lean", "shake", "line_shift_px", "motion")},
+        **{name: mean_of(name) for name in ("axial_factor", "shear", "shake", "line_shift_px", "motion")},
         variances=Variances(*np.median([block.variances for block in blocks], axis=0)),
         shifts=shifts - shifts.mean(axis=0),
         smear=float(np.median([block.smear for block in blocks])),

@@ -1,8 +1,8 @@
 """How far each plane is displaced, by drift, vibration and uneven focus steps.
 
 A plane's shift moves all its spheres' slices alike, and a sphere's position all its own. Both are solved together,
-so a slow shift shows only in the spheres' shape: they lean. Where they lie says nothing, and a sheared crystal does
-not pass for drift.
+so a slow shift shows only in the spheres' shape: their images are sheared. Where they lie says nothing, so a crystal
+with a sheared lattice does not pass for drift.
 
 Along each axis, the shifts d are taken to be
 
@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from acqlive_analysis.kernels.threads import each
-from acqlive_analysis.refinement.instrument.lean import Lean
+from acqlive_analysis.refinement.instrument.shear import Shear
 from acqlive_analysis.refinement.instrument.slices import Along, Slices
 
 FEWEST_SPHERES = 8  # with fewer, their own motion cannot be told from the planes'
@@ -30,10 +30,10 @@ SHAPE_REACH = 2.0  # radii from the equator, for a fault in the shape of all sph
 SHAPE_KNOTS = 18  # over that reach
 SHAPE_FAULT = 0.3  # radii: how large that may be
 SLICE_FAULT = 0.02  # radii: the same for the radius of all the slices in one plane
-FALSE_SLOPE = (0.003, 0.0004, 0.0004)  # (z, y, x): the stretch and the lean that a misfit of the PSF can feign,
+FALSE_SLOPE = (0.003, 0.0004, 0.0004)  # (z, y, x): the stretch and the shear that a misfit of the PSF can feign,
 FALSE_SLOPE_REACH = 4  # radii of depth over which it stays alike
-LEAN_IN_CRYSTAL = 0.01  # the slope that it can feign where all spheres have the same neighbours
-LEAN_FROM_PSF = 0.15  # of how far a lopsided PSF bends the spheres' images: part of that looks like a lean
+SHEAR_IN_CRYSTAL = 0.01  # the slope that it can feign where all spheres have the same neighbours
+SHEAR_FROM_PSF = 0.15  # of how far a lopsided PSF bends the spheres' images: part of that looks like a shear
 FALSE_FOCUS = 0.006  # radii: the shift along z that it can feign over a radius of depth, as it does near the faces
 
 STEEPEST_DRIFT = 0.3  # µm for each µm of depth: the width of its prior
@@ -55,9 +55,9 @@ class PlaneShifts:
     shake: np.ndarray
     """Their root mean square."""
     shake_error: np.ndarray
-    lean: Lean
+    shear: Shear
     """The slope of that line, if the PSF is as it has been learned. Along z it would be a stretch."""
-    lean_scatter: np.ndarray
+    shear_scatter: np.ndarray
     """(y, x): the part of its error that comes from how much the spheres disagree, as they do if they move."""
 
     def variances(self, slices: Slices, left_in: bool) -> np.ndarray:
@@ -103,11 +103,11 @@ def plane_shifts(slices: Slices, taken_off: np.ndarray, step: float, radius: flo
     planes = len(taken_off)
     depths = step * (np.arange(planes) - (planes - 1) / 2)
     any_drift = STEEPEST_DRIFT**2 * np.outer(depths, depths)
-    to_lean = depths / (depths @ depths)
+    to_shear = depths / (depths @ depths)
     about_a_line = _about_a_line(planes)
     shifts = np.zeros((planes, 3))
     covariances = np.zeros((3, planes, planes))
-    lean, lean_variance, scatter, lopsided, least_seen = np.zeros((5, 3))
+    shear, shear_variance, scatter, lopsided, least_seen = np.zeros((5, 3))
 
     def measure_along(axis: int) -> None:
         left, lopsided[axis] = _likelihood(slices, axis, planes, radius)
@@ -115,8 +115,8 @@ def plane_shifts(slices: Slices, taken_off: np.ndarray, step: float, radius: flo
         likelihood = likelihood.allowing_for(_feigned(axis, depths, radius, order))
         prior = _likeliest_shake(likelihood.allowing_for(any_drift), radius)
         mean, covariance = likelihood.posterior(prior + any_drift)
-        lean[axis] = to_lean @ mean
-        lean_variance[axis] = abs(to_lean @ covariance @ to_lean)
+        shear[axis] = to_shear @ mean
+        shear_variance[axis] = abs(to_shear @ covariance @ to_shear)
         scatter[axis] = (abs(depths @ left.curvature @ depths) + 1e-30) ** -0.5
         if prior.any():
             shifts[:, axis] = about_a_line @ mean
@@ -125,18 +125,18 @@ def plane_shifts(slices: Slices, taken_off: np.ndarray, step: float, radius: flo
         least_seen[axis] = (np.sum(np.diagonal(likelihood.curvature) ** 2) / 2 + 1e-30) ** -0.25
 
     each(measure_along, range(3))
-    false_lean = np.hypot(LEAN_FROM_PSF * np.hypot(*lopsided[1:]) / radius, LEAN_IN_CRYSTAL * order)
+    false_shear = np.hypot(SHEAR_FROM_PSF * np.hypot(*lopsided[1:]) / radius, SHEAR_IN_CRYSTAL * order)
     unsure = np.einsum("aii->a", covariances).clip(0) / planes
     shake = np.sqrt(np.mean(shifts**2, axis=0) + unsure)
     shake_error = np.where(shake > 0, np.hypot(np.sqrt(unsure) / 2, SHAKE_ERROR * shake), least_seen)
-    leaning = Lean(lean[1:], np.sqrt(lean_variance[1:] + false_lean**2))
-    return PlaneShifts(shifts, covariances, shake, shake_error, leaning, scatter[1:])
+    of_the_line = Shear(shear[1:], np.sqrt(shear_variance[1:] + false_shear**2))
+    return PlaneShifts(shifts, covariances, shake, shake_error, of_the_line, scatter[1:])
 
 
 def _feigned(axis: int, depths: np.ndarray, radius: float, order: float) -> np.ndarray:
     """The covariance of the shifts that a misfit of the PSF can seem to be."""
     apart = np.subtract.outer(depths, depths) / radius
-    slow = (np.hypot(FALSE_SLOPE[axis], LEAN_IN_CRYSTAL * order) * FALSE_SLOPE_REACH) ** 2 * np.exp(
+    slow = (np.hypot(FALSE_SLOPE[axis], SHEAR_IN_CRYSTAL * order) * FALSE_SLOPE_REACH) ** 2 * np.exp(
         -0.5 * (apart / FALSE_SLOPE_REACH) ** 2
     )
     if axis:
@@ -253,12 +253,12 @@ def _scaled(matrix: sparse.csr_array, factors: np.ndarray) -> sparse.csr_array:
 
 
 def _weighed(slices: Slices, sums: Along) -> Along:
-    """Scaled to how much the spheres truly disagree, from plane to plane or in their lean, whichever is more."""
+    """Scaled to how much the spheres truly disagree, from plane to plane or in their shear, whichever is more."""
     own = slices.own_part(sums.pull, sums.curvature)
     misfit = np.sum(own**2, axis=1) / (sums.curvature.sum(axis=1) + 1e-30)
     weights = 1 / np.maximum(misfit / (OUTLYING * np.median(misfit) + 1e-30), 1)
     from_plane_to_plane = weights @ np.sum(own**2, axis=1) / (weights @ sums.curvature.sum(axis=1) + 1e-30)
-    leans = np.sum(own * slices.heights, axis=1)
-    in_lean = weights @ leans**2 / (weights @ np.sum(sums.curvature * slices.heights**2, axis=1) + 1e-30)
-    weights /= max(from_plane_to_plane, in_lean, LEAST_NOISE)
+    shears = np.sum(own * slices.heights, axis=1)
+    in_shear = weights @ shears**2 / (weights @ np.sum(sums.curvature * slices.heights**2, axis=1) + 1e-30)
+    weights /= max(from_plane_to_plane, in_shear, LEAST_NOISE)
     return Along(*(part * weights[:, None] for part in sums))

@@ -1,8 +1,4 @@
-"""The schedule of the joint fit.
-
-The PSF is learned first, with a step before each round. Then rounds follow until the spheres are at rest.
-rounds.py says what a round is.
-"""
+"""The schedule of the joint fit. Cold and warm starts, large stacks and short trials all take this one way."""
 
 from dataclasses import replace
 from functools import partial
@@ -12,36 +8,43 @@ import numpy as np
 
 from acqlive_analysis.kernels import memory
 from acqlive_analysis.kernels.threads import together
-from acqlive_analysis.refinement.joint.correcting import Flaws, better_corrections, measure_flaws
-from acqlive_analysis.refinement.joint.fit_data import padded
-from acqlive_analysis.refinement.joint.missing_and_false import PLAIN_EVIDENCE
-from acqlive_analysis.refinement.joint.model import SETTLED, Model, NothingLeftError, Start
-from acqlive_analysis.refinement.joint.psf import PSF, Box, Optics
-from acqlive_analysis.refinement.joint.result import JointFit, with_errors
-from acqlive_analysis.refinement.joint.rounds import FAR_GAIN, Rounds
+from acqlive_analysis.refinement.joint.model.psf import PSF, Box, Optics
+from acqlive_analysis.refinement.joint.model.score import score, unexplained
+from acqlive_analysis.refinement.joint.model.start import Start, cut_out
+from acqlive_analysis.refinement.joint.model.state import NothingLeftError, State
+from acqlive_analysis.refinement.joint.model.voxels import padded
+from acqlive_analysis.refinement.joint.result import JointFit, result_of
+from acqlive_analysis.refinement.joint.steps.corrections import (
+    Flaws,
+    better_corrections,
+    measure_flaws,
+    with_corrections,
+)
+from acqlive_analysis.refinement.joint.steps.false_spheres import PLAIN_EVIDENCE, drop_false
+from acqlive_analysis.refinement.joint.steps.first_state import first_state, first_state_on_whole_field, on_whole_field
+from acqlive_analysis.refinement.joint.steps.iteration import FAR_GAIN, iterate, undone_if_worse, with_smooth_parts
+from acqlive_analysis.refinement.joint.steps.missing_spheres import add_missing
+from acqlive_analysis.refinement.joint.steps.optics import better_optics
+from acqlive_analysis.refinement.joint.steps.spheres import SETTLED, settle, sweep
+from acqlive_analysis.refinement.joint.warm_start import drifted, moves_since
 from acqlive_analysis.stack import Stack
 
 MANY_VOXELS = 6_000_000  # a smaller stack is not worth the short cuts
 PSF_SPHERES = 800  # the PSF of a large stack is learned on so many: their noise then moves it too little to matter
-BOX_GRID = 8  # pixels: even rows stay even, and the stacks of a series mostly get the same part
 SPARSE_RADIUS = 3.0  # pixels that a radius keeps when a large stack is thinned out
 PSF_STEP_VOXELS = 200_000  # for one step of the flexible PSF; a quarter of them serve for two widths or a core
 FEWEST_PSF_STEPS = 3
-MOST_PSF_STEPS = 8  # or twice as many, while the score still falls
-MOST_ROUNDS = 6
-MOST_LATE_CORRECTIONS = 4
-
-FIRST_LATERAL_WIDTH = 0.13  # of a radius: an oil objective's PSF on spheres of 2 µm
-FIRST_ELONGATION = 2.5  # the axial width of a confocal's PSF over its lateral one
-NARROWEST_PSF = 0.7  # voxels: a narrower start would give the spheres' edges no slope to follow
+MOST_ITERATIONS = 8  # of each stage; the PSF gets twice as many, while the score still falls
 WIDTHS_SETTLED = 0.25  # a change of the widths that the flexible basis can take in by itself
 DIAMETERS_PER_KNOT = 4  # of depth: aberration changes the PSF slowly
 SPHERES_PER_KNOT = 60  # with fewer, a knot would follow their noise
 MOST_KNOTS = 5
 
 LUMPS_LEFT = 0.4  # of the image's structure: see `_refuse_noise`
-NOTHING_LEFT = 0.005  # likewise: a guess that leaves less unexplained needs no further round, and no rival
-TRIAL_ROUNDS = 3  # enough to tell a wrong guess from a right one
+NOTHING_LEFT = 0.005  # likewise: a guess that leaves less unexplained needs no further iteration, and no rival
+HARDLY_MOVED = 0.06  # radii: the earlier spheres then describe the image well enough to refit the background with
+HARDLY_DRIFTED = 0.15  # radii: likewise, at the faces
+BY_CHANCE = 2.5  # the significance of an overrelaxed step that follows this stack's noise, and undoes another's
 
 
 class Trial(NamedTuple):
@@ -52,209 +55,179 @@ class Trial(NamedTuple):
     centres: np.ndarray
 
 
-def fit_jointly(stack: Stack, start: Start, measured_psf: np.ndarray | None) -> JointFit | None:
-    """Fit from these candidates. None if the image bears none of them out."""
-    psf = None if measured_psf is None else PSF.from_image(measured_psf, stack.voxel)
+def fit_jointly(stack: Stack, start: Start) -> JointFit | None:
+    """None if the image bears out no sphere. A warm start raises `OutdatedError` as soon as it proves wrong."""
+    part = _part_to_learn_on(stack, start)
     try:
-        if is_large(stack, start):
-            box = middle_of_the_sample(stack, start, PSF_SPHERES, 8 * start.given.max())
-            learned, _ = together(partial(_learn, *cut_out(stack, start, box), psf), partial(make_room, stack))
-            learned.model.extend_to_field(stack, thinning(stack, start), start, anchor=np.mean(box, axis=0))
-            return finish(fit_whole_field(learned.model), box)
-        rounds = _learn(stack, start, psf)
-        converge(rounds)
-        return finish(rounds)
+        if part:
+            state, _ = together(partial(_learn_optics, *cut_out(stack, start, part)), partial(_make_room, stack))
+            state = _take_in_whole_field(state, stack, start, part)
+        else:
+            state = _converge(_learn_optics(stack, start))
+        state, flaws = _correct_the_rest(state)
+        state = _come_to_rest(state)
+        _refuse_noise(state)
     except NothingLeftError:
         return None
+    model = state.model
+    return result_of(state, flaws, Optics(model.psf, model.corrections.axial_factor, model.hollow, part))
 
 
-def is_large(stack: Stack, start: Start) -> bool:
-    """Whether to learn on a part of the field, converge on a part of the pixels, and only then take in all voxels."""
-    return len(start.radii) >= 2 * PSF_SPHERES and stack.recorded.size >= MANY_VOXELS
+def try_fit(stack: Stack, start: Start) -> Trial | None:
+    """The beginning of that, to score a guess on a small stack. None if it bears out no sphere."""
+    try:
+        state = _learn_widths(_place_spheres(first_state(stack, replace(start, psf=None, psf_known=False))), True)
+        _refuse_noise(state)
+    except NothingLeftError:
+        return None
+    return Trial(score(state), unexplained(state), state.model.corrections.to_image(state.model.spheres[:, :3]))
 
 
-def make_room(stack: Stack) -> None:
+def _part_to_learn_on(stack: Stack, start: Start) -> Box | None:
+    """None unless the stack is large."""
+    if len(start.radii) < 2 * PSF_SPHERES or stack.recorded.size < MANY_VOXELS:
+        return None
+    return (start.warm and start.warm.learned_in) or start.middle(stack, PSF_SPHERES, 8 * start.given.max())
+
+
+def _make_room(stack: Stack) -> None:
     """For the levels, the residual and the weights of the whole field."""
     memory.keep_ready(3, padded(stack.shape))
 
 
-def finish(rounds: Rounds, learned_in: Box | None = None) -> JointFit | None:
-    flaws = _correct_the_rest(rounds)
-    model = rounds.model
-    _come_to_rest(model)
-    _refuse_noise(model)
-    optics = Optics(model.psf, model.corrections.axial_factor, model.hollow, learned_in)
-    fitted = with_errors(model, flaws)
-    return replace(fitted, first_optics=optics) if fitted else None
+def _learn_optics(stack: Stack, start: Start) -> State:
+    state = _place_spheres(first_state(stack, start))
+    if start.psf:
+        state, _ = iterate(state)
+    else:
+        state = _with_flexible_psf(_learn_widths(state))
+    if start.warm:
+        moves_since(start, state.model)
+    return _learn_psf(state)
 
 
-def try_fit(stack: Stack, start: Start) -> Trial | None:
-    """A few rounds with a simple PSF, to score a guess on a small stack. None if it bears out no sphere."""
-    try:
-        rounds = _first_rounds(stack, start)
-        for _ in range(TRIAL_ROUNDS):
-            rounds.model.learn_psf(_step_voxels(stack) // 4)
-            if rounds.play().stuck or rounds.model.unexplained() < NOTHING_LEFT:
-                break
-        _refuse_noise(rounds.model)
-    except NothingLeftError:
-        return None
-    model = rounds.model
-    return Trial(model.score(), model.unexplained(), model.spheres[:, :3])
+def _place_spheres(state: State) -> State:
+    """Centroids are tens of nanometres off, and most of the spheres that a face cuts are missing."""
+    state, _ = add_missing(sweep(state, rough=True), rough=True)
+    state, _ = add_missing(settle(state, 2, tolerance=10 * FAR_GAIN, rough=True), rough=True)
+    return state
 
 
-def cut_out(stack: Stack, start: Start, box: Box, margin: float = 0.0) -> tuple[Stack, Start]:
-    """That part of the field, and the spheres that lie no more than `margin` radii outside it."""
-    low, high = box
-    pitch = stack.voxel[1:]
-    corner = np.append(0, low * pitch)
-    inside = start.inside(np.append(-np.inf, corner[1:]), np.append(np.inf, (high - 1) * pitch), margin)
-    return stack.cut(np.s_[:, low[0] : high[0], low[1] : high[1]]), replace(inside, centres=inside.centres - corner)
-
-
-def thinning(stack: Stack, start: Start) -> int:
-    """The first rounds on a large stack use only every so many rows and columns."""
-    return max(int(np.quantile(start.radii, 0.05) / stack.voxel[1:].max() / SPARSE_RADIUS), 1)
-
-
-def fit_whole_field(model: Model) -> Rounds:
-    """From the first residual of a field that may be thinned, to a round on all its pixels."""
-    stride = model.data.stack.stride
-    begin(model)
-    rounds = Rounds(model)
-    converge(rounds, count_checked_later=stride > 1)
-    if stride > 1:
-        model.use_all_pixels()
-        rounds = Rounds(model)
-        if rounds.play().count_changing:  # its gain is only the noise that the other pixels average out
-            converge(rounds)
-    return rounds
-
-
-def middle_of_the_sample(stack: Stack, start: Start, spheres: int, least_half_um: float) -> Box:
-    """A square that holds so many spheres, and reaches at least so far to each side."""
-    pitch = stack.voxel[1:]
-    lateral = start.centres[:, 1:]
-    # The candidate nearest the middle of them all is in the sample, whatever shape that has.
-    middle = lateral[np.argmin(np.abs(lateral - np.median(lateral, axis=0)).max(axis=1))]
-    distances = np.abs(lateral - middle).max(axis=1)
-    half = max(np.partition(distances, spheres)[spheres], least_half_um)
-    low, high = (BOX_GRID * np.rint((middle + side * half) / pitch / BOX_GRID).astype(int) for side in (-1, 1))
-    return low.clip(0), np.minimum(high, stack.shape[1:])
-
-
-def _learn(stack: Stack, start: Start, measured: PSF | None) -> Rounds:
-    """First the PSF's two widths, which set the scale of the flexible basis; then its shape at each depth."""
-    rounds = _first_rounds(stack, start, measured)
-    model = rounds.model
-    if measured:
-        for _ in range(MOST_PSF_STEPS // 2):
-            model.learn_psf(PSF_STEP_VOXELS, keep_psf=True, corrections=model.corrections)
-            if rounds.play().stuck:
-                break
-        converge(rounds)
-        return rounds
-    for _ in range(MOST_PSF_STEPS):
-        before = model.psf.widths
-        model.learn_psf(_step_voxels(stack) // 4, corrections=model.corrections)
-        if rounds.play().stuck or np.allclose(model.psf.widths, before, rtol=WIDTHS_SETTLED):
+def _learn_widths(state: State, for_a_score: bool = False) -> State:
+    """Those of a simple PSF, which set the scale of the flexible one."""
+    for number in range(MOST_ITERATIONS):
+        before = state.model.psf.widths
+        state, progress = iterate(state, better_optics(state, _step_voxels(state) // 4)[0])
+        if for_a_score:
+            is_done = number == 2 or unexplained(state) < NOTHING_LEFT
+        else:
+            is_done = np.allclose(state.model.psf.widths, before, rtol=WIDTHS_SETTLED)
+        if is_done or progress.stuck:
             break
+    return state
+
+
+def _with_flexible_psf(state: State) -> State:
+    """One that changes with depth needs many spheres to show that, in more than two layers."""
+    model, start = state.model, state.start
     diameters_deep = np.ptp(np.quantile(model.spheres[:, 0], [0.05, 0.95])) / (2 * np.median(start.radii))
-    model.psf = PSF.flexible(*model.psf.widths, _knots(diameters_deep, len(start.radii)))
-    model.forget_trials()
-    model.renew()
-    learn_shape(rounds)
-    return rounds
+    more = min(1 + diameters_deep / DIAMETERS_PER_KNOT, len(start.radii) / SPHERES_PER_KNOT, MOST_KNOTS - 1)
+    psf = PSF.flexible(*model.psf.widths, knots=1 + int(more) * (diameters_deep > 2))
+    return with_smooth_parts(_forgetting_trials(state), replace(model, psf=psf))
 
 
-def learn_shape(rounds: Rounds, first_step: int = 1, keep_psf: bool = False, by_chance: float = 1.0) -> None:
-    """Steps of the flexible PSF and of the corrections, each with a round, for as long as they gain.
-
-    A step's significance is `by_chance` if it only follows the noise.
-    """
-    model = rounds.model
-    stack = model.data.stack.raw
-    correcting = model.correcting
-    for step in range(first_step, 2 * MOST_PSF_STEPS + 1):
+def _learn_psf(state: State) -> State:
+    """Steps of the PSF and of the corrections, for as long as they gain."""
+    correcting, is_warm = state.start.correct, bool(state.start.warm)
+    for step in range(FEWEST_PSF_STEPS if is_warm else 1, 2 * MOST_ITERATIONS + 1):
         corrections = None
         if correcting:
-            corrections = better_corrections(model, measure_flaws(model), step >= FEWEST_PSF_STEPS, drift_too=False)
+            corrections = better_corrections(state, measure_flaws(state), step >= FEWEST_PSF_STEPS, drift_too=False)
             correcting = corrections is not None
-        voxels = _step_voxels(stack) // 2 ** max(FEWEST_PSF_STEPS - step, 0)  # the first steps are long, and need few
-        significance = model.learn_psf(voxels, keep_psf, corrections or model.corrections)
-        outcome = rounds.play()
-        learning = step < FEWEST_PSF_STEPS or (significance >= by_chance and step < MOST_PSF_STEPS)
-        if outcome.stuck or not (learning or outcome.improving):
+        voxels = _step_voxels(state) // 2 ** max(FEWEST_PSF_STEPS - step, 0)  # the first steps are long, and need few
+        proposed, significance = better_optics(state, voxels, corrections)
+        state, progress = iterate(state, proposed)
+        learning = step < FEWEST_PSF_STEPS or (significance >= (BY_CHANCE if is_warm else 1) and step < MOST_ITERATIONS)
+        if progress.stuck or not (learning or progress.improving):
             break
-        if step > FEWEST_PSF_STEPS and rounds.undo_if_worse():  # the PSF and the background have begun to trade light
-            break
+        if step > FEWEST_PSF_STEPS:  # the PSF and the background may have begun to trade light
+            state, was_worse = undone_if_worse(state)
+            if was_worse:
+                break
+    return state
 
 
-def _correct_the_rest(rounds: Rounds) -> Flaws:
-    """What only the settled spheres show, or only the whole field. Returns the flaws as they were last measured."""
-    model = rounds.model
-    flaws = measure_flaws(model)
-    for _ in range(MOST_LATE_CORRECTIONS * model.correcting):
-        if not (corrections := better_corrections(model, flaws)):
-            break
-        model.correct(corrections)
-        stuck = rounds.play().stuck
-        flaws = measure_flaws(model)
-        if stuck:
-            break
-    return flaws
+def _take_in_whole_field(state: State, stack: Stack, start: Start, part: Box) -> State:
+    """Spheres that are far from their places converge on some of the pixels first. The last iteration has them all."""
+    radius = state.model.radius
+    is_near = False
+    if start.warm:
+        moves = moves_since(state.start, state.model)
+        drift = np.abs(start.warm.drift_um + moves.drift).max()
+        is_near = moves.typical < HARDLY_MOVED * radius and drift < HARDLY_DRIFTED * radius
+        start = drifted(start, moves.drift)
+    stride = 1 if is_near else max(int(np.quantile(start.radii, 0.05) / stack.voxel[1:].max() / SPARSE_RADIUS), 1)
+    model = on_whole_field(state, stack, start, stride)
+    if not is_near:
+        state = _place_spheres(first_state_on_whole_field(state, model, start, part))
+        state = _converge(state, count_checked_later=stride > 1)
+        model = replace(state.model.of_stack(replace(state.model.stack, stride=1)), correlation=model.correlation)
+    if is_near or stride > 1:
+        # A sphere's first step is against neighbours that have yet to move, and falls short of its true one by some per
+        # cent. From a cold start that is noise. From a warm one it would hold the sphere back, and lower the MSD.
+        state, progress = iterate(_forgetting_trials(state), model, sweeps=1 + is_near)
+        if is_near:
+            state = settle(state, 1, SETTLED / 2)
+        if progress.count_changing or (is_near and moves_since(start, state.model).typical > 2 * HARDLY_MOVED * radius):
+            state = _converge(state)
+    if start.warm:
+        moves_since(start, state.model)
+    return state
 
 
-def _step_voxels(stack: Stack) -> int:
-    return min(PSF_STEP_VOXELS, stack.recorded.size)
-
-
-def _knots(diameters_deep: float, spheres: int) -> int:
-    """A PSF that changes with depth needs many spheres to show it, in more than two layers."""
-    if diameters_deep <= 2:
-        return 1
-    return 1 + int(min(1 + diameters_deep / DIAMETERS_PER_KNOT, spheres / SPHERES_PER_KNOT, MOST_KNOTS - 1))
-
-
-def _first_rounds(stack: Stack, start: Start, psf: PSF | None = None) -> Rounds:
-    """Without a PSF, they start from a Gaussian that is typical for spheres of this size."""
-    if psf is None:
-        lateral = max(FIRST_LATERAL_WIDTH * float(np.median(start.radii)), NARROWEST_PSF * stack.voxel[1:].min())
-        psf = PSF.round(lateral, max(FIRST_ELONGATION * lateral, NARROWEST_PSF * stack.voxel[0]))
-    model = Model(stack, start, psf)
-    begin(model)
-    return Rounds(model)
-
-
-def begin(model: Model) -> None:
-    """Centroids are tens of nanometres off, and most of the spheres that a face cuts are missing."""
-    model.sweep(rough=True)
-    model.add_missing(rough=True)
-    model.settle(2, tolerance=10 * FAR_GAIN, rough=True)
-    model.add_missing(rough=True)
-
-
-def converge(rounds: Rounds, count_checked_later: bool = False) -> None:
+def _converge(state: State, count_checked_later: bool = False) -> State:
+    state = _forgetting_trials(state)
     count_changing = True
-    rounds.model.forget_trials()
-    for _ in range(MOST_ROUNDS):
-        outcome = rounds.play(add_and_drop=count_changing or not count_checked_later)
-        count_changing = outcome.count_changing
-        if outcome.stuck or (outcome.gain < SETTLED and not count_changing and not outcome.improving):
+    for _ in range(MOST_ITERATIONS):
+        state, progress = iterate(state, add_and_drop=count_changing or not count_checked_later)
+        count_changing = progress.count_changing
+        if progress.stuck or (progress.gain < SETTLED and not count_changing and not progress.improving):
             break
+    return state
 
 
-def _come_to_rest(model: Model) -> None:
+def _correct_the_rest(state: State) -> tuple[State, Flaws]:
+    """What only the settled spheres show, or only the whole field. Also returns the flaws as last measured."""
+    flaws = measure_flaws(state)
+    for _ in range(MOST_ITERATIONS // 2 * state.start.correct):
+        if not (corrections := better_corrections(state, flaws)):
+            break
+        state, progress = iterate(state, with_corrections(state.model, corrections))
+        flaws = measure_flaws(state)
+        if progress.stuck:
+            break
+    return state, flaws
+
+
+def _come_to_rest(state: State) -> State:
     """A hole makes its neighbours look false too, so dropping until none is left could eat through the sample."""
-    model.settle(3, 2 * SETTLED)
-    if len(model.drop_false(outside_too=False)):
-        model.add_missing()
-        model.settle(3, 2 * SETTLED)
-        model.drop_false(outside_too=False)
-    model.settle(10, 2 * SETTLED)
+    state, dropped = drop_false(settle(state, 3, 2 * SETTLED), outside_too=False)
+    if len(dropped):
+        state, _ = add_missing(state)
+        state, _ = drop_false(settle(state, 3, 2 * SETTLED), outside_too=False)
+    return settle(state, 10, 2 * SETTLED)
 
 
-def _refuse_noise(model: Model) -> None:
+def _refuse_noise(state: State) -> None:
     """In smoothed noise, the highest lumps barely pass for spheres, and leave all the other lumps unexplained."""
-    if np.median(model.figures["evidence"]) < PLAIN_EVIDENCE and model.unexplained() > LUMPS_LEFT:
+    if np.median(state.model.figures["evidence"]) < PLAIN_EVIDENCE and unexplained(state) > LUMPS_LEFT:
         raise NothingLeftError
+
+
+def _forgetting_trials(state: State) -> State:
+    """Once the model is better, a sphere deserves another chance where it has failed."""
+    return state.remembering(tried=np.empty((0, 5)))
+
+
+def _step_voxels(state: State) -> int:
+    return min(PSF_STEP_VOXELS, state.model.stack.size)

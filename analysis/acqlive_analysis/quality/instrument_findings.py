@@ -1,0 +1,87 @@
+"""What to tell of the instrument: the findings that need an action, and notes on what has been dealt with."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from acqlive_analysis.errors import Remedy
+from acqlive_analysis.quality.assessment import Quality
+from acqlive_analysis.quality.finding import Finding
+from acqlive_analysis.quality.instrument import MEASURABLE, ErrorBudget
+from acqlive_analysis.refinement.instrument.estimate import Estimate
+
+DOMINATES = 0.5  # of the variance
+MATTERS = 0.001  # of a diameter: a smaller error from motion is no fault, however few the photons leave
+MENDS = {
+    "photons": "collect more light",
+    "motion": "scan faster, with a shorter exposure, a smaller field or fewer planes",
+    "instrument": "isolate the microscope from vibration, and let the focus settle",
+    "misfit": "look at the residual, and check the alignment and the index match",
+}
+"""For each part of the error budget, what would lower it."""
+
+
+def of_the_instrument(quality: Quality, diameter: float) -> Iterator[Finding]:
+    instrument = quality.instrument
+    budget = quality.error_budget
+    if not (instrument and budget):
+        return
+    if instrument.z_step_is_off:
+        factor = Estimate(instrument.axial_factor or 1, instrument.axial_factor_error or 0)
+        yield wrong_z_step(factor, quality.true_volume_fraction)
+    yield from unsure_drift(budget.doubtful_shear)
+    motion = instrument.motion_um or 0
+    moves = motion > MEASURABLE * (instrument.motion_um_error or 0)
+    matters = np.linalg.norm(np.array(budget.motion_um, float)) > MATTERS * diameter
+    if moves and matters and budget.shares["motion"] > DOMINATES:
+        fault = f"The spheres move by {1e3 * motion:.0f} nm while they are scanned, which makes most of their error"
+        yield Finding("motion", f"{fault}: {MENDS['motion']}. More light will not help.")
+
+
+def wrong_z_step(factor: Estimate, true_volume_fraction: float | None = None) -> Finding:
+    fault = f"The true z step is {factor.value:.3f} ± {factor.error:.3f} times the one in use"
+    if true_volume_fraction:
+        fault += f", which makes the volume fraction {100 * true_volume_fraction:.1f} %"
+    mend = "keep that axial factor as a calibration, or analyse again with it"
+    return Finding("axial_scale", f"{fault}: {mend}.", Remedy("axial_factor"))
+
+
+def unsure_drift(shear: float | None) -> Iterator[Finding]:
+    if shear:
+        fault = "The spheres' images are sheared, and this stack cannot tell well how much of that is drift"
+        harm = f"so the coordinates may be sheared by {100 * shear:.1f} %"
+        yield Finding("misfit", f"{fault}, {harm}: let the stage settle, and compare with another stack.")
+
+
+def largest_part(budget: ErrorBudget | None) -> str:
+    shares = budget.shares if budget else {"photons": 1.0}
+    return max(shares, key=shares.__getitem__)
+
+
+def notes(quality: Quality) -> list[str]:
+    """What was measured and is no fault, because it has been corrected or was asked to be left in."""
+    instrument = quality.instrument
+    corrected = quality.corrected
+    if not (instrument and corrected):
+        return []
+    sizes = {}
+    if drift := np.linalg.norm(np.array(instrument.drift_um or [0], float)):
+        sizes["drift"] = f"a drift of {1e3 * drift:.0f} nm"
+    if shake := np.linalg.norm(np.array(instrument.shake_um or [0], float)):
+        sizes["shake"] = f"a shake of {1e3 * shake:.0f} nm"
+    line_shift = abs(instrument.line_shift_px or 0)
+    if "line_shift" in corrected.taken_off or line_shift > max(0.1, MEASURABLE * (instrument.line_shift_px_error or 0)):
+        sizes["line_shift"] = f"a shift of {line_shift:.2f} pixels between odd and even rows"
+    if corrected.smear:
+        sizes["smear"] = f"a smear of {100 * corrected.smear:.0f} % along the rows"
+    if corrected.stripes:
+        sizes["stripes"] = f"stripes of {corrected.stripes:.2g} grey levels"
+    found = []
+    for verb, taken_off in (("Corrected", True), ("Measured, but left in", False)):
+        if own := [size for name, size in sizes.items() if (name in corrected.taken_off) == taken_off]:
+            found.append(f"{verb}: {', '.join(own)}.")
+    if corrected.instant_plane is not None:
+        found.append("Coordinates are those of the middle of the scan.")
+    if quality.evidence and quality.evidence.why_afresh:
+        found.append(f"Fitted from nothing, as {quality.evidence.why_afresh}.")
+    return found

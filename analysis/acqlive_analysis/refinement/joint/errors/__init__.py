@@ -1,0 +1,1 @@
+"""Each sphere's covariance. Start at `budget.py`."""

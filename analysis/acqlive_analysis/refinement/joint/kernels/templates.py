@@ -1,0 +1,28 @@
+"""The image of a sphere under the PSF, as the kernels read it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Templates(NamedTuple):
+    """Lengths are µm. Reaches are measured from the sphere's surface, as (lateral, upward, downward)."""
+
+    table: np.ndarray
+    """(knot, radius, phase, ρ, plane), for a centre `phase / phases` of a step beyond plane `middle`."""
+    shares: np.ndarray
+    """(knot, plane of the stack)"""
+    middle: int
+    smallest: float
+    radius_step: float
+    rho_step: float
+    voxel: tuple[float, float, float]
+    planes: int
+    reach: tuple[float, float, float]
+    core: tuple[float, float, float]
+    linear_step: float
+    """A move this small changes the image linearly."""
+
+    @property
+    def largest(self) -> float:
+        return self.smallest + (self.table.shape[1] - 1.001) * self.radius_step
