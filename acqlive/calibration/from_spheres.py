@@ -9,6 +9,7 @@ from acqlive.files.saved_stack import SavedStack
 from acqlive.remedies import Remedy, Text
 from acqlive_analysis import AnalysisError
 from acqlive_analysis.calibration.axial import AxialFactor
+from acqlive_analysis.quality.instrument_findings import against_calibrating
 from acqlive_devices import MicroscopeError
 
 if TYPE_CHECKING:
@@ -20,14 +21,24 @@ POOREST = 0.02  # a factor with a larger error is no better than the refractive 
 def factor_from_spheres(stacks: Sequence[SavedStack]) -> AxialFactor:
     """True depth over the stage's travel, whatever factor the stacks were analysed with.
 
-    Their errors have much in common, so the mean is no surer than the best of them, nor than they agree.
+    Stacks that are in doubt are left out. The errors of the rest have much in common, so their mean is no surer than
+    the best of them, nor than they agree.
     """
     measured = []
+    faults: set[str] = set()
     for stack in stacks:
-        quality = stack.result.quality if stack.result else None
-        instrument = quality.instrument if quality else None
-        if instrument and instrument.axial_factor and instrument.axial_factor_error:
+        instrument = stack.result.quality.instrument if stack.result and stack.result.quality else None
+        if not (stack.result and instrument and instrument.axial_factor and instrument.axial_factor_error):
+            continue
+        if own_faults := against_calibrating(stack.result.findings):
+            faults.update(own_faults)
+        else:
             measured.append(_factor_in_use(stack) * np.array([instrument.axial_factor, instrument.axial_factor_error]))
+    if faults and not measured:
+        raise AnalysisError(
+            f"Every stack there has a fault that can pass for a wrong z step ({', '.join(sorted(faults))}), so its "
+            "axial factor is not kept. Take a stack of still spheres without that fault, or measure a gap."
+        )
     if not measured:
         raise AnalysisError("No stack there has a measured axial factor. Analyse one with the joint fit.")
     factors, errors = np.transpose(measured)

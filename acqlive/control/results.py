@@ -281,9 +281,12 @@ class ResultsControl(Control[ResultsState]):
             self._start(partial(resume_session, folder, self._scheduler))
 
     def follow_remedy(self, remedy: Remedy) -> None:
-        """Analyse the stacks on show again, as a finding advises."""
+        """Analyse the stacks on show again, or open their file with other axes, as a finding advises."""
         if remedy.name == "axial_factor":
             self.analyse_with_axial_factor()
+        elif remedy.name == "axes":
+            if stack := self.state.stack:
+                self.open(stack.path, voxel=stack.source.voxel_um if stack.source else None, axes=str(remedy.value))
         elif self.state.settings and self.state.next_folder:
             self.analyse(replace(self.state.settings, **{remedy.name: remedy.value}), self.state.next_folder)  # type: ignore[arg-type]
 

@@ -82,7 +82,11 @@ class Located:
         """The table as it lies in the image, which differs from `table` if drift or distortion has been removed."""
         if not self._fit:
             return self._with_distortion
-        return displaced(self._with_distortion, self._fit.corrections.shifts_um, self._stack.voxel[0])
+        return displaced(
+            self._with_distortion,
+            self._fit.corrections.shifts_um * (not self._fit.measured.flows),
+            self._stack.voxel[0],
+        )
 
     @property
     def _with_distortion(self) -> pd.DataFrame:
@@ -363,6 +367,8 @@ def _tabulate(stack: Stack, refined: Refined, settings: LocateSettings) -> pd.Da
         rogue[own] = find_rogues(
             centres[own], moments["mass"][own], moments["rg2"][own], clear[own], refined.radii[own]
         )
+    if refined.fit:
+        rogue |= refined.fit.other_body & ~edge
     hard = fitted
     if settings.hard_diameter is not None:
         hard = hard_radii(fitted, refined.species, [diameter / 2 for diameter in settings.hard_diameters], ~edge)

@@ -67,8 +67,6 @@ def test_each_flaw_is_measured_and_the_ellipsoids_hold(name):
     assert located.quality.corrected.smear == pytest.approx(true.smear, abs=0.03)
     assert told.motion_um == pytest.approx(0.8 * true.rattle_um, abs=0.005)
     assert kinds(located) == ["axial_scale"] * (true.axial_factor != 1) + ["motion"] * (true.rattle_um > 0)
-    if name == "lopsided" and figures["inside_68"] >= 0.85:
-        pytest.xfail("A known fault: a lopsided PSF pulls harder on the probes than on the spheres.")
     assert figures["inside_68"] < 0.85
 
 

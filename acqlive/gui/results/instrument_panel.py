@@ -18,6 +18,7 @@ from acqlive.results.instrument_figures import (
     what_to_change,
 )
 from acqlive.results.review import Review
+from acqlive_analysis.quality.instrument_findings import against_calibrating
 
 
 class InstrumentPanel(SidePanel):
@@ -31,7 +32,7 @@ class InstrumentPanel(SidePanel):
         self.keep = button(
             "Keep the factor…",
             lambda: setattr(self, "_finding", calibration.axial_from_spheres(results.state.path)),
-            tip="As a calibration: later runs with this objective use the axial factor of this session's stacks",
+            tip="As a calibration, for later runs with this objective. Only stacks without other faults count",
         )
         self.apply = button(
             "Analyse with it",
@@ -67,6 +68,7 @@ class InstrumentPanel(SidePanel):
             for name, text in texts.items():
                 figures.say(name, text)
         self.advice.say(what_to_change(result) or "Only the joint fit measures these.")
-        for action in (self.keep, self.apply):
-            action.setEnabled(bool(quality and quality.instrument and quality.instrument.axial_factor))
+        is_measured = bool(quality and quality.instrument and quality.instrument.axial_factor)
+        self.apply.setEnabled(is_measured)
+        self.keep.setEnabled(is_measured and not against_calibrating(result.findings if result else ()))
         self.chart.show_chart(shifts_chart(quality) if quality else None)

@@ -28,42 +28,6 @@ def _in_vectors(filtered: np.ndarray, extent: np.ndarray) -> tuple[np.ndarray, i
     return filtered if filtered.shape[2] >= run else np.pad(filtered, ((0, 0), (0, 0), (0, run))), run
 
 
-@kernel
-def _centroids(
-    start: int, stop: int, centres: np.ndarray, image: np.ndarray, reach: np.ndarray, threshold: float, run: int
-) -> None:
-    (depth, height, width), along = image.shape, np.empty(run, np.float32)
-    for i in range(start, stop):
-        prefetch_around(image, centres[min(i + 1, stop - 1)], reach)
-        cz, cy, cx = centres[i, 0], centres[i, 1], centres[i, 2]
-        floor = spread(threshold * image[int(cz), int(cy), int(cx)])
-        for _ in range(MAX_STEPS):
-            first = min(span(cx, reach[2], width)[0], width - run)
-            for k in range(run):
-                along[k] = (first + k - cx) / reach[2]
-            mass = mz = my = mx = spread(0)
-            for z in range(*span(cz, reach[0], depth)):
-                dz = (z - cz) / reach[0]
-                for y in range(*span(cy, reach[1] * np.sqrt(max(1 - dz * dz, 0)), height)):
-                    dy = (y - cy) / reach[1]
-                    for k in range(0, run, LANES):
-                        dx = load(along, k)
-                        window = larger(1 - larger(4 * (dz * dz + dy * dy) - 3 + 4 * dx * dx, 0), 0)
-                        weight = window * larger(load(image, (z * height + y) * width + first + k) - floor, 0)
-                        mass, mz, my, mx = mass + weight, mz + weight * dz, my + weight * dy, mx + weight * dx
-            if total(mass) <= 0:
-                break
-            move = (
-                total(mz) * reach[0] / total(mass),
-                total(my) * reach[1] / total(mass),
-                total(mx) * reach[2] / total(mass),
-            )
-            cz, cy, cx = cz + move[0], cy + move[1], cx + move[2]
-            if max(abs(move[0]), abs(move[1]), abs(move[2])) < SETTLED:
-                break
-        centres[i, 0], centres[i, 1], centres[i, 2] = cz, cy, cx
-
-
 def characterise(
     filtered: np.ndarray, centres: np.ndarray, extent: np.ndarray, threshold: float, voxel: np.ndarray
 ) -> dict[str, np.ndarray]:
@@ -83,6 +47,28 @@ def characterise(
 
 
 @kernel
+def _centroids(
+    start: int, stop: int, centres: np.ndarray, image: np.ndarray, reach: np.ndarray, threshold: float, run: int
+) -> None:
+    along = np.empty(run, np.float32)
+    for i in range(start, stop):
+        prefetch_around(image, centres[min(i + 1, stop - 1)], reach)
+        centre = centres[i]
+        floor = threshold * image[int(centre[0]), int(centre[1]), int(centre[2])]
+        for _ in range(MAX_STEPS):
+            _, mass, z, y, x = _window_sums(image, centre, reach, floor, True, along)[:5]
+            if total(mass) <= 0:
+                break
+            longest = 0.0
+            for axis, moment in enumerate((z, y, x)):
+                move = total(moment) * reach[axis] / total(mass)
+                centre[axis] += move
+                longest = max(longest, abs(move))
+            if longest < SETTLED:
+                break
+
+
+@kernel
 def _moments(
     start: int,
     stop: int,
@@ -93,33 +79,44 @@ def _moments(
     threshold: float,
     run: int,
 ) -> None:
-    """Lengths are in units of the `reach`."""
-    (depth, height, width), along, lanes = image.shape, np.empty(run, np.float32), np.empty(LANES, np.float32)
+    along, lanes = np.empty(run, np.float32), np.empty(LANES, np.float32)
     for i in range(start, stop):
         prefetch_around(image, centres[min(i + 1, stop - 1)], reach)
-        cz, cy, cx = centres[i, 0], centres[i, 1], centres[i, 2]
-        first = min(span(cx, reach[2], width)[0], width - run)
-        for k in range(run):
-            along[k] = (first + k - cx) / reach[2]
-        highest = floor = mass = zz = yy = xx = yx = spread(0)
-        for peak_known in (False, True):
-            for z in range(*span(cz, reach[0], depth)):
-                dz = (z - cz) / reach[0]
-                for y in range(*span(cy, reach[1] * np.sqrt(max(1 - dz * dz, 0)), height)):
-                    dy = (y - cy) / reach[1]
-                    for k in range(0, run, LANES):
-                        dx = load(along, k)
-                        level = exceeds(1 - dz * dz - dy * dy, dx * dx) * load(
-                            image, (z * height + y) * width + first + k
-                        )
-                        if peak_known:
-                            level = level * exceeds(level, floor)
-                            mass, zz, yy = mass + level, zz + level * (dz * dz), yy + level * (dy * dy)
-                            xx, yx = xx + level * dx * dx, yx + level * dx * dy
-                        else:
-                            highest = larger(highest, level)
-            store(lanes, 0, highest)
-            sums[i, 0] = lanes.max()
-            floor = spread(threshold * sums[i, 0])
+        store(lanes, 0, _window_sums(image, centres[i], reach, 0.0, False, along)[0])
+        sums[i, 0] = lanes.max()
+        _, mass, _, _, _, zz, yy, xx, yx = _window_sums(image, centres[i], reach, threshold * sums[i, 0], False, along)
         for k, summed in enumerate((mass, zz, yy, xx, yx)):
             sums[i, 1 + k] = total(summed)
+
+
+@kernel
+def _window_sums(
+    image: np.ndarray, centre: np.ndarray, reach: np.ndarray, floor: float, soft: bool, along: np.ndarray
+) -> tuple:
+    """Vectors of the highest weight, and of the sums of the weights times 1, z, y, x, zz, yy, xx and yx.
+
+    Lengths are in units of the `reach`. A voxel above the `floor` weighs its level. In a `soft` window it weighs its
+    height above the floor, and less near the window's edge. The compiler drops the sums that a caller does not use.
+    """
+    (depth, height, width), lowest = image.shape, spread(floor)
+    cz, cy, cx = centre[0], centre[1], centre[2]
+    first = min(span(cx, reach[2], width)[0], width - len(along))
+    for k in range(len(along)):
+        along[k] = (first + k - cx) / reach[2]
+    highest = mass = mz = my = mx = zz = yy = xx = yx = spread(0)
+    for z in range(*span(cz, reach[0], depth)):
+        dz = (z - cz) / reach[0]
+        for y in range(*span(cy, reach[1] * np.sqrt(max(1 - dz * dz, 0)), height)):
+            dy = (y - cy) / reach[1]
+            for k in range(0, len(along), LANES):
+                dx, level = load(along, k), load(image, (z * height + y) * width + first + k)
+                if soft:
+                    window = larger(1 - larger(4 * (dz * dz + dy * dy) - 3 + 4 * dx * dx, 0), 0)
+                    weight = window * larger(level - lowest, 0)
+                else:
+                    weight = exceeds(1 - dz * dz - dy * dy, dx * dx) * exceeds(level, lowest) * level
+                highest, mass = larger(highest, weight), mass + weight
+                mz, my, mx = mz + weight * dz, my + weight * dy, mx + weight * dx
+                zz, yy = zz + weight * (dz * dz), yy + weight * (dy * dy)
+                xx, yx = xx + weight * dx * dx, yx + weight * dx * dy
+    return highest, mass, mz, my, mx, zz, yy, xx, yx

@@ -5,8 +5,14 @@ from collections.abc import Iterator, Sequence
 from acqlive_analysis.errors import Remedy
 from acqlive_analysis.quality.assessment import Observed
 from acqlive_analysis.quality.finding import Finding
-from acqlive_analysis.quality.instrument import doubtful_shear, is_off
-from acqlive_analysis.quality.instrument_findings import unsure_drift, wrong_z_step
+from acqlive_analysis.quality.instrument import doubtful_shear
+from acqlive_analysis.quality.instrument_findings import (
+    MOST_ROGUES,
+    against_calibrating,
+    of_the_shifts,
+    of_the_z_step,
+    unsure_drift,
+)
 from acqlive_analysis.quality.plain import percent
 from acqlive_analysis.quality.planes import PlaneChecks
 from acqlive_analysis.refinement.evidence import Evidence
@@ -24,9 +30,9 @@ def doubts(observed: Observed, particles: int, settings: LocateSettings) -> list
     measured = observed.measured
     if not measured or any(finding.kind in ("not_a_stack", "polarity") for finding in found):
         return found
-    if measured.axial_factor and is_off(measured.axial_factor):
-        found.append(wrong_z_step(measured.axial_factor))
-    return [*found, *unsure_drift(doubtful_shear(measured))]
+    found += [*of_the_shifts(measured.bend_um, measured.jumps_um, found), *unsure_drift(doubtful_shear(measured))]
+    in_doubt = bool(against_calibrating(found)) or measured.not_spheres > MOST_ROGUES
+    return [*found, *of_the_z_step(measured.axial_factor, in_doubt)]
 
 
 def of_the_planes(planes: PlaneChecks | None) -> Iterator[Finding]:
@@ -38,12 +44,16 @@ def of_the_planes(planes: PlaneChecks | None) -> Iterator[Finding]:
     elif planes.unchanging:
         fault = "The same things show in every plane, as in one plane against time"
         yield Finding("not_a_stack", f"{fault}: check that the focus moved, and which axis of the file is z.")
+    elif planes.stacks > 1:
+        fault = f"The planes look like {planes.stacks} stacks of {planes.count // planes.stacks} planes, end to end"
+        yield Finding("not_a_stack", f"{fault}: read them as a time series.", Remedy("axes", f"t{planes.stacks}z"))
     elif faults := [
         _about_planes(numbers, words)
         for numbers, words in (
             (planes.blank, "blank, and left out"),
             (planes.repeated, "a copy of the one before"),
             (planes.out_of_line, "dark or out of place"),
+            (planes.seams, "unlike the one before, as if the image had jumped"),
         )
         if numbers
     ]:

@@ -1,6 +1,6 @@
 """What the spheres tell of the microscope, what was corrected, and what the errors are made of."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,12 @@ class Instrument:
         How far the image in odd rows lies to the right of that in even rows.
     motion_um, motion_um_error : float or None
         The RMS displacement of a sphere about its own mean place while it is scanned, along one lateral axis.
+    bend_um : list of float or None
+        (z, y, x): the RMS of the planes' shifts along a smooth curve. Sideways, that is a flow or a changing drift.
+    jump_planes : list of int
+        The planes just before which the image jumps.
+    jumps_um : list of float
+        By how much.
     """
 
     axial_factor: float | None
@@ -59,6 +65,9 @@ class Instrument:
     line_shift_px_error: float | None
     motion_um: float | None
     motion_um_error: float | None
+    bend_um: list[float] | None = None
+    jump_planes: list[int] = field(default_factory=list)
+    jumps_um: list[float] = field(default_factory=list)
 
     @property
     def z_step_is_off(self) -> bool:
@@ -162,11 +171,15 @@ def instrument_of(measured: Measured, whole: Spheres, depth_um: float) -> Instru
         "line_shift_px": measured.line_shift_px,
         "motion_um": measured.motion,
     }
-    plain = {}
+    plain: dict[str, Any] = {
+        "bend_um": listed(measured.bend_um) if measured.shake else None,
+        "jump_planes": [int(plane) for plane in measured.jumps_um],
+        "jumps_um": listed(list(measured.jumps_um.values())),
+    }
     for name, pair in values.items():
         for key, value in zip((name, f"{name}_error"), pair or (np.nan, np.nan), strict=True):
             plain[key] = listed(value) if np.ndim(value) else number(value)
-    return Instrument(**plain)  # type: ignore[arg-type]
+    return Instrument(**plain)
 
 
 def _combined(by_shape: Estimate | None, by_contacts: Estimate | None) -> Estimate | None:
@@ -207,7 +220,7 @@ def _shear_left(measured: Measured) -> np.ndarray:
 
 def doubtful_shear(measured: Measured) -> float | None:
     """The RMS shear that may be in the coordinates, if there is a sign of drift and that is notable."""
-    shear = measured.shear
+    shear = None if measured.flows else measured.shear  # in a flow, none is taken off
     if shear and (shear.shows or "drift" in measured.taken_off):  # a plain one is left in only on request
         left = float(np.linalg.norm(shear.error))
     elif shear and shear.suspected:

@@ -1,17 +1,33 @@
 """What to tell of the instrument: the findings that need an action, and notes on what has been dealt with."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from acqlive_analysis.errors import Remedy
 from acqlive_analysis.quality.assessment import Quality
 from acqlive_analysis.quality.finding import Finding
-from acqlive_analysis.quality.instrument import MEASURABLE, ErrorBudget
+from acqlive_analysis.quality.instrument import MEASURABLE, ErrorBudget, is_off
+from acqlive_analysis.quality.plain import counted
 from acqlive_analysis.refinement.instrument.estimate import Estimate
 
 DOMINATES = 0.5  # of the variance
 MATTERS = 0.001  # of a diameter: a smaller error from motion is no fault, however few the photons leave
+MOST_ROGUES = 0.01  # of the inner particles
+FEIGN_A_Z_STEP = {
+    "not_a_stack",
+    "bad_plane",
+    "paused",
+    "polarity",
+    "sampling",
+    "misfit",
+    "unconverged",
+    "rogues",
+    "overlap",
+    "flow",
+    "motion",
+}
+FEIGNED_FACTOR = 0.012  # a standard deviation: spheres that diffuse, or a stage that stalls, give up to twice that
 MENDS = {
     "photons": "collect more light",
     "motion": "scan faster, with a shorter exposure, a smaller field or fewer planes",
@@ -21,14 +37,14 @@ MENDS = {
 """For each part of the error budget, what would lower it."""
 
 
-def of_the_instrument(quality: Quality, diameter: float) -> Iterator[Finding]:
+def of_the_instrument(quality: Quality, diameter: float, earlier: Sequence[Finding]) -> Iterator[Finding]:
+    """All but the z step, which is judged last."""
     instrument = quality.instrument
     budget = quality.error_budget
     if not (instrument and budget):
         return
-    if instrument.z_step_is_off:
-        factor = Estimate(instrument.axial_factor or 1, instrument.axial_factor_error or 0)
-        yield wrong_z_step(factor, quality.true_volume_fraction)
+    jumps_um = dict(zip(instrument.jump_planes, instrument.jumps_um, strict=True))
+    yield from of_the_shifts(instrument.bend_um or (0, 0, 0), jumps_um, earlier)
     yield from unsure_drift(budget.doubtful_shear)
     motion = instrument.motion_um or 0
     moves = motion > MEASURABLE * (instrument.motion_um_error or 0)
@@ -38,12 +54,49 @@ def of_the_instrument(quality: Quality, diameter: float) -> Iterator[Finding]:
         yield Finding("motion", f"{fault}: {MENDS['motion']}. More light will not help.")
 
 
-def wrong_z_step(factor: Estimate, true_volume_fraction: float | None = None) -> Finding:
+def of_the_shifts(
+    bend_um: Sequence[float], jumps_um: Mapping[int, float], earlier: Sequence[Finding]
+) -> Iterator[Finding]:
+    """What the planes' shifts hold besides a steady drift and vibration. A bad plane can feign any of it."""
+    if any(finding.kind == "bad_plane" for finding in earlier):
+        return
+    axial, *lateral = 1e3 * np.array(bend_um, float)
+    if jumps_um:
+        plane = max(jumps_um, key=jumps_um.__getitem__)
+        fault = f"The image jumps by {1e3 * jumps_um[plane]:.0f} nm between planes {plane - 1} and {plane}"
+        fault += f", and at {counted(len(jumps_um) - 1, 'other place')}" * (len(jumps_um) > 1)
+        yield Finding("bad_plane", f"{fault}: check whether the stage was knocked, or the scan was interrupted.")
+    elif axial:
+        fault = f"The z step changes during the scan, so that the planes lie {axial:.0f} nm (RMS) from even steps"
+        yield Finding("bad_plane", f"{fault}: check the focus stage, and give it more time to settle.")
+    if any(lateral):
+        size = f"{np.hypot(*lateral):.0f} nm (RMS) beyond a steady drift"
+        fault = f"The sample flows during the scan, or its drift changes speed, by {size}"
+        harm = "Each sphere's coordinates hold for its own time, so the stack as a whole is distorted"
+        yield Finding("flow", f"{fault}. {harm}: scan faster, if you need the structure.")
+
+
+def against_calibrating(found: Iterable[Finding]) -> list[str]:
+    """The kinds among these that can pass for a wrong z step."""
+    return sorted({finding.kind for finding in found} & FEIGN_A_Z_STEP)
+
+
+def of_the_z_step(
+    factor: Estimate | None, in_doubt: bool, true_volume_fraction: float | None = None
+) -> Iterator[Finding]:
+    """A stack that is `in_doubt` offers no calibration, and tells only of an error that its faults cannot feign."""
+    if not (factor and is_off(Estimate(factor.value, np.hypot(factor.error, FEIGNED_FACTOR * in_doubt)))):
+        return
+    if in_doubt:
+        fault = f"The spheres are round only at about {factor.value:.2f} times the z step in use"
+        mend = "check the z step. This stack has other faults, so measure the axial factor on another"
+        yield Finding("axial_scale", f"{fault}: {mend}.")
+        return
     fault = f"The true z step is {factor.value:.3f} ± {factor.error:.3f} times the one in use"
     if true_volume_fraction:
         fault += f", which makes the volume fraction {100 * true_volume_fraction:.1f} %"
     mend = "keep that axial factor as a calibration, or analyse again with it"
-    return Finding("axial_scale", f"{fault}: {mend}.", Remedy("axial_factor"))
+    yield Finding("axial_scale", f"{fault}: {mend}.", Remedy("axial_factor"))
 
 
 def unsure_drift(shear: float | None) -> Iterator[Finding]:
@@ -65,7 +118,8 @@ def notes(quality: Quality) -> list[str]:
     if not (instrument and corrected):
         return []
     sizes = {}
-    if drift := np.linalg.norm(np.array(instrument.drift_um or [0], float)):
+    flows = any((instrument.bend_um or [])[1:])  # the finding tells of that, and its drift is not the stage's
+    if not flows and (drift := np.linalg.norm(np.array(instrument.drift_um or [0], float))):
         sizes["drift"] = f"a drift of {1e3 * drift:.0f} nm"
     if shake := np.linalg.norm(np.array(instrument.shake_um or [0], float)):
         sizes["shake"] = f"a shake of {1e3 * shake:.0f} nm"

@@ -1,5 +1,6 @@
 """Whether the planes follow on from each other as those of a z-stack do."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -39,6 +40,10 @@ class PlaneChecks:
         Whether the same spheres show at every depth, as in one plane against time.
     unmoved : list of int
         Three or more in a row that differ only by noise, as if the focus had stood still.
+    seams : list of int
+        Those that do not follow on from the one before, although the planes on each side follow on from each other.
+    count : int
+        How many planes there are.
     """
 
     blank: list[int] = field(default_factory=list)
@@ -47,6 +52,16 @@ class PlaneChecks:
     channels: int = 1
     unchanging: bool = False
     unmoved: list[int] = field(default_factory=list)
+    seams: list[int] = field(default_factory=list)
+    count: int = 0
+
+    @property
+    def stacks(self) -> int:
+        """More than 1 if the seams cut it into so many equal stacks. In a dim stack, some seams may not show."""
+        planes = math.gcd(self.count, *self.seams)
+        return (
+            self.count // planes if self.seams and planes > 2 and 2 * len(self.seams) >= self.count / planes - 1 else 1
+        )
 
 
 def check_planes(stack: Stack, diameter: float) -> PlaneChecks:
@@ -65,6 +80,8 @@ def check_planes(stack: Stack, diameter: float) -> PlaneChecks:
         channels=channels,
         unchanging=_is_unchanging(products, diameter / stack.voxel[0]),
         unmoved=_unmoved(products) if channels == 1 and not repeated else [],
+        seams=[z for z in _seams(products) if z not in blank and z - 1 not in blank] if channels == 1 else [],
+        count=len(patch),
     )
 
 
@@ -82,6 +99,8 @@ def of_all_blocks(checks: Sequence[PlaneChecks], first_planes: Sequence[int]) ->
         channels=max(block.channels for block in checks),
         unchanging=any(block.unchanging for block in checks),
         unmoved=planes("unmoved"),
+        seams=planes("seams"),
+        count=int(max(first + block.count for block, first in zip(checks, first_planes, strict=True))),
     )
 
 
@@ -129,6 +148,15 @@ def _out_of_line(products: np.ndarray) -> list[int]:
     neighbours_alike = np.diagonal(products, 2) > ALIKE * np.sqrt(power[2:] * power[:-2])
     unlit = neighbours_alike & (power[1:-1] < FEATURELESS * np.minimum(power[2:], power[:-2]))
     return (np.flatnonzero(displaced | unlit) + 1).tolist()
+
+
+def _seams(products: np.ndarray) -> list[int]:
+    """The PSF blurs every true change over more than one step, however abrupt it is in the sample."""
+    if len(products) < 6:
+        return []
+    steps = _distances(products, 1)
+    bar = OUT_OF_LINE * np.maximum(np.maximum(steps[:-2], steps[2:]), np.median(steps))
+    return (np.flatnonzero(steps[1:-1] > bar) + 2).tolist()
 
 
 def _unmoved(products: np.ndarray) -> list[int]:

@@ -9,8 +9,16 @@ from acqlive_analysis.quality.composition import contradictions
 from acqlive_analysis.quality.depth import DepthProfile
 from acqlive_analysis.quality.finding import Finding
 from acqlive_analysis.quality.fit_findings import of_the_fit, of_the_planes
-from acqlive_analysis.quality.instrument_findings import MENDS, largest_part, of_the_instrument
+from acqlive_analysis.quality.instrument_findings import (
+    MENDS,
+    MOST_ROGUES,
+    against_calibrating,
+    largest_part,
+    of_the_instrument,
+    of_the_z_step,
+)
 from acqlive_analysis.quality.plain import percent
+from acqlive_analysis.refinement.instrument.estimate import Estimate
 from acqlive_analysis.settings import LocateSettings, Method
 
 GOOD = "No fault found."
@@ -37,12 +45,16 @@ def findings(quality: Quality, settings: LocateSettings) -> list[Finding]:
         text = "No particles were found: check the focus range, the diameter, and whether the spheres are dark."
         return [*seen, Finding("empty", text)]
     sizes = [Finding("diameter", " ".join(wrong))] if (wrong := contradictions(quality.species)) else []
-    of_instrument = list(of_the_instrument(quality, min(settings.hard_diameters)))
+    of_instrument = list(of_the_instrument(quality, min(settings.hard_diameters), of_planes))
     # More light does not mend errors that come from a misfit, or from motion.
     misfits = any(finding.kind == "misfit" for finding in of_fit)
     light_helps = not misfits and not any(finding.kind == "motion" for finding in of_instrument)
     errors = list(_of_the_errors(quality, settings)) if light_helps else []
-    return [*seen, *sizes, *of_fit, *of_instrument, *errors, *_of_the_particles(quality, settings)]
+    rest = [*of_instrument, *errors, *_of_the_particles(quality, settings)]
+    told = quality.instrument
+    factor = Estimate(told.axial_factor, told.axial_factor_error or 0) if told and told.axial_factor else None
+    in_doubt = bool(against_calibrating([*seen, *of_fit, *rest]))
+    return [*seen, *sizes, *of_fit, *of_the_z_step(factor, in_doubt, quality.true_volume_fraction), *rest]
 
 
 def bleaching(first: Quality, now: Quality, since: str = "the first stack") -> list[Finding]:
@@ -129,8 +141,8 @@ def _of_the_particles(quality: Quality, settings: LocateSettings) -> Iterator[Fi
         mend = "check the voxel size, and for motion" if joint else "check the diameter, or use the joint fit"
         mend = mend if settings.hard_diameter is None else "check the hard diameter and the voxel size"
         yield Finding("overlap", f"{among(quality.overlapping)} of the spheres overlap: {mend}.")
-    if many(quality.rogues, 0.01):
-        mend = "see those flagged rogue, for dirt or a second size"
+    if many(quality.rogues, MOST_ROGUES):
+        mend = "see those flagged rogue, for dirt, fused spheres, other shapes or a second size"
         yield Finding("rogues", f"{among(quality.rogues)} of the particles look unlike the rest: {mend}.")
     # Once the image is explained, only an undyed sphere can be in a hole, and among dark spheres not even that.
     explained = joint and quality.evidence is not None and quality.evidence.explains

@@ -121,7 +121,7 @@ def refine_jointly(stack: Stack, start: Start) -> Refined:
     }
     corrections = fit.corrections
     in_image = corrections.to_image(spheres[:, :3])
-    displacements = in_image - corrections.to_sample(spheres[:, :3])
+    displacements = (in_image - corrections.to_sample(spheres[:, :3])) * (not fit.measured.flows)
     covariances = fit.covariances[:, :3, :3] / np.outer(corrections.scale, corrections.scale)
     centres = in_image / stack.voxel
     species = classify(spheres[:, 3], start.given)

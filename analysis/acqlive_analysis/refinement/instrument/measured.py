@@ -1,7 +1,7 @@
 """What the joint fit has measured of the microscope and of the spheres' motion, in one stack or in its blocks."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,6 +40,17 @@ class Measured:
     taken_off: tuple[str, ...]
     """Which of "drift", "shake", "line_shift", "smear" and "stripes" have been corrected."""
 
+    bend_um: tuple[float, ...] = (0.0, 0.0, 0.0)
+    """(z, y, x): the RMS of the shifts' smooth part about a line, where that is large enough to matter."""
+    jumps_um: Mapping[int, float] = field(default_factory=dict)
+    """Likewise: how far the image jumps just before these planes."""
+    not_spheres: float = 0.0
+    """The share of the bodies that were left out of all this."""
+
+    @property
+    def flows(self) -> bool:
+        return any(self.bend_um[1:])
+
     @property
     def shifts_taken_off(self) -> np.ndarray:
         return self.shifts * bool({"drift", "shake"} & set(self.taken_off))
@@ -67,11 +78,16 @@ def of_all_blocks(placed: Sequence[tuple[Measured, int]], planes: int) -> Measur
         changes[own] += np.diff(block.shifts, axis=0)
         counts[own] += 1
     shifts = np.cumsum(changes / counts.clip(1), axis=0)
+    bend_um = np.max([block.bend_um for block in blocks], axis=0)
+    taken_off = dict.fromkeys(name for block in blocks for name in block.taken_off)
     return Measured(
         **{name: mean_of(name) for name in ("axial_factor", "shear", "shake", "line_shift_px", "motion")},
         variances=Variances(*np.median([block.variances for block in blocks], axis=0)),
         shifts=shifts - shifts.mean(axis=0),
         smear=float(np.median([block.smear for block in blocks])),
         stripes=float(np.median([block.stripes for block in blocks])),
-        taken_off=tuple(dict.fromkeys(name for block in blocks for name in block.taken_off)),
+        taken_off=tuple(name for name in taken_off if not (bend_um[1:].any() and name in ("drift", "shake"))),
+        bend_um=tuple(bend_um.tolist()),
+        jumps_um={first + plane: size for block, first in placed for plane, size in block.jumps_um.items()},
+        not_spheres=float(np.mean([block.not_spheres for block in blocks])),
     )

@@ -6,9 +6,10 @@ with a sheared lattice does not pass for drift.
 
 Along each axis, the shifts d are taken to be
 
-    d = drift x (plane - middle) + white shake + a random walk,
+    d = drift x (plane - middle) + white shake + a random walk + a bend + jumps.
 
-with the sizes of the last two chosen by their evidence. What the stack does not show is left at 0.
+The sizes of the shake and the walk are chosen by their evidence. A bend is a smooth curve, as a flow causes it. It and
+the jumps count only if the rest of the shake could not have given them by chance. What the stack does not show is 0.
 """
 
 from dataclasses import dataclass
@@ -38,6 +39,9 @@ FALSE_FOCUS = 0.006  # radii: the shift along z that it can feign over a radius 
 
 STEEPEST_DRIFT = 0.3  # µm for each µm of depth: the width of its prior
 SHAKE_SHOWS = 6  # log evidence
+BEND_SHOWS = 20  # χ², which a random walk exceeds once in forty: its size is known only from the same planes
+JUMP_SHOWS = 40  # χ², of the best among all planes
+MOST_JUMPS = 3
 SHAKE_ERROR = 0.05  # of the shake: the planes at the ends are not measured
 LEAST_SHAKE = 0.0015  # radii: less than this is not worth moving the voxels for
 SHAKES = np.geomspace(0.0005, 1, 45)  # radii: the sizes that are tried,
@@ -53,23 +57,26 @@ class PlaneShifts:
     covariances: np.ndarray
     """(3, plane, plane): of their errors."""
     shake: np.ndarray
-    """Their root mean square."""
+    """Their root mean square, without the bend and the jumps."""
     shake_error: np.ndarray
+    bend: np.ndarray
+    """(plane, 3): the part of the shifts that is a smooth curve."""
+    jumps: np.ndarray
+    """(plane, 3): how far the image jumps between the plane before and this one."""
     shear: Shear
     """The slope of that line, if the PSF is as it has been learned. Along z it would be a stretch."""
     shear_scatter: np.ndarray
     """(y, x): the part of its error that comes from how much the spheres disagree, as they do if they move."""
 
-    def variances(self, slices: Slices, left_in: bool) -> np.ndarray:
-        """What (sphere, 3) the planes add to each sphere's variance: their errors, and the shake if it is `left_in`."""
+    def variances(self, slices: Slices, left_in: np.ndarray) -> np.ndarray:
+        """What (sphere, 3) the planes add to each sphere's variance: their errors, and the shifts `left_in`."""
         planes = len(self.shifts)
-        shake = self.shifts * left_in
         variances = np.zeros((len(slices), 3))
         for axis in np.flatnonzero(self.covariances.any(axis=(1, 2))):
             curvature = slices.by_plane(slices.axes[axis].curvature, planes)
             shares = curvature / (curvature.sum(axis=1, keepdims=True) + 1e-30)
             variances[:, axis] = np.sum(shares @ self.covariances[axis] * shares, axis=1)
-            variances[:, axis] += np.mean((shares @ shake[:, axis]) ** 2)
+            variances[:, axis] += np.mean((shares @ left_in[:, axis]) ** 2)
         return variances.clip(0)
 
 
@@ -105,7 +112,7 @@ def plane_shifts(slices: Slices, taken_off: np.ndarray, step: float, radius: flo
     any_drift = STEEPEST_DRIFT**2 * np.outer(depths, depths)
     to_shear = depths / (depths @ depths)
     about_a_line = _about_a_line(planes)
-    shifts = np.zeros((planes, 3))
+    shifts, of_shake, bend, jumps = np.zeros((4, planes, 3))
     covariances = np.zeros((3, planes, planes))
     shear, shear_variance, scatter, lopsided, least_seen = np.zeros((5, 3))
 
@@ -113,8 +120,15 @@ def plane_shifts(slices: Slices, taken_off: np.ndarray, step: float, radius: flo
         left, lopsided[axis] = _likelihood(slices, axis, planes, radius)
         likelihood = _Likelihood(left.curvature, left.pull + left.curvature @ taken_off[:, axis])
         likelihood = likelihood.allowing_for(_feigned(axis, depths, radius, order))
-        prior = _likeliest_shake(likelihood.allowing_for(any_drift), radius)
+        shake, bends, jumps_at = _likeliest_parts(likelihood.allowing_for(any_drift), radius)
+        steps = _steps(planes)[:, jumps_at]
+        prior = shake + radius**2 * (bends @ bends.T + steps @ steps.T)
         mean, covariance = likelihood.posterior(prior + any_drift)
+        # Each part's own mean is its prior covariance times the pull that is left.
+        pull = likelihood.pull - likelihood.curvature @ mean
+        of_shake[:, axis] = about_a_line @ shake @ pull
+        bend[:, axis] = radius**2 * bends @ (bends.T @ pull)
+        jumps[jumps_at, axis] = radius**2 * steps.T @ pull
         shear[axis] = to_shear @ mean
         shear_variance[axis] = abs(to_shear @ covariance @ to_shear)
         scatter[axis] = (abs(depths @ left.curvature @ depths) + 1e-30) ** -0.5
@@ -127,10 +141,10 @@ def plane_shifts(slices: Slices, taken_off: np.ndarray, step: float, radius: flo
     each(measure_along, range(3))
     false_shear = np.hypot(SHEAR_FROM_PSF * np.hypot(*lopsided[1:]) / radius, SHEAR_IN_CRYSTAL * order)
     unsure = np.einsum("aii->a", covariances).clip(0) / planes
-    shake = np.sqrt(np.mean(shifts**2, axis=0) + unsure)
+    shake = np.sqrt(np.mean(of_shake**2, axis=0) + unsure) * of_shake.any(axis=0)
     shake_error = np.where(shake > 0, np.hypot(np.sqrt(unsure) / 2, SHAKE_ERROR * shake), least_seen)
     of_the_line = Shear(shear[1:], np.sqrt(shear_variance[1:] + false_shear**2))
-    return PlaneShifts(shifts, covariances, shake, shake_error, of_the_line, scatter[1:])
+    return PlaneShifts(shifts, covariances, shake, shake_error, bend, jumps, of_the_line, scatter[1:])
 
 
 def _feigned(axis: int, depths: np.ndarray, radius: float, order: float) -> np.ndarray:
@@ -150,6 +164,40 @@ def _about_a_line(planes: int) -> np.ndarray:
     """The matrix that takes a series' mean and slope off it."""
     basis = np.linalg.qr(np.vander(np.linspace(-1, 1, planes), 2))[0]
     return np.eye(planes) - basis @ basis.T
+
+
+def _steps(planes: int) -> np.ndarray:
+    """(plane, jump): 1 from the jump's own plane on."""
+    return np.tri(planes)
+
+
+def _likeliest_parts(likelihood: _Likelihood, radius: float) -> tuple[np.ndarray, np.ndarray, list[int]]:
+    """The shake's prior covariance, the shapes (plane, shape) of any bend, and the planes of the jumps."""
+    planes = len(likelihood.pull)
+    shake = _likeliest_shake(likelihood, radius)
+    steps = _steps(planes)
+    jumps: list[int] = []
+
+    def shake_beside(shapes: np.ndarray, least_chi2: float) -> np.ndarray | None:
+        """The shake that is left if these shapes are free. None if that shake could have given them by chance."""
+        left = _likeliest_shake(likelihood.allowing_for(radius**2 * shapes @ shapes.T), radius)
+        seen = likelihood.allowing_for(left)
+        own = _Likelihood(shapes.T @ seen.curvature @ shapes, shapes.T @ seen.pull)
+        sizes, _ = own.posterior(radius**2 * np.eye(len(own.pull)))
+        return left if sizes @ own.pull > least_chi2 else None
+
+    while shake.any() and len(jumps) < MOST_JUMPS:
+        seen = likelihood.allowing_for(shake)
+        at = int(np.argmax((steps.T @ seen.pull) ** 2 / (np.sum(steps * (seen.curvature @ steps), 0) + radius**-2)))
+        if (left := shake_beside(steps[:, [at]], JUMP_SHOWS)) is None:
+            break
+        shake = left
+        jumps.append(at)
+        likelihood = likelihood.allowing_for(radius**2 * np.outer(steps[:, at], steps[:, at]))
+    bends = np.linalg.qr(np.vander(np.linspace(-1, 1, planes), 4, increasing=True))[0][:, 2:] * np.sqrt(planes)
+    if shake.any() and (left := shake_beside(bends, BEND_SHOWS)) is not None:
+        return left, bends, jumps
+    return shake, bends[:, :0], jumps
 
 
 def _likeliest_shake(likelihood: _Likelihood, radius: float) -> np.ndarray:

@@ -25,6 +25,7 @@ from acqlive_analysis.refinement.joint.steps.first_state import first_state, fir
 from acqlive_analysis.refinement.joint.steps.iteration import FAR_GAIN, iterate, undone_if_worse, with_smooth_parts
 from acqlive_analysis.refinement.joint.steps.missing_spheres import add_missing
 from acqlive_analysis.refinement.joint.steps.optics import better_optics
+from acqlive_analysis.refinement.joint.steps.other_bodies import marking_other_bodies
 from acqlive_analysis.refinement.joint.steps.spheres import SETTLED, settle, sweep
 from acqlive_analysis.refinement.joint.warm_start import drifted, moves_since
 from acqlive_analysis.stack import Stack
@@ -65,7 +66,7 @@ def fit_jointly(stack: Stack, start: Start) -> JointFit | None:
         else:
             state = _converge(_learn_optics(stack, start))
         state, flaws = _correct_the_rest(state)
-        state = _come_to_rest(state)
+        state = marking_other_bodies(_come_to_rest(state))
         _refuse_noise(state)
     except NothingLeftError:
         return None
@@ -140,6 +141,7 @@ def _learn_psf(state: State) -> State:
     """Steps of the PSF and of the corrections, for as long as they gain."""
     correcting, is_warm = state.start.correct, bool(state.start.warm)
     for step in range(FEWEST_PSF_STEPS if is_warm else 1, 2 * MOST_ITERATIONS + 1):
+        state = marking_other_bodies(state)
         corrections = None
         if correcting:
             corrections = better_corrections(state, measure_flaws(state), step >= FEWEST_PSF_STEPS, drift_too=False)
@@ -198,6 +200,7 @@ def _converge(state: State, count_checked_later: bool = False) -> State:
 
 def _correct_the_rest(state: State) -> tuple[State, Flaws]:
     """What only the settled spheres show, or only the whole field. Also returns the flaws as last measured."""
+    state = marking_other_bodies(state)
     flaws = measure_flaws(state)
     for _ in range(MOST_ITERATIONS // 2 * state.start.correct):
         if not (corrections := better_corrections(state, flaws)):

@@ -35,10 +35,12 @@ class JointFit:
     spheres: np.ndarray
     """All of them, also those outside the stack whose light reaches in."""
     reported: np.ndarray
-    """The rows that go into the table. The next three arrays have one entry for each."""
+    """The rows that go into the table. The next four arrays have one entry for each."""
     covariances: np.ndarray
     chi2: np.ndarray
     converged: np.ndarray
+    other_body: np.ndarray
+    """Whether it is no sphere, or a part of a body that is none."""
     psf: PSF
     fields: Fields
     templates: Templates | None
@@ -75,6 +77,7 @@ def result_of(state: State, flaws: Flaws, optics: Optics) -> JointFit | None:
         errors.covariances,
         errors.chi2,
         errors.converged,
+        model.figures["other_body"][reported] > 0,
         model.psf,
         model.fields,
         state.templates,
@@ -83,20 +86,22 @@ def result_of(state: State, flaws: Flaws, optics: Optics) -> JointFit | None:
         correlated_voxels=correlation.voxels,
         dropped_as_dim=dim,
         corrections=model.corrections,
-        measured=_measured(state, flaws, errors),
+        measured=_measured(state, reported, flaws, errors),
         first_optics=optics,
     )
 
 
-def _measured(state: State, flaws: Flaws, errors: Errors) -> Measured:
+def _measured(state: State, reported: np.ndarray, flaws: Flaws, errors: Errors) -> Measured:
     model = state.model
     corrections = model.corrections
     scale = corrections.scale
     planes = flaws.planes
     shown = corrections if state.start.correct else replace(corrections, shifts_um=shifts_shown(flaws, corrections))
+    bend = flaws.notable_bend(model.radius) / scale
+    moved_back = corrections.shifts_um.any() and not bend[1:].any()  # see `Flaws.shifts_left_in`
     taken_off = {
-        "drift": corrections.shifts_um.any() and np.abs(corrections.shear).max() > 1e-6,
-        "shake": corrections.with_shear(np.zeros(2)).shifts_um.round(6).any(),
+        "drift": moved_back and np.abs(corrections.shear).max() > 1e-6,
+        "shake": moved_back and corrections.with_shear(np.zeros(2)).shifts_um.round(6).any(),
         "line_shift": corrections.line_shift_px,
         "smear": any(corrections.smear),
         "stripes": corrections.stripes,
@@ -116,6 +121,9 @@ def _measured(state: State, flaws: Flaws, errors: Errors) -> Measured:
         smear=abs(corrections.smear[0]),
         stripes=corrections.stripes.depth if corrections.stripes else 0.0,
         taken_off=tuple(name for name, done in taken_off.items() if done),
+        bend_um=tuple(bend.tolist()),
+        jumps_um=flaws.notable_jumps(model.radius),
+        not_spheres=float(model.figures["other_body"][reported].mean()),
     )
 
 

@@ -79,7 +79,7 @@ def _variances_from(flaws: Flaws, motion: Motion | None, state: State, reported:
         spheres = model.spheres[reported]
         slices = slices_in(state, spheres)
         if flaws.planes:
-            variances[0] = flaws.planes.variances(slices, left_in=not state.start.correct)
+            variances[0] = flaws.planes.variances(slices, flaws.shifts_left_in(model.radius, state.start.correct))
         if motion and moving:
             variances[1] = motion.variances(slices, whole_in_their_planes(model, spheres))
     return variances

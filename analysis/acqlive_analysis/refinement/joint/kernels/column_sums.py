@@ -98,7 +98,7 @@ def sum_sideways(
     spheres: np.ndarray,
     templates: Templates,
 ) -> None:
-    """Add up `slopes` (column, term, plane) for the terms from `LEAN_Y` on. `members` are each sphere's columns."""
+    """Add up `slopes` (column, term, plane) for the terms from `SHEAR_Y` on. `members` are each sphere's columns."""
     profile = new_profile(templates)
     width = profile.shape[2]
     heights = np.empty(width, np.float32)
@@ -119,13 +119,13 @@ def sum_sideways(
                 outer, outermost = load(profile, k + 3 * width), load(profile, k + 6 * width)
                 slope = per_rho * (outer - here)
                 tilt = per_rho * (load(profile, k + 5 * width) - load(profile, k + 2 * width))
-                lean = slope * load(heights, z)
+                shear = slope * load(heights, z)
                 bend = per_rho * (outermost - outer - here + inner) * (0.5 / templates.rho_step)
                 oval = bend - slope * (1 / ((row + share) * templates.rho_step))
                 at = column * slopes.shape[1] * slopes.shape[2] + first + z
                 for added in (
-                    lean * sin,
-                    lean * cos,
+                    shear * sin,
+                    shear * cos,
                     slope * sin,
                     slope * cos,
                     tilt * sin,

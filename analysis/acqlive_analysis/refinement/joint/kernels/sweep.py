@@ -43,10 +43,11 @@ class Prior(NamedTuple):
 def new_figures(count: int, first_radius: np.ndarray | float = 0.0) -> np.ndarray:
     """For each sphere, as of its last step: the `gain` in χ², the `evidence` (how much χ² would rise without the
     sphere), and its `curvature` JᵀWJ. These start as infinite, as does the `largest` radius that it may take.
-    The `first_radius` is 0 unless a detector saw it."""
-    kinds = [(name, float) for name in ("gain", "evidence", "largest", "first_radius")]
+    The `first_radius` is 0 unless a detector saw it. `other_body` is 1 if it has turned out to be no sphere."""
+    kinds = [(name, float) for name in ("gain", "evidence", "largest", "first_radius", "other_body")]
     figures = np.full(count, np.inf, [*kinds, ("curvature", float, (5, 5))])
     figures["first_radius"] = first_radius
+    figures["other_body"] = 0
     return figures
 
 

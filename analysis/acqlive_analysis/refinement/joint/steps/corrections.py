@@ -19,11 +19,14 @@ from acqlive_analysis.refinement.joint.model.correlation import SMOOTHED
 from acqlive_analysis.refinement.joint.model.model import Model
 from acqlive_analysis.refinement.joint.model.samples import Sample, middle_box
 from acqlive_analysis.refinement.joint.model.state import State
+from acqlive_analysis.refinement.joint.steps.other_bodies import near_other_bodies
 
 SPHERES_PER_DIAMETER = 150  # of depth: so many tell a plane's shift to a small part of one sphere's error
 SPHERES_FOR_DRIFT = 500  # likewise, once there is a drift to take off: its error shears the whole table
 SPHERE_WIDTH = 0.5  # radii: the standard deviation of the planes that tell where a sphere is
 LONGEST_MOVE = 1.0  # radii, of a plane at one step: its slices say nothing of a longer one
+NOTABLE_BEND = np.array([0.03, 0.01, 0.01])  # radii (z, y, x), as an RMS. Aberration bends z too
+NOTABLE_JUMP = 0.05  # radii
 LINE_SHIFT_SHOWS = 4  # standard errors
 LEAST_LINE_SHIFT = 0.03  # pixels
 ROWS_IN_LINE = 0.08  # pixels: a larger shift between the rows could pass for smears in opposite directions
@@ -46,6 +49,27 @@ class Flaws:
     """Of the spheres that they were measured on."""
     stripes: Stripes | None = None
     """They are looked for only if they could be taken off."""
+
+    def notable_bend(self, radius: float) -> np.ndarray:
+        """Its RMS (z, y, x); 0 where it is too small to tell of."""
+        rms = self.planes.bend.std(axis=0) if self.planes else np.zeros(3)
+        return rms * (rms > NOTABLE_BEND * radius)
+
+    def notable_jumps(self, radius: float) -> dict[int, float]:
+        sizes = np.linalg.norm(self.planes.jumps, axis=1).tolist() if self.planes else []
+        return {plane: size for plane, size in enumerate(sizes) if size > NOTABLE_JUMP * radius}
+
+    def shifts_left_in(self, radius: float, corrected: bool) -> np.ndarray:
+        """(plane, 3): by how much the table may be off.
+
+        A bend sideways comes from a flow, or from a drift that changes speed. Those put a sphere in different places
+        at the middle of the scan, so the table then holds for each sphere's own time, and has the shake in it.
+        """
+        assert self.planes
+        sideways = self.planes.bend * [0, 1, 1]
+        if self.notable_bend(radius)[1:].any():
+            return self.planes.shifts - sideways
+        return sideways if corrected else self.planes.shifts
 
 
 def whole_in_their_planes(model: Model, spheres: np.ndarray) -> np.ndarray:
@@ -72,7 +96,7 @@ def measure_flaws(state: State) -> Flaws:
 def _in_the_spheres(state: State) -> Flaws:
     model = state.model
     taken_off = model.corrections
-    spheres = model.spheres[whole_in_their_planes(model, model.spheres)]
+    spheres = model.spheres[whole_in_their_planes(model, model.spheres) & ~near_other_bodies(model)]
     per_diameter = SPHERES_FOR_DRIFT if taken_off.shifts_um.any() else SPHERES_PER_DIAMETER
     enough = per_diameter * (1 + model.fields.size_um[0] / (2 * model.radius))
     slices = slices_in(state, spheres[:: 1 + int(len(spheres) / enough)])

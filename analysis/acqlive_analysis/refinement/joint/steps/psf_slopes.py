@@ -14,6 +14,7 @@ from acqlive_analysis.refinement.joint.kernels.one_sphere import RADIUS, X, Y
 from acqlive_analysis.refinement.joint.model.samples import Columns
 from acqlive_analysis.refinement.joint.model.sphere_image import Discs
 from acqlive_analysis.refinement.joint.model.state import State
+from acqlive_analysis.refinement.joint.steps.other_bodies import clear_of_other_bodies
 
 
 class Shared(IntEnum):
@@ -69,6 +70,7 @@ def plane_products(state: State, columns: Columns, other_core: Discs | None) -> 
     sinking = np.gradient(along, axis=1) / np.float32(discs.z_step)
     mixes = np.tensordot(psf.shares(np.linspace(0, 1, planes)), psf.weights, 1).astype(np.float32)
     residual, weight = (image[columns].T.copy() for image in (state.voxels.residual, state.voxels.weight))
+    weight[:planes] *= clear_of_other_bodies(model, columns).T
     parabolas = np.linalg.qr(model.fields.parabolas(*columns))[0].T.astype(np.float32, order="C")
 
     weights = psf.weights[0].size
