@@ -85,7 +85,7 @@ def parts_of(shifts_um, error_um=0.002):
     measured = shifts_um + np.random.default_rng(0).normal(0, error_um, len(shifts_um))
     likelihood = _Likelihood(np.eye(len(measured)) / error_um**2, measured / error_um**2)
     line = np.vander(np.linspace(-1, 1, len(measured)), 2)
-    _, bends, jumps = _likeliest_parts(likelihood.allowing_for(line @ line.T), 1.0)
+    _, bends, jumps = _likeliest_parts(likelihood.allowing_for(line @ line.T), 1.0, 0.2)
     return bool(bends.size), jumps
 
 
@@ -96,7 +96,7 @@ def test_vibration_is_seldom_taken_for_a_flow_or_a_jump(memory, most_false):
     assert len(found) - found.count((False, [])) <= most_false
 
 
-@given(st.integers(0, 10_000), st.integers(5, 45))
+@given(st.integers(0, 10_000), st.integers(6, 44))
 def test_a_bend_and_a_jump_are_told_apart_under_vibration(seed, plane):
     shake = np.random.default_rng(seed).normal(0, 0.01, 50)
     assert parts_of(shake + 0.2 * np.linspace(-1, 1, 50) ** 2) == (True, [])

@@ -24,8 +24,7 @@ def mean_factors(misfit):
     offsets /= np.linalg.norm(offsets, axis=1, keepdims=True)
     places = SIZE_UM * rng.random((PROBES, 3))
     pulls = rng.standard_normal((PROBES, 3)) + misfit(offsets)
-    bright = SimpleNamespace(raw=SimpleNamespace(sign=1))
-    model = SimpleNamespace(stack=bright, fields=SimpleNamespace(size_um=SIZE_UM), correlation=Correlation())
+    model = SimpleNamespace(fields=SimpleNamespace(size_um=SIZE_UM), correlation=Correlation())
     return variance_factors(model, pulls, np.ones_like(pulls), places, offsets, places).mean(axis=0)
 
 

@@ -60,7 +60,7 @@ class PlaneShifts:
     """Their root mean square, without the bend and the jumps."""
     shake_error: np.ndarray
     bend: np.ndarray
-    """(plane, 3): the part of the shifts that is a smooth curve."""
+    """(plane, 3): a smooth curve. Along y and x, it is part of the shifts."""
     jumps: np.ndarray
     """(plane, 3): how far the image jumps between the plane before and this one."""
     shear: Shear
@@ -120,7 +120,7 @@ def plane_shifts(slices: Slices, taken_off: np.ndarray, step: float, radius: flo
         left, lopsided[axis] = _likelihood(slices, axis, planes, radius)
         likelihood = _Likelihood(left.curvature, left.pull + left.curvature @ taken_off[:, axis])
         likelihood = likelihood.allowing_for(_feigned(axis, depths, radius, order))
-        shake, bends, jumps_at = _likeliest_parts(likelihood.allowing_for(any_drift), radius)
+        shake, bends, jumps_at = _likeliest_parts(likelihood.allowing_for(any_drift), radius, step)
         steps = _steps(planes)[:, jumps_at]
         prior = shake + radius**2 * (bends @ bends.T + steps @ steps.T)
         mean, covariance = likelihood.posterior(prior + any_drift)
@@ -133,7 +133,8 @@ def plane_shifts(slices: Slices, taken_off: np.ndarray, step: float, radius: flo
         shear_variance[axis] = abs(to_shear @ covariance @ to_shear)
         scatter[axis] = (abs(depths @ left.curvature @ depths) + 1e-30) ** -0.5
         if prior.any():
-            shifts[:, axis] = about_a_line @ mean
+            # A PSF that changes with depth can feign a bend along z, so that one is only told of.
+            shifts[:, axis] = about_a_line @ mean - bend[:, axis] * (axis == 0)
             covariances[axis] = about_a_line @ covariance @ about_a_line
         # The error of a variance that is measured on planes which each have this precision.
         least_seen[axis] = (np.sum(np.diagonal(likelihood.curvature) ** 2) / 2 + 1e-30) ** -0.25
@@ -171,11 +172,13 @@ def _steps(planes: int) -> np.ndarray:
     return np.tri(planes)
 
 
-def _likeliest_parts(likelihood: _Likelihood, radius: float) -> tuple[np.ndarray, np.ndarray, list[int]]:
+def _likeliest_parts(likelihood: _Likelihood, radius: float, step: float) -> tuple[np.ndarray, np.ndarray, list[int]]:
     """The shake's prior covariance, the shapes (plane, shape) of any bend, and the planes of the jumps."""
     planes = len(likelihood.pull)
     shake = _likeliest_shake(likelihood, radius)
     steps = _steps(planes)
+    # Nearer to an end, no sphere has enough slices on both sides.
+    can_jump = np.minimum(np.arange(planes), np.arange(planes, 0, -1)) * step > radius
     jumps: list[int] = []
 
     def shake_beside(shapes: np.ndarray, least_chi2: float) -> np.ndarray | None:
@@ -188,7 +191,8 @@ def _likeliest_parts(likelihood: _Likelihood, radius: float) -> tuple[np.ndarray
 
     while shake.any() and len(jumps) < MOST_JUMPS:
         seen = likelihood.allowing_for(shake)
-        at = int(np.argmax((steps.T @ seen.pull) ** 2 / (np.sum(steps * (seen.curvature @ steps), 0) + radius**-2)))
+        chi2 = (steps.T @ seen.pull) ** 2 / (np.sum(steps * (seen.curvature @ steps), axis=0) + radius**-2)
+        at = int(np.argmax(chi2 * can_jump))
         if (left := shake_beside(steps[:, [at]], JUMP_SHOWS)) is None:
             break
         shake = left

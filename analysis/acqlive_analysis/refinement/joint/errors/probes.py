@@ -11,7 +11,7 @@ from acqlive_analysis.refinement.joint.model.correlation import Correlation
 from acqlive_analysis.refinement.joint.model.model import Model
 
 STRONGEST_PULL = 4  # standard deviations: a few probes on a speck of dirt must not widen every ellipsoid
-ABSORBED = 0.7  # of the misfit that the probes feel; empirical, from simulated stacks whose errors misfit dominates
+LEAST_FELT = 2 / 3  # of smoothed noise, by a probe; from simulated stacks
 MANY_PROBES = 600
 SURELY_LESS = 0.85  # so many probes do not fall this far short by chance
 MEDIAN_SQUARE = 0.455  # of a standard normal variable
@@ -32,7 +32,7 @@ def variance_factors(
     squares = np.minimum(squares, STRONGEST_PULL**2 * white * np.median(squares / white, axis=0) / MEDIAN_SQUARE)
     at_probes, at_spheres = _towards_the_corners(squares / white, places, centres, model.fields.size_um)
     factors = _by_depth(squares / at_probes, white, places[:, 0], centres[:, 0]) * at_spheres
-    return _felt_by_spheres(factors, model.correlation, len(pulls), dark=model.stack.raw.sign < 0)
+    return _felt_by_spheres(factors, model.correlation, len(pulls))
 
 
 def _less_what_all_share(pulls: np.ndarray, white: np.ndarray, offsets: np.ndarray) -> np.ndarray:
@@ -89,19 +89,15 @@ def _by_depth(squares: np.ndarray, white: np.ndarray, depths: np.ndarray, wanted
     return np.column_stack([np.interp(wanted_depths, grid, along) for along in ratio.T])
 
 
-def _felt_by_spheres(factors: np.ndarray, correlation: Correlation, probes: int, dark: bool) -> np.ndarray:
+def _felt_by_spheres(factors: np.ndarray, correlation: Correlation, probes: int) -> np.ndarray:
     """From the probes' factors (sphere, axis) to the spheres' own. The weights allow for the `correlation` already.
 
-    - Smoothing takes no noise away at the scale of a sphere, so the lateral factor is then at least 1. A probe feels
-      less, as only its fine detail sets it apart from the sphere that it lies in.
-    - What exceeds 1 is misfit. The part of that which looks like a move has moved the sphere, and left the residual.
-      On simulated stacks this matters if they are smoothed or their spheres are dark, and not otherwise.
+    - Smoothing takes no noise away at the scale of a sphere. A probe feels less of it, as only its fine detail sets it
+      apart from the sphere that it lies in. So a lateral factor below 1 is raised, as far as that can explain it.
     - Less than independent voxels would give is believed only of many probes. Deconvolution does that.
     """
     if correlation.smoothed:
-        factors = factors / factors[:, 1:].mean(axis=1, keepdims=True).clip(1e-6, 1)
-    if correlation.smoothed or dark:
-        factors = factors + ABSORBED * (factors - 1).clip(0)
+        factors = factors / factors[:, 1:].mean(axis=1, keepdims=True).clip(LEAST_FELT, 1)
     independent = 1 / correlation.voxels
     surely_less = (probes >= MANY_PROBES) & (factors.mean() < SURELY_LESS * independent)
     return factors if surely_less else factors.clip(independent)

@@ -10,7 +10,7 @@ import numpy as np
 
 UNCORRELATED = 0.06  # a weaker correlation is within what misfit and chance give to independent noise
 STRONGEST = 0.95  # that of a Gaussian filter with a standard deviation of 2.2 voxels
-SMOOTHED = 0.3  # a mean or a median of 3 x 3 pixels gives more
+SMOOTHED = 0.2  # a mean or a median of 3 x 3 pixels gives more
 FILTERED = 1.8  # voxels that share one value of the noise: a detector alone stays below it
 _LAGS = np.arange(-12, 13)
 
