@@ -1,4 +1,13 @@
-"""The schedule of the joint fit. Cold and warm starts, large stacks and short trials all take this one way."""
+"""The schedule of the joint fit. Cold and warm starts, large stacks and short trials all follow it.
+
+1. Place the spheres roughly.
+2. Unless the start has a PSF, learn the two widths of a simple one. A trial ends here.
+3. Learn the flexible PSF, together with the corrections.
+4. In a large stack, all that was done on a part of the field. Take in the rest.
+5. Iterate until the spheres have converged.
+6. Make the corrections that only converged spheres show.
+7. Let the last spheres come to rest, and work out the errors.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -11,7 +20,7 @@ from acqlive_analysis.kernels.threads import together
 from acqlive_analysis.refinement.joint.model.psf import PSF, Box, Optics
 from acqlive_analysis.refinement.joint.model.score import score, unexplained
 from acqlive_analysis.refinement.joint.model.start import Start, cut_out
-from acqlive_analysis.refinement.joint.model.state import NothingLeftError, State
+from acqlive_analysis.refinement.joint.model.state import History, NothingLeftError, State
 from acqlive_analysis.refinement.joint.model.voxels import padded
 from acqlive_analysis.refinement.joint.result import JointFit, result_of
 from acqlive_analysis.refinement.joint.steps.corrections import (
@@ -65,6 +74,8 @@ def fit_jointly(stack: Stack, start: Start) -> JointFit | None:
             state = _take_in_whole_field(state, stack, start, part)
         else:
             state = _converge(_learn_optics(stack, start))
+        if start.warm:
+            moves_since(state.start, state.model)
         state, flaws = _correct_the_rest(state)
         state = marking_other_bodies(_come_to_rest(state))
         _refuse_noise(state)
@@ -77,7 +88,9 @@ def fit_jointly(stack: Stack, start: Start) -> JointFit | None:
 def try_fit(stack: Stack, start: Start) -> Trial | None:
     """The beginning of that, to score a guess on a small stack. None if it bears out no sphere."""
     try:
-        state = _learn_widths(_place_spheres(first_state(stack, replace(start, psf=None, psf_known=False))), True)
+        state = _learn_widths(
+            _place_spheres(first_state(stack, replace(start, psf=None, psf_known=False))), in_trial=True
+        )
         _refuse_noise(state)
     except NothingLeftError:
         return None
@@ -114,13 +127,13 @@ def _place_spheres(state: State) -> State:
     return state
 
 
-def _learn_widths(state: State, for_a_score: bool = False) -> State:
+def _learn_widths(state: State, in_trial: bool = False) -> State:
     """Those of a simple PSF, which set the scale of the flexible one."""
     for number in range(MOST_ITERATIONS):
         before = state.model.psf.widths
         state, progress = iterate(state, better_optics(state, _step_voxels(state) // 4)[0])
-        if for_a_score:
-            is_done = number == 2 or unexplained(state) < NOTHING_LEFT
+        if in_trial:
+            is_done = number + 1 == FEWEST_PSF_STEPS or unexplained(state) < NOTHING_LEFT
         else:
             is_done = np.allclose(state.model.psf.widths, before, rtol=WIDTHS_SETTLED)
         if is_done or progress.stuck:
@@ -141,7 +154,8 @@ def _learn_psf(state: State) -> State:
     """Steps of the PSF and of the corrections, for as long as they gain."""
     correcting, is_warm = state.start.correct, bool(state.start.warm)
     for step in range(FEWEST_PSF_STEPS if is_warm else 1, 2 * MOST_ITERATIONS + 1):
-        state = marking_other_bodies(state)
+        if step >= FEWEST_PSF_STEPS:  # until then, the PSF's own misfit can make a sphere look like another body
+            state = marking_other_bodies(state)
         corrections = None
         if correcting:
             corrections = better_corrections(state, measure_flaws(state), step >= FEWEST_PSF_STEPS, drift_too=False)
@@ -170,8 +184,9 @@ def _take_in_whole_field(state: State, stack: Stack, start: Start, part: Box) ->
         start = drifted(start, moves.drift)
     stride = 1 if is_near else max(int(np.quantile(start.radii, 0.05) / stack.voxel[1:].max() / SPARSE_RADIUS), 1)
     model = on_whole_field(state, stack, start, stride)
+    state = replace(state, start=start, history=History())
     if not is_near:
-        state = _place_spheres(first_state_on_whole_field(state, model, start, part))
+        state = _place_spheres(first_state_on_whole_field(state, model, part))
         state = _converge(state, count_checked_later=stride > 1)
         model = replace(state.model.of_stack(replace(state.model.stack, stride=1)), correlation=model.correlation)
     if is_near or stride > 1:
@@ -182,8 +197,6 @@ def _take_in_whole_field(state: State, stack: Stack, start: Start, part: Box) ->
             state = settle(state, 1, SETTLED / 2)
         if progress.count_changing or (is_near and moves_since(start, state.model).typical > 2 * HARDLY_MOVED * radius):
             state = _converge(state)
-    if start.warm:
-        moves_since(start, state.model)
     return state
 
 

@@ -20,7 +20,7 @@ from acqlive_analysis.refinement.joint.model.population import Population
 from acqlive_analysis.refinement.joint.model.psf import PSF, Box
 from acqlive_analysis.refinement.joint.model.samples import columns_near_spheres
 from acqlive_analysis.refinement.joint.model.start import Start
-from acqlive_analysis.refinement.joint.model.state import History, State, evaluated, tables_for
+from acqlive_analysis.refinement.joint.model.state import State, evaluated, tables_for
 from acqlive_analysis.refinement.joint.model.voxels import Voxels
 from acqlive_analysis.refinement.joint.steps.background import refit_background
 from acqlive_analysis.refinement.joint.steps.spheres import SETTLED
@@ -66,11 +66,11 @@ def on_whole_field(state: State, stack: Stack, start: Start, stride: int) -> Mod
     return replace(model, fields=fields, noise=learned.noise, correlation=learned.correlation, shape=learned.shape)
 
 
-def first_state_on_whole_field(state: State, model: Model, start: Start, part: Box) -> State:
+def first_state_on_whole_field(state: State, model: Model, part: Box) -> State:
     """A warm start's spheres may be far from their places, and would mislead a refit of the earlier background."""
     anchor = (np.mean(part, axis=0) + model.corrections.margins[0, 1:]) / model.stack.stride
-    refit = None if start.warm else partial(refit_background, grow=False, anchor=anchor)
-    return replace(state, history=History()).with_model(model, refit)
+    refit = None if state.start.warm else partial(refit_background, grow=False, anchor=anchor)
+    return state.with_model(model, refit)
 
 
 def _first_model(stack: CorrectedStack, start: Start, psf: PSF, hollow: float) -> Model:

@@ -26,9 +26,7 @@ from acqlive_analysis.refinement.joint.steps.spheres import settle, sweep
 FAR_GAIN = 10  # a sphere that gains more is still several of its errors from rest, and rough sweeps will do
 FEW_CHANGED = 0.001  # of the spheres: when fewer come or go inside the stack, the count has settled
 FEW_ADDED = 0.015  # the same for their net growth, which is mostly outside the faces
-SETBACK = (
-    0.04  # of the score: after a good step of the PSF, the spheres take an iteration or two to win back less than this
-)
+SETBACK = 0.04  # of the score: after a good step of the PSF, the spheres need a while to win back less than this
 PROGRESS = 0.006  # of the score: the scatter between iterations that change nothing is below this
 
 
