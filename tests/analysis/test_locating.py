@@ -7,7 +7,7 @@ import pytest
 from scipy import ndimage, stats
 
 from acqlive_analysis import AnalysisError, LocateSettings, Method, locate
-from acqlive_analysis.table import COLUMNS, positions
+from acqlive_analysis.table import COLUMNS, flagged, positions
 from cases import cases
 from scenes import Scene, render, render_scene, score_scene
 
@@ -90,7 +90,9 @@ def test_a_misshapen_sphere_has_the_worst_chi2(method):
     z, y, x = np.rint(target / VOXEL).astype(int)
     stack[z - 2 : z + 3, y + 2 : y + 6, x - 4 : x + 4] //= 3
     table = locate(stack, VOXEL, LocateSettings(2, method)).table
-    assert positions(table)[table["chi2"][table["flags"] == ""].idxmax()] == pytest.approx(target, abs=0.3)
+    worst = table["chi2"][~flagged(table, "edge")].idxmax()
+    assert positions(table)[worst] == pytest.approx(target, abs=0.3)
+    assert method == "ssf" or flagged(table, "rogue")[worst]
 
 
 def empty_stacks():

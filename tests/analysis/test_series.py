@@ -55,6 +55,16 @@ def test_the_start_does_not_pull_spheres_that_barely_move(series, onward):
     assert 3 * np.mean(found**2) - floor == pytest.approx(3 * np.mean(true**2), rel=0.2)
 
 
+@pytest.fixture
+def no_cold_fit(monkeypatch):
+    """The fit from nothing that follows a failed warm start is not under test."""
+    monkeypatch.setattr(
+        "acqlive_analysis.refinement.refining.fit_jointly",
+        lambda stack, start: start.warm and fit.fit_jointly(stack, start),
+    )
+    monkeypatch.setattr("acqlive_analysis.refinement.trials.try_fit", lambda *_: None)
+
+
 @pytest.mark.parametrize(
     ("change", "why"),
     [
@@ -68,17 +78,13 @@ def test_the_start_does_not_pull_spheres_that_barely_move(series, onward):
     ],
     ids=["another field", "a jump", "gain", "offset", "a crop", "no light", "fast spheres"],
 )
-def test_what_no_longer_holds_is_noticed(series, onward, monkeypatch, change, why):
-    monkeypatch.setattr("acqlive_analysis.refinement.refining.fit_jointly", lambda *_: None)  # it is not under test
-    monkeypatch.setattr("acqlive_analysis.refinement.trials.try_fit", lambda *_: None)
+def test_what_no_longer_holds_is_noticed(series, onward, no_cold_fit, change, why):
     evidence = locate(change(series[1].stack), series[1].voxel, SETTINGS, start_from=onward[0])._evidence
     assert not evidence.carried_on
     assert why in evidence.why_afresh
 
 
-def test_neither_a_damaged_start_nor_that_of_another_psf_is_used(series, onward, monkeypatch):
-    monkeypatch.setattr("acqlive_analysis.refinement.refining.fit_jointly", lambda *_: None)
-    monkeypatch.setattr("acqlive_analysis.refinement.trials.try_fit", lambda *_: None)
+def test_neither_a_damaged_start_nor_that_of_another_psf_is_used(series, onward, no_cold_fit):
     earlier = as_start(onward[0])
     damaged = replace(earlier, model=replace(earlier.model, spheres=np.nan * earlier.model.spheres))
     assert "broke down" in locate(series[1].stack, series[1].voxel, SETTINGS, start_from=damaged)._evidence.why_afresh

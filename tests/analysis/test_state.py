@@ -55,7 +55,9 @@ STEPS = {
 @given(st.lists(st.sampled_from(list(STEPS)), min_size=1, max_size=4))
 def test_the_residual_is_that_of_the_model_and_no_step_changes_an_earlier_model(names):
     state = begun()
-    state = state.with_model(state.model)  # the first sweeps are rough
+    for _ in range(3):  # the first steps are too long to be linear,
+        state, _ = iterate(state)
+    state = state.with_model(state.model)  # and their sweeps are rough
     for name in names:
         model, copy = state.model, deepcopy(state.model)
         state = STEPS[name](state)

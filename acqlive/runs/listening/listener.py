@@ -41,97 +41,17 @@ LOOK_EVERY_S = 0.1
 START_OF_A_RUN_S = 0.2  # for one that has just been started on another thread
 
 
-@documents_settings
-def listen(
-    core: CMMCorePlus,
-    *,
-    diameter: Diameters | Mapping[str, Diameters],
-    out: str | os.PathLike[str],
-    pitch: float | None = None,
-    deeper: str | None = None,
-    objective: str | None = None,
-    axial_factor: float | None = None,
-    undistort: bool = False,
-    scheduler: str | None = None,
-    note: str = "",
-    on_result: Callable[[StackResult], object] | None = None,
-    warn: Callable[[str], object] = warnings.warn,
-    **settings: Any,
-) -> "Listener":
-    """Save and analyse the z-stacks of each run on another program's core, while that run goes on.
-
-    It moves nothing and sets nothing. Once it has returned, which takes a few seconds, no fault of acqlive reaches the
-    run. Use it in a `with` block, or call `close` at the end. Any setting may be given by channel, as for `acquire`.
+class Listener:
+    """What `acqlive.listen` returns. Leaving its `with` block waits for the host's run, and then for the last result.
 
     Parameters
     ----------
-    core : pymmcore_plus.CMMCorePlus
-        The one whose `mda` runs the acquisitions.
-    diameter : float or sequence of float, or a mapping of them
-        Of the dyed spheres, in µm. A channel with no diameter is saved, and not analysed.
-    out : str or path
-        The session folder. One that holds a session already is refused.
-    pitch : float, optional
-        The pixel pitch in µm at the start of each run; by default as calibrated for these optics, or else the core's.
-    deeper : {'larger', 'smaller'}, optional
-        Which positions of the focus stage are deeper in the sample; by default as remembered, or as the stage says.
-    objective : str, optional
-        The name of the objective and zoom in use, if no device reports them. Calibrations go by it.
-    axial_factor : float, optional
-        True depth over the stage's travel; by default as calibrated, or else 1.
-    undistort : bool, default False
-        Remove the calibrated distortion from the coordinates.
-    scheduler : str, optional
-        The address of a Dask cluster, in place of a local one.
-    note : str, optional
-        Kept in `session.json`.
-    on_result : callable, optional
-        It gets each `StackResult` as it returns, on a thread of acqlive's. In a Qt program, give a signal's `emit`.
-    warn : callable, default warnings.warn
-        It gets the text of each warning, on that thread too.
-
-    Returns
-    -------
-    Listener
-        It is listening already.
-
-    Other Parameters
-    ----------------
-    **settings
-        The fields of `LocateSettings`, as follows. Sections (§) are those of Jenkins & Egelhaaf (2008).
-
-    Raises
-    ------
-    FileError
-        If the folder is in use, or cannot be made.
-
-    Examples
-    --------
-    >>> import useq
-    >>> with acqlive.Microscope("sim") as microscope:  # it stands for your own core
-    ...     microscope.core.setShutterOpen(True)
-    ...     with acqlive.listen(microscope.core, diameter=2, out="listened") as listener:
-    ...         microscope.core.mda.run(useq.MDASequence(z_plan={"bottom": 2, "top": 8, "step": 0.2}))
-    >>> table = listener.results[0].table
-    """
-    if deeper not in DIRECTIONS:
-        raise MicroscopeError(f"The deeper positions are the 'larger' or the 'smaller', not {deeper!r}.")
-    check_scale_choices(pitch, axial_factor)
-    keywords = {"diameter": diameter, **settings}
-    names = [name for value in keywords.values() if isinstance(value, Mapping) for name in value]
-    own = settings_by_channel(list(dict.fromkeys(names)), keywords)
-    for_all = {key: value for key, value in keywords.items() if not isinstance(value, Mapping)}
-    if not (usual := settings_from(**for_all) if "diameter" in for_all else next(iter(own.values()), None)):
-        raise AnalysisError("No channel has a diameter. Give one to at least one.")
-    folder = SessionFolder(out)
-    folder.check_unused()
-    request = Request(folder.path, time.time(), ByChannel(usual, own), "diameter" in for_all, scheduler, note)
-    scale_choices = {"pitch": pitch, "axial_factor": axial_factor, "undistort": undistort}
-    return Listener(core, request, deeper, objective, scale_choices, on_result, warn)
-
-
-class Listener:
-    """What `acqlive.listen` returns. Leaving its `with` block waits for the host's run, and then for the last result.
+    core, deeper, objective, on_result, warn
+        As for `acqlive.listen`, which makes this object.
+    request : Request
+        The session's folder and the settings of its analysis.
+    scale_choices : mapping
+        `pitch`, `axial_factor` and `undistort`.
 
     Attributes
     ----------
@@ -292,3 +212,92 @@ class Listener:
                         self._on_result(news)
             except Exception as error:
                 print(f"acqlive: {type(error).__name__}: {error}", file=sys.stderr)
+
+
+@documents_settings
+def listen(
+    core: CMMCorePlus,
+    *,
+    diameter: Diameters | Mapping[str, Diameters],
+    out: str | os.PathLike[str],
+    pitch: float | None = None,
+    deeper: str | None = None,
+    objective: str | None = None,
+    axial_factor: float | None = None,
+    undistort: bool = False,
+    scheduler: str | None = None,
+    note: str = "",
+    on_result: Callable[[StackResult], object] | None = None,
+    warn: Callable[[str], object] = warnings.warn,
+    **settings: Any,
+) -> Listener:
+    """Save and analyse the z-stacks of each run on another program's core, while that run goes on.
+
+    It moves nothing and sets nothing. Once it has returned, which takes a few seconds, no fault of acqlive reaches the
+    run. Use it in a `with` block, or call `close` at the end. Any setting may be given by channel, as for `acquire`.
+
+    Parameters
+    ----------
+    core : pymmcore_plus.CMMCorePlus
+        The one whose `mda` runs the acquisitions.
+    diameter : float or sequence of float, or a mapping of them
+        Of the dyed spheres, in µm. A channel with no diameter is saved, and not analysed.
+    out : str or path
+        The session folder. One that holds a session already is refused.
+    pitch : float, optional
+        The pixel pitch in µm at the start of each run; by default as calibrated for these optics, or else the core's.
+    deeper : {'larger', 'smaller'}, optional
+        Which positions of the focus stage are deeper in the sample; by default as remembered, or as the stage says.
+    objective : str, optional
+        The name of the objective and zoom in use, if no device reports them. Calibrations go by it.
+    axial_factor : float, optional
+        True depth over the stage's travel; by default as calibrated, or else 1.
+    undistort : bool, default False
+        Remove the calibrated distortion from the coordinates.
+    scheduler : str, optional
+        The address of a Dask cluster, in place of a local one.
+    note : str, optional
+        Kept in `session.json`.
+    on_result : callable, optional
+        It gets each `StackResult` as it returns, on a thread of acqlive's. In a Qt program, give a signal's `emit`.
+    warn : callable, default warnings.warn
+        It gets the text of each warning, on that thread too.
+
+    Returns
+    -------
+    Listener
+        It is listening already.
+
+    Other Parameters
+    ----------------
+    **settings
+        The fields of `LocateSettings`, as follows. Sections (§) are those of Jenkins & Egelhaaf (2008).
+
+    Raises
+    ------
+    FileError
+        If the folder is in use, or cannot be made.
+
+    Examples
+    --------
+    >>> import useq
+    >>> with acqlive.Microscope("sim") as microscope:  # it stands for your own core
+    ...     microscope.core.setShutterOpen(True)
+    ...     with acqlive.listen(microscope.core, diameter=2, out="listened") as listener:
+    ...         microscope.core.mda.run(useq.MDASequence(z_plan={"bottom": 2, "top": 8, "step": 0.2}))
+    >>> table = listener.results[0].table
+    """
+    if deeper not in DIRECTIONS:
+        raise MicroscopeError(f"The deeper positions are the 'larger' or the 'smaller', not {deeper!r}.")
+    check_scale_choices(pitch, axial_factor)
+    keywords = {"diameter": diameter, **settings}
+    names = [name for value in keywords.values() if isinstance(value, Mapping) for name in value]
+    own = settings_by_channel(list(dict.fromkeys(names)), keywords)
+    for_all = {key: value for key, value in keywords.items() if not isinstance(value, Mapping)}
+    if not (usual := settings_from(**for_all) if "diameter" in for_all else next(iter(own.values()), None)):
+        raise AnalysisError("No channel has a diameter. Give one to at least one.")
+    folder = SessionFolder(out)
+    folder.check_unused()
+    request = Request(folder.path, time.time(), ByChannel(usual, own), "diameter" in for_all, scheduler, note)
+    scale_choices = {"pitch": pitch, "axial_factor": axial_factor, "undistort": undistort}
+    return Listener(core, request, deeper, objective, scale_choices, on_result, warn)

@@ -10,19 +10,16 @@ from useq import MDAEvent, MDASequence
 from acqlive.calibration.lookup import scale_of
 from acqlive.calibration.scale import Scale
 from acqlive.files.voxel_scale import VoxelScale
-from acqlive.remedies import Remedy, Text
+from acqlive.remedies import Text
 from acqlive.runs.listening.messages import XY, Frame, RunStarted
 from acqlive.runs.listening.tap import Started, Taken
 from acqlive.runs.plans.plan_files import sequence_to_json
 from acqlive_devices import MicroscopeError
 
 DIRECTIONS = {"larger": 1, "smaller": -1, None: 0}
-UNKNOWN_DIRECTION = Text(
+UNKNOWN_DIRECTION = (
     "The focus stage does not say which way is deeper, so a larger position is taken to be. If that is wrong, z in the "
-    "results is mirrored",
-    ": give ",
-    Remedy("deeper", "smaller"),
-    ".",
+    "results is mirrored: call acqlive.listen with deeper='smaller'."
 )
 
 

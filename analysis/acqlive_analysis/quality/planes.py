@@ -53,7 +53,7 @@ class PlaneChecks:
     unchanging: bool = False
     unmoved: list[int] = field(default_factory=list)
     seams: list[int] = field(default_factory=list)
-    count: int = 0
+    count: int = field(default=0, compare=False)
 
     @property
     def stacks(self) -> int:
@@ -73,6 +73,7 @@ def check_planes(stack: Stack, diameter: float) -> PlaneChecks:
     products = detail @ detail.T
     channels = _channels(products)
     repeated = [z for z in _repeated(patch) if z not in blank and z - 1 not in blank]
+    told = {*blank, *repeated}  # the step from such a plane to the next is large too
     return PlaneChecks(
         blank=blank,
         repeated=repeated,
@@ -80,7 +81,7 @@ def check_planes(stack: Stack, diameter: float) -> PlaneChecks:
         channels=channels,
         unchanging=_is_unchanging(products, diameter / stack.voxel[0]),
         unmoved=_unmoved(products) if channels == 1 and not repeated else [],
-        seams=[z for z in _seams(products) if z not in blank and z - 1 not in blank] if channels == 1 else [],
+        seams=[z for z in _seams(products) if not told & {z - 1, z}] if channels == 1 else [],
         count=len(patch),
     )
 

@@ -43,6 +43,7 @@ class History:
 class State:
     """It is always whole: `voxels` hold the residual and the weights of `model`.
 
+    A step changes the residual to first order. `with_model` works it out anew, as every iteration does.
     A step that returns a state takes those arrays from the one that it was given, which cannot be used again.
     """
 
