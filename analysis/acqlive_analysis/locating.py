@@ -352,6 +352,8 @@ def _tabulate(stack: Stack, refined: Refined, settings: LocateSettings) -> pd.Da
     reach = radii[:, None] / (refined.fit.corrections.fit_voxel if refined.fit else stack.voxel)
     edge = ((centres < reach) | (centres > last - reach)).any(axis=1)
     moments = {name: np.full(count, np.nan) for name in ("mass", "peak", "rg2", "ecc")}
+    # In a dense crystal, the moments say more of a sphere's neighbours than of itself. The fit takes those off.
+    mass, rg2 = (refined.columns["brightness"], fitted**2) if refined.fit else (moments["mass"], moments["rg2"])
     saturated, rogue = np.zeros((2, count), bool)
     for species in np.unique(refined.species):
         windows = settings.windows(stack.voxel, species)
@@ -364,9 +366,7 @@ def _tabulate(stack: Stack, refined: Refined, settings: LocateSettings) -> pd.Da
         edge[own] |= stack.cut_by_missing(centres[own], windows.radius)
         saturated[own] = stack.saturated(centres[own], windows.radius)
         clear = ((centres > 2 * windows.radius) & (centres < last - 2 * windows.radius)).all(axis=1) & ~edge
-        rogue[own] = find_rogues(
-            centres[own], moments["mass"][own], moments["rg2"][own], clear[own], refined.radii[own]
-        )
+        rogue[own] = find_rogues(centres[own], mass[own], rg2[own], clear[own], refined.radii[own])
     if refined.fit:
         rogue |= refined.fit.other_body & ~edge
     hard = fitted

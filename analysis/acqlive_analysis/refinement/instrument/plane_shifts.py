@@ -38,9 +38,8 @@ SHEAR_FROM_PSF = 0.15  # of how far a lopsided PSF bends the spheres' images: pa
 FALSE_FOCUS = 0.006  # radii: the shift along z that it can feign over a radius of depth, as it does near the faces
 
 STEEPEST_DRIFT = 0.3  # µm for each µm of depth: the width of its prior
-SHAKE_SHOWS = 6  # log evidence
-BEND_SHOWS = 20  # χ², which a random walk exceeds once in forty: its size is known only from the same planes
-JUMP_SHOWS = 40  # χ², of the best among all planes
+SHOWS = 6  # log evidence, for a shake, a bend or a jump
+LARGEST_SHIFT = 0.1  # radii: the width of the prior of a bend or a jump
 MOST_JUMPS = 3
 SHAKE_ERROR = 0.05  # of the shake: the planes at the ends are not measured
 LEAST_SHAKE = 0.0015  # radii: less than this is not worth moving the voxels for
@@ -93,6 +92,11 @@ class _Likelihood:
             np.eye(len(self.pull)) + self.curvature @ covariance, np.column_stack([self.curvature, self.pull])
         )
         return _Likelihood((solved[:, :-1] + solved[:, :-1].T) / 2, solved[:, -1])
+
+    def log_evidence(self, prior: np.ndarray) -> float:
+        """Of shifts with this prior covariance, against none at all."""
+        mean, _ = self.posterior(prior)
+        return float(self.pull @ mean - np.linalg.slogdet(np.eye(len(prior)) + prior @ self.curvature)[1]) / 2
 
     def posterior(self, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Its mean and covariance."""
@@ -154,6 +158,7 @@ def _feigned(axis: int, depths: np.ndarray, radius: float, order: float) -> np.n
     slow = (np.hypot(FALSE_SLOPE[axis], SHEAR_IN_CRYSTAL * order) * FALSE_SLOPE_REACH) ** 2 * np.exp(
         -0.5 * (apart / FALSE_SLOPE_REACH) ** 2
     )
+    slow += (2 * SHEAR_IN_CRYSTAL * order) ** 2 * np.exp(-0.5 * (apart / 2) ** 2)  # the faces bend it over a diameter
     if axis:
         return radius**2 * slow
     quick = (FALSE_FOCUS * (1 + 2 * order)) ** 2 * np.exp(-2 * apart**2)
@@ -181,25 +186,23 @@ def _likeliest_parts(likelihood: _Likelihood, radius: float, step: float) -> tup
     can_jump = np.minimum(np.arange(planes), np.arange(planes, 0, -1)) * step > radius
     jumps: list[int] = []
 
-    def shake_beside(shapes: np.ndarray, least_chi2: float) -> np.ndarray | None:
-        """The shake that is left if these shapes are free. None if that shake could have given them by chance."""
-        left = _likeliest_shake(likelihood.allowing_for(radius**2 * shapes @ shapes.T), radius)
-        seen = likelihood.allowing_for(left)
-        own = _Likelihood(shapes.T @ seen.curvature @ shapes, shapes.T @ seen.pull)
-        sizes, _ = own.posterior(radius**2 * np.eye(len(own.pull)))
-        return left if sizes @ own.pull > least_chi2 else None
+    def shake_beside(shapes: np.ndarray) -> np.ndarray | None:
+        """The shake that is left if these shapes are free. None if the shake alone explains the planes as well."""
+        free = (LARGEST_SHIFT * radius) ** 2 * shapes @ shapes.T
+        left = _likeliest_shake(likelihood.allowing_for(free), radius)
+        return left if likelihood.log_evidence(free + left) > likelihood.log_evidence(shake) + SHOWS else None
 
     while shake.any() and len(jumps) < MOST_JUMPS:
         seen = likelihood.allowing_for(shake)
         chi2 = (steps.T @ seen.pull) ** 2 / (np.sum(steps * (seen.curvature @ steps), axis=0) + radius**-2)
         at = int(np.argmax(chi2 * can_jump))
-        if (left := shake_beside(steps[:, [at]], JUMP_SHOWS)) is None:
+        if (left := shake_beside(steps[:, [at]])) is None:
             break
         shake = left
         jumps.append(at)
         likelihood = likelihood.allowing_for(radius**2 * np.outer(steps[:, at], steps[:, at]))
     bends = np.linalg.qr(np.vander(np.linspace(-1, 1, planes), 4, increasing=True))[0][:, 2:] * np.sqrt(planes)
-    if shake.any() and (left := shake_beside(bends, BEND_SHOWS)) is not None:
+    if shake.any() and (left := shake_beside(bends)) is not None:
         return left, bends, jumps
     return shake, bends[:, :0], jumps
 
@@ -213,7 +216,7 @@ def _likeliest_shake(likelihood: _Likelihood, radius: float) -> np.ndarray:
     """
     planes = len(likelihood.pull)
     walk = np.minimum.outer(np.arange(planes), np.arange(planes)) + 1.0
-    best = float(SHAKE_SHOWS)
+    best = float(SHOWS)
     chosen = np.zeros((planes, planes))
     variances = (radius * SHAKES[:, None]) ** 2
     for share in WALK_SHARES:

@@ -35,6 +35,7 @@ from acqlive_analysis.refinement.joint.steps.iteration import FAR_GAIN, iterate,
 from acqlive_analysis.refinement.joint.steps.missing_spheres import add_missing
 from acqlive_analysis.refinement.joint.steps.optics import better_optics
 from acqlive_analysis.refinement.joint.steps.other_bodies import marking_other_bodies
+from acqlive_analysis.refinement.joint.steps.psf_equations import OVERRELAXATION
 from acqlive_analysis.refinement.joint.steps.spheres import SETTLED, settle, sweep
 from acqlive_analysis.refinement.joint.warm_start import drifted, moves_since
 from acqlive_analysis.stack import Stack
@@ -162,9 +163,10 @@ def _learn_psf(state: State) -> State:
             correcting = corrections is not None
         voxels = _step_voxels(state) // 2 ** max(FEWEST_PSF_STEPS - step, 0)  # the first steps are long, and need few
         proposed, significance = better_optics(state, voxels, corrections)
-        state, progress = iterate(state, proposed)
+        shape_moves = not is_warm and bool(proposed.shape and proposed.shape.differs_from(state.model.shape))
+        state, progress = iterate(state, proposed, relaxation=OVERRELAXATION if step > FEWEST_PSF_STEPS else 1.0)
         learning = step < FEWEST_PSF_STEPS or (significance >= (BY_CHANCE if is_warm else 1) and step < MOST_ITERATIONS)
-        if progress.stuck or not (learning or progress.improving):
+        if progress.stuck or not (learning or shape_moves or progress.improving):
             break
         if step > FEWEST_PSF_STEPS:  # the PSF and the background may have begun to trade light
             state, was_worse = undone_if_worse(state)

@@ -122,8 +122,9 @@ def improve(
     chosen: np.ndarray,
     templates: Templates,
     prior: Prior,
+    relaxation: float = 1.0,
 ) -> None:
-    """Gauss-Newton steps for the chosen spheres. They and their `figures` are updated in place."""
+    """Gauss-Newton steps, times the `relaxation`, for the chosen spheres. They and their `figures` change in place."""
     _by_tiles(
         _improve,
         spheres,
@@ -134,6 +135,7 @@ def improve(
         weight,
         prior,
         figures,
+        relaxation,
     )
 
 
@@ -146,6 +148,7 @@ def _improve(
     weight: np.ndarray,
     prior: Prior,
     figures: np.ndarray,
+    relaxation: float,
 ) -> None:
     profile, footprint = new_profile(templates), new_footprint(templates)
     normal, step = np.empty((5, 6)), np.empty(5)
@@ -159,7 +162,7 @@ def _improve(
                 figures[i].curvature[k // 5, k % 5] = normal[k // 5, k % 5]
             # Taking out an image T of brightness b would raise χ² by b (b TᵀWT + 2 TᵀWr).
             figures[i].evidence = sphere[BRIGHTNESS] * (sphere[BRIGHTNESS] * normal[4, 4] + 2 * normal[4, 5])
-            figures[i].gain = _bounded_step(step, normal, sphere, prior, figures[i].largest)
+            figures[i].gain = _bounded_step(step, normal, sphere, prior, figures[i].largest, relaxation)
             sideways = max(abs(step[Y]), abs(step[X]))
             small = (
                 max(sideways, abs(step[Z]) / 2, abs(step[RADIUS])) < templates.linear_step
@@ -185,7 +188,9 @@ def _improve(
 
 
 @kernel
-def _bounded_step(step: np.ndarray, normal: np.ndarray, sphere: np.ndarray, prior: Prior, largest: float) -> float:
+def _bounded_step(
+    step: np.ndarray, normal: np.ndarray, sphere: np.ndarray, prior: Prior, largest: float, relaxation: float
+) -> float:
     """Solve the normal equations with the prior, within bounds. Returns the expected fall in χ².
 
     With the prior's precision P:  (JᵀWJ + P) step = JᵀWr + P (mean - sphere).
@@ -202,7 +207,7 @@ def _bounded_step(step: np.ndarray, normal: np.ndarray, sphere: np.ndarray, prio
         for j in range(k):
             step[k] -= normal[k, j] * step[j]
         step[k] /= normal[k, k]
-    overshoot = 1.0
+    overshoot = 1 / relaxation
     for k in range(4, -1, -1):
         for j in range(k + 1, 5):
             step[k] -= normal[j, k] * step[j]
@@ -213,7 +218,7 @@ def _bounded_step(step: np.ndarray, normal: np.ndarray, sphere: np.ndarray, prio
         highest = min(prior.highest[k], largest) if k == RADIUS else prior.highest[k]
         step[k] = max(min(sphere[k] + step[k] / overshoot, highest), prior.lowest[k]) - sphere[k]
         gain += step[k] * normal[k, 5]
-    return abs(gain)
+    return abs(gain) / relaxation
 
 
 @kernel

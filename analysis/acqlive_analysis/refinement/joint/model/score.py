@@ -1,6 +1,7 @@
 """How well a model explains its stack: the score, what is left unexplained, and each sphere's χ²."""
 
 import numpy as np
+from scipy.special import ndtr
 
 from acqlive_analysis.kernels.threads import in_chunks
 from acqlive_analysis.refinement.joint.kernels.voxel_passes import sum_squares
@@ -15,11 +16,25 @@ def score(state: State) -> float:
     """S = log(mean r²) + Λ N / V. Lower is better, for any two models of the same voxels."""
     model = state.model
     grey, residual, weight = Sample.of(state, even_columns(model))
+    if np.isfinite(limits := model.stack.limits).any():  # a clipped voxel's stand-in changes with the model
+        level = grey - residual
+        grey = grey.clip(*limits)
+        residual = grey - _mean_if_clipped(level, np.sqrt(model.noise.variance(level, slice(None))), limits)
     mean_square = np.sum(residual[weight > 0] ** 2) / max(np.count_nonzero(weight), 1)
     floor = NEGLIGIBLE * np.var(grey) + 1e-30
     # Undoing a smear amplifies the noise, by which the model is no worse.
     amplified = -2 * np.log(1 - abs(model.corrections.smear[0]))
     return float(np.log(mean_square + floor) - amplified + EVIDENCE * len(model.spheres) / model.stack.size)
+
+
+def _mean_if_clipped(level: np.ndarray, deviation: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
+    """What a detector with these limits records on average. A limit at t deviations adds φ(t) + t Φ(t) of them."""
+    mean = level
+    for side, limit in zip((1, -1), limits, strict=True):
+        if np.isfinite(limit):
+            t = side * (limit - level) / deviation
+            mean = mean + side * deviation * (np.exp(-0.5 * t**2) / np.sqrt(2 * np.pi) + t * ndtr(t))
+    return mean
 
 
 def unexplained(state: State) -> float:

@@ -41,13 +41,13 @@ class Progress(NamedTuple):
 
 
 def iterate(
-    state: State, proposed: Model | None = None, add_and_drop: bool = True, sweeps: int = 1
+    state: State, proposed: Model | None = None, add_and_drop: bool = True, sweeps: int = 1, relaxation: float = 1.0
 ) -> tuple[State, Progress]:
     """From the state's own model, or from one that another step has `proposed`."""
     rough = bool(np.median((proposed or state.model).figures["gain"]) > FAR_GAIN)
     state = with_smooth_parts(state, proposed or state.model)
     for _ in range(sweeps):
-        state = sweep(state, rough=rough)
+        state = sweep(state, rough=rough, relaxation=relaxation)
     gain = float(np.median(state.model.figures["gain"]))
 
     count = len(state.model.spheres)

@@ -17,7 +17,7 @@ OVERGROWN = 1.25  # of its usual radius, for a dim sphere
 HELD_SIZE = 1.1  # of that radius: what it may keep
 
 
-def sweep(state: State, chosen: np.ndarray | None = None, rough: bool = False) -> State:
+def sweep(state: State, chosen: np.ndarray | None = None, rough: bool = False, relaxation: float = 1.0) -> State:
     """One step for each chosen sphere; by default for all.
 
     A rough sweep leaves the spheres' far tails in the residual where they were, and takes longer steps as linear.
@@ -32,7 +32,8 @@ def sweep(state: State, chosen: np.ndarray | None = None, rough: bool = False) -
     figures["largest"][chosen] = _largest_radii(model, spheres[chosen], figures[chosen])
     species = model.population.species(spheres[chosen])
     for number, prior in enumerate(state.priors):
-        improve(voxels.residual, voxels.weight, spheres, figures, chosen[species == number], templates, prior)
+        own = chosen[species == number]
+        improve(voxels.residual, voxels.weight, spheres, figures, own, templates, prior, relaxation)
     return state.with_spheres(spheres, figures)
 
 
