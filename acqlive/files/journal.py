@@ -7,7 +7,8 @@ import json
 import struct
 import zlib
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import IO
 
@@ -24,6 +25,8 @@ _RECORD = struct.Struct("<IdI")  # the plane's row in the stack, its time, and t
 XY = tuple[float, float] | None
 Held = tuple[float, ...] | None
 SALVAGED = "acqlive ended during the scan, and these planes were salvaged."
+MISPLACED = "The stage did not follow the scan, so the depths of these salvaged planes are unknown."
+PARTIAL = ".partial.journal"
 
 
 class Journal:
@@ -76,11 +79,24 @@ class Journal:
             if self._file:
                 self._file.close()
 
+    def mark_partial(self) -> None:
+        """Its scan had a fault, even if every plane came. A new name tells that, as it needs no room on the disk."""
+        self.close()
+        with suppress(OSError):
+            path = self.path.with_suffix(PARTIAL)
+            patiently(partial(self.path.replace, path))
+            self.path = path
+
     def discard(self) -> None:
         self.close()
         with suppress(OSError):
             if self._file:
                 patiently(self.path.unlink)
+
+
+def index_of(path: Path) -> int:
+    """The number of a journal's stack."""
+    return int(path.name.partition(".")[0])
 
 
 def read_journal(path: Path) -> tuple[ScannedStack, ScanPlan, VoxelScale, int, StackKey, XY, Held] | None:
@@ -100,7 +116,7 @@ def read_journal(path: Path) -> tuple[ScannedStack, ScanPlan, VoxelScale, int, S
                 if zlib.crc32(pixels) != checksum or not pixels or row != rows_in_turn[len(planes)]:
                     break
                 planes[row] = time_s, np.frombuffer(pixels, dtype).reshape(head["shape"])
-        key = StackKey(**head.get("key", {"time_point": int(path.stem)}))  # format 1 has none
+        key = StackKey(**head.get("key", {"time_point": index_of(path)}))  # format 1 has none
         scale = VoxelScale(
             **head["scale"], distortion=head["distortion"] and Distortion.from_record(head["distortion"])
         )
@@ -112,4 +128,6 @@ def read_journal(path: Path) -> tuple[ScannedStack, ScanPlan, VoxelScale, int, S
     positions = np.array(plan.positions_um)
     fault = SALVAGED if len(rows) < len(positions) else None
     stack = ScannedStack(images, times, positions[rows], len(positions), False, fault)
+    if stack.complete and path.name.endswith(PARTIAL):
+        stack = replace(stack, fault=MISPLACED, in_place=False)
     return stack, plan, scale, head["bit_depth"], key, head.get("xy_um"), head.get("held_um")

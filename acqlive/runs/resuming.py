@@ -11,7 +11,7 @@ from threading import Event
 from acqlive.errors import FileError
 from acqlive.events import Notice, results_of
 from acqlive.files.atomic import patiently
-from acqlive.files.journal import read_journal
+from acqlive.files.journal import index_of, read_journal
 from acqlive.files.saved_session import open_session
 from acqlive.files.saved_stack import SavedStack
 from acqlive.files.session_folder import SessionFolder, rows_in
@@ -101,7 +101,7 @@ def _what_it_needs(stack: SavedStack, settings: LocateSettings) -> Task | Notice
 
 def _salvage(folder: SessionFolder) -> Iterator[Notice]:
     for journal in sorted((folder.path / "stacks").glob("[0-9]*.journal")):
-        index = int(journal.stem)
+        index = index_of(journal)
         try:
             saved = any(folder.stack_path(index, complete).exists() for complete in (True, False))
             if not saved and (found := read_journal(journal)):

@@ -14,6 +14,8 @@ from acqlive.remedies import Remedy, Text
 def save_or_rescue(saved: SavedStack, journal: Journal, started: float, write: Callable[[Path], object]) -> None:
     """`write` saves it under a name. If the session's folder fails, acqlive's own is tried, and the run has to end."""
     journal.close()
+    if not saved.complete:
+        journal.mark_partial()
     try:
         write(saved.path)
     except FileError as error:

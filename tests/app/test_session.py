@@ -169,6 +169,17 @@ def test_a_stack_that_cannot_be_saved_is_rescued(microscope, monkeypatch, schedu
     assert open_stack(rescued).shape_zyx == (26, 64, 64)
 
 
+def test_a_stack_at_unknown_depths_is_not_salvaged_as_a_whole_one(monkeypatch, scheduler, tmp_path):
+    with acqlive.open_microscope(replace(SMALL, fault="trigger")) as microscope:
+        session = Session(microscope, PLAN, SETTINGS, tmp_path / "run", scheduler=scheduler)
+        monkeypatch.setattr(session.folder, "stack_path", lambda *_: tmp_path / "unplugged" / "0000.ome.tif")
+        with pytest.raises(acqlive.FileError, match="rescued"), session:
+            pass
+    with pytest.warns(UserWarning, match="salvaged, with 26 of its 26 planes"):
+        assert acqlive.resume(tmp_path / "run", scheduler) == []
+    assert names(tmp_path / "run/stacks") == ["0000.partial.ome.tif"]
+
+
 def test_an_overrun_and_a_stage_that_misses_its_steps_are_pointed_out_once(monkeypatch, scheduler, tmp_path):
     monkeypatch.setattr(Focus, "get_position_um", lambda self: round(self._confocal.position_um))
     with (
