@@ -15,7 +15,7 @@ from acqlive_analysis.quality.fit_findings import of_the_planes
 from acqlive_analysis.quality.instrument_findings import of_the_z_step
 from acqlive_analysis.quality.planes import check_planes
 from acqlive_analysis.refinement.instrument.estimate import Estimate
-from acqlive_analysis.refinement.instrument.plane_shifts import _likeliest_parts, _Likelihood
+from acqlive_analysis.refinement.instrument.plane_shifts import SHOWS, _likeliest_parts, _Likelihood
 from acqlive_analysis.stack import Stack
 from acqlive_analysis.table import flagged, positions
 from acqlive_devices.sim import SimulatedConfocal, Simulation
@@ -46,18 +46,38 @@ def scanned(move, depths=DEPTHS, **sample):
     return locate(np.array(planes), VOXEL, LocateSettings(2)), confocal.truth(depths[0])
 
 
-@pytest.mark.parametrize("shake_um", cases([0], [0.015]))
-def test_a_shear_flow_is_named_and_each_sphere_is_given_at_its_own_time(shake_um):
+def flowing(rate, shake_um=0):
+    """`rate` is the shear for each plane."""
+
     def flow(centres, _):
-        centres[:, 2] += 0.003 * (centres[:, 0] - DEPTHS.mean())
+        centres[:, 2] += rate * (centres[:, 0] - DEPTHS.mean())
 
     located, truth = scanned(flow, shake_um=(0, shake_um, shake_um))
+    return located, score(located.table, truth, SHAPE, VOXEL)
+
+
+def test_a_shear_flow_is_named_and_each_sphere_is_given_at_its_own_time():
+    located, figures = flowing(0.003)
     assert kinds(located) == ["flow"]
     assert located.quality.corrected.instant_plane is None
     assert located.image_table is located.table
-    assert located.quality.instrument.shake_um[2] == pytest.approx(shake_um, abs=0.006)
-    figures = score(located.table, truth, SHAPE, VOXEL)
-    assert figures["rms_xy"] < 3 + 600 * shake_um
+    assert located.quality.instrument.shake_um[2] < 0.006
+    assert figures["rms_xy"] < 3
+    assert 0.55 < figures["inside_68"] < 0.9
+
+
+@pytest.mark.thorough
+def test_a_flow_and_a_vibration_are_told_apart():
+    located, figures = flowing(0.009, 0.015)
+    assert "flow" in kinds(located)
+    assert located.quality.instrument.shake_um[2] == pytest.approx(0.015, abs=0.006)
+    assert figures["rms_xy"] < 12
+
+
+@pytest.mark.thorough
+def test_a_flow_that_could_be_a_wandering_stage_is_not_named_but_widens_the_ellipsoids():
+    located, figures = flowing(0.003, 0.015)
+    assert kinds(located) == []
     assert 0.55 < figures["inside_68"] < 0.9
 
 
@@ -85,11 +105,11 @@ def parts_of(shifts_um, error_um=0.002):
     measured = shifts_um + np.random.default_rng(0).normal(0, error_um, len(shifts_um))
     likelihood = _Likelihood(np.eye(len(measured)) / error_um**2, measured / error_um**2)
     line = np.vander(np.linspace(-1, 1, len(measured)), 2)
-    _, bends, jumps = _likeliest_parts(likelihood.allowing_for(line @ line.T), 1.0, 0.2)
-    return bool(bends.size), jumps
+    _, for_a_bend, jumps = _likeliest_parts(likelihood.allowing_for(line @ line.T), 1.0, 0.2)
+    return for_a_bend > SHOWS, jumps
 
 
-@pytest.mark.parametrize(("memory", "most_false"), [(0, 0), (0.5, 1), (1, 5)])
+@pytest.mark.parametrize(("memory", "most_false"), [(0, 0), (0.5, 1), (1, 1)])
 def test_vibration_is_seldom_taken_for_a_flow_or_a_jump(memory, most_false):
     kicks = np.random.default_rng(0).normal(0, 0.015, (100, 50))
     found = [parts_of(np.convolve(each, memory ** np.arange(50))[:50]) for each in kicks]

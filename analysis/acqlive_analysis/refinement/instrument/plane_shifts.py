@@ -8,14 +8,15 @@ Along each axis, the shifts d are taken to be
 
     d = drift x (plane - middle) + white shake + a random walk + a bend + jumps.
 
-The sizes of the shake and the walk are chosen by their evidence. A bend is a smooth curve, as a flow causes it. It and
-the jumps count only if the rest of the shake could not have given them by chance. What the stack does not show is 0.
+Each part is chosen by its evidence, and what the stack does not show is 0. A bend is a parabola, as a shear flow causes
+it. A random walk can look like one. So a bend that is only probable is taken off as shake, and widens the errors.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.special import expit
 
 from acqlive_analysis.kernels.threads import each
 from acqlive_analysis.refinement.instrument.shear import Shear
@@ -39,7 +40,7 @@ FALSE_FOCUS = 0.006  # radii: the shift along z that it can feign over a radius 
 
 STEEPEST_DRIFT = 0.3  # µm for each µm of depth: the width of its prior
 SHOWS = 6  # log evidence, for a shake, a bend or a jump
-LARGEST_SHIFT = 0.1  # radii: the width of the prior of a bend or a jump
+USUAL_SHIFT = 0.1  # radii: the width of the prior of a bend or a jump
 MOST_JUMPS = 3
 SHAKE_ERROR = 0.05  # of the shake: the planes at the ends are not measured
 LEAST_SHAKE = 0.0015  # radii: less than this is not worth moving the voxels for
@@ -59,7 +60,7 @@ class PlaneShifts:
     """Their root mean square, without the bend and the jumps."""
     shake_error: np.ndarray
     bend: np.ndarray
-    """(plane, 3): a smooth curve. Along y and x, it is part of the shifts."""
+    """(plane, 3): a parabola. Along y and x, it is part of the shifts."""
     jumps: np.ndarray
     """(plane, 3): how far the image jumps between the plane before and this one."""
     shear: Shear
@@ -116,15 +117,17 @@ def plane_shifts(slices: Slices, taken_off: np.ndarray, step: float, radius: flo
     any_drift = STEEPEST_DRIFT**2 * np.outer(depths, depths)
     to_shear = depths / (depths @ depths)
     about_a_line = _about_a_line(planes)
+    parabola = _parabola(planes)
     shifts, of_shake, bend, jumps = np.zeros((4, planes, 3))
-    covariances = np.zeros((3, planes, planes))
+    covariances, if_a_flow = np.zeros((2, 3, planes, planes))
     shear, shear_variance, scatter, lopsided, least_seen = np.zeros((5, 3))
 
     def measure_along(axis: int) -> None:
         left, lopsided[axis] = _likelihood(slices, axis, planes, radius)
         likelihood = _Likelihood(left.curvature, left.pull + left.curvature @ taken_off[:, axis])
         likelihood = likelihood.allowing_for(_feigned(axis, depths, radius, order))
-        shake, bends, jumps_at = _likeliest_parts(likelihood.allowing_for(any_drift), radius, step)
+        shake, for_a_bend, jumps_at = _likeliest_parts(likelihood.allowing_for(any_drift), radius, step)
+        bends = parabola * (for_a_bend > SHOWS)
         steps = _steps(planes)[:, jumps_at]
         prior = shake + radius**2 * (bends @ bends.T + steps @ steps.T)
         mean, covariance = likelihood.posterior(prior + any_drift)
@@ -140,6 +143,9 @@ def plane_shifts(slices: Slices, taken_off: np.ndarray, step: float, radius: flo
             # A PSF that changes with depth can feign a bend along z, so that one is only told of.
             shifts[:, axis] = about_a_line @ mean - bend[:, axis] * (axis == 0)
             covariances[axis] = about_a_line @ covariance @ about_a_line
+        if axis and not bends.any():  # if it is a flow after all, the table is off by this much
+            off = parabola @ parabola.T @ mean / planes
+            if_a_flow[axis] = expit(for_a_bend) * np.outer(off, off)
         # The error of a variance that is measured on planes which each have this precision.
         least_seen[axis] = (np.sum(np.diagonal(likelihood.curvature) ** 2) / 2 + 1e-30) ** -0.25
 
@@ -149,7 +155,7 @@ def plane_shifts(slices: Slices, taken_off: np.ndarray, step: float, radius: flo
     shake = np.sqrt(np.mean(of_shake**2, axis=0) + unsure) * of_shake.any(axis=0)
     shake_error = np.where(shake > 0, np.hypot(np.sqrt(unsure) / 2, SHAKE_ERROR * shake), least_seen)
     of_the_line = Shear(shear[1:], np.sqrt(shear_variance[1:] + false_shear**2))
-    return PlaneShifts(shifts, covariances, shake, shake_error, bend, jumps, of_the_line, scatter[1:])
+    return PlaneShifts(shifts, covariances + if_a_flow, shake, shake_error, bend, jumps, of_the_line, scatter[1:])
 
 
 def _feigned(axis: int, depths: np.ndarray, radius: float, order: float) -> np.ndarray:
@@ -177,8 +183,13 @@ def _steps(planes: int) -> np.ndarray:
     return np.tri(planes)
 
 
-def _likeliest_parts(likelihood: _Likelihood, radius: float, step: float) -> tuple[np.ndarray, np.ndarray, list[int]]:
-    """The shake's prior covariance, the shapes (plane, shape) of any bend, and the planes of the jumps."""
+def _parabola(planes: int) -> np.ndarray:
+    """(plane, 1): it has no mean and no slope, and a root mean square of 1."""
+    return np.linalg.qr(np.vander(np.linspace(-1, 1, planes), 3, increasing=True))[0][:, 2:] * np.sqrt(planes)
+
+
+def _likeliest_parts(likelihood: _Likelihood, radius: float, step: float) -> tuple[np.ndarray, float, list[int]]:
+    """The shake's prior covariance, the log evidence for a bend, and the planes of the jumps."""
     planes = len(likelihood.pull)
     shake = _likeliest_shake(likelihood, radius)
     steps = _steps(planes)
@@ -186,25 +197,24 @@ def _likeliest_parts(likelihood: _Likelihood, radius: float, step: float) -> tup
     can_jump = np.minimum(np.arange(planes), np.arange(planes, 0, -1)) * step > radius
     jumps: list[int] = []
 
-    def shake_beside(shapes: np.ndarray) -> np.ndarray | None:
-        """The shake that is left if these shapes are free. None if the shake alone explains the planes as well."""
-        free = (LARGEST_SHIFT * radius) ** 2 * shapes @ shapes.T
+    def beside(shape: np.ndarray) -> tuple[np.ndarray, float]:
+        """The shake that is left if this shape is free, and the log evidence of both over that of the shake alone."""
+        free = (USUAL_SHIFT * radius) ** 2 * shape @ shape.T
         left = _likeliest_shake(likelihood.allowing_for(free), radius)
-        return left if likelihood.log_evidence(free + left) > likelihood.log_evidence(shake) + SHOWS else None
+        return left, likelihood.log_evidence(free + left) - likelihood.log_evidence(shake)
 
     while shake.any() and len(jumps) < MOST_JUMPS:
         seen = likelihood.allowing_for(shake)
         chi2 = (steps.T @ seen.pull) ** 2 / (np.sum(steps * (seen.curvature @ steps), axis=0) + radius**-2)
         at = int(np.argmax(chi2 * can_jump))
-        if (left := shake_beside(steps[:, [at]])) is None:
+        left, evidence = beside(steps[:, [at]])
+        if evidence < SHOWS:
             break
         shake = left
         jumps.append(at)
         likelihood = likelihood.allowing_for(radius**2 * np.outer(steps[:, at], steps[:, at]))
-    bends = np.linalg.qr(np.vander(np.linspace(-1, 1, planes), 4, increasing=True))[0][:, 2:] * np.sqrt(planes)
-    if shake.any() and (left := shake_beside(bends)) is not None:
-        return left, bends, jumps
-    return shake, bends[:, :0], jumps
+    left, evidence = beside(_parabola(planes)) if shake.any() else (shake, -np.inf)
+    return left if evidence > SHOWS else shake, evidence, jumps
 
 
 def _likeliest_shake(likelihood: _Likelihood, radius: float) -> np.ndarray:
