@@ -23,7 +23,7 @@ from acqlive_analysis.refinement.joint.model.state import State
 WEAKEST = 0.01  # of all a sphere's couplings together: a weaker neighbour does not change its error
 PROBES = 2000  # they tell a variance to 3 %
 PROBES_PER_SPHERE = 20  # more around one sphere would only sample the same voxels again
-PROBE_DISTANCE = 0.6  # radii from a real sphere: among its voxels, but with slopes that its fit has not used up
+PROBE_DISTANCE = 0.5  # radii from a real sphere: it has the same neighbours, but slopes that the fit has not used up
 COUPLED_BLUR = 0.8  # of the reach of their slopes: spheres with a wider gap between them are not coupled
 
 
@@ -56,6 +56,9 @@ def covariances(state: State, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarra
     # A coupling is a correction, and can do with fewer columns: the more so, the more pixels the blur spans.
     stride = int(np.clip(1.5 * templates.core[0] / max(templates.voxel[1:]), 1, 3))
     couplings = couplings_of(pairs, spheres_and_probes, voxels.weight, templates, stride)
+    # But little of a probe's curvature is left once its own sphere is free, so that coupling has to be exact.
+    own = pairs[:, 1] == np.append(np.full(len(spheres), -1), rows)[pairs[:, 0]]
+    couplings[own] = couplings_of(pairs[own], spheres_and_probes, voxels.weight, templates, 1)
     firsts, counts, others, which = _neighbour_lists(pairs, couplings, blocks, len(spheres))
     chosen = np.concatenate([wanted, len(spheres) + np.arange(len(probes))])
     left = np.empty((len(chosen), 5, 5))
