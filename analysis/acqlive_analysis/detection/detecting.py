@@ -142,6 +142,8 @@ def _by_hough(stack: Stack, settings: LocateSettings, hollow: float, surveyed: S
         hollow,
         surveyed.edge if hollow else 1.0,
         lambda votes, peaks: _sub_voxel_centres(votes, peaks, np.full(3, VOTES_EXTENT), settings),
+        # Otherwise the fit would cover the cap of a large shell with small spheres.
+        outside_too=bool(hollow) and settings.method is Method.JOINT,
     )
     kept = shares >= settings.global_threshold * shares.max(initial=0)
     return centres[kept] / stack.voxel, radii[kept]

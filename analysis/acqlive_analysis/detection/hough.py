@@ -51,9 +51,11 @@ class Votes:
     shares: np.ndarray
     cell_um: np.ndarray
     radius: float
+    corner_um: np.ndarray
+    """Where the first cell lies."""
 
     def at(self, centres_um: np.ndarray) -> np.ndarray:
-        return map_coordinates(self.shares, (centres_um / self.cell_um).T, order=1, mode="nearest")
+        return map_coordinates(self.shares, ((centres_um - self.corner_um) / self.cell_um).T, order=1, mode="nearest")
 
 
 class Found(NamedTuple):
@@ -74,21 +76,30 @@ class Found(NamedTuple):
 
 
 def find_spheres(
-    stack: Stack, smallest: float, largest: float, hollow: float, edge: float, sub_voxel: SubVoxelEstimator
+    stack: Stack,
+    smallest: float,
+    largest: float,
+    hollow: float,
+    edge: float,
+    sub_voxel: SubVoxelEstimator,
+    outside_too: bool = False,
 ) -> Found:
-    """Those with radii from `smallest` to `largest`.
+    """Those with radii from `smallest` to `largest`; on request also those whose centres lie outside the stack.
 
     The votes come from the edge that lies `edge` radii from a sphere's centre. If that is negative, it is an inner one.
     """
     edges = find_edges(stack, EDGE_WIDTH * np.sqrt(smallest * largest))
     by_radius = []
-    for found, radius in _peaks_by_radius(edges, stack, smallest * edge, largest * edge, LEAST_SHARE, sub_voxel):
+    radii = smallest * edge, largest * edge
+    for found, radius in _peaks_by_radius(edges, stack, *radii, LEAST_SHARE, sub_voxel, outside_too):
         nearest = np.rint(found.centres / stack.voxel).astype(int)
+        outside = outside_too & ((nearest < 0) | (nearest >= stack.shape)).any(axis=1)
         size = radius / abs(edge) / stack.voxel
-        kept = are_spheres(stack, nearest, size, hollow)
+        kept = ~outside
+        kept[kept] = are_spheres(stack, nearest[kept], size, hollow)
         if kept.sum() < FEW:
             kept[kept] = ~is_uneven_light(stack, nearest[kept], size)
-        real = found.where(kept)
+        real = found.where(kept | outside)
         by_radius.append(real._replace(radii=real.radii / abs(edge)))
     found = _without_overlaps(by_radius, CLOSEST_SHELLS if hollow else CLOSEST)
     pairs = close_pairs(found.centres, found.radii)
@@ -116,12 +127,19 @@ def strongest_spheres(stack: Stack, smallest: float, largest: float) -> tuple[Fo
 
 
 def _peaks_by_radius(
-    edges: np.ndarray, stack: Stack, smallest: float, largest: float, least: float, sub_voxel: SubVoxelEstimator
+    edges: np.ndarray,
+    stack: Stack,
+    smallest: float,
+    largest: float,
+    least: float,
+    sub_voxel: SubVoxelEstimator,
+    outside_too: bool = False,
 ) -> Iterator[tuple[Found, float]]:
     """The peaks at each radius in turn, with only three accumulators in memory. Cavities have negative radii."""
     low = max(abs(smallest), SMALLEST_RADIUS * stack.voxel[1:].min())
     steps = int(max(np.ceil(np.log(abs(largest) / low) / np.log(STEP)), 1))
-    accumulators = (vote(edges, stack, np.sign(smallest) * low * STEP**step) for step in range(-1, steps + 1))
+    distances = np.sign(smallest) * low * STEP ** np.arange(-1, steps + 1)
+    accumulators = (vote(edges, stack, distance, outside_too) for distance in distances)
     here = next(accumulators)
     above = next(accumulators)
     for votes in accumulators:
@@ -145,12 +163,13 @@ def _without_overlaps(by_radius: list[Found], share: float, weakest: float = 0.0
 def _peaks(below: Votes, here: Votes, above: Votes, least: float, sub_voxel: SubVoxelEstimator) -> Found:
     """The spheres that get more votes at this radius than at the next smaller and larger one."""
     peaks = local_maxima(here.shares, np.maximum(PEAK_SEPARATION * here.radius / here.cell_um, 1), least)
+    places = here.corner_um + peaks * here.cell_um
     # Radii compete by area: an edge is a larger share of a smaller sphere, which would make them all too small.
-    logs = np.log([votes.at(peaks * here.cell_um) * votes.radius**2 + 1e-9 for votes in (below, here, above)])
+    logs = np.log([votes.at(places) * votes.radius**2 + 1e-9 for votes in (below, here, above)])
     best = (logs[1] > logs[0] - RADIUS_TIE) & (logs[1] > logs[2] - RADIUS_TIE)
     peaks = peaks[best]
     before, at, after = logs[:, best]
-    centres = sub_voxel(here.shares, peaks) * here.cell_um
+    centres = here.corner_um + sub_voxel(here.shares, peaks) * here.cell_um
     # The vertex of the parabola through the three logarithms, in steps of the radius.
     vertex = (before - after) / np.minimum(2 * before - 4 * at + 2 * after, -1e-9)
     radii = here.radius * STEP ** vertex.clip(-1, 1)
@@ -169,18 +188,20 @@ def find_edges(stack: Stack, width_um: float) -> np.ndarray:
     return np.concatenate(in_chunks(_ridges, len(image), image, stack.voxel, least, size=8))
 
 
-def vote(edges: np.ndarray, stack: Stack, distance: float) -> Votes:
+def vote(edges: np.ndarray, stack: Stack, distance: float, outside_too: bool = False) -> Votes:
     """Each edge votes at this `distance` towards its bright side, or, if that is negative, towards its dark one."""
     radius = abs(distance)
     cell = np.maximum(1.2 * TOLERANCE * radius, stack.voxel)
-    counts = np.zeros(np.ceil(np.subtract(stack.shape, 1) * stack.voxel / cell).astype(int) + 1, np.float32)
-    _cast(counts, edges, distance, cell)
+    margin = np.ceil(radius / cell).astype(int) * outside_too
+    inside = np.ceil(np.subtract(stack.shape, 1) * stack.voxel / cell).astype(int) + 1
+    counts = np.zeros(inside + 2 * margin, np.float32)
+    _cast(counts, edges, distance, cell, -margin * cell)
     # Sharing a vote between cells has spread it already, by a variance of 1/6 of a cell squared.
     widths = np.sqrt(np.maximum((TOLERANCE * radius / cell) ** 2 - 1 / 6, 0.25))
     # A whole surface, 4πr², that votes for one point then gives a peak of height 1.
     per_area = np.prod(np.sqrt(2 * np.pi * (widths**2 + 1 / 6))) / (4 * np.pi * radius**2)
     taps = [gaussian_taps(width) for width in widths]
-    return Votes(smooth(counts, [per_area * taps[0], *taps[1:]]), cell, radius)
+    return Votes(smooth(counts, [per_area * taps[0], *taps[1:]]), cell, radius, -margin * cell)
 
 
 @kernel
@@ -248,13 +269,13 @@ def _steepness(near: np.ndarray, z: int, y: int, x: int, dz: float, dy: float, d
 
 
 @kernel
-def _cast(counts: np.ndarray, edges: np.ndarray, radius: float, cell: np.ndarray) -> None:
+def _cast(counts: np.ndarray, edges: np.ndarray, radius: float, cell: np.ndarray, corner: np.ndarray) -> None:
     """Share each edge's area between the eight cells around its vote."""
     depth, height, width = counts.shape
     for i in range(len(edges)):
-        z = (edges[i, 0] + radius * edges[i, 3]) / cell[0]
-        y = (edges[i, 1] + radius * edges[i, 4]) / cell[1]
-        x = (edges[i, 2] + radius * edges[i, 5]) / cell[2]
+        z = (edges[i, 0] + radius * edges[i, 3] - corner[0]) / cell[0]
+        y = (edges[i, 1] + radius * edges[i, 4] - corner[1]) / cell[1]
+        x = (edges[i, 2] + radius * edges[i, 5] - corner[2]) / cell[2]
         if 0 <= z < depth - 1 and 0 <= y < height - 1 and 0 <= x < width - 1:
             w, v, u = int(z), int(y), int(x)
             for plane, along in ((w, 1 - (z - w)), (w + 1, z - w)):

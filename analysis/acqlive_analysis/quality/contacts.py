@@ -20,7 +20,7 @@ STANDS_OUT = 3  # times the gaps' mean density
 MOST_PAIRS = 20_000
 GROUPS = 16  # of pairs, which are drawn afresh so many times for the error:
 DRAWS = 32
-LEAST_ERROR = 0.0015
+TABLE_STRETCH = 0.003  # aberration that grows with depth stretches the table by about so much, and the gaps with it
 BIAS = 0.5  # of a gap's error: pairs that nearly touch pull on the less precise ones, which lie along z
 
 
@@ -52,7 +52,7 @@ def factor_from_contacts(spheres: Spheres, by_shape: Estimate) -> Estimate | Non
     if not (touch and contacts >= FEWEST_CONTACTS and 0 < best < FACTORS - 1):
         return None
     value, *drawn = (_peak(factors, each) for each in sharpness.T)
-    return Estimate(value, math.hypot(np.std(drawn), LEAST_ERROR, BIAS * gap_error))
+    return Estimate(value, math.hypot(np.std(drawn), TABLE_STRETCH, BIAS * gap_error))
 
 
 def _peak(positions: np.ndarray, heights: np.ndarray) -> float:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import cKDTree
 
-from acqlive_analysis.detection.detecting import Candidates, Guess, detect, first_guess
+from acqlive_analysis.detection.detecting import Guess, detect, first_guess
 from acqlive_analysis.refinement.evidence import Evidence
 from acqlive_analysis.refinement.joint.result import JointFit
 from acqlive_analysis.refinement.joint.warm_start import Earlier, OutdatedError, as_compared, warm_start
@@ -82,7 +82,7 @@ def _from_nothing(stack: Stack, for_detection: Stack, settings: LocateSettings) 
         found = second
     trial = trials.of(guess)
     if settings.method is Method.JOINT and _left(found) > FAILED and trial and trial.unexplained < SOUND_CANDIDATES:
-        return _by_the_next_best_method(stack, detect(for_detection, settings, guess), settings)
+        return _by_the_next_best_method(stack, for_detection, settings, guess)
     return found
 
 
@@ -90,9 +90,11 @@ def _left(found: Found) -> float:
     return 1.0 if found.evidence.unexplained is None else found.evidence.unexplained
 
 
-def _by_the_next_best_method(stack: Stack, candidates: Candidates, settings: LocateSettings) -> Found:
+def _by_the_next_best_method(stack: Stack, for_detection: Stack, settings: LocateSettings, guess: Guess) -> Found:
     ssf = settings.ssf if settings.detector is Detector.WIENER else None
-    refined = refine_candidates(stack, candidates, replace(settings, method=Method.SSF, psf=None, ssf=ssf))
+    settings = replace(settings, method=Method.SSF, psf=None, ssf=ssf)
+    candidates = detect(for_detection, settings, guess)
+    refined = refine_candidates(stack, candidates, settings)
     return Found(candidates.detector, refined, Evidence(fell_back=len(refined.centres) > 0))
 
 
