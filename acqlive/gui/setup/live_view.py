@@ -58,7 +58,7 @@ class LiveView(QWidget):
         self.cross.sigPositionChangeFinished.connect(self._report_cross)
         self.view.addItem(self.cross, ignoreBounds=True)
         self.cross.hide()
-        self.canvas.scene().sigMouseClicked.connect(lambda event: event.double() and self.view.enableAutoRange())
+        self.canvas.scene().sigMouseClicked.connect(lambda event: event.double() and self._show_all())
         self._hint = Label(colour=theme.DIM)
         self._hint.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self.canvas.setLayout(column(self._hint))
@@ -91,7 +91,7 @@ class LiveView(QWidget):
             self._draw()
             if resized:
                 self.crop.hide()  # it was drawn on another region
-                self.view.enableAutoRange()
+                self._show_all()
 
     def show_slide(self, evidence: CalibrationState | None) -> None:
         """A slide's image with its fitted lattice, in place of the newest frame; None goes back to that."""
@@ -108,7 +108,11 @@ class LiveView(QWidget):
             self.slide.setImage(image, levels=(low, low + 2 * (high - low)))  # dim, so that the lines stand out
             y, x = np.concatenate([np.vstack([line + 0.5, [np.nan] * 2]) for line in evidence.lines]).T
             self.lattice.setData(x, y, connect="finite")
+        self._show_all()
+
+    def _show_all(self) -> None:
         self.view.enableAutoRange()
+        self.view.updateAutoRange()  # if that was on already, pyqtgraph does not notice that an item has been hidden
 
     def show_cross(self, shares: tuple[float, float] | None) -> None:
         self.cross.setVisible(bool(shares and self._preview))
