@@ -22,16 +22,16 @@ from cases import cases
 from halves import compare_halves, share_inside
 from scenes import SCENES, Scene, render, render_scene, score, score_scene
 
-# The RMS error (lateral, axial) allowed, in nm: about twice the Cramér-Rao bound.
+# The RMS error (lateral, axial) allowed, in nm: a fifth above that in docs/benchmarks.md.
 ALLOWED = {
-    "glass": (3.5, 5),
-    "glass-poor": (14, 24),
-    "crystal": (4.5, 6.5),
-    "gel": (5.5, 8),
-    "dilute": (4.5, 6),
-    "core-shell": (5.5, 9),
-    "dark": (3.5, 5),
-    "low-na": (7, 14),
+    "glass": (2.3, 3.5),
+    "glass-poor": (10.1, 18.8),
+    "crystal": (3.0, 4.4),
+    "gel": (3.7, 5.4),
+    "dilute": (2.6, 3.5),
+    "core-shell": (3.5, 5.6),
+    "dark": (2.3, 3.1),
+    "low-na": (5.4, 10.3),
 }
 WIDE = (50, 192, 192)
 
@@ -79,7 +79,7 @@ def test_positions_radii_ellipsoids_and_verdict(name):
     rendered = render(name, WIDE)
     result = run(rendered)
     table, found = result.table, score_scene(result.table, rendered)
-    assert name == "low-na" or result.findings == []
+    assert result.findings == []
     assert_sound(found, ALLOWED[name])
     assert found["offset_z"] == pytest.approx(pinned_centre_nm(name, result._fit.psf.widths[1]), abs=20)
     assert found["radius_scatter"] < 15

@@ -223,7 +223,7 @@ def test_noise_is_learned_against_level_and_depth():
     rng = np.random.default_rng(0)
     level, by_plane = rng.uniform(0, 200, (3000, 30)), np.linspace(0.7, 1.3, 30)
     residual = rng.standard_normal(level.shape) * np.sqrt((9 + 0.8 * level) * by_plane)
-    noise = Noise.learn(level, residual, np.ones(level.shape, bool), least=0, floored=False)
+    noise = Noise.learn(level, residual, np.ones(level.shape, bool), least=0)
     assert noise.variance(np.array([[20], [180]]), slice(None)) == pytest.approx(
         np.outer([25, 153], by_plane), rel=0.08
     )

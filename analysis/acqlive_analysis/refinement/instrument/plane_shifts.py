@@ -24,7 +24,6 @@ from acqlive_analysis.refinement.instrument.slices import Along, Slices
 
 FEWEST_SPHERES = 8  # with fewer, their own motion cannot be told from the planes'
 MOST_PLANES = 1500  # the time grows as their cube
-OUTLYING = 3  # times the typical sphere's misfit: one with more counts for less
 NEGLIGIBLE = 0.003  # of the curvature in a sphere's most telling slice
 LEAST_NOISE = 0.3  # of what the weights say, which are cautious where the noise is correlated
 
@@ -320,10 +319,7 @@ def _scaled(matrix: sparse.csr_array, factors: np.ndarray) -> sparse.csr_array:
 def _weighed(slices: Slices, sums: Along) -> Along:
     """Scaled to how much the spheres truly disagree, from plane to plane or in their shear, whichever is more."""
     own = slices.own_part(sums.pull, sums.curvature)
-    misfit = np.sum(own**2, axis=1) / (sums.curvature.sum(axis=1) + 1e-30)
-    weights = 1 / np.maximum(misfit / (OUTLYING * np.median(misfit) + 1e-30), 1)
-    from_plane_to_plane = weights @ np.sum(own**2, axis=1) / (weights @ sums.curvature.sum(axis=1) + 1e-30)
+    from_plane_to_plane = np.sum(own**2) / (sums.curvature.sum() + 1e-30)
     shears = np.sum(own * slices.heights, axis=1)
-    in_shear = weights @ shears**2 / (weights @ np.sum(sums.curvature * slices.heights**2, axis=1) + 1e-30)
-    weights /= max(from_plane_to_plane, in_shear, LEAST_NOISE)
-    return Along(*(part * weights[:, None] for part in sums))
+    in_shear = shears @ shears / (np.sum(sums.curvature * slices.heights**2) + 1e-30)
+    return Along(*(part / max(from_plane_to_plane, in_shear, LEAST_NOISE) for part in sums))

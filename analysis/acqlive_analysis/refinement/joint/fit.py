@@ -31,7 +31,7 @@ from acqlive_analysis.refinement.joint.steps.corrections import (
 )
 from acqlive_analysis.refinement.joint.steps.false_spheres import PLAIN_EVIDENCE, drop_false
 from acqlive_analysis.refinement.joint.steps.first_state import first_state, first_state_on_whole_field, on_whole_field
-from acqlive_analysis.refinement.joint.steps.iteration import FAR_GAIN, iterate, undone_if_worse, with_smooth_parts
+from acqlive_analysis.refinement.joint.steps.iteration import FAR_GAIN, iterate, with_smooth_parts
 from acqlive_analysis.refinement.joint.steps.missing_spheres import add_missing
 from acqlive_analysis.refinement.joint.steps.optics import better_optics
 from acqlive_analysis.refinement.joint.steps.other_bodies import marking_other_bodies
@@ -48,7 +48,6 @@ FEWEST_PSF_STEPS = 3
 MOST_ITERATIONS = 8  # of each stage; the PSF gets twice as many, while the score still falls
 WIDTHS_SETTLED = 0.25  # a change of the widths that the flexible basis can take in by itself
 DIAMETERS_PER_KNOT = 4  # of depth: aberration changes the PSF slowly
-SPHERES_PER_KNOT = 60  # with fewer, a knot would follow their noise
 MOST_KNOTS = 5
 
 LUMPS_LEFT = 0.4  # of the image's structure: see `_refuse_noise`
@@ -137,16 +136,16 @@ def _learn_widths(state: State, in_trial: bool = False) -> State:
             is_done = number + 1 == FEWEST_PSF_STEPS or unexplained(state) < NOTHING_LEFT
         else:
             is_done = np.allclose(state.model.psf.widths, before, rtol=WIDTHS_SETTLED)
-        if is_done or progress.stuck:
+        if is_done or progress.undone:
             break
     return state
 
 
 def _with_flexible_psf(state: State) -> State:
-    """One that changes with depth needs many spheres to show that, in more than two layers."""
+    """One that changes with depth needs more than two layers of spheres to show that."""
     model, start = state.model, state.start
     diameters_deep = np.ptp(np.quantile(model.spheres[:, 0], [0.05, 0.95])) / (2 * np.median(start.radii))
-    more = min(1 + diameters_deep / DIAMETERS_PER_KNOT, len(start.radii) / SPHERES_PER_KNOT, MOST_KNOTS - 1)
+    more = min(1 + diameters_deep / DIAMETERS_PER_KNOT, MOST_KNOTS - 1)
     psf = PSF.flexible(*model.psf.widths, knots=1 + int(more) * (diameters_deep > 2))
     return with_smooth_parts(_forgetting_trials(state), replace(model, psf=psf))
 
@@ -166,12 +165,8 @@ def _learn_psf(state: State) -> State:
         shape_moves = not is_warm and bool(proposed.shape and proposed.shape.differs_from(state.model.shape))
         state, progress = iterate(state, proposed, relaxation=OVERRELAXATION if step > FEWEST_PSF_STEPS else 1.0)
         learning = step < FEWEST_PSF_STEPS or (significance >= (BY_CHANCE if is_warm else 1) and step < MOST_ITERATIONS)
-        if progress.stuck or not (learning or shape_moves or progress.improving):
+        if progress.undone or not (learning or shape_moves or progress.improving):
             break
-        if step > FEWEST_PSF_STEPS:  # the PSF and the background may have begun to trade light
-            state, was_worse = undone_if_worse(state)
-            if was_worse:
-                break
     return state
 
 
@@ -208,7 +203,7 @@ def _converge(state: State, count_checked_later: bool = False) -> State:
     for _ in range(MOST_ITERATIONS):
         state, progress = iterate(state, add_and_drop=count_changing or not count_checked_later)
         count_changing = progress.count_changing
-        if progress.stuck or (progress.gain < SETTLED and not count_changing and not progress.improving):
+        if progress.undone or (progress.gain < SETTLED and not count_changing and not progress.improving):
             break
     return state
 
@@ -222,7 +217,7 @@ def _correct_the_rest(state: State) -> tuple[State, Flaws]:
             break
         state, progress = iterate(state, with_corrections(state.model, corrections))
         flaws = measure_flaws(state)
-        if progress.stuck:
+        if progress.undone:
             break
     return state, flaws
 

@@ -17,7 +17,6 @@ from acqlive_analysis.refinement.joint.model.psf import PSF
 
 REPORTED_DEPTH = -0.5  # radii inside the nearest face: a centre further out is too poorly known to be reported
 CLEAR_OF_FACES = (1.8, 0.7, 0.7)  # radii (z, y, x), for a trusted sphere: blur reaches far in z
-LEAST_CLEARANCE = 0.3  # of that: enough of such a sphere is seen to tell its brightness
 
 
 @dataclass(frozen=True)
@@ -70,11 +69,8 @@ class Model:
     def crystal_order(self) -> float:
         return crystal_order(self.spheres[:, :3], self.radius)
 
-    def trusted(self, wanted: int = 0) -> np.ndarray:
-        """The spheres that speak for the population: those well clear of the faces, as far as that leaves enough.
-
-        To come closer to the number that is `wanted`, some that a face cuts are taken too.
-        """
+    def trusted(self) -> np.ndarray:
+        """The spheres that speak for the population: those well clear of the faces, as far as that leaves enough."""
         centres = self.spheres[:, :3]
         clearance = self.stack.clearance(centres) / CLEAR_OF_FACES
         # What is left of a large sphere at a face can pass for several small ones.
@@ -82,8 +78,6 @@ class Model:
         inside[self.stack.in_border(centres)] = -np.inf
         fewest = max(min(len(inside), 8), len(inside) // 4)
         enough = np.sort(inside)[-fewest]
-        if wanted:
-            enough = min(enough, max(np.sort(inside)[-min(wanted, len(inside))], LEAST_CLEARANCE))
         return self.spheres[inside >= min(enough, 1)]
 
     def of_stack(self, stack: CorrectedStack) -> "Model":

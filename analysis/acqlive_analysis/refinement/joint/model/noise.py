@@ -6,8 +6,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 FEWEST_IN_BIN = 30  # voxels: a bin with fewer tells its variance too poorly
-LOWEST_VARIANCE = 0.8  # of the quietest bin's: the line is not trusted far beyond the data
-LOWEST_IF_FLOORED = 0.15  # the same where the quietest voxels are cut off, and only the line can speak for them
+LOWEST_VARIANCE = 0.15  # of the quietest bin's: below it, the line would soon turn negative
 PLANE_PRIOR = 100  # voxels' worth of a factor of 1, which keeps a plane with few usable voxels near the rest
 
 
@@ -25,11 +24,8 @@ class Noise:
         return cls(variance, 0.0, variance, np.ones(planes))
 
     @classmethod
-    def learn(cls, level: np.ndarray, residual: np.ndarray, usable: np.ndarray, least: float, floored: bool) -> "Noise":
-        """From the model's level and the residual in some columns, both (column, plane) in grey levels.
-
-        In a `floored` stack the quietest voxels are not usable, and the line is trusted beyond the rest.
-        """
+    def learn(cls, level: np.ndarray, residual: np.ndarray, usable: np.ndarray, least: float) -> "Noise":
+        """From the model's level and the residual in some columns, both (column, plane) in grey levels."""
         levels = level[usable]
         squares = residual[usable] ** 2
         # Bins of even width span the levels; bins of even count resolve the background of a dilute sample.
@@ -44,7 +40,7 @@ class Noise:
         intercept = np.average(variance, weights=counts)
         if filled.sum() > 2 and np.ptp(at) > 0:
             slope, intercept = np.polyfit(at, variance, 1, w=np.sqrt(counts) / variance)
-        floor = (LOWEST_IF_FLOORED if floored else LOWEST_VARIANCE) * variance.min()
+        floor = LOWEST_VARIANCE * variance.min()
         even = cls(intercept, slope, floor, np.ones(level.shape[1]))
         ratio = (usable * (residual**2 + least) / even.variance(level, slice(None))).sum(axis=0)
         voxels = usable.sum(axis=0).astype(float)

@@ -45,8 +45,16 @@ def unexplained(state: State) -> float:
     """
     model = state.model
     radius_in_planes = min(model.radius, model.population.given.min()) / model.stack.voxel[0]
-    lag = max(round(0.35 * radius_in_planes), model.correlation.planes)
-    lag = min(lag, max(int(radius_in_planes), 1), model.stack.shape[0] - 1)
+    longest = min(max(int(radius_in_planes), 1), model.stack.shape[0] - 1)
+    usual = max(round(0.35 * radius_in_planes), 1)
+    # A gross misfit passes for correlated noise, and can lengthen the lag until the image shows no structure.
+    shares = (_share_left(state, min(lag, longest)) for lag in (max(usual, model.correlation.planes), usual))
+    return next((share for share in shares if share is not None), 0.0)
+
+
+def _share_left(state: State, lag: int) -> float | None:
+    """None if the image has no more structure over so many planes than chance gives."""
+    model = state.model
     y, x = even_columns(model, 7 * SAMPLE_VOXELS)  # in a dilute sample, few of them have any structure
     residuals = []
     images = []
@@ -58,7 +66,7 @@ def unexplained(state: State) -> float:
     left = residuals[0] * residuals[1]
     chance = 3 * left.std() * np.sqrt(model.correlation.voxels / left.size)  # three standard errors
     structure = np.mean(images[0] * images[1])
-    return float(np.clip((left.mean() - chance) / structure, 0, 1)) if structure > chance else 0.0
+    return float(np.clip((left.mean() - chance) / structure, 0, 1)) if structure > chance else None
 
 
 def _about_plane_means(values: np.ndarray, known: np.ndarray) -> np.ndarray:

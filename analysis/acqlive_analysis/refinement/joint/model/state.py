@@ -35,8 +35,6 @@ class History:
     """Those that were dropped for their faintness alone."""
     best: Model | None = None
     best_score: float = np.inf
-    cautious: bool = False
-    """Whether the background takes short steps, as it does once an iteration has been undone."""
 
 
 @dataclass(frozen=True)

@@ -18,12 +18,8 @@ LONGEST_GROWTH = 0.03  # of a radius: of all radii at one step, over which the i
 DIAMETERS_PER_KNOT = 2.5  # of depth, for the changes that are smooth in it
 GAIN_PRECISION = 25  # a step of 20 % in the spheres' brightness costs one unit of χ²
 GAIN_LIMITS = (0.4, 2.5)  # of one step, beyond which the linear model does not hold
-LONGEST_FLICKER_STEP = 0.3  # in its logarithm, likewise
-DAMPING = (1e-5, 1e-3, 1e-3)  # of the typical curvature by background, gain and growth
+DAMPING = 1e-4  # of the typical curvature
 LAYER_DAMPING = 0.04  # of their curvature, on a plane's own gain and growth: see `refit_background`
-CAUTIOUS_DAMPING = 1.0  # in its place
-FACE_DAMPING = 10  # likewise, in the first and the last plane,
-FACE_REACH = 0.25  # and the diameters over which it falls off
 CHUNK_VALUES = 150_000  # of the planes' normal equations: so many stay in the cache
 SIDE_WEIGHT = 0.01  # of the nodes at the field's sides, while the spheres that those cut are yet to be found
 
@@ -57,9 +53,7 @@ def _at_knots(
     return matrix.swapaxes(1, 2).reshape(summed_gradient.size, -1), summed_gradient.ravel()
 
 
-def refit_background(
-    model: Model, sums: np.ndarray, grow: bool = True, cautious: bool = False, anchor: np.ndarray | None = None
-) -> SmoothStep:
+def refit_background(model: Model, sums: np.ndarray, grow: bool = True, anchor: np.ndarray | None = None) -> SmoothStep:
     """A `Refit`.
 
     In a dense sample a higher background looks much like dimmer, larger spheres, so that fitting these in
@@ -105,12 +99,7 @@ def refit_background(
     # layers the light is nowhere near 0, and undamped, that intercept would magnify the PSF's error at every iteration.
     pull = (gradient - np.einsum("zab,zb->za", normal, steps))[:, own, None]
     ridge = np.diag(np.array([0, GAIN_PRECISION, (0.1 * fields.diameter) ** -2])[part[own]])
-    # Near a face, spheres that are yet to be found lie between the others, and would pass for a loss of contrast.
-    from_faces = np.minimum(np.arange(planes), np.arange(planes)[::-1]) * fields.voxel[0] / fields.diameter
-    layer_damping = (CAUTIOUS_DAMPING if cautious else LAYER_DAMPING) + FACE_DAMPING * np.exp(
-        -((from_faces / FACE_REACH) ** 2)
-    )
-    damped = normal[:, own[:, None], own] * (1 + layer_damping[:, None, None] * np.diag(part[own] > 0))
+    damped = normal[:, own[:, None], own] * (1 + LAYER_DAMPING * np.diag(part[own] > 0))
     inverse = np.linalg.inv(damped + ridge)
     detail = (inverse @ pull)[..., 0]
     if anchor is None:
@@ -160,7 +149,7 @@ def _with_flicker(fields: Fields, gains: np.ndarray, variances: np.ndarray) -> F
 
     Each is shrunk by power / (power + its variance), where the power is that of the true flicker.
     """
-    wanted = np.log(fields.flicker) + gains.clip(-LONGEST_FLICKER_STEP, LONGEST_FLICKER_STEP)
+    wanted = np.log(fields.flicker) + gains.clip(*np.log(GAIN_LIMITS))
     # Second differences see flicker, but not the smooth errors that a layer of spheres can share.
     # They have 6 times its variance.
     power = robust_spread(np.diff(wanted, 2)) ** 2 / 6 if len(wanted) > 8 else 0.0

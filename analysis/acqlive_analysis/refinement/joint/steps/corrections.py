@@ -29,7 +29,6 @@ NOTABLE_BEND = np.array([0.03, 0.01, 0.01])  # radii (z, y, x), as an RMS. Aberr
 NOTABLE_JUMP = 0.05  # radii
 LINE_SHIFT_SHOWS = 4  # standard errors
 LEAST_LINE_SHIFT = 0.03  # pixels
-ROWS_IN_LINE = 0.08  # pixels: a larger shift between the rows could pass for smears in opposite directions
 
 # A smaller change is not worth correcting the stack anew for:
 LEAST_MOVE = 0.001  # radii, as a root mean square over the planes
@@ -127,14 +126,7 @@ def better_corrections(
     line = flaws.line_shift_px
     line_shows = line and abs(line.value) > max(LINE_SHIFT_SHOWS * line.error, LEAST_LINE_SHIFT)
     line_shift_px = line.value if line and line_shows else 0.0
-    rows_in_line = abs(line_shift_px - now.line_shift_px) < ROWS_IN_LINE
-    better = replace(
-        now,
-        shifts_um=shifts,
-        line_shift_px=line_shift_px,
-        smear=_smear(state) if rows_in_line or any(now.smear) else now.smear,
-        stripes=flaws.stripes,
-    )
+    better = replace(now, shifts_um=shifts, line_shift_px=line_shift_px, smear=_smear(state), stripes=flaws.stripes)
     if better.smear[0] * better.smear[1] < 0:  # opposite smears have displaced the rows too
         delays = better.delays_px - now.delays_px
         better = replace(better, line_shift_px=better.line_shift_px - float(delays[1] - delays[0]))

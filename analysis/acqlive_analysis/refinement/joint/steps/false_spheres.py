@@ -11,8 +11,7 @@ from acqlive_analysis.refinement.joint.model.score import EVIDENCE
 from acqlive_analysis.refinement.joint.model.state import NothingLeftError, State
 from acqlive_analysis.refinement.joint.steps.spheres import without
 
-PLAIN_EVIDENCE = 8 * EVIDENCE  # for a faint sphere, which also has to lie in the stack and have
-PLAIN_SIZE = 1.25  # a radius within this factor of its species'
+PLAIN_EVIDENCE = 8 * EVIDENCE  # for a faint sphere, which also has to lie in the stack
 MOST_OVERLAP = 0.19  # of its volume: a hard sphere does not lie deeper in others, even if it is misfitted
 UNDETECTED_STRICTNESS = 4  # times less overlap for one that no detector saw: a sphere that moves fits better as two
 SPECK_BRIGHTNESS = 2  # of its species', together with
@@ -46,7 +45,7 @@ def false_spheres(
     brightness = population.relative_brightness(spheres)
     false = (brightness < FAINTEST) | (radii < population.smallest)
     false |= figures["evidence"] < EVIDENCE / leniency(depth / radii, correlated_voxels)
-    false |= (brightness < population.faint) & ~_plainly_spheres(spheres, figures, population, depth)
+    false |= (brightness < population.faint) & ~_plainly_spheres(figures, depth)
     false |= (brightness > SPECK_BRIGHTNESS) & (radii < SPECK_RADIUS * population.means[:, RADIUS].min())
 
     pairs = close_pairs(spheres[:, :3], 0.9 * radii)  # those that barely touch share nothing worth counting
@@ -69,12 +68,11 @@ def false_spheres(
 def _too_dim(spheres: np.ndarray, figures: np.ndarray, population: Population, depth: np.ndarray) -> np.ndarray:
     """Which are false for their faintness alone. The user is told of them."""
     faint = population.relative_brightness(spheres) < FAINTEST
-    return faint & _plainly_spheres(spheres, figures, population, depth) & (depth > spheres[:, RADIUS])
+    return faint & _plainly_spheres(figures, depth) & (depth > spheres[:, RADIUS])
 
 
-def _plainly_spheres(spheres: np.ndarray, figures: np.ndarray, population: Population, depth: np.ndarray) -> np.ndarray:
-    size = spheres[:, RADIUS] / population.means[population.species(spheres), RADIUS]
-    return (figures["evidence"] > PLAIN_EVIDENCE) & (np.abs(np.log(size)) < np.log(PLAIN_SIZE)) & (depth > 0)
+def _plainly_spheres(figures: np.ndarray, depth: np.ndarray) -> np.ndarray:
+    return (figures["evidence"] > PLAIN_EVIDENCE) & (depth > 0)
 
 
 def _drop_overlapping(

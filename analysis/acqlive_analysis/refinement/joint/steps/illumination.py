@@ -13,9 +13,8 @@ from scipy.linalg import cho_factor, cho_solve
 from acqlive_analysis.kernels.robust import robust_spread
 from acqlive_analysis.refinement.joint.kernels.one_sphere import BRIGHTNESS
 from acqlive_analysis.refinement.joint.model.model import Model
+from acqlive_analysis.refinement.joint.model.population import FEW_SPHERES_SCATTER, LEAST_SCATTER
 from acqlive_analysis.refinement.joint.model.psf import hats
-
-ENOUGH_SPHERES = 200  # with fewer, the error of its slope can exceed that from the photons
 
 
 class _Kind(NamedTuple):
@@ -39,8 +38,6 @@ _FIRST_SIZES = (1.0, 0.2, 0.1, 0, 0, 0, 0, 0)
 _SIZES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 _OUTLYING = 3  # standard deviations: dust counts as no brighter than this
 _OTHER_DYE = 0.4  # of the logarithm: outliers this far off are left out, or many dim ones would bend the trend
-_LEAST_SCATTER = 0.005  # of the logarithm: even flawless spheres are not trusted further
-_FEW_SPHERES_SCATTER = 0.3  # over their number: a few may be alike by chance
 _SLOPE_STEP = 0.01  # of the box, for a finite difference
 
 
@@ -133,7 +130,7 @@ def brightness_trend(points: np.ndarray, brightness: np.ndarray, lengths: np.nda
         return gains - np.log(np.einsum("sii->si", roots[:, :-1, :-1])).sum(axis=1) - (sizes > 0) @ admissions
 
     for last in (False, False, True):
-        scatter = robust_spread(logarithm - trend) + _LEAST_SCATTER + _FEW_SPHERES_SCATTER / len(points)
+        scatter = robust_spread(logarithm - trend) + LEAST_SCATTER + FEW_SPHERES_SCATTER / len(points)
         alike = np.abs(logarithm - trend) < max(_OUTLYING * scatter, _OTHER_DYE)
         limited = (trend + (logarithm - trend).clip(-_OUTLYING * scatter, _OUTLYING * scatter))[alike]
         centre = terms[alike].mean(axis=0)
@@ -155,7 +152,7 @@ def brightness_trend(points: np.ndarray, brightness: np.ndarray, lengths: np.nda
 
 def illumination_trend(model: Model) -> Trend:
     fields = model.fields
-    trusted = model.trusted(wanted=ENOUGH_SPHERES)
+    trusted = model.trusted()
     trusted = trusted[:: 1 + len(trusted) // 3000]
     # Species may be dyed differently, which must not pass for a scatter of the light.
     brightness = model.population.like(trusted).relative_brightness(trusted) * np.median(trusted[:, BRIGHTNESS])

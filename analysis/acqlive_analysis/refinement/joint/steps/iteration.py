@@ -36,8 +36,7 @@ class Progress(NamedTuple):
     count_changing: bool
     improving: bool
     """Whether the score still falls, as it can long after each sphere's own steps have become small."""
-    stuck: bool = False
-    """Whether it was undone, although it was as cautious as can be."""
+    undone: bool = False
 
 
 def iterate(
@@ -69,24 +68,10 @@ def iterate(
     if new_score < bar:
         state = state.remembering(best=state.model, best_score=new_score)
     elif state.history.best and not new_score < bar + SETBACK:
-        stuck = state.history.cautious
-        return _back_to_best(state.remembering(cautious=True)), Progress(np.inf, True, True, stuck)
+        return state.with_model(state.history.best), Progress(np.inf, True, True, undone=True)
     changed_inside = np.sum(state.model.depth_inside(changed) > 0.3 * changed[:, RADIUS])
     count_changing = bool(changed_inside > FEW_CHANGED * count or len(state.model.spheres) > (1 + FEW_ADDED) * count)
     return state, Progress(np.inf if rough else gain, count_changing, improving)
-
-
-def undone_if_worse(state: State) -> tuple[State, bool]:
-    """Go back to the best model if this one is worse by more than chance, and has the same kind of PSF."""
-    best = state.history.best
-    alike = best is not None and best.psf.weights.shape == state.model.psf.weights.shape
-    is_worse = alike and score(state) > state.history.best_score + PROGRESS
-    return _back_to_best(state) if is_worse else state, is_worse
-
-
-def _back_to_best(state: State) -> State:
-    assert state.history.best
-    return state.with_model(state.history.best)
 
 
 def with_smooth_parts(state: State, model: Model) -> State:
@@ -99,4 +84,4 @@ def with_smooth_parts(state: State, model: Model) -> State:
     else:  # neither the residual nor the scores so far tell of these voxels
         model = with_illumination(model)
         state = state.remembering(best=None, best_score=np.inf)
-    return state.with_model(model, partial(refit_background, cautious=state.history.cautious))
+    return state.with_model(model, refit_background)

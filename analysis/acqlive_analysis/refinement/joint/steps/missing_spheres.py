@@ -18,15 +18,13 @@ from acqlive_analysis.refinement.joint.steps.false_spheres import PLAIN_EVIDENCE
 from acqlive_analysis.refinement.joint.steps.spheres import HELD_SIZE, with_more
 
 NEW_EVIDENCE = 2 * EVIDENCE  # with a margin, so that it is not dropped again at once
-NEW_BRIGHTNESS = FAINT * 1.2  # the least that it starts with, likewise
 FAINTEST_TRIED = FAINTEST / 2  # one below `FAINTEST` does not stay, but is tried so that the user can be told of it
 ABOVE_MISFIT = 4  # standard deviations of the smoothed residual, which exceed the noise's if spheres move
 SAME_TRIAL = 0.6  # radii from an earlier trial
-TRIALS_APART = 0.65  # of their contact distance
 AT_A_FACE = 0.35  # radii: a peak this near may be the cap of a sphere outside
 OUTSIDE_STEPS = np.linspace(0, 1.05, 4)  # how far out that sphere is tried, in radii with half the blur
 LEAST_DISTANCE = 0.45  # of the contact distance: a neighbour may have grown over the place of its like
-ALONE = 0.8  # of the contact distance, for a faint one: its peak in the residual is only roughly at its centre
+ALONE = 0.8  # of the contact distance, for new ones: a peak of the residual is only roughly at a sphere's centre
 MUCH_LARGER = 1.5  # radii: but nothing lies inside a sphere that is so much larger
 
 
@@ -47,7 +45,7 @@ def add_missing(state: State, rough: bool = False) -> tuple[State, np.ndarray]:
     to_second_earlier = cKDTree(tried[:, :3]).query(model.in_image(trials)[:, :3], [2])[0][:, 0]
     fresh = to_second_earlier > SAME_TRIAL * trials[:, RADIUS]
     trials = trials[fresh]
-    new = trials[apart(trials[:, :3], trials[:, RADIUS], gain[fresh], TRIALS_APART)]
+    new = trials[apart(trials[:, :3], trials[:, RADIUS], gain[fresh], ALONE)]
     return with_more(state.remembering(tried=np.concatenate([tried, model.in_image(new)])), new, rough), new
 
 
@@ -73,7 +71,7 @@ def _try_size(
     # Neighbours have grown to cover for a missing sphere, so it shows at less than its true brightness.
     shown = projection / (power + 1e-30)
     faint = shown < FAINT * usual
-    brightness = np.where(faint, shown, shown.clip(NEW_BRIGHTNESS * usual, usual))
+    brightness = np.minimum(shown, usual)
     gain = brightness * (2 * projection - brightness * power)
     trials[:, BRIGHTNESS] = brightness
     depth = model.stack.clearance(centres).min(axis=1)

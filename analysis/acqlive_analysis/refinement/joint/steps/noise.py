@@ -24,7 +24,7 @@ def measure_noise(state: State) -> Noise:
     if usable.sum() <= 100:
         return model.noise
     least = 1e-6 * float(np.median(model.fields.illumination)) ** 2
-    return Noise.learn(level, residual, usable, least, floored=model.stack.raw.floor == 0)
+    return Noise.learn(level, residual, usable, least)
 
 
 def measure_correlation(state: State) -> Correlation:

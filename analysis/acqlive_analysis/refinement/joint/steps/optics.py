@@ -19,17 +19,13 @@ from acqlive_analysis.refinement.joint.steps.psf_equations import PsfEquations
 from acqlive_analysis.settings import AXIAL_FACTORS, MOST_HOLLOW
 
 CORE_STEP = 0.04  # of a sphere's volume: the finite difference for the slope by its undyed core
-MOST_CORE_STEPS = 4  # of those in one go, over which the image stays nearly linear
-LONGEST_COMMON_MOVE = 0.15  # of a radius: of all heights or radii at one step of the PSF, likewise
-LONGEST_CHANGE = 0.12  # of the stretch or the shear at one step, over which the image stays nearly linear
+LONGEST_CHANGE = 0.15  # of the core, all heights or radii, the stretch or the shear: the image stays nearly linear
 STEEPEST_SHEAR = 1.0  # beyond this, the things in the stack are no drifting spheres
 
 # What the model's own faults can feign, as a stretch and as a shear. They are from simulated stacks.
 FALSE_SHAPE = np.array([0.003, 0.0005, 0.0005])
-FALSE_BY_BLUR = np.array([0.015, 0, 0])  # times the square of the PSF's axial width in radii
 FALSE_IN_CRYSTAL = np.array([0.008, 0.002, 0.002])
-FALSE_IF_FILTERED = np.array([0.01, 0, 0])
-FALSE_IF_DECONVOLVED = np.array([0.025, 0, 0])  # or filtered along z in another way
+FALSE_IF_FILTERED = np.array([0.02, 0, 0])
 FALSE_BY_FILTER = np.array([0.7, 0, 0])  # times the square of its width in radii: a median changes the outlines
 FALSE_BY_TILT = np.array([0, 0.6, 0.6])  # times the PSF's tilt in radii squared, some of which the spheres absorb
 FALSE_BY_PSF = 0.5  # of how much the answer changes when the PSF's weights may not be negative
@@ -45,11 +41,11 @@ def better_optics(state: State, voxels: int, corrections: Corrections | None = N
     change = shape.change_from(model.corrections, start.correct and len(model.spheres) >= FEWEST_SPHERES)
     if not (step := equations.solve(change)):
         return replace(model, shape=shape), 0.0
-    core += CORE_STEP * np.clip(step.hollowing, -MOST_CORE_STEPS, MOST_CORE_STEPS)
+    core += np.clip(CORE_STEP * step.hollowing, -LONGEST_CHANGE, LONGEST_CHANGE)
     hollow = float(min(max(core, 0) ** (1 / 3), MOST_HOLLOW)) if other_core else model.hollow
     spheres = model.spheres.copy()
     shares = model.psf.shares(spheres[:, Z] / model.fields.size_um[0])
-    longest = LONGEST_COMMON_MOVE * model.radius
+    longest = LONGEST_CHANGE * model.radius
     spheres[:, Z] += shares @ step.shift_um.clip(-longest, longest)
     spheres[:, RADIUS] += shares @ step.growth_um.clip(-longest, longest)
     spheres[:, BRIGHTNESS] *= shares @ step.gain
@@ -59,19 +55,11 @@ def better_optics(state: State, voxels: int, corrections: Corrections | None = N
 
 
 def _measure_shape(model: Model, equations: PsfEquations) -> Shape:
-    now, psf, radius, order = model.corrections, model.psf, model.radius, model.crystal_order()
+    now, correlation = model.corrections, model.correlation
     change, noise, tilt = equations.measure_shape()
-    doubts = [
-        noise,
-        FALSE_SHAPE,
-        FALSE_BY_BLUR * (psf.widths[1] / radius) ** 2,
-        FALSE_BY_TILT * tilt / radius**2,
-        FALSE_IN_CRYSTAL * order,
-    ]
-    if model.correlation.voxels > FILTERED:
-        doubts += [FALSE_IF_FILTERED, FALSE_BY_FILTER * (model.noise_width_um / radius) ** 2]
-    if model.correlation.next_plane > SMOOTHED:
-        doubts.append(FALSE_IF_DECONVOLVED)
+    doubts = [noise, FALSE_SHAPE, FALSE_IN_CRYSTAL * model.crystal_order(), FALSE_BY_TILT * tilt / model.radius**2]
+    if correlation.voxels > FILTERED or correlation.next_plane > SMOOTHED:
+        doubts += [FALSE_IF_FILTERED, FALSE_BY_FILTER * (model.noise_width_um / model.radius) ** 2]
     step = equations.solve()
     if step:
         stretch, *shear = step.shape - change

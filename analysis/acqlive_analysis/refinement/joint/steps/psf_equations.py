@@ -23,10 +23,8 @@ from acqlive_analysis.refinement.joint.steps.psf_slopes import Shared, plane_pro
 
 DAMPING = 0.1  # the change of a weight that costs one unit of χ²
 LIKELY = (0.07, 0.02, 0.003)  # likewise: a weight itself, and its first and second difference between knots
-CLEAR_OF_ENDS = 1.5  # radii: nearer the first or last plane, light from unseen spheres would be blamed on the PSF
-COMMON_MOVE = 0.1  # of a radius: the change of all radii or positions that costs one unit of χ²
-SHAPE_CHANGE = 0.1  # the same for their stretch or their shear
-LOPSIDED = 0.01  # of a radius squared: the same for the PSF's covariance between two axes
+COMMON_MOVE = 0.1  # of a radius: the change of all radii or positions that costs one unit of χ².
+# So does that stretch or shear, and its square as the PSF's covariance between two axes.
 OVERRELAXATION = 1.5  # of a flexible PSF's step: each sphere has made up for some of its error, and will give that back
 LEAST_GAIN = 0.1  # if the new weights sum to less at a knot, the spheres explain nothing there
 ANY_WEIGHT = 1.0  # in place of `DAMPING` and `LIKELY`, when the shape is measured
@@ -70,8 +68,6 @@ class PsfEquations:
         products *= self._correlated  # the damping limits a step's length, whatever the noise is like
         depth = np.linspace(0, 1, len(products))
         radius = np.median(model.spheres[:, RADIUS])
-        clear = np.minimum(depth, 1 - depth) / min(CLEAR_OF_ENDS * radius / model.fields.size_um[0], 0.25)
-        products *= clear.clip(0.1, 1)[:, None, None] ** 3
         shares = psf.shares(depth)
         normal = np.einsum("zp,zq,zab->apbq", shares, shares, products[:, :-1, :-1], optimize=True)
         gradient = (products[:, :-1, -1].T @ shares).ravel()
@@ -85,8 +81,8 @@ class PsfEquations:
         self._terms = terms[starts][psf.weights.size :]
 
         stiffness = np.full(len(Shared), (COMMON_MOVE * radius) ** -2)
-        stiffness[Shared.TILT_Y :] = (LOPSIDED * radius**2) ** -2
-        stiffness[SHAPE] = SHAPE_CHANGE**-2
+        stiffness[Shared.TILT_Y :] = (COMMON_MOVE * radius) ** -4
+        stiffness[SHAPE] = COMMON_MOVE**-2
         stiffness[Shared.CORE] = knots
         if not psf.offsets.any():  # a PSF that cannot be skewed leaves the heights to the spheres
             stiffness[Shared.HEIGHT] = HELD
