@@ -3,6 +3,7 @@ from ._analysis import Detector as Detector
 from ._analysis import Ellipsoids as Ellipsoids
 from ._analysis import Finding as Finding
 from ._analysis import Histogram as Histogram
+from ._analysis import KeptPSF as KeptPSF
 from ._analysis import Located as Located
 from ._analysis import LocateSettings as LocateSettings
 from ._analysis import Method as Method
@@ -26,8 +27,10 @@ from ._devices import Simulation as Simulation
 from ._devices import StageSetup as StageSetup
 from .calibration.calibrating import calibrate as calibrate
 from .calibration.calibrating import calibrate_axial as calibrate_axial
+from .calibration.psf import calibrate_psf as calibrate_psf
 from .calibration.records import AxialCalibration as AxialCalibration
 from .calibration.records import PitchCalibration as PitchCalibration
+from .calibration.records import PsfCalibration as PsfCalibration
 from .calibration.records import StageCalibration as StageCalibration
 from .calibration.stage_axes import calibrate_stage as calibrate_stage
 from .errors import FileError as FileError

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from acqlive.files.saved_stack import SavedStack
+from acqlive.files.stack_result import StackResult
 from acqlive.remedies import Remedy, Text
 from acqlive_analysis import AnalysisError
 from acqlive_analysis.calibration.axial import AxialFactor
@@ -30,7 +31,7 @@ def factor_from_spheres(stacks: Sequence[SavedStack]) -> AxialFactor:
         instrument = stack.result.quality.instrument if stack.result and stack.result.quality else None
         if not (stack.result and instrument and instrument.axial_factor and instrument.axial_factor_error):
             continue
-        if own_faults := against_calibrating(stack.result.findings):
+        if own_faults := faults_of(stack.result):
             faults.update(own_faults)
         else:
             measured.append(_factor_in_use(stack) * np.array([instrument.axial_factor, instrument.axial_factor_error]))
@@ -52,6 +53,11 @@ def factor_from_spheres(stacks: Sequence[SavedStack]) -> AxialFactor:
     return AxialFactor(float(mean), float(error), "spheres", {"stacks": len(measured)})
 
 
+def faults_of(result: StackResult) -> list[str]:
+    """The kinds that keep a stack from calibrating the microscope."""
+    return against_calibrating(result.findings, result.quality.evidence if result.quality else None)
+
+
 def _factor_in_use(stack: SavedStack) -> float:
     """The z step that a stack was analysed with, over the stage's own."""
     file = stack.open()
@@ -61,13 +67,15 @@ def _factor_in_use(stack: SavedStack) -> float:
     return float(file.voxel_um()[0] / recorded * float(file.metadata.notes.get("axial_factor", 1)))
 
 
-def check_same_objective(session: dict[str, Any], microscope: "Microscope") -> None:
-    """`session` is its `session.json`. One of files from other software does not say, and passes."""
-    from acqlive_devices import Role
-
+def objective_of(session: dict[str, Any]) -> str | None:
+    """`session` is its `session.json`. One of files from other software does not say."""
     devices = session.get("devices") or {}
-    knob = devices.get("roles", {}).get(Role.OBJECTIVE)
-    then = knob and devices.get("properties", {}).get(knob["device"], {}).get(knob["name"])
+    knob = devices.get("roles", {}).get("objective")
+    return knob and devices.get("properties", {}).get(knob["device"], {}).get(knob["name"])
+
+
+def check_same_objective(session: dict[str, Any], microscope: "Microscope") -> None:
+    then = objective_of(session)
     now = microscope.optics.get("objective")
     if then and then != now:
         raise MicroscopeError(

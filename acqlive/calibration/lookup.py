@@ -51,7 +51,9 @@ def stage_calibration(known: list[Calibration], config: str, optics: Mapping[str
 
 def holds(record: Calibration, now: Setting) -> bool:
     then = record.setting
-    if isinstance(record, StageCalibration) or not then or then.config != now.config or "objective" not in now.optics:
+    if not isinstance(record, PitchCalibration | AxialCalibration):
+        return False
+    if not then or then.config != now.config or "objective" not in now.optics:
         return False
     if isinstance(record, AxialCalibration):  # zoom and binning do not change it
         return all(then.optics.get(name) == now.optics.get(name) for name in ("objective", "scanner"))

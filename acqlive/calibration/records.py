@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, TypeAdapter
 from acqlive.files.stage_position import Axes
 from acqlive_analysis.calibration.axial import AxialFactor
 from acqlive_analysis.calibration.pitch import Pitch
+from acqlive_analysis.settings import KeptPSF
 
 FORMAT_VERSION = 1
 Map = list[list[float | None]]
@@ -301,7 +302,44 @@ class StageCalibration(_Record):
         }
 
 
-Calibration = PitchCalibration | AxialCalibration | StageCalibration
+class PsfCalibration(_Record):
+    """The PSF that a glass has shown. No run uses it unless it is chosen, as `kept_psf`.
+
+    Attributes
+    ----------
+    kind : Literal[psf]
+        Always "psf".
+    psf : KeptPSF
+        What the analysis is given.
+    widths_um : tuple[float, float]
+        The lateral and the axial standard deviation of the Gaussian that blurs an edge as much.
+    date : datetime
+        When it was made.
+    setting : None
+        It is not tied to a configuration.
+    notes : list of str
+        What to know of it.
+    folder : Path or None
+        Where it is saved.
+    """
+
+    kind: Literal["psf"] = "psf"
+    psf: KeptPSF
+    widths_um: tuple[PositiveFloat, PositiveFloat]
+
+    def figures(self) -> dict[str, str]:
+        """Its figures in words.
+
+        Returns
+        -------
+        dict
+            By name.
+        """
+        lateral, axial = (f"{1e3 * width:.0f} nm" for width in self.widths_um)
+        return {"Name": self.psf.name, "Lateral width": lateral, "Axial width": axial}
+
+
+Calibration = PitchCalibration | AxialCalibration | StageCalibration | PsfCalibration
 CALIBRATION: TypeAdapter[Calibration] = TypeAdapter(Annotated[Calibration, Field(discriminator="kind")])
 
 

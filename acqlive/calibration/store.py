@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-from acqlive.calibration.records import CALIBRATION, FORMAT_VERSION, Calibration
+from acqlive.calibration.records import CALIBRATION, FORMAT_VERSION, Calibration, PsfCalibration
 from acqlive.errors import FileError
 from acqlive.files.atomic import make_folder, patiently, refuse_existing, write_whole
 from acqlive.files.home import home
@@ -49,6 +49,14 @@ def read(path: Path) -> Calibration:
     except (OSError, ValueError, LookupError, TypeError) as error:
         cause = first_fault(error)
     raise FileError(f"The calibration {path} is damaged ({cause}), and is not used. Calibrate again, and delete it.")
+
+
+def read_psf(path: Path) -> PsfCalibration:
+    """From its folder, or from the file in that."""
+    file = path / NAME if path.is_dir() else path
+    if not (file.suffix == ".json" and file.is_file() and isinstance(record := read(file), PsfCalibration)):
+        raise FileError(f"{path} holds no kept PSF. Give the folder that was named when the PSF was saved.")
+    return record
 
 
 def saved(warn: Callable[[str], object]) -> list[Calibration]:

@@ -53,19 +53,24 @@ def calibrate(
     indices: Annotated[tuple[float, float] | None, _axial("IMMERSION SAMPLE", "Or work it out from these.")] = None,
     aperture: Annotated[float | None, _axial("NA", "The objective's numerical aperture.", "--na")] = None,
     model: Annotated[IndexModel, _axial("MODEL", "diel, lyakin or paraxial.")] = IndexModel.DIEL,
+    psf_from: Annotated[
+        Path | None, Option(metavar="DIR", help="Keep the PSF that this session of a glass has shown, for --kept-psf.")
+    ] = None,
 ) -> None:
-    """Measure the pixel pitch from a test slide, the axial factor, or the XY stage's axes."""
+    """Measure the pixel pitch from a test slide, the axial factor, the XY stage's axes, or the PSF."""
     from acqlive.calibration import calibrating
+    from acqlive.calibration.psf import calibrate_psf
     from acqlive.calibration.records import Calibration
     from acqlive.calibration.stage_axes import calibrate_stage
 
     images = images or []
-    if sum([period is not None, gap is not None, indices is not None, spheres is not None, forget, stage]) != 1:
-        raise AnalysisError(
-            "Give the slide's --period in µm; or one of --spheres, --gap, --indices, --stage and --forget in its place."
-        )
+    others = "--spheres, --indices, --stage, --psf-from and --forget"
+    if sum(each is not None for each in (period, gap, indices, spheres, psf_from)) + forget + stage != 1:
+        raise AnalysisError(f"Give the slide's --period in µm; or one of --gap, {others} in its place.")
+    if psf_from and config:
+        raise AnalysisError("--psf-from takes no --config: a kept PSF is used only where you choose it.")
     if period is None and len(images) > (gap is not None):
-        raise AnalysisError("--gap takes one stack, and --spheres, --indices, --stage and --forget no image.")
+        raise AnalysisError(f"--gap takes one stack, and {others} no image.")
     with ExitStack() as stack:
         microscope = None
         if config:
@@ -84,7 +89,9 @@ def calibrate(
         axial: dict[str, Any] = {"step": step, "shallow": shallow, "deep": deep, "aperture": aperture, "model": model}
         axial["relative"] = relative
         record: Calibration
-        if stage:
+        if psf_from:
+            record = calibrate_psf(psf_from, out)
+        elif stage:
             if not microscope or out:
                 raise AnalysisError("--stage needs the --config whose stage is to move, and takes no --out.")
             record = calibrate_stage(microscope)
@@ -101,6 +108,8 @@ def calibrate(
     if record.folder:
         usable = record.setting and getattr(record, "complete", True)
         use = f" Runs with {record.setting.words} now use it." if usable and record.setting else ""
+        if psf_from:
+            use = " To use it, give that folder as --kept-psf."
         picture = "" if period is None else ", where lattice.png shows the fit"
         terminal.say(f"Saved in {record.folder}{picture}.{use}")
     elif period is not None:

@@ -40,6 +40,7 @@ _TYPES: Types = {
     Kind.SIZE: (Triple, "Z Y X"),
     Kind.SHARE: (float | None, "SHARE"),
     Kind.IMAGE: (Path | None, "TIFF"),
+    Kind.KEPT_PSF: (Path | None, "DIR"),
 }
 """For each kind of setting, its type on the command line and the word that stands for its value."""
 

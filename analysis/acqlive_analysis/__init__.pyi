@@ -9,6 +9,7 @@ from .quality.assessment import Quality as Quality
 from .quality.finding import Finding as Finding
 from .refinement.chi2_lattice import ProbabilityMap as ProbabilityMap
 from .settings import Detector as Detector
+from .settings import KeptPSF as KeptPSF
 from .settings import LocateSettings as LocateSettings
 from .settings import Method as Method
 from .suggesting import Suggestion as Suggestion

@@ -19,6 +19,7 @@ class Kind(Enum):
     SIZE = "float or (z, y, x)"
     SHARE = "float"
     IMAGE = "ndarray or path"
+    KEPT_PSF = "KeptPSF or path"
 
 
 class Group(Enum):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from enum import StrEnum
 from typing import Any
 
@@ -96,6 +96,53 @@ def per_axis(name: str, value: ArrayLike) -> np.ndarray:
 def check_axial_factor(factor: float) -> None:
     if not AXIAL_FACTORS[0] < factor < AXIAL_FACTORS[1]:
         raise AnalysisError(f"The axial factor is the true z step over the one in use, and near 1, not {factor:g}.")
+
+
+@dataclass(frozen=True)
+class KeptPSF:
+    """A PSF that a glass has shown: a mix of Gaussians, each lateral one times each axial one.
+
+    Widths are standard deviations, and z is true depth.
+
+    Attributes
+    ----------
+    name : str
+        Says where and when it was measured.
+    lateral_um : tuple of float
+        The widths of the lateral Gaussians.
+    offsets_um : tuple of float
+        Where the axial Gaussians lie.
+    axial_um : tuple of float
+        Their widths.
+    weights : tuple of float
+        For each lateral Gaussian in turn, one for each axial one. They sum to 1.
+    """
+
+    name: str
+    lateral_um: tuple[float, ...]
+    offsets_um: tuple[float, ...]
+    axial_um: tuple[float, ...]
+    weights: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        for name in ("lateral_um", "offsets_um", "axial_um", "weights"):
+            object.__setattr__(self, name, tuple(float(value) for value in getattr(self, name)))
+        widths, weights = np.array(self.lateral_um + self.axial_um), np.array(self.weights)
+        heights = len(self.offsets_um)
+        complete = (len(self.axial_um), len(weights)) == (heights, heights * len(self.lateral_um))
+        finite = np.isfinite([*widths, *self.offsets_um]).all()
+        if not (complete and finite and (widths > 0).all() and (weights >= 0).all() and np.isclose(weights.sum(), 1)):
+            raise AnalysisError(f"The kept PSF {self.name!r} is damaged. Measure it again.")
+
+    def record(self) -> dict[str, Any]:
+        """Its values for JSON.
+
+        Returns
+        -------
+        dict
+            By name.
+        """
+        return {name: np.asarray(value).tolist() for name, value in asdict(self).items()}
 
 
 @dataclass(frozen=True)
@@ -270,6 +317,14 @@ class LocateSettings:
         "on its own stack alone, to the last bit.",
         default=False,
     )
+    kept_psf: KeptPSF | None = option(
+        Kind.KEPT_PSF,
+        Group.METHOD,
+        "Kept PSF",
+        "A PSF that was measured on a glass with this objective, and kept as a calibration. The joint fit stays near "
+        "it, unless the stack contradicts it. It is meant for crystals, which show little of their own.",
+        default=None,
+    )
 
     def __post_init__(self) -> None:
         for name, choices in (("method", Method), ("detector", Detector)):
@@ -299,6 +354,8 @@ class LocateSettings:
             if self.method is not Method.JOINT:
                 raise AnalysisError(f"A measured PSF is used by the joint method only, not by {self.method}.")
             self._check_image("psf")
+        if self.kept_psf is not None:
+            self._check_kept_psf()
 
     @property
     def diameters(self) -> tuple[float, ...]:
@@ -335,6 +392,16 @@ class LocateSettings:
             raise AnalysisError(
                 f"Hollow is the undyed core's share of the diameter, from 0 to {MOST_HOLLOW}, not {self.hollow!r}."
             )
+
+    def _check_kept_psf(self) -> None:
+        if isinstance(self.kept_psf, dict):  # as a session's record has it
+            object.__setattr__(self, "kept_psf", KeptPSF(**self.kept_psf))
+        if not isinstance(self.kept_psf, KeptPSF):
+            raise AnalysisError(f"A kept PSF is the `psf` of what calibrate_psf returns, not {self.kept_psf!r:.100}.")
+        if self.method is not Method.JOINT:
+            raise AnalysisError(f"A kept PSF is used by the joint method only, not by {self.method}.")
+        if self.psf is not None:
+            raise AnalysisError("Give a kept PSF or the image of a measured one, but not both.")
 
     def _check_image(self, name: str) -> None:
         given = getattr(self, name)
@@ -436,10 +503,9 @@ class LocateSettings:
         dict
             By name. A measured image is only noted as "supplied".
         """
-        supplied = self.supplied_images()
-        return {
-            name: "supplied" if name in supplied else np.asarray(value).tolist() for name, value in vars(self).items()
-        }
+        plain = vars(self) | dict.fromkeys(self.supplied_images(), "supplied")
+        plain["kept_psf"] = self.kept_psf and self.kept_psf.record()
+        return {name: np.asarray(value).tolist() for name, value in plain.items()}
 
 
 OPTIONS = options_of(LocateSettings)

@@ -121,6 +121,14 @@ def test_a_shell_is_measured_and_one_too_thin_for_that_can_be_given():
 
 
 @pytest.mark.thorough
+def test_the_caps_of_large_shells_at_the_faces_are_not_covered_with_small_ones():
+    rendered = render("shell-emulsion", (50, 192, 192))
+    found = score_scene(locate(rendered.stack, rendered.voxel, LocateSettings(rendered.diameter)).table, rendered)
+    assert found["recall"] > 0.99
+    assert found["rms_z"] < 5
+
+
+@pytest.mark.thorough
 def test_thin_shells_give_one_particle_each_also_at_the_faces():
     found = scored("thin-shell")
     assert found["recall"] == 1

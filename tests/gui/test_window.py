@@ -4,6 +4,7 @@ import json
 import threading
 from contextlib import closing
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -531,3 +532,14 @@ def test_the_light_can_be_put_out_while_a_dialog_is_open(window, by):
     assert roles.isVisible()
     press(roles, "Esc")
     until(lambda: not QApplication.activeModalWidget())
+
+
+def test_the_view_fits_the_frame_again_once_a_larger_slide_is_hidden(window):
+    view = window.live_view
+    window.workbench.microscope.load(Simulation(arrangement="dilute", pixels=(64, 64), depth_um=6)).result()
+    click(window.focus.snap)
+    until(lambda: view.image.image is not None)
+    view.show_slide(SimpleNamespace(measured=SimpleNamespace(images=[np.eye(256)]), lines=[np.zeros((2, 2))]))
+    assert view.view.viewRange()[1][1] >= 256
+    view.show_slide(None)
+    assert view.view.viewRange()[1][1] < 128

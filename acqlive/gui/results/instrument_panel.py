@@ -70,5 +70,6 @@ class InstrumentPanel(SidePanel):
         self.advice.say(what_to_change(result) or "Only the joint fit measures these.")
         is_measured = bool(quality and quality.instrument and quality.instrument.axial_factor)
         self.apply.setEnabled(is_measured)
-        self.keep.setEnabled(is_measured and not against_calibrating(result.findings if result else ()))
+        in_doubt = result and quality and against_calibrating(result.findings, quality.evidence)
+        self.keep.setEnabled(is_measured and not in_doubt)
         self.chart.show_chart(shifts_chart(quality) if quality else None)

@@ -58,7 +58,7 @@ class LiveView(QWidget):
         self.cross.sigPositionChangeFinished.connect(self._report_cross)
         self.view.addItem(self.cross, ignoreBounds=True)
         self.cross.hide()
-        self.canvas.scene().sigMouseClicked.connect(lambda event: event.double() and self._show_all())
+        self.canvas.scene().sigMouseClicked.connect(lambda event: self._show_all() if event.double() else None)
         self._hint = Label(colour=theme.DIM)
         self._hint.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self.canvas.setLayout(column(self._hint))

@@ -1,12 +1,16 @@
 """The field for one setting of the analysis, by the kind of value that it holds."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
 from PyQt6.QtWidgets import QWidget
 
+from acqlive.calibration import store
+from acqlive.calibration.records import PsfCalibration
 from acqlive.gui.widgets.inputs import Choice, Lengths, Number, OptionalNumber, check_box
+from acqlive_analysis import KeptPSF
 from acqlive_analysis.options import Kind, Option
 
 
@@ -26,8 +30,15 @@ def field_for(option: Option, value: Any) -> SettingField | None:
         Kind.CHOICE: ChoiceField,
         Kind.SIZE: SizeField,
         Kind.SHARE: ShareField,
+        Kind.KEPT_PSF: _kept_psf_field,
     }
     return kinds[option.kind](option, value) if option.kind in kinds else None
+
+
+def _kept_psf_field(option: Option, value: KeptPSF | None) -> SettingField:
+    saved = [record.psf for record in store.saved(lambda _: None) if isinstance(record, PsfCalibration)]
+    names = {psf: psf.name for psf in (*saved, value) if psf}
+    return ChoiceField(replace(option, choices={None: "None", **names}), value)
 
 
 def choices_of(option: Option) -> dict[str, Any]:

@@ -63,6 +63,8 @@ class SettingsForm(QWidget):
         """Raises a `ValueError` that says what is wrong."""
         values = {name: field.value() for name, field in self.by_name.items()}
         others = self.others.value()
+        if values["method"] is not Method.JOINT:
+            values["kept_psf"] = None
         # A measured image has no field here, so it is dropped where it would be refused.
         uses_ssf = (values["method"] is Method.SSF or values["detector"] is Detector.WIENER) and not others
         return replace(

@@ -31,7 +31,7 @@ def doubts(observed: Observed, particles: int, settings: LocateSettings) -> list
     if not measured or any(finding.kind in ("not_a_stack", "polarity") for finding in found):
         return found
     found += [*of_the_shifts(measured.bend_um, measured.jumps_um, found), *unsure_drift(doubtful_shear(measured))]
-    in_doubt = bool(against_calibrating(found)) or measured.not_spheres > MOST_ROGUES
+    in_doubt = bool(against_calibrating(found, observed.evidence)) or measured.not_spheres > MOST_ROGUES
     return [*found, *of_the_z_step(measured.axial_factor, in_doubt)]
 
 

@@ -9,7 +9,9 @@ from acqlive_analysis.quality.assessment import Quality
 from acqlive_analysis.quality.finding import Finding
 from acqlive_analysis.quality.instrument import MEASURABLE, ErrorBudget, is_off
 from acqlive_analysis.quality.plain import counted
+from acqlive_analysis.refinement.evidence import Evidence
 from acqlive_analysis.refinement.instrument.estimate import Estimate
+from acqlive_analysis.refinement.joint.model.correlation import FILTERED
 
 DOMINATES = 0.5  # of the variance
 MATTERS = 0.001  # of a diameter: a smaller error from motion is no fault, however few the photons leave
@@ -76,9 +78,10 @@ def of_the_shifts(
         yield Finding("flow", f"{fault}. {harm}: scan faster, if you need the structure.")
 
 
-def against_calibrating(found: Iterable[Finding]) -> list[str]:
-    """The kinds among these that can pass for a wrong z step."""
-    return sorted({finding.kind for finding in found} & FEIGN_A_Z_STEP)
+def against_calibrating(found: Iterable[Finding], evidence: Evidence | None) -> list[str]:
+    """The kinds among these that can pass for a wrong z step; and "filtered", as a filter changes the outlines."""
+    is_filtered = bool(evidence and (evidence.correlated_voxels or 1) > FILTERED)
+    return sorted({finding.kind for finding in found} & FEIGN_A_Z_STEP) + ["filtered"] * is_filtered
 
 
 def of_the_z_step(
@@ -89,13 +92,13 @@ def of_the_z_step(
         return
     if in_doubt:
         fault = f"The spheres are round only at about {factor.value:.2f} times the z step in use"
-        mend = "check the z step. This stack has other faults, so measure the axial factor on another"
+        mend = "check the z step. This stack has other faults, or was filtered, so measure the axial factor on another"
         yield Finding("axial_scale", f"{fault}: {mend}.")
         return
     fault = f"The true z step is {factor.value:.3f} ± {factor.error:.3f} times the one in use"
     if true_volume_fraction:
         fault += f", which makes the volume fraction {100 * true_volume_fraction:.1f} %"
-    mend = "keep that axial factor as a calibration, or analyse again with it"
+    mend = "if the pixel pitch is calibrated, keep that axial factor as a calibration, or analyse again with it"
     yield Finding("axial_scale", f"{fault}: {mend}.", Remedy("axial_factor"))
 
 
@@ -138,4 +141,7 @@ def notes(quality: Quality) -> list[str]:
         found.append("Coordinates are those of the middle of the scan.")
     if quality.evidence and quality.evidence.why_afresh:
         found.append(f"Fitted from nothing, as {quality.evidence.why_afresh}.")
+    if quality.evidence and (name := quality.evidence.kept_psf):
+        refused = "does not fit this stack, so the PSF was learned from the stack alone"
+        found.append(f"The kept PSF ({name}) {'was used' if quality.evidence.kept_psf_used else refused}.")
     return found

@@ -53,7 +53,7 @@ def findings(quality: Quality, settings: LocateSettings) -> list[Finding]:
     rest = [*of_instrument, *errors, *_of_the_particles(quality, settings)]
     told = quality.instrument
     factor = Estimate(told.axial_factor, told.axial_factor_error or 0) if told and told.axial_factor else None
-    in_doubt = bool(against_calibrating([*seen, *of_fit, *rest]))
+    in_doubt = bool(against_calibrating([*seen, *of_fit, *rest], quality.evidence))
     return [*seen, *sizes, *of_fit, *of_the_z_step(factor, in_doubt, quality.true_volume_fraction), *rest]
 
 

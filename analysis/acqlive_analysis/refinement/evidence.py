@@ -32,6 +32,10 @@ class Evidence:
         Whether the fit started from that of an earlier stack.
     why_afresh : str or None
         Why it did not, although there was one.
+    kept_psf : str or None
+        The name of the kept PSF that was given.
+    kept_psf_used : bool
+        Whether the fit has stayed near it. It does not if the stack contradicts it.
     """
 
     unexplained: float | None = None
@@ -42,6 +46,8 @@ class Evidence:
     fell_back: bool = False
     carried_on: bool = False
     why_afresh: str | None = None
+    kept_psf: str | None = None
+    kept_psf_used: bool = False
 
     @property
     def explains(self) -> bool:
@@ -65,4 +71,6 @@ def of_all_blocks(blocks: Sequence[Evidence]) -> Evidence:
         fell_back=any(block.fell_back for block in blocks),
         carried_on=any(block.carried_on for block in blocks),
         why_afresh=next((block.why_afresh for block in blocks if block.why_afresh), None),
+        kept_psf=next((block.kept_psf for block in blocks if block.kept_psf), None),
+        kept_psf_used=any(block.kept_psf_used for block in blocks),
     )

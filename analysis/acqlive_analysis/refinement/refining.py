@@ -1,6 +1,6 @@
 """Refine the candidates by the method that was asked for."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
@@ -102,7 +102,8 @@ def start_from(candidates: Candidates, stack: Stack, settings: LocateSettings) -
     centres = candidates.centres * stack.voxel
     psf = None if settings.psf is None else PSF.from_image(settings.psf, stack.voxel)
     core = candidates.hollow, candidates.hollow_known
-    return Start(centres, candidates.radii, given, *core, not settings.uncorrected, psf, psf_known=psf is not None)
+    start = Start(centres, candidates.radii, given, *core, not settings.uncorrected)
+    return replace(start, psf=psf, psf_known=psf is not None, kept_psf=settings.kept_psf)
 
 
 def refine_jointly(stack: Stack, start: Start) -> Refined:

@@ -55,7 +55,7 @@ def _from_earlier(stack: Stack, earlier: Earlier, settings: LocateSettings) -> F
     if refined.fit.unexplained > min(earlier.unexplained + MORE_UNEXPLAINED, RETRY_ABOVE):
         raise OutdatedError("more of the image was left unexplained than before")
     fit = replace(refined.fit, first_optics=earlier.optics)
-    return Found(earlier.detector, replace(refined, fit=fit), replace(_of_the_fit(fit), carried_on=True))
+    return Found(earlier.detector, replace(refined, fit=fit), replace(_of_the_fit(fit, settings), carried_on=True))
 
 
 def _from_nothing(stack: Stack, for_detection: Stack, settings: LocateSettings) -> Found:
@@ -92,19 +92,25 @@ def _left(found: Found) -> float:
 
 def _by_the_next_best_method(stack: Stack, for_detection: Stack, settings: LocateSettings, guess: Guess) -> Found:
     ssf = settings.ssf if settings.detector is Detector.WIENER else None
-    settings = replace(settings, method=Method.SSF, psf=None, ssf=ssf)
+    settings = replace(settings, method=Method.SSF, psf=None, kept_psf=None, ssf=ssf)
     candidates = detect(for_detection, settings, guess)
     refined = refine_candidates(stack, candidates, settings)
     return Found(candidates.detector, refined, Evidence(fell_back=len(refined.centres) > 0))
 
 
-def _of_the_fit(fit: JointFit) -> Evidence:
-    return Evidence(round(fit.unexplained, 4), round(fit.correlated_voxels, 1), dropped_as_dim=fit.dropped_as_dim)
+def _of_the_fit(fit: JointFit, settings: LocateSettings) -> Evidence:
+    return Evidence(
+        round(fit.unexplained, 4),
+        round(fit.correlated_voxels, 1),
+        dropped_as_dim=fit.dropped_as_dim,
+        kept_psf=settings.kept_psf.name if settings.kept_psf else None,
+        kept_psf_used=fit.psf.prior is not None,
+    )
 
 
 def _evidence(refined: Refined, stack: Stack, settings: LocateSettings, trials: Trials, guess: Guess) -> Evidence:
     if refined.fit:
-        return _of_the_fit(refined.fit)
+        return _of_the_fit(refined.fit, settings)
     if settings.method is Method.JOINT or not len(refined.centres) or not (trial := trials.of(guess)):
         return Evidence()
     low = np.array([each.start for each in trials.box])

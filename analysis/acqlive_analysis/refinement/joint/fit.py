@@ -31,7 +31,7 @@ from acqlive_analysis.refinement.joint.steps.corrections import (
 )
 from acqlive_analysis.refinement.joint.steps.false_spheres import PLAIN_EVIDENCE, drop_false
 from acqlive_analysis.refinement.joint.steps.first_state import first_state, first_state_on_whole_field, on_whole_field
-from acqlive_analysis.refinement.joint.steps.iteration import FAR_GAIN, iterate, with_smooth_parts
+from acqlive_analysis.refinement.joint.steps.iteration import FAR_GAIN, PROGRESS, iterate, with_smooth_parts
 from acqlive_analysis.refinement.joint.steps.missing_spheres import add_missing
 from acqlive_analysis.refinement.joint.steps.optics import better_optics
 from acqlive_analysis.refinement.joint.steps.other_bodies import marking_other_bodies
@@ -110,6 +110,18 @@ def _make_room(stack: Stack) -> None:
 
 
 def _learn_optics(stack: Stack, start: Start) -> State:
+    """A kept PSF is used unless the stack is clearly better explained without it."""
+    own = _learn_optics_from(stack, replace(start, kept_psf=None))
+    if not start.kept_psf:
+        return own
+    try:
+        borrowed = _learn_optics_from(stack, start)
+    except NothingLeftError:
+        return own
+    return borrowed if score(borrowed) < score(own) + PROGRESS else own
+
+
+def _learn_optics_from(stack: Stack, start: Start) -> State:
     state = _place_spheres(first_state(stack, start))
     if start.psf:
         state, _ = iterate(state)
@@ -146,7 +158,8 @@ def _with_flexible_psf(state: State) -> State:
     model, start = state.model, state.start
     diameters_deep = np.ptp(np.quantile(model.spheres[:, 0], [0.05, 0.95])) / (2 * np.median(start.radii))
     more = min(1 + diameters_deep / DIAMETERS_PER_KNOT, MOST_KNOTS - 1)
-    psf = PSF.flexible(*model.psf.widths, knots=1 + int(more) * (diameters_deep > 2))
+    knots = 1 + int(more) * (diameters_deep > 2)
+    psf = PSF.from_kept(start.kept_psf, knots) if start.kept_psf else PSF.flexible(*model.psf.widths, knots)
     return with_smooth_parts(_forgetting_trials(state), replace(model, psf=psf))
 
 

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
+from acqlive_analysis.settings import KeptPSF
+
 # The flexible basis, in units of the PSF's own lateral and axial width. It is fine near the focus and coarse
 # in the tails, where a sphere's image is smooth.
 _LATERAL = np.array([0.45, 0.9, 1.8, 3.6, 7.2])
@@ -27,6 +29,8 @@ class PSF:
     axial: np.ndarray
     weights: np.ndarray
     """(knot, lateral, axial), summing to 1 at each knot. Knots are spread evenly from first plane to last."""
+    prior: np.ndarray | None = None
+    """(lateral, axial): the weights of a kept PSF, which the fit stays near."""
 
     @classmethod
     def round(cls, lateral: float, axial: float) -> "PSF":
@@ -66,8 +70,21 @@ class PSF:
             psf = replace(psf, offsets=psf.offsets - np.sum(weights * psf.pulls))
         return psf
 
+    @classmethod
+    def from_kept(cls, kept: KeptPSF, knots: int = 1) -> "PSF":
+        weights = np.reshape(kept.weights, (len(kept.lateral_um), -1))
+        basis = np.array(kept.lateral_um), np.array(kept.offsets_um), np.array(kept.axial_um)
+        return cls(*basis, np.repeat(weights[None], knots, axis=0), prior=weights)
+
+    def kept(self, name: str) -> KeptPSF:
+        """Its mean over depth."""
+        weights = self.weights.mean(axis=0).ravel()
+        return KeptPSF(name, tuple(self.lateral), tuple(self.offsets), tuple(self.axial), tuple(weights))
+
     def stretched(self, factor: float) -> "PSF":
-        """The same, with all lengths along z times this."""
+        """The same, with all lengths along z times this. Those of a kept PSF are true already."""
+        if self.prior is not None:
+            return self
         return replace(self, offsets=self.offsets * factor, axial=self.axial * factor)
 
     @property

@@ -7,6 +7,7 @@ import numpy as np
 from acqlive_analysis.refinement.instrument.corrections import Corrections
 from acqlive_analysis.refinement.joint.model.fields import Fields
 from acqlive_analysis.refinement.joint.model.psf import PSF, Box
+from acqlive_analysis.settings import KeptPSF
 from acqlive_analysis.stack import Stack
 
 REACHING_IN = 2.0  # radii outside a face: a sphere further out sheds no light on the stack
@@ -44,6 +45,7 @@ class Start:
     psf: PSF | None = None
     psf_known: bool = False
     warm: Warm | None = None
+    kept_psf: KeptPSF | None = None
 
     def inside(self, low: np.ndarray, high: np.ndarray, margin: float) -> "Start":
         """The spheres that lie no more than `margin` radii outside the box with these corners."""

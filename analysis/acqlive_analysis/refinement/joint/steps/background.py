@@ -20,6 +20,8 @@ GAIN_PRECISION = 25  # a step of 20 % in the spheres' brightness costs one unit 
 GAIN_LIMITS = (0.4, 2.5)  # of one step, beyond which the linear model does not hold
 DAMPING = 1e-4  # of the typical curvature
 LAYER_DAMPING = 0.04  # of their curvature, on a plane's own gain and growth: see `refit_background`
+FACE_DAMPING = 10  # likewise, in the first and the last plane,
+FACE_REACH = 0.25  # and the diameters over which it falls off
 CHUNK_VALUES = 150_000  # of the planes' normal equations: so many stay in the cache
 SIDE_WEIGHT = 0.01  # of the nodes at the field's sides, while the spheres that those cut are yet to be found
 
@@ -99,7 +101,10 @@ def refit_background(model: Model, sums: np.ndarray, grow: bool = True, anchor: 
     # layers the light is nowhere near 0, and undamped, that intercept would magnify the PSF's error at every iteration.
     pull = (gradient - np.einsum("zab,zb->za", normal, steps))[:, own, None]
     ridge = np.diag(np.array([0, GAIN_PRECISION, (0.1 * fields.diameter) ** -2])[part[own]])
-    damped = normal[:, own[:, None], own] * (1 + LAYER_DAMPING * np.diag(part[own] > 0))
+    # Near a face, spheres that are yet to be found lie between the others, and would pass for a loss of contrast.
+    from_faces = np.minimum(np.arange(planes), np.arange(planes)[::-1]) * fields.voxel[0] / fields.diameter
+    layer_damping = LAYER_DAMPING + FACE_DAMPING * np.exp(-((from_faces / FACE_REACH) ** 2))
+    damped = normal[:, own[:, None], own] * (1 + layer_damping[:, None, None] * np.diag(part[own] > 0))
     inverse = np.linalg.inv(damped + ridge)
     detail = (inverse @ pull)[..., 0]
     if anchor is None:

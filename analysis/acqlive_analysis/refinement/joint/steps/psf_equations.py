@@ -23,6 +23,8 @@ from acqlive_analysis.refinement.joint.steps.psf_slopes import Shared, plane_pro
 
 DAMPING = 0.1  # the change of a weight that costs one unit of χ²
 LIKELY = (0.07, 0.02, 0.003)  # likewise: a weight itself, and its first and second difference between knots
+NEAR_KEPT = 0.003  # likewise: its difference from that of a kept PSF
+CLEAR_OF_ENDS = 1.5  # radii: nearer the first or last plane, light from unseen spheres would be blamed on the PSF
 COMMON_MOVE = 0.1  # of a radius: the change of all radii or positions that costs one unit of χ².
 # So does that stretch or shear, and its square as the PSF's covariance between two axes.
 OVERRELAXATION = 1.5  # of a flexible PSF's step: each sphere has made up for some of its error, and will give that back
@@ -68,6 +70,8 @@ class PsfEquations:
         products *= self._correlated  # the damping limits a step's length, whatever the noise is like
         depth = np.linspace(0, 1, len(products))
         radius = np.median(model.spheres[:, RADIUS])
+        clear = np.minimum(depth, 1 - depth) / min(CLEAR_OF_ENDS * radius / model.fields.size_um[0], 0.25)
+        products *= clear.clip(0.1, 1)[:, None, None] ** 3
         shares = psf.shares(depth)
         normal = np.einsum("zp,zq,zab->apbq", shares, shares, products[:, :-1, :-1], optimize=True)
         gradient = (products[:, :-1, -1].T @ shares).ravel()
@@ -79,6 +83,11 @@ class PsfEquations:
         self._normal = np.add.reduceat(np.add.reduceat(normal.reshape(len(terms), -1), starts), starts, axis=1)
         self._gradient = np.add.reduceat(gradient, starts)
         self._terms = terms[starts][psf.weights.size :]
+        if psf.prior is not None:
+            of_weights = np.arange(psf.weights.size)
+            precision = self._correlated / NEAR_KEPT**2
+            self._normal[of_weights, of_weights] += precision
+            self._gradient[of_weights] += precision * (psf.prior - psf.weights).reshape(knots, -1).T.ravel()
 
         stiffness = np.full(len(Shared), (COMMON_MOVE * radius) ** -2)
         stiffness[Shared.TILT_Y :] = (COMMON_MOVE * radius) ** -4
