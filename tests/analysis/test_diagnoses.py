@@ -166,7 +166,7 @@ def test_bodies_that_are_no_spheres_are_flagged_and_tell_nothing_of_the_microsco
     # A body that has been drawn out may reach into a neighbour, which is then a part of it.
     ends = np.concatenate([(model.spheres + offset * axes)[is_long, :3] for offset in offsets])
     apart = cKDTree(ends).query(positions(inner))[0] > 2
-    assert apart.mean() > 0.5
+    assert apart[~of_a_long_one].mean() > 0.5
     assert not flagged(inner, "rogue")[apart].any()
     assert "rogues" in kinds(located)
     assert not {"axial_scale", "motion", "flow", "bad_plane"} & set(kinds(located))

@@ -16,7 +16,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.special import expit
 
 from acqlive_analysis.kernels.threads import each
 from acqlive_analysis.refinement.instrument.shear import Shear
@@ -142,9 +141,9 @@ def plane_shifts(slices: Slices, taken_off: np.ndarray, step: float, radius: flo
             # A PSF that changes with depth can feign a bend along z, so that one is only told of.
             shifts[:, axis] = about_a_line @ mean - bend[:, axis] * (axis == 0)
             covariances[axis] = about_a_line @ covariance @ about_a_line
-        if axis and not bends.any():  # if it is a flow after all, the table is off by this much
+        if axis and 0 < for_a_bend <= SHOWS:  # if it is a flow after all, the table is off by this much
             off = parabola @ parabola.T @ mean / planes
-            if_a_flow[axis] = expit(for_a_bend) * np.outer(off, off)
+            if_a_flow[axis] = np.outer(off, off)
         # The error of a variance that is measured on planes which each have this precision.
         least_seen[axis] = (np.sum(np.diagonal(likelihood.curvature) ** 2) / 2 + 1e-30) ** -0.25
 

@@ -27,8 +27,11 @@ def marking_other_bodies(state: State) -> State:
     squares, counts = squares_in(state, spheres)
     chi2 = squares / counts.clip(1)
     excess = chi2 - np.median(chi2[inside])
-    other = (excess > FAR_OUT * robust_spread(excess[inside])) & (excess * counts > LEAST_MISFIT * figures["evidence"])
-    pairs = close_pairs(spheres[:, :3], FUSED * spheres[:, RADIUS])
+    notable = np.maximum(FAR_OUT * robust_spread(excess[inside]), LEAST_MISFIT * figures["evidence"] / counts.clip(1))
+    other = excess > notable
+    fused, touching = (close_pairs(spheres[:, :3], share * spheres[:, RADIUS]) for share in (FUSED, 1))
+    # Two spheres that stand for one body have half of its misfit each.
+    pairs = np.concatenate([fused, touching[(excess > notable / 2)[touching].all(axis=1)]])
     other[pairs[inside[pairs].all(axis=1)]] = True
     figures["other_body"] = other & inside
     return state.with_spheres(spheres, figures)
