@@ -136,6 +136,7 @@ def test_only_a_dense_lattice_counts_as_a_crystal():
         (0.02, 0.001, (), None),  # left in on request, which is a note
         (0.005, 0.002, (), None),  # suspected, but slight
         (0.005, 0.005, (), None),  # no sign of one
+        (0.005, 0.012, (), 0.0125),  # no sign of one, but a large one would not show
     ],
 )
 def test_a_drift_that_cannot_be_told_well_puts_the_table_in_doubt(shear, error, taken_off, left):

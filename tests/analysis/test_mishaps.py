@@ -71,6 +71,16 @@ def test_a_retouched_stack_keeps_its_spheres_and_honest_ellipsoids(name):
     assert (located.quality.evidence.correlated_voxels > 2) == (name != "subtracted")
 
 
+@thorough
+def test_a_drift_that_deconvolution_overstates_has_an_error_to_match_and_is_doubted():
+    speed, scan_s = 0.6, 0.02 * (SHAPE[0] - 1)
+    drifting = render_scene(Scene({"drift_um_s": (0, speed)}), SHAPE)
+    located = analysed(drifting, deconvolved(drifting.stack.astype(np.float32)))
+    told = located.quality.instrument
+    assert told.drift_um[1] == pytest.approx(-speed * scan_s, abs=2.5 * told.drift_um_error[1])
+    assert kinds(located) == ["misfit"]
+
+
 @pytest.mark.parametrize("widths", [(0, 0, 0), (1, 1, 0), (1.5, 1.5, 0), (1, 1, 1), (0, 1, 0)])
 def test_the_correlation_of_smoothed_noise_is_measured_beside_a_misfit(widths):
     rng = np.random.default_rng(0)

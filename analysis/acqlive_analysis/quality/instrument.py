@@ -132,7 +132,7 @@ class ErrorBudget:
     shared_shear : float or None
         Likewise: that of the shear, in µm sideways for each µm of depth.
     doubtful_shear : float or None
-        If the spheres seem sheared, but too unsurely to put that right: the shear that the coordinates may have.
+        If the stack tells the shear too poorly to put it right or to rule it out: what the coordinates may have.
     """
 
     photons_um: Values
@@ -219,13 +219,15 @@ def _shear_left(measured: Measured) -> np.ndarray:
 
 
 def doubtful_shear(measured: Measured) -> float | None:
-    """The RMS shear that may be in the coordinates, if there is a sign of drift and that is notable."""
-    shear = None if measured.flows else measured.shear  # in a flow, none is taken off
-    if shear and (shear.shows or "drift" in measured.taken_off):  # a plain one is left in only on request
+    """The RMS shear that may be in the coordinates, if that is notable. Without a sign of drift, it takes more."""
+    shear = measured.shear
+    if not shear or measured.flows:  # in a flow, none is taken off
+        return None
+    if shear.shows or "drift" in measured.taken_off:  # a plain one is left in only on request
         left = float(np.linalg.norm(shear.error))
-    elif shear and shear.suspected:
+    elif shear.suspected:
         left = float(np.linalg.norm(_shear_left(measured)) * np.sqrt(SUSPICIONS_BORNE_OUT))
-    else:
+    elif (left := float(np.sqrt(np.mean(_shear_left(measured) ** 2)))) < 2 * NOTABLE_SHEAR:
         return None
     return number(left) if left > NOTABLE_SHEAR else None
 

@@ -104,7 +104,7 @@ def of_the_z_step(
 
 def unsure_drift(shear: float | None) -> Iterator[Finding]:
     if shear:
-        fault = "The spheres' images are sheared, and this stack cannot tell well how much of that is drift"
+        fault = "This stack cannot tell well how far the sample drifted during the scan"
         harm = f"so the coordinates may be sheared by {100 * shear:.1f} %"
         yield Finding("misfit", f"{fault}, {harm}: let the stage settle, and compare with another stack.")
 

@@ -9,12 +9,14 @@ from scipy.spatial import cKDTree
 from acqlive_analysis.detection.overlaps import distinct
 from acqlive_analysis.kernels.threads import together
 from acqlive_analysis.refinement.instrument.corrections import Corrections
+from acqlive_analysis.refinement.instrument.estimate import Estimate
 from acqlive_analysis.refinement.instrument.measured import Measured
 from acqlive_analysis.refinement.instrument.shear import Shear
 from acqlive_analysis.refinement.joint.errors.budget import Errors, errors_of
 from acqlive_analysis.refinement.joint.kernels.one_sphere import BRIGHTNESS
 from acqlive_analysis.refinement.joint.kernels.templates import Templates
 from acqlive_analysis.refinement.joint.model.fields import Fields
+from acqlive_analysis.refinement.joint.model.model import Model
 from acqlive_analysis.refinement.joint.model.psf import PSF, Optics
 from acqlive_analysis.refinement.joint.model.score import unexplained
 from acqlive_analysis.refinement.joint.model.state import State
@@ -107,12 +109,9 @@ def _measured(state: State, reported: np.ndarray, flaws: Flaws, errors: Errors) 
         "stripes": corrections.stripes,
     }
     factor = model.shape.axial_factor_given(errors.axial_excess) if model.shape else None
-    # A crystal that hides its spheres' stretch hides their shear too, which is another part of the same strain.
-    hidden = SHEAR_PER_STRETCH * factor.error * model.crystal_order() if factor else 0.0
-    shear = flaws.shear
     return Measured(
         axial_factor=factor,
-        shear=Shear(shear.value * scale[0], np.maximum(shear.error * scale[0], hidden)) if shear else None,
+        shear=_with_whole_error(flaws.shear, factor, model) if flaws.shear else None,
         shake=(planes.shake / scale, planes.shake_error / scale) if planes else None,
         line_shift_px=flaws.line_shift_px,
         motion=errors.motion.rms if errors.motion else None,
@@ -125,6 +124,19 @@ def _measured(state: State, reported: np.ndarray, flaws: Flaws, errors: Errors) 
         jumps_um=flaws.notable_jumps(model.radius),
         not_spheres=float(model.figures["other_body"][reported].mean()),
     )
+
+
+def _with_whole_error(shear: Shear, axial_factor: Estimate | None, model: Model) -> Shear:
+    """The shear for each µm of the stack's own depth, with two errors that its fit cannot see.
+
+    - A crystal that hides its spheres' stretch hides their shear too, which is another part of the same strain.
+    - Deconvolution takes off an upright blur, although drift has sheared the real one. That raises the shear by
+      about the filter's variance along z over the sphere's own, which is R²/5.
+    """
+    value, error = np.array(shear) * model.corrections.scale[0]
+    hidden = SHEAR_PER_STRETCH * axial_factor.error * model.crystal_order() if axial_factor else 0.0
+    filter_um = 0.0 if model.correlation.smoothed else model.correlation.axial_width * model.stack.voxel[0]
+    return Shear(value, np.hypot(np.maximum(error, hidden), value * 5 * (filter_um / model.radius) ** 2))
 
 
 def _count_dim(state: State) -> int:

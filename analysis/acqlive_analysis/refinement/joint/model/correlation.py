@@ -66,10 +66,18 @@ class Correlation:
     @property
     def lateral_width(self) -> float:
         """That of the Gaussian filter which would correlate neighbouring pixels as much, in pixels."""
-        rho = np.sqrt(self.next_row * self.next_column)
-        return float((-4 * np.log(rho)) ** -0.5) if rho else 0.0
+        return _filter_width(np.sqrt(self.next_row * self.next_column))
+
+    @property
+    def axial_width(self) -> float:
+        """Likewise along z, in planes."""
+        return _filter_width(self.next_plane)
 
     @property
     def planes(self) -> int:
         """The lag along z at which it has died away."""
         return int(np.sum(self.next_plane ** (_LAGS[_LAGS >= 0] ** 2) > UNCORRELATED))
+
+
+def _filter_width(rho: float) -> float:
+    return float((-4 * np.log(rho)) ** -0.5) if rho else 0.0
