@@ -64,7 +64,7 @@ class JointFit:
 
 
 def result_of(state: State, flaws: Flaws, optics: Optics) -> JointFit | None:
-    """None if no sphere lies within the stack."""
+    """None if no sphere lies within the stack, or if the spheres only stand in for a smooth background."""
     model = state.model
     reported = np.flatnonzero(model.is_reported(model.spheres))
     if not len(reported):
@@ -73,6 +73,9 @@ def result_of(state: State, flaws: Flaws, optics: Optics) -> JointFit | None:
     errors, left, dim = together(
         partial(errors_of, state, reported, flaws, correlation), partial(unexplained, state), partial(_count_dim, state)
     )
+    squared_error = np.einsum("nii->n", errors.covariances[:, :3, :3])
+    if np.median(squared_error) > model.population.given.max() ** 2:  # what has an edge is placed better than that
+        return None
     return JointFit(
         model.spheres,
         reported,

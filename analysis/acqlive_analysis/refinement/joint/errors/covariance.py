@@ -65,7 +65,7 @@ def covariances(state: State, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarra
     in_chunks(eliminate_neighbours, len(chosen), left, chosen, counts, blocks, couplings, firsts, others, which)
 
     white = np.einsum("nii->ni", left[len(wanted) :, :3, :3])
-    factors = variance_factors(model, probed[:, :3, 5], white, probes, probed_spheres, spheres[wanted])
+    factors = variance_factors(model, probed[:, :3, 5], white, probes[:, :3], probed_spheres, spheres[wanted, :3])
     scale = np.sqrt(np.column_stack([factors, np.repeat(factors.mean(axis=1, keepdims=True), 2, axis=1)]))
     return np.linalg.inv(left[: len(wanted)]) * scale[:, :, None] * scale[:, None, :], factors
 

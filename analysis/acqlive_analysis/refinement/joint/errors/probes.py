@@ -18,76 +18,68 @@ SURELY_LESS = 0.85  # so many probes do not fall this far short by chance
 MEDIAN_SQUARE = 0.455  # of a standard normal variable
 SHAPE_DEGREE = 4  # of the polynomial in a probe's direction that describes a fault in all spheres' shape
 PROBES_PER_TERM = 8  # of that polynomial: with fewer, only its axisymmetric part is fitted
-GROWTH_SHOWS = 4  # standard errors
+CORNERS_SHOW = 4  # standard errors
 
 
 def variance_factors(
-    model: Model, pulls: np.ndarray, white: np.ndarray, probes: np.ndarray, probed: np.ndarray, spheres: np.ndarray
+    model: Model, pulls: np.ndarray, white: np.ndarray, places: np.ndarray, probed: np.ndarray, centres: np.ndarray
 ) -> np.ndarray:
-    """(sphere, axis) for these `spheres`.
+    """(sphere, axis) for spheres at these `centres`.
 
-    Each of the `probes` lies in one of the `probed` spheres. `white` is the mean square of their `pulls` if there were
-    independent noise alone.
+    The probes lie at `places`, each in one of the `probed` spheres. `white` is the mean square of their `pulls`
+    if there were independent noise alone.
     """
-    squares = _less_what_all_share(pulls, white, probes[:, :3] - probed[:, :3], ~_is_cut(model, probed)) ** 2
+    whole = model.depth_inside(probed) > probed[:, RADIUS]
+    squares = _less_what_all_share(pulls, white, places - probed[:, :3], whole) ** 2
     squares = np.minimum(squares, STRONGEST_PULL**2 * white * np.median(squares / white, axis=0) / MEDIAN_SQUARE)
-    factors = np.ones((len(spheres), 1))
-    for cause in (_off_axis, _is_cut):
-        at_probes, at_spheres = _growth(squares / white, cause(model, probed), cause(model, spheres))
-        squares, factors = squares / at_probes[:, None], factors * at_spheres[:, None]
-    factors = factors * _by_depth(squares, white, probes[:, 0], spheres[:, 0])
+    at_probes, at_spheres = _towards_the_corners(squares / white, places, centres, model.fields.size_um)
+    factors = _by_depth(squares / at_probes, white, places[:, 0], centres[:, 0]) * at_spheres
     return _felt_by_spheres(factors, model.correlation, len(pulls))
-
-
-def _off_axis(model: Model, spheres: np.ndarray) -> np.ndarray:
-    """The fourth power of the distance from the optical axis, which is 1 in a corner.
-
-    A blur that grows as the square of that distance leaves a misfit whose square grows like this.
-    """
-    return np.mean((2 * spheres[:, 1:3] / model.fields.size_um[1:] - 1) ** 2, axis=1).clip(max=1) ** 2
-
-
-def _is_cut(model: Model, spheres: np.ndarray) -> np.ndarray:
-    """Whether a face cuts them. A fault in all spheres' shape does move those, since only a part of it is seen."""
-    return model.depth_inside(spheres) < spheres[:, RADIUS]
 
 
 def _less_what_all_share(pulls: np.ndarray, white: np.ndarray, offsets: np.ndarray, whole: np.ndarray) -> np.ndarray:
     """The pulls (probe, 3) without the part that follows from where a probe lies in its sphere.
 
     That part is a fault in the shape of all spheres alike, such as a lopsided PSF or ringing, and moves none of them.
-    It is fitted to the probes in `whole` spheres, if there are enough of those.
+    It pulls otherwise where a face cuts the sphere, so the `whole` ones get terms of their own if there are enough.
     """
     directions = offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
     z, y, x = directions.T
     powers = product(range(SHAPE_DEGREE + 1), range(SHAPE_DEGREE + 1), range(2))  # x² is 1 - y² - z²
     any_shape = np.column_stack([np.prod(directions**each, axis=1) for each in powers if sum(each) <= SHAPE_DEGREE])
     enough = PROBES_PER_TERM * any_shape.shape[1]
-    used = whole | (whole.sum() < enough)
+    if min(whole.sum(), np.sum(~whole)) >= enough:
+        any_shape = np.hstack([any_shape, whole[:, None] * any_shape])
     scale = np.sqrt(white)
     left = pulls / scale
     for axis, across in enumerate((np.ones_like(z), y, x)):
-        design = any_shape if len(z) >= enough else across[:, None] * np.vander(z, SHAPE_DEGREE)
-        left[:, axis] -= design @ np.linalg.lstsq(design[used], left[used, axis])[0]
-        left[used, axis] *= np.sqrt(used.sum() / max(used.sum() - design.shape[1], 1))
+        round_shape = across[:, None] * np.vander(z, SHAPE_DEGREE)
+        design = any_shape if len(z) >= enough else round_shape
+        left[:, axis] -= design @ np.linalg.lstsq(design, left[:, axis])[0]
+        left[:, axis] *= np.sqrt(len(z) / max(len(z) - design.shape[1], 1))
     return left * scale
 
 
-def _growth(ratios: np.ndarray, at_probes: np.ndarray, at_spheres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How the probes' squared pulls over white noise's grow with a cause of misfit, relative to their mean.
+def _towards_the_corners(
+    ratios: np.ndarray, places: np.ndarray, centres: np.ndarray, size: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """How the probes' squared pulls over white noise's grow off the axis, at the probes and at the spheres; 1 if not.
 
-    The cause is between 0 and 1. The growth is given at the probes and at the spheres, and is 1 unless it is sure.
+    A blur that grows as the square of that distance leaves a misfit whose square grows as its fourth power.
     """
+    at_probes, at_spheres = (
+        np.mean((2 * each[:, 1:] / size[1:] - 1) ** 2, axis=1, keepdims=True).clip(max=1) ** 2
+        for each in (places, centres)
+    )
     ratio = np.mean(ratios / ratios.mean(axis=0).clip(1e-30), axis=1)
-    mean = at_probes.mean()
-    centred = at_probes - mean
-    spread = centred @ centred + 1e-30
-    slope = centred @ ratio / spread
-    error = np.linalg.norm(centred * (ratio - 1)) / spread
-    if len(ratio) < MANY_PROBES or slope < GROWTH_SHOWS * error:
+    off_axis = at_probes[:, 0] - at_probes.mean()
+    spread = off_axis @ off_axis + 1e-30
+    slope = off_axis @ ratio / spread
+    error = np.linalg.norm(off_axis * (ratio - 1)) / spread
+    if len(ratio) < MANY_PROBES or slope < CORNERS_SHOW * error:
         slope = 0
-    slope = min(slope, 0.8 / (mean + 1e-30))  # so that it stays positive without the cause
-    return 1 + slope * centred, 1 + slope * (at_spheres - mean)
+    slope = min(slope, 0.8 / (at_probes.mean() + 1e-30))  # so that it stays positive on the axis
+    return 1 + slope * (at_probes - at_probes.mean()), 1 + slope * (at_spheres - at_probes.mean())
 
 
 def _by_depth(squares: np.ndarray, white: np.ndarray, depths: np.ndarray, wanted_depths: np.ndarray) -> np.ndarray:
