@@ -10,7 +10,8 @@ from acqlive_analysis.refinement.instrument.shear import Shear
 
 LEAST_CHANGE = np.array([0.001, 0.0003, 0.0003])  # (z, y, x): less is not worth new templates, or new voxels
 STRETCH_SHOWS = 1  # standard errors: to follow a false one costs little, as the table keeps its z step
-SETTLED = 0.15  # standard errors at one step: in a crystal, it comes only a fifth of the remaining way at each
+SETTLED = 0.75  # standard errors of the shear
+SLOWER_IN_CRYSTAL = 5  # there, a step takes the shear only a fifth of the remaining way
 
 
 @dataclass(frozen=True)
@@ -25,9 +26,12 @@ class Shape:
         value, error = self.axial_factor
         return Estimate(value, float(np.sqrt(error**2 + max(excess - 1, 0) * self.stretch_noise**2)))
 
-    def differs_from(self, earlier: "Shape | None") -> bool:
+    def differs_from(self, earlier: "Shape | None", crystal_order: float) -> bool:
         """Whether the shear is still on its way."""
-        return not earlier or Shear(self.shear.value - earlier.shear.value, self.shear.error).chi2 > SETTLED**2
+        if not earlier:
+            return True
+        whole_way = (self.shear.value - earlier.shear.value) * max(SLOWER_IN_CRYSTAL * crystal_order, 1)
+        return Shear(whole_way, self.shear.error).chi2 > SETTLED**2
 
     def change_from(self, now: Corrections, shear_too: bool) -> np.ndarray:
         """The stretch and shear (z, y, x) to take out of the spheres: only as much as the stack shows."""

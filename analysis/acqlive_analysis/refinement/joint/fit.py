@@ -175,7 +175,8 @@ def _learn_psf(state: State) -> State:
             correcting = corrections is not None
         voxels = _step_voxels(state) // 2 ** max(FEWEST_PSF_STEPS - step, 0)  # the first steps are long, and need few
         proposed, significance = better_optics(state, voxels, corrections)
-        shape_moves = not is_warm and bool(proposed.shape and proposed.shape.differs_from(state.model.shape))
+        shape = None if is_warm else proposed.shape
+        shape_moves = bool(shape and shape.differs_from(state.model.shape, proposed.crystal_order()))
         state, progress = iterate(state, proposed, relaxation=OVERRELAXATION if step > FEWEST_PSF_STEPS else 1.0)
         learning = step < FEWEST_PSF_STEPS or (significance >= (BY_CHANCE if is_warm else 1) and step < MOST_ITERATIONS)
         if progress.undone or not (learning or shape_moves or progress.improving):
