@@ -150,7 +150,7 @@ def dilute():
     return locate(rendered.stack, VOXEL, LocateSettings(2)).image_model
 
 
-@pytest.mark.parametrize("offsets", cases([(-0.9, -0.45, 0, 0.45, 0.9)], [(-0.7, 0.7)]), ids=["rods", "dimers"])
+@pytest.mark.parametrize("offsets", cases([(-0.7, 0.7)], [(-0.9, -0.45, 0, 0.45, 0.9)]), ids=["dimers", "rods"])
 def test_bodies_that_are_no_spheres_are_flagged_and_tell_nothing_of_the_microscope(offsets):
     model = dilute()
     rng = np.random.default_rng(0)

@@ -92,6 +92,7 @@ def test_with_ssf_each_species_has_its_own_and_chi2_selects(detector):
     assert 0.16 * np.array(widths) == pytest.approx([1.7, 2.5], rel=0.25)
 
 
+@pytest.mark.thorough
 def test_an_emulsion_is_fitted_from_half_to_twice_the_diameter():
     radii = located("emulsion").table.query("flags == ''")["radius"]
     assert radii.min() < 0.53

@@ -35,6 +35,7 @@ def plain():
     offset=st.floats(-1, 3),
     diameter=st.floats(1.8, 2.2),
 )
+@pytest.mark.thorough
 def test_cropping_flipping_rescaling_or_another_diameter_leaves_the_spheres(crop, flips, scale, offset, diameter):
     rendered = render("glass", SHAPE)
     voxel = np.array(rendered.voxel)

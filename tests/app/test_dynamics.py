@@ -297,6 +297,7 @@ def test_a_neighbour_that_returns_is_not_taken_for_a_jump(spacing):
     assert tracks.msd_um2[0] == pytest.approx(6 * 0.005**2, rel=0.1)
 
 
+@pytest.mark.thorough
 def test_a_new_stack_costs_no_more_as_the_run_goes_on_and_gives_what_tracking_at_once_does(tmp_path, monkeypatch):
     truth = run(Experiment(FLUID, times_s=tuple(range(49)), size_um=(7, 14, 14)), tmp_path)
     session = acqlive.open_session(truth.folder)

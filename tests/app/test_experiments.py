@@ -94,6 +94,7 @@ def test_each_position_and_channel_is_taken_as_planned_and_its_spheres_are_found
     ]
 
 
+@pytest.mark.thorough
 def test_a_sessions_own_plan_takes_the_same_stacks_again(frames, scheduler, tmp_path):
     quickly(DYES, tmp_path / "first", scheduler, ramp_laser={"red": (20, 30)})
     first = frames.copy()
@@ -239,6 +240,7 @@ def test_test_moves_of_a_stage_that_does_not_carry_the_sample_are_refused(monkey
             acqlive.calibrate_stage(microscope)
 
 
+@pytest.mark.thorough
 def test_tiles_export_as_one_set_of_particles_in_the_stages_frame(command, scheduler, tmp_path):
     sample = replace(DYES, pixels=(96, 96))
     grid = {"grid_plan": {"rows": 2, "columns": 2, "overlap": 35}, "stage_positions": PLACES[:1], "time_plan": None}
@@ -293,6 +295,7 @@ def test_each_sphere_of_overlapping_tiles_is_kept_once_though_the_stage_is_inexa
     assert cKDTree(spheres).query(found - found.mean(axis=0) + spheres[seen].mean(axis=0))[0].max() < 0.07
 
 
+@pytest.mark.thorough
 def test_backlash_is_named_by_the_verdict_measured_by_a_rehearsal_and_taken_up_by_a_run_up(scheduler, tmp_path):
     scan = {"mda": None, "shallow": 2, "deep": 8, "step": 0.2, "diameter": 2}
     sample = Simulation(pixels=(80, 80), depth_um=12, backlash_um=0.6)

@@ -121,6 +121,7 @@ def assert_whole(stacks, frames, deeper=1):
         assert np.array_equal(stack.open().read(0), [image for _, image in sorted(own, key=lambda each: each[0])])
 
 
+@pytest.mark.thorough
 def test_a_hosts_run_gets_its_tables_verdicts_and_tracks_while_it_goes_on(host, scheduler, tmp_path):
     returned = threading.Event()
     plan = useq.MDASequence(z_plan=Z, channels=["green", "red"], time_plan={"interval": 0, "loops": 2})

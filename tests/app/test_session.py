@@ -180,6 +180,7 @@ def test_a_stack_at_unknown_depths_is_not_salvaged_as_a_whole_one(monkeypatch, s
     assert names(tmp_path / "run/stacks") == ["0000.partial.ome.tif"]
 
 
+@pytest.mark.thorough
 def test_an_overrun_and_a_stage_that_misses_its_steps_are_pointed_out_once(monkeypatch, scheduler, tmp_path):
     monkeypatch.setattr(Focus, "get_position_um", lambda self: round(self._confocal.position_um))
     with (

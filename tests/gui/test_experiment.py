@@ -54,6 +54,7 @@ def listed(positions):
     return [[table.item(line, place).text() for place in range(5)] for line in range(table.rowCount())]
 
 
+@pytest.mark.thorough
 def test_two_places_in_two_dyes_are_set_up_run_looked_at_and_joined(window, confocal, tmp_path):
     bench = window.workbench
     focus_on(window, "2")

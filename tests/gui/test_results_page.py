@@ -103,6 +103,7 @@ def test_a_sorted_table_leads_to_its_sphere_whose_curves_show_its_own_error(wind
     assert page.particle.chi2["x"].getData()[0].max() > 10 * offsets_nm.max()
 
 
+@pytest.mark.thorough
 def test_tables_tracks_and_charts_are_exported(window, page, session):
     click(page.stacks.export)
     answer(dialog(window, "Export"), "Export")
@@ -142,6 +143,7 @@ def test_a_running_analysis_shows_and_its_folders_do_not_pile_up_numbers(window,
         until(lambda: page.stacks.busy.isHidden() and page.stacks.analyse.text().startswith("Analyse"))
 
 
+@pytest.mark.thorough
 def test_a_watch_asks_for_the_voxel_names_its_files_and_tracks_as_they_come(window, original, tmp_path, monkeypatch):
     page, stacks = window.results, tifffile.imread(original.folder.parent / "series.ome.tif")
     tifffile.imwrite(tmp_path / "<b>t0.tif", stacks[0])
@@ -230,6 +232,7 @@ def test_a_message_that_advises_to_resume_has_that_button(window, session):
 
 
 @pytest.mark.filterwarnings("ignore:The spheres given as")
+@pytest.mark.thorough
 def test_a_verdict_that_advises_other_settings_has_a_button_for_them(window, tmp_path):
     np.save(tmp_path / "dark.npy", render("dark").stack[:36, :64, :64])
     with pytest.warns(UserWarning, match="using `dark=True`"):
