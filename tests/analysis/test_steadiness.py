@@ -67,6 +67,25 @@ def test_a_step_that_spoils_the_fit_is_undone(monkeypatch):
     assert figures["rms_z"] < 15
 
 
+def test_the_psf_is_still_learned_after_a_first_step_that_goes_too_far(monkeypatch):
+    better_optics = fit.better_optics
+    spoiled = []
+
+    def go_astray_once(*given):
+        model, significance = better_optics(*given)
+        if model.psf.offsets.any() and not spoiled:
+            spoiled.append(model)
+            model = replace(model, psf=replace(model.psf, weights=model.psf.weights[:, ::-1]))
+        return model, significance
+
+    monkeypatch.setattr(fit, "better_optics", go_astray_once)
+    rendered = render("glass", SHAPE)
+    located = locate(rendered.stack, rendered.voxel, LocateSettings(2))
+    assert spoiled
+    assert located._fit.psf.offsets.any()
+    assert score_scene(located.table, rendered)["rms_z"] < 3.5
+
+
 @pytest.mark.parametrize("method", ["joint", "centroid"])
 @pytest.mark.thorough
 def test_a_survey_that_takes_solid_spheres_for_shells_is_overruled(monkeypatch, method):

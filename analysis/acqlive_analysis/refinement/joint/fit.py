@@ -164,8 +164,12 @@ def _with_flexible_psf(state: State) -> State:
 
 
 def _learn_psf(state: State) -> State:
-    """Steps of the PSF and of the corrections, for as long as they gain."""
+    """Steps of the PSF and of the corrections, for as long as they gain.
+
+    One of the first steps may go too far, and be undone. It is then tried again at half its length.
+    """
     correcting, is_warm = state.start.correct, bool(state.start.warm)
+    length = 1.0
     for step in range(FEWEST_PSF_STEPS if is_warm else 1, 2 * MOST_ITERATIONS + 1):
         if step >= FEWEST_PSF_STEPS:  # until then, the PSF's own misfit can make a sphere look like another body
             state = marking_other_bodies(state)
@@ -174,10 +178,15 @@ def _learn_psf(state: State) -> State:
             corrections = better_corrections(state, measure_flaws(state), step >= FEWEST_PSF_STEPS, drift_too=False)
             correcting = corrections is not None
         voxels = _step_voxels(state) // 2 ** max(FEWEST_PSF_STEPS - step, 0)  # the first steps are long, and need few
-        proposed, significance = better_optics(state, voxels, corrections)
+        proposed, significance = better_optics(state, voxels, corrections, length)
         shape = None if is_warm else proposed.shape
         shape_moves = bool(shape and shape.differs_from(state.model.shape, proposed.crystal_order()))
+        before = state.model
         state, progress = iterate(state, proposed, relaxation=OVERRELAXATION if step > FEWEST_PSF_STEPS else 1.0)
+        length = length / 2 if progress.undone else 1.0
+        if progress.undone and step < FEWEST_PSF_STEPS:
+            state = state.with_model(before)
+            continue
         learning = step < FEWEST_PSF_STEPS or (significance >= (BY_CHANCE if is_warm else 1) and step < MOST_ITERATIONS)
         if progress.undone or not (learning or shape_moves or progress.improving):
             break

@@ -31,8 +31,13 @@ FALSE_BY_TILT = np.array([0, 0.6, 0.6])  # times the PSF's tilt in radii squared
 FALSE_BY_PSF = 0.5  # of how much the answer changes when the PSF's weights may not be negative
 
 
-def better_optics(state: State, voxels: int, corrections: Corrections | None = None) -> tuple[Model, float]:
-    """From about this many voxels, and with these other `corrections`. Also returns the step's significance."""
+def better_optics(
+    state: State, voxels: int, corrections: Corrections | None = None, length: float = 1.0
+) -> tuple[Model, float]:
+    """From about this many voxels, and with these other `corrections`. Also returns the step's significance.
+
+    `length` is the share of the whole step that is taken.
+    """
     model, start = state.model, state.start
     core = model.hollow**3  # in which the image is nearly linear
     other_core = None if start.hollow_known else state.tables.discs.with_core(model.psf, (core + CORE_STEP) ** (1 / 3))
@@ -41,6 +46,7 @@ def better_optics(state: State, voxels: int, corrections: Corrections | None = N
     change = shape.change_from(model.corrections, start.correct and len(model.spheres) >= FEWEST_SPHERES)
     if not (step := equations.solve(change)):
         return replace(model, shape=shape), 0.0
+    step = step.shortened(length, model.psf)
     core += np.clip(CORE_STEP * step.hollowing, -LONGEST_CHANGE, LONGEST_CHANGE)
     hollow = float(min(max(core, 0) ** (1 / 3), MOST_HOLLOW)) if other_core else model.hollow
     spheres = model.spheres.copy()
@@ -49,7 +55,7 @@ def better_optics(state: State, voxels: int, corrections: Corrections | None = N
     spheres[:, Z] += shares @ step.shift_um.clip(-longest, longest)
     spheres[:, RADIUS] += shares @ step.growth_um.clip(-longest, longest)
     spheres[:, BRIGHTNESS] *= shares @ step.gain
-    corrections = made_round(corrections or model.corrections, model.corrections, change)
+    corrections = made_round(corrections or model.corrections, model.corrections, step.shape)
     better = replace(model, spheres=spheres, psf=step.psf, hollow=hollow, shape=shape)
     return with_corrections(better, corrections), step.significance
 

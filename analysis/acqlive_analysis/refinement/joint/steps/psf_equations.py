@@ -53,6 +53,18 @@ class PsfStep:
     shape: np.ndarray
     """(z, y, x): how far a point of a sphere's image is displaced for each µm that it lies below the centre."""
 
+    def shortened(self, length: float, start: PSF) -> "PsfStep":
+        """This share of the way from the PSF at its `start`."""
+        return PsfStep(
+            replace(self.psf, weights=(1 - length) * start.weights + length * self.psf.weights),
+            self.gain**length,
+            length * self.growth_um,
+            length * self.shift_um,
+            self.significance,
+            length * self.hollowing,
+            length * self.shape,
+        )
+
 
 class PsfEquations:
     """The normal equations of one Gauss-Newton step.
