@@ -12,6 +12,7 @@ from acqlive_analysis import AnalysisError, LocateSettings, locate
 from acqlive_analysis.refinement.joint.model.correlation import Correlation
 from acqlive_analysis.table import flagged, positions
 from scenes import Scene, render, render_scene, score_scene
+from varied import FILTERS, deconvolved
 
 SHAPE = (40, 80, 80)
 thorough = pytest.mark.thorough
@@ -42,29 +43,12 @@ def assert_right(located, rendered, least_inside=0.55):
     assert figures["inside_68"] > least_inside - figures["spheres"] ** -0.5
 
 
-def deconvolved(stack):
-    """Richardson-Lucy."""
-    estimate = np.full(stack.shape, stack.mean())
-    for _ in range(15):
-        blurred = ndimage.gaussian_filter(estimate, (1.5, 0.7, 0.7))
-        estimate *= ndimage.gaussian_filter(stack / blurred, (1.5, 0.7, 0.7))
-    return estimate
-
-
-RETOUCHES = {
-    "smoothed": lambda stack: ndimage.gaussian_filter(stack, (0, 1.2, 1.2)),
-    "deconvolved": deconvolved,
-    "median": lambda stack: ndimage.median_filter(stack, (1, 3, 3)),
-    "subtracted": lambda stack: stack - ndimage.gaussian_filter(stack, (0, 60, 60)),
-}
-
-
 @pytest.mark.parametrize(
     "name",
     ["smoothed", "deconvolved", pytest.param("median", marks=thorough), pytest.param("subtracted", marks=thorough)],
 )
 def test_a_retouched_stack_keeps_its_spheres_and_honest_ellipsoids(name):
-    located = analysed(glass(), RETOUCHES[name](glass().stack.astype(np.float32)))
+    located = analysed(glass(), FILTERS[name](glass().stack.astype(np.float32)))
     assert_right(located, glass())
     assert kinds(located) == []
     assert located.table["chi2"].median() == pytest.approx(1.1, abs=0.3)
@@ -88,6 +72,11 @@ def test_the_correlation_of_smoothed_noise_is_measured_beside_a_misfit(widths):
     misfit = ndimage.gaussian_filter(rng.standard_normal(noise.shape), 4, mode="wrap")
     expected = np.prod([2 * np.sqrt(np.pi) * width or 1 for width in widths])
     assert Correlation.of(noise / noise.std() + misfit / misfit.std()).voxels == pytest.approx(expected, rel=0.15)
+
+
+def test_noise_that_is_correlated_along_z_alone_is_not_taken_for_a_deconvolution():
+    assert not Correlation(next_plane=0.6).deconvolved
+    assert Correlation(next_plane=0.7, next_row=0.55, next_column=0.55).deconvolved
 
 
 @pytest.mark.thorough

@@ -138,7 +138,7 @@ def _with_whole_error(shear: Shear, axial_factor: Estimate | None, model: Model)
     """
     value, error = np.array(shear) * model.corrections.scale[0]
     hidden = SHEAR_PER_STRETCH * axial_factor.error * model.crystal_order() if axial_factor else 0.0
-    filter_um = 0.0 if model.correlation.smoothed else model.correlation.axial_width * model.stack.voxel[0]
+    filter_um = model.correlation.deconvolved * model.correlation.axial_width * model.stack.voxel[0]
     return Shear(value, np.hypot(np.maximum(error, hidden), value * 5 * (filter_um / model.radius) ** 2))
 
 

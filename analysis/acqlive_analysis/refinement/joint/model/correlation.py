@@ -50,12 +50,13 @@ class Correlation:
 
     @property
     def smoothed(self) -> bool:
-        """Whether the stack has been through a filter that averages, such as a Gaussian or a median.
+        """Whether the stack has been through a filter that averages, such as a Gaussian or a median."""
+        return min(self.next_row, self.next_column) > SMOOTHED and not self.deconvolved
 
-        Deconvolution correlates the noise too, but like the PSF, more along z than across.
-        """
-        lateral = min(self.next_row, self.next_column)
-        return lateral > SMOOTHED and self.next_plane < lateral + UNCORRELATED
+    @property
+    def deconvolved(self) -> bool:
+        """Deconvolution correlates the noise along every axis, and like the PSF, more along z than across."""
+        return SMOOTHED < min(self.next_row, self.next_column) <= self.next_plane - UNCORRELATED
 
     @property
     def voxels(self) -> float:
