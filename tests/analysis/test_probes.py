@@ -17,8 +17,8 @@ FAULTS = {
 }
 
 
-def depth_inside(spheres):
-    return np.minimum(spheres[:, :3], SIZE_UM - spheres[:, :3]).min(axis=1)
+def is_whole(spheres):
+    return np.minimum(spheres[:, :3], SIZE_UM - spheres[:, :3]).min(axis=1) > 1
 
 
 def mean_factors(misfit, felt_if_cut=1):
@@ -27,10 +27,10 @@ def mean_factors(misfit, felt_if_cut=1):
     offsets = rng.standard_normal((PROBES, 3))
     offsets /= np.linalg.norm(offsets, axis=1, keepdims=True)
     spheres = np.column_stack([SIZE_UM * rng.random((PROBES, 3)), np.ones((PROBES, 2))])
-    felt = np.where(depth_inside(spheres) > 1, 1, felt_if_cut)
+    felt = np.where(is_whole(spheres), 1, felt_if_cut)
     pulls = rng.standard_normal((PROBES, 3)) + felt[:, None] * misfit(offsets)
     fields = SimpleNamespace(size_um=SIZE_UM)
-    model = SimpleNamespace(fields=fields, correlation=Correlation(), depth_inside=depth_inside)
+    model = SimpleNamespace(fields=fields, correlation=Correlation(), is_whole=is_whole)
     centres = spheres[:, :3]
     return variance_factors(model, pulls, np.ones_like(pulls), centres + offsets / 2, spheres, centres).mean(axis=0)
 

@@ -206,16 +206,17 @@ def budget_of(measured: Measured, instrument: Instrument) -> ErrorBudget:
     scale = np.nan
     if instrument.axial_factor and instrument.axial_factor_error:
         scale = np.hypot(instrument.axial_factor - 1, instrument.axial_factor_error)
-    left = np.sqrt(np.mean(_shear_left(measured) ** 2))
+    left = _shear_left(measured)
     photons, motion, of_planes, misfit = (listed(np.sqrt(each)) for each in measured.variances)
     return ErrorBudget(photons, motion, of_planes, misfit, number(scale), number(left), doubtful_shear(measured))
 
 
-def _shear_left(measured: Measured) -> np.ndarray:
-    """Its RMS along (y, x): what was left in, and what is not known."""
+def _shear_left(measured: Measured) -> float:
+    """Its RMS along one axis: what was left in, and what is not known."""
     if not (shear := measured.shear):
-        return np.full(2, np.nan)
-    return np.hypot(shear.value * ("drift" not in measured.taken_off), shear.error)
+        return np.nan
+    left_in = shear.value * ("drift" not in measured.taken_off)
+    return float(np.sqrt(np.mean(left_in**2 + shear.error**2)))
 
 
 def doubtful_shear(measured: Measured) -> float | None:
@@ -226,8 +227,8 @@ def doubtful_shear(measured: Measured) -> float | None:
     if shear.shows or "drift" in measured.taken_off:  # a plain one is left in only on request
         left = float(np.linalg.norm(shear.error))
     elif shear.suspected:
-        left = float(np.linalg.norm(_shear_left(measured)) * np.sqrt(SUSPICIONS_BORNE_OUT))
-    elif (left := float(np.sqrt(np.mean(_shear_left(measured) ** 2)))) < 2 * NOTABLE_SHEAR:
+        left = _shear_left(measured) * np.sqrt(2 * SUSPICIONS_BORNE_OUT)  # along both axes together
+    elif (left := _shear_left(measured)) < 2 * NOTABLE_SHEAR:
         return None
     return number(left) if left > NOTABLE_SHEAR else None
 

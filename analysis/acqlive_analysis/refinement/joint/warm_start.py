@@ -143,7 +143,7 @@ def moves_since(start: Start, model: Model) -> Moves:
     assert start.warm
     corrections = model.corrections
     then, now = start.centres, corrections.to_sample(model.spheres[:, :3])
-    whole_now = _some(model.depth_inside(model.spheres) > model.spheres[:, RADIUS])
+    whole_now = _some(model.is_whole(model.spheres))
     whole_then = _some(model.depth_inside(np.column_stack([corrections.to_fit(then), start.radii])) > start.radii)
     if not (len(whole_now) and len(whole_then)):
         raise OutdatedError("there is no whole sphere to compare")

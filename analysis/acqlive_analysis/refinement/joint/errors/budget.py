@@ -10,7 +10,7 @@ from acqlive_analysis.kernels.threads import together
 from acqlive_analysis.refinement.instrument.measured import Variances
 from acqlive_analysis.refinement.instrument.motion import Motion, own_motion
 from acqlive_analysis.refinement.joint.errors.covariance import covariances
-from acqlive_analysis.refinement.joint.kernels.one_sphere import BRIGHTNESS, RADIUS
+from acqlive_analysis.refinement.joint.kernels.one_sphere import BRIGHTNESS
 from acqlive_analysis.refinement.joint.model.correlation import Correlation
 from acqlive_analysis.refinement.joint.model.model import Model
 from acqlive_analysis.refinement.joint.model.score import reduced_chi2
@@ -64,7 +64,7 @@ def errors_of(state: State, reported: np.ndarray, flaws: Flaws, correlation: Cor
 
     of_neighbours = np.minimum(of_misfit, MISFIT_FROM_MOTION * of_motion)
     parts = np.array([of_photons, of_motion + of_neighbours, of_planes, of_misfit - of_neighbours])
-    whole = model.depth_inside(spheres[reported]) > spheres[reported, RADIUS]
+    whole = model.is_whole(spheres[reported])
     typical = np.median(parts[:, whole] if whole.any() else parts, axis=1) / model.corrections.scale**2
     return Errors(matrices, chi2, converged, Variances(*typical), motion, axial_excess)
 

@@ -7,7 +7,6 @@ from itertools import product
 
 import numpy as np
 
-from acqlive_analysis.refinement.joint.kernels.one_sphere import RADIUS
 from acqlive_analysis.refinement.joint.model.correlation import Correlation
 from acqlive_analysis.refinement.joint.model.model import Model
 
@@ -29,8 +28,7 @@ def variance_factors(
     The probes lie at `places`, each in one of the `probed` spheres. `white` is the mean square of their `pulls`
     if there were independent noise alone.
     """
-    whole = model.depth_inside(probed) > probed[:, RADIUS]
-    squares = _less_what_all_share(pulls, white, places - probed[:, :3], whole) ** 2
+    squares = _less_what_all_share(pulls, white, places - probed[:, :3], model.is_whole(probed)) ** 2
     squares = np.minimum(squares, STRONGEST_PULL**2 * white * np.median(squares / white, axis=0) / MEDIAN_SQUARE)
     at_probes, at_spheres = _towards_the_corners(squares / white, places, centres, model.fields.size_um)
     factors = _by_depth(squares / at_probes, white, places[:, 0], centres[:, 0]) * at_spheres

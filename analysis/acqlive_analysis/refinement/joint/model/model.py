@@ -62,6 +62,10 @@ class Model:
         """Which spheres are in the stack, or reach into it by more than half their radius."""
         return self.depth_inside(spheres) > REPORTED_DEPTH * spheres[:, RADIUS]
 
+    def is_whole(self, spheres: np.ndarray) -> np.ndarray:
+        """Which spheres no face cuts."""
+        return self.depth_inside(spheres) > spheres[:, RADIUS]
+
     def in_image(self, spheres: np.ndarray) -> np.ndarray:
         """With their centres where the recorded stack shows them."""
         return np.column_stack([self.corrections.to_image(spheres[:, :3]), spheres[:, RADIUS:]])
