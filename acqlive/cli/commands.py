@@ -403,6 +403,10 @@ def _run_session(
     stage: dict[str, Any] | None = None,
     **choices: Any,
 ) -> None:
+    from acqlive_analysis.compiling import FOR_A_FIRST_LOOK, FOR_ALL, compilation
+
+    compilation(FOR_A_FIRST_LOOK if choices.get("scheduler") else FOR_ALL)  # while the microscope is loaded
+
     from acqlive.cli.showing import show_session
     from acqlive.runs.opening import open_microscope
     from acqlive.runs.session import Session
@@ -422,6 +426,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a Windows code page lacks most letters
+    terminal.show_log()
     try:
         with orderly_exits():
             app(prog_name="acqlive")

@@ -32,6 +32,19 @@ def fail(text: str) -> None:
     _complain(f"Error: {for_the_terminal(text)}", "red")
 
 
+class _LogLines(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        _complain(record.getMessage(), "dim")
+
+
+_log_lines = _LogLines()
+
+
+def show_log() -> None:
+    """That of acqlive itself, which tells how far the compilation has got."""
+    logging.getLogger("acqlive").addHandler(_log_lines)
+
+
 def _complain(text: str, style: str) -> None:
     # On a terminal, a line has to pass through the console that draws the bars, or it tears them.
     (console if console.is_terminal and _err.is_terminal else _err).print(text, style=style)

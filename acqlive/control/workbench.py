@@ -18,6 +18,7 @@ from acqlive.errors import FileError
 from acqlive.files.preferences import Preferences, read_preferences
 from acqlive.pipeline.local_cluster import KeptCluster
 from acqlive.runs import demo
+from acqlive_analysis.compiling import FOR_A_FIRST_LOOK, FOR_ALL, compilation
 from acqlive_devices import ScanPlan
 
 
@@ -25,6 +26,7 @@ class Workbench:
     """Without the address of a `scheduler`, a local cluster starts when it is first needed."""
 
     def __init__(self, scheduler: str | None = None) -> None:
+        self.compilation = compilation(FOR_A_FIRST_LOOK if scheduler else FOR_ALL)
         self.messages = Messages()
         try:
             preferences = read_preferences()

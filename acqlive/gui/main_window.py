@@ -10,7 +10,7 @@ from pathlib import Path
 
 from PyQt6.QtCore import Qt, QTimer
 from PyQt6.QtGui import QCloseEvent, QKeySequence, QShortcut
-from PyQt6.QtWidgets import QAbstractButton, QMainWindow, QStackedWidget, QTabBar, QWidget
+from PyQt6.QtWidgets import QAbstractButton, QMainWindow, QProgressBar, QStackedWidget, QTabBar, QWidget
 
 from acqlive.control.microscope_state import Activity, End, MicroscopeState
 from acqlive.control.request import Followed
@@ -84,6 +84,7 @@ class MainWindow(QMainWindow):
             {"calibrate": lambda remedy: self.calibrate(str(remedy.value or "pitch")), "resume": self._resume},
         )
         self.status = Label(colour=theme.DIM)
+        self.compiling = QProgressBar()
         self.shutter = Label()
         self.steps = QTabBar()
         self._lay_out()
@@ -177,7 +178,11 @@ class MainWindow(QMainWindow):
         self.shutter.setMinimumWidth(18 * letter)
         self.shutter.setAlignment(Qt.AlignmentFlag.AlignCenter)
         keys = button("Keys", partial(show_keys, self), "F1")
-        top = row(self.steps, None, self.status, self.shutter, button("Light off", self.light_off, "Esc"), keys)
+        self.compiling.setFormat("Compiling the analysis: %v of %m")
+        self.compiling.setToolTip("That is done once after an install. You can set up and acquire meanwhile.")
+        self.compiling.setFixedWidth(36 * letter)
+        light_off = button("Light off", self.light_off, "Esc")
+        top = row(self.steps, None, self.compiling, self.status, self.shutter, light_off, keys)
         layout = column(top, self._pages, self.messages, grow=self._pages)
         layout.setContentsMargins(8, 4, 8, 6)
         self.setCentralWidget(holder(layout))
@@ -271,6 +276,7 @@ class MainWindow(QMainWindow):
             panel.refresh()
         self.messages.refresh()
         self._show_status()
+        self._show_compilation()
         if not self._closer:
             self._questions.refresh()
         if self._to_results and self.workbench.run.state.progress.analysed:
@@ -292,6 +298,12 @@ class MainWindow(QMainWindow):
         else:
             self.status.say(f"{run.phase.value}{counts}{left}" if progress.stacks else "")
         self.setWindowTitle(f"acqlive - {Path(state.readout.name).name}" if state.readout else "acqlive")
+
+    def _show_compilation(self) -> None:
+        compilation = self.workbench.compilation
+        self.compiling.setVisible(not compilation.has_ended())
+        self.compiling.setMaximum(max(compilation.total, 1))
+        self.compiling.setValue(compilation.done)
 
     def _finish_closing(self) -> None:
         self._timer.stop()

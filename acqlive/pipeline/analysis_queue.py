@@ -19,6 +19,7 @@ from acqlive.pipeline.workers import Report, Workers
 
 Other = TypeVar("Other")
 PACE_STACKS = 5
+SHORT_BACKLOG = 3  # stacks: the newest of so few is soon reached in order
 MOST_BREAKDOWNS = 2  # of the cluster in a row, after which the end of a live run no longer waits for it
 
 
@@ -34,8 +35,8 @@ class AnalysisQueue:
     """Every task gets exactly one result, which is stored unless its analysis was stopped.
 
     The backlog holds no voxels, and the workers get only as many tasks as they can start, so the order stays ours.
-    A `live` queue takes the newest stack first, which keeps the feedback fresh however far the analysis falls
-    behind. Any other gives its results in the order of its tasks.
+    A `live` queue that has fallen behind takes the newest stack first, for as long as more are coming. That keeps the
+    feedback fresh. Any other gives its results in the order of its tasks.
     Each fit starts from that of the nearest stack of its series that has returned.
     """
 
@@ -102,7 +103,7 @@ class AnalysisQueue:
         elif self._live and source_ended and len(self._breakdowns) >= MOST_BREAKDOWNS:
             self._fail_backlog(self._breakdowns[-1])
         while self._backlog and (not self._running or len(self._running) < self._count_slots()):
-            task = self._backlog.pop(self._next().index)
+            task = self._backlog.pop(self._next(source_ended).index)
             self._series_begun.add(task.stack.key.series)
             self._running[task.index] = time.monotonic()
             self._workers.start(self._earlier_fits.given_to(task.for_a_worker()))
@@ -111,8 +112,8 @@ class AnalysisQueue:
         self._slots = self._workers.slots()
         return self._slots
 
-    def _next(self) -> Task:
-        if not self._live:
+    def _next(self, source_ended: bool) -> Task:
+        if not self._live or source_ended or len(self._backlog) <= SHORT_BACKLOG:
             return next(iter(self._backlog.values()))
         newest = next(reversed(self._backlog.values()))
         series = newest.stack.key.series

@@ -25,6 +25,7 @@ from acqlive.pipeline.workers import Report
 from acqlive.remedies import Text
 from acqlive_analysis import AnalysisError, LocateSettings
 from acqlive_analysis.blocks import Block
+from acqlive_analysis.compiling import compilation
 
 POLL_S = 0.1  # on Windows, Ctrl-C cannot break into a wait
 TRIES = 2
@@ -45,17 +46,13 @@ class ClusterWorkers:
         self._news: SimpleQueue[Report | Notice] = SimpleQueue()
         self._threads: list[Thread] = []
         if self._link.is_local:
+            compilation()  # here, where the user is told of it
             self._in_background(self._start_cluster)
         else:
             self._link.client()  # a wrong address stops the run before it starts
 
     def slots(self) -> int:
         return self._link.workers() or 1
-
-    def has_compiled(self) -> bool:
-        """Whether a worker has the kernels ready."""
-        warming_up = self._link.warming_up
-        return warming_up is not None and warming_up.done()
 
     def start(self, task: Task) -> None:
         self._in_background(lambda: self._news.put((task, self._outcome(task))))
@@ -116,7 +113,7 @@ class ClusterWorkers:
             raise ClusterError(Text(error)) from error
         try:
             if (warming_up := self._link.warming_up) is not None and not warming_up.done():
-                self._expect(task, "a worker to compile the analysis. The first time, that takes a minute or two")
+                self._expect(task, "a worker to load the analysis. After an install, that has to be compiled first")
                 self._wait(client, warming_up, time_limit_s(0))
             self._expect(task, f"a worker to analyse stack {task.index}")
             try:

@@ -1,7 +1,7 @@
 """A first look at each new stack. It is taken in this process, as the workers may all be busy."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import TypeVar
@@ -10,25 +10,24 @@ from acqlive.events import FirstLook
 from acqlive.pipeline.analysis_queue import AnalysisQueue
 from acqlive.pipeline.task import Task, blobs, of_the_scan
 from acqlive_analysis import LocateSettings
+from acqlive_analysis.compiling import FOR_A_FIRST_LOOK, compilation
 from acqlive_analysis.quality.first_look import first_look, middle_column
 
 Item = TypeVar("Item")
 MOST_VOXELS = 32_000_000  # of a larger stack, a column in the middle of the field is looked at
 
 
-def with_first_looks(
-    source: Iterable[Item], queue: AnalysisQueue, compiled: Callable[[], bool]
-) -> Iterator[Item | FirstLook | None]:
-    """A source for the queue, with a look at the newest of its stacks whenever the one before is done.
+def with_first_looks(source: Iterable[Item], queue: AnalysisQueue) -> Iterator[Item | FirstLook | None]:
+    """A source for the queue, with a look at its first stack, and then at the newest whenever the one before is done.
 
-    Nothing is done until `compiled` says that a worker has cached the kernels: compiling here would hold up the scan.
+    Nothing is done until the detectors' kernels are cached: compiling them here would hold up the scan.
     """
     with ThreadPoolExecutor(1, "acqlive-first-look") as thread:
-        looks = _Looks(thread, queue, compiled)
+        looks = _Looks(thread, queue)
         for item in source:
             yield item
             if isinstance(item, Task):
-                looks.newest = item
+                looks.add(item)
             yield from looks.ready()
         while looks.are_awaited():
             yield None
@@ -36,16 +35,19 @@ def with_first_looks(
 
 
 class _Looks:
-    def __init__(self, thread: ThreadPoolExecutor, queue: AnalysisQueue, compiled: Callable[[], bool]) -> None:
+    def __init__(self, thread: ThreadPoolExecutor, queue: AnalysisQueue) -> None:
         self._thread = thread
         self._queue = queue
-        self._compiled = compiled
+        self._compilation = compilation(FOR_A_FIRST_LOOK)
         self._loaded = False
         self._running: Future[FirstLook | None] | None = None
-        self.newest: Task | None = None
+        self._wanted: list[Task] = []
+
+    def add(self, task: Task) -> None:
+        self._wanted = [task] if self._loaded else [*self._wanted[:1], task]
 
     def are_awaited(self) -> bool:
-        return bool(self._running or (self.newest and self._queue.is_waiting(self.newest.index)))
+        return bool(self._running or any(self._queue.is_waiting(task.index) for task in self._wanted))
 
     def ready(self) -> Iterator[FirstLook]:
         """It never waits. A look that the fit has overtaken is dropped."""
@@ -54,12 +56,11 @@ class _Looks:
             self._running = None
             if look and self._queue.is_waiting(look.index):
                 yield look
-        if not self._loaded and self._compiled():
+        if not self._loaded and self._compilation.has_ended(FOR_A_FIRST_LOOK):
             self._loaded = True
             self._thread.submit(first_look, blobs(), 0.2, LocateSettings(2))
-        if self._loaded and self.newest and not self._running:
-            self._running = self._thread.submit(_look_at, self.newest)
-            self.newest = None
+        if self._loaded and self._wanted and not self._running:
+            self._running = self._thread.submit(_look_at, self._wanted.pop(0))
 
 
 def _look_at(task: Task) -> FirstLook | None:

@@ -9,6 +9,7 @@ from acqlive.files.stack_result import Unsaved
 from acqlive.pipeline.task import Task, fit_block, join_and_judge
 from acqlive.pipeline.waits import Waits
 from acqlive_analysis import AnalysisError
+from acqlive_analysis.compiling import compilation
 
 Report = tuple[Task, Unsaved | Exception]
 """A task, and what it has come to."""
@@ -52,6 +53,7 @@ class ThisProcess:
         task = self._started.pop()
         try:
             blocks = task.blocks()
+            compilation().wait()  # which is no part of the stack's time
             return task, join_and_judge(task, blocks, [fit_block(task, block) for block in blocks])
         except USER_ERRORS as error:
             return task, error

@@ -506,7 +506,7 @@ class Session:
             with closing(workers):
                 queue = AnalysisQueue(workers, self.folder, live=True)
                 tasks = self._tasks()
-                source = with_first_looks(tasks, queue, workers.has_compiled) if self._first_looks else tasks
+                source = with_first_looks(tasks, queue) if self._first_looks else tasks
                 for event in queue.run(source):
                     self._events.put(event)
         except Exception as error:  # the scan goes on all the same

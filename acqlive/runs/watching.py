@@ -126,7 +126,7 @@ class Watch:
             queue = AnalysisQueue(workers, self.folder, live=True)
             queue.remember(self._earlier)
             tasks = self._tasks()
-            source = with_first_looks(tasks, queue, workers.has_compiled) if self._first_looks else tasks
+            source = with_first_looks(tasks, queue) if self._first_looks else tasks
             for event in queue.run(source):
                 if not isinstance(event, StackResult):
                     yield event

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from acqlive_analysis.blocks import check_size
 from acqlive_analysis.calibration.distortion import Distortion
+from acqlive_analysis.compiling import compilation
 from acqlive_analysis.detection.centroid import characterise
 from acqlive_analysis.detection.species import hard_radii
 from acqlive_analysis.errors import AnalysisError
@@ -318,6 +319,7 @@ def locate(
     check_size(np.shape(array) or (1,))
     stack = for_detection = Stack.from_array(array, voxel, settings.dark, bit_depth)
     settings.windows(stack.voxel)
+    compilation().wait()
     bins = binning(stack, settings)
     if settings.median:
         for_detection = replace(stack, recorded=median_filtered(stack.recorded, settings.median))

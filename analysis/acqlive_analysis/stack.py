@@ -10,7 +10,18 @@ from acqlive_analysis.clipping import is_floored, saturation_level
 from acqlive_analysis.errors import AnalysisError
 from acqlive_analysis.kernels import memory
 from acqlive_analysis.kernels.boxes import prefetch_around, span
-from acqlive_analysis.kernels.threads import in_chunks, kernel
+from acqlive_analysis.kernels.declaring import (
+    Doubles1D,
+    Doubles2D,
+    Flags,
+    Integers2D,
+    Single,
+    Singles1D,
+    Singles2D,
+    Singles3D,
+    kernel,
+)
+from acqlive_analysis.kernels.threads import in_chunks
 from acqlive_analysis.missing import filled, missing_voxels
 from acqlive_analysis.settings import per_axis
 
@@ -183,13 +194,13 @@ def chunk_size(offsets: np.ndarray) -> int:
 
 @kernel
 def _gather(
-    values: np.ndarray,
-    seen: np.ndarray,
-    levels: np.ndarray,
-    cut: np.ndarray,
-    grey: np.ndarray,
-    centres: np.ndarray,
-    offsets: np.ndarray,
+    values: Singles2D,
+    seen: Singles2D,
+    levels: Singles1D,
+    cut: Flags,
+    grey: Singles3D,
+    centres: Integers2D,
+    offsets: Integers2D,
 ) -> None:
     (depth, height, width), flat, row = grey.shape, grey.ravel(), 0
     steps, reach = np.empty(len(offsets), np.int64), np.zeros(3, np.int64)
@@ -217,7 +228,7 @@ def _gather(
 
 
 @kernel
-def _touches(hits: np.ndarray, grey: np.ndarray, level: float, centres: np.ndarray, radius: np.ndarray) -> None:
+def _touches(hits: Flags, grey: Singles3D, level: Single, centres: Doubles2D, radius: Doubles1D) -> None:
     for i in range(len(centres)):
         for z in range(*span(centres[i, 0], radius[0], grey.shape[0])):
             for y in range(*span(centres[i, 1], radius[1], grey.shape[1])):

@@ -3,8 +3,9 @@
 import numpy as np
 
 from acqlive_analysis.kernels.boxes import prefetch_around, span
+from acqlive_analysis.kernels.declaring import Doubles1D, Doubles2D, Singles3D, inlined, kernel
 from acqlive_analysis.kernels.lanes import LANES, exceeds, larger, load, spread, store, total
-from acqlive_analysis.kernels.threads import in_chunks, kernel
+from acqlive_analysis.kernels.threads import in_chunks
 
 MAX_STEPS = 8
 SETTLED = 0.01  # voxels: well below the centroid's own error
@@ -48,7 +49,7 @@ def characterise(
 
 @kernel
 def _centroids(
-    start: int, stop: int, centres: np.ndarray, image: np.ndarray, reach: np.ndarray, threshold: float, run: int
+    start: int, stop: int, centres: Doubles2D, image: Singles3D, reach: Doubles1D, threshold: float, run: int
 ) -> None:
     along = np.empty(run, np.float32)
     for i in range(start, stop):
@@ -72,10 +73,10 @@ def _centroids(
 def _moments(
     start: int,
     stop: int,
-    sums: np.ndarray,
-    image: np.ndarray,
-    centres: np.ndarray,
-    reach: np.ndarray,
+    sums: Doubles2D,
+    image: Singles3D,
+    centres: Doubles2D,
+    reach: Doubles1D,
     threshold: float,
     run: int,
 ) -> None:
@@ -89,7 +90,7 @@ def _moments(
             sums[i, 1 + k] = total(summed)
 
 
-@kernel
+@inlined
 def _window_sums(
     image: np.ndarray, centre: np.ndarray, reach: np.ndarray, floor: float, soft: bool, along: np.ndarray
 ) -> tuple:

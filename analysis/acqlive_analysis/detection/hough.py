@@ -19,7 +19,8 @@ from acqlive_analysis.detection.overlaps import apart, shared_volume
 from acqlive_analysis.detection.three_point import three_point
 from acqlive_analysis.kernels.bandpass import blur, gaussian_taps, smooth
 from acqlive_analysis.kernels.close_pairs import close_pairs
-from acqlive_analysis.kernels.threads import each, in_chunks, kernel
+from acqlive_analysis.kernels.declaring import Doubles1D, Singles2D, Singles3D, inlined, kernel
+from acqlive_analysis.kernels.threads import each, in_chunks
 from acqlive_analysis.stack import Stack
 
 SIGNIFICANT = 3.0  # standard deviations of the noise in one component of the gradient
@@ -204,7 +205,7 @@ def vote(edges: np.ndarray, stack: Stack, distance: float, outside_too: bool = F
     return Votes(smooth(counts, [per_area * taps[0], *taps[1:]]), cell, radius, -margin * cell)
 
 
-@kernel
+@inlined
 def _gradient(out: np.ndarray, image: np.ndarray, z: int, voxel: np.ndarray) -> None:
     """(4, y, x): the gradient in one plane, and its length. It is taken to one side at a face."""
     depth, height, width = image.shape
@@ -222,7 +223,7 @@ def _gradient(out: np.ndarray, image: np.ndarray, z: int, voxel: np.ndarray) -> 
 
 
 @kernel
-def _ridges(start: int, stop: int, image: np.ndarray, voxel: np.ndarray, least: float) -> np.ndarray:
+def _ridges(start: int, stop: int, image: Singles3D, voxel: Doubles1D, least: float) -> np.ndarray:
     """Canny's edges: voxels whose gradient is steeper than that one voxel ahead and behind."""
     depth, height, width = image.shape
     near, found, count = np.empty((3, 4, height, width), np.float32), np.empty((4096, 7), np.float32), 0
@@ -233,7 +234,9 @@ def _ridges(start: int, stop: int, image: np.ndarray, voxel: np.ndarray, least: 
         own = near[z % 3]
         if len(found) < count + height * width:
             grown = np.empty((2 * count + height * width, 7), np.float32)
-            grown[:count], found = found[:count], grown
+            for k in range(7 * count):
+                grown[k // 7, k % 7] = found[k // 7, k % 7]
+            found = grown
         for y in range(1, height - 1):
             for x in range(1, width - 1):
                 steepness = own[3, y, x]
@@ -254,10 +257,10 @@ def _ridges(start: int, stop: int, image: np.ndarray, voxel: np.ndarray, least: 
                 row[2], row[3], row[4], row[5] = (x + shift * dx) * voxel[2], nz, ny, nx
                 row[6] = voxel[0] * voxel[1] * voxel[2] / step
                 count += 1
-    return found[:count].copy()
+    return found[:count]
 
 
-@kernel
+@inlined
 def _steepness(near: np.ndarray, z: int, y: int, x: int, dz: float, dy: float, dx: float) -> float:
     """The gradient's length at up to a voxel from (z, y, x), by linear interpolation."""
     v, u, value = y + (1 if dy > 0 else -1), x + (1 if dx > 0 else -1), 0.0
@@ -269,7 +272,7 @@ def _steepness(near: np.ndarray, z: int, y: int, x: int, dz: float, dy: float, d
 
 
 @kernel
-def _cast(counts: np.ndarray, edges: np.ndarray, radius: float, cell: np.ndarray, corner: np.ndarray) -> None:
+def _cast(counts: Singles3D, edges: Singles2D, radius: float, cell: Doubles1D, corner: Doubles1D) -> None:
     """Share each edge's area between the eight cells around its vote."""
     depth, height, width = counts.shape
     for i in range(len(edges)):

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from acqlive_analysis.kernels.declaring import Integers2D, Single, Singles3D, inlined, kernel
 from acqlive_analysis.kernels.lanes import LANES, exceeds, larger, load, store, total
-from acqlive_analysis.kernels.threads import in_chunks, kernel
+from acqlive_analysis.kernels.threads import in_chunks
 
 
 def typical_height(heights: np.ndarray) -> float:
@@ -31,7 +32,7 @@ def local_maxima(image: np.ndarray, separation: np.ndarray, floor: float) -> np.
 
 
 @kernel
-def _maxima(start: int, stop: int, image: np.ndarray, offsets: np.ndarray, floor: float) -> np.ndarray:
+def _maxima(start: int, stop: int, image: Singles3D, offsets: Integers2D, floor: Single) -> np.ndarray:
     depth, height, width = image.shape
     found = [0][:0]
     flat, beaten = image.ravel(), np.zeros(width, np.float32)
@@ -56,7 +57,7 @@ def _maxima(start: int, stop: int, image: np.ndarray, offsets: np.ndarray, floor
     return np.array(found, np.int64)
 
 
-@kernel
+@inlined
 def _is_highest(image: np.ndarray, z: int, y: int, x: int, offsets: np.ndarray) -> bool:
     depth, height, width = image.shape
     level = image[z, y, x]

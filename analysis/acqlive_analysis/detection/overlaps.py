@@ -3,7 +3,7 @@
 import numpy as np
 
 from acqlive_analysis.kernels.close_pairs import close_pairs
-from acqlive_analysis.kernels.threads import kernel
+from acqlive_analysis.kernels.declaring import Flags, Integers2D, kernel
 
 SAME_PLACE = 0.7  # of the contact distance: no error in the radii brings two true spheres this close
 
@@ -37,6 +37,6 @@ def _best_of_pairs(pairs: np.ndarray, merit: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _drop_lesser(keep: np.ndarray, pairs: np.ndarray) -> None:
+def _drop_lesser(keep: Flags, pairs: Integers2D) -> None:
     for i in range(len(pairs)):
         keep[pairs[i, 1]] &= not keep[pairs[i, 0]]

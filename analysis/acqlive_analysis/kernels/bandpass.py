@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import correlate1d
 
 from acqlive_analysis.kernels import memory
+from acqlive_analysis.kernels.declaring import Singles1D, Singles3D, inlined, kernel
 from acqlive_analysis.kernels.lanes import LANES, load, spread, store
-from acqlive_analysis.kernels.threads import each, in_chunks, kernel
+from acqlive_analysis.kernels.threads import each, in_chunks
 
 CHUNK_VOXELS = 150_000  # less work is not worth handing to a thread
 
@@ -17,11 +18,11 @@ CHUNK_VOXELS = 150_000  # less work is not worth handing to a thread
 class _Filter(NamedTuple):
     """Taps along (z, y, x), and a level for each plane that is added after those along z, and another at the end."""
 
-    across: np.ndarray
-    down: np.ndarray
-    along: np.ndarray
-    first_level: np.ndarray
-    last_level: np.ndarray
+    across: Singles1D
+    down: Singles1D
+    along: Singles1D
+    first_level: Singles1D
+    last_level: Singles1D
 
     @classmethod
     def of(cls, taps: Sequence[np.ndarray], before: np.ndarray, after: np.ndarray) -> "_Filter":
@@ -108,7 +109,7 @@ def smooth(
     return result
 
 
-@kernel
+@inlined
 def _blend(out: np.ndarray, flat: np.ndarray, first: int, stride: int, taps: np.ndarray, level: float) -> None:
     """`out` = `level` + the sum of taps[k] x the run of `flat` that starts at `first` + k `stride`."""
     whole = len(out) // (4 * LANES) * 4 * LANES
@@ -133,7 +134,7 @@ def _blend(out: np.ndarray, flat: np.ndarray, first: int, stride: int, taps: np.
 
 
 @kernel
-def _filter_planes(result: np.ndarray, image: np.ndarray, start: int, taps: _Filter) -> None:
+def _filter_planes(result: Singles3D, image: Singles3D, start: int, taps: _Filter) -> None:
     """Fill `result` with the filtered planes from `start` on. Each is finished while it is in the cache."""
     depth, height, width = image.shape
     above, left, reach = len(taps.down) // 2, len(taps.along) // 2, len(taps.across) // 2

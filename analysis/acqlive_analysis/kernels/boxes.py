@@ -2,17 +2,17 @@
 
 import numpy as np
 
+from acqlive_analysis.kernels.declaring import inlined
 from acqlive_analysis.kernels.lanes import prefetch
-from acqlive_analysis.kernels.threads import kernel
 
 
-@kernel
+@inlined
 def span(centre: float, reach: float, size: int) -> tuple[int, int]:
     """The range of the voxels within `reach` of `centre` along one axis of the stack."""
     return max(int(np.ceil(centre - reach)), 0), min(int(np.floor(centre + reach)) + 1, size)
 
 
-@kernel
+@inlined
 def prefetch_around(image: np.ndarray, centre: np.ndarray, reach: np.ndarray) -> None:
     """Ask for a box of voxels that will soon be needed. Its rows lie too far apart for the processor to foresee."""
     depth, height, width = image.shape

@@ -3,7 +3,8 @@
 import numpy as np
 
 from acqlive_analysis.kernels.boxes import span
-from acqlive_analysis.kernels.threads import in_chunks, kernel
+from acqlive_analysis.kernels.declaring import Doubles2D, Integers1D, kernel
+from acqlive_analysis.kernels.threads import in_chunks
 
 CHUNK_SPHERES = 2000
 
@@ -27,7 +28,7 @@ def close_pairs(centres: np.ndarray, radii: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _pairs(start: int, stop: int, spheres: np.ndarray, firsts: np.ndarray, shape: tuple[int, int, int]) -> np.ndarray:
+def _pairs(start: int, stop: int, spheres: Doubles2D, firsts: Integers1D, shape: tuple[int, int, int]) -> np.ndarray:
     """Each sphere looks for the smaller ones that it touches. They are sorted by cell, and lengths are in cells."""
     found = [0][:0]
     for i in range(start, stop):

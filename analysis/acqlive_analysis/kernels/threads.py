@@ -18,17 +18,14 @@ import numpy as np
 Result = TypeVar("Result")
 _limit = 0
 
-# Fast arithmetic, but with NaN and infinity kept meaningful.
-_FAST = {"reassoc", "contract", "arcp", "nsz", "afn"}
-# Inlining makes results repeatable. Without it, a kernel that others call exists in several copies, each optimised
-# with its caller, and so with its sums in another order. The copy that is loaded first then serves all callers, and
-# that is a different one after compiling than after reading the cache.
-kernel = numba.njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy", forceinline=True)
+
+def cores() -> int:
+    """All that this process may use, unless NUMBA_NUM_THREADS says otherwise."""
+    return int(numba.config.NUMBA_NUM_THREADS)
 
 
 def thread_count() -> int:
-    """All the cores this process may use, unless NUMBA_NUM_THREADS says otherwise."""
-    return _limit or int(numba.config.NUMBA_NUM_THREADS)
+    return _limit or cores()
 
 
 def limit_threads(threads: int) -> None:

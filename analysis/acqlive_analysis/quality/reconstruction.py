@@ -1,10 +1,14 @@
 """A picture of the spheres where they were found (§5.1), drawn without a graphics card."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
+import numba
 import numpy as np
 
-from acqlive_analysis.kernels.threads import kernel
+from acqlive_analysis.kernels.declaring import Doubles1D, Doubles2D, kernel
+
+Picture = Annotated[np.ndarray, numba.uint8[:, :, ::1]]
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,7 @@ def reconstruct(
 
 
 @kernel
-def _draw(image: np.ndarray, nearest: np.ndarray, centres: np.ndarray, radii: np.ndarray, colours: np.ndarray) -> None:
+def _draw(image: Picture, nearest: Doubles2D, centres: Doubles2D, radii: Doubles1D, colours: Doubles2D) -> None:
     size = len(image)
     for i in range(len(radii)):
         away, down, across, radius = centres[i, 0], centres[i, 1], centres[i, 2], max(radii[i], 0.75)

@@ -6,7 +6,8 @@ from itertools import combinations
 import numpy as np
 from scipy.spatial import Delaunay, QhullError, cKDTree
 
-from acqlive_analysis.kernels.threads import in_chunks, kernel
+from acqlive_analysis.kernels.declaring import Doubles2D, Integers2D, inlined, kernel
+from acqlive_analysis.kernels.threads import in_chunks
 
 FEWEST = 20
 DENSE = 0.53  # in a thinner sample, holes the size of a sphere are ordinary
@@ -91,7 +92,7 @@ _FACES = np.array([(*face, 6 - sum(face)) for face in combinations(range(4), 3)]
 
 @kernel
 def _dual(
-    start: int, stop: int, vertices: np.ndarray, shares: np.ndarray, points: np.ndarray, corners: np.ndarray
+    start: int, stop: int, vertices: Doubles2D, shares: Doubles2D, points: Doubles2D, corners: Integers2D
 ) -> None:
     """Each tetrahedron's circumcentre, and the signed part of each corner's Voronoi cell that it spans.
 
@@ -125,16 +126,16 @@ def _dual(
 Vector = tuple[float, float, float]
 
 
-@kernel
+@inlined
 def _less(a: Vector, b: Vector) -> Vector:
     return a[0] - b[0], a[1] - b[1], a[2] - b[2]
 
 
-@kernel
+@inlined
 def _dot(a: Vector, b: Vector) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@kernel
+@inlined
 def _cross(a: Vector, b: Vector) -> Vector:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]

@@ -7,8 +7,9 @@ out, so that the PSF's centroid lies in the nominal focal plane at every depth.
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from scipy import fft, special
+
+from acqlive_devices.sim.compiled import compiled
 
 EXCITATION_UM = 0.488
 EMISSION_UM = 0.525
@@ -129,7 +130,7 @@ class Optics:
         return plane
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled
 def _paint(
     plane: np.ndarray, table: np.ndarray, rows: np.ndarray, centres: np.ndarray, dye: np.ndarray, steps: np.ndarray
 ) -> None:

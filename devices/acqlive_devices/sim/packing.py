@@ -1,9 +1,9 @@
 """Arrangements of hard spheres in a box that is periodic in y and x and has walls in z. Lengths are µm."""
 
 import numpy as np
-from numba import njit
 from scipy.spatial import cKDTree
 
+from acqlive_devices.sim.compiled import compiled
 from acqlive_devices.sim.simulation import Simulation
 
 CLUSTER = 20  # spheres, which come first
@@ -77,7 +77,7 @@ def _square_layers(box: np.ndarray, radius: float, volume_each: float) -> np.nda
     return np.column_stack([1.1 * radius + layer * rise, y * box[1] / rows, x * box[2] / columns])
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled
 def _aggregate(centres: np.ndarray, radii: np.ndarray, box: np.ndarray, seed: int) -> None:
     """Grow branched strands: most spheres stick to one of the last few, and the rest start a new strand."""
     np.random.seed(seed)  # noqa: NPY002 - numba's generator is private to this thread
@@ -128,7 +128,7 @@ def separate(centres: np.ndarray, radii: np.ndarray, box: np.ndarray) -> np.ndar
     return centres
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled
 def _push_apart(
     centres: np.ndarray, velocity: np.ndarray, radii: np.ndarray, pairs: np.ndarray, box: np.ndarray, skin: float
 ) -> bool:

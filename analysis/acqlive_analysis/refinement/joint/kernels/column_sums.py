@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from acqlive_analysis.kernels.declaring import Doubles1D, Doubles2D, Indices, Singles3D, Singles4D, inlined, kernel
 from acqlive_analysis.kernels.lanes import LANES, load, spread, store
-from acqlive_analysis.kernels.threads import kernel
 from acqlive_analysis.refinement.joint.kernels.footprint import locate_column
 from acqlive_analysis.refinement.joint.kernels.one_sphere import (
     BRIGHTNESS,
@@ -23,12 +23,12 @@ from acqlive_analysis.refinement.joint.kernels.templates import Templates
 def sum_dye(
     start: int,
     stop: int,
-    dye: np.ndarray,
-    firsts: np.ndarray,
-    members: np.ndarray,
-    distances: np.ndarray,
-    spheres: np.ndarray,
-    slices: np.ndarray,
+    dye: Singles4D,
+    firsts: Indices,
+    members: Indices,
+    distances: Doubles1D,
+    spheres: Doubles2D,
+    slices: Singles4D,
     scales: tuple[float, float, float, float],
     margin: int,
 ) -> None:
@@ -56,7 +56,7 @@ def sum_dye(
                 middle = ((column - first) * block.shape[1] + centre) * 3 * LANES
                 count = min(int((spheres[i, RADIUS] + radius_step) / z_step) + 2, heights)
                 # Each slice is shared between two heights, so each height gets parts of two slices.
-                inner, inner_slope = _disc(slices, radius, rho, np.int64(0), larger, farther, radius_step)
+                inner, inner_slope = _disc(slices, radius, rho, 0, larger, farther, radius_step)
                 inner, inner_slope = 2 * inner, 2 * inner_slope  # the equator belongs to both halves
                 for height in range(1, count + 1):
                     outer = outer_slope = spread(0)
@@ -78,7 +78,7 @@ def sum_dye(
                         dye[part, lateral, level, column] = block[column - first, level + spare, part, lateral]
 
 
-@kernel
+@inlined
 def _disc(slices: np.ndarray, radius: int, rho: int, height: int, larger: Any, farther: Any, step: float) -> Any:
     """A slice's dye under each lateral blur, and its slope by the radius, between the table's entries."""
     _, rhos, heights, _ = slices.shape
@@ -91,11 +91,11 @@ def _disc(slices: np.ndarray, radius: int, rho: int, height: int, larger: Any, f
 
 @kernel
 def sum_sideways(
-    slopes: np.ndarray,
-    firsts: np.ndarray,
-    members: np.ndarray,
-    points: np.ndarray,
-    spheres: np.ndarray,
+    slopes: Singles3D,
+    firsts: Indices,
+    members: Indices,
+    points: Doubles2D,
+    spheres: Doubles2D,
     templates: Templates,
 ) -> None:
     """Add up `slopes` (column, term, plane) for the terms from `SHEAR_Y` on. `members` are each sphere's columns."""

@@ -3,8 +3,9 @@
 import numpy as np
 
 from acqlive_analysis.kernels.boxes import span
+from acqlive_analysis.kernels.declaring import Doubles2D, Integers2D, Singles3D, inlined, kernel
 from acqlive_analysis.kernels.lanes import LANES, load, prefetch, spread, total
-from acqlive_analysis.kernels.threads import in_chunks, kernel
+from acqlive_analysis.kernels.threads import in_chunks
 from acqlive_analysis.refinement.joint.kernels.footprint import (
     Footprint,
     chord,
@@ -36,10 +37,10 @@ def couplings_of(
 def _couple_all(
     start: int,
     stop: int,
-    couplings: np.ndarray,
-    pairs: np.ndarray,
-    spheres: np.ndarray,
-    weight: np.ndarray,
+    couplings: Singles3D,
+    pairs: Integers2D,
+    spheres: Doubles2D,
+    weight: Singles3D,
     templates: Templates,
     stride: int,
 ) -> None:
@@ -79,7 +80,7 @@ def _couple_all(
                 block[i, j] *= stride * (one[BRIGHTNESS] if i < 4 else 1.0) * (other[BRIGHTNESS] if j < 4 else 1.0)
 
 
-@kernel
+@inlined
 def _sum_products(
     block: np.ndarray,
     weight: np.ndarray,

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from acqlive_analysis.kernels.declaring import Doubles3D, Integers1D, Singles3D, inlined, kernel
 from acqlive_analysis.kernels.lanes import LANES, load, spread, store
-from acqlive_analysis.kernels.threads import kernel
 
 NEIGHBOURS = 12  # the first shell of a dense packing
 
@@ -12,21 +12,22 @@ NEIGHBOURS = 12  # the first shell of a dense packing
 def eliminate_neighbours(
     start: int,
     stop: int,
-    left: np.ndarray,
-    chosen: np.ndarray,
-    counts: np.ndarray,
-    blocks: np.ndarray,
-    couplings: np.ndarray,
-    firsts: np.ndarray,
-    others: np.ndarray,
-    which: np.ndarray,
+    left: Doubles3D,
+    chosen: Integers1D,
+    counts: Integers1D,
+    blocks: Doubles3D,
+    couplings: Singles3D,
+    firsts: Integers1D,
+    others: Integers1D,
+    which: Integers1D,
 ) -> None:
     """The curvature that is left to each chosen sphere when its neighbours are free: a Schur complement."""
     size = 5 * NEIGHBOURS + 5
     matrix, slots = np.empty((size, size + 2 * LANES), np.float32), np.full(len(blocks), -1)
     members = np.empty(NEIGHBOURS + 1, np.int64)
     for n in range(start, stop):
-        left[n] = blocks[chosen[n]]
+        for k in range(25):
+            left[n, k // 5, k % 5] = blocks[chosen[n], k // 5, k % 5]
         for count in range(min(counts[chosen[n]], NEIGHBOURS), 0, -1):
             for slot in range(count):
                 members[slot] = others[firsts[chosen[n]] + slot]
@@ -43,7 +44,7 @@ def eliminate_neighbours(
                 break
 
 
-@kernel
+@inlined
 def _factorise(matrix: np.ndarray, size: int) -> bool:
     """Turn the upper triangle into U, of UᵀU. False if it is not positive definite. Rows need two vectors to spare."""
     width = matrix.shape[1]
@@ -65,7 +66,7 @@ def _factorise(matrix: np.ndarray, size: int) -> bool:
     return True
 
 
-@kernel
+@inlined
 def _assemble(
     matrix: np.ndarray,
     members: np.ndarray,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from acqlive_analysis.kernels.boxes import span
-from acqlive_analysis.kernels.threads import kernel
+from acqlive_analysis.kernels.declaring import inlined
 from acqlive_analysis.refinement.joint.kernels.templates import Templates
 
 
@@ -24,7 +24,7 @@ class Footprint(NamedTuple):
     to_x: np.ndarray
 
 
-@kernel
+@inlined
 def new_footprint(templates: Templates) -> Footprint:
     """Room for the widest sphere."""
     width = 2 * templates.table.shape[3] * templates.rho_step
@@ -33,7 +33,7 @@ def new_footprint(templates: Templates) -> Footprint:
     return Footprint(np.empty(most, np.int64), np.empty(most, np.int32), shares, to_y, to_x)
 
 
-@kernel
+@inlined
 def lay_footprint(
     footprint: Footprint, image: np.ndarray, templates: Templates, cy: float, cx: float, lateral: float
 ) -> int:
@@ -49,7 +49,7 @@ def lay_footprint(
     return count
 
 
-@kernel
+@inlined
 def put_column(footprint: Footprint, number: int, start: int, dy: float, dx: float) -> None:
     """One at (dy, dx) from the axis. `locate_columns` has to follow."""
     n = np.uint64(number)  # unsigned, it needs no test for an index from the end
@@ -58,14 +58,14 @@ def put_column(footprint: Footprint, number: int, start: int, dy: float, dx: flo
     footprint.to_x[n] = dx
 
 
-@kernel
+@inlined
 def locate_columns(footprint: Footprint, count: int, rho_step: float) -> None:
     _, rows, shares, to_y, to_x = footprint
     for n in range(count):
         rows[n], shares[n], to_y[n], to_x[n] = locate_column(to_y[n], to_x[n], rho_step)
 
 
-@kernel
+@inlined
 def chord(
     cy: float, cx: float, lateral: float, y: int, voxel: tuple[float, float, float], size: int
 ) -> tuple[int, int]:
@@ -74,7 +74,7 @@ def chord(
     return span(cx / voxel[2], np.sqrt(left) / voxel[2], size) if left > 0 else (0, 0)
 
 
-@kernel
+@inlined
 def locate_column(dy: float, dx: float, rho_step: float) -> tuple[int, float, float, float]:
     """For a column at (dy, dx) from the axis: the profile's row, the share of the next row, and how a difference
     between the two becomes the slope by the sphere's y and x."""

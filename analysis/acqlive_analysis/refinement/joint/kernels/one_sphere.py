@@ -7,8 +7,8 @@ A sphere is five numbers: z, y, x, radius and brightness.
 
 import numpy as np
 
+from acqlive_analysis.kernels.declaring import inlined
 from acqlive_analysis.kernels.lanes import LANES, load, prefetch, spread, store, total
-from acqlive_analysis.kernels.threads import kernel
 from acqlive_analysis.refinement.joint.kernels.footprint import Footprint
 from acqlive_analysis.refinement.joint.kernels.templates import Templates
 
@@ -17,22 +17,22 @@ Window = tuple[int, int, float]
 """The first plane of a profile, its number of planes (a multiple of eight), and its lateral reach in µm."""
 
 
-@kernel
+@inlined
 def new_profile(templates: Templates) -> np.ndarray:
     """Room for (ρ, plane) of a sphere of unit brightness: its image, and the slopes by radius and by z."""
     vectors = (templates.table.shape[4] // LANES + 3) | 1  # an odd number spreads the rows evenly over the cache
     return np.zeros((templates.table.shape[3], 3, vectors * LANES), np.float32)
 
 
-@kernel
+@inlined
 def interpolate_profile(
     profile: np.ndarray, templates: Templates, sphere: np.ndarray, reach: tuple[float, float, float]
 ) -> Window:
     """Interpolate the table to this sphere's radius, sub-voxel height and depth, out to `reach` past its surface."""
-    return interpolate_part(profile, templates, sphere, reach, np.int64(0), templates.planes, 0.0)
+    return interpolate_part(profile, templates, sphere, reach, 0, templates.planes, 0.0)
 
 
-@kernel
+@inlined
 def interpolate_part(
     profile: np.ndarray,
     templates: Templates,
@@ -83,7 +83,7 @@ def interpolate_part(
     return first, planes, lateral
 
 
-@kernel
+@inlined
 def render(
     image: np.ndarray, profile: np.ndarray, window: Window, footprint: Footprint, columns: int, part: int, times: float
 ) -> None:
@@ -102,7 +102,7 @@ def render(
             prefetch(image, at + z + next_row)
 
 
-@kernel
+@inlined
 def normal_equations(
     normal: np.ndarray,
     residual: np.ndarray,
@@ -148,7 +148,7 @@ def normal_equations(
         i, j = (i, j + 1) if j < 5 else (i + 1, i + 1)
 
 
-@kernel
+@inlined
 def apply_linear_step(
     residual: np.ndarray,
     profile: np.ndarray,

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from acqlive_analysis.kernels.declaring import Doubles2D, Integers1D, Singles3D, kernel
 from acqlive_analysis.kernels.lanes import LANES, load, spread, store
-from acqlive_analysis.kernels.threads import in_chunks, kernel
+from acqlive_analysis.kernels.threads import in_chunks
 from acqlive_analysis.refinement.instrument.slices import Along, Slices
 from acqlive_analysis.refinement.joint.kernels.footprint import lay_footprint, new_footprint
 from acqlive_analysis.refinement.joint.kernels.one_sphere import (
@@ -40,11 +41,11 @@ def slices_of(residual: np.ndarray, weight: np.ndarray, spheres: np.ndarray, tem
 def _sum_slices(
     start: int,
     stop: int,
-    sums: np.ndarray,
-    firsts: np.ndarray,
-    residual: np.ndarray,
-    weight: np.ndarray,
-    spheres: np.ndarray,
+    sums: Singles3D,
+    firsts: Integers1D,
+    residual: Singles3D,
+    weight: Singles3D,
+    spheres: Doubles2D,
     templates: Templates,
 ) -> None:
     """z, r and p are the image's slopes by z, the radius and ρ; t is that by both z and ρ; e is the residual."""

@@ -1,11 +1,13 @@
 """Passes over all spheres: rendering them, and improving each in turn against the shared residual."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
+import numba
 import numpy as np
 
-from acqlive_analysis.kernels.threads import each, in_chunks, kernel, thread_count
+from acqlive_analysis.kernels.declaring import Doubles1D, Doubles2D, Doubles3D, Integers1D, Singles3D, inlined, kernel
+from acqlive_analysis.kernels.threads import each, in_chunks, thread_count
 from acqlive_analysis.refinement.joint.kernels.footprint import lay_footprint, new_footprint
 from acqlive_analysis.refinement.joint.kernels.one_sphere import (
     BRIGHTNESS,
@@ -29,23 +31,26 @@ BATCHES_PER_THREAD = 12  # so that the threads finish at nearly the same time
 FEWEST_IN_BATCH = 12  # spheres
 ROUNDING = 1e-5  # added to the diagonal of sums that were made in float32
 
+_NUMBERS = ("gain", "evidence", "largest", "first_radius", "other_body")
+_FIGURE = np.dtype([*((name, float) for name in _NUMBERS), ("curvature", float, (5, 5))], align=True)
+Figures = Annotated[np.ndarray, numba.typeof(np.empty(0, _FIGURE))]
+
 
 class Prior(NamedTuple):
     """What the population says about one sphere. It matters only where the image says little, as at a face."""
 
-    mean: np.ndarray
-    precision: np.ndarray
+    mean: Doubles1D
+    precision: Doubles1D
     """For each of the five parameters. A position has no mean: its precision only damps a step."""
-    lowest: np.ndarray
-    highest: np.ndarray
+    lowest: Doubles1D
+    highest: Doubles1D
 
 
 def new_figures(count: int, first_radius: np.ndarray | float = 0.0) -> np.ndarray:
     """For each sphere, as of its last step: the `gain` in χ², the `evidence` (how much χ² would rise without the
     sphere), and its `curvature` JᵀWJ. These start as infinite, as does the `largest` radius that it may take.
     The `first_radius` is 0 unless a detector saw it. `other_body` is 1 if it has turned out to be no sphere."""
-    kinds = [(name, float) for name in ("gain", "evidence", "largest", "first_radius", "other_body")]
-    figures = np.full(count, np.inf, [*kinds, ("curvature", float, (5, 5))])
+    figures = np.full(count, np.inf, _FIGURE)
     figures["first_radius"] = first_radius
     figures["other_body"] = 0
     return figures
@@ -95,23 +100,23 @@ def render_all(
 
 @kernel
 def _render(
-    indices: np.ndarray,
-    spheres: np.ndarray,
+    indices: Integers1D,
+    spheres: Doubles2D,
     templates: Templates,
-    image: np.ndarray,
+    image: Singles3D,
     sign: int,
-    radius_slope: np.ndarray,
+    radius_slope: Singles3D,
 ) -> None:
     profile, footprint = new_profile(templates), new_footprint(templates)
     for i in indices:
         sphere = spheres[i]
         window = interpolate_profile(profile, templates, sphere, templates.reach)
         columns = lay_footprint(footprint, image, templates, sphere[Y], sphere[X], window[2])
-        render(image, profile, window, footprint, columns, np.int64(0), sign * sphere[BRIGHTNESS])
+        render(image, profile, window, footprint, columns, 0, sign * sphere[BRIGHTNESS])
         if radius_slope.size:
             core = min(sphere[RADIUS] + templates.core[0], window[2])
             columns = lay_footprint(footprint, image, templates, sphere[Y], sphere[X], core)
-            render(radius_slope, profile, window, footprint, columns, np.int64(1), sign * sphere[BRIGHTNESS])
+            render(radius_slope, profile, window, footprint, columns, 1, sign * sphere[BRIGHTNESS])
 
 
 def improve(
@@ -141,13 +146,13 @@ def improve(
 
 @kernel
 def _improve(
-    indices: np.ndarray,
-    spheres: np.ndarray,
+    indices: Integers1D,
+    spheres: Doubles2D,
     templates: Templates,
-    residual: np.ndarray,
-    weight: np.ndarray,
+    residual: Singles3D,
+    weight: Singles3D,
     prior: Prior,
-    figures: np.ndarray,
+    figures: Figures,
     relaxation: float,
 ) -> None:
     profile, footprint = new_profile(templates), new_footprint(templates)
@@ -174,7 +179,7 @@ def _improve(
                 if not small:
                     window = interpolate_profile(profile, templates, sphere, templates.reach)
                     columns = lay_footprint(footprint, residual, templates, sphere[Y], sphere[X], window[2])
-                    render(residual, profile, window, footprint, columns, np.int64(0), sign * sphere[BRIGHTNESS])
+                    render(residual, profile, window, footprint, columns, 0, sign * sphere[BRIGHTNESS])
                 if sign == 1:
                     for k in range(5):
                         sphere[k] += step[k]
@@ -187,7 +192,7 @@ def _improve(
                 break
 
 
-@kernel
+@inlined
 def _bounded_step(
     step: np.ndarray, normal: np.ndarray, sphere: np.ndarray, prior: Prior, largest: float, relaxation: float
 ) -> float:
@@ -199,8 +204,8 @@ def _bounded_step(
         normal[k, k] += prior.precision[k] + ROUNDING * normal[k, k]
         if k >= RADIUS:
             normal[k, 5] += prior.precision[k] * (prior.mean[k] - sphere[k])
-    if not _cholesky(normal, np.int64(5)):
-        step[:] = 0.0
+    if not _cholesky(normal, 5):
+        step.fill(0.0)
         return 0.0
     for k in range(5):
         step[k] = normal[k, 5]
@@ -221,7 +226,7 @@ def _bounded_step(
     return abs(gain) / relaxation
 
 
-@kernel
+@inlined
 def _cholesky(matrix: np.ndarray, size: int) -> bool:
     """Factorise the leading block in place, into its lower triangle. False if it is not positive definite."""
     for i in range(size):
@@ -247,10 +252,10 @@ def normals(residual: np.ndarray, weight: np.ndarray, spheres: np.ndarray, templ
 def _normals(
     start: int,
     stop: int,
-    result: np.ndarray,
-    residual: np.ndarray,
-    weight: np.ndarray,
-    spheres: np.ndarray,
+    result: Doubles3D,
+    residual: Singles3D,
+    weight: Singles3D,
+    spheres: Doubles2D,
     templates: Templates,
 ) -> None:
     profile, footprint = new_profile(templates), new_footprint(templates)

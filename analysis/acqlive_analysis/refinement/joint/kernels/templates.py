@@ -2,15 +2,15 @@
 
 from typing import NamedTuple
 
-import numpy as np
+from acqlive_analysis.kernels.declaring import Singles2D, Singles5D
 
 
 class Templates(NamedTuple):
     """Lengths are µm. Reaches are measured from the sphere's surface, as (lateral, upward, downward)."""
 
-    table: np.ndarray
+    table: Singles5D
     """(knot, radius, phase, ρ, plane), for a centre `phase / phases` of a step beyond plane `middle`."""
-    shares: np.ndarray
+    shares: Singles2D
     """(knot, plane of the stack)"""
     middle: int
     smallest: float

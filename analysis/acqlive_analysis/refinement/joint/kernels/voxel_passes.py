@@ -1,22 +1,35 @@
 """Passes over all voxels, which are stored (y, x, z)."""
 
 import math
+from typing import Annotated
 
+import numba
 import numpy as np
 
 from acqlive_analysis.kernels.boxes import span
+from acqlive_analysis.kernels.declaring import (
+    Doubles1D,
+    Doubles2D,
+    Doubles3D,
+    Integers1D,
+    Singles1D,
+    Singles3D,
+    Singles4D,
+    inlined,
+    kernel,
+)
 from acqlive_analysis.kernels.lanes import LANES, exceeds, larger, load, prefetch, spread, store, total
-from acqlive_analysis.kernels.threads import kernel
 from acqlive_analysis.refinement.instrument.corrected_stack import MISSING
 from acqlive_analysis.refinement.joint.kernels.footprint import chord
 from acqlive_analysis.refinement.joint.kernels.one_sphere import RADIUS
 
 CHI2_REACH = 1.15  # radii: a sphere's χ² takes in its blurred edge
 NO_LEVEL = -1e31  # below any grey level
+Sides = Annotated[np.ndarray, numba.int8[:, :, ::1]]
 
 
 @kernel
-def between_nodes(field: np.ndarray, down: np.ndarray, right: np.ndarray) -> np.ndarray:
+def between_nodes(field: Doubles3D, down: Doubles1D, right: Doubles1D) -> np.ndarray:
     """(point, plane): a field at these fractional nodes, and constant beyond the outermost."""
     result = np.empty((len(down), field.shape[2]))
     for n in range(len(down)):
@@ -33,11 +46,11 @@ def between_nodes(field: np.ndarray, down: np.ndarray, right: np.ndarray) -> np.
 def copy_planes(
     start: int,
     stop: int,
-    values: np.ndarray,
-    grey: np.ndarray,
-    residual: np.ndarray,
-    weight: np.ndarray,
-    illumination: np.ndarray,
+    values: Singles4D,
+    grey: Singles3D,
+    residual: Singles3D,
+    weight: Singles3D,
+    illumination: Singles3D,
     first: int,
 ) -> None:
     for y in range(start, stop):
@@ -53,11 +66,11 @@ def copy_planes(
 def sum_squares(
     start: int,
     stop: int,
-    sums: np.ndarray,
-    residual: np.ndarray,
-    weight: np.ndarray,
-    spheres: np.ndarray,
-    voxel: np.ndarray,
+    sums: Doubles2D,
+    residual: Singles3D,
+    weight: Singles3D,
+    spheres: Doubles2D,
+    voxel: Doubles1D,
     planes: int,
 ) -> None:
     heights = np.empty(residual.shape[2] + LANES, np.float32)
@@ -81,7 +94,7 @@ def sum_squares(
         sums[i, 0], sums[i, 1] = total(squares), total(count)
 
 
-@kernel
+@inlined
 def _blend_nodes(row: np.ndarray, nodes: np.ndarray, position: float) -> None:
     """The nodes of a row of pixels that lies at `position` among the rows of nodes."""
     above = min(int(position), len(nodes) - 2)
@@ -99,12 +112,12 @@ def _blend_nodes(row: np.ndarray, nodes: np.ndarray, position: float) -> None:
 def sum_products(
     start: int,
     stop: int,
-    sums: np.ndarray,
-    grey: np.ndarray,
-    light: np.ndarray,
-    radius_slope: np.ndarray,
-    nodes: np.ndarray,
-    precision: np.ndarray,
+    sums: Singles4D,
+    grey: Singles3D,
+    light: Singles3D,
+    radius_slope: Singles3D,
+    nodes: Singles4D,
+    precision: Singles1D,
     noise: tuple[float, float, float],
 ) -> None:
     """Add each voxel's weighted products of 1, light, radius slope and residual to its nearest node."""
@@ -153,11 +166,11 @@ def sum_products(
 def weigh(
     start: int,
     stop: int,
-    grey: np.ndarray,
-    light: np.ndarray,
-    radius_slope: np.ndarray,
-    nodes: np.ndarray,
-    precision: np.ndarray,
+    grey: Singles3D,
+    light: Singles3D,
+    radius_slope: Singles3D,
+    nodes: Singles4D,
+    precision: Singles1D,
     noise: tuple[float, float, float],
 ) -> None:
     """Turn `light` into the residual and `radius_slope` into the weights.
@@ -194,15 +207,15 @@ def weigh(
 def censor(
     start: int,
     stop: int,
-    grey: np.ndarray,
-    image: np.ndarray,
-    weight: np.ndarray,
-    clipped: np.ndarray,
+    grey: Singles3D,
+    image: Singles3D,
+    weight: Singles3D,
+    clipped: Sides,
     limits: tuple[float, float],
     weighed: bool,
     planes: int,
-    nodes: np.ndarray,
-    precision: np.ndarray,
+    nodes: Singles4D,
+    precision: Singles1D,
     noise: tuple[float, float, float],
 ) -> None:
     """Give each clipped voxel a value that pulls on the fit as the knowledge "at least the limit" does.
@@ -243,7 +256,7 @@ def censor(
                     weight[y, x, z] *= information
 
 
-@kernel
+@inlined
 def censored(shortfall: float) -> tuple[float, float]:
     """For a voxel known only to pass a limit that lies `shortfall` standard deviations beyond the model:
 
@@ -257,7 +270,7 @@ def censored(shortfall: float) -> tuple[float, float]:
 
 @kernel
 def sum_in_cells(
-    start: int, stop: int, sums: np.ndarray, residual: np.ndarray, weight: np.ndarray, cell: np.ndarray, planes: int
+    start: int, stop: int, sums: Singles4D, residual: Singles3D, weight: Singles3D, cell: Integers1D, planes: int
 ) -> None:
     pulls, weights = np.empty(planes, np.float32), np.empty(planes, np.float32)
     for i in range(start, stop):
