@@ -57,7 +57,7 @@ def first_guess(stack: Stack, settings: LocateSettings) -> Guess:
 def rival_guesses(guess: Guess, settings: LocateSettings) -> list[Guess]:
     """The others that the settings allow, in case the survey was misled: solid spheres, and the other detectors."""
     hollow = settings.hollow or 0.0
-    if settings.detector is not Detector.AUTO or _has_own_filter(settings):
+    if settings.detector is not Detector.AUTO or has_own_filter(settings):
         detectors = [guess.detector]
     else:
         detectors = [Detector.WIENER, Detector.HOUGH] if settings.dark or hollow else list(Detector)
@@ -85,7 +85,7 @@ def detect(stack: Stack, settings: LocateSettings, guess: Guess | None = None) -
 
 def choose(settings: LocateSettings, surveyed: Survey, hollow: float) -> Detector:
     """The detector that does best on such a sample; docs/benchmarks.md has the evidence."""
-    if _has_own_filter(settings):
+    if has_own_filter(settings):
         return Detector.MAXIMA
     given = np.divide(settings.diameters, 2)
     if hollow or not surveyed.agrees_with(given):
@@ -98,7 +98,7 @@ def choose(settings: LocateSettings, surveyed: Survey, hollow: float) -> Detecto
     return Detector.WIENER if settings.dark else Detector.MAXIMA
 
 
-def _has_own_filter(settings: LocateSettings) -> bool:
+def has_own_filter(settings: LocateSettings) -> bool:
     """Whether the user has set a size that only the local maxima have."""
     return any(size is not None for size in (settings.noise_length, settings.background, settings.separation))
 

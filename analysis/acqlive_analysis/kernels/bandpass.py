@@ -13,6 +13,7 @@ from acqlive_analysis.kernels.lanes import LANES, load, spread, store
 from acqlive_analysis.kernels.threads import each, in_chunks
 
 CHUNK_VOXELS = 150_000  # less work is not worth handing to a thread
+PLANES_AT_ONCE = 9  # their rows stay in the cache
 
 
 class _Filter(NamedTuple):
@@ -52,17 +53,13 @@ def bandpass(stack: ArrayLike, noise_length: ArrayLike, background: ArrayLike) -
     means = np.array(each(lambda plane: plane.mean(axis=1).mean(dtype=float), grey))
     bell = _about(means, [along[along > 1e-5] / along[along > 1e-5].sum() for along in gaussians])
     boxcar = _about(means, [np.full(len(along), 1 / len(along)) for along in gaussians])
-    bell, boxcar = bell.times(1 / k0), boxcar.times(1 / k0)
     filtered = memory.empty(grey.shape)
 
     def fill(start: int, stop: int) -> None:
-        background = np.empty_like(grey[:1])
-        for z in range(start, stop):
-            _filter_planes(filtered[z : z + 1], grey, z, bell)
-            _filter_planes(background, grey, z, boxcar)
-            filtered[z] -= background[0]
+        _filter_planes(filtered[start:stop], grey, start, bell.times(1 / k0), False)
+        _filter_planes(filtered[start:stop], grey, start, boxcar.times(-1 / k0), True)
 
-    in_chunks(fill, len(grey))
+    in_chunks(fill, len(grey), size=PLANES_AT_ONCE)
     return filtered
 
 
@@ -104,47 +101,72 @@ def smooth(
     separable = _Filter.of(taps, before, after)
     image = np.ascontiguousarray(image, np.float32)
     result = np.empty(image.shape, np.float32)
-    planes = 1 + CHUNK_VOXELS // image[0].size
-    in_chunks(lambda start, stop: _filter_planes(result[start:stop], image, start, separable), len(image), size=planes)
+    planes = max(CHUNK_VOXELS // image[0].size, PLANES_AT_ONCE)
+    in_chunks(
+        lambda start, stop: _filter_planes(result[start:stop], image, start, separable, False), len(image), size=planes
+    )
     return result
 
 
 @inlined
-def _blend(out: np.ndarray, flat: np.ndarray, first: int, stride: int, taps: np.ndarray, level: float) -> None:
-    """`out` = `level` + the sum of taps[k] x the run of `flat` that starts at `first` + k `stride`."""
-    whole = len(out) // (4 * LANES) * 4 * LANES
-    for x in range(0, whole, 4 * LANES):  # four independent sums keep the processor busy
-        a = b = c = d = spread(level)
+def _blend(
+    out: np.ndarray, at: int, count: int, values: np.ndarray, first: int, stride: int, taps: np.ndarray, level: float
+) -> None:
+    """Write `level` + the sum of taps[k] x the run of `values` that starts at `first` + k `stride`.
+
+    The run has `count` values, and goes to position `at`.
+    """
+    if count >= 4 * LANES:
+        for start in range(0, count, 4 * LANES):  # four independent sums keep the processor busy
+            x = min(start, count - 4 * LANES)  # the last overlaps the one before
+            a = b = c = d = spread(level)
+            for k in range(len(taps)):
+                tap, i = spread(taps[k]), first + k * stride + x
+                a, b = a + tap * load(values, i), b + tap * load(values, i + LANES)
+                c, d = c + tap * load(values, i + 2 * LANES), d + tap * load(values, i + 3 * LANES)
+            store(out, at + x, a)
+            store(out, at + x + LANES, b)
+            store(out, at + x + 2 * LANES, c)
+            store(out, at + x + 3 * LANES, d)
+        return
+    for start in range(0, count * (count >= LANES), LANES):
+        x, a = min(start, count - LANES), spread(level)
         for k in range(len(taps)):
-            tap, i = spread(taps[k]), first + k * stride + x
-            a, b = a + tap * load(flat, i), b + tap * load(flat, i + LANES)
-            c, d = c + tap * load(flat, i + 2 * LANES), d + tap * load(flat, i + 3 * LANES)
-        for offset, values in enumerate((a, b, c, d)):
-            store(out, x + offset * LANES, values)
-    for x in range(whole, len(out) * (len(out) >= LANES), LANES):
-        last, a = min(x, len(out) - LANES), spread(level)  # the last vector overlaps the one before
-        for k in range(len(taps)):
-            a += spread(taps[k]) * load(flat, first + k * stride + last)
-        store(out, last, a)
-    for x in range(len(out) * (len(out) < LANES)):
+            a += spread(taps[k]) * load(values, first + k * stride + x)
+        store(out, at + x, a)
+    for x in range(count * (count < LANES)):
         value = level
         for k in range(len(taps)):
-            value += taps[k] * flat[np.uint64(first + k * stride + x)]
-        out[x] = value
+            value += taps[k] * values[np.uint64(first + k * stride + x)]
+        out[at + x] = value
 
 
 @kernel
-def _filter_planes(result: Singles3D, image: Singles3D, start: int, taps: _Filter) -> None:
-    """Fill `result` with the filtered planes from `start` on. Each is finished while it is in the cache."""
+def _filter_planes(result: Singles3D, image: Singles3D, start: int, taps: _Filter, add: bool) -> None:
+    """Write the filtered planes from `start` on into `result`, or `add` them to it.
+
+    It goes row by row through all those planes, so that it reads each voxel from memory only once.
+    """
     depth, height, width = image.shape
-    above, left, reach = len(taps.down) // 2, len(taps.along) // 2, len(taps.across) // 2
-    rows, padded = np.empty((height + 2 * above, width), np.float32), np.zeros(width + 2 * left, np.float32)
-    rows[:above] = rows[above + height :] = 0
-    zero, one, flat, middle = np.float32(0), np.int64(1), image.ravel(), padded[left : left + width]
-    for z in range(start, start + len(result)):
-        first = max(z - reach, 0)
-        across = taps.across[first - z + reach : depth - z + reach]
-        for y in range(height):
-            _blend(middle, flat, (first * height + y) * width, height * width, across, taps.first_level[z])
-            _blend(rows[above + y], padded, one - 1, one, taps.along, zero)
-        _blend(result[z - start].ravel(), rows.ravel(), one - 1, width, taps.down, taps.last_level[z])
+    rows, left, reach = len(taps.down), len(taps.along) // 2, len(taps.across) // 2
+    # The last rows of each plane, filtered along z and x. Each new one takes the place of the oldest.
+    stride = max(-(-width // LANES), 4) * LANES
+    ring, flat = np.zeros(len(result) * rows * stride, np.float32), image.ravel()
+    padded, done = np.zeros(stride + 2 * left, np.float32), np.zeros(stride, np.float32)
+    down = np.zeros(rows, np.float32)
+    for y in range(height + rows // 2):
+        for k in range(rows):
+            down[(y + 1 + k) % rows] = taps.down[k]
+        for n in range(len(result)):
+            z, newest = start + n, (n * rows + y % rows) * stride
+            first = max(z - reach, 0)
+            across = taps.across[first - z + reach : depth - z + reach]
+            if y < height:
+                at = (first * height + y) * width
+                _blend(padded, left, width, flat, at, height * width, across, taps.first_level[z])
+            _blend(ring, newest, stride, padded, 0, 1, taps.along[: len(taps.along) * (y < height)], np.float32(0))
+            if y >= rows // 2:
+                _blend(done, 0, stride, ring, n * rows * stride, stride, down, taps.last_level[z])
+                row = result[n, y - rows // 2]
+                for x in range(width):
+                    row[x] = done[x] + row[x] if add else done[x]

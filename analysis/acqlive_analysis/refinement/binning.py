@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from acqlive_analysis.kernels.threads import each
 from acqlive_analysis.refinement.instrument.corrections import Corrections
 from acqlive_analysis.refinement.joint.model.psf import hats
 from acqlive_analysis.refinement.joint.result import JointFit
@@ -34,12 +35,18 @@ def binned(stack: Stack, bins: np.ndarray) -> Stack:
 
     def summed(values: np.ndarray) -> np.ndarray:
         """One axis at a time, which is far quicker than all at once."""
-        for axis, (size, count) in enumerate(zip(bins, counts, strict=True)):
-            first, *others = (np.moveaxis(values, axis, 0)[k : size * count : size] for k in range(size))
-            values = np.moveaxis(sum(others, first.astype(np.float32)), 0, axis)
-        return np.ascontiguousarray(values)
+        result = np.empty(counts, np.float32)
 
-    recorded = summed(stack.recorded) / np.float32(bins.prod())
+        def fill(z: int) -> None:
+            plane = values[z * bins[0] : (z + 1) * bins[0]].sum(axis=0, dtype=np.float32)
+            rows = sum(plane[k : bins[1] * counts[1] : bins[1]] for k in range(bins[1]))
+            result[z] = sum(rows[:, k : bins[2] * counts[2] : bins[2]] for k in range(bins[2]))  # type: ignore[index]
+
+        each(fill, range(counts[0]))
+        return result
+
+    recorded = summed(stack.recorded)
+    recorded /= np.float32(bins.prod())
     missing = None if stack.missing is None else summed(stack.missing) > 0
     return replace(stack, recorded=recorded, voxel=stack.voxel * bins, missing=missing)
 

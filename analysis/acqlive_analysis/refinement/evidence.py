@@ -32,6 +32,8 @@ class Evidence:
         Whether the fit started from that of an earlier stack.
     why_afresh : str or None
         Why it did not, although there was one.
+    why_searched_anew : str or None
+        Why it took only the PSF, the flaws and the illumination from that stack, and not its spheres.
     kept_psf : str or None
         The name of the kept PSF that was given.
     kept_psf_used : bool
@@ -48,6 +50,7 @@ class Evidence:
     why_afresh: str | None = None
     kept_psf: str | None = None
     kept_psf_used: bool = False
+    why_searched_anew: str | None = None
 
     @property
     def explains(self) -> bool:
@@ -71,6 +74,7 @@ def of_all_blocks(blocks: Sequence[Evidence]) -> Evidence:
         fell_back=any(block.fell_back for block in blocks),
         carried_on=any(block.carried_on for block in blocks),
         why_afresh=next((block.why_afresh for block in blocks if block.why_afresh), None),
+        why_searched_anew=next((block.why_searched_anew for block in blocks if block.why_searched_anew), None),
         kept_psf=next((block.kept_psf for block in blocks if block.kept_psf), None),
         kept_psf_used=any(block.kept_psf_used for block in blocks),
     )

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import cKDTree
 
-from acqlive_analysis.detection.detecting import Guess, detect, first_guess
+from acqlive_analysis.detection.detecting import Candidates, Guess, detect, first_guess, has_own_filter
+from acqlive_analysis.refinement.binning import binned
 from acqlive_analysis.refinement.evidence import Evidence
+from acqlive_analysis.refinement.joint.fit import MANY_VOXELS, SPARSE_RADIUS
 from acqlive_analysis.refinement.joint.result import JointFit
-from acqlive_analysis.refinement.joint.warm_start import Earlier, OutdatedError, as_compared, warm_start
+from acqlive_analysis.refinement.joint.warm_start import Earlier, MovedError, OutdatedError, as_compared, warm_start
 from acqlive_analysis.refinement.refining import Refined, refine_candidates, refine_jointly
 from acqlive_analysis.refinement.trials import Trials
 from acqlive_analysis.settings import Detector, LocateSettings, Method
@@ -34,7 +36,7 @@ def search(stack: Stack, for_detection: Stack, settings: LocateSettings, earlier
     why_afresh = None
     if earlier and not settings.afresh:
         try:
-            return _from_earlier(stack, earlier, settings)
+            return _from_earlier(stack, for_detection, earlier, settings)
         except OutdatedError as error:
             why_afresh = str(error)
         except (ValueError, IndexError):  # a start, such as a damaged one, must never cost a stack its result
@@ -43,26 +45,52 @@ def search(stack: Stack, for_detection: Stack, settings: LocateSettings, earlier
     return replace(found, evidence=replace(found.evidence, why_afresh=why_afresh))
 
 
-def _from_earlier(stack: Stack, earlier: Earlier, settings: LocateSettings) -> Found:
-    """A fit that leaves enough for other guesses to be tried is neither a start nor an answer."""
+def _from_earlier(stack: Stack, for_detection: Stack, earlier: Earlier, settings: LocateSettings) -> Found:
+    """With its spheres; or if those have moved far, as in a fluid, with its optics alone.
+
+    A fit that leaves enough for other guesses to be tried is neither a start nor an answer.
+    """
+    corrections = earlier.steady_corrections
     if earlier.settings != as_compared(settings):
         raise OutdatedError("the settings have changed")
     if earlier.unexplained > RETRY_ABOVE:
         raise OutdatedError("the earlier fit left too much of its image unexplained")
-    refined = refine_jointly(stack, warm_start(stack, earlier, settings))
-    if not refined.fit:
-        raise OutdatedError("the earlier spheres are not in this stack")
+    if corrections.shape != stack.shape or not np.allclose(corrections.voxel, stack.voxel, rtol=1e-6):
+        raise OutdatedError("the stack has another size or voxel")
+    why_anew = None
+    refined: Refined | None = None
+    try:
+        refined = refine_jointly(stack, warm_start(stack, earlier, settings))
+    except MovedError as error:
+        why_anew = str(error)
+    if why_anew:
+        refined = _with_earlier_optics(stack, for_detection, earlier, settings)
+    if not (refined and refined.fit):
+        raise OutdatedError(why_anew or "the earlier spheres are not in this stack")
     if refined.fit.unexplained > min(earlier.unexplained + MORE_UNEXPLAINED, RETRY_ABOVE):
         raise OutdatedError("more of the image was left unexplained than before")
     fit = replace(refined.fit, first_optics=earlier.optics)
-    return Found(earlier.detector, replace(refined, fit=fit), replace(_of_the_fit(fit, settings), carried_on=True))
+    evidence = replace(_of_the_fit(fit, settings), carried_on=True, why_searched_anew=why_anew)
+    return Found(earlier.detector, replace(refined, fit=fit), evidence)
+
+
+def _with_earlier_optics(
+    stack: Stack, for_detection: Stack, earlier: Earlier, settings: LocateSettings
+) -> Refined | None:
+    guess = first_guess(for_detection, settings)
+    guess = replace(guess, detector=earlier.detector or guess.detector, hollow=earlier.optics.hollow)
+    candidates = _candidates(for_detection, settings, guess)
+    for_detection.drop_grey()
+    if not len(candidates.radii):
+        return None
+    return refine_jointly(stack, earlier.optics_for(candidates.centres * stack.voxel, candidates.radii, settings))
 
 
 def _from_nothing(stack: Stack, for_detection: Stack, settings: LocateSettings) -> Found:
     trials = Trials(stack, for_detection, settings)
 
     def follow(guess: Guess) -> Found:
-        candidates = detect(for_detection, settings, guess)
+        candidates = _candidates(for_detection, settings, guess)
         for_detection.drop_grey()
         refined = refine_candidates(stack, candidates, settings)
         return Found(candidates.detector, refined, _evidence(refined, stack, settings, trials, guess))
@@ -84,6 +112,18 @@ def _from_nothing(stack: Stack, for_detection: Stack, settings: LocateSettings) 
     if settings.method is Method.JOINT and _left(found) > FAILED and trial and trial.unexplained < SOUND_CANDIDATES:
         return _by_the_next_best_method(stack, for_detection, settings, guess)
     return found
+
+
+def _candidates(stack: Stack, settings: LocateSettings, guess: Guess) -> Candidates:
+    """The joint fit needs only their rough places, so a large stack is searched in binned pixels if they are fine."""
+    pixels = int(min(settings.diameters) / 2 / stack.voxel[1:].max() / SPARSE_RADIUS)
+    in_voxels = has_own_filter(settings) or settings.extent is not None or settings.ssf is not None
+    measures_radii = guess.detector is Detector.HOUGH
+    if settings.method is not Method.JOINT or stack.recorded.size < MANY_VOXELS or in_voxels or measures_radii:
+        pixels = 1
+    bins = np.array([1, pixels, pixels]).clip(1, max(min(stack.shape[1:]) // 5, 1))
+    found = detect(binned(stack, bins), settings, guess)
+    return replace(found, centres=found.centres * bins + (bins - 1) / 2)
 
 
 def _left(found: Found) -> float:

@@ -5,8 +5,8 @@
 3. Learn the flexible PSF, together with the corrections.
 4. In a large stack, all that was done on a part of the field. Take in the rest.
 5. Iterate until the spheres have converged.
-6. Make the corrections that only converged spheres show.
-7. Let the last spheres come to rest, and work out the errors.
+6. Let the last spheres come to rest.
+7. Make the corrections that only converged spheres show, and work out the errors.
 """
 
 from dataclasses import replace
@@ -17,6 +17,7 @@ import numpy as np
 
 from acqlive_analysis.kernels import memory
 from acqlive_analysis.kernels.threads import together
+from acqlive_analysis.refinement.joint.model.model import Model
 from acqlive_analysis.refinement.joint.model.psf import PSF, Box, Optics
 from acqlive_analysis.refinement.joint.model.score import score, unexplained
 from acqlive_analysis.refinement.joint.model.start import Start, cut_out
@@ -54,6 +55,7 @@ LUMPS_LEFT = 0.4  # of the image's structure: see `_refuse_noise`
 NOTHING_LEFT = 0.005  # likewise: a guess that leaves less unexplained needs no further iteration, and no rival
 HARDLY_MOVED = 0.06  # radii: the earlier spheres then describe the image well enough to refit the background with
 HARDLY_DRIFTED = 0.15  # radii: likewise, at the faces
+BACKGROUND_SETTLED = 0.0025  # of the spheres' contrast: after such a step, the next moves them by under a nanometre
 BY_CHANCE = 2.5  # the significance of an overrelaxed step that follows this stack's noise, and undoes another's
 
 
@@ -76,8 +78,7 @@ def fit_jointly(stack: Stack, start: Start) -> JointFit | None:
             state = _converge(_learn_optics(stack, start))
         if start.warm:
             moves_since(state.start, state.model)
-        state, flaws = _correct_the_rest(state)
-        state = marking_other_bodies(_come_to_rest(state))
+        state, flaws = _correct_the_rest(_come_to_rest(state))
         _refuse_noise(state)
     except NothingLeftError:
         return None
@@ -101,7 +102,7 @@ def _part_to_learn_on(stack: Stack, start: Start) -> Box | None:
     """None unless the stack is large."""
     if len(start.radii) < 2 * PSF_SPHERES or stack.recorded.size < MANY_VOXELS:
         return None
-    return (start.warm and start.warm.learned_in) or start.middle(stack, PSF_SPHERES, 8 * start.given.max())
+    return (start.carried and start.carried.learned_in) or start.middle(stack, PSF_SPHERES, 8 * start.given.max())
 
 
 def _make_room(stack: Stack) -> None:
@@ -167,10 +168,13 @@ def _learn_psf(state: State) -> State:
     """Steps of the PSF and of the corrections, for as long as they gain.
 
     One of the first steps may go too far, and be undone. It is then tried again at half its length.
+    An earlier stack's PSF stays as it is in a large stack that does not contradict it, and its background then holds too.
     """
-    correcting, is_warm = state.start.correct, bool(state.start.warm)
+    start = state.start
+    correcting, counting = start.correct, not start.warm
+    notable = BY_CHANCE if start.carried or start.is_part else 1
     length = 1.0
-    for step in range(FEWEST_PSF_STEPS if is_warm else 1, 2 * MOST_ITERATIONS + 1):
+    for step in range(FEWEST_PSF_STEPS if start.carried else 1, 2 * MOST_ITERATIONS + 1):
         if step >= FEWEST_PSF_STEPS:  # until then, the PSF's own misfit can make a sphere look like another body
             state = marking_other_bodies(state)
         corrections = None
@@ -179,61 +183,72 @@ def _learn_psf(state: State) -> State:
             correcting = corrections is not None
         voxels = _step_voxels(state) // 2 ** max(FEWEST_PSF_STEPS - step, 0)  # the first steps are long, and need few
         proposed, significance = better_optics(state, voxels, corrections, length)
-        shape = None if is_warm else proposed.shape
+        if start.carried and start.is_part and significance < notable and _corrected_alike(proposed, state.model):
+            return replace(state, model=replace(state.model, shape=proposed.shape))
+        shape = None if start.carried else proposed.shape
         shape_moves = bool(shape and shape.differs_from(state.model.shape, proposed.crystal_order()))
         before = state.model
-        state, progress = iterate(state, proposed, relaxation=OVERRELAXATION if step > FEWEST_PSF_STEPS else 1.0)
+        relaxation = OVERRELAXATION if step > FEWEST_PSF_STEPS else 1.0
+        state, progress = iterate(state, proposed, counting or not start.is_part, relaxation)
+        counting = progress.count_changing
         length = length / 2 if progress.undone else 1.0
         if progress.undone and step < FEWEST_PSF_STEPS:
             state = state.with_model(before)
             continue
-        learning = step < FEWEST_PSF_STEPS or (significance >= (BY_CHANCE if is_warm else 1) and step < MOST_ITERATIONS)
+        learning = step < FEWEST_PSF_STEPS or (significance >= notable and step < MOST_ITERATIONS)
         if progress.undone or not (learning or shape_moves or progress.improving):
             break
     return state
 
 
+def _corrected_alike(one: Model, other: Model) -> bool:
+    same_step = one.corrections.axial_factor == other.corrections.axial_factor
+    return same_step and one.corrections.same_voxels_as(other.corrections)
+
+
 def _take_in_whole_field(state: State, stack: Stack, start: Start, part: Box) -> State:
-    """Spheres that are far from their places converge on some of the pixels first. The last iteration has them all."""
-    radius = state.model.radius
+    """The spheres are placed in some of the pixels first. The last iterations have them all.
+
+    So a sphere's last steps start from this stack's own noise, and keep no trace of its place in an earlier stack.
+    """
     is_near = False
     if start.warm:
         moves = moves_since(state.start, state.model)
         drift = np.abs(start.warm.drift_um + moves.drift).max()
-        is_near = moves.typical < HARDLY_MOVED * radius and drift < HARDLY_DRIFTED * radius
+        is_near = moves.typical < HARDLY_MOVED * state.model.radius and drift < HARDLY_DRIFTED * state.model.radius
         start = drifted(start, moves.drift)
-    stride = 1 if is_near else max(int(np.quantile(start.radii, 0.05) / stack.voxel[1:].max() / SPARSE_RADIUS), 1)
-    model = on_whole_field(state, stack, start, stride)
-    state = replace(state, start=start, history=History())
-    if not is_near:
-        state = _place_spheres(first_state_on_whole_field(state, model, part))
-        state = _converge(state, count_checked_later=stride > 1)
-        model = replace(state.model.of_stack(replace(state.model.stack, stride=1)), correlation=model.correlation)
-    if is_near or stride > 1:
-        # A sphere's first step is against neighbours that have yet to move, and falls short of its true one by some per
-        # cent. From a cold start that is noise. From a warm one it would hold the sphere back, and lower the MSD.
-        state, progress = iterate(_forgetting_trials(state), model, sweeps=1 + is_near)
-        if is_near:
-            state = settle(state, 1, SETTLED / 2)
-        if progress.count_changing or (is_near and moves_since(start, state.model).typical > 2 * HARDLY_MOVED * radius):
-            state = _converge(state)
-    return state
+    stride = max(int(np.quantile(start.radii, 0.05) / stack.voxel[1:].max() / SPARSE_RADIUS), 1)
+    model = on_whole_field(state, stack, start, part, stride)
+    state = first_state_on_whole_field(replace(state, start=start, history=History()), model, part)
+    if is_near:
+        state = settle(sweep(state, rough=True), 2, FAR_GAIN, rough=True)
+    else:
+        state = _converge(_place_spheres(state), roughly=stride > 1)
+    if not (is_near or stride > 1):
+        return state
+    model = replace(state.model.of_stack(replace(state.model.stack, stride=1)), correlation=model.correlation)
+    state, progress = iterate(_forgetting_trials(state), model)
+    fields = state.model.fields
+    background_step = np.median(np.abs(fields.background - model.fields.background) / fields.illumination)
+    print("BG", round(background_step*100,3), round(np.median((np.abs(fields.background - model.fields.background) / fields.illumination)[1:-1,1:-1,10:-10])*100,3), progress)
+    is_done = np.isfinite(progress.gain) and not progress.count_changing and background_step < BACKGROUND_SETTLED
+    return state if is_done else _converge(state)
 
 
-def _converge(state: State, count_checked_later: bool = False) -> State:
+def _converge(state: State, roughly: bool = False) -> State:
+    """If only `roughly`, it does not wait for the score to stop falling."""
     state = _forgetting_trials(state)
-    count_changing = True
     for _ in range(MOST_ITERATIONS):
-        state, progress = iterate(state, add_and_drop=count_changing or not count_checked_later)
-        count_changing = progress.count_changing
-        if progress.undone or (progress.gain < SETTLED and not count_changing and not progress.improving):
+        state, progress = iterate(state)
+        unsettled = progress.gain >= SETTLED or progress.count_changing
+        if progress.undone or not (unsettled or (progress.improving and not roughly)):
             break
     return state
 
 
 def _correct_the_rest(state: State) -> tuple[State, Flaws]:
     """What only the settled spheres show, or only the whole field. Also returns the flaws as last measured."""
-    state = marking_other_bodies(state)
+    at_rest = state = marking_other_bodies(state)
     flaws = measure_flaws(state)
     for _ in range(MOST_ITERATIONS // 2 * state.start.correct):
         if not (corrections := better_corrections(state, flaws)):
@@ -242,7 +257,7 @@ def _correct_the_rest(state: State) -> tuple[State, Flaws]:
         flaws = measure_flaws(state)
         if progress.undone:
             break
-    return state, flaws
+    return state if state is at_rest else marking_other_bodies(_come_to_rest(state)), flaws
 
 
 def _come_to_rest(state: State) -> State:
@@ -266,4 +281,5 @@ def _forgetting_trials(state: State) -> State:
 
 
 def _step_voxels(state: State) -> int:
-    return min(PSF_STEP_VOXELS, state.model.stack.size)
+    """A part has many spheres, and half as many voxels then tell the PSF well enough."""
+    return min(PSF_STEP_VOXELS // (1 + state.start.is_part), state.model.stack.size)

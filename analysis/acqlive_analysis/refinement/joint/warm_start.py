@@ -21,7 +21,7 @@ from acqlive_analysis.refinement.joint.model.image_model import ImageModel
 from acqlive_analysis.refinement.joint.model.model import Model
 from acqlive_analysis.refinement.joint.model.psf import Optics
 from acqlive_analysis.refinement.joint.model.sphere_image import discs_for, tabulate
-from acqlive_analysis.refinement.joint.model.start import REACHING_IN, Start, Warm, cut_out
+from acqlive_analysis.refinement.joint.model.start import REACHING_IN, Carried, Start, Warm, cut_out
 from acqlive_analysis.refinement.joint.model.voxels import blank
 from acqlive_analysis.settings import Detector, LocateSettings
 from acqlive_analysis.stack import Stack
@@ -39,6 +39,10 @@ OTHER_FIELD = "the field has changed, or its spheres have moved far"
 
 class OutdatedError(Exception):
     """The earlier fit does not hold for this stack. The text says why, as a clause."""
+
+
+class MovedError(OutdatedError):
+    """Its spheres are elsewhere. What it has shown of the microscope may still hold."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,21 @@ class Earlier:
         without = replace(corrections, shifts_um=np.zeros_like(corrections.shifts_um), stripes=None)
         return without.with_shear(corrections.shear)
 
+    def optics_for(self, centres: np.ndarray, radii: np.ndarray, settings: LocateSettings) -> Start:
+        """A start from these spheres, with all that the earlier stack has shown of the microscope."""
+        optics = self.optics
+        return Start(
+            centres,
+            radii,
+            np.divide(settings.diameters, 2),
+            optics.hollow,
+            hollow_known=settings.hollow is not None or not optics.hollow,
+            correct=not settings.uncorrected,
+            psf=optics.psf,
+            psf_known=settings.psf is not None,
+            carried=Carried(self.steady_corrections, self.model.fields, optics.learned_in),
+        )
+
 
 def as_compared(settings: LocateSettings) -> dict[str, Any]:
     """Their record, which alone would not tell one supplied PSF from another."""
@@ -82,22 +101,10 @@ class Moves(NamedTuple):
 
 def warm_start(stack: Stack, earlier: Earlier, settings: LocateSettings) -> Start:
     """Raises `OutdatedError` if the stack plainly shows something else."""
-    corrections, optics, model = earlier.steady_corrections, earlier.optics, earlier.model
-    if corrections.shape != stack.shape or not np.allclose(corrections.voxel, stack.voxel, rtol=1e-6):
-        raise OutdatedError("the stack has another size or voxel")
+    model = earlier.model
     assert model.corrections
-    levels = _levels(model.spheres, model.fields)
-    start = Start(
-        model.corrections.to_sample(model.spheres[:, :3]),
-        model.spheres[:, RADIUS],
-        np.divide(settings.diameters, 2),
-        optics.hollow,
-        hollow_known=settings.hollow is not None or not optics.hollow,
-        correct=not settings.uncorrected,
-        psf=optics.psf,
-        psf_known=settings.psf is not None,
-        warm=Warm(model.spheres[:, BRIGHTNESS], levels, corrections, model.fields, np.zeros(3), optics.learned_in),
-    )
+    start = earlier.optics_for(model.corrections.to_sample(model.spheres[:, :3]), model.spheres[:, RADIUS], settings)
+    start = replace(start, warm=Warm(model.spheres[:, BRIGHTNESS], _levels(model.spheres, model.fields), np.zeros(3)))
     box = start.middle(stack, 0, COMPARED_WIDTH * float(np.median(start.radii)))
     start = drifted(start, _common_shift(*cut_out(stack, start, box)))
     return start.inside(np.zeros(3), np.subtract(stack.shape, 1) * stack.voxel, REACHING_IN)
@@ -111,9 +118,9 @@ def drifted(start: Start, drift_um: np.ndarray) -> Start:
 
 def _common_shift(part: Stack, start: Start) -> np.ndarray:
     """How far (z, y, x) a small stack shows the spheres of a warm start displaced, in µm."""
-    assert start.warm
+    assert start.carried
     assert start.psf
-    corrections = start.warm.corrections
+    corrections = start.carried.corrections
     radius = float(np.median(start.radii))
     discs = discs_for(start.psf, corrections.fit_voxel, 0.9 * radius, 1.1 * radius, start.hollow)
     templates = tabulate(start.psf, discs, corrections.fit_voxel, part.shape[0], radius)
@@ -128,13 +135,13 @@ def _common_shift(part: Stack, start: Start) -> np.ndarray:
     peak = np.array(np.unravel_index(products.argmax(), seen.shape))
     signal = np.sum(seen[:, 1:] * seen[:, :-1], dtype=float)  # neighbouring pixels share it, but not their noise
     if not products.max() > LEAST_LIKENESS * np.sqrt(max(signal, 0) * np.sum(expected**2, dtype=float)):
-        raise OutdatedError(OTHER_FIELD)
+        raise MovedError(OTHER_FIELD)
     before, after = (products[tuple(((peak + step * np.eye(3, dtype=int)) % seen.shape).T)] for step in (-1, 1))
     within_voxel = (after - before) / (2 * (2 * products.max() - before - after) + 1e-30)
     half = np.array(seen.shape) // 2
     shift = ((peak + half) % seen.shape - half + within_voxel) * part.voxel
     if np.linalg.norm(shift) > LONGEST_DRIFT * radius:
-        raise OutdatedError(f"the sample has drifted by {np.linalg.norm(shift):.1f} µm")
+        raise MovedError(f"the sample has drifted by {np.linalg.norm(shift):.1f} µm")
     return shift
 
 
@@ -146,12 +153,12 @@ def moves_since(start: Start, model: Model) -> Moves:
     whole_now = _some(model.is_whole(model.spheres))
     whole_then = _some(model.depth_inside(np.column_stack([corrections.to_fit(then), start.radii])) > start.radii)
     if not (len(whole_now) and len(whole_then)):
-        raise OutdatedError("there is no whole sphere to compare")
+        raise MovedError("there is no whole sphere to compare")
     came, partners = cKDTree(then, balanced_tree=False).query(now[whole_now])
     gone, _ = cKDTree(now, balanced_tree=False).query(then[whole_then])
     strangers = np.append(came / model.spheres[whole_now, RADIUS], gone / start.radii[whole_then]) > SAME_SPHERE
     if strangers.mean() > MOST_STRANGERS:
-        raise OutdatedError(OTHER_FIELD)
+        raise MovedError(OTHER_FIELD)
 
     levels_then = start.warm.levels[partners]
     changes = np.median(_levels(model.spheres[whole_now], model.fields) - levels_then, axis=0)

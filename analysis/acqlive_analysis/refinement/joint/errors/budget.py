@@ -44,7 +44,7 @@ def errors_of(state: State, reported: np.ndarray, flaws: Flaws, correlation: Cor
         partial(covariances, state, reported),
         partial(_pull_of_illumination, model, reported),
         partial(own_motion, flaws.slices, model.correlation.smoothed),
-        partial(reduced_chi2, state, spheres[reported], correlation.next_plane),
+        partial(reduced_chi2, state, reported, correlation.next_plane),
     )
     gain = model.figures["gain"][reported]
     converged = gain <= AT_REST

@@ -31,7 +31,7 @@ BATCHES_PER_THREAD = 12  # so that the threads finish at nearly the same time
 FEWEST_IN_BATCH = 12  # spheres
 ROUNDING = 1e-5  # added to the diagonal of sums that were made in float32
 
-_NUMBERS = ("gain", "evidence", "largest", "first_radius", "other_body")
+_NUMBERS = ("gain", "evidence", "largest", "first_radius", "other_body", "squares", "voxels")
 _FIGURE = np.dtype([*((name, float) for name in _NUMBERS), ("curvature", float, (5, 5))], align=True)
 Figures = Annotated[np.ndarray, numba.typeof(np.empty(0, _FIGURE))]
 
@@ -49,7 +49,8 @@ class Prior(NamedTuple):
 def new_figures(count: int, first_radius: np.ndarray | float = 0.0) -> np.ndarray:
     """For each sphere, as of its last step: the `gain` in χ², the `evidence` (how much χ² would rise without the
     sphere), and its `curvature` JᵀWJ. These start as infinite, as does the `largest` radius that it may take.
-    The `first_radius` is 0 unless a detector saw it. `other_body` is 1 if it has turned out to be no sphere."""
+    The `first_radius` is 0 unless a detector saw it. `other_body` is 1 if it has turned out to be no sphere.
+    `squares` is Σ W r² over the `voxels` in and around it, as of the last look for such bodies."""
     figures = np.full(count, np.inf, _FIGURE)
     figures["first_radius"] = first_radius
     figures["other_body"] = 0

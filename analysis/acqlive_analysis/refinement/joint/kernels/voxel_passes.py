@@ -272,16 +272,23 @@ def censored(shortfall: float) -> tuple[float, float]:
 def sum_in_cells(
     start: int, stop: int, sums: Singles4D, residual: Singles3D, weight: Singles3D, cell: Integers1D, planes: int
 ) -> None:
-    pulls, weights = np.empty(planes, np.float32), np.empty(planes, np.float32)
+    """Fill `sums` (2, y, x, z) with Σ W r and Σ W over each `cell` (z, y, x) of voxels."""
+    (height, width, length), deep = residual.shape, cell[0]
+    pulls, weights = np.zeros(planes + deep + LANES, np.float32), np.zeros(planes + deep + LANES, np.float32)
     for i in range(start, stop):
         for j in range(sums.shape[2]):
-            pulls[:], weights[:] = 0, 0
-            for y in range(i * cell[1], min((i + 1) * cell[1], residual.shape[0])):
-                for x in range(j * cell[2], min((j + 1) * cell[2], residual.shape[1])):
-                    for z in range(planes):
-                        pulls[z] += weight[y, x, z] * residual[y, x, z]
-                        weights[z] += weight[y, x, z]
+            for z in range(0, planes, LANES):  # beyond the last plane, the weights are 0
+                pull_at = weight_at = spread(0)
+                for y in range(i * cell[1], min((i + 1) * cell[1], height)):
+                    for x in range(j * cell[2], min((j + 1) * cell[2], width)):
+                        at = (y * width + x) * length + z
+                        pull_at += load(weight, at) * load(residual, at)
+                        weight_at += load(weight, at)
+                store(pulls, z, pull_at)
+                store(weights, z, weight_at)
             for k in range(sums.shape[3]):
-                for z in range(k * cell[0], min((k + 1) * cell[0], planes)):
-                    sums[0, i, j, k] += pulls[z]
-                    sums[1, i, j, k] += weights[z]
+                pull = total_weight = np.float32(0)
+                for z in range(k * deep, (k + 1) * deep):
+                    pull += pulls[np.uint64(z)]  # unsigned, it needs no test for an index from the end
+                    total_weight += weights[np.uint64(z)]
+                sums[0, i, j, k], sums[1, i, j, k] = pull, total_weight

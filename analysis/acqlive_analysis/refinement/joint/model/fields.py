@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.ndimage import map_coordinates
 
 from acqlive_analysis.refinement.joint.kernels.voxel_passes import between_nodes
@@ -32,10 +33,19 @@ class Fields:
         nodes = np.maximum(np.rint(voxel[1:] * shape[1:] / (NODE_SPACING * diameter)).astype(int), 2) + 1
         return cls(np.zeros((*nodes, shape[0])), np.ones((*nodes, shape[0])), np.ones(shape[0]), shape, voxel, diameter)
 
-    def with_levels(self, background: np.ndarray, illumination: np.ndarray) -> "Fields":
-        """Even across the field, with these values in each plane."""
-        even = np.ones_like(self.background)
-        return replace(self, background=even * background, illumination=even * illumination)
+    def levels_at(self, pixel: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """The background and the steady illumination in each plane, at a pixel (y, x)."""
+        y, x = np.reshape(pixel, (2, 1))
+        return self.in_columns(self.background, y, x)[0], self.in_columns(self.steady, y, x)[0]
+
+    def with_levels(self, background: np.ndarray, illumination: np.ndarray, at: ArrayLike = (0, 0)) -> "Fields":
+        """With these levels `at` a pixel. They change across the field as before."""
+        background_now, illumination_now = self.levels_at(at)
+        return replace(
+            self,
+            background=self.background - background_now + background,
+            illumination=self.illumination / illumination_now * illumination,
+        )
 
     def like(self, other: "Fields", flicker: np.ndarray) -> "Fields":
         """On these nodes: the background and the steady illumination of a field of about this size."""

@@ -10,6 +10,7 @@ from acqlive_analysis.refinement.joint.model.state import State
 
 EVIDENCE = 25.0  # Λ, the χ² that a sphere has to explain: five standard deviations
 NEGLIGIBLE = 2e-3  # of the image's variance: in an image without noise, a smaller residual is no better
+UNNOTICED = 5e-4  # of the image's structure: so much may stay unexplained without being seen
 
 
 def score(state: State) -> float:
@@ -54,23 +55,31 @@ def unexplained(state: State) -> float:
 
 def _share_left(state: State, lag: int) -> float | None:
     """None if the image has no more structure over so many planes than chance gives."""
+    left, chance, structure = _covariances(state, lag, SAMPLE_VOXELS)
+    if not chance < UNNOTICED * structure:  # as in a dilute or a noisy sample
+        left, chance, structure = _covariances(state, lag, 7 * SAMPLE_VOXELS)
+    return float(np.clip((left - chance) / structure, 0, 1)) if structure > chance else None
+
+
+def _covariances(state: State, lag: int, voxels: int) -> tuple[float, float, float]:
+    """That of the residual over this lag, three of its standard errors, and that of the image."""
     model = state.model
-    y, x = even_columns(model, 7 * SAMPLE_VOXELS)  # in a dilute sample, few of them have any structure
+    y, x = even_columns(model, voxels)
     residuals = []
     images = []
     for columns, planes in (((y, x), np.s_[:, lag:]), ((y + 1, x + 1), np.s_[:, :-lag])):
         grey, residual, weight = Sample.of(state, columns)
         image = grey - model.fields.in_columns(model.fields.background, *columns)
-        residuals.append(_about_plane_means(residual, weight > 0)[planes])
-        images.append(_about_plane_means(image, weight > 0)[planes])
+        known = weight > 0
+        residuals.append(_about_plane_means(residual, known)[planes])
+        images.append(_about_plane_means(image, known)[planes])
     left = residuals[0] * residuals[1]
-    chance = 3 * left.std() * np.sqrt(model.correlation.voxels / left.size)  # three standard errors
-    structure = np.mean(images[0] * images[1])
-    return float(np.clip((left.mean() - chance) / structure, 0, 1)) if structure > chance else None
+    return left.mean(), 3 * left.std() * np.sqrt(model.correlation.voxels / left.size), np.mean(images[0] * images[1])
 
 
 def _about_plane_means(values: np.ndarray, known: np.ndarray) -> np.ndarray:
-    return known * (values - np.sum(values * known, axis=0) / known.sum(axis=0).clip(1))
+    means = np.einsum("cz,cz->z", values, known, dtype=float) / known.sum(axis=0).clip(1)
+    return known * (values - means.astype(values.dtype))
 
 
 def squares_in(state: State, spheres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -81,8 +90,8 @@ def squares_in(state: State, spheres: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return sums[:, 0], sums[:, 1]
 
 
-def reduced_chi2(state: State, spheres: np.ndarray, next_plane: float = 0.0) -> np.ndarray:
-    """Of each sphere, against the noise alone.
+def reduced_chi2(state: State, rows: np.ndarray, next_plane: float = 0.0) -> np.ndarray:
+    """Of the spheres in these rows, against the noise alone. Other bodies have to have been marked last.
 
     The weights were learned from the residual, misfit and all. What differs between neighbouring planes is noise
     alone, so a poor model does not come out at 1. With the noise's correlation ρ to the `next_plane`:
@@ -94,5 +103,5 @@ def reduced_chi2(state: State, spheres: np.ndarray, next_plane: float = 0.0) -> 
     noise = np.sum(differences**2) / max(differences.size, 1) / 2 / (1 - next_plane)
     if next_plane:  # deconvolved noise is less smooth than its ρ implies, and there is no more than the residual
         noise = min(noise, np.sum(sample.whitened**2) / np.count_nonzero(sample.weight))
-    squares, counts = squares_in(state, spheres)
+    squares, counts = (state.model.figures[name][rows] for name in ("squares", "voxels"))
     return squares / np.maximum(counts - 5, 1) / (noise + 1e-30)

@@ -5,6 +5,7 @@ a sum over the slices: one matrix product gives the image for every radius, dist
 """
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import chndtr
@@ -17,6 +18,8 @@ from acqlive_analysis.refinement.joint.model.psf import LATERAL_CUT, PSF
 FAINT = 8e-4  # of a sphere's peak: fainter light is left to the background
 CORE = 0.04  # of the steepest slope: farther out, a voxel says next to nothing about the sphere
 LINEAR_STEP = 0.15  # of the PSF's width: over this, the image changes linearly to about 1 % of the contrast
+RHO_STEP = 1.25  # steps of the radius
+TABULATED_AT_ONCE = 16  # radii, and distances from the axis
 
 
 @dataclass(frozen=True)
@@ -48,9 +51,9 @@ class Discs:
         """The same, for spheres with another core."""
         return discs_for(psf, *self.made_for, hollow)
 
-    def coarser(self) -> "Discs":
-        """At every second ρ. That serves a thinned stack, where the profiles take longer than the voxels do."""
-        return replace(self, slices=self.slices[:, ::2], rho_step=2 * self.rho_step)
+    def coarser(self, stride: int) -> "Discs":
+        """At every `stride`th ρ. That serves a thinned stack, where the profiles take longer than the voxels do."""
+        return replace(self, slices=self.slices[:, ::stride], rho_step=stride * self.rho_step)
 
     @property
     def blur(self) -> float:
@@ -66,13 +69,13 @@ def discs_for(psf: PSF, voxel: np.ndarray, smallest: float, largest: float, holl
     radii = np.arange(max(int(smallest / step), 1), last + 1) * step
     lateral = psf.lateral
     z_step = float(voxel[0]) / per_plane
-    rho_step = 1.25 * step
+    rho_step = RHO_STEP * step
     rho = np.arange(0, radii[-1] + LATERAL_CUT * lateral.max() + 3 * rho_step, rho_step)
     disc_radii = np.arange(last + 2) * step
-    # The share of a Gaussian that falls within a disc is a non-central χ² probability.
-    blurred = np.stack(
-        each(lambda width: chndtr((disc_radii[:, None] / width) ** 2, 2, (rho / width) ** 2), lateral), axis=2
-    )
+    blocks = -(-len(disc_radii) // TABULATED_AT_ONCE), -(-len(rho) // TABULATED_AT_ONCE)
+    widths = (lateral / step).round(9).tolist()
+    blurred = np.stack(each(lambda width: _blurred_discs(width, *blocks), widths), axis=2)
+    blurred = blurred[: len(disc_radii), : len(rho)]
     # Cut each sphere into thin slices, and share each between the nearest heights and disc radii.
     heights = int(radii[-1] / z_step) + 2
     sines = np.linspace(0, 1, 401)[1::2]
@@ -91,6 +94,16 @@ def discs_for(psf: PSF, voxel: np.ndarray, smallest: float, largest: float, holl
     return Discs(
         slices, lateral, float(radii[0]), step, rho_step, z_step, per_plane, hollow, (voxel, smallest, largest)
     )
+
+
+@lru_cache(maxsize=64)
+def _blurred_discs(width: float, radius_blocks: int, rho_blocks: int) -> np.ndarray:
+    """(radius, ρ): the share of a Gaussian that falls within a disc, which is a non-central χ² probability.
+
+    Lengths are in steps of the radius. The table is then the same for PSFs of any width, and seldom has to be made.
+    """
+    radii, rho = (np.arange(blocks * TABULATED_AT_ONCE) for blocks in (radius_blocks, rho_blocks))
+    return chndtr((radii[:, None] / width) ** 2, 2, (RHO_STEP * rho / width) ** 2)
 
 
 def tabulate(psf: PSF, discs: Discs, voxel: np.ndarray, planes: int, typical_radius: float) -> Templates:

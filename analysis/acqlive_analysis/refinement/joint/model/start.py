@@ -14,19 +14,25 @@ REACHING_IN = 2.0  # radii outside a face: a sphere further out sheds no light o
 
 
 @dataclass(frozen=True)
+class Carried:
+    """What an earlier stack of the series has shown of the microscope, besides its PSF."""
+
+    corrections: Corrections
+    fields: Fields
+    learned_in: Box | None
+    """The part of the field on which the PSF was learned."""
+
+
+@dataclass(frozen=True)
 class Warm:
-    """What an earlier stack of the series adds to a start."""
+    """What that stack adds if it had the same spheres."""
 
     brightness: np.ndarray
     """Of each sphere."""
     levels: np.ndarray
     """(sphere, 2): its contrast, and the background where it was, in grey levels."""
-    corrections: Corrections
-    fields: Fields
     drift_um: np.ndarray
     """(z, y, x): how far the sample has moved since. The start's centres have been moved by that."""
-    learned_in: Box | None
-    """The part of the field on which the PSF was learned."""
 
 
 @dataclass(frozen=True)
@@ -44,8 +50,11 @@ class Start:
     """Whether the microscope's flaws are taken out of the stack. They are measured either way."""
     psf: PSF | None = None
     psf_known: bool = False
+    carried: Carried | None = None
     warm: Warm | None = None
     kept_psf: KeptPSF | None = None
+    is_part: bool = False
+    """Whether the fit is of a part of the field, and only there to learn the optics."""
 
     def inside(self, low: np.ndarray, high: np.ndarray, margin: float) -> "Start":
         """The spheres that lie no more than `margin` radii outside the box with these corners."""
@@ -76,4 +85,5 @@ def cut_out(stack: Stack, start: Start, box: Box) -> tuple[Stack, Start]:
     corner = np.append(0, low * pitch)
     margin = REACHING_IN if start.warm else 0
     inside = start.inside(np.append(-np.inf, corner[1:]), np.append(np.inf, (high - 1) * pitch), margin)
-    return stack.cut(np.s_[:, low[0] : high[0], low[1] : high[1]]), replace(inside, centres=inside.centres - corner)
+    inside = replace(inside, centres=inside.centres - corner, is_part=True)
+    return stack.cut(np.s_[:, low[0] : high[0], low[1] : high[1]]), inside

@@ -99,5 +99,4 @@ def tables_for(model: Model, before: State | None = None) -> Tables:
         return before.tables
     else:
         discs = before.tables.discs
-    for_these_pixels = discs.coarser() if stack.stride > 1 else discs
-    return Tables(discs, tabulate(model.psf, for_these_pixels, stack.voxel, stack.shape[0], model.radius))
+    return Tables(discs, tabulate(model.psf, discs.coarser(stack.stride), stack.voxel, stack.shape[0], model.radius))

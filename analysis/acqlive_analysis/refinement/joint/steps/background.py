@@ -66,12 +66,13 @@ def refit_background(model: Model, sums: np.ndarray, grow: bool = True, anchor: 
 
     Radii change only if they may `grow`.
     With an `anchor` pixel (y, x), at which the levels are known already, only their lateral change is fitted.
+    That is one cubic, as the spheres are not yet in their places.
     """
     fields = model.fields
     radius_step = LONGEST_GROWTH * model.radius * grow
     planes = fields.shape[0]
     lengths = fields.size_um / fields.diameter
-    spans = np.clip(np.rint(lengths[1:] / SPLINE_SPAN), 1, MOST_SPANS).astype(int)
+    spans = np.clip(np.rint(lengths[1:] / SPLINE_SPAN), 1, MOST_SPANS if anchor is None else 1).astype(int)
     down, right = (
         _lateral_basis(nodes, span, degree)
         for nodes, span, degree in zip(fields.background.shape, spans, fields.degrees, strict=False)

@@ -35,9 +35,9 @@ def first_state(stack: Stack, start: Start) -> State:
     """Without a PSF, it has a Gaussian that is typical for spheres of this size."""
     lateral = max(FIRST_LATERAL_WIDTH * float(np.median(start.radii)), NARROWEST_PSF * stack.voxel[1:].min())
     psf = start.psf or PSF.round(lateral, max(FIRST_ELONGATION * lateral, NARROWEST_PSF * stack.voxel[0]))
-    corrections = (
-        replace(start.warm.corrections, shape=stack.shape) if start.warm else Corrections.none(stack.shape, stack.voxel)
-    )
+    corrections = Corrections.none(stack.shape, stack.voxel)
+    if start.carried:
+        corrections = replace(start.carried.corrections, shape=stack.shape)
     model = _first_model(CorrectedStack(stack, corrections), start, psf, start.hollow)
     tables = tables_for(model)
     voxels = Voxels(model.stack)
@@ -45,7 +45,7 @@ def first_state(stack: Stack, start: Start) -> State:
     return State(evaluated(model, voxels, tables, partial(refit_background, grow=False)), voxels, tables, start)
 
 
-def on_whole_field(state: State, stack: Stack, start: Start, stride: int) -> Model:
+def on_whole_field(state: State, stack: Stack, start: Start, part: Box, stride: int) -> Model:
     """All spheres of the `start`, with what the `state` has learned on a part; in every `stride`th row and column."""
     learned = state.model
     # Stripes are measured anew, as their phases go by the corner of the field.
@@ -55,22 +55,22 @@ def on_whole_field(state: State, stack: Stack, start: Start, stride: int) -> Mod
         growth = learned.population.means[:, RADIUS] / medians(start.radii, species, start.given)
         start = replace(start, radii=start.radii * growth[species])
     model = _first_model(CorrectedStack(stack, corrections, stride), start, learned.psf, learned.hollow)
-    part = learned.fields
-    if start.warm:
-        fields = model.fields.like(start.warm.fields, part.flicker)
-    else:
-        middle = np.array(part.shape[1:])[:, None] // 2
-        fields = model.fields.with_levels(
-            *(part.in_columns(each, *middle)[0] for each in (part.background, part.steady))
-        )
+    fields = model.fields.like(start.carried.fields, learned.fields.flicker) if start.carried else model.fields
+    if not start.warm:
+        levels = learned.fields.levels_at(np.array(learned.fields.shape[1:]) // 2)
+        fields = fields.with_levels(*levels, at=_middle(part, model))
     return replace(model, fields=fields, noise=learned.noise, correlation=learned.correlation, shape=learned.shape)
 
 
 def first_state_on_whole_field(state: State, model: Model, part: Box) -> State:
-    """A warm start's spheres may be far from their places, and would mislead a refit of the earlier background."""
-    anchor = (np.mean(part, axis=0) + model.corrections.margins[0, 1:]) / model.stack.stride
-    refit = None if state.start.warm else partial(refit_background, grow=False, anchor=anchor)
+    """The spheres are not yet in their places, and would mislead a refit of an earlier stack's background."""
+    refit = None if state.start.carried else partial(refit_background, grow=False, anchor=_middle(part, model))
     return state.with_model(model, refit)
+
+
+def _middle(part: Box, model: Model) -> np.ndarray:
+    """As a pixel (y, x) of the whole field's model."""
+    return (np.mean(part, axis=0) + model.corrections.margins[0, 1:]) / model.stack.stride
 
 
 def _first_model(stack: CorrectedStack, start: Start, psf: PSF, hollow: float) -> Model:

@@ -39,6 +39,7 @@ _SIZES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 _OUTLYING = 3  # standard deviations: dust counts as no brighter than this
 _OTHER_DYE = 0.4  # of the logarithm: outliers this far off are left out, or many dim ones would bend the trend
 _SLOPE_STEP = 0.01  # of the box, for a finite difference
+_SLOPE_CELLS = 10  # along each axis: the error of the slope is alike within one
 
 
 def _kinds(points: np.ndarray, lengths: np.ndarray, knots: int) -> list[np.ndarray]:
@@ -86,6 +87,10 @@ class Trend:
     def slope_errors(self, points: np.ndarray) -> np.ndarray:
         """The standard error (point, axis) of the logarithm's slope, for the cube's side as the unit of length."""
         points = points.clip(_SLOPE_STEP, 1 - _SLOPE_STEP)
+        if len(points) > _SLOPE_CELLS**3:
+            middles = (np.indices(3 * [_SLOPE_CELLS]).reshape(3, -1).T + 0.5) / _SLOPE_CELLS
+            cells = np.ravel_multi_index(tuple((points.T * _SLOPE_CELLS).astype(int)), 3 * (_SLOPE_CELLS,))
+            return self.slope_errors(middles)[cells]
         variances = np.zeros(points.shape)
         used = np.flatnonzero(np.diagonal(self.covariance))
         for axis, step in enumerate(_SLOPE_STEP * np.eye(3)):

@@ -25,7 +25,7 @@ from acqlive_analysis.refinement.joint.steps.spheres import settle, sweep
 
 FAR_GAIN = 10  # a sphere that gains more is still several of its errors from rest, and rough sweeps will do
 FEW_CHANGED = 0.001  # of the spheres: when fewer come or go inside the stack, the count has settled
-FEW_ADDED = 0.015  # the same for their net growth, which is mostly outside the faces
+FEW_ADDED = 0.02  # the same for their net growth, which is mostly outside the faces
 SETBACK = 0.04  # of the score: after a good step of the PSF, the spheres need a while to win back less than this
 PROGRESS = 0.006  # of the score: the scatter between iterations that change nothing is below this
 
@@ -40,13 +40,11 @@ class Progress(NamedTuple):
 
 
 def iterate(
-    state: State, proposed: Model | None = None, add_and_drop: bool = True, sweeps: int = 1, relaxation: float = 1.0
+    state: State, proposed: Model | None = None, add_and_drop: bool = True, relaxation: float = 1.0
 ) -> tuple[State, Progress]:
     """From the state's own model, or from one that another step has `proposed`."""
     rough = bool(np.median((proposed or state.model).figures["gain"]) > FAR_GAIN)
-    state = with_smooth_parts(state, proposed or state.model)
-    for _ in range(sweeps):
-        state = sweep(state, rough=rough, relaxation=relaxation)
+    state = sweep(with_smooth_parts(state, proposed or state.model), rough=rough, relaxation=relaxation)
     gain = float(np.median(state.model.figures["gain"]))
 
     count = len(state.model.spheres)

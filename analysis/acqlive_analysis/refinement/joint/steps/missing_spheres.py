@@ -5,7 +5,7 @@ from scipy.spatial import cKDTree
 
 from acqlive_analysis.detection.maxima import local_maxima
 from acqlive_analysis.detection.overlaps import apart
-from acqlive_analysis.kernels.bandpass import gaussian, smooth
+from acqlive_analysis.kernels.bandpass import CHUNK_VOXELS, gaussian, smooth
 from acqlive_analysis.kernels.robust import robust_spread
 from acqlive_analysis.kernels.threads import in_chunks
 from acqlive_analysis.refinement.joint.kernels.one_sphere import BRIGHTNESS, RADIUS, X, Y
@@ -24,6 +24,7 @@ SAME_TRIAL = 0.6  # radii from an earlier trial
 AT_A_FACE = 0.35  # radii: a peak this near may be the cap of a sphere outside
 OUTSIDE_STEPS = np.linspace(0, 1.05, 4)  # how far out that sphere is tried, in radii with half the blur
 LEAST_DISTANCE = 0.45  # of the contact distance: a neighbour may have grown over the place of its like
+LEAST_OUTSIDE = 0.7  # likewise, outside a face: one that is nearer only takes over the light of a sphere that is cut
 ALONE = 0.8  # of the contact distance, for new ones: a peak of the residual is only roughly at a sphere's centre
 MUCH_LARGER = 1.5  # radii: but nothing lies inside a sphere that is so much larger
 
@@ -63,7 +64,8 @@ def _try_size(
     model, voxels = state.model, state.voxels
     spheres = model.spheres
     peak_numbers, centres = _places_to_try(state, radius)
-    free = _has_room(centres, radius, spheres, tree)
+    inside = model.stack.clearance(centres).min(axis=1) > 0
+    free = _has_room(centres, radius, spheres, tree, np.where(inside, LEAST_DISTANCE, LEAST_OUTSIDE))
     peak_numbers = peak_numbers[free]
     centres = centres[free]
     trials = np.column_stack([centres, np.full(len(centres), radius), np.ones(len(centres))])
@@ -101,12 +103,12 @@ def _places_to_try(state: State, radius: float) -> tuple[np.ndarray, np.ndarray]
     return np.nonzero(tried)[0], centres[tried]
 
 
-def _has_room(centres: np.ndarray, radius: float, spheres: np.ndarray, tree: cKDTree) -> np.ndarray:
-    """Whether the four nearest spheres leave room for another at each centre."""
+def _has_room(centres: np.ndarray, radius: float, spheres: np.ndarray, tree: cKDTree, least: np.ndarray) -> np.ndarray:
+    """Whether the four nearest spheres leave room for another at each centre: its `least` share of contact."""
     distance, nearest = tree.query(centres, list(range(1, min(4, tree.n) + 1)))
     others = spheres[nearest, RADIUS]
     beside_larger = others + 0.2 * radius
-    beside_its_like = LEAST_DISTANCE * (radius + np.minimum(others, HELD_SIZE * radius))
+    beside_its_like = least[:, None] * (radius + np.minimum(others, HELD_SIZE * radius))
     return (distance > np.where(others > MUCH_LARGER * radius, beside_larger, beside_its_like)).all(axis=1)
 
 
@@ -125,12 +127,17 @@ def _residual_peaks(state: State, radius: float) -> tuple[np.ndarray, np.ndarray
     voxel = model.stack.voxel
     shape = np.array(model.stack.shape)
     cell = np.maximum(np.rint(radius / 3 / voxel).astype(int), 1)
-    sums = np.zeros((2, *(-(-shape // cell))[[1, 2, 0]]), np.float32)
+    sums = np.empty((2, *(-(-shape // cell))[[1, 2, 0]]), np.float32)
     in_chunks(sum_in_cells, sums.shape[1], sums, state.voxels.residual, state.voxels.weight, cell, int(shape[0]))
     # A shell has its peak in the middle only under a Gaussian wider than 0.58 of its radius.
     widths = ((0.4 + 0.4 * model.hollow**3) * radius / (cell * voxel))[[1, 2, 0]]
     taps = [gaussian(width) for width in widths]
-    significance = smooth(sums[0], taps) / np.sqrt(smooth(sums[1], [each**2 for each in taps]) + np.float32(1e-30))
+    significance, variance = smooth(sums[0], taps), smooth(sums[1], [each**2 for each in taps])
+
+    def divide(start: int, stop: int) -> None:
+        significance[start:stop] /= np.sqrt(variance[start:stop] + np.float32(1e-30))
+
+    in_chunks(divide, len(variance), size=1 + CHUNK_VOXELS // variance[0].size)
     misfit = robust_spread(significance.ravel()[:: 1 + significance.size // 50_000])
     # The Gaussian is not the sphere's own image, and so shows a little less than its evidence.
     least = 0.9 * np.sqrt(EVIDENCE)

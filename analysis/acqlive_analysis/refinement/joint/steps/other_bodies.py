@@ -22,14 +22,16 @@ def marking_other_bodies(state: State) -> State:
     model = state.model
     spheres, figures = model.spheres, model.figures.copy()
     inside = model.depth_inside(spheres) > 0
+    figures["squares"], figures["voxels"] = squares, counts = squares_in(state, spheres)
     if not inside.any():
-        return state
-    squares, counts = squares_in(state, spheres)
+        return state.with_spheres(spheres, figures)
     chi2 = squares / counts.clip(1)
     excess = chi2 - np.median(chi2[inside])
     notable = np.maximum(FAR_OUT * robust_spread(excess[inside]), LEAST_MISFIT * figures["evidence"] / counts.clip(1))
     other = excess > notable
-    fused, touching = (close_pairs(spheres[:, :3], share * spheres[:, RADIUS]) for share in (FUSED, 1))
+    touching = close_pairs(spheres[:, :3], spheres[:, RADIUS])
+    one, another = spheres[touching[:, 0]], spheres[touching[:, 1]]
+    fused = touching[np.linalg.norm((one - another)[:, :3], axis=1) < FUSED * (one + another)[:, RADIUS]]
     # Two spheres that stand for one body have half of its misfit each.
     pairs = np.concatenate([fused, touching[(excess > notable / 2)[touching].all(axis=1)]])
     other[pairs[inside[pairs].all(axis=1)]] = True

@@ -29,7 +29,7 @@ def sweep(state: State, chosen: np.ndarray | None = None, rough: bool = False, r
         templates = templates._replace(reach=(lateral, up, down), linear_step=ROUGH_STEP * templates.linear_step)
     chosen = np.arange(len(model.spheres)) if chosen is None else chosen
     spheres, figures = model.spheres.copy(), model.figures.copy()
-    figures["largest"][chosen] = _largest_radii(model, spheres[chosen], figures[chosen])
+    figures["largest"][chosen] = _largest_radii(model, chosen)
     species = model.population.species(spheres[chosen])
     for number, prior in enumerate(state.priors):
         own = chosen[species == number]
@@ -47,6 +47,8 @@ def settle(state: State, sweeps: int, tolerance: float = SETTLED, rough: bool = 
 
 
 def with_more(state: State, new: np.ndarray, rough: bool) -> State:
+    if not len(new):
+        return state
     model = state.model
     render_all(state.voxels.residual, new, state.templates, sign=-1)
     figures = np.concatenate([model.figures, new_figures(len(new))])
@@ -55,6 +57,8 @@ def with_more(state: State, new: np.ndarray, rough: bool) -> State:
 
 
 def without(state: State, dropped: np.ndarray) -> State:
+    if not dropped.any():
+        return state
     model = state.model
     gone = model.spheres[dropped]
     render_all(state.voxels.residual, gone, state.templates, sign=1)
@@ -63,8 +67,6 @@ def without(state: State, dropped: np.ndarray) -> State:
 
 def _unsettled_near(state: State, changed: np.ndarray) -> State:
     """The neighbours of spheres that have come or gone need another step."""
-    if not len(changed):
-        return state
     spheres, figures = state.model.spheres, state.model.figures.copy()
     reach = spheres[:, RADIUS] + state.templates.core[0]
     distance, nearest = cKDTree(changed[:, :3]).query(
@@ -74,13 +76,14 @@ def _unsettled_near(state: State, changed: np.ndarray) -> State:
     return state.with_spheres(spheres, figures)
 
 
-def _largest_radii(model: Model, spheres: np.ndarray, figures: np.ndarray) -> np.ndarray:
+def _largest_radii(model: Model, chosen: np.ndarray) -> np.ndarray:
     """A sphere that turns dim as it grows is covering for missing ones. From then on it is held to its size.
 
     Not so one outside the stack, which may be the cap of a large sphere.
     """
-    population = model.population
-    usual = np.maximum(figures["first_radius"], population.means[population.species(spheres), RADIUS])
+    population, spheres = model.population, model.spheres[chosen]
+    first, largest = (model.figures[name][chosen] for name in ("first_radius", "largest"))
+    usual = np.maximum(first, population.means[population.species(spheres), RADIUS])
     dim = population.relative_brightness(spheres) < PLAINLY_LIT
     overgrown = dim & (spheres[:, RADIUS] > OVERGROWN * usual)
-    return np.select([model.depth_inside(spheres) < 0, overgrown], [np.inf, HELD_SIZE * usual], figures["largest"])
+    return np.select([model.depth_inside(spheres) < 0, overgrown], [np.inf, HELD_SIZE * usual], largest)
