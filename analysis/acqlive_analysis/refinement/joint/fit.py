@@ -124,7 +124,9 @@ def _learn_optics(stack: Stack, start: Start) -> State:
 
 def _learn_optics_from(stack: Stack, start: Start) -> State:
     state = _place_spheres(first_state(stack, start))
-    if start.psf:
+    if start.carried and not start.warm:  # or the spheres' own misfit would seem to contradict that PSF
+        state = _converge(state, roughly=True)
+    elif start.psf:
         state, _ = iterate(state)
     else:
         state = _with_flexible_psf(_learn_widths(state))
@@ -230,7 +232,6 @@ def _take_in_whole_field(state: State, stack: Stack, start: Start, part: Box) ->
     state, progress = iterate(_forgetting_trials(state), model)
     fields = state.model.fields
     background_step = np.median(np.abs(fields.background - model.fields.background) / fields.illumination)
-    print("BG", round(background_step*100,3), round(np.median((np.abs(fields.background - model.fields.background) / fields.illumination)[1:-1,1:-1,10:-10])*100,3), progress)
     is_done = np.isfinite(progress.gain) and not progress.count_changing and background_step < BACKGROUND_SETTLED
     return state if is_done else _converge(state)
 

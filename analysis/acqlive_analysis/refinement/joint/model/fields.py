@@ -47,6 +47,10 @@ class Fields:
             illumination=self.illumination / illumination_now * illumination,
         )
 
+    def even_as_at(self, pixel: ArrayLike) -> "Fields":
+        """With the levels of this pixel all over the field."""
+        return Fields.flat(self.shape, self.voxel, self.diameter).with_levels(*self.levels_at(pixel))
+
     def like(self, other: "Fields", flicker: np.ndarray) -> "Fields":
         """On these nodes: the background and the steady illumination of a field of about this size."""
         *nodes, planes = self.background.shape

@@ -85,5 +85,6 @@ def cut_out(stack: Stack, start: Start, box: Box) -> tuple[Stack, Start]:
     corner = np.append(0, low * pitch)
     margin = REACHING_IN if start.warm else 0
     inside = start.inside(np.append(-np.inf, corner[1:]), np.append(np.inf, (high - 1) * pitch), margin)
-    inside = replace(inside, centres=inside.centres - corner, is_part=True)
+    carried = start.carried and replace(start.carried, fields=start.carried.fields.even_as_at((low + high) / 2))
+    inside = replace(inside, centres=inside.centres - corner, carried=carried, is_part=True)
     return stack.cut(np.s_[:, low[0] : high[0], low[1] : high[1]]), inside

@@ -21,7 +21,7 @@ from acqlive_analysis.refinement.joint.model.psf import PSF, Box
 from acqlive_analysis.refinement.joint.model.samples import columns_near_spheres
 from acqlive_analysis.refinement.joint.model.start import Start
 from acqlive_analysis.refinement.joint.model.state import State, evaluated, tables_for
-from acqlive_analysis.refinement.joint.model.voxels import Voxels
+from acqlive_analysis.refinement.joint.model.voxels import Refit, Voxels
 from acqlive_analysis.refinement.joint.steps.background import refit_background
 from acqlive_analysis.refinement.joint.steps.spheres import SETTLED
 from acqlive_analysis.stack import Stack
@@ -42,7 +42,11 @@ def first_state(stack: Stack, start: Start) -> State:
     tables = tables_for(model)
     voxels = Voxels(model.stack)
     model = _with_first_levels(model, voxels, tables.templates)
-    return State(evaluated(model, voxels, tables, partial(refit_background, grow=False)), voxels, tables, start)
+    refit: Refit | None = partial(refit_background, grow=False)
+    if start.carried and not start.warm:  # a detector's rough centres would mislead a refit
+        model = replace(model, fields=model.fields.like(start.carried.fields, model.fields.flicker))
+        refit = None
+    return State(evaluated(model, voxels, tables, refit), voxels, tables, start)
 
 
 def on_whole_field(state: State, stack: Stack, start: Start, part: Box, stride: int) -> Model:
