@@ -3,6 +3,8 @@
 Each command imports what it needs itself, so that `--help` waits for none of it.
 """
 
+import atexit
+import gc
 import io
 import json
 import sys
@@ -35,6 +37,7 @@ WindowConfig = Annotated[
     str | None, Option("--config", metavar="C", help="Load this in the window: sim, demo, or a Micro-Manager .cfg.")
 ]
 WORTH_A_CLUSTER = 4  # stacks: fewer are done before it would have started
+OBJECTS_BETWEEN_COLLECTIONS = 10_000  # with Python's 700, collecting takes a fifth of the time of the imports
 
 
 def _print_version(asked: bool) -> None:
@@ -427,6 +430,8 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a Windows code page lacks most letters
     terminal.show_log()
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # or Python would search all objects once more as it ends
     try:
         with orderly_exits():
             app(prog_name="acqlive")

@@ -26,6 +26,7 @@ _FORMULA = "[=+@-]"  # a spreadsheet would run a cell that begins so, unless an 
 _DELIMITERS = ",;\t|"
 _EMPTY = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
 _LINES_BEFORE_HEADER = 20
+_ROWS_AT_ONCE = 2500  # pandas holds the GIL meanwhile, and with it the window
 
 
 def table_to_csv(table: pd.DataFrame, header: bool = True) -> bytes:
@@ -106,7 +107,8 @@ def _as_written(content: bytes) -> dict[str, np.ndarray] | None:
         with suppress(ValueError):  # pandas refuses a later row that is too long, and the count shows one that is short
             types = {name: object if name in _WORDS else float for name in names}
             empty = {name: [""] for name in names if name not in _WORDS}
-            table = pd.read_csv(io.BytesIO(content), dtype=types, keep_default_na=False, na_values=empty)
+            options: dict[str, Any] = {"dtype": types, "keep_default_na": False, "na_values": empty}
+            table = pd.concat(pd.read_csv(io.BytesIO(content), chunksize=_ROWS_AT_ONCE, **options))
             if content.count(b",") == commas * (len(table) + 1) and not table["frame"].hasnans:
                 return {name: table[name].to_numpy() for name in names}
     return None

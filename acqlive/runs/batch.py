@@ -42,6 +42,7 @@ class OneTable:
         self._overwrite = overwrite
         self._with_keys = with_keys
         self.tables: dict[int, pd.DataFrame] = {}
+        self._first_csv: bytes | None = None
         self.located: Located | None = None
         """Of the last stack, if its task asked for that."""
 
@@ -50,6 +51,8 @@ class OneTable:
         if unsaved.table is None:
             return result
         self.tables[result.index] = result.key.in_table(unsaved.table) if self._with_keys else unsaved.table
+        if result.index == min(self.tables):
+            self._first_csv = None if self._with_keys else unsaved.csv
         self.located = unsaved.located
         return replace(result, table_path=self.path)
 
@@ -59,8 +62,10 @@ class OneTable:
     def close(self) -> None:
         if self.path and self.tables:
             with whole_file(self.path, self._overwrite) as file:
-                for place, index in enumerate(sorted(self.tables)):
-                    file.write(table_to_csv(self.tables[index], header=not place))
+                first, *others = (self.tables[index] for index in sorted(self.tables))
+                file.write(self._first_csv or table_to_csv(first))
+                for table in others:
+                    file.write(table_to_csv(table, header=False))
 
 
 class Batch:

@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # its `signal` takes 0.4 s to load, and does so when first used
 from numpy.typing import ArrayLike
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from acqlive_analysis.calibration.index_model import IndexModel
 from acqlive_analysis.errors import AnalysisError
@@ -105,7 +106,7 @@ Face = tuple[float, float]
 
 def _faces(trace: np.ndarray, narrower_than: float) -> list[Face]:
     noise = robust_spread(np.diff(trace, 2)) + 1e-12 * np.abs(trace).max()
-    tops, about = signal.find_peaks(trace, prominence=max(0.2 * np.ptp(trace), 12 * noise), width=0)
+    tops, about = scipy.signal.find_peaks(trace, prominence=max(0.2 * np.ptp(trace), 12 * noise), width=0)
     faces = []
     for top, prominence, width in zip(tops, about["prominences"], about["widths"], strict=True):
         near = np.arange(max(int(top - width), 0), min(int(top + width) + 2, len(trace)))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import RectBivariateSpline
+import scipy  # its `interpolate` is loaded when first used
 
 from acqlive_analysis.table import COVARIANCE_COLUMNS, covariances
 
@@ -37,8 +37,9 @@ class Distortion:
         return replace(moved, shifts=self.shifts - moved._at(np.zeros((1, 2)))[0])
 
     @cached_property
-    def _splines(self) -> list[RectBivariateSpline]:
-        return [RectBivariateSpline(self.rows, self.columns, self.shifts[..., axis]) for axis in (0, 1)]
+    def _splines(self) -> list["scipy.interpolate.RectBivariateSpline"]:
+        spline = scipy.interpolate.RectBivariateSpline
+        return [spline(self.rows, self.columns, self.shifts[..., axis]) for axis in (0, 1)]
 
     def _at(self, pixels: np.ndarray, dy: int = 0, dx: int = 0) -> np.ndarray:
         """It goes on linearly past the nodes, for the spheres that an edge cuts."""

@@ -3,7 +3,8 @@
 from functools import reduce
 
 import numpy as np
-from scipy import ndimage, signal
+import scipy  # its `signal` is loaded when first used
+from scipy import ndimage
 
 DETAIL_PX = 1.0
 LEAST_POWER = 0.7  # of what a part of that size usually has
@@ -31,7 +32,7 @@ def correlations(before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.
     share = reduce(np.multiply.outer, shares)
     # Parts that happen to be nearly empty would correlate well by chance.
     one, other = (np.maximum(power, LEAST_POWER * share * power.max()) for power in powers)
-    return signal.correlate(after, before, mode="same", method="fft") / np.sqrt((one * other).clip(1e-30)), share
+    return scipy.signal.correlate(after, before, mode="same", method="fft") / np.sqrt((one * other).clip(1e-30)), share
 
 
 def summit(values: np.ndarray, peak: np.ndarray) -> tuple[np.ndarray, float]:

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # its `signal` is loaded when first used
 from scipy import fft, ndimage
-from scipy.signal.windows import tukey
 
 FEWEST_CYCLES = 2.5  # across the image
 HIGHEST = 0.4  # cycles per pixel
@@ -39,7 +39,7 @@ class Spectrum:
         self._side = max(image.shape)
         self._sigma = max(image.shape) / 20
         self._shape = np.array([fft.next_fast_len(2 * size, real=True) for size in image.shape])
-        window = np.outer(*(tukey(size, 0.3) for size in image.shape)).astype(np.float32)
+        window = np.outer(*(scipy.signal.windows.tukey(size, 0.3) for size in image.shape)).astype(np.float32)
         self._amplitude = np.abs(fft.fftshift(fft.rfft2((image - blur(image, self._sigma)) * window, self._shape), 0))
         self._ky = fft.fftshift(fft.fftfreq(self._shape[0]))
         self._kx = fft.rfftfreq(self._shape[1])

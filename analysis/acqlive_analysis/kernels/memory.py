@@ -3,7 +3,9 @@
 The system hands out fresh memory a page at a time, and that takes longer than most passes over the voxels do.
 """
 
+import ctypes
 import math
+import sys
 import threading
 import weakref
 from collections.abc import Iterator
@@ -62,6 +64,12 @@ def _keep(block: np.ndarray) -> None:
 def clear(values: np.ndarray) -> np.ndarray:
     in_chunks(lambda start, stop: values[start:stop].fill(0), len(values), size=1 + CLEARED_AT_ONCE // values[0].size)
     return values
+
+
+def give_back() -> None:
+    """Return the memory of small arrays that are gone. Linux's allocator would keep 100 MB of it beside the large."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def keep_ready(arrays: int, shape: tuple[int, ...]) -> None:

@@ -60,7 +60,7 @@ def each(function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result
     if not waiting:
         return []
     _, first = waiting.popleft()  # for this thread, where Ctrl-C can break in
-    helpers = [_pool(thread_count()).submit(work) for _ in range(min(thread_count() - 1, len(waiting)))]
+    helpers = [_pool(thread_count() - 1).submit(work) for _ in range(min(thread_count() - 1, len(waiting)))]
     try:
         results[0] = function(first)
         work()

@@ -1,12 +1,14 @@
 """All the tests of one stack."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.spatial import cKDTree
 
 from acqlive_analysis.detection.species import medians
+from acqlive_analysis.kernels.threads import together
 from acqlive_analysis.quality.composition import Species, composition
 from acqlive_analysis.quality.depth import DepthProfile, depth_profile
 from acqlive_analysis.quality.instrument import (
@@ -202,12 +204,19 @@ def assess(
     studied = ((spheres.centres > cut - contact) & (spheres.centres < size - cut + contact)).all(axis=1)
     low, high = spheres.inner_box(size)
     margin = cut + (low / 2 if fitted else low)
-    cells = voronoi_cells(to_scale.centres[studied], spheres.radii[studied], margin * scale, (size - margin) * scale)
-    holes = cells.holes[:MOST_MARKED] / scale
+    corners = margin * scale, (size - margin) * scale
     box = low + cut, high - cut
-    pairs = pair_correlation(true, *box, contact)
-    partials = partial_correlations(true, species, *box, contacts)
     best = best_fitted(table["chi2"].where(inner).to_numpy())
+    cells, pairs, best_pairs, partials, biases, depth, kinds = together(
+        partial(voronoi_cells, to_scale.centres[studied], spheres.radii[studied], *corners),
+        partial(pair_correlation, true, *box, contact),
+        partial(pair_correlation, true[best], *box, contact),
+        partial(partial_correlations, true, species, *box, contacts),
+        lambda: list(map(pixel_bias, positions(in_image)[inner].T, voxel)),
+        partial(depth_profile, observed.plane_sums, voxel[0], table, contact, inner),
+        partial(composition, in_image, diameters, size, observed.border),
+    )
+    holes = cells.holes[:MOST_MARKED] / scale
     as_imaged = replace(spheres, centres=positions(in_image))
     volume_fraction = as_imaged.volume_fraction(size) / (1 - observed.border)
     reasons = {"volume_fraction": as_imaged.why_no_volume_fraction(size), "missed": cells.why_no_holes}
@@ -226,13 +235,11 @@ def assess(
         volume_fraction=number(volume_fraction),
         local_volume=_local_volume(4 / 3 * np.pi * spheres.radii[studied] ** 3, cells.volumes / scale[0]),
         pair_correlation=pairs,
-        best_pair_correlation=pair_correlation(true[best], *box, contact),
-        pixel_bias={
-            axis: pixel_bias(in_image[axis].to_numpy()[inner], pitch) for axis, pitch in zip("zyx", voxel, strict=True)
-        },
-        depth=depth_profile(observed.plane_sums, voxel[0], table, contact, inner),
+        best_pair_correlation=best_pairs,
+        pixel_bias=dict(zip("zyx", biases, strict=True)),
+        depth=depth,
         brightness=number(table["peak"][inner].median()) if inner.any() else None,
-        species=composition(in_image, diameters, size, observed.border),
+        species=kinds,
         partial_pair_correlations=partials,
         apart_um=_apart(partials.get("0-0", pairs), true[species == 0] * scale, spheres.radii[species == 0]),
         detector=observed.detector,

@@ -28,11 +28,12 @@ def pixel_bias(coordinates_um: np.ndarray, pitch_um: float) -> PixelBias | None:
     """
     if (count := len(coordinates_um)) < FEWEST:
         return None
-    turns = 2j * np.pi * coordinates_um / pitch_um
+    turns = coordinates_um / pitch_um / np.append(1, _OTHER_PERIODS)[:, None]
+    angles = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
     powers = []
     amplitudes = []
     for harmonic in (1, 2):
-        own, *others = (abs(np.exp(harmonic * turns / period).mean()) ** 2 for period in (1, *_OTHER_PERIODS))
+        own, *others = np.sum([wave(harmonic * angles).mean(axis=1, dtype=float) ** 2 for wave in (np.cos, np.sin)], 0)
         # Chance alone gives a mean of 1 / count, and as the largest of so many about 4.5 times that.
         chance = max(1 / count, np.mean(others), max(others) / 4.5)
         powers.append(2 * own / chance)

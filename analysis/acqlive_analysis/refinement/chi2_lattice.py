@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # its `interpolate` is loaded when first used
 from scipy import special
-from scipy.interpolate import CubicSpline
 
 from acqlive_analysis.kernels.threads import in_chunks
 from acqlive_analysis.refinement.ssf import SSF
@@ -158,7 +158,7 @@ def probability_map(stack: Stack, ssf: SSF, centre_um: np.ndarray, reach: int, s
     surface = np.minimum(surface, surface[surface < _OUT_OF_SIGHT].max())
     fine = np.linspace(-reach, reach, 2 * reach * subdivide + 1)
     for axis in range(3):
-        surface = CubicSpline(np.arange(-reach, reach + 1), surface, axis=axis)(fine)
+        surface = scipy.interpolate.CubicSpline(np.arange(-reach, reach + 1), surface, axis=axis)(fine)
     surface = surface.clip(1e-9 * surface.max())
     z, y, x = (nearest[:, None] + fine) * stack.voxel[:, None]
     return ProbabilityMap(z, y, x, surface / surface.min())

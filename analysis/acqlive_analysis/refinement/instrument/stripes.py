@@ -12,6 +12,7 @@ from scipy.ndimage import uniform_filter
 
 MOST_WAVES = 6
 PLANES_SEARCHED = 13
+PLANES_AT_ONCE = 5  # to spare memory
 STANDS_OUT = 8  # times the power around it, which the mean of so many planes does not reach by chance
 AROUND = 11  # frequencies along each axis
 FEWEST_PERIODS = 2.5  # across the field: the background takes in anything wider
@@ -61,8 +62,8 @@ def measure_stripes(
 ) -> Stripes | None:
     """The stripes in all, of which the `known` ones have been taken off. `centres` are the spheres', in voxels."""
 
-    def striped(start: int) -> np.ndarray:
-        values = slab(start, min(start + PLANES_SEARCHED, planes))
+    def striped(start: int, count: int = PLANES_SEARCHED) -> np.ndarray:
+        values = slab(start, min(start + count, planes))
         for number, (level, residual) in enumerate(zip(*values[:2], strict=True), start):
             if known:
                 residual += known.added(level, number, margin) - level
@@ -73,11 +74,14 @@ def measure_stripes(
             yield from striped(start).swapaxes(0, 1)
 
     first = max(min(int(np.median(centres[:, 0])) - PLANES_SEARCHED // 2, planes - PLANES_SEARCHED), 0)
-    levels, residuals, weights = striped(first)
-    waves = _waves(residuals * np.sqrt(weights), centres)
+    searched = range(first, min(first + PLANES_SEARCHED, planes))
+    few_at_once = (striped(start, min(PLANES_AT_ONCE, searched.stop - start)) for start in searched[::PLANES_AT_ONCE])
+    whitened = np.concatenate([residuals * np.sqrt(weights) for _, residuals, weights in few_at_once])
+    waves = _waves(np.diff(whitened, axis=0), centres)
     if not len(waves):
         return None
 
+    levels, residuals, weights = striped(first)
     constant, proportional = (known.constant, known.proportional) if known else (1.0, 0.0)
     down, right = _phases(waves, levels.shape[1:], margin)
     amplitudes = np.zeros((planes, len(waves)), complex)
@@ -101,9 +105,8 @@ def measure_stripes(
     return stripes if stripes.depth > FAINTEST * residuals.std() else None
 
 
-def _waves(residuals: np.ndarray, centres: np.ndarray) -> np.ndarray:
+def _waves(changes: np.ndarray, centres: np.ndarray) -> np.ndarray:
     """Those that stand out in the changes (plane, y, x) of the weighed residual. Misfit changes less."""
-    changes = np.diff(residuals, axis=0)
     shape = np.array(changes.shape[1:])
     if len(changes) < PLANES_SEARCHED // 2 or shape.min() < 2 * AROUND:
         return np.empty((0, 2))
@@ -142,7 +145,7 @@ def _of_the_lattice(wave: np.ndarray, centres: np.ndarray) -> bool:
 
 
 def _power(planes: np.ndarray) -> np.ndarray:
-    return np.mean(np.abs(fft.rfft2(planes)) ** 2, axis=0) + 1e-30
+    return sum(np.abs(fft.rfft2(plane)) ** 2 / len(planes) for plane in planes) + np.float32(1e-30)
 
 
 def _around(power: np.ndarray) -> np.ndarray:

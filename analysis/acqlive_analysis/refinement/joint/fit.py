@@ -107,6 +107,7 @@ def _part_to_learn_on(stack: Stack, start: Start) -> Box | None:
 
 def _make_room(stack: Stack) -> None:
     """For the levels, the residual and the weights of the whole field."""
+    memory.give_back()
     memory.keep_ready(3, padded(stack.shape))
 
 
@@ -170,7 +171,7 @@ def _learn_psf(state: State) -> State:
     """Steps of the PSF and of the corrections, for as long as they gain.
 
     One of the first steps may go too far, and be undone. It is then tried again at half its length.
-    An earlier stack's PSF stays as it is in a large stack that does not contradict it, and its background then holds too.
+    An earlier stack's PSF stays as it is in a large stack that does not contradict it. Its background then holds too.
     """
     start = state.start
     correcting, counting = start.correct, not start.warm
@@ -221,6 +222,7 @@ def _take_in_whole_field(state: State, stack: Stack, start: Start, part: Box) ->
         start = drifted(start, moves.drift)
     stride = max(int(np.quantile(start.radii, 0.05) / stack.voxel[1:].max() / SPARSE_RADIUS), 1)
     model = on_whole_field(state, stack, start, part, stride)
+    memory.give_back()
     state = first_state_on_whole_field(replace(state, start=start, history=History()), model, part)
     if is_near:
         state = settle(sweep(state, rough=True), 2, FAR_GAIN, rough=True)
@@ -230,6 +232,7 @@ def _take_in_whole_field(state: State, stack: Stack, start: Start, part: Box) ->
         return state
     model = replace(state.model.of_stack(replace(state.model.stack, stride=1)), correlation=model.correlation)
     state, progress = iterate(_forgetting_trials(state), model)
+    memory.give_back()
     fields = state.model.fields
     background_step = np.median(np.abs(fields.background - model.fields.background) / fields.illumination)
     is_done = np.isfinite(progress.gain) and not progress.count_changing and background_step < BACKGROUND_SETTLED

@@ -10,7 +10,7 @@ from acqlive_analysis.refinement.joint.model.state import State
 
 EVIDENCE = 25.0  # Λ, the χ² that a sphere has to explain: five standard deviations
 NEGLIGIBLE = 2e-3  # of the image's variance: in an image without noise, a smaller residual is no better
-UNNOTICED = 5e-4  # of the image's structure: so much may stay unexplained without being seen
+UNNOTICED = 1e-3  # of the image's structure: so much may stay unexplained without being seen
 
 
 def score(state: State) -> float:
