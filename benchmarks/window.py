@@ -78,7 +78,7 @@ def main(folder):
         window.go_to(Step.ACQUIRE)
         run.start()
         measure(window, "A run of 100 x 512 x 512, under Acquire", lambda _: run.state.progress.analysed)
-        window.go_to(Step.RESULTS)
+        QTimer.singleShot(50, lambda: window.go_to(Step.RESULTS))  # so that it is measured too
         page, turns = window.results, itertools.count()
 
         def browse():

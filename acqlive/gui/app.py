@@ -20,7 +20,7 @@ from acqlive_devices.exits import ENDING_SIGNALS
 def prepare(app: QApplication) -> None:
     """The theme, and an interpreter in which other threads neither hold the window up nor pull it down."""
     apply_theme(app)
-    sys.setswitchinterval(0.001)  # one repaint asks for the GIL hundreds of times
+    sys.setswitchinterval(0.0002)  # one repaint asks for the GIL hundreds of times
     limit_threads(max(thread_count() - 1, 1))
     # A Qt object crashes the process if the collector happens to free it on another thread.
     gc.collect()

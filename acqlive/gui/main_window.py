@@ -89,6 +89,8 @@ class MainWindow(QMainWindow):
         self.steps = QTabBar()
         self._lay_out()
         self._bind_keys()
+        self._pages.setCurrentWidget(self.results)
+        self.grab()  # its first paint is slow, and would otherwise come in the middle of a run
         self._enter(Step.SET_UP)
         self._timer = QTimer(self)
         self._timer.setTimerType(Qt.TimerType.PreciseTimer)
@@ -241,13 +243,14 @@ class MainWindow(QMainWindow):
     def _enter(self, step: Step) -> None:
         self._to_results = self._calibrating = False
         self._pages.setCurrentIndex(step is Step.RESULTS)
-        self.workbench.results.watch(step is Step.RESULTS)
         if step is not Step.RESULTS:
             self._left.setCurrentIndex(step)
             self._right.setCurrentIndex(step)
         elif self.workbench.microscope.state.activity in (Activity.LIVE, Activity.ADJUSTING, Activity.CALIBRATING):
             self.workbench.microscope.light_off()  # the sample must not bleach where nobody sees it
         self._refresh_forms()
+        self.repaint()  # at once: reading the tables, which begins now, would make it take thrice as long
+        self.workbench.results.watch(step is Step.RESULTS)
 
     def _tick(self) -> None:
         self._ticks += 1

@@ -1,9 +1,12 @@
 """Many closed curves over an image, each coloured by a value."""
 
+from itertools import pairwise
+
 import numpy as np
 import pyqtgraph as pg
-from PyQt6.QtCore import QRectF, Qt
-from PyQt6.QtGui import QPainter, QPainterPath
+from PyQt6.QtCore import QLineF, QRectF, Qt
+from PyQt6.QtGui import QPainter
+from pyqtgraph.Qt.internals import PrimitiveArray
 
 from acqlive.gui.widgets import theme
 
@@ -13,7 +16,7 @@ FEW = 250  # curves in view: more are drawn plainly, or they would hold the wind
 
 
 class Overlay(pg.GraphicsObject):
-    """The curves in view that share a shade form one path, with no more points than their size calls for.
+    """The curves in view that share a shade are drawn in one call, with no more points than their size calls for.
 
     All pens are one pixel wide, as Qt draws wider ones far slower. A `bold` curve is drawn thrice.
     One without a value has the `plain` colour.
@@ -37,7 +40,7 @@ class Overlay(pg.GraphicsObject):
         by_point = np.ascontiguousarray(self.curves.transpose(1, 0, 2))  # along which numpy reduces fastest
         self._low = by_point.min(axis=0)
         self._high = by_point.max(axis=0)
-        self._paths: dict[int, QPainterPath] = {}
+        self._lines: dict[int, PrimitiveArray] = {}
         self._made_for: list = []
         self.prepareGeometryChange()
         corner = self._low.min(axis=0, initial=0) - 1
@@ -55,24 +58,29 @@ class Overlay(pg.GraphicsObject):
         pixel = np.ptp(view.viewRange()[0]) / max(view.width(), 1)
         if (seen := [view.viewRange(), pixel]) != self._made_for:
             self._made_for = seen
-            self._make_paths(np.array(view.viewRange()), pixel)
+            self._make_lines(np.array(view.viewRange()), pixel)
         painter.setRenderHint(QPainter.RenderHint.Antialiasing, self._few)
         for shift in ((-0.3, -0.3), (0.6, 0), (0, 0.6)) if self._bold and self._few else ((0, 0),):
             painter.translate(pixel * shift[0], pixel * shift[1])
-            for shade, path in self._paths.items():
+            for shade, lines in self._lines.items():
                 painter.setPen(self._pens[shade])
-                painter.drawPath(path)
+                painter.drawLines(*lines.drawargs())
 
-    def _make_paths(self, ranges: np.ndarray, pixel: float) -> None:
+    def _make_lines(self, ranges: np.ndarray, pixel: float) -> None:
         rows = np.flatnonzero(((self._high > ranges[:, 0]) & (self._low < ranges[:, 1])).all(axis=1))
-        self._paths = {}
+        self._lines = {}
         self._few = len(rows) <= FEW
         if not len(rows):
             return
         across_px = np.median(self._high[rows] - self._low[rows]) / pixel
         every = 1 if across_px > 24 or self._few else 2 if across_px > 8 else 4 if across_px > 3 else 8
-        for shade in np.unique(self._shades[rows]):
-            chosen = self.curves[rows[self._shades[rows] == shade], ::every]
-            joined = np.ones(chosen.shape[:2], np.int32)
-            joined[:, -1] = 0
-            self._paths[shade] = pg.arrayToQPath(*chosen.reshape(-1, 2).T, joined.ravel(), finiteCheck=False)
+        # Each call of numpy lets another thread in, and has to wait for it. So all shades share the few that there are.
+        rows = rows[np.argsort(self._shades[rows], kind="stable")]
+        points = self.curves[rows, ::every]
+        ends = np.concatenate([points[:, :-1], points[:, 1:]], axis=2).astype(float, order="C", copy=False)
+        firsts = np.searchsorted(self._shades[rows], np.arange(SHADES + 2)).tolist()
+        for shade, (first, stop) in enumerate(pairwise(firsts)):
+            if stop > first:
+                lines = self._lines[shade] = PrimitiveArray(QLineF, 4)
+                lines.resize((stop - first) * ends.shape[1])
+                memoryview(lines.ndarray()).cast("B")[:] = memoryview(ends[first:stop]).cast("B")

@@ -94,13 +94,13 @@ def blur(image: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 
 def smooth(
-    image: np.ndarray, taps: Sequence[np.ndarray], before: np.ndarray | None = None, after: np.ndarray | None = None
+    image: np.ndarray, taps: Sequence[np.ndarray], before: np.ndarray | None = None, out: np.ndarray | None = None
 ) -> np.ndarray:
-    """A separable filter with zeros outside. Each plane has `before` taken off first, and `after` added last."""
-    before, after = (np.zeros(len(image)) + (0 if level is None else level) for level in (before, after))
-    separable = _Filter.of(taps, before, after)
+    """A separable filter with zeros outside. Each plane has `before` taken off first. `out` is another array."""
+    zeros = np.zeros(len(image))
+    separable = _Filter.of(taps, zeros if before is None else before, zeros)
     image = np.ascontiguousarray(image, np.float32)
-    result = np.empty(image.shape, np.float32)
+    result = np.empty(image.shape, np.float32) if out is None else out
     planes = max(CHUNK_VOXELS // image[0].size, PLANES_AT_ONCE)
     in_chunks(
         lambda start, stop: _filter_planes(result[start:stop], image, start, separable, False), len(image), size=planes

@@ -222,7 +222,6 @@ def _take_in_whole_field(state: State, stack: Stack, start: Start, part: Box) ->
         start = drifted(start, moves.drift)
     stride = max(int(np.quantile(start.radii, 0.05) / stack.voxel[1:].max() / SPARSE_RADIUS), 1)
     model = on_whole_field(state, stack, start, part, stride)
-    memory.give_back()
     state = first_state_on_whole_field(replace(state, start=start, history=History()), model, part)
     if is_near:
         state = settle(sweep(state, rough=True), 2, FAR_GAIN, rough=True)
@@ -231,8 +230,8 @@ def _take_in_whole_field(state: State, stack: Stack, start: Start, part: Box) ->
     if not (is_near or stride > 1):
         return state
     model = replace(state.model.of_stack(replace(state.model.stack, stride=1)), correlation=model.correlation)
-    state, progress = iterate(_forgetting_trials(state), model)
     memory.give_back()
+    state, progress = iterate(_forgetting_trials(state), model)
     fields = state.model.fields
     background_step = np.median(np.abs(fields.background - model.fields.background) / fields.illumination)
     is_done = np.isfinite(progress.gain) and not progress.count_changing and background_step < BACKGROUND_SETTLED
@@ -252,6 +251,7 @@ def _converge(state: State, roughly: bool = False) -> State:
 
 def _correct_the_rest(state: State) -> tuple[State, Flaws]:
     """What only the settled spheres show, or only the whole field. Also returns the flaws as last measured."""
+    memory.give_back()
     at_rest = state = marking_other_bodies(state)
     flaws = measure_flaws(state)
     for _ in range(MOST_ITERATIONS // 2 * state.start.correct):

@@ -47,8 +47,11 @@ class ImageModel:
         light = blank(fields.shape)
         render_all(light, self.spheres, templates)
         image = fields.image(fields.illumination)
-        image *= np.moveaxis(light, 2, 0)[: len(image)]
-        image += fields.image(fields.background)
+        for y in range(len(light)):  # row by row, it stays in the cache
+            image[:, y] *= light[y, :, : len(image)].T
+        del light
+        for z, plane in enumerate(image):
+            plane += fields.image(fields.background[..., z : z + 1])[0]
         if self.corrections:
             image = as_recorded(image, self.corrections)
         image *= self.sign

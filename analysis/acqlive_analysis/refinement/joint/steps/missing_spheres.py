@@ -132,7 +132,8 @@ def _residual_peaks(state: State, radius: float) -> tuple[np.ndarray, np.ndarray
     # A shell has its peak in the middle only under a Gaussian wider than 0.58 of its radius.
     widths = ((0.4 + 0.4 * model.hollow**3) * radius / (cell * voxel))[[1, 2, 0]]
     taps = [gaussian(width) for width in widths]
-    significance, variance = smooth(sums[0], taps), smooth(sums[1], [each**2 for each in taps])
+    significance = smooth(sums[0], taps)
+    variance = smooth(sums[1], [each**2 for each in taps], out=sums[0])
 
     def divide(start: int, stop: int) -> None:
         significance[start:stop] /= np.sqrt(variance[start:stop] + np.float32(1e-30))
