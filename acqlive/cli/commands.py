@@ -406,7 +406,7 @@ def _run_session(
     stage: dict[str, Any] | None = None,
     **choices: Any,
 ) -> None:
-    from acqlive_analysis.compiling import FOR_A_FIRST_LOOK, FOR_ALL, compilation
+    from acqlive_analysis.compiling.background import FOR_A_FIRST_LOOK, FOR_ALL, compilation
 
     compilation(FOR_A_FIRST_LOOK if choices.get("scheduler") else FOR_ALL)  # while the microscope is loaded
 

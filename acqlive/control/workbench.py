@@ -18,7 +18,7 @@ from acqlive.errors import FileError
 from acqlive.files.preferences import Preferences, read_preferences
 from acqlive.pipeline.local_cluster import KeptCluster
 from acqlive.runs import demo
-from acqlive_analysis.compiling import FOR_A_FIRST_LOOK, FOR_ALL, compilation
+from acqlive_analysis.compiling.background import FOR_A_FIRST_LOOK, FOR_ALL, compilation
 from acqlive_devices import ScanPlan
 
 

@@ -25,7 +25,7 @@ from acqlive.pipeline.workers import Report
 from acqlive.remedies import Text
 from acqlive_analysis import AnalysisError, LocateSettings
 from acqlive_analysis.blocks import Block
-from acqlive_analysis.compiling import compilation
+from acqlive_analysis.compiling.background import compilation
 
 POLL_S = 0.1  # on Windows, Ctrl-C cannot break into a wait
 TRIES = 2

@@ -10,7 +10,7 @@ from acqlive.events import FirstLook
 from acqlive.pipeline.analysis_queue import AnalysisQueue
 from acqlive.pipeline.task import Task, blobs, of_the_scan
 from acqlive_analysis import LocateSettings
-from acqlive_analysis.compiling import FOR_A_FIRST_LOOK, compilation
+from acqlive_analysis.compiling.background import FOR_A_FIRST_LOOK, compilation
 from acqlive_analysis.quality.first_look import first_look, middle_column
 
 Item = TypeVar("Item")

@@ -9,7 +9,7 @@ from acqlive.files.stack_result import Unsaved
 from acqlive.pipeline.task import Task, fit_block, join_and_judge
 from acqlive.pipeline.waits import Waits
 from acqlive_analysis import AnalysisError
-from acqlive_analysis.compiling import compilation
+from acqlive_analysis.compiling.background import compilation
 
 Report = tuple[Task, Unsaved | Exception]
 """A task, and what it has come to."""

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from acqlive_analysis.blocks import check_size
 from acqlive_analysis.calibration.distortion import Distortion
-from acqlive_analysis.compiling import compilation
+from acqlive_analysis.compiling.background import compilation
 from acqlive_analysis.detection.centroid import characterise
 from acqlive_analysis.detection.species import hard_radii
 from acqlive_analysis.errors import AnalysisError

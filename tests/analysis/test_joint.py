@@ -1,7 +1,5 @@
 """The joint fit against the simulator's truth."""
 
-import subprocess
-import sys
 from functools import cache
 
 import numpy as np
@@ -226,20 +224,3 @@ def test_any_crop_diameter_and_contrast_gives_finite_positive_errors(shape, diam
     table = locate(crop, (0.2, 0.16, 0.16), LocateSettings(diameter, dark=dark)).table
     assert np.isfinite(table[["x", "y", "z", "radius", "chi2", *COVARIANCE_COLUMNS]]).all(axis=None)
     assert (table[["cov_xx", "cov_yy", "cov_zz"]] > 0).all(axis=None)
-
-
-@pytest.mark.thorough
-def test_warming_up_compiles_everything_that_a_stack_needs(tmp_path):
-    np.save(tmp_path / "stack.npy", render("glass", (30, 96, 96)).stack)
-    code = """
-import gc, sys, numba, numpy, acqlive, acqlive.pipeline.task, acqlive_analysis.refinement.joint.fit
-count = lambda: sum(len(k.signatures) for k in gc.get_objects() if isinstance(k, numba.core.dispatcher.Dispatcher))
-acqlive.pipeline.task.warm_up(acqlive.LocateSettings(2))
-before, acqlive_analysis.refinement.joint.fit.MANY_VOXELS = count(), 0
-acqlive_analysis.refinement.joint.fit.PSF_SPHERES = 50
-request = numpy.load(sys.argv[1]), 2, (0.2, 0.16, 0.16)
-acqlive.analyse(*request, start_from=acqlive.analyse(*request))
-print(before > 10, count() - before)
-"""
-    done = subprocess.run([sys.executable, "-c", code, tmp_path / "stack.npy"], capture_output=True, text=True)
-    assert done.stdout == "True 0\n", done.stderr

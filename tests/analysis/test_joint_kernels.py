@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cache, partial
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -127,7 +128,7 @@ def test_spheres_painted_by_tiles_add_up_to_their_single_images(seed, count):
 
 
 def test_the_coarser_table_of_a_thinned_stack_paints_nearly_the_same_sphere():
-    coarser = tabulate(skewed_psf(), discs_for(skewed_psf(), VOXEL, 0.7, 1.3).coarser(), VOXEL, SHAPE[0], 1.0)
+    coarser = tabulate(skewed_psf(), discs_for(skewed_psf(), VOXEL, 0.7, 1.3).coarser(2), VOXEL, SHAPE[0], 1.0)
     image = blank(SHAPE)
     render_all(image, MIDDLE[None], coarser)
     # Twice the step gives four times the error of interpolation, so three times the full table's lies between them.
@@ -153,17 +154,18 @@ def test_the_coupling_of_two_spheres_is_the_overlap_of_their_slopes(direction):
     assert_alike(found[0], mine * weight.ravel() @ theirs.T, np.sum(mine**2, axis=1), np.sum(theirs**2, axis=1), 0.02)
 
 
+@numba.njit
+def take_linear_step(residual, templates, sphere, step):
+    profile, footprint = one_sphere.new_profile(templates), new_footprint(templates)
+    window = one_sphere.interpolate_profile(profile, templates, sphere, templates.reach)
+    columns = lay_footprint(footprint, residual, templates, sphere[1], sphere[2], window[2])
+    one_sphere.apply_linear_step(residual, profile, window, footprint, columns, sphere[4], step)
+
+
 @given(spheres)
 def test_a_linear_step_changes_the_residual_as_repainting_would(sphere):
-    step, profile, residual = (
-        np.array([0.01, -0.01, 0.008, 0.006, 0.01]),
-        one_sphere.new_profile(templates()),
-        blank(SHAPE),
-    )
-    footprint = new_footprint(templates())
-    window = one_sphere.interpolate_profile(profile, templates(), sphere, templates().reach)
-    columns = lay_footprint(footprint, residual, templates(), sphere[1], sphere[2], window[2])
-    one_sphere.apply_linear_step(residual, profile, window, footprint, columns, sphere[4], step)
+    step, residual = np.array([0.01, -0.01, 0.008, 0.006, 0.01]), blank(SHAPE)
+    take_linear_step(residual, templates(), sphere, step)
     expected = rendered(sphere) - rendered(sphere + step)
     assert np.linalg.norm(residual - expected) < 0.15 * np.linalg.norm(expected)
 

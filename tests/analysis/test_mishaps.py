@@ -200,4 +200,4 @@ def test_beads_below_the_resolution_are_located_with_the_diameter_that_is_advise
         locate(stack, voxel, LocateSettings(0.1))
     found = positions(locate(stack, voxel, LocateSettings(0.7)).table)
     assert len(found) == len(centres)
-    assert cKDTree(found).query(centres)[0].max() < 0.04
+    assert cKDTree(found).query(centres)[0].max() < 0.02

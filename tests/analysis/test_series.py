@@ -8,6 +8,7 @@ import pytest
 
 from acqlive_analysis import LocateSettings, locate
 from acqlive_analysis.locating import as_start
+from acqlive_analysis.refinement import searching
 from acqlive_analysis.refinement.joint import fit
 from acqlive_analysis.refinement.joint.warm_start import as_compared
 from scenes import FLAWED_SCENES, SCENES, render_series, score_scene
@@ -68,20 +69,35 @@ def no_cold_fit(monkeypatch):
 @pytest.mark.parametrize(
     ("change", "why"),
     [
-        (lambda stack: stack[:, ::-1], "the field has changed"),
-        (lambda stack: np.roll(stack, 12, axis=2), "has drifted by 1.9 µm"),
         (lambda stack: stack * 1.25, "grey levels"),
         (lambda stack: stack + 400, "grey levels"),
         (lambda stack: stack[:, :80], "another size"),
         (lambda stack: np.full_like(stack, 100), "the field has changed"),
-        (lambda _: stacks(2, step_um=0.5)[1].stack, "moved far"),
     ],
-    ids=["another field", "a jump", "gain", "offset", "a crop", "no light", "fast spheres"],
+    ids=["gain", "offset", "a crop", "no light"],
 )
 def test_what_no_longer_holds_is_noticed(series, onward, no_cold_fit, change, why):
     evidence = locate(change(series[1].stack), series[1].voxel, SETTINGS, start_from=onward[0])._evidence
     assert not evidence.carried_on
     assert why in evidence.why_afresh
+
+
+@pytest.mark.parametrize(
+    ("other", "why"),
+    [
+        (lambda: stacks(2, step_um=0.5)[1], "moved far"),
+        pytest.param(lambda: stacks(1, seed=4)[0], "the field has changed", marks=pytest.mark.thorough),
+        pytest.param(lambda: stacks(2, drift_um=(0, 0, 1.9))[1], "has drifted by 1.9 µm", marks=pytest.mark.thorough),
+    ],
+    ids=["fast spheres", "another field", "a jump"],
+)
+def test_spheres_that_are_elsewhere_are_searched_for_anew_with_the_earlier_optics(onward, monkeypatch, other, why):
+    rendered = other()
+    with monkeypatch.context() as patch:
+        patch.delattr(fit, "_learn_widths")
+        located = locate(rendered.stack, rendered.voxel, SETTINGS, start_from=onward[0])
+    assert why in located.quality.evidence.why_searched_anew
+    assert_as_from_nothing(located, rendered)
 
 
 def test_neither_a_damaged_start_nor_that_of_another_psf_is_used(series, onward, no_cold_fit):
@@ -102,10 +118,13 @@ def test_a_fresh_start_is_the_fit_from_nothing_and_says_why(series, onward):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize(
-    "motion", [{}, {"step_um": 0.08, "drift_um": (0.1, 0.4, -0.3)}], ids=["hardly moving", "moving and drifting"]
+    "motion",
+    [{}, {"step_um": 0.08, "drift_um": (0.1, 0.4, -0.3)}, {"step_um": 0.5}],
+    ids=["hardly moving", "moving and drifting", "a fluid"],
 )
 def test_a_large_field_is_carried_on_too(monkeypatch, motion):
     monkeypatch.setattr(fit, "MANY_VOXELS", 0)
+    monkeypatch.setattr(searching, "MANY_VOXELS", 0)
     monkeypatch.setattr(fit, "PSF_SPHERES", 250)
     series = stacks(2, shape=(36, 150, 150), **motion)
     assert_as_from_nothing(list(fit_in_turn(series))[1], series[1])

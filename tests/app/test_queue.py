@@ -45,18 +45,30 @@ def task_of(files, index, position):
 
 
 @pytest.mark.parametrize(
-    ("live", "samples", "order"),
-    [(True, "aaaaa", [0, 4, 3, 2, 1]), (True, "aabab", [2, 4, 0, 3, 1]), (False, "aabab", [0, 1, 2, 3, 4])],
+    ("live", "more_to_come", "samples", "order"),
+    [
+        (True, True, "aaaaaa", [0, 5, 4, 1, 2, 3]),
+        (True, True, "aababa", [0, 5, 2, 1, 3, 4]),
+        (True, False, "aababa", [0, 1, 2, 3, 4, 5]),
+        (False, True, "aababa", [0, 1, 2, 3, 4, 5]),
+    ],
 )
-def test_a_live_backlog_goes_newest_first_after_the_first_of_its_series(
-    files, scheduler, tmp_path, monkeypatch, live, samples, order
+def test_a_long_live_backlog_goes_newest_first_after_the_first_of_its_series_while_more_is_to_come(
+    files, scheduler, tmp_path, monkeypatch, live, more_to_come, samples, order
 ):
     monkeypatch.setattr(ClusterWorkers, "slots", lambda _: 1)  # however many cores there are
     tasks = [task_of(files, index, "ab".index(sample)) for index, sample in enumerate(samples)]
+    results = []
+
+    def source():
+        yield from tasks
+        while more_to_come and len(results) < len(tasks):
+            yield None
+
     with closing(ClusterWorkers(scheduler, SETTINGS, threading.Event())) as workers:
-        results = list(AnalysisQueue(workers, OneTable(tmp_path / "t.csv", False), live).run(tasks))
+        results.extend(AnalysisQueue(workers, OneTable(tmp_path / "t.csv", False), live).run(source()))
     assert [result.index for result in results] == order
-    assert [result.error for result in results] == [None] * 5
+    assert [result.error for result in results] == [None] * 6
 
 
 class ErraticWorkers:

@@ -83,4 +83,4 @@ class Overlay(pg.GraphicsObject):
             if stop > first:
                 lines = self._lines[shade] = PrimitiveArray(QLineF, 4)
                 lines.resize((stop - first) * ends.shape[1])
-                memoryview(lines.ndarray()).cast("B")[:] = memoryview(ends[first:stop]).cast("B")
+                lines.ndarray().data.cast("B")[:] = ends[first:stop].data.cast("B")

@@ -154,6 +154,7 @@ def _filter_planes(result: Singles3D, image: Singles3D, start: int, taps: _Filte
     ring, flat = np.zeros(len(result) * rows * stride, np.float32), image.ravel()
     padded, done = np.zeros(stride + 2 * left, np.float32), np.zeros(stride, np.float32)
     down = np.zeros(rows, np.float32)
+    zero = down[0]  # as float32
     for y in range(height + rows // 2):
         for k in range(rows):
             down[(y + 1 + k) % rows] = taps.down[k]
@@ -164,7 +165,8 @@ def _filter_planes(result: Singles3D, image: Singles3D, start: int, taps: _Filte
             if y < height:
                 at = (first * height + y) * width
                 _blend(padded, left, width, flat, at, height * width, across, taps.first_level[z])
-            _blend(ring, newest, stride, padded, 0, 1, taps.along[: len(taps.along) * (y < height)], np.float32(0))
+            along = taps.along[: len(taps.along) * (y < height)]  # beyond the last row there are zeros
+            _blend(ring, newest, stride, padded, 0, 1, along, zero)
             if y >= rows // 2:
                 _blend(done, 0, stride, ring, n * rows * stride, stride, down, taps.last_level[z])
                 row = result[n, y - rows // 2]

@@ -145,7 +145,7 @@ def _of_the_lattice(wave: np.ndarray, centres: np.ndarray) -> bool:
 
 
 def _power(planes: np.ndarray) -> np.ndarray:
-    return sum(np.abs(fft.rfft2(plane)) ** 2 / len(planes) for plane in planes) + np.float32(1e-30)
+    return np.mean([np.abs(fft.rfft2(plane)) ** 2 for plane in planes], axis=0) + 1e-30
 
 
 def _around(power: np.ndarray) -> np.ndarray:

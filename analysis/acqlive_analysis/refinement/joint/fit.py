@@ -5,8 +5,8 @@
 3. Learn the flexible PSF, together with the corrections.
 4. In a large stack, all that was done on a part of the field. Take in the rest.
 5. Iterate until the spheres have converged.
-6. Let the last spheres come to rest.
-7. Make the corrections that only converged spheres show, and work out the errors.
+6. Make the corrections that only converged spheres show.
+7. Let the last spheres come to rest, and work out the errors.
 """
 
 from dataclasses import replace
@@ -78,7 +78,8 @@ def fit_jointly(stack: Stack, start: Start) -> JointFit | None:
             state = _converge(_learn_optics(stack, start))
         if start.warm:
             moves_since(state.start, state.model)
-        state, flaws = _correct_the_rest(_come_to_rest(state))
+        state, flaws = _correct_the_rest(state)
+        state = marking_other_bodies(_come_to_rest(state if part else _against_the_exact_residual(state)))
         _refuse_noise(state)
     except NothingLeftError:
         return None
@@ -235,7 +236,7 @@ def _take_in_whole_field(state: State, stack: Stack, start: Start, part: Box) ->
     fields = state.model.fields
     background_step = np.median(np.abs(fields.background - model.fields.background) / fields.illumination)
     is_done = np.isfinite(progress.gain) and not progress.count_changing and background_step < BACKGROUND_SETTLED
-    return state if is_done else _converge(state)
+    return state if is_done else _against_the_exact_residual(_converge(state))
 
 
 def _converge(state: State, roughly: bool = False) -> State:
@@ -252,7 +253,7 @@ def _converge(state: State, roughly: bool = False) -> State:
 def _correct_the_rest(state: State) -> tuple[State, Flaws]:
     """What only the settled spheres show, or only the whole field. Also returns the flaws as last measured."""
     memory.give_back()
-    at_rest = state = marking_other_bodies(state)
+    state = marking_other_bodies(state)
     flaws = measure_flaws(state)
     for _ in range(MOST_ITERATIONS // 2 * state.start.correct):
         if not (corrections := better_corrections(state, flaws)):
@@ -261,7 +262,15 @@ def _correct_the_rest(state: State) -> tuple[State, Flaws]:
         flaws = measure_flaws(state)
         if progress.undone:
             break
-    return state if state is at_rest else marking_other_bodies(_come_to_rest(state)), flaws
+    return state, flaws
+
+
+def _against_the_exact_residual(state: State) -> State:
+    """A refit of the smooth parts changes the residual by more than the spheres take over: by its slope within each.
+
+    Where few spheres share that refit, the slope follows their own displacements, and hides them from the sweep.
+    """
+    return sweep(state.with_model(state.model))
 
 
 def _come_to_rest(state: State) -> State:

@@ -24,7 +24,7 @@ SAME_TRIAL = 0.6  # radii from an earlier trial
 AT_A_FACE = 0.35  # radii: a peak this near may be the cap of a sphere outside
 OUTSIDE_STEPS = np.linspace(0, 1.05, 4)  # how far out that sphere is tried, in radii with half the blur
 LEAST_DISTANCE = 0.45  # of the contact distance: a neighbour may have grown over the place of its like
-LEAST_OUTSIDE = 0.7  # likewise, outside a face: one that is nearer only takes over the light of a sphere that is cut
+LEAST_OUTSIDE = 0.6  # likewise, outside a face: one that is nearer only takes over the light of a sphere that is cut
 ALONE = 0.8  # of the contact distance, for new ones: a peak of the residual is only roughly at a sphere's centre
 MUCH_LARGER = 1.5  # radii: but nothing lies inside a sphere that is so much larger
 

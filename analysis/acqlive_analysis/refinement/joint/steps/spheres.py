@@ -47,8 +47,6 @@ def settle(state: State, sweeps: int, tolerance: float = SETTLED, rough: bool = 
 
 
 def with_more(state: State, new: np.ndarray, rough: bool) -> State:
-    if not len(new):
-        return state
     model = state.model
     render_all(state.voxels.residual, new, state.templates, sign=-1)
     figures = np.concatenate([model.figures, new_figures(len(new))])
@@ -57,8 +55,6 @@ def with_more(state: State, new: np.ndarray, rough: bool) -> State:
 
 
 def without(state: State, dropped: np.ndarray) -> State:
-    if not dropped.any():
-        return state
     model = state.model
     gone = model.spheres[dropped]
     render_all(state.voxels.residual, gone, state.templates, sign=1)
@@ -67,6 +63,8 @@ def without(state: State, dropped: np.ndarray) -> State:
 
 def _unsettled_near(state: State, changed: np.ndarray) -> State:
     """The neighbours of spheres that have come or gone need another step."""
+    if not len(changed):
+        return state
     spheres, figures = state.model.spheres, state.model.figures.copy()
     reach = spheres[:, RADIUS] + state.templates.core[0]
     distance, nearest = cKDTree(changed[:, :3]).query(

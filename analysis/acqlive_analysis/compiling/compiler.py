@@ -1,4 +1,4 @@
-"""A process that compiles kernels into the cache: `python -m acqlive_analysis.kernels.compiler FOLDER NAME...`.
+"""A process that compiles kernels into the cache: `python -m acqlive_analysis.compiling.compiler FOLDER NAME...`.
 
 Several run side by side. Each takes the next kernel for which no other has made a file in the folder.
 """

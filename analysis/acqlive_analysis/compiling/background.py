@@ -107,7 +107,7 @@ def _compilers(names: list[str]) -> Iterator[list[subprocess.Popen]]:
     processes = []
     with tempfile.TemporaryDirectory(prefix="acqlive-compiling-", ignore_cleanup_errors=True) as folder:
         # -P: the user's folder must not shadow modules
-        command = [sys.executable, "-P", "-m", "acqlive_analysis.kernels.compiler", folder, *names]
+        command = [sys.executable, "-P", "-m", "acqlive_analysis.compiling.compiler", folder, *names]
         try:
             for _ in range(min(cores(), MOST_PROCESSES, len(names))):
                 processes.append(subprocess.Popen(command, **quiet, **apart))

@@ -1,0 +1,1 @@
+"""Compile the kernels after an install. Start at `background.py`."""
