@@ -12,8 +12,10 @@ from acqlive_analysis.quality.fit_findings import doubts
 from acqlive_analysis.quality.instrument import doubtful_shear
 from acqlive_analysis.refinement.instrument.corrected_stack import MISSING, CorrectedStack, as_recorded
 from acqlive_analysis.refinement.instrument.corrections import Corrections
+from acqlive_analysis.refinement.instrument.estimate import Estimate
 from acqlive_analysis.refinement.instrument.measured import Measured
 from acqlive_analysis.refinement.instrument.resampling import shifted
+from acqlive_analysis.refinement.instrument.shape import Shape, is_on_its_way
 from acqlive_analysis.refinement.instrument.shear import Shear, crystal_order
 from acqlive_analysis.refinement.instrument.stripes import NO_MARGIN, Stripes, measure_stripes
 from acqlive_analysis.refinement.joint.model.voxels import blank
@@ -145,3 +147,13 @@ def test_a_drift_that_cannot_be_told_well_puts_the_table_in_doubt(shear, error, 
     assert doubtful_shear(measured) == pytest.approx(left, abs=1e-4)
     observed = SimpleNamespace(planes=None, evidence=None, measured=measured)
     assert [finding.kind for finding in doubts(observed, 100, None)] == ["misfit"] * bool(left)
+
+
+@pytest.mark.parametrize(
+    ("shears", "on_its_way"),
+    [([0], True), ([0, 2, 4, 6, 8], True), ([0, 8, 8.1], False), ([0, 8, 6, 8], True), ([0, 8, 6, 8, 6], False)],
+    ids=["one step", "creeping", "settled", "two turns", "back and forth"],
+)
+def test_the_shear_is_followed_until_it_settles_or_goes_back_and_forth(shears, on_its_way):
+    shapes = [Shape(Estimate(1, 0.01), Shear(np.array([shear, 0]), np.ones(2)), 0.0) for shear in shears]
+    assert is_on_its_way(shapes, 0) == on_its_way

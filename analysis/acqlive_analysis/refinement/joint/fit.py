@@ -17,6 +17,7 @@ import numpy as np
 
 from acqlive_analysis.kernels import memory
 from acqlive_analysis.kernels.threads import together
+from acqlive_analysis.refinement.instrument.shape import is_on_its_way
 from acqlive_analysis.refinement.joint.model.model import Model
 from acqlive_analysis.refinement.joint.model.psf import PSF, Box, Optics
 from acqlive_analysis.refinement.joint.model.score import score, unexplained
@@ -178,6 +179,7 @@ def _learn_psf(state: State) -> State:
     correcting, counting = start.correct, not start.warm
     notable = BY_CHANCE if start.carried or start.is_part else 1
     length = 1.0
+    shapes = [state.model.shape] if state.model.shape else []
     for step in range(FEWEST_PSF_STEPS if start.carried else 1, 2 * MOST_ITERATIONS + 1):
         if step >= FEWEST_PSF_STEPS:  # until then, the PSF's own misfit can make a sphere look like another body
             state = marking_other_bodies(state)
@@ -189,8 +191,8 @@ def _learn_psf(state: State) -> State:
         proposed, significance = better_optics(state, voxels, corrections, length)
         if start.carried and start.is_part and significance < notable and _corrected_alike(proposed, state.model):
             return replace(state, model=replace(state.model, shape=proposed.shape))
-        shape = None if start.carried else proposed.shape
-        shape_moves = bool(shape and shape.differs_from(state.model.shape, proposed.crystal_order()))
+        shapes += [proposed.shape] if proposed.shape else []
+        shape_moves = not start.carried and is_on_its_way(shapes, proposed.crystal_order())
         before = state.model
         relaxation = OVERRELAXATION if step > FEWEST_PSF_STEPS else 1.0
         state, progress = iterate(state, proposed, counting or not start.is_part, relaxation)
