@@ -7,6 +7,7 @@ voxels, which is split into blocks.
 """
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
@@ -61,18 +62,20 @@ def as_ratio(times, baseline):
 def compare_times(repeats):
     first, still = islice(render_series(GLASS, SHAPE, 0, 0.01, (0.01, 0.03, -0.02)), 2)
     _, moving = islice(render_series(GLASS, SHAPE, 0, 0.1, (0.05, 0.3, -0.2)), 2)
+    fluid = next(render_series(GLASS, SHAPE, 1))
     wide = render_scene(GLASS, (100, 512, 512))
 
     def job(rendered, **choices):
         return partial(acqlive.analyse, rendered.stack, rendered.diameter, rendered.voxel, **choices)
 
     before = job(first)()
-    assert all(job(each, start_from=before)()._evidence.carried_on for each in (still, moving))
+    assert all(job(each, start_from=before)()._evidence.carried_on for each in (still, moving, fluid))
     jobs = {
         "trackpy": partial(run_trackpy, still.stack),
         "joint, from nothing": job(still),
         "joint, after a stack in which the spheres were 10 nm away": job(still, start_from=before),
         "joint, after one in which they were 100 nm away, and 0.4 µm by drift": job(moving, start_from=before),
+        "joint, after one with other spheres, as in a fluid": job(fluid, start_from=before),
         "ssf": job(still, method="ssf"),
         "centroid": job(still, method="centroid"),
         "one thread": partial(on_one_thread, job(still)),
@@ -81,13 +84,26 @@ def compare_times(repeats):
         "joint, 512": job(wide),
     }
     times = in_turn(jobs, repeats)
-    _, afresh, onward, *_ = names = list(jobs)[:6]
+    _, afresh, onward, *_ = names = list(jobs)[:7]
     print("| Method | Median time, s | Time / trackpy's: median (range) |\n|---|---|---|")
     for name in names:
         print(f"| {name} | {np.median(times[name]):.2f} | {as_ratio(times[name], times['trackpy'])} |")
     print("\nAt a width of 512, joint / trackpy:", as_ratio(times["joint, 512"], times["trackpy, 512"]))
     print("One thread / all, from nothing:", as_ratio(times["one thread"], times[afresh]))
     print("The same after a stack:", as_ratio(times["one thread, onward"], times[onward]), flush=True)
+    return np.median(times["trackpy"]), np.median(times[afresh])
+
+
+def compiling_s():
+    """How much longer the demo of one stack takes the first time than the second."""
+    with tempfile.TemporaryDirectory() as scratch:
+        empty = os.environ | {"NUMBA_CACHE_DIR": f"{scratch}/kernels", "ACQLIVE_HOME": f"{scratch}/home"}
+        demo = [sys.executable, "-m", "acqlive", "demo", "--headless", "--stacks", "1", "--out"]
+        first, second = (
+            seconds(subprocess.run, [*demo, f"{scratch}/{name}"], env=empty, capture_output=True, check=True)
+            for name in ("first", "second")
+        )
+    return first - second
 
 
 def compare_starts(repeats):
@@ -130,7 +146,9 @@ def main():
     parser.add_argument("--tenfold", action="store_true")
     arguments = parser.parse_args()
     trackpy.quiet()
-    compare_times(arguments.repeats)
+    trackpy_s, in_python_s = compare_times(arguments.repeats)
+    compiling = compiling_s()
+    print(f"Compiling adds {compiling:.1f} s to the first demo: {compiling / trackpy_s:.1f} times trackpy's time")
     compare_starts(arguments.repeats)
     print("\n| Stack | `acqlive locate`, s | Peak memory, MB | RMS error, nm | Recall | Inside 68.3 % |")
     print("|---|---|---|---|---|---|")
@@ -138,6 +156,8 @@ def main():
         took, peak, found = run_command(render_scene(GLASS, shape))
         quality = "{rms_xy:.1f} / {rms_z:.1f} | {recall:.2%} | {inside_68:.0%}".format(**found)
         print(f"| {' x '.join(map(str, shape))} | {took:.1f} | {peak:.0f} | {quality} |", flush=True)
+        if shape == SHAPE:
+            print(f"That is {took - in_python_s:.1f} s more than the fit in a running Python.")
     frame_rate()
 
 

@@ -195,8 +195,8 @@ def analyse(
         A file's axes from the slowest to the fastest, if it does not say or says wrongly: z, t for time, c for channel
         and p for position, with counts where needed. "zc2" is two channels that take turns; "t5z" is five stacks.
     start_from : Located, optional
-        The analysis of the stack before, in a time series. The joint fit is then about twice as quick. If the field,
-        the gain or the spheres' places have changed too much, it starts afresh, and `notes` says why.
+        The analysis of the stack before, in a time series. The joint fit is then about twice as quick. If the spheres
+        have moved far, only the optics are taken over. If those have changed, it starts afresh, and `notes` says why.
 
     Returns
     -------

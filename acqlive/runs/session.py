@@ -289,7 +289,7 @@ class Session:
         Yields
         ------
         StackResult
-            Each as it returns. When the analysis is behind, the newest stack goes first.
+            Each as it returns. When the analysis is far behind, the newest stack goes first.
         """
         return (event for event in self.events() if isinstance(event, StackResult))
 

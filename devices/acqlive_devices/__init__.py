@@ -3,6 +3,7 @@
 Importing this package does not import Micro-Manager; `acqlive_devices.microscope` does.
 """
 
+from acqlive_devices.core_log import find_a_place_for_the_log
 from acqlive_devices.errors import MicroscopeError
 from acqlive_devices.light_setup import ShutterUse
 from acqlive_devices.plan import Ramp, ScanOrder, ScanPlan
@@ -24,3 +25,5 @@ __all__ = [
     "ShutterUse",
     "StageSetup",
 ]
+
+find_a_place_for_the_log()

@@ -116,3 +116,12 @@ def test_the_first_demo_tells_of_its_progress_and_gives_the_results_in_order(tmp
     assert told.count("Compiling the analysis") == 1
     assert f"Compiled {len(FOR_ALL)} of {len(FOR_ALL)} functions." in told
     assert re.findall(r"^stack (\d):", ";".join(lines), re.MULTILINE) == ["0", "1", "2"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere the system says where the home folder is")
+def test_micro_manager_loads_with_a_home_folder_that_cannot_be_made(tmp_path):
+    (tmp_path / "file").touch(mode=0o444)
+    read_only = "import os; real = os.access; os.access = lambda path, mode: mode != os.W_OK and real(path, mode)"
+    code = f"{read_only}; import acqlive; acqlive.acquire; print(os.environ['PYMM_LOG_FILE'])"
+    (log,), _ = run(code, XDG_DATA_HOME=str(tmp_path / "file" / "data"), TMPDIR=str(tmp_path), PYMM_LOG_FILE="")
+    assert Path(log).is_relative_to(tmp_path)

@@ -4,9 +4,11 @@ import os
 import signal
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import psutil
 import pytest
+from PyQt6.QtTest import QTest
 
 from acqlive.gui import obstacles
 from waiting import LONGEST_WAIT_S, wait_for, wait_for_the_end_of
@@ -57,3 +59,11 @@ def test_a_platform_that_qt_cannot_start_is_an_obstacle_and_no_crash(monkeypatch
     monkeypatch.setenv("QT_QPA_PLATFORM", "nonesuch")
     monkeypatch.setattr(obstacles, "_loads", lambda _: True)
     assert "nonesuch" in obstacles.find_obstacle().text
+
+
+def test_the_window_shows_how_far_the_compilation_has_got_until_that_ends(window, monkeypatch):
+    wait_for(window.compiling.isHidden, lambda: QTest.qWait(10))
+    monkeypatch.setattr(window.workbench, "compilation", SimpleNamespace(done=7, total=27, has_ended=lambda: False))
+    wait_for(window.compiling.isVisible, lambda: QTest.qWait(10))
+    assert window.compiling.text() == "Compiling the analysis: 7 of 27"
+    assert window.minimumSizeHint().width() <= 1358
