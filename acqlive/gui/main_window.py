@@ -182,7 +182,7 @@ class MainWindow(QMainWindow):
         keys = button("Keys", partial(show_keys, self), "F1")
         self.compiling.setFormat("Compiling the analysis: %v of %m")
         self.compiling.setToolTip("That is done once after an install. You can set up and acquire meanwhile.")
-        self.compiling.setFixedWidth(36 * letter)
+        self.compiling.setFixedWidth(30 * letter)
         light_off = button("Light off", self.light_off, "Esc")
         top = row(self.steps, None, self.compiling, self.status, self.shutter, light_off, keys)
         layout = column(top, self._pages, self.messages, grow=self._pages)

@@ -141,7 +141,8 @@ def test_a_time_series_in_a_file_gives_what_its_arrays_give(tmp_path):
     stacks = np.array([render("dilute", seed=seed).stack for seed in (0, 1)])
     metadata = {"axes": "TZYX", "unit": "um", "spacing": 0.2, "finterval": 30}
     table = acqlive.locate(save(tmp_path / "a.tif", stacks, imagej=True, metadata=metadata, resolution=(6.25, 6.25)), 2)
-    second = acqlive.locate(stacks[1], diameter=2, voxel=(0.2, 0.16, 0.16)).assign(frame=1, t=30.0)
+    first = acqlive.analyse(stacks[0], diameter=2, voxel=(0.2, 0.16, 0.16))
+    second = acqlive.analyse(stacks[1], 2, (0.2, 0.16, 0.16), start_from=first).table.assign(frame=1, t=30.0)
     pd.testing.assert_frame_equal(table[table["frame"] == 1].reset_index(drop=True), second)
     write_whole(tmp_path / "a.csv", table_to_csv(table))
     pd.testing.assert_frame_equal(read_table(tmp_path / "a.csv"), table)

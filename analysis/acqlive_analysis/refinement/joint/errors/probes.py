@@ -16,6 +16,8 @@ MANY_PROBES = 600
 SURELY_LESS = 0.85  # so many probes do not fall this far short by chance
 MEDIAN_SQUARE = 0.455  # of a standard normal variable
 SHAPE_DEGREE = 4  # of the polynomial in a probe's direction that describes a fault in all spheres' shape
+FINE_DEGREE = 6  # likewise, as a lopsided PSF needs it,
+PROBES_FOR_FINE = 2000  # if there are so many
 PROBES_PER_TERM = 8  # of that polynomial: with fewer, only its axisymmetric part is fitted
 CORNERS_SHOW = 4  # standard errors
 
@@ -43,8 +45,9 @@ def _less_what_all_share(pulls: np.ndarray, white: np.ndarray, offsets: np.ndarr
     """
     directions = offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
     z, y, x = directions.T
-    powers = product(range(SHAPE_DEGREE + 1), range(SHAPE_DEGREE + 1), range(2))  # x² is 1 - y² - z²
-    any_shape = np.column_stack([np.prod(directions**each, axis=1) for each in powers if sum(each) <= SHAPE_DEGREE])
+    degree = FINE_DEGREE if len(z) >= PROBES_FOR_FINE else SHAPE_DEGREE
+    powers = product(range(degree + 1), range(degree + 1), range(2))  # x² is 1 - y² - z²
+    any_shape = np.column_stack([np.prod(directions**each, axis=1) for each in powers if sum(each) <= degree])
     enough = PROBES_PER_TERM * any_shape.shape[1]
     if min(whole.sum(), np.sum(~whole)) >= enough:
         any_shape = np.hstack([any_shape, whole[:, None] * any_shape])
