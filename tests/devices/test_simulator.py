@@ -39,6 +39,38 @@ def test_a_gel_is_bonded():
     assert np.sum(gaps(sample) < 0.01) > 0.7 * len(sample.radii)
 
 
+@pytest.mark.parametrize("sizes", [{}, {"diameter_um": 1.7, "other_diameters_um": (2.5,), "pixels": (64, 64)}])
+def test_jammed_spheres_touch_six_others_and_keep_their_diameter(sizes):
+    jammed = confocal(arrangement="jammed", **sizes)
+    truth, box = jammed.truth(), jammed.sample._box
+    centres, radii = truth[["z", "y", "x"]].to_numpy(), truth.hard_radius.to_numpy()
+    i, j = np.triu_indices(len(radii), 1)
+    bonds = centres[i] - centres[j]
+    bonds[:, 1:] -= box[1:] * np.rint(bonds[:, 1:] / box[1:])
+    gap = np.linalg.norm(bonds, axis=1) - radii[i] - radii[j]
+    to_wall = np.minimum(centres[:, 0], box[0] - centres[:, 0]) - radii
+    assert min(gap.min(), to_wall.min()) > -2e-4
+
+    def contacts(within_um):
+        return np.bincount(np.r_[i[gap < within_um], j[gap < within_um]], minlength=len(radii))
+
+    held = contacts(0) + (to_wall < 0) >= 4
+    assert held.mean() > 0.85
+    # Maxwell's count: as many contacts as degrees of freedom.
+    assert np.sum(held[i] & held[j] & (gap < 0)) + np.sum(to_wall < 0) == pytest.approx(3 * held.sum(), rel=0.02)
+    bulk = held & (to_wall > 2)
+    assert contacts(1e-3)[bulk].mean() == pytest.approx(6, abs=0.25)
+    near, further = (np.sum((gap > 0) & (gap < limit)) for limit in (0.01, 0.1))
+    assert np.log10(further / near) == pytest.approx(0.6, abs=0.12)  # the power law of near contacts
+    assert 2 * radii.mean() == pytest.approx(np.mean(jammed.simulation.diameters_um), rel=0.01)
+
+
+@pytest.mark.parametrize("given", [{"volume_fraction": 0.6}, {"diffusion_um2_s": 0.01}])
+def test_jammed_spheres_refuse_a_volume_fraction_and_diffusion(given):
+    with pytest.raises(MicroscopeError, match=f"Leave {next(iter(given))} out"):
+        Simulation("jammed", **given)
+
+
 def test_a_seed_repeats_and_another_differs():
     first, again, other = (confocal(seed=seed).stack([5, 6]) for seed in (1, 1, 2))
     assert np.array_equal(first, again)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from acqlive_devices.sim.compiled import compiled
+from acqlive_devices.sim.jamming import jam
 from acqlive_devices.sim.simulation import Simulation
 
 CLUSTER = 20  # spheres, which come first
@@ -21,6 +22,9 @@ def arrange(
     volume = (box[0] - radius) * box[1] * box[2]
     mean_cube = np.mean(sizes**3) * (np.sinh(3 * breadth) / (3 * breadth) if breadth else 1)
     count = round(simulation.phi * volume / (4 / 3 * np.pi * mean_cube * (1 + 3 * simulation.polydispersity**2)))
+    if simulation.arrangement == "jammed":
+        # Spheres that are pressed against the walls lose only a third of a radius at each.
+        return _jammed(simulation, box, rng, round(count * (box[0] - 2 / 3 * radius) / (box[0] - radius)))
     if simulation.arrangement.endswith("crystal") and count:
         sites = _hexagonal_layers if simulation.arrangement == "crystal" else _square_layers
         centres = sites(box, radius, volume / count)
@@ -29,16 +33,37 @@ def arrange(
         centres = rng.uniform([radius, 0, 0], box - [radius, 0, 0], (count, 3))
     if simulation.arrangement == "cluster":
         centres = np.vstack([np.zeros((CLUSTER, 3)), centres])
-    species = np.arange(len(centres)) % len(sizes)
-    radii = sizes[species] * (1 + simulation.polydispersity * rng.standard_normal(len(centres)).clip(-3, 3))
-    if breadth:
-        radii *= np.exp(rng.uniform(-breadth, breadth, len(radii)))
+    radii, species = _radii(simulation, len(centres), rng)
     if simulation.arrangement == "gel":
         _aggregate(centres, radii, box, rng.integers(2**31))
     elif simulation.arrangement == "cluster":
         middle = np.array([box[0] / 2, *np.multiply(simulation.pixels, simulation.true_pitch_um) / 2]) - corner
         centres[:CLUSTER] = middle + _compact(radii[:CLUSTER], rng)
     return separate(centres, radii, box), radii, species
+
+
+def _radii(simulation: Simulation, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Each sphere's radius and species."""
+    sizes = np.divide(simulation.diameters_um, 2)
+    species = np.arange(count) % len(sizes)
+    radii = sizes[species] * (1 + simulation.polydispersity * rng.standard_normal(count).clip(-3, 3))
+    if breadth := np.log(simulation.size_range) / 2:
+        radii *= np.exp(rng.uniform(-breadth, breadth, count))
+    return radii, species
+
+
+def _jammed(
+    simulation: Simulation, box: np.ndarray, rng: np.random.Generator, count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Mixtures and thin samples jam at another volume fraction. The count is then corrected, to keep the diameter."""
+    for _ in range(3):
+        wanted, species = _radii(simulation, max(count, 1), rng)
+        centres, radii = jam(rng.uniform(0, box, (len(wanted), 3)), wanted, box)
+        swollen = radii[0] / wanted[0]
+        if abs(swollen - 1) < 0.008:
+            break
+        count = round(count * swollen**3)
+    return centres, radii, species
 
 
 def _compact(radii: np.ndarray, rng: np.random.Generator) -> np.ndarray:

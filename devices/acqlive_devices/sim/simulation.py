@@ -12,6 +12,7 @@ VOLUME_FRACTIONS = {
     "gel": 0.20,
     "dilute": 0.02,
     "cluster": 0.004,
+    "jammed": 0.645,
 }
 FAULTS = ("drop", "hang", "block", "stage", "trigger", "autofocus", "shutter", "xy-stage", "filter")
 QUIRKS = (
@@ -27,6 +28,7 @@ QUIRKS = (
 HANG_S = 30.0
 DENSEST = 0.62  # random spheres between two walls jam just above this
 SAMPLES: dict[str, dict[str, Any]] = {name: {"arrangement": name} for name in VOLUME_FRACTIONS} | {
+    "jammed": {"arrangement": "jammed", "pixels": (256, 256), "depth_um": 20.0},
     "binary": {"diameter_um": 1.7, "other_diameters_um": (2.5,)},
     "emulsion": {"size_range": 4.0},
     "dark": {"dark": True, "volume_fraction": 0.5},
@@ -75,13 +77,13 @@ class Simulation:
     arrangement : str, default 'glass'
         "glass", "gel", "dilute"; "cluster", which is dilute but for one of 20 spheres in the middle of the field; or a
         crystal whose layers lie flat on the cover slip: "crystal" has hexagonal layers, and "square-crystal"
-        square ones.
+        square ones. In "jammed", a random packing without friction, each sphere touches about 6 others.
     diameter_um : float, default 2.0
         The spheres' hard diameter, in µm.
     polydispersity : float, default 0.04
         The standard deviation of their radii over the mean.
     volume_fraction : float, optional
-        By default, what is typical of the arrangement.
+        By default, what is typical of the arrangement. It cannot be given for "jammed".
     dyed_fraction : float, default 1.0
         The share of the radius that holds dye; below 1 for core-shell spheres.
     dark : bool, default False
@@ -228,10 +230,18 @@ class Simulation:
             raise MicroscopeError(
                 f"The simulator has no {self.arrangement!r} sample. Choose one of {', '.join(VOLUME_FRACTIONS)}."
             )
+        if self.arrangement == "jammed" and self.volume_fraction is not None:
+            raise MicroscopeError(
+                "The simulator's jammed spheres set their own volume fraction, about 0.64. "
+                "Leave volume_fraction out, or choose the glass."
+            )
+        if self.arrangement == "jammed" and self.diffusion_um2_s:
+            raise MicroscopeError("The simulator's jammed spheres have no room to diffuse. Leave diffusion_um2_s out.")
+        densest = {"gel": 0.3, "jammed": self.phi}.get(self.arrangement, DENSEST)
         ranges = {
             "diameter_um": (self.diameter_um, 0.2, 20),
             "polydispersity": (self.polydispersity, 0, 0.25),
-            "volume_fraction": (self.phi, 0, 0.3 if self.arrangement == "gel" else DENSEST),
+            "volume_fraction": (self.phi, 0, densest),
             "dyed_fraction": (self.dyed_fraction, 0.1, 1),
             "hollow_fraction": (self.hollow_fraction, 0, 0.95),
             "size_range": (self.size_range, 1, 5),
