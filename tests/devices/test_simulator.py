@@ -60,7 +60,7 @@ def test_jammed_spheres_touch_six_others_and_keep_their_diameter(sizes):
     assert np.sum(held[i] & held[j] & (gap < 0)) + np.sum(to_wall < 0) == pytest.approx(3 * held.sum(), rel=0.02)
     bulk = held & (to_wall > 2)
     assert contacts(1e-3)[bulk].mean() == pytest.approx(6, abs=0.25)
-    near, further = (np.sum((gap > 0) & (gap < limit)) for limit in (0.01, 0.1))
+    near, further = (np.sum(held[i] & held[j] & (gap > 0) & (gap < limit)) for limit in (0.01, 0.1))
     assert np.log10(further / near) == pytest.approx(0.6, abs=0.12)  # the power law of near contacts
     assert 2 * radii.mean() == pytest.approx(np.mean(jammed.simulation.diameters_um), rel=0.01)
 

@@ -51,7 +51,7 @@ class SimulatedConfocal:
         """The dye that the filter lets through."""
         self.xy_um = (0.0, 0.0)
         """Of the stage that carries the sample."""
-        self.shutter_open = False
+        self._shutter_open = self._has_paused = False
         self.laser_on = True
         self.magnification = 1.0
         """Of the magnifier, which shrinks the pixel pitch of a slide. The sample ignores it."""
@@ -69,6 +69,16 @@ class SimulatedConfocal:
         self.slide_size_um = 10.0
         """Its period, or the height of the gap."""
         self.slide_rotation_deg = 0.0
+
+    @property
+    def shutter_open(self) -> bool:
+        """Whether the shutter is open. Closing it ends a stack."""
+        return self._shutter_open
+
+    @shutter_open.setter
+    def shutter_open(self, is_open: bool) -> None:
+        self._has_paused |= self._shutter_open and not is_open and self.frames > 0
+        self._shutter_open = is_open
 
     @property
     def dtype(self) -> type[np.unsignedinteger]:
@@ -113,6 +123,9 @@ class SimulatedConfocal:
         ndarray
             Grey levels (y, x).
         """
+        if self._has_paused and self.shutter_open:  # only now, so that until here the truth is that of the last stack
+            self._has_paused = False
+            self.sample.diffuse_between_stacks()
         self.frames += 1
         depth = self._depth_at(self.position_um)
         lit = self.laser_on and (self.shutter_open or "leaky-shutter" in self.simulation.quirks)

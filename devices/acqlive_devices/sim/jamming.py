@@ -13,7 +13,7 @@ from scipy.spatial import cKDTree
 
 from acqlive_devices.sim.compiled import compiled
 
-STAGES = ((1e-2, 2000), (2e-3, 4000), (5e-4, 6000), (1.2e-4, 8000), (3e-5, 200_000))
+STAGES = ((1e-2, 2000), (2e-3, 4000), (5e-4, 6000), (1.2e-4, 8000), (2.4e-5, 200_000))
 """δ over the mean radius, and the most steps. Only the last stage has to reach the minimum."""
 IMBALANCE = 3e-3  # the RMS net force on a sphere at the minimum, over the mean force of a contact
 STEP = 0.25  # displacement over force; it must be below 2 over the stiffness of the stiffest mode, which is about 7

@@ -2,12 +2,16 @@
 
 import numpy as np
 from scipy.spatial import cKDTree
+from scipy.spatial.transform import Rotation
 
 from acqlive_devices.sim.compiled import compiled
 from acqlive_devices.sim.jamming import jam
-from acqlive_devices.sim.simulation import Simulation
+from acqlive_devices.sim.simulation import NUCLEUS_DIAMETERS, Simulation
 
 CLUSTER = 20  # spheres, which come first
+NUCLEUS_SPACING = 1.08  # diameters between neighbours, which makes a volume fraction of 0.59
+SWOLLEN_FRACTION = 0.54  # to which the fluid around a nucleus is swollen at first
+NUCLEUS_TILT = (0.3, 0.5, 0.2)  # a rotation vector, in radians; no lattice plane with low indices lies flat
 OVERLAP_TOLERANCE = 1e-3  # of a radius; spheres are pushed apart as if they were this much larger
 
 
@@ -31,15 +35,51 @@ def arrange(
         centres += rng.normal(0, 0.06 * radius, centres.shape)
     else:
         centres = rng.uniform([radius, 0, 0], box - [radius, 0, 0], (count, 3))
+    if simulation.arrangement == "nucleus":
+        return _around_nucleus(simulation, centres, box, rng, corner)
     if simulation.arrangement == "cluster":
         centres = np.vstack([np.zeros((CLUSTER, 3)), centres])
     radii, species = _radii(simulation, len(centres), rng)
     if simulation.arrangement == "gel":
         _aggregate(centres, radii, box, rng.integers(2**31))
     elif simulation.arrangement == "cluster":
-        middle = np.array([box[0] / 2, *np.multiply(simulation.pixels, simulation.true_pitch_um) / 2]) - corner
-        centres[:CLUSTER] = middle + _compact(radii[:CLUSTER], rng)
+        centres[:CLUSTER] = _middle(simulation) - corner + _compact(radii[:CLUSTER], rng)
     return separate(centres, radii, box), radii, species
+
+
+def _middle(simulation: Simulation) -> np.ndarray:
+    """Of the depth and of the field."""
+    return np.array([simulation.depth_um, *np.multiply(simulation.pixels, simulation.true_pitch_um)]) / 2
+
+
+def nucleus_sites(simulation: Simulation) -> np.ndarray:
+    """The lattice sites of the crystallite in the field, if there is one. Its spheres come first."""
+    if simulation.arrangement != "nucleus":
+        return np.empty((0, 3))
+    # Face-centred cubic: the points of a cubic grid whose indices have an even sum. Neighbours are √2 apart.
+    grid = np.indices((13, 13, 13)).reshape(3, -1).T - 6
+    sites = grid[grid.sum(axis=1) % 2 == 0] * NUCLEUS_SPACING / np.sqrt(2)
+    sites = sites[np.linalg.norm(sites, axis=1) < NUCLEUS_DIAMETERS / 2]
+    return _middle(simulation) + simulation.diameter_um * Rotation.from_rotvec(NUCLEUS_TILT).apply(sites)
+
+
+def _around_nucleus(
+    simulation: Simulation, fluid: np.ndarray, box: np.ndarray, rng: np.random.Generator, corner: np.ndarray | float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Put the crystallite in place of the fluid's spheres there."""
+    sites = nucleus_sites(simulation) - corner
+    # Each site stands for the volume spacing³ / √2.
+    reach = NUCLEUS_SPACING * simulation.diameter_um * (len(sites) / np.sqrt(2) / (4 / 3 * np.pi)) ** (1 / 3)
+    centres = np.vstack([sites, fluid[np.linalg.norm(fluid - sites.mean(axis=0), axis=1) > reach]])
+    radii, species = _radii(simulation, len(centres), rng)
+    # Random spheres that were only just pushed apart form clumps and voids, which a fluid at rest does not have.
+    # Spheres that are swollen for a while spread evenly.
+    swollen = radii * np.clip(SWOLLEN_FRACTION / max(simulation.phi, 0.4), 1, None) ** (1 / 3)
+    swollen[: len(sites)] = radii[: len(sites)]
+    for size in [swollen] * 4 + [radii] * 2:  # the fluid dents the crystallite less each time
+        centres[: len(sites)] = sites
+        centres = separate(centres, size, box)
+    return centres, radii, species
 
 
 def _radii(simulation: Simulation, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

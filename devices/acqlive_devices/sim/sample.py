@@ -1,13 +1,17 @@
 """The simulated sample: spheres that diffuse and dye that fades."""
 
+import math
+
 import numpy as np
 
 from acqlive_devices.sim.optics import LATERAL_REACH_UM
-from acqlive_devices.sim.packing import CLUSTER, arrange, separate
+from acqlive_devices.sim.packing import CLUSTER, arrange, nucleus_sites, separate
 from acqlive_devices.sim.simulation import Simulation
 
 DYE_SPREAD = 0.05  # between spheres
 FOCAL_ZONE_UM = 1.0
+CAGE = 0.02  # diameters: the RMS distance of a crystallite's sphere from its site along each axis, without collisions
+LONGEST_STEP = 0.025  # diameters along each axis; longer steps are divided, so that collisions are not missed
 
 
 class Sample:
@@ -23,6 +27,7 @@ class Sample:
         self._box = np.array([simulation.depth_um, *np.maximum(field + 2 * margin, simulation.width_um or 0)])
         centres, self.radii, self.species = arrange(simulation, self._box, rng, self._corner)
         self.centres = centres + self._corner
+        self._sites = nucleus_sites(simulation)
         self.dyed_radii = self.radii * simulation.dyed_fraction
         self.dye = 1 + DYE_SPREAD * rng.standard_normal(len(self.radii))
         if simulation.other_dyes:
@@ -45,10 +50,26 @@ class Sample:
     def diffuse(self, seconds: float) -> None:
         """A Brownian step."""
         if self._simulation.diffusion_um2_s:
-            step = self._rng.normal(0, np.sqrt(2 * self._simulation.diffusion_um2_s * seconds), self.centres.shape)
-            self.move(step)
+            self._step(np.sqrt(2 * self._simulation.diffusion_um2_s * seconds))
         if diffusion := self._simulation.cluster_diffusion_um2_s:  # it passes through the other spheres
             self.centres[:CLUSTER] += self._rng.normal(0, np.sqrt(2 * diffusion * seconds), 3)
+
+    def diffuse_between_stacks(self) -> None:
+        """The motion while the shutter was closed."""
+        step_um = self._simulation.step_between_stacks_um
+        parts = math.ceil((step_um / (LONGEST_STEP * self._simulation.diameter_um)) ** 2)
+        for _ in range(parts):
+            self._step(step_um / np.sqrt(parts))
+
+    def _step(self, rms_um: float) -> None:
+        """Along each axis. The spheres of a crystallite move in harmonic wells about their sites."""
+        steps = self._rng.normal(0, rms_um, self.centres.shape)
+        if held := len(self._sites):
+            cage_um = CAGE * self._simulation.diameter_um
+            kept = np.exp(-0.5 * (rms_um / cage_um) ** 2)
+            steps[:held] *= cage_um * np.sqrt(1 - kept**2) / rms_um
+            steps[:held] += (1 - kept) * (self._sites - self.centres[:held])
+        self.move(steps)
 
     def move(self, steps: np.ndarray) -> None:
         """Each sphere by its own (z, y, x), with the collisions that this causes undone."""

@@ -13,6 +13,7 @@ VOLUME_FRACTIONS = {
     "dilute": 0.02,
     "cluster": 0.004,
     "jammed": 0.645,
+    "nucleus": 0.5,
 }
 FAULTS = ("drop", "hang", "block", "stage", "trigger", "autofocus", "shutter", "xy-stage", "filter")
 QUIRKS = (
@@ -25,10 +26,12 @@ QUIRKS = (
     "magnifier",
     "nosepiece",
 )
+NUCLEUS_DIAMETERS = 7.0  # the width of the ball that holds the centres of its spheres
 HANG_S = 30.0
 DENSEST = 0.62  # random spheres between two walls jam just above this
 SAMPLES: dict[str, dict[str, Any]] = {name: {"arrangement": name} for name in VOLUME_FRACTIONS} | {
     "jammed": {"arrangement": "jammed", "pixels": (256, 256), "depth_um": 20.0},
+    "nucleus": {"arrangement": "nucleus", "step_between_stacks_um": 0.1, "pixels": (256, 256), "depth_um": 23.0},
     "binary": {"diameter_um": 1.7, "other_diameters_um": (2.5,)},
     "emulsion": {"size_range": 4.0},
     "dark": {"dark": True, "volume_fraction": 0.5},
@@ -78,6 +81,8 @@ class Simulation:
         "glass", "gel", "dilute"; "cluster", which is dilute but for one of 20 spheres in the middle of the field; or a
         crystal whose layers lie flat on the cover slip: "crystal" has hexagonal layers, and "square-crystal"
         square ones. In "jammed", a random packing without friction, each sphere touches about 6 others.
+        "nucleus" is a dense fluid with a round, tilted, face-centred cubic crystallite, 7 diameters wide, in the middle
+        of the field and of the depth. Springs hold its spheres near their sites, so it does not melt.
     diameter_um : float, default 2.0
         The spheres' hard diameter, in µm.
     polydispersity : float, default 0.04
@@ -171,6 +176,9 @@ class Simulation:
         How fast the whole sample drifts deeper, in µm/s of its clock.
     cluster_diffusion_um2_s : float, default 0.0
         That of the "cluster" as a whole, in µm²/s.
+    step_between_stacks_um : float, default 0.0
+        How far a free sphere diffuses along each axis while the shutter is closed, as a root mean square in µm.
+        It does not depend on how long the pause is, so that runs can be repeated.
 
     Examples
     --------
@@ -224,6 +232,7 @@ class Simulation:
     backlash_um: float = 0.0
     focus_drift_um_s: float = 0.0
     cluster_diffusion_um2_s: float = 0.0
+    step_between_stacks_um: float = 0.0
 
     def __post_init__(self) -> None:
         if self.arrangement not in VOLUME_FRACTIONS:
@@ -235,8 +244,9 @@ class Simulation:
                 "The simulator's jammed spheres set their own volume fraction, about 0.64. "
                 "Leave volume_fraction out, or choose the glass."
             )
-        if self.arrangement == "jammed" and self.diffusion_um2_s:
-            raise MicroscopeError("The simulator's jammed spheres have no room to diffuse. Leave diffusion_um2_s out.")
+        for motion in ("diffusion_um2_s", "step_between_stacks_um"):
+            if self.arrangement == "jammed" and getattr(self, motion):
+                raise MicroscopeError(f"The simulator's jammed spheres have no room to diffuse. Leave {motion} out.")
         densest = {"gel": 0.3, "jammed": self.phi}.get(self.arrangement, DENSEST)
         ranges = {
             "diameter_um": (self.diameter_um, 0.2, 20),
@@ -270,6 +280,7 @@ class Simulation:
             "backlash_um": (self.backlash_um, 0, 10),
             "focus_drift_um_s": (self.focus_drift_um_s, -10, 10),
             "cluster_diffusion_um2_s": (self.cluster_diffusion_um2_s, 0, 10),
+            "step_between_stacks_um": (self.step_between_stacks_um, 0, self.diameter_um / 2),
         }
         for name, (value, low, high) in ranges.items():
             if not low <= value <= high:
@@ -278,8 +289,16 @@ class Simulation:
             raise MicroscopeError("The simulator needs one of other_dyes for each of other_diameters_um, or none.")
         if len(self.colours) not in (0, len(self.diameters_um)):
             raise MicroscopeError("The simulator needs one of colours for each species, or none.")
-        if self.arrangement.endswith("crystal") and self.largest_um != self.diameter_um:
+        if self.arrangement.endswith(("crystal", "nucleus")) and self.largest_um != self.diameter_um:
             raise MicroscopeError("The simulator's crystal has spheres of one size. Choose another arrangement.")
+        if self.arrangement == "nucleus":
+            room = (NUCLEUS_DIAMETERS + 2) * self.diameter_um
+            field = min(pixels * self.pitch_um for pixels in self.pixels)
+            if min(self.depth_um, max(field, self.width_um or 0)) < room:
+                raise MicroscopeError(
+                    f"The simulator's nucleus needs a depth and a field of at least {room:g} µm. "
+                    "Give more depth_um or pixels, or a smaller diameter_um."
+                )
         if self.fault not in (None, *FAULTS):
             raise MicroscopeError(f"The simulator has no fault {self.fault!r}. Choose one of {', '.join(FAULTS)}.")
         if unknown := [quirk for quirk in self.quirks if quirk not in QUIRKS]:
