@@ -1,4 +1,4 @@
-"""The demo: a glass of 2 µm spheres on the simulated confocal, which drifts a little and misjudges its z step."""
+"""The demo: a crystallite in a fluid of 2 µm spheres on the simulated confocal. They diffuse, and drift a little."""
 
 from pathlib import Path
 
@@ -7,12 +7,15 @@ from acqlive_analysis import LocateSettings
 from acqlive_devices import ScanPlan
 from acqlive_devices.sim import Simulation
 
-SIMULATION = Simulation(pixels=(256, 256), depth_um=20, axial_factor=0.96, drift_um_s=(0.06, -0.1))
+SIMULATION = Simulation("nucleus", pixels=(176, 176), depth_um=23, drift_um_s=(0.06, -0.1), step_between_stacks_um=0.1)
 SETTINGS = LocateSettings(SIMULATION.diameter_um)
+STACKS = 8
+INTERVAL_S = 6.0  # a slow computer keeps it too, so that the lags are even
 
 
 def plan(stacks: int) -> ScanPlan:
-    return ScanPlan(shallow_um=3, deep_um=15, step_um=0.2, stacks=stacks)
+    """The crystallite is in the middle of the scan, with fluid above and below it."""
+    return ScanPlan(shallow_um=3, deep_um=20, step_um=0.25, stacks=stacks, interval_s=INTERVAL_S)
 
 
 def unused_folder() -> Path:

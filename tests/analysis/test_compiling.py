@@ -112,7 +112,8 @@ print(*(name for name, kernel in KERNELS.items() if set(kernel.signatures) - {si
 @pytest.mark.thorough
 def test_the_first_demo_tells_of_its_progress_and_gives_the_results_in_order(tmp_path):
     code = "import acqlive.cli; acqlive.cli.main()"
-    lines, told = run(code, "demo", "--headless", "--out", tmp_path / "run", NUMBA_CACHE_DIR=str(tmp_path / "kernels"))
+    arguments = "demo", "--headless", "--stacks", 3, "--out", tmp_path / "run"
+    lines, told = run(code, *arguments, NUMBA_CACHE_DIR=str(tmp_path / "kernels"))
     assert told.count("Compiling the analysis") == 1
     assert f"Compiled {len(FOR_ALL)} of {len(FOR_ALL)} functions." in told
     assert re.findall(r"^stack (\d):", ";".join(lines), re.MULTILINE) == ["0", "1", "2"]

@@ -51,12 +51,12 @@ def test_the_demo_leaves_its_stacks_and_tables_that_match_the_truth(tmp_path, mo
     done = run_process("demo", *["--headless"] * (sys.platform != "linux"), "--stacks", 2, "--out", tmp_path)
     assert done.returncode == 0
     assert done.stderr == ""
-    assert done.stdout.count("The true z step is 0.96") == done.stdout.count("Corrected: a drift of 1") == 2
+    assert done.stdout.count("No fault found.") == done.stdout.count("Corrected: a drift of 1") == 2
     confocal, plan = SimulatedConfocal(demo.SIMULATION), demo.plan(2)
     planes = len(plan.positions_um)
     for index in range(2):
+        confocal.stack(plan.positions_um[:1])  # the spheres diffuse before each stack but the first
         truth = confocal.truth(plan.shallow_um, (index * planes + (planes - 1) / 2) * confocal.exposure_ms / 1000)
-        truth["z"] /= demo.SIMULATION.axial_factor
         file, table = (
             open_stack(tmp_path / f"stacks/000{index}.ome.tif"),
             read_table(tmp_path / f"particles/000{index}.csv"),

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.spatial import cKDTree
@@ -5,6 +7,7 @@ from scipy.spatial import cKDTree
 from acqlive_devices import MicroscopeError
 from acqlive_devices.microscope import Microscope
 from acqlive_devices.sim import SimulatedConfocal, Simulation
+from acqlive_devices.sim.packing import nucleus_sites
 
 
 def confocal(**sample):
@@ -65,10 +68,60 @@ def test_jammed_spheres_touch_six_others_and_keep_their_diameter(sizes):
     assert 2 * radii.mean() == pytest.approx(np.mean(jammed.simulation.diameters_um), rel=0.01)
 
 
-@pytest.mark.parametrize("given", [{"volume_fraction": 0.6}, {"diffusion_um2_s": 0.01}])
+@pytest.mark.parametrize(
+    "given", [{"volume_fraction": 0.6}, {"diffusion_um2_s": 0.01}, {"step_between_stacks_um": 0.1}]
+)
 def test_jammed_spheres_refuse_a_volume_fraction_and_diffusion(given):
     with pytest.raises(MicroscopeError, match=f"Leave {next(iter(given))} out"):
         Simulation("jammed", **given)
+
+
+def test_the_nucleus_is_a_tilted_face_centred_ball_in_the_middle():
+    simulation = Simulation.named("nucleus")
+    sites = nucleus_sites(simulation)
+    assert sites.mean(axis=0) == pytest.approx([11.5, 20.5, 20.5], abs=0.3)
+    bonds = sites - sites.mean(axis=0)
+    bonds = bonds[np.linalg.norm(bonds, axis=1).argsort()]
+    assert np.linalg.norm(bonds[1:19], axis=1) == pytest.approx([2.16] * 12 + [2.16 * np.sqrt(2)] * 6)
+    assert cKDTree(bonds).query(-bonds)[0].max() < 1e-9  # hexagonal close packing has no centre of inversion
+    cosines = abs(bonds[1:19]) / np.linalg.norm(bonds[1:19], axis=1, keepdims=True)
+    assert np.degrees(np.arccos(cosines.max())) > 10  # from any row of spheres to any axis
+    assert np.ptp(sites, axis=0) == pytest.approx(13.5, abs=0.6)
+
+
+@pytest.mark.parametrize("motion", [{"step_between_stacks_um": 0.1}, {"diffusion_um2_s": 0.05}])
+def test_the_nucleus_lasts_and_its_spheres_move_less_than_the_fluids(motion):
+    simulation = Simulation("nucleus", pixels=(128, 128), depth_um=20, **motion)
+    sample, sites = SimulatedConfocal(simulation).sample, nucleus_sites(simulation)
+    start = sample.centres.copy()
+    for _ in range(8):
+        assert gaps(sample).min() > -1e-3
+        sample.diffuse_between_stacks()
+        for _ in range(5):
+            sample.diffuse(0.02)
+    squares = np.sum((sample.centres - start) ** 2, axis=1)
+    assert np.median(squares[len(sites) :]) > 4 * np.median(squares[: len(sites)])
+    assert np.median(np.linalg.norm(sample.centres[: len(sites)] - sites, axis=1)) < 0.15
+    fluid = sample.radii[len(sites) :]
+    room = (sample._box[0] - 1) * sample._box[1:].prod() - len(sites) * 2.16**3 / np.sqrt(2)
+    assert np.sum(4 / 3 * np.pi * fluid**3) / room == pytest.approx(0.5, rel=0.03)
+
+
+@pytest.mark.parametrize("bad", [{"depth_um": 15}, {"pixels": (96, 256)}, {"diameter_um": 4}])
+def test_a_nucleus_that_does_not_fit_is_refused(bad):
+    with pytest.raises(MicroscopeError, match="nucleus needs a depth and a field"):
+        replace(Simulation.named("nucleus"), **bad)
+
+
+def test_spheres_step_between_stacks_and_stand_still_within_one():
+    free = confocal(arrangement="dilute", step_between_stacks_um=0.2, pixels=(300, 300), depth_um=30)
+    start = free.sample.centres.copy()
+    free.stack([5, 6])
+    free.frame()  # in the dark
+    assert np.array_equal(free.sample.centres, start)
+    free.stack([5, 6, 7])
+    moves = free.sample.centres - start
+    assert moves[(abs(moves) < 5).all(axis=1)].std() == pytest.approx(0.2, rel=0.08)
 
 
 def test_a_seed_repeats_and_another_differs():

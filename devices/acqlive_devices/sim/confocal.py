@@ -69,6 +69,9 @@ class SimulatedConfocal:
         self.slide_size_um = 10.0
         """Its period, or the height of the gap."""
         self.slide_rotation_deg = 0.0
+        if simulation.step_between_stacks_um:
+            # The first image loads or compiles a kernel. That would delay the first stack, and shorten its lag.
+            self.light(simulation.depth_um / 2)
 
     @property
     def shutter_open(self) -> bool:

@@ -10,8 +10,9 @@ from acqlive_devices.sim.simulation import NUCLEUS_DIAMETERS, Simulation
 
 CLUSTER = 20  # spheres, which come first
 NUCLEUS_SPACING = 1.08  # diameters between neighbours, which makes a volume fraction of 0.59
+NUCLEUS_CAGE = 0.02  # diameters: the RMS distance of a sphere from its site along each axis, without collisions
 SWOLLEN_FRACTION = 0.54  # to which the fluid around a nucleus is swollen at first
-NUCLEUS_TILT = (0.3, 0.5, 0.2)  # a rotation vector, in radians; no lattice plane with low indices lies flat
+NUCLEUS_TILT = (0.3, 0.5, 0.2)  # a rotation vector, in radians
 OVERLAP_TOLERANCE = 1e-3  # of a radius; spheres are pushed apart as if they were this much larger
 
 
@@ -70,14 +71,15 @@ def _around_nucleus(
     sites = nucleus_sites(simulation) - corner
     # Each site stands for the volume spacing³ / √2.
     reach = NUCLEUS_SPACING * simulation.diameter_um * (len(sites) / np.sqrt(2) / (4 / 3 * np.pi)) ** (1 / 3)
-    centres = np.vstack([sites, fluid[np.linalg.norm(fluid - sites.mean(axis=0), axis=1) > reach]])
+    crystal = rng.normal(sites, NUCLEUS_CAGE * simulation.diameter_um)
+    centres = np.vstack([crystal, fluid[np.linalg.norm(fluid - sites.mean(axis=0), axis=1) > reach]])
     radii, species = _radii(simulation, len(centres), rng)
-    # Random spheres that were only just pushed apart form clumps and voids, which a fluid at rest does not have.
+    # Random spheres that were only just pushed apart form clumps and voids, which a fluid in equilibrium lacks.
     # Spheres that are swollen for a while spread evenly.
     swollen = radii * np.clip(SWOLLEN_FRACTION / max(simulation.phi, 0.4), 1, None) ** (1 / 3)
     swollen[: len(sites)] = radii[: len(sites)]
     for size in [swollen] * 4 + [radii] * 2:  # the fluid dents the crystallite less each time
-        centres[: len(sites)] = sites
+        centres[: len(sites)] = crystal
         centres = separate(centres, size, box)
     return centres, radii, species
 

@@ -5,12 +5,11 @@ import math
 import numpy as np
 
 from acqlive_devices.sim.optics import LATERAL_REACH_UM
-from acqlive_devices.sim.packing import CLUSTER, arrange, nucleus_sites, separate
+from acqlive_devices.sim.packing import CLUSTER, NUCLEUS_CAGE, arrange, nucleus_sites, separate
 from acqlive_devices.sim.simulation import Simulation
 
 DYE_SPREAD = 0.05  # between spheres
 FOCAL_ZONE_UM = 1.0
-CAGE = 0.02  # diameters: the RMS distance of a crystallite's sphere from its site along each axis, without collisions
 LONGEST_STEP = 0.025  # diameters along each axis; longer steps are divided, so that collisions are not missed
 
 
@@ -65,7 +64,7 @@ class Sample:
         """Along each axis. The spheres of a crystallite move in harmonic wells about their sites."""
         steps = self._rng.normal(0, rms_um, self.centres.shape)
         if held := len(self._sites):
-            cage_um = CAGE * self._simulation.diameter_um
+            cage_um = NUCLEUS_CAGE * self._simulation.diameter_um
             kept = np.exp(-0.5 * (rms_um / cage_um) ** 2)
             steps[:held] *= cage_um * np.sqrt(1 - kept**2) / rms_um
             steps[:held] += (1 - kept) * (self._sites - self.centres[:held])
