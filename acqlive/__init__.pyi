@@ -9,7 +9,9 @@ from ._analysis import LocateSettings as LocateSettings
 from ._analysis import Method as Method
 from ._analysis import ProbabilityMap as ProbabilityMap
 from ._analysis import Quality as Quality
+from ._analysis import Region as Region
 from ._analysis import Remedy as Remedy
+from ._analysis import StackStructure as StackStructure
 from ._analysis import Suggestion as Suggestion
 from ._analysis import ellipsoids as ellipsoids
 from ._devices import FocusLock as FocusLock
@@ -47,6 +49,8 @@ from .files.stage_position import StagePosition as StagePosition
 from .files.table_file import read_table as read_table
 from .results.exporting import export as export
 from .results.report import report as report
+from .results.structure.outcome import Structure as Structure
+from .results.structure.structuring import structure as structure
 from .results.tracks.outcome import AtWaitingTime as AtWaitingTime
 from .results.tracks.outcome import Flow as Flow
 from .results.tracks.outcome import Populations as Populations

@@ -15,6 +15,7 @@ _IN_THE_WINDOW = {
     "axes": "the axes “{}”",
     "calibrate": "“Calibrate”",
     "export": "“Export”",
+    "hard_diameter": "“Hard diameter”, under Analyse again",
     "interval": "“Interval”, under Dynamics",
     "objective": "“Objective”, under Calibrate",
     "pitch": "“Pixel pitch”, under Set up",

@@ -20,7 +20,7 @@ ORDER = {
     "acqlive.gui": "obstacles widgets setup calibrate acquire results key_list message_bar main_window app",
     "acqlive_analysis": (
         "errors kernels options settings clipping missing stack table ellipsoid blocks "
-        "detection refinement quality exposure calibration following compiling locating suggesting"
+        "detection refinement quality structure exposure calibration following compiling locating suggesting"
     ),
 }
 MOST_LOOSE = 12

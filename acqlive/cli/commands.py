@@ -18,6 +18,7 @@ from typer import Argument, Option
 import acqlive
 from acqlive.cli import options, terminal
 from acqlive.cli.calibrate import calibrate
+from acqlive.cli.structure import structure
 from acqlive.cli.track import live_tracks, track
 from acqlive.errors import USER_ERRORS, FileError
 from acqlive.remedies import Text
@@ -87,10 +88,10 @@ def gui(
 @app.command()
 def demo(
     headless: Annotated[bool, Option("--headless", help="Run in the terminal, not in the window.")] = False,
-    stacks: Stacks = 3,
+    stacks: Stacks = 8,
     out: Annotated[Path | None, Option(metavar="DIR", help="Session folder; by default a new acqlive-demo.")] = None,
 ) -> None:
-    """Image a colloidal glass on the simulated confocal, and locate its particles."""
+    """Image a crystallite in a fluid on the simulated confocal, and follow its spheres."""
     from acqlive.files.session_folder import SessionFolder
     from acqlive.gui.obstacles import find_obstacle
     from acqlive.runs import demo
@@ -105,7 +106,32 @@ def demo(
             terminal.quieten_libraries()
             raise typer.Exit(run_window(demo=(plan, out)))
         (terminal.warn if obstacle.has_display else terminal.say)(f"{obstacle.text} The demo runs in the terminal.")
-    _run_session(demo.SIMULATION, plan, demo.SETTINGS, out)
+    code = _run_session(demo.SIMULATION, plan, demo.SETTINGS, out)
+    if not code:
+        _sum_up(out)
+    raise typer.Exit(code)
+
+
+def _sum_up(folder: Path) -> None:
+    """The figures that the window would show of the structure and of the tracks."""
+    from acqlive.files.saved_session import open_session
+    from acqlive.results.structure.figures import structure_figures
+    from acqlive.results.structure.structuring import measurer_of
+    from acqlive.results.tracks.figures import track_figures
+    from acqlive.results.tracks.tracking import tracks_of
+
+    session = open_session(folder)
+    measurer = measurer_of(session)
+    last = measurer.waiting(session.stacks)[-1]
+    headings = {
+        "The last stack (`acqlive structure` gives more):": structure_figures(
+            measurer.measure(last, measurer.table_of(last)).figures
+        ),
+        "The motion (`acqlive track` gives more):": track_figures(tracks_of(session, terminal.warn)),
+    }
+    for heading, figures in headings.items():
+        if lines := [f"  {name}: {text}" for name, text in figures.items() if text]:
+            terminal.say("\n".join(["", heading, *lines]))
 
 
 @app.command()
@@ -180,7 +206,9 @@ def acquire(
     stage = {"sequence": sequence, "settle_s": settle, "run_up_um": run_up, "focus_lock": focus_lock}
     choices: dict[str, Any] = {"scheduler": scheduler, "auto_gain": auto_gain, "note": note}
     choices |= {"hold": hold, "cluster": cluster, "cluster_at": cluster_at}
-    _run_session(config, plan, settings_for(plan, settings), out, objective, asked, stage, **scale, **choices)
+    raise typer.Exit(
+        _run_session(config, plan, settings_for(plan, settings), out, objective, asked, stage, **scale, **choices)
+    )
 
 
 app.command()(calibrate)
@@ -328,6 +356,7 @@ def doctor(
 
 
 app.command()(track)
+app.command()(structure)
 
 
 @app.command()
@@ -386,7 +415,7 @@ def _fail_for(unusable: list[str]) -> None:
 @app.command()
 def info(
     file: Annotated[Path, Argument(metavar="FILE", help="A stack file, or a folder of planes.")],
-    as_json: Annotated[bool, Option("--json", help="Print it as JSON.")] = False,
+    as_json: options.Json = False,
     axes: options.Axes = None,
 ) -> None:
     """Show a file's series, channels, axes and voxel size, as acqlive reads them."""
@@ -405,7 +434,8 @@ def _run_session(
     asked: "PlanOptions | None" = None,
     stage: dict[str, Any] | None = None,
     **choices: Any,
-) -> None:
+) -> int:
+    """Returns the exit code."""
     from acqlive_analysis.compiling.background import FOR_A_FIRST_LOOK, FOR_ALL, compilation
 
     compilation(FOR_A_FIRST_LOOK if choices.get("scheduler") else FOR_ALL)  # while the microscope is loaded
@@ -420,8 +450,7 @@ def _run_session(
         microscope.set_up_stage(**stage or {})
         plan = asked.placed(plan, microscope) if asked else plan
         session = Session(microscope, plan, settings, out, close_microscope=True, first_looks=True, **choices)
-        code = show_session(session)
-    raise typer.Exit(code)
+        return show_session(session)
 
 
 def main() -> None:

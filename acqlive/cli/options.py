@@ -30,6 +30,18 @@ Interval = Annotated[
     float | None, Option(metavar="S", min=1e-6, help="Seconds from one stack to the next; by default as the files say.")
 ]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the file if it exists.")]
+Json = Annotated[bool, Option("--json", help="Print it as JSON.")]
+Charts = Annotated[Path | None, Option(metavar="DIR", help="A new folder for the charts and their numbers.")]
+Range = tuple[float, float] | None
+ZRange = Annotated[Range, Option(metavar="FROM TO", help="Only these depths, in µm.", rich_help_panel="A region")]
+YRange = Annotated[Range, Option(metavar="FROM TO", help="Only this range of y, in µm.", rich_help_panel="A region")]
+XRange = Annotated[Range, Option(metavar="FROM TO", help="Only this range of x, in µm.", rich_help_panel="A region")]
+_TABLE = "Another program's table"
+Unit = Annotated[str | None, Option(metavar="U", help="Of its lengths: um, nm, mm or m.", rich_help_panel=_TABLE)]
+TableVoxel = Annotated[
+    Triple, Option(metavar="Z Y X", help="Voxel size in µm, if it is in pixels.", rich_help_panel=_TABLE)
+]
+TimeUnit = Annotated[str | None, Option(metavar="U", help="Of its times: s, ms, min or h.", rich_help_panel=_TABLE)]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask cluster to use in place of a local one.")]
 
 Types = dict[Kind, tuple[Any, str | None]]
@@ -61,14 +73,14 @@ def with_settings_by_channel(command: Callable[..., None]) -> Callable[..., None
 
     def keywords(given: dict[str, Any]) -> dict[str, Any]:
         return {
-            name: _diameters(name, value) if OPTIONS[name].kind is Kind.DIAMETERS else value
+            name: diameters(name, value) if OPTIONS[name].kind is Kind.DIAMETERS else value
             for name, value in given.items()
         }
 
     return _with_options(command, keywords, _TYPES | {Kind.DIAMETERS: (list[str] | None, "[CHANNEL=]UM")})
 
 
-def _diameters(name: str, words: list[str]) -> list[float] | dict[str, list[float]]:
+def diameters(name: str, words: list[str]) -> list[float] | dict[str, list[float]]:
     flag = f"--{name.replace('_', '-')}"
     by_channel: dict[str, list[float]] = {}
     for word in words:

@@ -1,6 +1,7 @@
 """What the commands print through."""
 
 import logging
+from collections.abc import Mapping, Sequence
 from typing import IO, cast
 
 from rich.console import Console
@@ -30,6 +31,15 @@ def warn(text: str) -> None:
 
 def fail(text: str) -> None:
     _complain(f"Error: {for_the_terminal(text)}", "red")
+
+
+def table(columns: Mapping[str, Sequence[str]]) -> list[str]:
+    """Its lines, with the headings first."""
+    return [" ".join(cell.rjust(12) for cell in row) for row in (columns, *zip(*columns.values(), strict=True))]
+
+
+def cells(values: Sequence[float | None], form: str) -> list[str]:
+    return ["-" if value is None else format(value, form) for value in values]
 
 
 class _LogLines(logging.Handler):

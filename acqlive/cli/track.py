@@ -1,7 +1,7 @@
 """`acqlive track`, and the same while a folder is watched."""
 
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from functools import cache
 from pathlib import Path
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 def track(
     folder: Annotated[Path, Argument(metavar="DIR|TABLE.csv", help="A session; or a table with frame, x, y and z.")],
-    as_json: Annotated[bool, Option("--json", help="Print it as JSON.")] = False,
+    as_json: options.Json = False,
     interval: options.Interval = None,
     search_range: Annotated[
         float | None, Option(metavar="UM", help="The longest step; by default it is chosen from the data.")
@@ -30,11 +30,14 @@ def track(
         list[float] | None,
         Option("--q", metavar="PER_UM", help="A wave number for the scattering function; or several."),
     ] = None,
-    unit: Annotated[str | None, Option(metavar="U", help="Of a table's lengths: um, nm, mm or m.")] = None,
-    voxel: Annotated[options.Triple, Option(metavar="Z Y X", help="Voxel size in µm, for a table in pixels.")] = None,
-    time_unit: Annotated[str | None, Option(metavar="U", help="Of a table's times: s, ms, min or h.")] = None,
+    z_range: options.ZRange = None,
+    y_range: options.YRange = None,
+    x_range: options.XRange = None,
+    unit: options.Unit = None,
+    voxel: options.TableVoxel = None,
+    time_unit: options.TimeUnit = None,
     out: Annotated[Path | None, Option(metavar="FILE.csv", help="The tracks; by default tracks.csv in DIR.")] = None,
-    charts: Annotated[Path | None, Option(metavar="DIR", help="A new folder for the charts and their numbers.")] = None,
+    charts: options.Charts = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Link the spheres from stack to stack, and print the drift, the flow and the mean squared displacement."""
@@ -47,6 +50,7 @@ def track(
         search_range=search_range,
         keep_flow=keep_flow,
         q=q or (),
+        region={"z": z_range, "y": y_range, "x": x_range},
         unit=unit,
         voxel=voxel,
         time_unit=time_unit,
@@ -69,7 +73,12 @@ def track(
         if charts:
             terminal.say(f"Wrote {charts}")
     if not tracks.msd_um2:
-        terminal.fail("No two stacks could be linked, so no tracks are written.")
+        why = (
+            "No sphere of the region could be followed"
+            if tracks.links and tracks.region
+            else "No two stacks could be linked"
+        )
+        terminal.fail(f"{why}, so no tracks are written.")
         raise typer.Exit(terminal.FAILED)
 
 
@@ -83,22 +92,18 @@ def _in_words(tracks: "Tracks") -> Iterator[str]:
     bounded = zip(tracks.unblurred_msd_um2, tracks.msd_upper_bound_um2, strict=True)
     wave = tracks.scattering[0]
     columns = {
-        "Lag (s)" if tracks.lag_s else "Lag (stacks)": _cells(tracks.lag_s or tracks.lag_stacks, ".5g"),
+        "Lag (s)" if tracks.lag_s else "Lag (stacks)": terminal.cells(tracks.lag_s or tracks.lag_stacks, ".5g"),
         "MSD (µm²)": [f"< {bound:.2g}" if bound else f"{msd:.4g}" for msd, bound in bounded],
-        "Its error": _cells(tracks.msd_error_um2, ".2g"),
-        "Non-Gaussian": _cells(tracks.non_gaussian, ".2f"),
-        f"F_s({wave.q_per_um:.3g}/µm)": _cells(wave.values, ".3f"),
+        "Its error": terminal.cells(tracks.msd_error_um2, ".2g"),
+        "Non-Gaussian": terminal.cells(tracks.non_gaussian, ".2f"),
+        f"F_s({wave.q_per_um:.3g}/µm)": terminal.cells(wave.values, ".3f"),
     }
     if tracks.populations:
-        columns["Mobile (µm²)"] = _cells(tracks.populations.mobile_msd_um2, ".4g")
+        columns["Mobile (µm²)"] = terminal.cells(tracks.populations.mobile_msd_um2, ".4g")
     yield ""
-    yield from (" ".join(cell.rjust(12) for cell in row) for row in (columns, *zip(*columns.values(), strict=True)))
+    yield from terminal.table(columns)
     if tracks.scatter:
         yield f"\n{of_the_scatter(tracks.scatter)}"
-
-
-def _cells(values: Sequence[float | None], form: str) -> list[str]:
-    return ["-" if value is None else format(value, form) for value in values]
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import os
 import time
 import uuid
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -74,3 +75,11 @@ def whole_file(path: Path, overwrite: bool = False) -> Iterator[IO[bytes]]:
 def write_whole(path: Path, content: bytes, overwrite: bool = False) -> None:
     with whole_file(path, overwrite) as file:
         file.write(content)
+
+
+def checksum(path: Path) -> int:
+    total = 0
+    with path.open("rb") as file:
+        while block := file.read(1 << 20):
+            total = zlib.crc32(block, total)
+    return total

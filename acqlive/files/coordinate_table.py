@@ -15,7 +15,7 @@ from acqlive.errors import FileError
 from acqlive.files.table_file import cells_of, columns_of
 from acqlive.remedies import Remedy, Text
 from acqlive_analysis.settings import per_axis
-from acqlive_analysis.table import COVARIANCE_COLUMNS
+from acqlive_analysis.table import COLUMNS, COVARIANCE_COLUMNS
 
 PIXELS = "px"
 IN_UM = {"um": 1.0, "nm": 1e-3, "mm": 1e3, "m": 1e6}
@@ -50,22 +50,56 @@ def read_coordinates(
     voxel: ArrayLike | None = None,
     time_unit: str | None = None,
     timed: bool = True,
+    has_frames: bool = True,
 ) -> pd.DataFrame:
     """The columns that acqlive knows get its names and units, and the others stay as they are.
 
-    Unless it has to be `timed`, times of an unknown unit keep the heading `t_as_given`.
+    Unless it has to be `timed`, times of an unknown unit keep the heading `t_as_given`. Unless it `has_frames`, a
+    table without that column is one frame.
     """
     what = "the table" if isinstance(source, pd.DataFrame) else f"the table {source}"
     try:
-        table, units = _named(_from_frame(source) if isinstance(source, pd.DataFrame) else _from_file(Path(source)))
+        columns = _from_frame(source) if isinstance(source, pd.DataFrame) else _from_file(Path(source))
+        if columns and not has_frames and all(_parsed(heading)[0] != "frame" for heading, _ in columns):
+            columns.insert(0, ("frame", np.zeros(len(columns[0][1]))))
+        table, units = _named(columns)
     except (OSError, ValueError, csv.Error) as error:
         fault = f"Cannot read {what} ({getattr(error, 'strerror', None) or error})."
-        raise FileError(f"{fault} It needs one row for each sphere, with the columns frame, x, y and z.") from error
+        raise FileError(
+            f"{fault} It needs one row for each sphere, with the columns {'frame, ' * has_frames}x, y and z."
+        ) from error
     if set(table) >= _OF_ACQLIVE:
         units = {name: own or ("s" if name in _TIMES else "um") for name, own in units.items()}
     _to_um(table, units, unit, voxel, what)
     _to_seconds(table, units, time_unit, timed, what)
     return table
+
+
+def names_a_table(path: Path) -> bool:
+    """A session may be named by one of its JSON files."""
+    return path.suffix.lower() != ".json" if path.is_file() else path.suffix.lower() == ".csv" and not path.is_dir()
+
+
+def check_no_units(session: object, *units: object) -> None:
+    if any(unit is not None for unit in units):
+        raise FileError(f"Units are for another program's table, and {session} is a session, which has its own.")
+
+
+def with_all_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """From `read_coordinates` to a particle table of one species."""
+    places = [name for name in ("position", "channel", "frame", "x", "y", "z") if name in table]
+    if (twice := table.duplicated(places)).any():
+        raise FileError(f"Row {twice.argmax() + 1} of the table has the same place as an earlier one. Remove it.")
+    whole = table.reindex(columns=[*COLUMNS, *table.columns.difference(list(COLUMNS))])
+    if "diameter" in table:
+        whole["radius"] = whole["radius"].fillna(table["diameter"] / 2)
+    if (whole["radius"] <= 0).any():
+        raise FileError(
+            f"Row {(whole['radius'] <= 0).argmax() + 1} of the table has no positive radius. Leave it empty."
+        )
+    if whole["cov_zz"].notna().any():
+        whole = whole.fillna({"cov_xy": 0, "cov_xz": 0, "cov_yz": 0})
+    return whole.assign(flags=whole["flags"].astype(str).fillna("").str.lower(), species=0)
 
 
 def _parsed(heading: str) -> tuple[str, str | None]:

@@ -16,12 +16,12 @@ import pandas as pd
 
 from acqlive.errors import FileError
 from acqlive.remedies import Remedy, Text
-from acqlive_analysis.table import COLUMNS
+from acqlive_analysis.table import COLUMNS, STRUCTURE_COLUMNS
 
 NEEDED = ("frame", "x", "y", "z", "flags")
 _ADDED_LATER = ("species", "hard_radius", "t_plane")  # older tables lack them
 _OF_A_SESSION = ("particle", "drift_x", "drift_y", "drift_z", "position", "channel", "time_point")
-_WORDS = ("flags", "channel")
+_WORDS = ("flags", "channel", "lattice")
 _FORMULA = "[=+@-]"  # a spreadsheet would run a cell that begins so, unless an apostrophe comes first
 _DELIMITERS = ",;\t|"
 _EMPTY = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
@@ -101,7 +101,9 @@ def _as_written(content: bytes) -> dict[str, np.ndarray] | None:
     header, first_row, *_ = *content[:4096].splitlines(), b"", b""
     names = header.decode("latin-1").split(",")
     commas = len(names) - 1
-    ours = set(NEEDED) <= set(names) <= {*COLUMNS, *_OF_A_SESSION} and len(set(names)) == len(names)
+    ours = set(NEEDED) <= set(names) <= {*COLUMNS, *_OF_A_SESSION, "row", *STRUCTURE_COLUMNS} and len(
+        set(names)
+    ) == len(names)
     plain = content.endswith(b"\n") and b'"' not in content and b"\0" not in content
     if ours and plain and first_row.count(b",") == commas:
         with suppress(ValueError):  # pandas refuses a later row that is too long, and the count shows one that is short
@@ -188,7 +190,7 @@ def _completed(given: Mapping[str, np.ndarray]) -> pd.DataFrame:
     for name in ("frame", "x", "y", "z", "species"):
         if (empty := np.isnan(columns[name])).any():
             raise ValueError(f"row {empty.argmax() + 1} has no {name}")
-    for name in ("frame", "species", "position", "time_point"):
+    for name in ("frame", "species", "position", "time_point", "row"):
         if name in columns and columns[name].dtype == float and (columns[name] % 1 == 0).all():
             columns[name] = columns[name].astype(int)
         elif name in COLUMNS:
@@ -197,6 +199,8 @@ def _completed(given: Mapping[str, np.ndarray]) -> pd.DataFrame:
     columns["flags"] = _words(columns["flags"], lambda cell: "" if cell.lower() in _EMPTY else cell.lower())
     if "channel" in columns:
         columns["channel"] = _words(columns["channel"], lambda cell: re.sub(f"^'(?='*{_FORMULA})", "", cell) or None)
+    if "lattice" in columns:
+        columns["lattice"] = _words(columns["lattice"], lambda cell: cell or None)
     return pd.DataFrame(columns)
 
 

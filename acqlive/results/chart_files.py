@@ -11,6 +11,8 @@ from acqlive.files.atomic import make_folder, write_whole
 from acqlive.files.stack_key import Channel, series_name
 from acqlive.results.charts import Chart
 from acqlive.results.drawing import chart_figure
+from acqlive.results.structure.charts import growth_charts, structure_charts
+from acqlive.results.structure.outcome import Structure, by_series
 from acqlive.results.tracks.charts import track_charts
 from acqlive.results.tracks.outcome import Tracks
 
@@ -24,6 +26,14 @@ def write_track_charts(tracks: Tracks, folder: Path) -> None:
     for own in tracks.series:
         own_folder = folder_of_series(folder, own.position or 0, own.channel) if tracks.series[1:] else folder
         write_charts(track_charts(own), own_folder)
+
+
+def write_structure_charts(structure: Structure, folder: Path) -> None:
+    """Those of each series against time, and those of its last stack. Several series each get a folder within it."""
+    for key, series in (all_series := by_series(structure.stacks)).items():
+        charts = structure_charts(structure._last[key])
+        own_folder = folder_of_series(folder, *key) if len(all_series) > 1 else folder
+        write_charts([*(growth_charts(series) if series[1:] else ()), *charts], own_folder)
 
 
 def write_charts(charts: Iterable[Chart], folder: Path) -> None:

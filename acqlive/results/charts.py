@@ -1,14 +1,17 @@
 """What the charts show, apart from what draws them."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from acqlive.errors import FileError
 from acqlive.files.stack_result import StackResult
 from acqlive.files.time_series import TimeSeries
 from acqlive_analysis.quality.assessment import Quality
@@ -82,7 +85,15 @@ def chart_of(title: str, x_label: str, y_label: str, *curves: Curve | None, **mo
     return Chart(title, x_label, y_label, tuple(curve for curve in curves if curve), **more)
 
 
-def _steps(edges: ArrayLike, heights: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+def new_folder_for_charts(name: str | os.PathLike[str] | None) -> Path | None:
+    folder = Path(name).expanduser() if name else None
+    if folder and folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
+        raise FileError(f"{folder} exists already. Name a new folder for the charts.")
+    return folder
+
+
+def steps(edges: ArrayLike, heights: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """The points of a histogram's outline."""
     return np.repeat(np.array(edges, float), 2)[1:-1], np.repeat(heights, 2)
 
 
@@ -130,7 +141,7 @@ def stack_charts(quality: Quality, table: pd.DataFrame) -> list[Chart]:
             *(
                 curve_of(
                     axis,
-                    *_steps(np.linspace(0, 1, len(bias.counts) + 1), bias.counts),
+                    *steps(np.linspace(0, 1, len(bias.counts) + 1), bias.counts),
                     100 / sum(bias.counts),
                     Style.LINE,
                 )
@@ -151,7 +162,7 @@ def stack_charts(quality: Quality, table: pd.DataFrame) -> list[Chart]:
             "Local volume fraction",
             "Sphere in its Voronoi cell (%)",
             "Particles (% in each %)",
-            curve_of("", *_steps(edges, local.counts), 100 / local.cells / (edges[1] - edges[0]), Style.LINE)
+            curve_of("", *steps(edges, local.counts), 100 / local.cells / (edges[1] - edges[0]), Style.LINE)
             if local
             else None,
         ),
@@ -180,7 +191,7 @@ def _sizes(table: pd.DataFrame, species: int) -> Iterator[Curve | None]:
         edges = np.linspace(0.95 * diameters.min(), 1.05 * diameters.max(), 51)
         for index in range(max(species, 1)):
             counts, _ = np.histogram(diameters[species_of(table) == index], edges)
-            yield curve_of(str(index) if species > 1 else "", *_steps(edges, counts), 1, Style.LINE)
+            yield curve_of(str(index) if species > 1 else "", *steps(edges, counts), 1, Style.LINE)
 
 
 def series_charts(series: TimeSeries) -> list[Chart]:

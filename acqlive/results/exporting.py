@@ -28,13 +28,17 @@ from acqlive.files.stack_result import StackResult
 from acqlive.files.table_file import table_to_csv
 from acqlive.files.time_series import series_of
 from acqlive.remedies import Text
+from acqlive.results.structure.choices import Choices
+from acqlive.results.structure.measurer import Measurer
+from acqlive.results.structure.structuring import kept_in
 from acqlive.results.tiles import TileJoiner
 from acqlive.results.tracks.links.matching import UNLINKED
 from acqlive.results.tracks.tracking import is_tracked, tracks_of
 from acqlive.results.usable import usable_table
 from acqlive_analysis.ellipsoid import ONE_SIGMA, ellipsoids
 from acqlive_analysis.quality.sections import Spheres
-from acqlive_analysis.table import COLUMNS, particle_table
+from acqlive_analysis.structure.order import LATTICES
+from acqlive_analysis.table import COLUMNS, STRUCTURE_COLUMNS, particle_table
 
 
 class Format(StrEnum):
@@ -69,6 +73,15 @@ class _Snapshot:
     def particles(self) -> np.ndarray | None:
         """Their numbers, if the session has been tracked."""
         return self.table["particle"].to_numpy() if "particle" in self.table else None
+
+    @property
+    def structure(self) -> dict[str, np.ndarray]:
+        """Its columns as numbers, if it has been measured. A lattice is its place in `LATTICES`."""
+        if "lattice" not in self.table:
+            return {}
+        lattices = self.table["lattice"].map({name: place for place, name in enumerate(LATTICES)})
+        table = self.table.assign(lattice=lattices)
+        return {name: table[name].to_numpy(float) for name in STRUCTURE_COLUMNS}
 
     @property
     def size(self) -> np.ndarray:
@@ -110,7 +123,7 @@ def export(
     """Write a whole session's particles for another program. Lengths stay µm.
 
     A stack without a table that can be used gets a warning, and is left out. Once the session has been tracked, each
-    format has the `particle` numbers too.
+    format has the `particle` numbers too; and once `structure` has been run on it, the columns of that.
 
     Parameters
     ----------
@@ -128,7 +141,8 @@ def export(
         Replace the file if it exists.
     stitch : bool, default False
         Join the positions of each time point and channel into one set of particles, in the XY stage's frame. A sphere
-        in an overlap is counted once. It needs `calibrate_stage`, and leaves out the `particle` numbers.
+        in an overlap is counted once. It needs `calibrate_stage`, and leaves out the `particle` numbers and the
+        structure.
     warn : callable, default warnings.warn
         It gets the text of each warning.
 
@@ -156,7 +170,8 @@ def export(
 class Exporter:
     """Writes one session in any number of formats, and gives each warning once.
 
-    `unusable` has what is wrong with each table that could not be used, by its stack.
+    `unusable` has what is wrong with each table that could not be used, by its stack. `structuring` adds the structure
+    with these choices, in place of those of the last `structure`.
     """
 
     def __init__(
@@ -166,6 +181,7 @@ class Exporter:
         magnify: float,
         warn: Callable[[str], object],
         stitch: bool = False,
+        structuring: Choices | None = None,
     ) -> None:
         if not 0 < magnify < np.inf:
             raise FileError(f"The magnification must be positive, not {magnify:g}.")
@@ -175,6 +191,9 @@ class Exporter:
         self._level = level
         self._stitch = stitch
         self._magnify = magnify
+        kept = kept_in(self._session.path)
+        choices = structuring or (kept.given if kept else None)
+        self._measurer = Measurer(self._session.analysis, choices) if choices and not stitch else None
         self._warn = cache(warn)
         for warning in self._session.warnings:
             self._warn(warning)
@@ -241,9 +260,11 @@ class Exporter:
                 self.unusable[stack.index] = Text(error, f" Stack {stack.index} is left out.")
                 continue
             any_used = True
+            structure = self._measurer.measure(result, table).spheres if self._measurer else None
             if self._particles is not None:
                 table = table.assign(particle=self._particles.get(stack.index, UNLINKED)).astype({"particle": int})
             table = result.key.in_table(table) if several else table
+            table = table if structure is None else table.join(structure)
             yield _Snapshot(result, table, settings.diameters, self._level, self._magnify)
         if not any_used:
             raise FileError(Text(f"No table of {session.path} can be used. ", next(iter(self.unusable.values()))))
@@ -271,7 +292,7 @@ def _parquet(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
     writer = None
     for snapshot in snapshots:
         kinds = dict.fromkeys(("frame", "species", "particle", "position", "time_point"), arrow.int64())
-        kinds |= dict.fromkeys(("flags", "channel"), arrow.string())  # an empty table shows no types
+        kinds |= dict.fromkeys(("flags", "channel", "lattice"), arrow.string())  # an empty table shows no types
         schema = arrow.schema([(name, kinds.get(name, arrow.float64())) for name in map(str, snapshot.table)])
         writer = writer or parquet.ParquetWriter(file, schema)
         writer.write_table(arrow.Table.from_pandas(snapshot.table, schema, preserve_index=False))
@@ -290,6 +311,10 @@ def _xyz(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
             row_format += " %d"
             figures.append(particles)
             identifiers = np.where(particles == UNLINKED, -identifiers, particles + 1)  # OVITO follows a particle by it
+        for name, values in snapshot.structure.items():
+            properties += f":{name}:R:1"
+            row_format += " %.9g"
+            figures.append(values)
         cell = " ".join(f"{value:.9g}" for value in np.diag(snapshot.size).ravel())
         result = snapshot.result
         origin = " ".join(f"{value:.9g}" for value in snapshot.origin)
@@ -332,6 +357,8 @@ def _gsd(snapshots: Iterator[_Snapshot], file: IO[bytes]) -> None:
                 hoomd_frame.log["particles/error_semi_axes_um"] = semi_axes
                 if snapshot.particles is not None:
                     hoomd_frame.log["particles/particle"] = snapshot.particles
+                for name, values in snapshot.structure.items():
+                    hoomd_frame.log[f"particles/{name}"] = values
                 trajectory.append(hoomd_frame)
         with (Path(scratch) / "particles.gsd").open("rb") as written:
             copyfileobj(written, file)
@@ -345,7 +372,7 @@ def _napari(snapshots: Iterator[_Snapshot], folder: Path, overwrite: bool) -> No
         points = pd.DataFrame(
             {"index": snapshot.table.index} | {f"axis-{axis}": snapshot.table[name] for axis, name in enumerate("zyx")}
         )
-        points = points.join(snapshot.table.drop(columns=list(COLUMNS)))  # any particle numbers and key
+        points = points.join(snapshot.table.drop(columns=list(COLUMNS)))  # any particle numbers, key and structure
         write_whole(folder / f"{snapshot.result.index:04d}.csv", table_to_csv(points), overwrite)
 
 

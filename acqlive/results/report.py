@@ -29,10 +29,15 @@ from acqlive.results.charts import Chart, series_charts, stack_charts
 from acqlive.results.figures import quality_figures, stacks_in_words
 from acqlive.results.instrument_figures import budget_figures, instrument_figures, what_to_change
 from acqlive.results.review import Review
+from acqlive.results.structure.charts import growth_charts, structure_charts
+from acqlive.results.structure.choices import Choices
+from acqlive.results.structure.figures import structure_figures
+from acqlive.results.structure.outcome import Structure, by_series, is_a_fault
+from acqlive.results.structure.structuring import measurer_of
 from acqlive.results.tracks.charts import track_charts
 from acqlive.results.tracks.figures import NAMES, of_the_scatter, track_figures
 from acqlive.results.tracks.outcome import Tracks, of_series
-from acqlive.results.tracks.tracking import tracks_of
+from acqlive.results.tracks.tracking import given_interval, tracks_of
 from acqlive.results.usable import usable_table
 from acqlive_analysis.quality.plain import counted
 from acqlive_analysis.table import particle_table
@@ -54,6 +59,9 @@ class _Section:
     unusable: list[str] = field(default_factory=list)
     """What is wrong with each table that cannot be used."""
     tracks: Tracks = field(default_factory=Tracks)
+    structure: Structure = field(default_factory=Structure)
+    last_charts: dict[int, list[Chart]] = field(default_factory=dict)
+    """Of the structure in the last stack of each series, by its index."""
 
 
 def report(
@@ -91,16 +99,18 @@ def write_report(
     sessions: Sequence[str | os.PathLike[str]],
     out: str | os.PathLike[str] | None,
     overwrite: bool,
+    structuring: Choices | None = None,
     **tracking: Any,
 ) -> tuple[Path, list[str]]:
     """As `report`. Beside the path, it returns what is wrong with each table that could not be used.
 
-    `tracking` has those choices of `track` that the user has made in the window.
+    `structuring` and `tracking` have those choices of `structure` and `track` that the user has made in the window.
     """
     if not 0 < len(sessions) <= len(drawing.COLOURS):
         raise FileError(f"A report covers from 1 to {len(drawing.COLOURS)} sessions, not {len(sessions)}.")
     sections = [
-        _section(letter, open_session(path), tracking) for letter, path in zip(ascii_uppercase, sessions, strict=False)
+        _section(letter, open_session(path), structuring, tracking)
+        for letter, path in zip(ascii_uppercase, sessions, strict=False)
     ]
     target = Path(out).expanduser() if out else sections[0].session.path
     if (folder := target).is_dir():
@@ -117,18 +127,20 @@ def write_report(
         settings_of=_settings,
         stack_charts=_overlaid(sections, [section.charts for section in sections]),
         all_series=_all_series(sections),
+        structures=_structures(sections),
         advice=lambda finding: for_the_terminal(advice(finding)),
         for_the_terminal=for_the_terminal,
         tracks_of=track_figures,
         of_the_scatter=of_the_scatter,
         counted=counted,
+        is_a_fault=is_a_fault,
     )
     make_folder(target.parent)
     write_whole(target, page.encode(errors="replace"), overwrite)
     return target, [fault for section in sections for fault in section.unusable]
 
 
-def _section(letter: str, session: SavedSession, tracking: dict[str, Any]) -> _Section:
+def _section(letter: str, session: SavedSession, structuring: Choices | None, tracking: dict[str, Any]) -> _Section:
     results = [stack.result for stack in session.stacks if stack.result and not stack.result.error]
     changes: list[str] = []
     unusable: dict[int, str] = {}
@@ -156,10 +168,48 @@ def _section(letter: str, session: SavedSession, tracking: dict[str, Any]) -> _S
         section.charts = stack_charts(result.quality, table)
     if len(results) > 1:
         section.tracks = tracks_of(session, faults.append, **tracking)
+    _add_structure(section, structuring, tracking.get("interval"))
     with suppress(OSError, LookupError, TypeError):  # it stays on the microscope's computer
         evidence = Path(session.record["calibration"]["pitch_calibration"]["folder"]) / "lattice.png"
         section.pictures["lattice"] = drawing.address(evidence.read_bytes())
     return section
+
+
+def _add_structure(section: _Section, choices: Choices | None, interval_s: float | None) -> None:
+    session = section.session
+    measurer = measurer_of(session, choices)
+    for series in series_of(session.stacks):
+        for result in (each.result for each in series.moments[-1:] if each.result.table_path):
+            with suppress(FileError):
+                section.last_charts[result.index] = structure_charts(
+                    measurer.measure(result, measurer.table_of(result))
+                )
+    for result in measurer.waiting(session.stacks):
+        measurer.take_in(result)
+    section.structure = measurer.structure(session.stacks, interval_s or given_interval(session))
+
+
+def _structures(sections: list[_Section]) -> Iterable[dict[str, Any]]:
+    """Of each series, beside those of the same name elsewhere."""
+    found = [by_series(section.structure.stacks) for section in sections]
+    several = any(len(own) > 1 for own in found)
+    by_name = [{series_name(*key) if several else "": stacks for key, stacks in own.items()} for own in found]
+    for name in dict.fromkeys(name for own in by_name for name in own):
+        each = [own.get(name, []) for own in by_name]
+        last = [stacks[-1] if stacks else None for stacks in each]
+        figures = list(map(structure_figures, last))
+        charts = [
+            [*(growth_charts(stacks) if stacks[1:] else ()), *section.last_charts.get(stacks[-1].index, ())]
+            if stacks
+            else []
+            for section, stacks in zip(sections, each, strict=True)
+        ]
+        yield {
+            "name": name,
+            "last": list(zip(sections, last, strict=True)),
+            "figures": {key: [own[key] for own in figures] for key in figures[0] if any(own[key] for own in figures)},
+            "charts": _overlaid(sections, charts),
+        }
 
 
 def _faults(session: SavedSession) -> Iterable[str]:

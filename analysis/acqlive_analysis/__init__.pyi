@@ -12,4 +12,6 @@ from .settings import Detector as Detector
 from .settings import KeptPSF as KeptPSF
 from .settings import LocateSettings as LocateSettings
 from .settings import Method as Method
+from .structure.outcome import StackStructure as StackStructure
+from .structure.region import Region as Region
 from .suggesting import Suggestion as Suggestion

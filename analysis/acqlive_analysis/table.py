@@ -21,6 +21,11 @@ COLUMNS = (
     *("paper_bound_x", "paper_bound_y", "paper_bound_z"),
     *("species", "hard_radius", "t_plane"),
 )
+STRUCTURE_COLUMNS = (
+    *("contacts", "contacts_expected", "contacts_error", "cluster", "cluster_size"),
+    *("crystalline", "lattice", "crystallite", "crystallite_size"),
+    *("q4", "q6", "w6", "q4_averaged", "q6_averaged", "w6_averaged"),
+)
 
 
 def particle_table(

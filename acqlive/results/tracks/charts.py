@@ -19,6 +19,7 @@ def track_charts(tracks: Tracks) -> list[Chart]:
     if tracks.msd_um2:
         return charts
     why = "No two stacks could be linked." if tracks.stacks else "It appears once two stacks of a series are analysed."
+    why = "No sphere of the region could be followed." if tracks.region and tracks.links else why
     return [replace(chart, curves=(), why_empty=why) for chart in charts]
 
 

@@ -11,6 +11,7 @@ from scipy.spatial import cKDTree
 
 from acqlive_analysis.quality.sections import Spheres
 from acqlive_analysis.settings import Diameters
+from acqlive_analysis.structure.region import Region, overlap
 from acqlive_analysis.table import flagged
 
 FEWEST_SPHERES = 4  # from which their own motion can be told from drift
@@ -38,6 +39,8 @@ class Configuration:
     """How long the scan takes to pass one sphere; 0 if the planes have no times."""
     held: np.ndarray = field(default_factory=lambda: np.zeros(3))
     """How far the view had been moved to hold the sample."""
+    region: Region = field(default_factory=Region)
+    """Where a sphere has to start, for its motion to count."""
 
     @classmethod
     def of(
@@ -76,9 +79,18 @@ class Configuration:
         return self._inner_box(np.minimum(self.centres - self.box[0], self.box[1] - self.centres).min())
 
     @cached_property
-    def trusted_box(self) -> np.ndarray:
-        """Where the trusted spheres lie. Another program's table has no flags, and then they reach the faces."""
-        return self.found_box if self.trusted.all() else self._inner_box(np.inf)
+    def counted(self) -> np.ndarray:
+        """Whether each is trusted, and lies in the region."""
+        return self.trusted & _within(self.centres, self.region.corners)
+
+    @cached_property
+    def counted_box(self) -> np.ndarray:
+        """Where those lie. Another program's table has no flags, and then they reach the faces."""
+        return overlap(self.found_box if self.trusted.all() else self._inner_box(np.inf), self.region.corners)
+
+    @property
+    def region_box(self) -> np.ndarray:
+        return overlap(self.box, self.region.corners)
 
     def _inner_box(self, margin: float) -> np.ndarray:
         return self.box + [[1], [-1]] * np.clip(margin, 0, np.minimum(self.radius, np.ptp(self.box, axis=0) / 4))
@@ -95,7 +107,7 @@ class Configuration:
 
         Neighbours move together, and a sphere is counted at many times. So errors are taken from how columns differ.
         """
-        y, x = (COLUMNS_ACROSS * fractions(centres, self.box)[:, 1:]).astype(int).clip(0, COLUMNS_ACROSS - 1).T
+        y, x = (COLUMNS_ACROSS * fractions(centres, self.region_box)[:, 1:]).astype(int).clip(0, COLUMNS_ACROSS - 1).T
         return COLUMNS_ACROSS * y + x
 
 

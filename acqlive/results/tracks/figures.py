@@ -8,8 +8,8 @@ from acqlive_analysis.quality.plain import percent
 AGREEING = (0.7, 1.3)  # the scatter over the ellipsoids
 SIGNIFICANT = 4  # standard errors
 NAMES = (
-    *("Linked", "Wrong links", "Drift", "Shear rate", "Shear across", "Settling", "First MSD", "Noise floor", "Blur"),
-    *("Arrested", "Mobile MSD", "Diffusion", "Relaxation"),
+    *("Region", "Linked", "Wrong links", "Drift", "Shear rate", "Shear across", "Settling", "First MSD"),
+    *("Noise floor", "Blur", "Arrested", "Mobile MSD", "Diffusion", "Relaxation"),
 )
 
 
@@ -37,6 +37,7 @@ def track_figures(tracks: Tracks | None) -> dict[str, str | None]:
     z, y, x = np.array(tracks.drift_um[-1], float)
     wrong = tracks.wrong_links / tracks.links
     figures |= {
+        "Region": str(tracks.region) if tracks.region else None,
         "Linked": f"{100 * tracks.links / (tracks.links + tracks.lost):.1f} %, over {len(tracks.stacks)} stacks",
         "Wrong links": "likely under 0.1 %" if wrong < 0.001 else f"likely {percent(wrong)}",
         "Drift": None if tracks.series[1:] else f"x {x:.2f}, y {y:.2f}, z {z:.2f} µm".replace("-0.00", "0.00"),

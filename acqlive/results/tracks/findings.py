@@ -11,8 +11,8 @@ from acqlive.results.tracks.follower import Break
 from acqlive.results.tracks.links.linking import UNMEASURABLE_STEP, Links, Obstacle
 from acqlive.results.tracks.motion.lags import WIDEST_BIN
 from acqlive.results.tracks.outcome import Tracks
-from acqlive_analysis import Finding, Remedy
-from acqlive_analysis.quality.fit_findings import DOUBTS
+from acqlive.results.usable import doubts_about
+from acqlive_analysis import Finding, Region, Remedy
 from acqlive_analysis.quality.plain import counted, percent
 
 EASY_STEP = 0.1  # spacings, along one axis
@@ -157,16 +157,13 @@ def of_the_stacks(used: Sequence[StackResult], left_out: Sequence[int]) -> Itera
     if left_out:
         fault = f"The tracks pass over {stacks_in_words(left_out)}, for want of a table that can be linked"
         yield Finding("left_out", f"{fault}: see the verdict there.")
-    doubts = {
-        (result.index, finding.kind.replace("_", " "))
-        for result in used
-        for finding in result.findings
-        if finding.kind in DOUBTS
-    }
-    if doubts:
-        indices, kinds = (sorted(set(each)) for each in zip(*doubts, strict=True))
-        fault = f"The verdict on {stacks_in_words(indices)} doubts the coordinates ({', '.join(kinds)})"
-        yield Finding("doubtful_stacks", f"{fault}: mend that before you rely on the MSD.")
+    yield from doubts_about(used, "the MSD")
+
+
+def of_the_region(region: Region) -> Iterator[Finding]:
+    """If spheres were linked, and yet there is no MSD."""
+    if region:
+        yield Finding("empty_region", f"No whole sphere in the region ({region}) could be followed: choose another.")
 
 
 def of_the_series(count: int, averaged: list[str]) -> Iterator[Finding]:

@@ -16,7 +16,7 @@ from acqlive.results.tracks.motion.paths import Displacements, Paths
 from acqlive.results.tracks.motion.profile import Profile
 from acqlive.results.tracks.motion.sums import summed
 from acqlive.results.tracks.shelf import Shelf
-from acqlive_analysis import AnalysisError
+from acqlive_analysis import AnalysisError, Region
 from acqlive_analysis.quality.plain import Values, listed
 
 STATES_KEPT = 10  # A stack that returns later than so many of its successors has all sums made anew.
@@ -30,6 +30,7 @@ class Choices:
     search_range: float | None = None
     keep_flow: bool = False
     q: tuple[float, ...] = ()
+    region: Region = field(default_factory=Region)
 
     def __post_init__(self) -> None:
         given = [("The interval is a time in seconds", self.interval)]
@@ -111,7 +112,7 @@ class Follower:
     def first(self) -> Configuration:
         """Of the first stack that is linked."""
         place = next((place for place in self.places if place.following and place.following[1]), self.places[0])
-        return self._shelf.get(place.point.key)
+        return self._in_the_region(place.point)
 
     def update(self, points: Sequence[TimePoint], choices: Choices) -> None:
         """With all the stacks so far, in the order of time. `choices.q` has the wave numbers."""
@@ -140,6 +141,17 @@ class Follower:
         ends = self.places[start], self.places[end]
         things = [self._shelf.get(key) for place in ends for key in (place.point.key, place.paths)]
         return Displacements.between(things[0], things[2], things[1], things[3])
+
+    def way(self, start: int, end: int, own: bool) -> np.ndarray:
+        """For each sphere at one of the `places`, the vector to itself at another. NaN if it is not there.
+
+        The drift is taken off; for its `own` way, the flow too.
+        """
+        vectors = np.full((len(self.places[start].numbers), 3), np.nan)
+        if moved := self.displacements(*sorted((start, end))):
+            rows, sign = (moved.starts, 1) if start < end else (moved.ends, -1)
+            vectors[rows] = sign * (moved.own if own else moved.with_flow)
+        return vectors
 
     def _chained(self, points: Sequence[TimePoint], search_range: float | None) -> list[tuple[TimePoint, Links | None]]:
         """Each with its links from the one before. One bad stack is left out, and anything worse is a break."""
@@ -170,6 +182,10 @@ class Follower:
         self._links = used
         return chained
 
+    def _in_the_region(self, point: TimePoint) -> Configuration:
+        stack: Configuration = self._shelf.get(point.key)
+        return replace(stack, region=self._choices.region) if self._choices.region else stack
+
     def _step(self, before: TimePoint, after: TimePoint, links: Links) -> Step:
         stacks = self._shelf.get(before.key), self._shelf.get(after.key)
         return Step.of(*stacks, links, after.when - before.when, self.first.box)
@@ -194,7 +210,7 @@ class Follower:
             paths.extend(step.partners, self._shelf.get(last.paths), step.rows, own, 1 / step.weights)
             paths.steady_flow[step.partners] = forecast.steady_flow(step)
             found_again = state.found_again + (self._bridge(paths, stack, last.links, links) if last.links else 0)
-            totals = state.totals + Totals(profile=Profile.of(step, own, self.first))
+            totals = state.totals + Totals(profile=Profile.of(step, own, self._in_the_region(last.point), self.first))
             state = _State(totals, forecast, state.drift + step.drift, state.particles, found_again)
         else:
             moved = held - np.array(self.places[-1].held) if self.places else 0
@@ -222,7 +238,7 @@ class Follower:
     def _totals_over(self, back: int) -> Totals:
         """From so many stacks back to the last."""
         start, end = self.places[-1 - back].point, self.places[-1].point
-        stacks = self._shelf.get(start.key), self._shelf.get(end.key)
+        stacks = self._in_the_region(start), self._shelf.get(end.key)
         moved = self.displacements(-1 - back, -1)
         sums = moved and summed(moved, *stacks, np.array(self._choices.q), self._choices.keep_flow)
         if not sums:

@@ -6,26 +6,23 @@ from itertools import count
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import cKDTree
 
 from acqlive.errors import FileError
+from acqlive.files.coordinate_table import with_all_columns
 from acqlive.remedies import Remedy, Text
 from acqlive.results.tracks.configuration import Configuration, box_around
 from acqlive.results.tracks.follower import Choices, Follower, TimePoint
 from acqlive.results.tracks.outcome import Tracks
 from acqlive.results.tracks.shelf import Shelf
 from acqlive.results.tracks.summary import Followed, summary, with_plain_numbers
-from acqlive_analysis.table import COLUMNS, positions
-
-TOUCHING = 0.05  # the share of the spheres whose nearest neighbour is taken to be a diameter away
+from acqlive_analysis.structure.packing import closest_approach
+from acqlive_analysis.table import positions
 
 
 def track_table(table: pd.DataFrame, choices: Choices) -> Tracks:
     """`table` is as `read_coordinates` gives it. Each value of its `position` and `channel` is a series."""
     keys = [name for name in ("position", "channel") if name in table]
-    if (twice := table.duplicated([*keys, "frame", "x", "y", "z"])).any():
-        raise FileError(f"Row {twice.argmax() + 1} of the table has the same place as an earlier one. Remove it.")
-    whole = _with_all_columns(table)
+    whole = with_all_columns(table)
     groups = [rows for _, rows in whole.groupby(keys, dropna=False, sort=False)] if keys else [whole]
     if not (groups := [rows for rows in groups if rows["frame"].nunique() > 1]):
         each = f" for one {' and '.join(keys)}" * bool(keys)
@@ -63,19 +60,6 @@ def track_table(table: pd.DataFrame, choices: Choices) -> Tracks:
     return with_table(tracks)
 
 
-def _with_all_columns(table: pd.DataFrame) -> pd.DataFrame:
-    whole = table.reindex(columns=[*COLUMNS, *table.columns.difference(list(COLUMNS))])
-    if "diameter" in table:
-        whole["radius"] = whole["radius"].fillna(table["diameter"] / 2)
-    if (whole["radius"] <= 0).any():
-        raise FileError(
-            f"Row {(whole['radius'] <= 0).argmax() + 1} of the table has no positive radius. Leave it empty."
-        )
-    if whole["cov_zz"].notna().any():
-        whole = whole.fillna({"cov_xy": 0, "cov_xz": 0, "cov_yz": 0})
-    return whole.assign(flags=whole["flags"].astype(str).fillna("").str.lower(), species=0)
-
-
 def _diameter(series: pd.DataFrame) -> float:
     """It sets only the default wave numbers, and what counts as near a face."""
     if series["radius"].notna().any():
@@ -83,7 +67,7 @@ def _diameter(series: pd.DataFrame) -> float:
     centres = positions(series[series["frame"] == series["frame"].mode()[0]])
     if len(centres) < 2:
         raise FileError("No frame of the table has two spheres. Does its column frame count the stacks?")
-    return float(np.quantile(cKDTree(centres).query(centres, 2)[0][:, 1], TOUCHING))
+    return closest_approach(centres)
 
 
 def _times(series: pd.DataFrame, box: np.ndarray, interval_s: float | None) -> np.ndarray:

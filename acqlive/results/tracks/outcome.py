@@ -13,7 +13,7 @@ from acqlive.errors import FileError
 from acqlive.files.stack_key import Channel
 from acqlive.files.table_file import read_table
 from acqlive.files.time_series import TimeSeries
-from acqlive_analysis import Finding
+from acqlive_analysis import Finding, Region
 from acqlive_analysis.quality.plain import Values
 
 _APART = ("particles", "series", "_table")
@@ -206,6 +206,8 @@ class Tracks:
         If there are none, a drift of the focus reads the same. None if no such motion shows.
     keep_flow : bool
         Whether the flow was left in the displacements.
+    region : Region
+        Where the spheres started whose motion is given. The links and the drift are those of the whole stack.
     scatter : Scatter or None
         The test of the ellipsoids, if the sample is arrested.
     stacks : list of int
@@ -229,8 +231,8 @@ class Tracks:
         If the stacks are too far apart to link, the longest interval that is likely to do.
     findings : tuple of Finding
         What is wrong, each with an action. Their kinds are "too_far", "too_few", "broken", "lost", "unsure_links",
-        "lattice", "two_stacks", "directed", "ageing", "no_times", "no_ellipsoids", "left_out", "doubtful_stacks" and
-        "several_series".
+        "lattice", "two_stacks", "directed", "ageing", "no_times", "no_ellipsoids", "left_out", "doubtful_stacks",
+        "empty_region" and "several_series".
     particles : dict
         For each stack's index, the particle's number in each row of its table.
     table_path : Path or None
@@ -282,6 +284,7 @@ class Tracks:
     keep_flow: bool = False
     wrong_links: float = 0.0
     stage_um: list[Values] = field(default_factory=list)
+    region: Region = field(default_factory=Region)
     _table: pd.DataFrame | None = field(default=None, repr=False, compare=False)
 
     @property
@@ -325,7 +328,7 @@ def of_series(tracks: Tracks, series: TimeSeries | None) -> Tracks:
 
 
 def from_record(record: dict[str, Any], particles: dict[int, np.ndarray]) -> Tracks:
-    nested = ("scatter", "findings", "van_hove", "scattering", "by_waiting_time", "populations", "flow")
+    nested = ("scatter", "findings", "van_hove", "scattering", "by_waiting_time", "populations", "flow", "region")
     parts = {name: TypeAdapter(Tracks.__annotations__[name]).validate_python(record[name]) for name in nested}
     parts["series"] = tuple(from_record(each, particles) for each in record["series"])
     return Tracks(**record | parts, particles={index: particles[index] for index in record["stacks"]})

@@ -96,6 +96,7 @@ def _tracks(followed: Sequence[Followed], firsts: Sequence[int], choices: Choice
         suggested_interval_s=suggested_s,
         particles=_Numbers({place.point.index: (place.numbers, start) for place, start in numbered}),
         keep_flow=choices.keep_flow,
+        region=choices.region,
     )
     tracks = replace(tracks, **dynamics(totals, first.follower.first, np.array(choices.q), first.interval_s))
     found_again = sum(each.follower.state.found_again for each in followed)
@@ -105,6 +106,7 @@ def _tracks(followed: Sequence[Followed], firsts: Sequence[int], choices: Choice
         tracks,
         findings=(
             *of_breaks,
+            *(findings.of_the_region(choices.region) if links and not tracks.msd_um2 else ()),
             *(findings.of_the_links(tracks, links, found_again) if tracks.msd_um2 else ()),
             *(findings.of_the_motion(tracks) if tracks.msd_um2 else ()),
             *findings.of_the_stacks(used, left_out),

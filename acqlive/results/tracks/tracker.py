@@ -20,6 +20,8 @@ from acqlive.results.usable import usable_table
 from acqlive_analysis import LocateSettings
 from acqlive_analysis.table import positions
 
+TRAIL = 10  # stacks
+
 
 @dataclass(frozen=True)
 class _Read:
@@ -55,22 +57,35 @@ class Tracker:
 
         The first stack looks ahead instead, to the second or the last. NaN for a sphere that is not in both.
         """
+        follower, here, others = self._chain(index)
+        if not (follower and others):
+            return None
+        return np.linalg.norm(follower.way(here, others[-1 if since_first else 0], own=True), axis=1)
+
+    def trails(self, index: int) -> np.ndarray | None:
+        """(sphere, stack, 3): where each sphere of a stack was in the last ones, from its own place and without drift.
+
+        The first stack looks ahead instead. Where a sphere was not found, it stays at its place in the nearer stack.
+        """
+        follower, here, others = self._chain(index)
+        if not (follower and others):
+            return None
+        points = [np.zeros((len(follower.places[here].numbers), 3))]
+        for other in others[:TRAIL]:
+            way = follower.way(here, other, own=False)
+            points.append(np.where(np.isnan(way), points[-1], way))
+        return np.stack(points, axis=1)
+
+    def _chain(self, index: int) -> tuple[Follower | None, int, range]:
+        """A stack's follower, its place there, and the places that it is linked back to, or else ahead to."""
         for follower in self._followers.values():
             places = follower.places
-            here = next((number for number, place in enumerate(places) if place.point.index == index), None)
-            if here is None:
-                continue
-            if back := places[here].in_chain:
-                moved = follower.displacements(here - (back if since_first else 1), here)
-            else:
-                ahead = next((count for count, place in enumerate(places[here + 1 :]) if not place.links), None)
-                ahead = len(places) - here - 1 if ahead is None else ahead
-                moved = follower.displacements(here, here + (ahead if since_first else 1)) if ahead else None
-            if moved:
-                distances = np.full(len(places[here].numbers), np.nan)
-                distances[moved.ends if back else moved.starts] = np.linalg.norm(moved.own, axis=1)
-                return distances
-        return None
+            for here in (number for number, place in enumerate(places) if place.point.index == index):
+                if back := places[here].in_chain:
+                    return follower, here, range(here - 1, here - back - 1, -1)
+                ends = (number for number in range(here + 1, len(places)) if not places[number].links)
+                return follower, here, range(here + 1, next(ends, len(places)))
+        return None, 0, range(0)
 
     def stop(self) -> None:
         """From any thread: `update` then raises `StoppedError`."""

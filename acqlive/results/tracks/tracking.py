@@ -3,7 +3,6 @@
 import json
 import os
 import warnings
-import zlib
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
@@ -16,20 +15,22 @@ from numpy.typing import ArrayLike
 from pydantic import TypeAdapter
 
 from acqlive.errors import FileError
-from acqlive.files.atomic import make_folder, refuse_existing, whole_file, write_whole
-from acqlive.files.coordinate_table import read_coordinates
+from acqlive.files.atomic import checksum, make_folder, refuse_existing, whole_file, write_whole
+from acqlive.files.coordinate_table import check_no_units, names_a_table, read_coordinates
 from acqlive.files.saved_session import SavedSession, open_session
 from acqlive.files.session_folder import set_aside
 from acqlive.files.stack_key import several_series
 from acqlive.files.table_file import table_to_csv
 from acqlive.files.time_series import series_of
 from acqlive.remedies import Remedy, Text, advice
+from acqlive.results.charts import new_folder_for_charts
 from acqlive.results.tracks.follower import Choices
 from acqlive.results.tracks.kept import linked
 from acqlive.results.tracks.of_a_table import track_table
 from acqlive.results.tracks.outcome import Tracks
 from acqlive.results.usable import usable_table
 from acqlive_analysis.quality.plain import counted
+from acqlive_analysis.structure.region import GivenRegion, region_of
 
 TABLE = "tracks.csv"
 RECORD = "tracks.json"
@@ -42,6 +43,7 @@ def track(
     search_range: float | None = None,
     keep_flow: bool = False,
     q: float | Sequence[float] = (),
+    region: GivenRegion = None,
     unit: str | None = None,
     voxel: ArrayLike | None = None,
     time_unit: str | None = None,
@@ -70,6 +72,9 @@ def track(
         Leave the flow in the displacements, and take off only the drift.
     q : float or sequence of float, optional
         Wave numbers in 1/µm, for the scattering function. By default 2π / diameter, its half and its double.
+    region : Region or dict, optional
+        Only the spheres that start in this box make the MSD and the flow, such as `{"z": (2, 10)}`, in µm. All spheres
+        are linked, and all tell the drift.
     unit : {'um', 'nm', 'mm', 'm'}, optional
         Of a table's lengths, unless its headings say it, as "x (nm)" does.
     voxel : float or (z, y, x), optional
@@ -106,14 +111,9 @@ def track(
     >>> table = tracks.table[["frame", "x", "y", "z"]]
     >>> tracks = acqlive.track(table, unit="um", interval=10)
     """
-    choices = Choices(interval, search_range, keep_flow, tuple(np.array(q, float).ravel().tolist()))
-    if (
-        charts
-        and (charts := Path(charts).expanduser()).exists()
-        and not (charts.is_dir() and not any(charts.iterdir()))
-    ):
-        raise FileError(f"{charts} exists already. Name a new folder for the charts.")
-    if isinstance(session, pd.DataFrame) or _names_a_table(Path(session).expanduser()):
+    choices = Choices(interval, search_range, keep_flow, tuple(np.array(q, float).ravel().tolist()), region_of(region))
+    folder = new_folder_for_charts(charts)
+    if isinstance(session, pd.DataFrame) or names_a_table(Path(session).expanduser()):
         target = _csv_path(out) if out else None
         if (
             target
@@ -130,20 +130,14 @@ def track(
             make_folder(target.parent)
             write_whole(target, table_to_csv(tracks.table), overwrite)
             tracks = replace(tracks, table_path=target)
-    elif unit or time_unit or voxel is not None:
-        raise FileError(f"Units are for another program's table, and {session} is a session, which has its own.")
     else:
+        check_no_units(session, unit, voxel, time_unit)
         tracks = _track_session(open_session(session), choices, out, overwrite, warn)
-    if charts:
+    if folder:
         from acqlive.results.chart_files import write_track_charts  # matplotlib is slow to import
 
-        write_track_charts(tracks, Path(charts))
+        write_track_charts(tracks, folder)
     return tracks
-
-
-def _names_a_table(path: Path) -> bool:
-    """A session may be named by one of its JSON files."""
-    return path.suffix.lower() != ".json" if path.is_file() else path.suffix.lower() == ".csv" and not path.is_dir()
 
 
 def _csv_path(out: str | os.PathLike[str]) -> Path:
@@ -184,6 +178,11 @@ def tracks_of(session: SavedSession, warn: Callable[[str], object], **changes: A
     return linked(session, replace(record["given"] if record else Choices(), **changes), lambda _: None)[0]
 
 
+def given_interval(session: SavedSession) -> float | None:
+    """That of the last `track`."""
+    return record["given"].interval if (record := _record(session)) else None
+
+
 def is_tracked(session: SavedSession) -> bool:
     return (session.path / RECORD).exists()
 
@@ -202,21 +201,13 @@ def _check_target(session: SavedSession, out: str | os.PathLike[str] | None, ove
     target = _csv_path(out) if out else own
     with suppress(OSError):
         if target == own and (record := _record(session)):
-            overwrite |= _checksum(own) == record.get("checksum")
+            overwrite |= checksum(own) == record.get("checksum")
         elif target == own:
             with own.open("rb") as file:
                 overwrite |= b"drift_x" in file.readline()
     if not overwrite:
         refuse_existing(target)
     return target
-
-
-def _checksum(path: Path) -> int:
-    checksum = 0
-    with path.open("rb") as file:
-        while block := file.read(1 << 20):
-            checksum = zlib.crc32(block, checksum)
-    return checksum
 
 
 def write_tracks(
@@ -236,7 +227,7 @@ def write_tracks(
     if is_own and target.exists() and not (before or overwrite):
         aside = set_aside(target, f"{TABLE}.earlier")
         warn(f"Without its {RECORD}, nothing tells whether {target} was edited. It is kept as {aside.name}.")
-    if not (is_own and target.exists() and digest and written == {"checksum": _checksum(target), "digest": digest}):
+    if not (is_own and target.exists() and digest and written == {"checksum": checksum(target), "digest": digest}):
         results = {stack.index: stack.result for stack in session.stacks if stack.result}
         several = several_series(stack.key for stack in session.stacks)
         make_folder(target.parent)
@@ -246,7 +237,7 @@ def write_tracks(
                 table = usable_table(results[index], session.analysis.of(results[index].channel))
                 table = table.assign(particle=tracks.particles[index], drift_x=x, drift_y=y, drift_z=z)
                 file.write(table_to_csv(results[index].key.in_table(table) if several else table, header=not place))
-        written = {"checksum": _checksum(target), "digest": digest} if is_own else written
+        written = {"checksum": checksum(target), "digest": digest} if is_own else written
     record = tracks.record() | {"given": asdict(choices)} | written
     write_whole(session.path / RECORD, (json.dumps(record) + "\n").encode(), overwrite=True)
     return replace(tracks, table_path=target, series=tuple(replace(each, table_path=target) for each in tracks.series))

@@ -89,7 +89,7 @@ def dynamics(totals: Totals, first: Configuration, q: np.ndarray, interval_s: fl
         share = split.arrested_share
         told["populations"] = Populations(
             round(share, 4),
-            round(float(np.sqrt(share * (1 - share) / max(first.trusted.sum(), 1))), 4),
+            round(float(np.sqrt(share * (1 - share) / max(first.counted.sum(), 1))), 4),
             listed(split.arrested.sum(axis=1)),
             listed(moving.sum(axis=1)),
             listed(errors * moving.sum(axis=1) / msd),

@@ -35,12 +35,13 @@ class Profile(Summed):
     duration: float
 
     @classmethod
-    def of(cls, step: Step, own: np.ndarray, first: Configuration) -> "Profile":
+    def of(cls, step: Step, own: np.ndarray, before: Configuration, first: Configuration) -> "Profile":
         """The series' `first` stack sets the layers."""
-        count = int(np.clip(depth_of(first.box) / (LAYER * first.radius), 1, MOST_LAYERS))
-        middles = step.middles[step.whole]
-        layers = (count * fractions(middles, first.box)[:, 0]).astype(int).clip(0, count - 1)
-        cells = step.columns[step.whole] * count + layers
+        count = int(np.clip(depth_of(first.region_box) / (LAYER * first.radius), 1, MOST_LAYERS))
+        counted = step.whole & before.counted[step.rows]
+        middles = step.middles[counted]
+        layers = (count * fractions(middles, first.region_box)[:, 0]).astype(int).clip(0, count - 1)
+        cells = before.columns(middles) * count + layers
         in_cell = summing(cells, np.ones(len(cells)), COLUMNS * count)
         terms = np.column_stack([np.ones(len(middles)), middles - first.box.mean(axis=0) * [0, 1, 1]])
 
@@ -48,8 +49,8 @@ class Profile(Summed):
             products = (terms[:, :, None] * values[:, None]).reshape(len(terms), 4 * values.shape[1])
             return (in_cell @ products).reshape(COLUMNS, count, 4, -1)
 
-        lengths = (in_cell @ np.linalg.norm(own[step.whole], axis=1)).reshape(COLUMNS, count)
-        return cls(step.duration * total(terms), total(step.vectors[step.whole]), lengths, step.shift, step.duration)
+        lengths = (in_cell @ np.linalg.norm(own[counted], axis=1)).reshape(COLUMNS, count)
+        return cls(step.duration * total(terms), total(step.vectors[counted]), lengths, step.shift, step.duration)
 
 
 def flow_of(profile: Profile, first: Configuration, was_taken_off: bool) -> dict[str, Any]:
@@ -71,7 +72,7 @@ def flow_of(profile: Profile, first: Configuration, was_taken_off: bool) -> dict
     least = LEAST_TRAVEL * first.radius / profile.duration
     uneven = relative - _mean_over(relative, times, np.ones(len(depths), bool))[:, None]
     columns = has_spheres[:, filled].sum(axis=0)[:, None]
-    half_sides = np.ptp(first.box, axis=0)[:, None] / 2
+    half_sides = np.ptp(first.region_box, axis=0)[:, None] / 2
     shows = (
         was_taken_off
         or _shows(uneven, least, columns).any()

@@ -136,7 +136,7 @@ def summed(
     covariances = before.covariances.take(moved.starts, axis=0) + after.covariances.take(moved.ends, axis=0)
     known = np.isfinite(np.einsum("nij->n", covariances))
     overlaps = _overlaps(moved.seen, before, after)
-    chosen = before.trusted[moved.starts] & (known if known.any() else True) & (overlaps > LEAST_OVERLAP).all(axis=1)
+    chosen = before.counted[moved.starts] & (known if known.any() else True) & (overlaps > LEAST_OVERLAP).all(axis=1)
     chosen &= after.finds(after.centres[moved.ends])
     if not chosen.any():
         return None
@@ -151,7 +151,7 @@ def summed(
     columns = before.columns(before.centres[moved.starts[chosen]])
     weighted = summing(columns, weights)
     sums = Sums(
-        starters=np.bincount(before.columns(before.centres[before.trusted]), minlength=COLUMNS),
+        starters=np.bincount(before.columns(before.centres[before.counted]), minlength=COLUMNS),
         accounted=weighted @ (1 / carried),
         count=np.bincount(columns, minlength=COLUMNS),
         weight=np.bincount(columns, weights, COLUMNS),
@@ -175,7 +175,7 @@ def _bins(lengths: np.ndarray) -> np.ndarray:
 
 def _overlaps(vectors: np.ndarray, before: Configuration, after: Configuration) -> np.ndarray:
     """Along each axis: the share of the starting places from which such a displacement ends where spheres are found."""
-    (low, high), (first, last) = before.trusted_box, after.found_box
+    (low, high), (first, last) = before.counted_box, after.found_box
     return (np.minimum(high, last - vectors) - np.maximum(low, first - vectors)) / np.maximum(high - low, 1e-9)
 
 
