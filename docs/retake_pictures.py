@@ -24,12 +24,14 @@ from acqlive.control.run import Phase
 from acqlive.control.workbench import Workbench
 from acqlive.gui.app import prepare
 from acqlive.gui.main_window import MainWindow, Step
+from acqlive.runs import demo
 from acqlive_devices.sim import SimulatedConfocal
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from driving import answer, choose, click, dialog, type_in, until
 
 SIZE = (1358, 700)  # what a 1366 x 768 screen leaves
+STEPS = ("set_up", "calibrate", "acquire", "judge", "open_own_file", "experiment", "demo")
 
 
 class Walk:
@@ -58,6 +60,49 @@ class Walk:
         type_in(self.window.focus.target, position)
         click(self.window.focus.go)
         until(lambda: self.window.focus.position.text().startswith(position))
+
+    def demo(self):
+        page = self.window.results
+        view = page.view
+        self.window.run_demo(demo.plan(demo.STACKS), self.scratch / "acqlive-demo")
+        until(lambda: self.bench.structure.state.measured)
+        self.take("demo-first", in_manual=False)
+        until(
+            lambda: len(self.bench.tracks.state.tracks.stacks) == len(self.bench.structure.state.structure.stacks) == 8
+        )
+        choose(page.structure.choice, "Bond order")
+        click(view.in_3d)
+        choose(view.colouring, "lattice")
+        click(view.hide_fluid)
+        view.zoom(1.15)
+        self.take("crystallite")
+        click(view.hide_fluid)
+        choose(view.colouring, "averaged q₆")
+        choose(view.cut, "Cut at y")
+        choose(page.structure.choice, "Structure factor")
+        self.take("cut", in_manual=False)
+        click(view.ellipsoids)
+        choose(page.structure.choice, "Volume fraction against depth")
+        self.take("ellipsoids", in_manual=False)
+        click(view.ellipsoids)
+        click(view.tracks)
+        choose(view.colouring, "displacement")
+        choose(page.structure.choice, "Gaps")
+        self.take("tracks-3d", in_manual=False)
+        choose(view.cut, "No cut")
+        click(view.in_3d)
+        click(view.region)
+        for axis, ends in {"x": ("11", "20"), "y": ("10", "19"), "z": ("5", "12")}.items():
+            for field, end in zip(page.region.fields[axis], ends, strict=True):
+                type_in(field, end)
+        page.tabs.setCurrentWidget(page.dynamics)
+        until(lambda: self.bench.tracks.state.tracks.region.z == (5, 12))
+        self.take("region")
+        for widget in (view.tracks, view.region):
+            click(widget)
+        choose(view.colouring, "error")
+        page.tabs.setCurrentWidget(page.series)
+        self.window.go_to(Step.SET_UP)
 
     def set_up(self):
         window = self.window
@@ -228,6 +273,7 @@ def main():
     parser.add_argument("folder", nargs="?", type=Path, default=Path(__file__).parent / "pictures")
     parser.add_argument("--every-view", action="store_true")
     parser.add_argument("--keep", type=Path, help="A new folder for the sessions, in place of a temporary one.")
+    parser.add_argument("--only", nargs="+", choices=STEPS, help="Some steps need those before them.")
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
     app = QApplication(["acqlive"])
@@ -241,8 +287,8 @@ def main():
         os.environ["ACQLIVE_HOME"] = str(scratch / "home")
         walk = Walk(pictures, scratch, arguments.every_view)
         try:
-            for step in (walk.set_up, walk.calibrate, walk.acquire, walk.judge, walk.open_own_file, walk.experiment):
-                step()
+            for step in arguments.only or STEPS:
+                getattr(walk, step)()
         finally:
             print(*(message.text for message in walk.bench.messages.all), sep="\n")
             walk.bench.close()

@@ -48,3 +48,20 @@ def finished() -> Done:
     done: Done = Future()
     done.set_result(None)
     return done
+
+
+class Derived(Control[State]):
+    """It works something out from the stacks on show. Requests that wait are served by one update."""
+
+    def __init__(self, state: State, messages: Messages) -> None:
+        super().__init__(state, messages)
+        self._updating = finished()
+
+    def update(self) -> Done:
+        with self._lock:
+            if self._updating.done() or self._updating.running():
+                self._updating = self._submit(self._update_wanted)
+            return self._updating
+
+    def _update_wanted(self) -> None:
+        raise NotImplementedError

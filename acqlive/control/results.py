@@ -1,16 +1,13 @@
 """The stacks on show: those of the run in hand, of a past session, or of a file. It needs no microscope."""
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
-
-import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from acqlive.control.analysis_jobs import (
     OWN_VOXEL,
@@ -44,21 +41,18 @@ from acqlive.remedies import Remedy, Text
 from acqlive.results.review import Layer, Review
 from acqlive.runs.locating import suggest_for
 from acqlive.runs.watching import Refusal, WatchOptions
-from acqlive_analysis import AnalysisError, LocateSettings
+from acqlive_analysis import AnalysisError, LocateSettings, Region
 from acqlive_analysis.quality.plain import counted
-from acqlive_analysis.quality.reconstruction import Viewpoint, reconstruct, width_um
 from acqlive_analysis.suggesting import Suggestion
-from acqlive_analysis.table import flagged
 
 
 class ResultsControl(Control[ResultsState]):
     def __init__(self, messages: Messages, scheduler: Scheduler) -> None:
         super().__init__(ResultsState(), messages)
         self._scheduler = scheduler
-        self._libraries = ThreadpoolController()
         self.on_show = True
-        self.on_change: Callable[[], object] = lambda: None
-        """It is called on this control's thread, after the stacks or the one on show may have changed."""
+        self.followers: list[Callable[[], object]] = []
+        """They are called on this control's thread, after the stacks, the one on show or the region has changed."""
         self._expected: set[Path] = set()
         self._wanted_layer = Layer.RAW
         self._wanted_row: int | None = None
@@ -66,7 +60,7 @@ class ResultsControl(Control[ResultsState]):
         self._analysis_thread: threading.Thread | None = None
         self._abandon = threading.Event()
         self._closing = threading.Event()
-        self._wanted_solid = object()
+        self._wanted_solid: Callable[[], Solid] | None = None
 
     def open(
         self,
@@ -216,6 +210,10 @@ class ResultsControl(Control[ResultsState]):
         self._update(together=together)
         return self._submit(self._load_wanted)
 
+    def set_region(self, region: Region) -> Done:
+        self._update(region=region)
+        return self._submit(self._load_wanted)
+
     def set_layer(self, layer: Layer) -> Done:
         self._wanted_layer = layer
         return self._submit(self._load_wanted)
@@ -304,20 +302,13 @@ class ResultsControl(Control[ResultsState]):
 
         return self._worker.submit(job)
 
-    def draw_solid(self, reviews: Sequence[Review], colours: np.ndarray, size_px: int, viewpoint: Viewpoint) -> Done:
-        """The review on show and its companions, in 3D. Of several requests that wait, only the last is drawn."""
-        self._wanted_solid = wanted = object()
+    def draw_solid(self, review: Review, draw: Callable[[], Solid]) -> Done:
+        """The review on show, in 3D. Of several requests that wait, only the last is drawn."""
+        self._wanted_solid = draw
 
         def job() -> None:
-            if wanted is self._wanted_solid and reviews[0] is self.state.review:
-                # Those that a face cuts would hide the rest.
-                whole = ~np.concatenate([flagged(each.table, "edge") for each in reviews])
-                centres = np.concatenate([each.spheres.centres for each in reviews])
-                spheres = centres[whole], np.concatenate([each.spheres.radii for each in reviews])[whole]
-                picture = reconstruct(*spheres, colours[whole], size_px, viewpoint)
-                self._update(
-                    solid=Solid(picture, viewpoint, width_um(*spheres) / viewpoint.zoom) if whole.any() else None
-                )
+            if draw is self._wanted_solid and review is self.state.review:
+                self._update(solid=draw())
 
         return self._submit(job)
 
@@ -345,7 +336,8 @@ class ResultsControl(Control[ResultsState]):
         try:
             self._load_selected()
         finally:
-            self.on_change()
+            for follower in self.followers:
+                follower()
 
     def _load_selected(self) -> None:
         state = self.state
@@ -374,8 +366,7 @@ class ResultsControl(Control[ResultsState]):
     def _working(self) -> Iterator[None]:
         self._update(working=True)
         try:
-            with self._libraries.limit(limits=1, user_api="blas"):  # its idle threads would spin, and starve the window
-                yield
+            yield
         finally:
             self._update(working=False)
 

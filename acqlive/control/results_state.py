@@ -16,7 +16,7 @@ from acqlive.files.saved_stack import SavedStack
 from acqlive.files.stack_key import Channel
 from acqlive.results.figures import backlog_s
 from acqlive.results.review import Layer, Particle, Review
-from acqlive_analysis import LocateSettings
+from acqlive_analysis import LocateSettings, Region
 from acqlive_analysis.quality.plain import counted, duration
 from acqlive_analysis.quality.reconstruction import Viewpoint
 
@@ -88,6 +88,8 @@ class ResultsState:
     """Of the analysis, for each stack."""
     damaged: bool = False
     """Whether the session has a stack to salvage, or a record to make anew."""
+    region: Region = field(default_factory=Region)
+    """What the structure and the dynamics are restricted to."""
 
     @cached_property
     def listed(self) -> tuple[SavedStack, ...]:

@@ -5,12 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from acqlive.control.base import Control, Done, finished
+from acqlive.control.base import Derived, Done
 from acqlive.control.messages import Messages
 from acqlive.control.results import ResultsControl
 from acqlive.control.results_state import ResultsState
 from acqlive.errors import StoppedError
-from acqlive.results.review import Colouring, Review
+from acqlive.results.colouring import Colouring
+from acqlive.results.review import Review
 from acqlive.results.tracks.follower import Choices
 from acqlive.results.tracks.outcome import Tracks
 from acqlive.results.tracks.tracker import Tracker
@@ -30,25 +31,19 @@ class TracksState:
     review: Review | None = None
     distances: dict[Colouring, np.ndarray] = field(default_factory=dict, compare=False)
     """How far each of that review's spheres has moved, in µm."""
+    trails: np.ndarray | None = field(default=None, compare=False)
+    """Their tracks, if they are wanted: see `Tracker.trails`."""
 
 
-class TracksControl(Control[TracksState]):
-    """Requests that wait are served by one update."""
-
+class TracksControl(Derived[TracksState]):
     def __init__(self, messages: Messages, results: ResultsControl) -> None:
         super().__init__(TracksState(), messages)
         self._results = results
         self._tracker: Tracker | None = None
-        self._updating = finished()
+        self._trails_wanted = False
         self._tracked: tuple = ()
         self._warned = False
-        results.on_change = self.update
-
-    def update(self) -> Done:
-        with self._lock:
-            if self._updating.done() or self._updating.running():
-                self._updating = self._submit(self._update_wanted)
-            return self._updating
+        results.followers.append(self.update)
 
     def give_interval(self, interval_s: float | None) -> Done:
         self._update(interval_s=interval_s)
@@ -56,6 +51,10 @@ class TracksControl(Control[TracksState]):
 
     def keep_flow(self, keep: bool) -> Done:
         self._update(keep_flow=keep)
+        return self.update()
+
+    def show_trails(self, wanted: bool) -> Done:
+        self._trails_wanted = wanted
         return self.update()
 
     def close(self) -> None:
@@ -72,6 +71,8 @@ class TracksControl(Control[TracksState]):
         if results.path != self.state.path:
             self._start_on(results)
         early = all(stack.time_point < LINKED_UNSEEN for stack in results.stacks if stack.result)
+        if not self._tracker:
+            self._update(review=results.review)
         if not (self._tracker and (self._results.on_show or early)):
             return
         try:
@@ -91,7 +92,7 @@ class TracksControl(Control[TracksState]):
         self._warned = False
 
     def _track(self, tracker: Tracker, results: ResultsState) -> None:
-        choices = Choices(self.state.interval_s, keep_flow=self.state.keep_flow)
+        choices = Choices(self.state.interval_s, keep_flow=self.state.keep_flow, region=results.region)
         wanted = choices, [(stack.index, id(stack.result)) for stack in results.stacks]
         if self._tracked[:2] != wanted:
             self._tracked = (*wanted, results.stacks)  # they stay alive, and so their ids stay theirs
@@ -103,8 +104,14 @@ class TracksControl(Control[TracksState]):
             fitting = {
                 kind: each for kind, each in found.items() if each is not None and len(each) == len(review.table)
             }
-            self._update(review=review, distances=fitting)
+            self._update(review=review, distances=fitting, trails=self._trails(tracker, review))
+        elif review and self._trails_wanted != (self.state.trails is not None):
+            self._update(trails=self._trails(tracker, review))
         too_far = [finding for finding in self.state.tracks.findings if finding.kind == "too_far"]
         if too_far and results.pending and not self._warned:
             self._warned = True
             self.messages.warn(too_far[0].text)
+
+    def _trails(self, tracker: Tracker, review: Review) -> np.ndarray | None:
+        trails = tracker.trails(review.stack.index) if self._trails_wanted else None
+        return trails if trails is not None and len(trails) == len(review.table) else None

@@ -12,6 +12,7 @@ from acqlive.control.rehearsal import RehearsalControl
 from acqlive.control.request import Request
 from acqlive.control.results import ResultsControl
 from acqlive.control.run import RunControl
+from acqlive.control.structure import StructureControl
 from acqlive.control.tracks import TracksControl
 from acqlive.control.writing import WritingControl
 from acqlive.errors import FileError
@@ -43,7 +44,8 @@ class Workbench:
         self.rehearsal = RehearsalControl(self.messages, self.microscope, scheduler or self._cluster)
         self.results = ResultsControl(self.messages, scheduler or self._cluster)
         self.tracks = TracksControl(self.messages, self.results)
-        self.writing = WritingControl(self.messages, self.results, self.tracks)
+        self.structure = StructureControl(self.messages, self.results)
+        self.writing = WritingControl(self.messages, self.results, self.tracks, self.structure)
         self.run = RunControl(self.messages, self.microscope, self.results, scheduler or self._cluster, request)
 
     def run_demo(self, plan: ScanPlan, folder: Path) -> None:
@@ -68,6 +70,6 @@ class Workbench:
         """Close the shutter, save what was taken, and end every thread and process. It can take some seconds."""
         self.microscope.light_off()
         at_the_microscope = self.run, self.microscope, self.devices, self.rehearsal, self.calibration
-        for part in (*at_the_microscope, self.results, self.tracks, self.writing, self._cluster):
+        for part in (*at_the_microscope, self.results, self.tracks, self.structure, self.writing, self._cluster):
             with self.messages.catching():
                 part.close()

@@ -3,16 +3,22 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from acqlive.control.base import Control, Done, finished
 from acqlive.control.messages import Messages
 from acqlive.control.results import ResultsControl
+from acqlive.control.structure import StructureControl
 from acqlive.control.tracks import TracksControl
 from acqlive.files.atomic import make_folder, write_whole
 from acqlive.files.saved_session import open_session
 from acqlive.files.time_series import series_of
+from acqlive.remedies import advice
 from acqlive.results.charts import series_charts
 from acqlive.results.exporting import Exporter, default_name
+from acqlive.results.structure.outcome import is_a_fault
+from acqlive.results.structure.structuring import TABLE as SPHERES
+from acqlive.results.structure.structuring import write_structure
 from acqlive.results.tracks.charts import track_charts
 from acqlive.results.tracks.outcome import of_series
 from acqlive.results.tracks.tracking import TABLE, track
@@ -35,27 +41,34 @@ class ExportRequest:
     picture: bytes = b""
     """Of the view on show, as PNG."""
     stitch: bool = False
+    structure: bool = False
 
 
 class WritingControl(Control[WritingState]):
-    def __init__(self, messages: Messages, results: ResultsControl, tracks: TracksControl) -> None:
+    def __init__(
+        self, messages: Messages, results: ResultsControl, tracks: TracksControl, structure: StructureControl
+    ) -> None:
         super().__init__(WritingState(), messages)
         self._results = results
         self._tracks = tracks
+        self._structure = structure
 
     def report(self) -> Done:
         def job(session: Path) -> Path:
             from acqlive.results.report import write_report  # matplotlib is slow to import
 
-            return write_report([session], None, False, **chosen)[0]
+            return write_report([session], None, False, structuring, **chosen)[0]
 
         tracked = self._tracks.state
-        chosen = {"keep_flow": tracked.keep_flow} | ({"interval": tracked.interval_s} if tracked.interval_s else {})
+        structuring = self._structure.state.choices
+        chosen: dict[str, Any] = {"keep_flow": tracked.keep_flow, "region": structuring.region}
+        chosen |= {"interval": tracked.interval_s} if tracked.interval_s else {}
         return self._write("Writing the report…", job)
 
     def export(self, request: ExportRequest) -> Done:
         review = self._results.state.review
         tracked = self._tracks.state
+        choices = self._structure.state.choices
 
         def job(session: Path) -> Path:
             tracks = tracked.tracks
@@ -64,11 +77,26 @@ class WritingControl(Control[WritingState]):
                     session,
                     interval=tracked.interval_s,
                     keep_flow=tracked.keep_flow,
+                    region=choices.region,
                     out=request.folder / TABLE,
                     warn=self.messages.warn,
                 )
+            if request.structure:
+                saved = open_session(session)
+                found = write_structure(
+                    saved, choices, tracked.interval_s, request.folder / SPHERES, False, self.messages.warn
+                )
+                for finding in filter(is_a_fault, found.findings):
+                    self.messages.warn(advice(finding))
+                if request.charts:
+                    from acqlive.results.chart_files import write_structure_charts
+
+                    write_structure_charts(found, request.folder / "structure")
             if request.format:
-                exporter = Exporter(session, ONE_SIGMA, request.magnify, self.messages.warn, request.stitch)
+                structuring = choices if request.structure else None
+                exporter = Exporter(
+                    session, ONE_SIGMA, request.magnify, self.messages.warn, request.stitch, structuring
+                )
                 name = default_name(request.format, request.stitch)
                 exporter.write(request.format, request.folder / name, overwrite=False)
                 for fault in exporter.unusable.values():

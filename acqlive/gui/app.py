@@ -8,6 +8,7 @@ from pathlib import Path
 
 from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QApplication
+from threadpoolctl import threadpool_limits
 
 from acqlive.control.workbench import Workbench
 from acqlive.gui.main_window import MainWindow, Step
@@ -22,6 +23,7 @@ def prepare(app: QApplication) -> None:
     apply_theme(app)
     sys.setswitchinterval(0.0002)  # one repaint asks for the GIL hundreds of times
     limit_threads(max(thread_count() - 1, 1))
+    threadpool_limits(1, "blas")  # its idle threads would spin, and starve the window
     # A Qt object crashes the process if the collector happens to free it on another thread.
     gc.collect()
     gc.freeze()  # and what has been imported is not worth searching again

@@ -24,6 +24,8 @@ IN_RESULTS = {
     "PgUp, PgDown": "Slice shallower, deeper. The focus stays",
     "R, M, D": "Raw, model, residual (the difference)",
     "S": "Spheres, on or off",
+    "H, T": "Hide the fluid; draw the tracks",
+    "L": "Play the series, or stop",
     "V": "The 3D view, or the slices",
     "N, P": "Next stack, previous stack",
     "+, -, 0": "Zoom in, out, and to the whole stack",

@@ -222,6 +222,9 @@ class MainWindow(QMainWindow):
             "0": view.fit,
             "V": view.in_3d.click,
             "S": view.overlay.click,
+            "H": view.hide_fluid.click,
+            "T": view.tracks.click,
+            "L": view.player.button.click,
         }
         # A shortcut sleeps while its widget is hidden.
         owners: list[tuple[QWidget, dict]] = [(self, anywhere), (self.focus, at_microscope), (results, in_results)]
@@ -284,6 +287,7 @@ class MainWindow(QMainWindow):
             self._questions.refresh()
         if self._to_results and self.workbench.run.state.progress.analysed:
             self.go_to(Step.RESULTS)
+            self.results.show_the_structure()
 
     def _show_status(self) -> None:
         state = self.workbench.microscope.state

@@ -12,6 +12,7 @@ from acqlive.errors import FileError
 from acqlive.files.saved_stack import SavedStack
 from acqlive.remedies import Text
 from acqlive.results.charts import stack_charts
+from acqlive.results.colouring import Colouring, ColourScale, scale_of_the_fit
 from acqlive_analysis import Ellipsoids, Located, LocateSettings, ellipsoids
 from acqlive_analysis.quality.instrument import displaced, true_scale
 from acqlive_analysis.quality.pairs import overlapping
@@ -28,30 +29,6 @@ class Layer(StrEnum):
     @property
     def key(self) -> str:
         return "D" if self is Layer.RESIDUAL else self.value[0]
-
-
-class Colouring(StrEnum):
-    ERROR = "error"
-    CHI2 = "χ²"
-    DIAMETER = "diameter"
-    STEP = "last step"
-    DISPLACEMENT = "displacement"
-
-
-@dataclass(frozen=True)
-class ColourScale:
-    low: float
-    high: float
-    shares: np.ndarray
-    """Each sphere's place between the two."""
-
-    @classmethod
-    def of_distances(cls, distances: np.ndarray | None) -> "ColourScale | None":
-        """From 0 to what all but the furthest few have moved."""
-        if distances is None or not (known := distances[distances > 0]).size:
-            return None
-        high = float(np.quantile(known, 0.95))
-        return cls(0, high, distances / high)
 
 
 @dataclass(frozen=True)
@@ -150,18 +127,11 @@ class Review:
         return (-self._residual_reach, self._residual_reach) if layer is Layer.RESIDUAL else self._levels
 
     def colour_scale(self, colouring: Colouring) -> ColourScale | None:
-        """None if the method gives no such values. It is wide enough that a stack of equally good spheres looks so."""
-        if colouring in (Colouring.STEP, Colouring.DISPLACEMENT):  # one stack cannot tell
-            return None
-        if colouring is Colouring.DIAMETER and len(values := 2 * self.spheres.radii):
-            low, high = np.quantile(values, [0.01, 0.99]) * [0.95, 1.05]
-            return ColourScale(low, high, (values - low) / (high - low))
+        """For the error, χ² or the diameter."""
+        if colouring is Colouring.DIAMETER:
+            return scale_of_the_fit(colouring, 2 * self.spheres.radii)
         values = self.spheres.errors if colouring is Colouring.ERROR else self.table["chi2"].to_numpy(float)
-        if not (known := values[values > 0]).size:
-            return None
-        typical = float(np.median(known))
-        low, high = (0.6 * typical, 3 * typical) if colouring is Colouring.ERROR else (0.8 * typical, 1.8 * typical)
-        return ColourScale(low, high, (values - low) / (high - low))
+        return scale_of_the_fit(colouring, values)
 
     def particle(self, row: int) -> Particle:
         cuts = self._located.probability_map(row).cuts()

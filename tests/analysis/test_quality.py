@@ -12,7 +12,7 @@ import acqlive
 from acqlive_analysis import Located, LocateSettings, locate
 from acqlive_analysis.quality.pairs import best_fitted, overlapping, pair_correlation
 from acqlive_analysis.quality.pixel_bias import pixel_bias
-from acqlive_analysis.quality.reconstruction import Viewpoint, reconstruct
+from acqlive_analysis.quality.reconstruction import Canvas, Viewpoint, reconstruct
 from acqlive_analysis.quality.rogues import find_rogues
 from acqlive_analysis.quality.sections import Spheres
 from acqlive_analysis.quality.verdict import bleaching
@@ -141,6 +141,28 @@ def test_the_reconstruction_puts_the_nearer_sphere_in_front():
     assert np.count_nonzero(from_above[..., 3]) == pytest.approx(np.pi * 20**2, rel=0.03)
     from_the_side = reconstruct(centres, np.ones(2), colours, 140, Viewpoint(0, 90))
     assert min(from_the_side[20, 70, 2], from_the_side[120, 70, 0]) > 100
+
+
+def test_an_ellipsoid_is_drawn_along_its_axes_and_a_cut_shows_the_inside():
+    white = np.full((1, 3), 255)
+    turn = np.array([[1, 0, 0], [0, 1, -1], [0, 1, 1]]) / [1, np.sqrt(2), np.sqrt(2)]
+    canvas = Canvas(np.zeros(3), 10, 200, Viewpoint(0, 0))
+    canvas.ellipsoids(np.zeros((1, 3)), (turn @ np.diag([4.0, 9, 1]) @ turn.T)[None], white)
+    covered = np.argwhere(canvas.image[..., 3]) / 20
+    assert np.cov(covered.T) == pytest.approx(np.array([[5, 4], [4, 5]]) / 4, rel=0.02)
+
+    for tilt_deg, place, radius in ((0, 1.6, 1.2), (0, -1.6, 2), (180, -1.6, 1.2), (0, 2.5, 0)):
+        canvas = Canvas(np.zeros(3), 10, 200, Viewpoint(0, tilt_deg), cut=(0, place))
+        canvas.spheres(np.zeros((1, 3)), np.array([2.0]), white)
+        assert np.count_nonzero(canvas.image[..., 3]) == pytest.approx(np.pi * (20 * radius) ** 2, rel=0.02)
+
+
+def test_a_line_passes_behind_a_sphere_or_before_it():
+    canvas = Canvas(np.zeros(3), 10, 200, Viewpoint(0, 0))
+    canvas.spheres(np.zeros((1, 3)), np.array([2.0]), np.array([[0, 0, 255]]))
+    canvas.lines(np.array([[3, 0, -9], [-3, 1, -9]]), np.array([[3, 0, 9], [-3, 1, 9]]), (255, 0, 0))
+    assert np.count_nonzero(canvas.image[120, :, 0]) == 200
+    assert np.count_nonzero(canvas.image[100, :, 0]) == pytest.approx(120, abs=2)
 
 
 def test_the_figures_of_a_glass_match_its_truth(glass):

@@ -41,13 +41,15 @@ class ExportDialog(FormDialog):
         self.stitch.setEnabled(has_tiles)
         self.tracks = check_box("Tracks, and a particle number in each table", checked=has_tracks)
         self.tracks.setEnabled(has_tracks)
+        self.structure = check_box("Structure: crystals and contacts, for each sphere and each near pair")
         self.charts = check_box("Charts of the series and of this stack, as PNG, SVG and CSV", checked=True)
         self.picture = check_box("A picture of the slices or the 3D view, as on show", checked=True)
         self.folder = NewFolder(unused_name(session / "export"))
         particles = form(("All particles", self.format), ("Ellipsoids", self.magnify))
         promise = Label("No file is replaced.", theme.DIM)
         where = form(("Folder", self.folder))
-        self.fill(column(particles, self.stitch, self.tracks, self.charts, self.picture, where, promise), "Export")
+        parts = self.stitch, self.tracks, self.structure, self.charts, self.picture
+        self.fill(column(particles, *parts, where, promise), "Export")
         self.setMinimumWidth(560)
 
     def carry_out(self) -> None:
@@ -56,7 +58,7 @@ class ExportDialog(FormDialog):
             picture.open(QIODevice.OpenModeFlag.WriteOnly)
             self._view.grab().save(picture, "PNG")
         wanted = self.tracks.isChecked(), self.charts.isChecked(), picture.data().data()
-        if not (self.format.value() or any(wanted)):
+        if not (self.format.value() or any(wanted) or self.structure.isChecked()):
             raise ValueError("Choose something to export.")
         request = ExportRequest(self.folder.value(), self.format.value(), self.magnify.value(), *wanted)
-        self._writing.export(replace(request, stitch=self.stitch.isChecked()))
+        self._writing.export(replace(request, stitch=self.stitch.isChecked(), structure=self.structure.isChecked()))

@@ -1,4 +1,4 @@
-"""Many closed curves over an image, each coloured by a value."""
+"""Many curves over an image, each coloured by a value."""
 
 from itertools import pairwise
 
@@ -9,8 +9,9 @@ from PyQt6.QtGui import QPainter
 from pyqtgraph.Qt.internals import PrimitiveArray
 
 from acqlive.gui.widgets import theme
+from acqlive.results.colouring import STOPS
 
-COLOURS = pg.ColorMap([0, 0.35, 0.7, 1], ["#22b8ff", "#27d84b", "#ffc400", "#ff3d5a"])  # all stand out on grey
+COLOURS = pg.ColorMap(STOPS, ["#22b8ff", "#27d84b", "#ffc400", "#ff3d5a"])  # all stand out on grey
 SHADES = 12
 FEW = 250  # curves in view: more are drawn plainly, or they would hold the window up
 
@@ -19,13 +20,14 @@ class Overlay(pg.GraphicsObject):
     """The curves in view that share a shade are drawn in one call, with no more points than their size calls for.
 
     All pens are one pixel wide, as Qt draws wider ones far slower. A `bold` curve is drawn thrice.
-    One without a value has the `plain` colour.
+    One without a value has the `plain` colour. Points are left out only of curves that are `smooth`.
     """
 
-    def __init__(self, bold: bool = False, plain: str = theme.TEXT) -> None:
+    def __init__(self, bold: bool = False, plain: str = theme.TEXT, smooth: bool = True) -> None:
         super().__init__()
         self.setAcceptedMouseButtons(Qt.MouseButton.NoButton)
         self._bold = bold
+        self._smooth = smooth
         self._few = True
         self._bounds = QRectF()
         self._pens = [pg.mkPen(colour) for colour in (*COLOURS.map(np.linspace(0, 1, SHADES), "qcolor"), plain)]
@@ -73,7 +75,8 @@ class Overlay(pg.GraphicsObject):
         if not len(rows):
             return
         across_px = np.median(self._high[rows] - self._low[rows]) / pixel
-        every = 1 if across_px > 24 or self._few else 2 if across_px > 8 else 4 if across_px > 3 else 8
+        exact = self._few or not self._smooth
+        every = 1 if across_px > 24 or exact else 2 if across_px > 8 else 4 if across_px > 3 else 8
         # Each call of numpy lets another thread in, and has to wait for it. So all shades share the few that there are.
         rows = rows[np.argsort(self._shades[rows], kind="stable")]
         points = self.curves[rows, ::every]

@@ -7,6 +7,7 @@ from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QTabWidget, QWidget
 
 from acqlive.control.results_state import Question, ResultsState
+from acqlive.control.structure import StructureState
 from acqlive.control.tracks import TracksState
 from acqlive.control.workbench import Workbench
 from acqlive.files.time_series import series_of, series_with
@@ -16,18 +17,18 @@ from acqlive.gui.results.instrument_panel import InstrumentPanel
 from acqlive.gui.results.particle_panel import ParticlePanel
 from acqlive.gui.results.particle_table import ParticleTable
 from acqlive.gui.results.quality_panel import QualityPanel
+from acqlive.gui.results.region_fields import RegionFields
 from acqlive.gui.results.series_panel import SeriesPanel
 from acqlive.gui.results.stack_list import StackList
-from acqlive.gui.results.stack_view import StackView
+from acqlive.gui.results.stack_view import Known, StackView
+from acqlive.gui.results.structure_panel import StructurePanel
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.dialogs import FileQuestion
 from acqlive.gui.widgets.inputs import button
 from acqlive.gui.widgets.layout import Label, Verdict, column, row
 from acqlive.remedies import Remedy, Text, advice
+from acqlive.results.colouring import Colouring
 from acqlive.results.figures import headline
-from acqlive.results.review import Colouring
-
-NO_DISTANCES: dict[Colouring, np.ndarray] = {}
 
 
 class ResultsPage(QWidget):
@@ -37,9 +38,10 @@ class ResultsPage(QWidget):
         self._results = workbench.results
         self._shown = ResultsState(following=False)
         self._tracked = TracksState()
+        self._structured = StructureState()
         self._asked: Question | None = None
         self.stacks = StackList(workbench, self._export)
-        self.view = StackView(self._results, self._clicked)
+        self.view = StackView(workbench, self._clicked)
         self.summary = Label(wrap=True)
         self.verdict = Verdict()
         self._remedy = Remedy("")
@@ -48,6 +50,10 @@ class ResultsPage(QWidget):
         self.notes = Label(colour=theme.DIM, wrap=True)
         self.series = SeriesPanel()
         self.dynamics = DynamicsPanel(workbench.tracks)
+        self.structure = StructurePanel(workbench.structure)
+        self.region = RegionFields(self._results)
+        self.region.hide()
+        self.view.region.toggled.connect(self.region.setVisible)
         self.quality = QualityPanel()
         self.instrument = InstrumentPanel(self._results, workbench.calibration)
         self.particle = ParticlePanel()
@@ -56,7 +62,7 @@ class ResultsPage(QWidget):
         self.tabs = QTabWidget()
         self.tabs.setObjectName("results")
         self.tabs.setDocumentMode(True)
-        for name in ("series", "dynamics", "quality", "instrument", "particle", "table"):
+        for name in ("series", "dynamics", "structure", "quality", "instrument", "particle", "table"):
             self.tabs.addTab(getattr(self, name), name.capitalize())
         self.tabs.currentChanged.connect(lambda _: self._plot())
         self._plot_timer = QTimer(self)  # the plots follow the slices a moment later: both at once would be a stall
@@ -68,20 +74,25 @@ class ResultsPage(QWidget):
         centre = column(*above, view.views, view.foot, grow=view.views, spacing=4)
         letter = self.fontMetrics().horizontalAdvance("0")
         self.stacks.setFixedWidth(28 * letter)
-        self.tabs.setFixedWidth(52 * letter)
-        self.setLayout(row(self.stacks, centre, column(self.place, self.tabs, grow=self.tabs), grow=centre, spacing=10))
+        self.tabs.setFixedWidth(max(52 * letter, bar.sizeHint().width() if (bar := self.tabs.tabBar()) else 0))
+        side = column(self.place, self.region, self.tabs, grow=self.tabs)
+        self.setLayout(row(self.stacks, centre, side, grow=centre, spacing=10))
 
     def refresh(self) -> None:
         state = self._results.state
         tracked = self._workbench.tracks.state
+        structured = self._workbench.structure.state
         before = self._shown
         self.stacks.refresh()
         self.instrument.refresh()
-        if state is before and tracked is self._tracked:
+        if state is before and tracked is self._tracked and structured is self._structured:
             return
         news = state.stacks is not before.stacks or state.selected != before.selected
         news |= state.review is not before.review or tracked is not self._tracked
+        # While a night's stacks are measured one after another, a timer that starts anew would never run out.
+        news |= structured is not self._structured and not self._plot_timer.isActive()
         self._shown = state
+        self._structured = structured
         self._tracked = tracked
         if news:
             self._plot_timer.start()
@@ -92,7 +103,8 @@ class ResultsPage(QWidget):
         if state.particle is not before.particle:
             self.particle.show_particle(state.particle)
             self.table.mark(state.particle.row if state.particle else None)
-        self.view.show_state(state, self._distances)
+        self.view.show_state(state, self._known)
+        self.region.show_region(state.region)
         self.summary.say(*_summary(state))
         result = state.review.stack.result if state.review else None
         self.verdict.judge(result)
@@ -102,14 +114,27 @@ class ResultsPage(QWidget):
         self.notes.say(" ".join(result.notes if result else ()))
         self.notes.setVisible(bool(self.notes.text()))
 
+    def show_the_structure(self) -> None:
+        self.tabs.setCurrentWidget(self.structure)
+        self.view.colouring.display(Colouring.Q6_AVERAGED)
+
     @property
     def _tracks(self) -> TracksState:
         """Another session's must not pass for this one's."""
         return self._tracked if self._tracked.path == self._shown.path else TracksState()
 
     @property
-    def _distances(self) -> dict[Colouring, np.ndarray]:
-        return self._tracked.distances if self._tracked.review is self._shown.review else NO_DISTANCES
+    def _structure(self) -> StructureState:
+        """Likewise; and another stack's must not pass for that of the one on show."""
+        state = self._structured if self._structured.path == self._shown.path else StructureState()
+        return state if state.review is self._shown.review else replace(state, measured=None, charts=())
+
+    @property
+    def _known(self) -> Known:
+        review = self._shown.review
+        tracked = self._tracked if self._tracked.review is review else TracksState()
+        is_complete = tracked.review is review and self._structured.review is review
+        return Known(tracked.distances, tracked.trails, self._structure.measured, is_complete)
 
     def _plot(self) -> None:
         state = self._shown
@@ -123,13 +148,15 @@ class ResultsPage(QWidget):
             self.series.show_structure(state.review)
         elif tab is self.dynamics:
             self.dynamics.show_state(self._tracks, series)
+        elif tab is self.structure:
+            self.structure.show_state(self._structure, self._tracks, series)
         elif tab is self.quality:
             self.quality.show_review(state.review, series)
         elif tab is self.instrument:
             self.instrument.show_review(state.review)
         elif tab is self.table:
             particles = self._tracks.tracks.particles.get(state.review.stack.index) if state.review else None
-            self.table.show_review(state.review, particles, self._distances.get(Colouring.STEP))
+            self.table.show_review(state.review, particles, self._known.distances.get(Colouring.STEP))
 
     def _clicked(self, point: np.ndarray) -> None:
         if not (review := self._shown.review):

@@ -1,4 +1,4 @@
-"""The stacks' figures against time, and the structure of the one on show."""
+"""The stacks' figures against time, and g(r) of the one on show."""
 
 import numpy as np
 import pyqtgraph as pg
@@ -31,7 +31,7 @@ class SeriesPanel(SidePanel):
         self._structure.addLine(y=1, pen=pg.mkPen(theme.LINE))
         self.pair_correlation = self._structure.plot(pen=pg.mkPen(theme.ACCENT, width=2), antialias=True)
         series = box("Count, volume fraction and median error", column(*self._plots, spacing=0))
-        layout = column(series, box("Structure of the stack on show", column(self._structure)), spacing=3)
+        layout = column(series, box("Pair correlation of the stack on show", column(self._structure)), spacing=3)
         layout.setStretch(0, 2)
         layout.setStretch(1, 1)
         self.fill(layout)

@@ -1,7 +1,7 @@
 """Three linked slices through one point of a stack, at one scale, with the spheres drawn over them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,39 +9,23 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QEvent, QPointF, QRectF, Qt
 from PyQt6.QtGui import QPainter, QResizeEvent
 from PyQt6.QtWidgets import QGraphicsSceneWheelEvent
-from pyqtgraph.GraphicsScene.mouseEvents import MouseClickEvent
+from pyqtgraph.GraphicsScene.mouseEvents import MouseClickEvent, MouseDragEvent
 
+from acqlive.gui.results.look import Look
 from acqlive.gui.results.overlay import Overlay
 from acqlive.gui.results.tints import TINTS
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.plots import ScaleBar
-from acqlive.results.review import Layer, Review
+from acqlive_analysis import Region
 from acqlive_analysis.quality.sections import Section
 
 Z, Y, X = range(3)
 GAP_PX = 6
+NEARLY_ALL = 0.9  # of an axis: a region that is drawn so long has no range along it
 DOUBTFUL, MISSED = "#ffffff", "#ff5cf4"
 _CROSS = 0.7 * np.array([[-1, -1], [1, 1], [0, 0], [-1, 1], [1, -1]]).repeat([8, 4, 4, 4, 5], axis=0)
 # Under the spheres the image is dimmed, so that their colours stand out.
 GREYS, DIM_GREYS = (np.repeat(np.linspace(0, top, 256).astype(np.uint8)[:, None], 3, axis=1) for top in (225, 135))
-
-
-@dataclass(frozen=True, eq=False)
-class Look:
-    """How a review is drawn."""
-
-    review: Review
-    layer: Layer
-    levels: tuple[float, float]
-    """The grey levels that are shown as black and white."""
-    shares: np.ndarray | None
-    """Each sphere's place on the colour scale; None draws no spheres."""
-    magnification: float
-    picked: int | None
-    tint: str | None = None
-    """The colour of its image and of all its spheres, if it is one of several channels."""
-    others: tuple["Look", ...] = ()
-    """The other channels, whose light is added."""
 
 
 class _Drawing:
@@ -53,7 +37,9 @@ class _Drawing:
         self.image.setZValue(-1)
         self.outlines = Overlay()
         self.ellipses = Overlay(bold=True)
-        for item in (self.image, self.outlines, self.ellipses):
+        self.trails = Overlay(bold=True, smooth=False)
+        self._items = self.image, self.outlines, self.ellipses, self.trails
+        for item in self._items:
             view.addItem(item, ignoreBounds=True)
 
     def draw(self, look: Look, place_um: float) -> Section:
@@ -74,16 +60,23 @@ class _Drawing:
             QRectF(-voxel[view.across] / 2, -voxel[view.down] / 2, extent[view.across], extent[view.down])
         )
         section = review.spheres.section(view.normal, place_um, look.magnification)
-        for overlay, curves in ((self.outlines, section.outlines), (self.ellipses, section.ellipses)):
-            overlay.setVisible(look.shares is not None)
-            overlay.set_plain(TINTS[look.tint] if look.tint else theme.TEXT)
+        shown = look.shown[section.rows]
+        rows = section.rows[shown]
+        drawn = {self.outlines: section.outlines[shown], self.ellipses: section.ellipses[shown]}
+        if look.trails is not None:  # they take the place of the ellipses, which would hide them
+            points = review.spheres.centres[rows, None] + look.trails[rows]
+            drawn = {self.outlines: drawn[self.outlines], self.trails: np.delete(points, view.normal, axis=2)}
+        for overlay in (self.outlines, self.ellipses, self.trails):
+            overlay.setVisible(look.shares is not None and overlay in drawn)
+        for overlay, curves in drawn.items():
+            overlay.set_plain(TINTS[look.tint] if look.tint else theme.OFF if look.is_coloured else theme.TEXT)
             if look.shares is not None:
-                shares = np.full(len(curves), np.nan) if look.tint else look.shares[section.rows]
+                shares = np.full(len(curves), np.nan) if look.tint else look.shares[rows]
                 overlay.set_curves(view.on_screen(curves), shares)
         return section
 
     def hide(self) -> None:
-        for item in (self.image, self.outlines, self.ellipses):
+        for item in self._items:
             item.hide()
 
 
@@ -109,13 +102,32 @@ class Slice(pg.ViewBox):
         self.doubtful = Overlay(bold=True, plain=DOUBTFUL)
         self.missed = Overlay(bold=True, plain=MISSED)
         self.ring = pg.PlotCurveItem(pen=pg.mkPen("w", width=2), antialias=True)
-        for item in (self.doubtful, self.missed, self.ring):
+        self.region = pg.PlotCurveItem(pen=pg.mkPen(theme.MILD, width=2))
+        for item in (self.doubtful, self.missed, self.ring, self.region):
             self.addItem(item, ignoreBounds=True)
         self.title = pg.TextItem(
             "".join(sorted("zyx"[axis] for axis in (across, down))), theme.TEXT, fill=(0, 0, 0, 170)
         )
         self.title.setParentItem(self)
         self._drawn: tuple = ()
+        self.drags: Callable[[np.ndarray], object] | None = None
+        """If it is set, dragging draws a rectangle. It gets the lowest corner (across, down) and the highest."""
+
+    def mouseDragEvent(self, event: MouseDragEvent, axis: int | None = None) -> None:
+        if not (self.drags and event.button() == Qt.MouseButton.LeftButton):
+            super().mouseDragEvent(event, axis)
+            return
+        event.accept()
+        ends = (self.mapSceneToView(each) for each in (event.buttonDownScenePos(), event.scenePos()))
+        corners = np.sort([(end.x(), end.y()) for end in ends], axis=0)
+        self._draw_rectangle(corners)
+        if event.isFinish():
+            self._drawn = ()
+            self.drags(corners)
+
+    def _draw_rectangle(self, corners: np.ndarray) -> None:
+        self.region.setData(corners[[0, 1, 1, 0, 0], 0], corners[[0, 0, 1, 1, 0], 1])
+        self.region.show()
 
     def on_screen(self, curves: np.ndarray) -> np.ndarray:
         """From the order of the stack's axes to (across, down)."""
@@ -131,6 +143,8 @@ class Slice(pg.ViewBox):
         place_um = cursor[self.normal] * review.voxel[self.normal]
         section = self.own.draw(look, place_um)
         self._draw_others(look.others, place_um)
+        self._draw_rectangle(look.region_box[:, [self.across, self.down]])
+        self.region.setVisible(bool(look.region))
         for overlay, marked in ((self.doubtful, review.doubtful), (self.missed, review.missed)):
             curves = marked.section(self.normal, place_um).outlines
             if overlay is self.doubtful:
@@ -152,14 +166,20 @@ class Slice(pg.ViewBox):
 class SlicesView(pg.GraphicsView):
     """`clicked` gets a point (z, y, x) in µm. `point` is the voxel that the three slices share.
 
-    `drawn` is called whenever that may have moved.
+    `drawn` is called whenever that may have moved. `region_drawn` gets each region that the user draws.
     """
 
-    def __init__(self, clicked: Callable[[np.ndarray], object], drawn: Callable[[], object]) -> None:
+    def __init__(
+        self,
+        clicked: Callable[[np.ndarray], object],
+        drawn: Callable[[], object],
+        region_drawn: Callable[[Region], object],
+    ) -> None:
         self._look: Look | None = None
         super().__init__()
         self._clicked = clicked
         self._on_drawn = drawn
+        self._region_drawn = region_drawn
         self._pointed: QPointF | None = None
         self.point = np.zeros(3, int)
         self.setFocusPolicy(Qt.FocusPolicy.ClickFocus)
@@ -192,6 +212,24 @@ class SlicesView(pg.GraphicsView):
         ):
             self.point = np.array(look.review.raw.shape) // 2
             self.fit()
+        self._draw()
+
+    def let_draw_region(self, draws: bool) -> None:
+        """Or else dragging moves the view."""
+        self.setCursor(Qt.CursorShape.CrossCursor if draws else Qt.CursorShape.ArrowCursor)
+        for view in self.slices:
+            view.drags = partial(self._rectangle_drawn, view) if draws else None
+
+    def _rectangle_drawn(self, view: Slice, corners: np.ndarray) -> None:
+        """It sets the ranges along that slice's two axes, and leaves the third as it is."""
+        if not self._look:
+            return
+        ranges: dict[str, tuple[float, float] | None] = {}
+        for axis, ends in zip((view.across, view.down), corners.T, strict=True):
+            size = self._look.review.size_um[axis]
+            low, high = ends.clip(0, size).round(1).tolist()
+            ranges["zyx"[axis]] = (low, high) if 0 < high - low < NEARLY_ALL * size else None
+        self._region_drawn(replace(self._look.region, **ranges))
         self._draw()
 
     def move_to(self, point_um: np.ndarray) -> None:

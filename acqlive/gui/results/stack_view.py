@@ -1,24 +1,38 @@
 """Results, in the middle: the stack on show as slices or in 3D, with the tools that say how it is drawn."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 from PyQt6.QtWidgets import QStackedWidget
 
-from acqlive.control.results import ResultsControl
 from acqlive.control.results_state import ResultsState
+from acqlive.control.workbench import Workbench
+from acqlive.gui.results.look import Look
 from acqlive.gui.results.overlay import COLOURS
-from acqlive.gui.results.slices_view import Look, SlicesView
+from acqlive.gui.results.player import Player
+from acqlive.gui.results.slices_view import SlicesView
+from acqlive.gui.results.solid_picture import solid_of
 from acqlive.gui.results.solid_view import SolidView
-from acqlive.gui.results.tints import TINTS, tints_of
+from acqlive.gui.results.tints import tints_of
 from acqlive.gui.results.view_sliders import ViewSliders
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.amounts import nanometres
-from acqlive.gui.widgets.inputs import Choice, Number, button, check_box
-from acqlive.gui.widgets.layout import Label, column, row
+from acqlive.gui.widgets.inputs import Choice, Number, button, check_box, slider
+from acqlive.gui.widgets.layout import Label, column, holder, row
 from acqlive.gui.widgets.plots import ColourKey
-from acqlive.results.review import Colouring, ColourScale, Layer, Review
+from acqlive.results.colouring import (
+    OF_THE_STRUCTURE,
+    OF_THE_TRACKS,
+    Colouring,
+    ColourScale,
+    scale_of_distances,
+    scale_of_the_structure,
+)
+from acqlive.results.review import Layer, Review
+from acqlive_analysis import Region
+from acqlive_analysis.structure.measuring import Measured
 
 SCALE_WORDS: dict[Colouring, Callable[[float], str]] = {
     Colouring.ERROR: nanometres,
@@ -27,19 +41,30 @@ SCALE_WORDS: dict[Colouring, Callable[[float], str]] = {
     Colouring.STEP: nanometres,
     Colouring.DISPLACEMENT: nanometres,
 }
-IN_3D = "Drag to turn it, and scroll to zoom. Spheres that a face cuts are left out."
+IN_3D = "Drag to turn it, and scroll to zoom. Spheres at the faces are left out."
+CUT_STEPS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Known:
+    """What the tracks and the structure say of the spheres on show, so far."""
+
+    distances: dict[Colouring, np.ndarray] = field(default_factory=dict)
+    trails: np.ndarray | None = None
+    measured: Measured | None = None
+    is_complete: bool = False
 
 
 class StackView:
     """The page lays out `tools`, `views` and `foot`. `clicked` gets a point (z, y, x) in µm."""
 
-    def __init__(self, results: ResultsControl, clicked: Callable[[np.ndarray], object]) -> None:
-        self._results = results
+    def __init__(self, workbench: Workbench, clicked: Callable[[np.ndarray], object]) -> None:
+        self._results = results = workbench.results
         self._state = ResultsState()
-        self._distances: dict[Colouring, np.ndarray] = {}
+        self._known = Known()
         self._magnified_for: tuple = ()
-        self._shares: np.ndarray | None = None
-        self.slices = SlicesView(clicked, self._show_plane)
+        self._look: Look | None = None
+        self.slices = SlicesView(clicked, self._show_plane, results.set_region)
         self.solid = SolidView(self._draw_solid)
         self.views = QStackedWidget()
         self.views.addWidget(self.slices)
@@ -54,24 +79,48 @@ class StackView:
         self.overlay.setToolTip("Key: S")
         self.colouring = Choice({each.value: each for each in Colouring}, lambda _: self._redraw())
         self.colouring.setMinimumContentsLength(9)
+        self.colouring.setMaxVisibleItems(len(Colouring))
         self.colouring.setToolTip("The last step is from the stack before, and the displacement from the first.")
         self.magnification = Number("×", 1, 10_000, 0, 10, lambda _: self._redraw())
+        self.hide_fluid = check_box("Hide fluid", lambda _: self._redraw())
+        self.hide_fluid.setToolTip("Show only the spheres that are known to be crystalline. Key: H")
+        self.tracks = check_box("Tracks", workbench.tracks.show_trails)
+        self.tracks.setToolTip("Each sphere's path through the last stacks, without the drift. Key: T")
+        self.region = check_box("Region", self._toggle_region)
+        self.region.setToolTip("Restrict the structure and the dynamics to a box, or to a range of depths.")
+        self.ellipsoids = check_box("Ellipsoids", lambda _: self._redraw())
+        self.ellipsoids.setToolTip("Draw each sphere's magnified error ellipsoid in its place.")
+        self.cut = Choice({"No cut": None, "Cut at x": 2, "Cut at y": 1, "Cut at z": 0}, lambda _: self._redraw())
+        self.cut_place = slider(0, CUT_STEPS, CUT_STEPS // 2, lambda _: self._redraw())
+        self.cut_place.setMinimumWidth(self.cut_place.fontMetrics().horizontalAdvance(16 * "0"))
+        self._solid_tools = holder(row(self.ellipsoids, self.cut, self.cut_place, grow=self.cut_place))
+        self.player = Player(results, lambda: self._state.review if self._known.is_complete else None)
         self.sliders = ViewSliders(self.slices.to_plane, self._to_stack, self._redraw)
         self.key = Label(colour=theme.DIM, wrap=True)
         self.scale = ColourKey(COLOURS)
         spheres = self.overlay, "by", self.colouring, " Ellipses", self.magnification
-        self.tools = row(*self.layers.values(), self.in_3d, None, *spheres, spacing=4)
+        self.tools = column(
+            row(*self.layers.values(), self.in_3d, None, *spheres, spacing=4),
+            row(self.player.button, self.hide_fluid, self.tracks, self.region, self._solid_tools, None),
+            spacing=3,
+        )
         self.foot = column(self.sliders, row(self.key, self.scale, grow=self.key), spacing=2)
         self._redraw()
 
-    def show_state(self, state: ResultsState, distances: dict[Colouring, np.ndarray]) -> None:
-        """`distances` are how far the spheres of its review have moved, as far as that is known."""
+    def show_state(self, state: ResultsState, known: Known) -> None:
         before = self._state
+        self.player.show_state(state)
+        if self.player.button.isChecked() and state.review is not before.review and not known.is_complete:
+            return  # or the spheres would flash grey with each stack
         changed = state.review is not before.review or state.layer is not before.layer
-        changed |= state.particle is not before.particle or distances is not self._distances
-        changed |= state.companions != before.companions
+        changed |= state.particle is not before.particle or state.companions != before.companions
+        changed |= state.region != before.region
+        changed |= any(getattr(known, each) is not getattr(self._known, each) for each in ("trails", "measured"))
+        changed |= list(map(id, known.distances.values())) != list(map(id, self._known.distances.values()))
         self._state = state
-        self._distances = distances
+        self._known = known
+        if state.region or state.path != before.path:
+            self.region.setChecked(bool(state.region))
         if changed:
             self._redraw()
         self._show_layers()
@@ -87,6 +136,10 @@ class StackView:
 
     def fit(self) -> None:
         (self.solid if self.in_3d.isChecked() else self.slices).fit()
+
+    def _toggle_region(self, _: bool) -> None:
+        self._results.set_region(Region())
+        self._redraw()
 
     def _to_stack(self, place: int) -> None:
         if place < len(self._state.listed):
@@ -107,18 +160,14 @@ class StackView:
             widget.setEnabled(review is not None and (layer is Layer.RAW or review.has_model))
             widget.setChecked(layer is self._state.layer)
 
+    def _cut(self, review: Review) -> tuple[int, float] | None:
+        axis = self.cut.value()
+        return None if axis is None else (axis, review.size_um[axis] * self.cut_place.value() / CUT_STEPS)
+
     def _draw_solid(self) -> None:
-        if not ((review := self._state.review) and self.in_3d.isChecked()):
-            return
-        if tints := self._tints():
-            colours = np.repeat([TINTS[tint] for tint in tints.values()], [len(each.table) for each in tints], axis=0)
-        else:
-            shares = self._shares
-            if shares is None or np.isnan(shares).all():  # by depth, for want of anything else
-                shares = review.spheres.centres[:, 0] / review.size_um[0]
-            colours = COLOURS.getLookupTable(nPts=64)[(63 * np.nan_to_num(shares).clip(0, 1)).astype(int), :3]
-            colours[np.isnan(shares)] = 130
-        self._results.draw_solid([review, *self._state.companions], colours, self.solid.size_px, self.solid.wanted)
+        if (look := self._look) and self.in_3d.isChecked():
+            how = self.ellipsoids.isChecked(), self._cut(look.review), self.solid.size_px, self.solid.wanted
+            self._results.draw_solid(look.review, partial(solid_of, look, *how))
 
     def _tints(self) -> dict[Review, str]:
         """Of the review on show and then its companions; empty if it has none."""
@@ -128,52 +177,70 @@ class StackView:
         by_channel = tints_of(list(dict.fromkeys(stack.channel for stack in state.stacks)))
         return {each: by_channel[each.stack.channel] for each in (state.review, *state.companions)}
 
-    def _redraw(self) -> None:
-        state = self._state
-        review = state.review
+    def _colour_scale(self, review: Review) -> ColourScale | None:
         colouring = self.colouring.value()
-        scale = (
-            (review.colour_scale(colouring) or ColourScale.of_distances(self._distances.get(colouring)))
-            if review
-            else None
-        )
+        if colouring in OF_THE_TRACKS:
+            return scale_of_distances(self._known.distances.get(colouring))
+        if colouring in OF_THE_STRUCTURE:
+            return scale_of_the_structure(colouring, self._known.measured.spheres) if self._known.measured else None
+        return review.colour_scale(colouring)
+
+    def _redraw(self) -> None:
+        review = self._state.review
         tints = self._tints()
+        scale = self._colour_scale(review) if review and self.overlay.isChecked() and not tints else None
         self.colouring.setEnabled(not tints)
-        self.scale.setVisible(bool(scale) and self.overlay.isChecked() and not tints)
+        self.scale.setVisible(bool(scale and scale.ends))
+        if scale and scale.ends:
+            self.scale.say(*map(SCALE_WORDS.get(self.colouring.value(), "{:g}".format), scale.ends))
         self.views.setCurrentWidget(self.solid if self.in_3d.isChecked() else self.slices)
         self.sliders.setVisible(bool(review))
-        if not review:
-            self.slices.show_look(None)
-            self.key.say("")
-            return
-        self._shares = None
-        if self.overlay.isChecked():
-            self._shares = scale.shares if scale else np.full(len(review.table), np.nan)
-        if scale:
-            self.scale.say(*map(SCALE_WORDS[colouring], (scale.low, scale.high)))
-        magnification = self._magnification(review)
-        levels = self.sliders.levels(review.levels(state.layer))
-        picked = state.particle.row if state.particle else None
+        self._solid_tools.setVisible(self.in_3d.isChecked())
+        self.cut_place.setEnabled(self.cut.value() is not None)
+        self.slices.let_draw_region(self.region.isChecked())
+        self._look = self._look_of(review, scale, tints) if review else None
+        self.slices.show_look(self._look)
         self._draw_solid()
+        channels = [f"In {tint}: channel {each.stack.channel}." for each, tint in tints.items()]
+        self.key.say(" ".join([*channels, scale.key if scale else "", *self._key()]).strip())
+
+    def _look_of(self, review: Review, scale: ColourScale | None, tints: dict[Review, str]) -> Look:
+        state = self._state
+        shares = None
+        if self.overlay.isChecked():
+            shares = scale.shares if scale else np.full(len(review.table), np.nan)
+        magnification = self._magnification(review)
         others = [
-            Look(each, Layer.RAW, self.sliders.levels(each.levels(Layer.RAW)), self._shares, magnification, None, tint)
+            Look(each, Layer.RAW, self.sliders.levels(each.levels(Layer.RAW)), shares, magnification, None, tint)
             for each, tint in list(tints.items())[1:]
         ]
-        self.slices.show_look(
-            Look(review, state.layer, levels, self._shares, magnification, picked, tints.get(review), tuple(others))
-        )
-        key = [IN_3D] if self.in_3d.isChecked() else self._key(review, magnification)
-        unlinked = self._shares is not None and np.isnan(self._shares).any()
-        if tints:
-            key.insert(0, " ".join(f"In {tint}: channel {each.stack.channel}." for each, tint in tints.items()))
-        elif unlinked and colouring in (Colouring.STEP, Colouring.DISPLACEMENT):
-            key.append("Grey: not linked.")
-        self.key.say(" ".join(key))
+        levels = self.sliders.levels(review.levels(state.layer))
+        picked = state.particle.row if state.particle else None
+        look = Look(review, state.layer, levels, shares, magnification, picked, tints.get(review), tuple(others))
+        if self.hide_fluid.isChecked():
+            measured = self._known.measured
+            hidden = measured.spheres["crystalline"].to_numpy() != 1 if measured else np.ones(len(review.table), bool)
+            look = replace(look, hidden=hidden)
+        elif scale and self.in_3d.isChecked():  # those that are not judged lie at the faces, and would hide the rest
+            look = replace(look, hidden=scale.unjudged)
+        return replace(look, trails=self._known.trails, region=state.region)
 
-    def _key(self, review: Review, magnification: float) -> list[str]:
+    def _key(self) -> list[str]:
+        if not (look := self._look):
+            return []
+        review = look.review
+        in_3d = self.in_3d.isChecked()
         key = []
-        if self.magnification.isEnabled():
-            key.append(f"Ellipses: 68.3 % error, magnified {magnification:g} times.")
+        if self._known.measured and len(review.table) and not look.shown.any():
+            what = "known to be crystalline" if self.hide_fluid.isChecked() else "judged"
+            key.append(f"No sphere is {what}, so all are hidden.")
+        if self.magnification.isEnabled() and (self.ellipsoids.isChecked() if in_3d else look.trails is None):
+            key.append(
+                f"{'Ellipsoids' if in_3d else 'Ellipses'}: 68.3 % error, magnified {look.magnification:g} times."
+            )
+        if in_3d:
+            cut = self._cut(review)
+            return [*key, f"Cut at {'zyx'[cut[0]]} = {cut[1]:.1f} µm." if cut else IN_3D]
         if len(review.doubtful.radii):
             key.append("Cross: rogue or overlapping.")
         if len(review.missed.radii):
@@ -183,7 +250,9 @@ class StackView:
     def _magnification(self, review: Review) -> float:
         """One that suits a session's first result stays, so that its stacks can be compared."""
         known = bool(np.isfinite(review.spheres.errors).any())
-        self.magnification.setEnabled(known)
+        for widget in (self.magnification, self.ellipsoids):
+            widget.setEnabled(known)
+        self.ellipsoids.setChecked(known and self.ellipsoids.isChecked())
         if known and self._magnified_for != (self._state.path,):
             self._magnified_for = (self._state.path,)
             self.magnification.display(review.spheres.fitting_magnification)

@@ -26,7 +26,7 @@ QLineEdit[invalid="true"] {{ border: 1px solid {SERIOUS}; color: {SERIOUS}; }}
 QCheckBox::indicator:unchecked {{ border: 1px solid {OFF}; border-radius: 2px; background: {WELL}; }}
 QTabBar#steps::tab {{ padding: 6px 22px; border-bottom: 2px solid {LINE}; color: {DIM}; font-weight: bold; }}
 QTabBar#steps::tab:selected {{ border-bottom-color: {ACCENT}; color: {TEXT}; }}
-QTabWidget#results > QTabBar::tab {{ padding: 5px 6px; border-bottom: 2px solid {LINE}; color: {DIM}; }}
+QTabWidget#results > QTabBar::tab {{ padding: 5px 4px; border-bottom: 2px solid {LINE}; color: {DIM}; }}
 QTabWidget#results > QTabBar::tab:selected {{ border-bottom-color: {ACCENT}; color: {TEXT}; }}
 QProgressBar {{ border: 1px solid {LINE}; border-radius: 3px; background: {WELL}; text-align: center; }}
 QProgressBar::chunk {{ background: #2d6284; }}
