@@ -1,3 +1,5 @@
+import atexit
+import gc
 import os
 import sys
 import threading
@@ -25,6 +27,7 @@ settings.register_profile(
     "seeded", derandomize=True, max_examples=40, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+atexit.register(gc.unfreeze)  # a command freezes all objects at its exit, and freud would then print them as leaks
 
 
 @pytest.fixture(autouse=True)

@@ -87,8 +87,9 @@ def gui(
 
 @app.command()
 def demo(
+    context: typer.Context,
     headless: Annotated[bool, Option("--headless", help="Run in the terminal, not in the window.")] = False,
-    stacks: Stacks = 8,
+    stacks: Annotated[int, Option(metavar="N", help="How many stacks to take. In the window the default is 8.")] = 3,
     out: Annotated[Path | None, Option(metavar="DIR", help="Session folder; by default a new acqlive-demo.")] = None,
 ) -> None:
     """Image a crystallite in a fluid on the simulated confocal, and follow its spheres."""
@@ -104,6 +105,8 @@ def demo(
 
             SessionFolder(out).check_unused()
             terminal.quieten_libraries()
+            if (source := context.get_parameter_source("stacks")) and source.name == "DEFAULT":
+                plan = demo.plan(demo.STACKS)
             raise typer.Exit(run_window(demo=(plan, out)))
         (terminal.warn if obstacle.has_display else terminal.say)(f"{obstacle.text} The demo runs in the terminal.")
     code = _run_session(demo.SIMULATION, plan, demo.SETTINGS, out)

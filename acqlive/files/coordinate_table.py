@@ -39,6 +39,7 @@ _HEADING = re.compile(
     rf"(?:pos(?:ition)?_?(?=[xyzt]))?(time|{'|'.join(sorted(_NAMES, key=len, reverse=True))})(?:_?pos(?:ition)?)?"
     rf"(?:_?[(\[](.*)[)\]]|(?:_|_?/_?|_in_|(?<=[xyz])(?=[uµμn]m))({'|'.join(_SPELLINGS.values())}))?"
 )
+_COUNTS_STACKS = re.compile("frame|stack|time|step|snap|volume|image|file")
 _NUMERIC = (*_NEEDED, *_SIZES, *COVARIANCE_COLUMNS)
 _OF_ACQLIVE = {"cov_zz", "radius_error", "flags"}
 _ROWS_OF_HEADINGS = 3  # under the first, as TrackMate writes them. The last has the units
@@ -61,6 +62,7 @@ def read_coordinates(
     try:
         columns = _from_frame(source) if isinstance(source, pd.DataFrame) else _from_file(Path(source))
         if columns and not has_frames and all(_parsed(heading)[0] != "frame" for heading, _ in columns):
+            _check_one_frame(columns, what)
             columns.insert(0, ("frame", np.zeros(len(columns[0][1]))))
         table, units = _named(columns)
     except (OSError, ValueError, csv.Error) as error:
@@ -100,6 +102,17 @@ def with_all_columns(table: pd.DataFrame) -> pd.DataFrame:
     if whole["cov_zz"].notna().any():
         whole = whole.fillna({"cov_xy": 0, "cov_xz": 0, "cov_yz": 0})
     return whole.assign(flags=whole["flags"].astype(str).fillna("").str.lower(), species=0)
+
+
+def _check_one_frame(columns: list[tuple[str, np.ndarray]], what: str) -> None:
+    """Several stacks that were taken for one would have each sphere as its own nearest neighbour."""
+    for heading, values in columns:
+        counts_stacks = _parsed(heading)[0] in ("t", "time_point") or _COUNTS_STACKS.search(heading.lower())
+        if counts_stacks and 1 < (count := pd.Series(values).nunique()) < len(values) / 4:
+            fault = f"The column {heading} of {what} has {count} different values, so it may hold several stacks."
+            raise FileError(
+                f"{fault} If so, rename that column to frame. If not, add a column frame with 0 in each row."
+            )
 
 
 def _parsed(heading: str) -> tuple[str, str | None]:

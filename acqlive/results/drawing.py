@@ -48,6 +48,7 @@ def chart_figure(charts: Sequence[tuple[str, Chart]]) -> Figure:
         axes.set_yscale("log")
     if across := [x for _, chart in charts if chart.log_x for curve in chart.curves for x in curve.x]:
         axes.set_xscale("log")
+        axes.set_xlim(min(across) / 1.2, max(across) * 1.2)  # a single lag would get no width
         axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if max(across) < 100 * min(across) else (1,)))
         axes.xaxis.set_minor_formatter(NullFormatter())

@@ -15,8 +15,8 @@ from acqlive_analysis.structure.order import CrystalTest
 from acqlive_analysis.structure.packing import Packing
 from acqlive_analysis.table import flagged
 from acqlive_devices.sim.packing import arrange
-from scenes import render
-from structures import contacts_in, lattice, table_of, true_contacts
+from scenes import render, render_scene
+from structures import SAMPLES, contacts_in, lattice, table_of, true_contacts
 
 BOND_UM = {"gel": 0.004, "jammed": 0.001}  # the simulator leaves its bonds so far open
 
@@ -186,6 +186,14 @@ def test_the_mean_of_an_imaged_sample_is_within_its_error(name):
     figures, counts = contacts_in(name, 1, (60, 128, 128))
     assert abs(figures.mean_contacts - counts["true"].mean()) < figures.mean_contacts_error < 0.3
     assert np.mean(counts["found"] == counts["true"]) > np.mean(counts["cut-off"] == counts["true"]) + 0.2
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_coarse_centres_of_the_centroid_method_give_no_contacts():
+    rendered = render_scene(SAMPLES["gel"], (70, 144, 144), 3)
+    located = acqlive.analyse(rendered.stack, rendered.diameter, rendered.voxel, method="centroid")
+    found = measure(Packing.of(located.table, rendered.diameter, located.quality), CrystalTest())
+    assert (found.figures.mean_contacts, kinds(found)) == (None, ["unsure_contacts"])
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

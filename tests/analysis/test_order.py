@@ -171,3 +171,19 @@ def test_bragg_peaks_lie_where_the_lattice_puts_them():
     q, values, _ = structure_factor(Packing.of(table))
     assert q[values.argmax()] == pytest.approx(np.sqrt(6) * np.pi, abs=0.15)
     assert values[(q > 1) & (q < 6)].max() < 0.02
+
+
+@pytest.mark.parametrize("name", ["fcc", "hcp", "bcc", "cubic"])
+def test_a_crystal_with_a_wall_or_a_free_surface_gets_no_wrong_lattice(name):
+    centres = np.indices((10, 10, 10)).reshape(3, -1).T if name == "cubic" else lattice(name, 8)
+    centres = centres + np.random.default_rng(2).normal(0, 0.03, centres.shape)
+    far_corners = [[-9, -9, -9], [30, 30, 30]]  # so that the whole surface is seen, and judged
+    found = measured(np.vstack([centres, far_corners])).spheres["lattice"]
+    assert set(found.dropna()) == {name, "other"} - {"cubic"}
+
+
+@pytest.mark.parametrize("cells", [8, 9, 11])
+def test_the_volume_fraction_of_a_crystal_does_not_depend_on_where_its_rows_end(cells):
+    figures = measured(lattice("fcc", cells)).figures
+    whole_layers = np.array(figures.depth_um) < figures.depth_um[0] + 6 * np.sqrt(2 / 3)
+    assert np.mean(np.array(figures.volume_fraction)[whole_layers]) == pytest.approx(np.pi / np.sqrt(18), rel=0.015)

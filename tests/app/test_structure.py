@@ -229,3 +229,21 @@ def test_the_dynamics_of_a_region_are_those_of_the_spheres_that_start_in_it(tmp_
     assert abs(narrow["msd_um2"][0] - 0.003) < 3 * narrow["msd_error_um2"][0] < 0.0005
     assert command("track session --z-range 50 60") == 1
     assert "No whole sphere in the region" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("heading", ["Stack no", "t", "timestep", "file"])
+def test_a_table_that_may_hold_several_stacks_is_not_taken_for_one(heading):
+    one = pd.DataFrame(2 * lattice("fcc", 6), columns=list("zyx"))
+    table = pd.concat([(one + 0.01 * number).assign(**{heading: number}) for number in range(3)])
+    with pytest.raises(acqlive.FileError, match=f"The column {heading} .* rename that column to frame"):
+        structure(table, unit="um")
+    assert len(structure(table.rename(columns={heading: "frame"}), unit="um").stacks) == 3
+    assert len(structure(one.assign(**{heading: 4}), unit="um").stacks) == 1
+
+
+def test_radii_in_a_wrong_unit_give_no_contacts():
+    table = pd.DataFrame(2 * lattice("fcc", 12), columns=list("zyx")).assign(radius=1000.0)
+    found = structure(table, unit="um")
+    assert "overlapping" in [finding.kind for finding in found.findings]
+    assert found.pairs.empty
+    assert found.stacks[0].crystalline_fraction == 1

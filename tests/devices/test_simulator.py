@@ -86,7 +86,7 @@ def test_the_nucleus_is_a_tilted_face_centred_ball_in_the_middle():
     assert cKDTree(bonds).query(-bonds)[0].max() < 1e-9  # hexagonal close packing has no centre of inversion
     cosines = abs(bonds[1:19]) / np.linalg.norm(bonds[1:19], axis=1, keepdims=True)
     assert np.degrees(np.arccos(cosines.max())) > 10  # from any row of spheres to any axis
-    assert np.ptp(sites, axis=0) == pytest.approx(13.5, abs=0.6)
+    assert (len(sites), np.linalg.norm(bonds[-1])) == (201, pytest.approx(2.16 * np.sqrt(10)))  # ten whole shells
 
 
 @pytest.mark.parametrize("motion", [{"step_between_stacks_um": 0.1}, {"diffusion_um2_s": 0.05}])

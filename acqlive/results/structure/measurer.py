@@ -96,4 +96,4 @@ def _of_the_session(stacks: Sequence[SavedStack], used: list[StackResult], unusa
         fault = f"The structure leaves out {stacks_in_words(sorted(unusable))}, as the table cannot be used"
         yield Finding("left_out", f"{fault}: see the report for the cause.")
     # The spheres measure the true z step, and the structure goes by that.
-    yield from doubts_about(used, "the structure", also=("missed",), but=("axial_scale",))
+    yield from doubts_about(used, "the structure", also=("missed", "flow", "overlap"), but=("axial_scale",))

@@ -21,6 +21,7 @@ from acqlive_analysis.structure.packing import Packing
 LISTED = 0.1  # a pair with a wider gap is listed only if it may touch
 LARGEST_ERROR = 0.015  # a peak of the gaps that is wider may as well be that of neighbours in a cage
 LARGEST_ERROR_IF_CROWDED = 0.005
+DEEPEST_OVERLAP = 0.5
 CROWDED = 7  # contacts a sphere. Rigid spheres have 6 at most, unless they are equal and on a lattice
 LATTICE = 5.5  # contacts a sphere, from which a peak of the gaps can be that of a lattice
 MOST_UNRESOLVED = np.log(2)  # neighbours that nearly touch: half the spheres then have one
@@ -70,11 +71,12 @@ class Contacts:
 
 def contacts_of(packing: Packing) -> Contacts:
     if len(packing) < 2 or not packing.has_radii:
-        unknown = np.full(len(packing), np.nan)
-        none = Pairs(np.empty(0, int), np.empty(0, int), *np.empty((3, 0)))
-        return Contacts(none, unknown, unknown, Obstacle.TOO_FEW if len(packing) < 2 else Obstacle.NO_RADII)
+        return _without_pairs(packing, Obstacle.TOO_FEW if len(packing) < 2 else Obstacle.NO_RADII)
+    smallest = smallest_gaps(packing)
+    if np.median(smallest.measured) < -DEEPEST_OVERLAP:  # as with radii in a wrong unit, when all pairs would be near
+        return _without_pairs(packing, Obstacle.OVERLAPPING)
     priors = priors_of(packing)
-    guess = first_guess(smallest_gaps(packing), priors)
+    guess = first_guess(smallest, priors)
     first, second = close_pairs(packing.centres, reach_of_pairs(packing, guess)).T
     first, second = np.minimum(first, second), np.maximum(first, second)
     gaps = gaps_of(packing, first, second)
@@ -103,6 +105,11 @@ def contacts_of(packing: Packing) -> Contacts:
         error_um = found.gap_error_um if found.why_none else plain.gap_error_um
         return _untold(replace(plain, gap_error_um=error_um), Obstacle.TOO_UNSURE)
     return _untold(plain, Obstacle.OVERLAPPING) if edge_um < 0 else plain
+
+
+def _without_pairs(packing: Packing, why: Obstacle) -> Contacts:
+    unknown = np.full(len(packing), np.nan)
+    return Contacts(Pairs(np.empty(0, int), np.empty(0, int), *np.empty((3, 0))), unknown, unknown, why)
 
 
 def _counted(packing: Packing, first: np.ndarray, second: np.ndarray, gaps: Gaps, model: GapModel) -> Contacts:

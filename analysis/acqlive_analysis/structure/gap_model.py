@@ -27,6 +27,7 @@ OVERLAP = 6  # errors: a pair that overlaps by more does touch, but says nothing
 WIDE_SHARE = 0.05  # of the touching pairs have twice the error: no ellipsoid is exactly right
 WIDTH_PRIOR = 0.5  # the standard deviation of the logarithm of the width
 MOST_PAIRS = 6000
+LONGEST_SHIFT = 0.2  # of the window, in one step
 MOST_STEPS = 40
 SETTLED = 0.05  # the rise of the log-likelihood in one step
 SHAPES = 5
@@ -174,7 +175,9 @@ def _step(gaps: Gaps, model: GapModel, priors: Priors) -> tuple[GapModel, float]
     root = np.linalg.cholesky(information + 1e-12 * np.eye(len(units)))
     bounds = (lowest - start) / units, (highest - start) / units
     step = units * lsq_linear(root.T, np.linalg.solve(root, units * gradient), bounds, "bvls").x
-    step /= max(abs(step[count]), 1)  # the width changes by a factor of e at most
+    # The window's normalisation holds only for a small shift. The width changes by a factor of e at most.
+    shift = np.sqrt(np.sum((gaps.terms @ step[:count]) ** 2) / max(len(errors), 1))
+    step /= max(abs(step[count]), shift / (LONGEST_SHIFT * model.window), 1)
     before = log_likelihood(start)
     for length in 0.5 ** np.arange(8):
         values = (start + length * step).clip(lowest, highest)

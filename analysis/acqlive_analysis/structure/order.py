@@ -18,6 +18,7 @@ PARAMETERS = ("q4", "q6", "w6", "q4_averaged", "q6_averaged", "w6_averaged")
 LATTICES = ("fcc", "hcp", "bcc", "other")
 MOST_NEIGHBOURS = 30
 LEAST_W6_OF_BCC = 0.006  # half of its 0.013. That of fcc and hcp is negative, and thermal motion takes it towards 0
+WIDEST_SHELL = 1.3  # the next shell is at √2, and bcc's 1.15 grows to 1.25 by the melting point
 LEAST_W4_OF_HCP = -0.04  # midway between a single hcp layer beside fcc (0.05), and a single fcc layer in hcp (-0.10)
 
 
@@ -54,6 +55,12 @@ class Order:
     crystallites: Clusters
 
 
+def _has_a_whole_shell(packing: Packing) -> np.ndarray:
+    """At a wall or a free surface, and on an open lattice, some of the twelve nearest belong to the next shell."""
+    distances = packing.nearest[0]
+    return distances[:, :12][:, -3:].mean(axis=1) < WIDEST_SHELL * distances[:, :6].mean(axis=1)
+
+
 def order_of(packing: Packing, test: CrystalTest) -> Order:
     count = len(packing)
     if count <= test.neighbours:
@@ -84,10 +91,13 @@ def order_of(packing: Packing, test: CrystalTest) -> Order:
 
     lattices = np.full(count, np.nan)
     named = is_crystalline & all_known
-    is_bcc = parameters["w6_averaged"][named] > LEAST_W6_OF_BCC
-    is_hcp = w_of(mean_q4[named]) > LEAST_W4_OF_HCP
+    # Half a shell would make the first two layers of an fcc crystal at a wall pass for hcp, so it is left out.
+    whole = _has_a_whole_shell(packing)
+    sum_q4, sum_q6 = (each[named] + neighbours[named] @ (each * whole[:, None]) for each in (q4, q6))
+    is_bcc = w_of(sum_q6) > LEAST_W6_OF_BCC
+    is_hcp = w_of(sum_q4) > LEAST_W4_OF_HCP
     # At a crystallite's surface, fluid neighbours would make a fifth of the fcc spheres pass for hcp.
-    is_other = least[named] < test.neighbours - 1
+    is_other = (least[named] < test.neighbours - 1) | ~whole[named]
     lattices[named] = np.select([is_other, is_bcc, is_hcp], [3, 2, 1], 0)
 
     joined = (solid & is_crystalline[:, None] & is_crystalline[others]).ravel()

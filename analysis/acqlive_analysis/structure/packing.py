@@ -129,7 +129,10 @@ def _seen(spheres: Spheres, cut: np.ndarray, quality: Quality) -> tuple[np.ndarr
     box = np.array([np.zeros(3), quality.size_um], float)
     if not len(centres):
         return box, centres
-    to_a_face = np.minimum(centres, box[1] - centres).min(axis=1)
+    if quality.corrected:  # each plane's spheres have been moved back by its shift, and its faces with them
+        shifts = quality.corrected.shifts_taken_off
+        box -= [shifts.min(axis=0), shifts.max(axis=0)]
+    to_a_face = np.minimum(centres - box[0], box[1] - centres).min(axis=1)
     # The joint fit finds spheres right up to the faces, and other methods do not.
     box += np.array([[1], [-1]]) * np.clip(to_a_face.min(), 0, np.median(spheres.radii))
     far_from_faces = to_a_face > 1.5 * np.maximum(spheres.radii, np.median(spheres.radii))

@@ -19,7 +19,8 @@ FEWEST_SPHERES = 50
 def volume_fractions(packing: Packing) -> tuple[np.ndarray, np.ndarray]:
     """Depths in the table's coordinates, and the share of the plane at each that lies inside spheres.
 
-    The spheres with their centres in a column stand for that column. Near a face, unseen ones would add to the share.
+    The spheres with their centres in a column stand for that column. Their weight falls to 0 over a diameter at its
+    sides, or a crystal's row would count wholly or not at all. Near a face, unseen spheres would add to the share.
     """
     if not (len(packing) and packing.has_radii):
         return np.empty(0), np.empty(0)
@@ -28,12 +29,13 @@ def volume_fractions(packing: Packing) -> tuple[np.ndarray, np.ndarray]:
         return np.empty(0), np.empty(0)
     step = max(packing.diameter / STEPS_PER_DIAMETER, (high[0] - low[0]) / MOST_DEPTHS)
     depths = np.arange(low[0], high[0], step)
-    in_column = in_box(packing.centres[:, 1:], low[1:], high[1:])
-    order = np.argsort(packing.centres[in_column, 0])
-    z, radii = packing.centres[in_column, 0][order], packing.radii[in_column][order]
+    inside = np.minimum(packing.centres - low, high - packing.centres)[:, 1:]
+    weights = np.prod((inside / packing.diameter + 0.5).clip(0, 1), axis=1)
+    order = np.argsort(packing.centres[:, 0])
+    z, radii, weights = packing.centres[order, 0], packing.radii[order], weights[order]
     starts, stops = np.searchsorted(z, [depths - packing.radii.max(), depths + packing.radii.max()])
     areas = [
-        np.pi * np.maximum(radii[start:stop] ** 2 - (z[start:stop] - depth) ** 2, 0).sum()
+        np.pi * np.sum(weights[start:stop] * np.maximum(radii[start:stop] ** 2 - (z[start:stop] - depth) ** 2, 0))
         for depth, start, stop in zip(depths, starts, stops, strict=True)
     ]
     return depths / packing.scale[0], np.divide(areas, np.prod((high - low)[1:]))
