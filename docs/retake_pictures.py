@@ -72,7 +72,6 @@ class Walk:
         )
         choose(page.structure.choice, "Bond order")
         click(view.in_3d)
-        choose(view.colouring, "lattice")
         click(view.hide_fluid)
         view.zoom(1.15)
         self.take("crystallite")
