@@ -265,6 +265,10 @@ class Walk:
         self.take("together")
         click(window.results.view.in_3d)
         self.take("together-3d", in_manual=False, after_ms=3000)
+        click(window.results.view.in_3d)
+        click(window.results.stacks.together)
+        self.bench.run.stop()
+        until(lambda: self.bench.run.state.phase is Phase.ENDED)
 
 
 def main():

@@ -189,7 +189,8 @@ class StackView:
         review = self._state.review
         tints = self._tints()
         scale = self._colour_scale(review) if review and self.overlay.isChecked() and not tints else None
-        self.colouring.setEnabled(not tints)
+        for widget in (self.colouring, self.hide_fluid):
+            widget.setEnabled(not tints)
         self.scale.setVisible(bool(scale and scale.ends))
         if scale and scale.ends:
             self.scale.say(*map(SCALE_WORDS.get(self.colouring.value(), "{:g}".format), scale.ends))
@@ -217,7 +218,7 @@ class StackView:
         levels = self.sliders.levels(review.levels(state.layer))
         picked = state.particle.row if state.particle else None
         look = Look(review, state.layer, levels, shares, magnification, picked, tints.get(review), tuple(others))
-        if self.hide_fluid.isChecked():
+        if self.hide_fluid.isChecked() and not tints:
             measured = self._known.measured
             hidden = measured.spheres["crystalline"].to_numpy() != 1 if measured else np.ones(len(review.table), bool)
             look = replace(look, hidden=hidden)
