@@ -112,3 +112,13 @@ def cut_titles(window):
 def load_small(window):
     window.workbench.microscope.load(SMALL).result()
     return window.workbench.microscope.microscope.simulator
+
+
+def choose_in_menu(window, *texts):
+    menu = window.menuBar()
+    for text in texts:
+        action = next(each for each in menu.actions() if text in each.text().replace("&", ""))
+        if menu := action.menu():
+            menu.aboutToShow.emit()
+    assert action.isEnabled()
+    action.trigger()

@@ -17,7 +17,7 @@ QT = {"PyQt5", "PyQt6", "PySide6", "qtpy", "pyqtgraph"}
 MICRO_MANAGER = {"pymmcore", "pymmcore_plus", "useq"}
 ORDER = {
     "acqlive": "_analysis _devices remedies errors files events calibration pipeline runs results control gui cli",
-    "acqlive.gui": "obstacles widgets setup calibrate acquire results key_list message_bar main_window app",
+    "acqlive.gui": "obstacles widgets setup calibrate acquire results help menus message_bar main_window app",
     "acqlive_analysis": (
         "errors kernels options settings clipping missing stack table ellipsoid blocks "
         "detection refinement quality structure exposure calibration following compiling locating suggesting"

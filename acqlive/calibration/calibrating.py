@@ -13,8 +13,8 @@ import tifffile
 from numpy.typing import ArrayLike
 
 from acqlive.calibration import store
-from acqlive.calibration.from_spheres import check_same_objective, factor_from_spheres
-from acqlive.calibration.records import AxialCalibration, PitchCalibration, Setting
+from acqlive.calibration.from_spheres import check_same_objective, factor_from_spheres, objective_of
+from acqlive.calibration.records import AxialCalibration, Calibration, PitchCalibration, Setting
 from acqlive.calibration.slide_images import read_slide, simulated_slide, snap_slide
 from acqlive.errors import FileError
 from acqlive.files.saved_session import open_session
@@ -119,7 +119,7 @@ def identify(microscope: "Microscope") -> Setting:
 
     microscope.check_devices()
     if "objective" not in (setting := setting_of(microscope)).optics:
-        fault = "No device tells which objective is in use, so a calibration could be taken for another's: "
+        fault = "No device reports which objective is in use, so this calibration could be used with a wrong one: "
         raise MicroscopeError(Text(fault, NAME_IT, ", or give the role to a device."))
     return setting
 
@@ -129,8 +129,8 @@ def measure(
 ) -> Measured:
     if setting and (shape := np.shape(images[-1])) != setting.roi[:1:-1]:
         raise AnalysisError(
-            f"The image is {shape}, but the camera gives {setting.roi[:1:-1]}. It cannot have been taken as the "
-            "microscope is set now."
+            f"The image has {shape} pixels, but the camera gives {setting.roi[:1:-1]}. Take the image with the "
+            "present settings of the microscope."
         )
     pitch = measure_pitch(images, period, square_pixels)
     record = PitchCalibration.of(pitch, square_pixels, setting, list(notes))
@@ -262,9 +262,9 @@ def measure_axial(
     if spheres is not None:
         session = open_session(spheres)
         if microscope:
-            check_same_objective(session.record, microscope)
+            check_same_objective(objective_of(session.record), microscope.optics.get("objective"))
         found = factor_from_spheres(session.stacks)
-        notes = [f"It is from {session.path}."]
+        notes = [f"It was measured in {session.path}."]
     elif height is None:
         if not (indices and aperture):
             fault = "The indices need the objective's numerical aperture too"
@@ -284,12 +284,14 @@ def measure_axial(
     if setting:
         setting.optics = _axial_optics(setting)
     record = AxialCalibration.of(found, setting)
-    record.notes = [*notes, "It holds only for samples of this refractive index."]
+    record.notes = [*notes, "It is valid only for samples of this refractive index."]
     if microscope and not found.measured:
         from acqlive.calibration.lookup import holding
 
         if any(isinstance(each, AxialCalibration) and each.factor.measured for each in holding(microscope)):
-            overridden = "A measured factor is saved too, and overrides this one until you forget it"
+            overridden = (
+                "A measured axial factor is also saved. It is used in place of this one, until you stop using it"
+            )
             record.notes.append(Text(overridden, ", with ", Remedy("forget", True), "."))
     return MeasuredAxial(record, voxels)
 
@@ -297,7 +299,7 @@ def measure_axial(
 def keep_axial(measured: MeasuredAxial, microscope: "Microscope | None", out: Folder = None) -> AxialCalibration:
     record = measured.record
     if microscope and record.setting and record.setting.optics != _axial_optics(identify(microscope)):
-        raise MicroscopeError("The objective has changed since the axial factor was found. Find it again.")
+        raise MicroscopeError("The objective has changed since the axial factor was measured. Measure it again.")
     evidence = {} if measured.voxels is None else {"stack.tif": _tiff(measured.voxels)}
     return _save(record, evidence, microscope, out)
 
@@ -318,6 +320,20 @@ def forget(microscope: "Microscope", kinds: Sequence[str] = ("pitch", "axial")) 
     if "pitch" in kinds:
         hand_to_core(microscope, None)
     return len(records)
+
+
+def go_back_to(record: Calibration, microscope: "Microscope") -> None:
+    """Use an earlier pitch or axial factor. The others of its kind are retired, so this too can be undone."""
+    from acqlive.calibration.lookup import holding, holds
+
+    if not holds(record, identify(microscope)):
+        raise MicroscopeError(
+            "The objective, zoom or binning has changed. Choose a calibration for the present optics."
+        )
+    store.restore(record)
+    for other in holding(microscope):
+        if other.kind == record.kind and other.folder != record.folder:
+            store.retire(other)
 
 
 def _save(record: store.Record, evidence: dict[str, bytes], microscope: Any, out: Folder) -> store.Record:

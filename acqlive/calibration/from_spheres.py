@@ -1,7 +1,7 @@
 """The axial factor that the spheres of a session have shown, as a calibration."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +12,6 @@ from acqlive_analysis import AnalysisError
 from acqlive_analysis.calibration.axial import AxialFactor
 from acqlive_analysis.quality.instrument_findings import against_calibrating
 from acqlive_devices import MicroscopeError
-
-if TYPE_CHECKING:
-    from acqlive_devices.microscope import Microscope
 
 POOREST = 0.02  # a factor with a larger error is no better than the refractive indices give
 
@@ -37,18 +34,19 @@ def factor_from_spheres(stacks: Sequence[SavedStack]) -> AxialFactor:
             measured.append(_factor_in_use(stack) * np.array([instrument.axial_factor, instrument.axial_factor_error]))
     if faults and not measured:
         raise AnalysisError(
-            f"Every stack there has a fault that can pass for a wrong z step ({', '.join(sorted(faults))}), so its "
-            "axial factor is not kept. Take a stack of still spheres without that fault, or measure a gap."
+            f"The axial factor cannot be saved, because a finding ({', '.join(sorted(faults)).replace('_', ' ')}) can "
+            "look like a wrong z step. Take a stack of particles at rest without that finding, or measure a gap."
         )
     if not measured:
-        raise AnalysisError("No stack there has a measured axial factor. Analyse one with the joint fit.")
+        raise AnalysisError("No stack of that session has a measured axial factor. Analyse one with the joint fit.")
     factors, errors = np.transpose(measured)
     mean = np.average(factors, weights=errors**-2)
     error = max(errors.min(), np.sqrt(np.average((factors - mean) ** 2, weights=errors**-2)))
     if error > POOREST:
         raise AnalysisError(
-            f"The spheres give only {mean:.3f} ± {error:.3f}, which is too rough to keep. Take a sharper stack of a "
-            "dense sample, or measure a gap."
+            f"The particles give an axial factor of {mean:.3f} ± {error:.3f}. "
+            f"An error above {POOREST} is too large for "
+            "a calibration. Take a sharper stack of a dense sample, or measure a gap."
         )
     return AxialFactor(float(mean), float(error), "spheres", {"stacks": len(measured)})
 
@@ -62,8 +60,10 @@ def _factor_in_use(stack: SavedStack) -> float:
     """The z step that a stack was analysed with, over the stage's own."""
     file = stack.open()
     if not (recorded := file.metadata.voxel_um[0]):
-        fault = f"{file.path} does not record the stage's z step, so its factor cannot be kept for the microscope."
-        raise AnalysisError(Text(fault, " Analyse such files again with it", ", by ", Remedy("axial_factor"), "."))
+        fault = f"{file.path.name} does not record the z step of the stage, so the axial factor cannot be saved."
+        raise AnalysisError(
+            Text(fault, " Analyse such files again with the factor", ", using ", Remedy("axial_factor"), ".")
+        )
     return float(file.voxel_um()[0] / recorded * float(file.metadata.notes.get("axial_factor", 1)))
 
 
@@ -74,10 +74,8 @@ def objective_of(session: dict[str, Any]) -> str | None:
     return knob and devices.get("properties", {}).get(knob["device"], {}).get(knob["name"])
 
 
-def check_same_objective(session: dict[str, Any], microscope: "Microscope") -> None:
-    then = objective_of(session)
-    now = microscope.optics.get("objective")
+def check_same_objective(then: str | None, now: str | None) -> None:
     if then and then != now:
         raise MicroscopeError(
-            f"Those stacks were taken with the objective {then!r}, and {now!r} is in use. Turn back to it."
+            f"Those stacks were taken with the objective {then!r}, but {now!r} is in use. Change back to {then!r}."
         )

@@ -1,7 +1,7 @@
 """Find the calibration that holds for a microscope as it is set now. It is better to find none than a stale one."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 from acqlive.calibration import store
 from acqlive.calibration.records import AxialCalibration, Calibration, PitchCalibration, Setting, StageCalibration
@@ -16,6 +16,7 @@ from acqlive_devices.pixel_size import hand_over, withdraw
 
 NOTABLE = 0.01  # a difference from Micro-Manager's pitch
 SUSPECT = 0.15  # one that no scanner's error explains
+SUSPECT_CHANGE = 0.03  # from an earlier calibration of the same optics
 NAME_IT = Text("name it with ", Remedy("objective"))
 
 
@@ -67,23 +68,39 @@ def holds(record: Calibration, now: Setting) -> bool:
     )
 
 
-def holding(microscope: Microscope, warn: Callable[[str], object] = lambda _: None) -> list[Calibration]:
+def holding(microscope: Microscope, retired_too: bool = False) -> list[Calibration]:
     """The newest first."""
     now = setting_of(microscope)
-    return [record for record in store.saved(warn) if holds(record, now)]
+    return [record for record in store.saved(lambda _: None, retired_too) if holds(record, now)]
+
+
+def _difference(record: PitchCalibration, other: tuple[float | None, ...], name: str, least: float) -> str | None:
+    """From another pitch (x, y), if it is above `least` along either axis."""
+    pitches = zip("xy", (record.pitch_x_um, record.pitch_y_um), other, strict=True)
+    offs = {axis: pitch / reference - 1 for axis, pitch, reference in pitches if pitch and reference}
+    if max(map(abs, offs.values()), default=0) <= least:
+        return None
+    parts = " and ".join(f"{100 * off:+.1f} % along {axis}" for axis, off in offs.items())
+    return f"The calibrated pixel pitch differs from {name} {other[0]:.6g} µm by {parts}."
+
+
+def _from_nominal(record: PitchCalibration, least: float) -> str | None:
+    nominal = record.setting.nominal_pitch_um if record.setting else None
+    return _difference(record, (nominal, nominal), "Micro-Manager's", least)
+
+
+def why_suspect(record: PitchCalibration, earlier: PitchCalibration | None = None) -> str | None:
+    """None if it is near enough to Micro-Manager's pixel size, and to an `earlier` calibration."""
+    difference = _from_nominal(record, SUSPECT)
+    if earlier and not difference:
+        pitches = earlier.pitch_x_um, earlier.pitch_y_um
+        difference = _difference(record, pitches, "the earlier calibration's", SUSPECT_CHANGE)
+    advice = f"Check that the period of the slide is {record.period_um:g} µm, and that the objective is the right one."
+    return difference and f"{difference} So large a difference suggests a wrong period or objective. {advice}"
 
 
 def difference_note(record: PitchCalibration) -> list[str]:
-    nominal = record.setting.nominal_pitch_um if record.setting else None
-    pitches = {"x": record.pitch_x_um, "y": record.pitch_y_um}
-    offs = {axis: pitch / nominal - 1 for axis, pitch in pitches.items() if pitch and nominal}
-    if max(map(abs, offs.values()), default=0) <= NOTABLE:
-        return []
-    parts = " and ".join(f"{100 * off:+.1f} % along {axis}" for axis, off in offs.items())
-    note = f"The calibrated pitch differs from Micro-Manager's {nominal:.6g} µm by {parts}."
-    if max(map(abs, offs.values())) > SUSPECT:
-        note += " So large a difference suggests a wrong period or objective."
-    return [note]
+    return list(filter(None, [why_suspect(record) or _from_nominal(record, NOTABLE)]))
 
 
 def hand_to_core(microscope: Microscope, record: PitchCalibration | None) -> list[str]:
@@ -112,7 +129,9 @@ def check_scale_choices(pitch: float | None, axial_factor: float | None) -> None
     if pitch is not None and not 0 < pitch < math.inf:
         raise MicroscopeError(f"The pixel pitch must be a positive length in µm, not {pitch:g}.")
     if axial_factor is not None and not AXIAL_FACTORS[0] < axial_factor < AXIAL_FACTORS[1]:
-        raise MicroscopeError(f"The axial factor is true depth over stage travel, and near 1, not {axial_factor:g}.")
+        raise MicroscopeError(
+            f"The axial factor cannot be {axial_factor:g}. It is the true depth over the stage's travel, and is near 1."
+        )
 
 
 def scale_of(now: Setting, xy_stage: str, pitch: float | None, axial_factor: float | None, undistort: bool) -> Scale:
@@ -129,7 +148,7 @@ def scale_of(now: Setting, xy_stage: str, pitch: float | None, axial_factor: flo
     elif lateral and lateral.pitch_y_um and lateral.pitch_x_um:
         pitches = (lateral.pitch_y_um, lateral.pitch_x_um)
         source = "calibration"
-        warnings += difference_note(lateral)
+        warnings += filter(None, [why_suspect(lateral)])
     else:
         why_not = _why_not(known, now)
         if not now.nominal_pitch_um:
@@ -165,19 +184,19 @@ def _why_not(known: list[Calibration], now: Setting) -> str:
     if "objective" not in now.optics:
         names = ", ".join(sorted({repr(each.setting.optics["objective"]) for each in own if each.setting}))
         return Text(
-            f"There are calibrations for {names}, but no device tells which objective is in use: ", NAME_IT, "."
+            f"There are calibrations for {names}, but no device reports which objective is in use: ", NAME_IT, "."
         )
     if any(holds(each, now) for each in own):
-        fault = "The calibration of these optics lacks the x or the y pitch"
-        return Text(f"{fault}: add an image of the slide turned by 90°", ", with ", Remedy("add", True), ".")
-    return f"No calibration holds for the present optics ({now.words})."
+        fault = "The calibration of these optics has only one of the x and the y pixel pitch"
+        return Text(f"{fault}. Add an image of the slide turned by 90°", ", with ", Remedy("add", True), ".")
+    return f"No calibration is valid for the present optics ({now.words})."
 
 
 def _distortion(record: PitchCalibration | None, now: Setting) -> Distortion:
     if not (record and record.setting and record.distortion):
         raise MicroscopeError(
             "No distortion has been measured for these optics, so none can be removed. Calibrate with a grid that "
-            "fills the field, and give no pitch of your own."
+            "fills the field, and do not type a pixel pitch."
         )
     x, y, width, height = now.roi
     left, top, across, down = record.setting.roi

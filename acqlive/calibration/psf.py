@@ -48,7 +48,7 @@ def calibrate_psf(session: str | os.PathLike[str], out: str | os.PathLike[str] |
     saved = open_session(session)
     results = [stack.result for stack in saved.stacks if stack.result and stack.result.model_path]
     if not results:
-        raise AnalysisError(f"{saved.path} holds no fitted PSF. Analyse a stack of a glass with the joint fit.")
+        raise AnalysisError(f"{saved.path} contains no fitted PSF. Analyse a stack of a glass with the joint fit.")
     if len({result.channel for result in results}) > 1:
         raise AnalysisError(
             f"{saved.path} has several channels, and each has its own PSF. Analyse one stack into a folder of its own."
@@ -57,7 +57,7 @@ def calibrate_psf(session: str | os.PathLike[str], out: str | os.PathLike[str] |
     model = _model_of(best)
     source = f"stack {best.index} of {saved.path.name}, {datetime.now().astimezone():%Y-%m-%d %H:%M}"
     name = ", ".join(filter(None, [objective_of(saved.record), source]))
-    notes = ["It holds for this objective, pinhole, dye and solvent, and for similar depths."]
+    notes = ["It is valid for this objective, pinhole, dye and solvent, and for similar depths."]
     record = PsfCalibration(psf=model.psf.kept(name), widths_um=model.psf.widths, notes=notes)
     return store.save(record, {}, Path(out) if out else store.new_folder(record))
 
@@ -67,11 +67,13 @@ def _model_of(result: StackResult) -> ImageModel:
     assert result.model_path
     model = ImageModel.from_bytes(result.model_path.read_bytes())
     if faults := faults_of(result):
-        fault = f"Every stack there has a fault that changes the spheres' images ({', '.join(faults)})"
+        fault = (
+            f"Every stack of that session has a finding that changes the images of the particles ({', '.join(faults)})"
+        )
     elif (result.particles or 0) < FEWEST_SPHERES:
-        fault = f"The best stack there has {result.particles} spheres, and the PSF takes {FEWEST_SPHERES}"
+        fault = f"The best stack has only {result.particles} particles, and {FEWEST_SPHERES} are needed"
     elif crystal_order(model.spheres[:, :3], float(model.spheres[:, 3].mean())) > MOST_ORDER:
-        fault = "The sample there is a crystal, which shows little of the PSF"
+        fault = "The sample is a crystal, in which the PSF cannot be measured well"
     else:
         return model
-    raise AnalysisError(f"{fault}, so its PSF is not kept. Take an unfiltered stack of a glass or a gel.")
+    raise AnalysisError(f"{fault}, so the PSF is not saved. Take an unfiltered stack of a glass or a gel.")

@@ -22,7 +22,7 @@ class Scale(VoxelScale):
 
     def describe(self) -> str:
         sources = {"given": "as given", "micro-manager": "from Micro-Manager, uncalibrated"}
-        text = f"Pitch calibrated on {self.pitch.day}" if self.pitch else f"Pitch {sources[self.source]}"
+        text = f"Pixel pitch calibrated on {self.pitch.day}" if self.pitch else f"Pixel pitch {sources[self.source]}"
         text += ", with its distortion removed." if self.distortion else "."
         return text + (f" Axial factor {self.axial.factor}, on {self.axial.day}." if self.axial else "")
 

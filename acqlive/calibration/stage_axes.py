@@ -88,7 +88,8 @@ def measure(
         shift_px, correlation = image_shift(frame, next_frame)
         if correlation < LEAST_CORRELATION:
             raise NotMeasuredError(
-                "After a move of the XY stage, the image is not found again. Focus on a sample that stands still, with "
+                "After a move of the XY stage, the new image does not match the old one. "
+                "Focus on a sample at rest, with "
                 "the laser on, and check the pixel pitch."
             )
         moves_um.append(next_place - place)
@@ -144,5 +145,8 @@ def _fitted(moves_um: np.ndarray, shifts_um: np.ndarray, reach_um: float) -> Sta
         )
     notes = []
     if abs(scale - 1) > NOTABLE:
-        notes.append(f"The stage's µm and the pixel pitch differ by {100 * abs(scale - 1):.0f} %. Calibrate the pitch.")
+        notes.append(
+            f"The travel of the stage and the shift of the image differ by {100 * abs(scale - 1):.0f} %. "
+            "Calibrate the pixel pitch."
+        )
     return StageCalibration(axes=axes.round(9).tolist(), scale=scale, misfit_um=misfit_um, notes=notes)

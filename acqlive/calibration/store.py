@@ -55,14 +55,15 @@ def read_psf(path: Path) -> PsfCalibration:
     """From its folder, or from the file in that."""
     file = path / NAME if path.is_dir() else path
     if not (file.suffix == ".json" and file.is_file() and isinstance(record := read(file), PsfCalibration)):
-        raise FileError(f"{path} holds no kept PSF. Give the folder that was named when the PSF was saved.")
+        raise FileError(f"{path} contains no saved PSF. Give the folder that was named when the PSF was saved.")
     return record
 
 
-def saved(warn: Callable[[str], object]) -> list[Calibration]:
+def saved(warn: Callable[[str], object], retired_too: bool = False) -> list[Calibration]:
     """The newest first."""
     records = []
-    for path in store_folder().glob(f"*/{NAME}"):
+    names = (NAME, RETIRED) if retired_too else (NAME,)
+    for path in (path for name in names for path in store_folder().glob(f"*/{name}")):
         try:
             records.append(read(path))
         except FileError as error:
@@ -72,8 +73,17 @@ def saved(warn: Callable[[str], object]) -> list[Calibration]:
 
 def retire(record: Calibration) -> None:
     """It stays on disk, under a name that is not looked for."""
+    _rename(record, NAME, RETIRED)
+
+
+def restore(record: Calibration) -> None:
+    _rename(record, RETIRED, NAME)
+
+
+def _rename(record: Calibration, old: str, new: str) -> None:
     assert record.folder
     try:
-        patiently(partial((record.folder / NAME).replace, record.folder / RETIRED))
+        if (record.folder / old).exists():
+            patiently(partial((record.folder / old).replace, record.folder / new))
     except OSError as error:
-        raise FileError(f"Cannot retire the calibration in {record.folder}: {error.strerror}.") from error
+        raise FileError(f"Cannot change the calibration in {record.folder}: {error.strerror}.") from error

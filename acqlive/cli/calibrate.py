@@ -21,14 +21,20 @@ def calibrate(
     images: Annotated[
         list[Path] | None, Argument(metavar="[IMAGE]...", help="TIFF, PNG or JPEG images of the slide.")
     ] = None,
-    period: Annotated[float | None, Option(metavar="UM", help="From one line, tick or dot to the very next.")] = None,
+    period: Annotated[
+        float | None,
+        Option(metavar="UM", help="The distance from one line, tick or dot of the slide to the next, in µm."),
+    ] = None,
     config: Annotated[
-        str | None, Option(metavar="C", help="Save it for this microscope; without an image, take one.")
+        str | None,
+        Option(metavar="C", help="The microscope for which the result is saved. Without IMAGE, it takes the image."),
     ] = None,
     objective: options.Objective = None,
-    square_pixels: Annotated[bool, Option("--square-pixels", help="Take x and y as equal, as on a camera.")] = False,
+    square_pixels: Annotated[
+        bool, Option("--square-pixels", help="Assume the same pixel pitch along x and y, as on a camera.")
+    ] = False,
     add: Annotated[
-        bool, Option("--add", help="Join this image to the last calibration's: the grating, turned.")
+        bool, Option("--add", help="Combine this image with the last calibration. Use it for a grating turned by 90°.")
     ] = False,
     channel: options.Channel = None,
     series: options.Series = None,
@@ -36,28 +42,47 @@ def calibrate(
         Path | None, Option(metavar="DIR", help="A folder for the result and the picture of the fit.")
     ] = None,
     as_json: Annotated[bool, Option("--json", help="Print the result as JSON.")] = False,
-    forget: Annotated[bool, Option("--forget", help="Stop using the calibrations of the present optics.")] = False,
+    forget: Annotated[
+        bool, Option("--forget", help="Stop using the calibrations of the present optics. The window can restore them.")
+    ] = False,
     stage: Annotated[
-        bool, Option("--stage", help="Measure the XY stage's axes against the camera's, by test moves.")
+        bool, Option("--stage", help="Measure the angle between the XY stage and the camera, with small test moves.")
     ] = False,
-    spheres: Annotated[Path | None, _axial("DIR", "Keep what the spheres of this session have shown.")] = None,
-    gap: Annotated[
-        float | None, _axial("UM", "Or measure it through a gap or step of this height; IMAGE is a stack.")
+    spheres: Annotated[
+        Path | None, _axial("DIR", "Use the axial factor that was measured from the particles of this session.")
     ] = None,
-    shallow: Annotated[float | None, _axial("UM", "With --config: scan the gap from here.")] = None,
-    deep: Annotated[float | None, _axial("UM", "With --config: scan the gap to here.")] = None,
+    gap: Annotated[
+        float | None,
+        _axial("UM", "Measure the axial factor in a gap or step of this height, in µm. IMAGE is then a stack."),
+    ] = None,
+    shallow: Annotated[
+        float | None,
+        _axial("UM", "With --gap and --config: the focus position at which the scan is shallowest, in µm."),
+    ] = None,
+    deep: Annotated[float | None, _axial("UM", "With --gap and --config: the deepest focus position, in µm.")] = None,
     relative: Annotated[
-        bool, Option("--relative", help="Count both from where the focus is now.", rich_help_panel="The axial factor")
+        bool,
+        Option(
+            "--relative", help="Count --shallow and --deep from the present focus.", rich_help_panel="The axial factor"
+        ),
     ] = False,
-    step: Annotated[float | None, _axial("UM", "The stage's step; by default the file's.")] = None,
-    indices: Annotated[tuple[float, float] | None, _axial("IMMERSION SAMPLE", "Or work it out from these.")] = None,
+    step: Annotated[
+        float | None, _axial("UM", "The z step of the stage, in µm. By default it is read from the file.")
+    ] = None,
+    indices: Annotated[
+        tuple[float, float] | None,
+        _axial("IMMERSION SAMPLE", "Calculate the axial factor from these two refractive indices. It needs --na."),
+    ] = None,
     aperture: Annotated[float | None, _axial("NA", "The objective's numerical aperture.", "--na")] = None,
-    model: Annotated[IndexModel, _axial("MODEL", "diel, lyakin or paraxial.")] = IndexModel.DIEL,
+    model: Annotated[
+        IndexModel, _axial("MODEL", "The formula for --indices: diel, lyakin or paraxial.")
+    ] = IndexModel.DIEL,
     psf_from: Annotated[
-        Path | None, Option(metavar="DIR", help="Keep the PSF that this session of a glass has shown, for --kept-psf.")
+        Path | None,
+        Option(metavar="DIR", help="Save the PSF that was fitted in this session of a glass. Use it with --kept-psf."),
     ] = None,
 ) -> None:
-    """Measure the pixel pitch from a test slide, the axial factor, the XY stage's axes, or the PSF."""
+    """Measure the pixel pitch from a test slide. Other options calibrate the axial factor, the XY stage or the PSF."""
     from acqlive.calibration import calibrating
     from acqlive.calibration.psf import calibrate_psf
     from acqlive.calibration.records import Calibration
@@ -66,11 +91,13 @@ def calibrate(
     images = images or []
     others = "--spheres, --indices, --stage, --psf-from and --forget"
     if sum(each is not None for each in (period, gap, indices, spheres, psf_from)) + forget + stage != 1:
-        raise AnalysisError(f"Give the slide's --period in µm; or one of --gap, {others} in its place.")
+        raise AnalysisError(
+            f"Say what to calibrate. Give exactly one of --period (of the slide, in µm), --gap, {others}."
+        )
     if psf_from and config:
-        raise AnalysisError("--psf-from takes no --config: a kept PSF is used only where you choose it.")
+        raise AnalysisError("--psf-from takes no --config. A saved PSF is used only where you give --kept-psf.")
     if period is None and len(images) > (gap is not None):
-        raise AnalysisError(f"--gap takes one stack, and {others} no image.")
+        raise AnalysisError(f"Too many images are given. --gap takes one stack, and {others} take no image.")
     with ExitStack() as stack:
         microscope = None
         if config:
@@ -81,9 +108,11 @@ def calibrate(
             microscope.stated_objective = objective
         if forget:
             if not microscope:
-                raise AnalysisError("--forget needs the --config whose calibrations are to go.")
+                raise AnalysisError("--forget needs --config, to know which microscope is meant.")
             count = calibrating.forget(microscope)
-            terminal.say(json.dumps({"forgotten": count}) if as_json else f"Forgot {counted(count, 'calibration')}.")
+            terminal.say(
+                json.dumps({"forgotten": count}) if as_json else f"Stopped using {counted(count, 'calibration')}."
+            )
             return
         shared: dict[str, Any] = {"microscope": microscope, "channel": channel, "series": series, "out": out}
         axial: dict[str, Any] = {"step": step, "shallow": shallow, "deep": deep, "aperture": aperture, "model": model}
@@ -93,7 +122,7 @@ def calibrate(
             record = calibrate_psf(psf_from, out)
         elif stage:
             if not microscope or out:
-                raise AnalysisError("--stage needs the --config whose stage is to move, and takes no --out.")
+                raise AnalysisError("--stage needs --config, because it moves the XY stage. It takes no --out.")
             record = calibrate_stage(microscope)
         elif period is None:
             first = next(iter(images), None)
@@ -113,4 +142,4 @@ def calibrate(
         picture = "" if period is None else ", where lattice.png shows the fit"
         terminal.say(f"Saved in {record.folder}{picture}.{use}")
     elif period is not None:
-        terminal.say("--out DIR draws the fitted lattice over the image, and the map.")
+        terminal.say("To see the fitted lattice over the image, add --out DIR.")

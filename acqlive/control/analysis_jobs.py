@@ -40,7 +40,7 @@ def analyse_again(
 ) -> Job:
     folder = folder.expanduser().absolute()
     if folder.suffix.lower() == ".csv":
-        raise FileError(f"{folder} is the name of a table. Give that of a folder.")
+        raise FileError(f"{folder} is the name of a table. Give the name of a folder.")
     files = [replace(opened_with(stack, voxel), axial_factor=axial_factor) for stack in stacks if stack.frame == 0]
     batch = Batch(files, analysis, folder, scheduler=scheduler, abandon=abandon)
     batch.claim()
@@ -67,7 +67,9 @@ def watch_folder(
         watch = watch_into(folder)
     except OtherSettingsError:
         watch = watch_into(unused_name(folder))
-        yield Notice(f"{folder} holds results from other settings, so these go to {watch.folder.path.name}.")
+        yield Notice(
+            f"{folder} contains results with other settings, so the new results are saved in {watch.folder.path.name}."
+        )
     yield open_session(watch.folder.path)
     yield from watch.events()
 

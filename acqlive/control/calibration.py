@@ -9,14 +9,14 @@ import numpy as np
 
 from acqlive.calibration import calibrating
 from acqlive.calibration.calibrating import Measured, MeasuredAxial
-from acqlive.calibration.records import Setting
+from acqlive.calibration.lookup import holding
+from acqlive.calibration.records import Calibration, Setting
 from acqlive.calibration.slide_images import read_slide, simulated_slide, snap_slide
 from acqlive.calibration.stage_axes import calibrate_stage
 from acqlive.control.base import Control, Done, finished
 from acqlive.control.messages import Messages
 from acqlive.control.microscope import MicroscopeControl
 from acqlive.control.microscope_state import Activity
-from acqlive_analysis.quality.plain import counted
 from acqlive_devices import MicroscopeError
 from acqlive_devices.microscope import Microscope
 
@@ -29,6 +29,8 @@ class CalibrationState:
     saved: bool = False
     axial: MeasuredAxial | None = None
     axial_saved: bool = False
+    earlier: tuple[Calibration, ...] = ()
+    """All that were saved for the present optics, the newest first, as they were last listed."""
 
 
 class CalibrationControl(Control[CalibrationState]):
@@ -53,7 +55,9 @@ class CalibrationControl(Control[CalibrationState]):
         def fit(image: np.ndarray, setting: Setting | None, notes: list[str]) -> None:
             before = self.state.measured if add else None
             if before and before.record.setting != setting:
-                raise MicroscopeError("The optics or the field have changed since the first image. Measure afresh.")
+                raise MicroscopeError(
+                    "The optics or the field have changed since the first image. Measure again from the start."
+                )
             if not before:
                 self._slide = None
                 self._show(None)  # an old result must not pass for this one, should it fail
@@ -113,7 +117,9 @@ class CalibrationControl(Control[CalibrationState]):
         """The factor that the stacks of a session have shown."""
         self.drop_axial()
         if not self._microscope.state.readout:
-            self.messages.warn("A calibration is kept for a microscope: load its configuration first, under Set up.")
+            self.messages.warn(
+                "No microscope is loaded, so no calibration can be saved. Load its configuration under Set up."
+            )
             return finished()
         return self._axial(lambda: {"spheres": session})
 
@@ -123,7 +129,7 @@ class CalibrationControl(Control[CalibrationState]):
         def scan() -> dict:
             state = self._microscope.state
             if state.shallow_um is None or state.deep_um is None:
-                raise MicroscopeError("Mark both ends first, with F7 and F8: one to either side of the gap.")
+                raise MicroscopeError("Mark both ends first, with F7 and F8: one above the gap, and one below it.")
             state.check_move(state.shallow_um, state.deep_um)
             if confirmed and (microscope := self._microscope.microscope):
                 microscope.move_focus(state.shallow_um)
@@ -148,8 +154,25 @@ class CalibrationControl(Control[CalibrationState]):
         """`pitch` or `axial`."""
 
         def job(microscope: Microscope) -> None:
-            self.messages.tell(f"Forgot {counted(calibrating.forget(microscope, [kind]), 'calibration')}.")
+            calibrating.forget(microscope, [kind])
+            self.messages.tell(
+                "The calibration is no longer used. You can choose it again under “Saved calibrations…”."
+            )
             self._update(**{"saved" if kind == "pitch" else "axial_saved": False})
+
+        return self._take_over(job)
+
+    def list_earlier(self) -> Done:
+        self._update(earlier=())
+        return self._microscope.request(lambda scope: self._update(earlier=tuple(holding(scope, retired_too=True))))
+
+    def go_back_to(self, record: Calibration) -> Done:
+        def job(microscope: Microscope) -> None:
+            calibrating.go_back_to(record, microscope)
+            if record.kind == "pitch":
+                self._microscope.give_pitch(None)
+            self._update(**{"saved" if record.kind == "pitch" else "axial_saved": False})
+            self.messages.tell(f"The calibration of {record.day} is in use again.")
 
         return self._take_over(job)
 
@@ -160,7 +183,7 @@ class CalibrationControl(Control[CalibrationState]):
         def job(microscope: Microscope) -> None:
             record = calibrating.keep_axial(measured, microscope)
             self._update(axial_saved=self.state.axial is measured)
-            self.messages.tell(f"The axial factor {record.factor}, is saved in {record.folder}")
+            self.messages.tell(f"The axial factor is {record.factor}. It is in use, and saved in {record.folder}")
 
         return self._take_over(job)
 

@@ -63,7 +63,7 @@ class DevicesControl(Control[DevicesState]):
             pitches = (state.given_pitch_um, state.given_pitch_um)
 
         def job() -> None:
-            write_frame(path, preview.frame, pitches, preview.histogram.top.bit_length())
+            write_frame(path, preview.frame, pitches, preview.histogram.top.bit_length(), preview.settings)
             self.messages.tell(f"Wrote {path}")
 
         return self._submit(job)

@@ -27,6 +27,11 @@ class Messages:
 
     def __init__(self) -> None:
         self.all: list[Message] = []
+        self.first_current = 0
+        """The messages before this place are about an earlier run, session or configuration."""
+
+    def begin_topic(self) -> None:
+        self.first_current = len(self.all)
 
     def tell(self, text: str) -> None:
         self._post(text, Concern.NONE)

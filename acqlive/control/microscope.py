@@ -9,6 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -21,6 +22,7 @@ from acqlive.control.messages import Messages
 from acqlive.control.microscope_state import Activity, End, LongMove, MicroscopeState
 from acqlive.control.preview import Preview
 from acqlive.files.preferences import Preferences, config_key, remember
+from acqlive.files.stack_writer import FrameSettings
 from acqlive.runs import opening
 from acqlive.runs.auto_gain import set_gain_and_offset
 from acqlive_devices import Knob, MicroscopeError, Role, presets, stage, xy_stage
@@ -55,6 +57,8 @@ class MicroscopeControl(Control[MicroscopeState]):
         self._stepping = finished()
         self._focus_due = self._settings_due = 0.0
         self._last_fault = ""
+        self._in_a_pause = False
+        """Only the microscope's thread changes it."""
         threading.Thread(target=self._keep_watch, name="acqlive-watch", daemon=True).start()
 
     def load(self, config: Config) -> Done:
@@ -84,11 +88,12 @@ class MicroscopeControl(Control[MicroscopeState]):
         with self._lock:
             if not (self.state.activity.free or self.state.activity is Activity.UNLOADED):
                 return self._refuse()
+            self.messages.begin_topic()
             self._update(activity=Activity.LOADING)
             return self._submit(job)
 
     def go_live(self) -> Done:
-        return self.request(self._start_stream)
+        return self.request(self._start_stream, also_in_a_pause=True)
 
     def snap(self) -> Done:
         """One frame, with the shutter open for that alone. It ends the live view."""
@@ -96,9 +101,9 @@ class MicroscopeControl(Control[MicroscopeState]):
         def job(microscope: Microscope) -> None:
             self._stop_stream()
             microscope.check_devices()
-            self.show(snap(microscope))
+            self._show_with_settings(microscope, snap(microscope))
 
-        return self.request(job, brief=False)
+        return self.request(job, brief=False, also_in_a_pause=True)
 
     def light_off(self) -> Done:
         """End the live view or the setting of gain and offset, and close the shutter. A run is left alone."""
@@ -130,7 +135,9 @@ class MicroscopeControl(Control[MicroscopeState]):
         def job(microscope: Microscope) -> None:
             settings = presets.settings_of(microscope.core, group, name)
             if any(presets.moves_a_stage(microscope.core, *setting[:2]) for setting in settings):
-                raise MicroscopeError(f"The preset {name} sets a stage's position, and so is not applied.")
+                raise MicroscopeError(
+                    f"The preset {name} would move a stage, so it is not applied. Choose another preset."
+                )
             microscope.light.apply(settings)
 
         return self.reconfigure(job)
@@ -200,10 +207,12 @@ class MicroscopeControl(Control[MicroscopeState]):
             if allowed != here:
                 microscope.move_focus(allowed)
             if allowed != wanted:
-                self.messages.warn(f"The focus stops at its limits, {low:g} to {high:g} µm.")
+                self.messages.warn(
+                    f"The focus has reached its limits, {low:g} to {high:g} µm. Widen them if that is safe."
+                )
 
         if self._stepping.done():
-            self._stepping = self.request(job)
+            self._stepping = self.request(job, also_in_a_pause=True)
         return self._stepping
 
     def go_to(self, position_um: float, confirmed: bool = False) -> Done:
@@ -213,7 +222,7 @@ class MicroscopeControl(Control[MicroscopeState]):
 
         if not confirmed and self.asks_first((position_um,), partial(self.go_to, position_um, True)):
             return finished()
-        return self.request(job)
+        return self.request(job, also_in_a_pause=True)
 
     def asks_first(
         self, ends_um: Sequence[float | None], go_ahead: Callable[[], object], xy_um: Sequence[XY] = ()
@@ -221,7 +230,7 @@ class MicroscopeControl(Control[MicroscopeState]):
         """If the way to these positions is long, put the question into the state. `go_ahead` is then for a yes."""
         state = self.state
         ends = tuple(end for end in ends_um if end is not None)
-        if not (state.readout and state.position_um is not None and state.activity.free):
+        if not (state.readout and state.position_um is not None and state.activity.can_focus):
             return False
         try:
             state.check_move(*ends)
@@ -243,7 +252,8 @@ class MicroscopeControl(Control[MicroscopeState]):
                 self.state.check_move(at)
                 if confirmed:
                     microscope.move_focus(at)
-            result = set_gain_and_offset(microscope, at, cancel=self.cancel, on_frame=self.show)
+            show = partial(self._show_with_settings, microscope)
+            result = set_gain_and_offset(microscope, at, cancel=self.cancel, on_frame=show)
             where = "At the present focus, as no shallow end is marked" if at is None else f"At {at:g} µm"
             (self.messages.tell if result.reached else self.messages.warn)(f"{where}: {result.message}")
 
@@ -262,7 +272,7 @@ class MicroscopeControl(Control[MicroscopeState]):
                 self._stop_stream()
                 job(microscope)
             finally:
-                self._update(activity=Activity.IDLE)
+                self._end_job()
             if was_live and back_to_live():
                 self._start_stream(microscope)
 
@@ -274,12 +284,50 @@ class MicroscopeControl(Control[MicroscopeState]):
                 self._update(activity=activity)
         return done
 
-    def show(self, frame: np.ndarray, bit_depth: int | None = None) -> None:
-        """For a job that has taken over. A run's channel may have another camera, with its own size and bits."""
+    def begin_pause(self) -> None:
+        """For a run that has taken over, and is at rest. Once its job has returned, the user may focus and look."""
+        self._in_a_pause = True
+        self._update(activity=Activity.PAUSED)
+
+    def end_pause(self, job: Callable[[], object]) -> Done:
+        """End any live view, and give the microscope back to the run. That goes on whatever has failed meanwhile."""
+
+        def exclusively() -> None:
+            self._in_a_pause = False
+            with self.messages.catching():
+                self._stop_stream()
+            try:
+                job()
+            finally:
+                self._end_job()
+
+        with self._lock:
+            self._update(activity=Activity.SCANNING)
+            return self._submit(exclusively)
+
+    def _end_job(self) -> None:
+        if not self._in_a_pause:
+            self._update(activity=Activity.IDLE if self.microscope else Activity.UNLOADED)
+
+    def show(self, frame: np.ndarray, bit_depth: int) -> None:
+        """For a job that has taken over."""
+        self.preview = self._preview_of(frame, bit_depth)
+
+    def _preview_of(self, frame: np.ndarray, bit_depth: int, before: np.ndarray | None = None) -> Preview:
+        """A run's channel may have another camera, with its own size and bits."""
         readout = self.state.readout
         assert readout
         roi = readout.roi if frame.shape == readout.roi[:1:-1] else None
-        self.preview = Preview.of(frame, bit_depth or readout.bit_depth, roi=roi)
+        return Preview.of(frame, bit_depth, before, roi)
+
+    def _show_with_settings(self, microscope: Microscope, frame: np.ndarray, before: np.ndarray | None = None) -> None:
+        """A live frame goes by the last reading of the devices."""
+        if not self._stream:
+            self._read(microscope)
+        state = self.state
+        # In a pause, the run's channel and ramp have set the devices, and they are not read.
+        settings = FrameSettings(None if self._in_a_pause else state.readout, state.position_um, state.xy_um)
+        self.preview = replace(self._preview_of(frame, microscope.bit_depth, before), settings=settings)
 
     def fresh_state(self) -> MicroscopeState:
         """For a job that has taken over: the state, with the devices read again."""
@@ -315,7 +363,7 @@ class MicroscopeControl(Control[MicroscopeState]):
         self.messages.warn(f"The microscope cannot do that now: {self.state.activity.value}.")
         return finished()
 
-    def request(self, job: Callable[[Microscope], object], brief: bool = True) -> Done:
+    def request(self, job: Callable[[Microscope], object], brief: bool = True, also_in_a_pause: bool = False) -> Done:
         """Do a job, and read back what has really come of it. One that is not `brief` has its own time limits."""
 
         def and_read() -> None:
@@ -328,7 +376,9 @@ class MicroscopeControl(Control[MicroscopeState]):
                 self._guarded(lambda: self._read(microscope))
 
         with self._lock:
-            return self._submit(and_read) if self.state.activity.free else self._refuse()
+            activity = self.state.activity
+            is_allowed = activity.can_focus if also_in_a_pause else activity.free
+            return self._submit(and_read) if is_allowed else self._refuse()
 
     def _in_time(self, microscope: Microscope, call: Callable[[], Result]) -> Result:
         """A camera may answer only after the frame in hand."""
@@ -359,11 +409,13 @@ class MicroscopeControl(Control[MicroscopeState]):
             microscope.check_devices()
             self._stream = LiveStream(microscope)
             self._turn(Activity.IDLE, Activity.LIVE)
+            self._turn(Activity.PAUSED, Activity.PAUSED_LIVE)
 
     def _stop_stream(self) -> None:
         stream = self._stream
         self._stream = None
         self._turn(Activity.LIVE, Activity.IDLE)
+        self._turn(Activity.PAUSED_LIVE, Activity.PAUSED)
         if stream:
             stream.close()
 
@@ -404,7 +456,7 @@ class MicroscopeControl(Control[MicroscopeState]):
         if not (microscope := self.microscope):
             return
         if self._stream and self.state.readout and (frames := self._stream.newest()):
-            self.preview = Preview.of(frames[0], microscope.bit_depth, frames[1], self.state.readout.roi)
+            self._show_with_settings(microscope, *frames)
         if (now := time.perf_counter()) > self._settings_due:
             self._read(microscope)
         elif now > self._focus_due:
@@ -422,23 +474,29 @@ class MicroscopeControl(Control[MicroscopeState]):
     def _read(self, microscope: Microscope) -> None:
         self._settings_due = time.perf_counter() + SETTINGS_POLL_S
         self._read_focus(microscope)
+        self._update(xy_um=xy_stage.position(microscope.core))
+        if self._in_a_pause:  # the run's channel must not pass for a change of the optics
+            return
         before = self.state.readout
         readout = self._in_time(microscope, lambda: Readout.of(microscope))
         if not before or before.focus_stage != readout.focus_stage:
             self._start_on_stage(before.focus_stage if before else None, readout.focus_stage)
         if before and before.xy_stage != readout.xy_stage and self.state.positions:
             self.set_positions(lambda _: [])
-            self.messages.warn(f"{before.xy_stage} is no longer the XY stage, so its positions are dropped.")
+            self.messages.warn(
+                f"{before.xy_stage} is no longer the XY stage, so the list of positions is cleared. Mark them again."
+            )
         if before and self.state.given_pitch_um and not _same_optics(before, readout):
             self._update(given_pitch_um=None)
-            self.messages.warn("The objective, zoom or binning has changed, so the pitch that you gave is dropped.")
+            self.messages.warn(
+                "The objective, zoom or binning has changed, so the pixel pitch that you typed is no longer used."
+            )
         if not (before and _same_optics(before, readout)):
             self.look_up_scale(microscope)
         if before and before.optics != readout.optics:
             self.preview = None  # its pixels are no longer the camera's
         elif self.preview and self.preview.roi != readout.roi:
             self.preview = self.preview.cut_to(readout.roi)
-        self._update(xy_um=xy_stage.position(microscope.core))
         frame_s = self._stream.frame_s if self._stream else None
         self._update(readout=before if readout == before else readout, frame_s=frame_s or self.state.frame_s)
 
@@ -449,7 +507,9 @@ class MicroscopeControl(Control[MicroscopeState]):
         self._update(limits_um=limits, shallow_um=None, deep_um=None, long_move=None)
         self.set_positions(lambda positions: [each.replace(z=None) for each in positions])
         if old is not None:
-            self.messages.warn(f"The focus stage is now {new}, so the marks and limits of {old} are dropped.")
+            self.messages.warn(
+                f"The focus stage is now {new}, and not {old}. Set the marks and the focus limits again."
+            )
 
 
 def _same_optics(before: Readout, after: Readout) -> bool:

@@ -16,15 +16,26 @@ class Activity(Enum):
     UNLOADED = "no configuration is loaded"
     LOADING = "a configuration is being loaded"
     IDLE = "it is idle"
-    LIVE = "it is live"
+    LIVE = "the live view is on"
     ADJUSTING = "gain and offset are being set"
     CALIBRATING = "a calibration is being made"
-    REHEARSING = "a rehearsal is going on"
-    SCANNING = "a run is going on"
+    REHEARSING = "a rehearsal is in progress"
+    SCANNING = "a run is in progress"
+    PAUSED = "a run is in progress, and paused"
+    PAUSED_LIVE = "a run is in progress, and paused with the live view on"
 
     @property
     def free(self) -> bool:
         return self in (Activity.IDLE, Activity.LIVE)
+
+    @property
+    def can_focus(self) -> bool:
+        """Whether the user may move the focus, and take frames."""
+        return self.free or self in (Activity.PAUSED, Activity.PAUSED_LIVE)
+
+    @property
+    def is_live(self) -> bool:
+        return self in (Activity.LIVE, Activity.PAUSED_LIVE)
 
 
 class End(StrEnum):
@@ -90,7 +101,9 @@ class MicroscopeState:
     def check_move(self, *positions_um: float) -> None:
         """Refuse to move before the direction is known, or to beyond the limits."""
         if not (self.readout and self.readout.focus_direction):
-            raise MicroscopeError("Nothing moves until you have said which way is deeper, under Roles.")
+            raise MicroscopeError(
+                "It is not known which way is deeper, so the focus does not move. Choose that under “Roles…”."
+            )
         low, high = self.limits_um
         for position in positions_um:
             if not low <= position <= high:

@@ -52,9 +52,11 @@ def outlook(request: Request, microscope: MicroscopeState) -> Outlook:
     except FileError as error:
         return replace(known, refusal=Text(error))
     except (OSError, ValueError, RuntimeError) as error:
-        return replace(known, refusal=f"The folder cannot be used ({error}). Choose another.")
+        return replace(known, refusal=f"The folder cannot be used ({error}). Choose another folder.")
     if (fit := stacks_that_fit(free, estimate.stack_bytes)) < estimate.stacks:
-        return replace(known, refusal=f"The disk has room for only {fit} of the stacks. Take fewer, or choose another.")
+        return replace(
+            known, refusal=f"The disk has room for only {fit} of the stacks. Take fewer stacks, or choose another disk."
+        )
     analysis = request.analysis
     for channel, settings in analysis.items() if isinstance(analysis, dict) else [(None, analysis)]:
         try:

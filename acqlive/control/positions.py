@@ -98,7 +98,9 @@ class Positions:
             core = microscope.core
             positions = read_positions(path, xy_stage.label_of(core), core.getFocusDevice(), self._messages.warn)
             if any(each.x is None or each.y is None for each in positions):
-                raise MicroscopeError(f"Not every position in {path.name} has x and y. Load a list in which all do.")
+                raise MicroscopeError(
+                    f"Not every position in {path.name} has x and y. Load a list that has both for every position."
+                )
             self._add(positions)
             self._messages.tell(f"Added {counted(len(positions), 'position')} from {path}")
 

@@ -1,9 +1,10 @@
 """A frame on its way to the screen, with what its grey levels say."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from acqlive.files.stack_writer import FrameSettings
 from acqlive_analysis.exposure.advice import Advice, level_advice
 from acqlive_analysis.exposure.histogram import Histogram
 from acqlive_analysis.exposure.snr import snr
@@ -22,6 +23,7 @@ class Preview:
     advice: list[Advice]
     roi: Roi
     """The part of the camera's field that it shows."""
+    settings: FrameSettings = field(default_factory=FrameSettings)
 
     @classmethod
     def of(
@@ -40,7 +42,10 @@ class Preview:
         width, height = roi[2:]
         part = self.frame[top : top + height, left : left + width]
         covered = min(left, top) >= 0 and part.shape == (height, width)
-        return Preview.of(np.ascontiguousarray(part), self.histogram.top.bit_length(), roi=roi) if covered else None
+        if not covered:
+            return None
+        cut = Preview.of(np.ascontiguousarray(part), self.histogram.top.bit_length(), roi=roi)
+        return replace(cut, settings=self.settings)
 
     def shades(self, black: float = 0.0, white: float = 1.0) -> np.ndarray:
         """The frame as 8-bit shades, grey from `black` to `white`, which are shares of the detector's range.

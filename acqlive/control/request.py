@@ -22,13 +22,13 @@ from acqlive_devices.readout import Readout
 
 
 class Timing(Enum):
-    EVEN = "Even"
+    EVEN = "Equal intervals"
     LOGARITHMIC = "Logarithmic"
-    LISTED = "A list"
+    LISTED = "List of times"
 
 
 class Followed(Enum):
-    SAMPLE = "The sample as a whole"
+    SAMPLE = "The whole sample"
     LARGEST = "The largest cluster"
     PICKED = "The cluster under the cross"
 
@@ -118,7 +118,7 @@ class Request:
             relative=bool(positions),
         )
         if microscope.pitch_um is None:
-            raise MicroscopeError("The pixel pitch is unknown. Calibrate it, or give it, under Set up.")
+            raise MicroscopeError("The pixel pitch is unknown. Under Set up, calibrate it or type it.")
         if self.holds:
             y_um, x_um = np.multiply(self.picked, readout.roi[:1:-1]) * microscope.pitch_um
             at_um = (round(y_um, 2), round(x_um, 2)) if self.followed is Followed.PICKED else None
@@ -143,10 +143,10 @@ class Request:
             if each.group not in readout.presets or each.preset not in readout.presets[each.group].names:
                 raise MicroscopeError(f"This configuration has no preset {each.preset}. Choose the channels again.")
         if self.channels and not any(each.settings for each in self.channels):
-            raise AnalysisError("No channel is to be analysed. Choose at least one, under Channels.")
+            raise AnalysisError("No channel is analysed. Under “Channels…”, tick Analyse for at least one.")
         for ramp, knob in [(each.ramp, each.ramp_knob) for each in self.channels] or [(self.ramp, self.ramp_knob)]:
             now = readout.roles.get(ramp.role) if ramp else None
             if self.channels and knob and now and now.device == readout.optics.get("camera"):
                 now = replace(knob, name=now.name)  # a channel may have a camera of its own
             if ramp and knob != now:
-                raise MicroscopeError(f"The {ramp.role.words} is another device now. Choose the ramp again.")
+                raise MicroscopeError(f"Another device now sets the {ramp.role.words}. Choose the ramp again.")

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from acqlive.calibration.from_spheres import objective_of
 from acqlive.control.analysis_jobs import (
     OWN_VOXEL,
     Job,
@@ -36,6 +37,7 @@ from acqlive.files.sources import source_of, with_keys
 from acqlive.files.stack_key import Channel
 from acqlive.files.stack_reader import open_stack
 from acqlive.files.stack_result import StackResult
+from acqlive.files.window_state import remember_session
 from acqlive.pipeline.local_cluster import Scheduler
 from acqlive.remedies import Remedy, Text
 from acqlive.results.review import Layer, Review
@@ -78,6 +80,8 @@ class ResultsControl(Control[ResultsState]):
             return self.open(path, **given | {error.option: value})
 
         def job() -> None:
+            if not self._expected:  # a run's messages stay while it goes on
+                self.messages.begin_topic()
             if path.name == "session.json" or (path.is_dir() and not files_of(path)):
                 self._open_session(path)
                 return
@@ -122,7 +126,7 @@ class ResultsControl(Control[ResultsState]):
     def name_axes(self) -> Done:
         """Ask for other axes for the file of the selected stack."""
         stack = self.state.stack
-        return self._submit(lambda: self._ask_axes(stack.path, None)) if stack else finished()
+        return self._submit(lambda: self._ask_axes(stack.path, _given_voxel(stack))) if stack else finished()
 
     def _ask_axes(self, path: Path, voxel: Voxel | None) -> None:
         part = max(list_parts(path), key=lambda part: bool(part.readings))
@@ -132,7 +136,7 @@ class ResultsControl(Control[ResultsState]):
             Relabelling.of(axes, part.whole, path.name)  # a mistake is the asker's to show
             return self.open(path, voxel=voxel, axes=axes)
 
-        stored = f"It is stored as {part.whole.axes} {part.whole.shape}. {part.whole.how_read}".strip()
+        stored = f"The file is stored as {part.whole.axes} {part.whole.shape}. {part.whole.how_read}".strip()
         self._update(question=Question(path, "axes", answer, labels, about=stored))
 
     def show(self, session: SavedSession) -> None:
@@ -145,7 +149,13 @@ class ResultsControl(Control[ResultsState]):
         )
         free = unused_name(session.path if is_analysis else session.path / "analysis")
         state = ResultsState(session.path, session.analysis, session.note, session.stacks, selected, next_folder=free)
-        self._replace(replace(state, damaged=bool(session.warnings)))
+        self._replace(replace(state, damaged=bool(session.warnings), objective=objective_of(session.record)))
+        self._submit(lambda: remember_session(session.path))
+
+    def set_note(self, folder: Path, note: str) -> None:
+        with self._lock:
+            if self.state.path == folder:
+                self._update(note=note)
 
     def expect(self, folder: Path, more: bool) -> None:
         """Say whether results are on their way to a session."""
@@ -238,14 +248,14 @@ class ResultsControl(Control[ResultsState]):
             analysis = state.analysis.changed(stack.channel, settings) if state.analysis else ByChannel(settings)
             self._start(partial(analyse_again, state.stacks, analysis, folder, voxel, self._scheduler))
         else:
-            self.messages.warn("Open some stacks first.")
+            self.messages.warn("No stack is open. Open a session or a stack file first.")
 
     def analyse_with_axial_factor(self) -> None:
         """Likewise, with each z step times the factor that the stack on show has measured."""
         state = self.state
         instrument = state.review.quality.instrument if state.review and state.review.quality else None
         if not (instrument and instrument.axial_factor and state.analysis and state.next_folder):
-            self.messages.warn("The stack on show has no measured axial factor. Analyse it with the joint fit.")
+            self.messages.warn("The selected stack has no measured axial factor. Analyse it with the joint fit.")
             return
         job = partial(analyse_again, state.stacks, state.analysis, state.next_folder, OWN_VOXEL, self._scheduler)
         self._start(partial(job, axial_factor=instrument.axial_factor))
@@ -284,7 +294,7 @@ class ResultsControl(Control[ResultsState]):
             self.analyse_with_axial_factor()
         elif remedy.name == "axes":
             if stack := self.state.stack:
-                self.open(stack.path, voxel=stack.source.voxel_um if stack.source else None, axes=str(remedy.value))
+                self.open(stack.path, voxel=_given_voxel(stack), axes=str(remedy.value))
         elif self.state.settings and self.state.next_folder:
             self.analyse(replace(self.state.settings, **{remedy.name: remedy.value}), self.state.next_folder)  # type: ignore[arg-type]
 
@@ -388,8 +398,10 @@ class ResultsControl(Control[ResultsState]):
         """Only a watch has files `refused`."""
         with self._lock:
             if self.state.analysing:
-                self.messages.warn("Another analysis is going on. Stop it first.")
+                self.messages.warn("Another analysis is in progress. Stop it first.")
                 return
+            if not self._expected:
+                self.messages.begin_topic()
             self._abandon = threading.Event()
             self._update(analysing=True, watching=refused is not None)
             self._analysis_thread = threading.Thread(
@@ -428,6 +440,10 @@ def _review(stack: SavedStack, state: ResultsState) -> Review:
     """One that is loaded already is used again."""
     loaded = next((each for each in (state.review, *state.companions) if each and each.stack is stack), None)
     return loaded or Review(stack, state.analysis.of(stack.channel) if state.analysis else None)
+
+
+def _given_voxel(stack: SavedStack) -> Voxel | None:
+    return stack.source.voxel_um if stack.source else None
 
 
 def _unlikeness(one: SavedStack, other: SavedStack) -> tuple:

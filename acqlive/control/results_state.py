@@ -88,6 +88,8 @@ class ResultsState:
     """Of the analysis, for each stack."""
     damaged: bool = False
     """Whether the session has a stack to salvage, or a record to make anew."""
+    objective: str | None = None
+    """That the session was taken with, if it says."""
     region: Region = field(default_factory=Region)
     """What the structure and the dynamics are restricted to."""
 
@@ -128,7 +130,7 @@ class ResultsState:
         if self.pending and self.waiting:
             returned = sum(stack.result is not None for stack in self.stacks)
             left_s = backlog_s(self.waiting, self.pace_s)
-            backlog = f", {duration(left_s)} to clear" if left_s else ""
+            backlog = f", {duration(left_s)} left" if left_s else ""
             return f"Analysing: {returned} of {counted(returned + self.waiting, 'stack')} done{backlog}"
         if self.watching:
             return "Watching for stacks"

@@ -1,6 +1,8 @@
 """Start, pause and stop a run, and follow how far it has got."""
 
 import threading
+from collections.abc import Callable
+from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from enum import Enum
@@ -28,6 +30,7 @@ from acqlive.remedies import Text
 from acqlive.runs.session import Session
 from acqlive_analysis import AnalysisError
 from acqlive_analysis.quality.plain import counted
+from acqlive_devices import FocusLock, focus_lock
 from acqlive_devices.microscope import Microscope
 
 PREVIEW_S = 0.04
@@ -38,7 +41,7 @@ class Phase(Enum):
     SCANNING = "Scanning"
     PAUSED = "Paused"
     STOPPING = "Stopping"
-    ANALYSING = "Scan over; analysing"
+    ANALYSING = "Scan finished, analysing"
     ENDED = "Ended"
 
     @property
@@ -74,6 +77,10 @@ class RunControl(Control[RunState]):
         self._followers: dict[Session, threading.Thread] = {}
         self._updating_outlook = finished()
         self._told: set[tuple[Path, str]] = set()
+        self._scanned = finished()
+        self._after_pause: Callable[[], object] | None = None
+        """Set while the user has the microscope in a pause. It goes on with the run."""
+        self._ending_pause = self._closing = False
 
     @property
     def busy(self) -> bool:
@@ -90,6 +97,19 @@ class RunControl(Control[RunState]):
         """Change fields of the request's `LocateSettings`. A change that contradicts the others is refused."""
         with self.messages.catching():
             self.edit(settings=replace(self.state.request.settings, **changes))
+
+    def edit_note(self, note: str) -> None:
+        """During a scan it is also that of the session in progress."""
+
+        def save(session: Session, text: str) -> None:
+            if self.state.request.note == text or not self.state.phase.holds_microscope:  # or a newer text follows
+                session.set_note(text)
+                self.results.set_note(session.folder.path, text)
+
+        with self._lock:
+            self._update(request=replace(self.state.request, note=note))
+            if self._session and self.state.phase.holds_microscope:
+                self._submit(partial(save, self._session, note))
 
     def choose_undistort(self, undistort: bool) -> Done:
         """It is remembered at once, run or no run."""
@@ -122,11 +142,16 @@ class RunControl(Control[RunState]):
             if not confirmed and self._microscope.asks_first(ends, go_ahead, experiment.xy_targets_um[:1]):
                 return finished()
             before = self.state.phase
-            if microscope.activity.free:
-                self._session = None
-                self._update(phase=Phase.SCANNING)
             scan = partial(self._scan, request, before, remembered, confirmed)
-            return self._microscope.take_over(Activity.SCANNING, scan)
+            if not microscope.activity.free:
+                return self._microscope.take_over(Activity.SCANNING, scan)  # which refuses, and says why
+            self.messages.begin_topic()
+            self._session = None
+            self._update(phase=Phase.SCANNING)
+            scanned: Done = Future()
+            self._scanned = scanned
+            self._microscope.take_over(Activity.SCANNING, scan).add_done_callback(partial(self._job_ended, scanned))
+            return scanned
         return finished()
 
     def pause(self) -> None:
@@ -141,6 +166,7 @@ class RunControl(Control[RunState]):
 
     def close(self) -> None:
         """Stop the scan, wait until its last planes are on disk, and give up on the analysis."""
+        self._closing = True
         self.stop()
         self._microscope.settled().result()
         for session, follower in list(self._followers.items()):
@@ -154,8 +180,17 @@ class RunControl(Control[RunState]):
                 self._update(phase=new)
                 self._apply_phase()
 
+    def _job_ended(self, scanned: Done, _: Done) -> None:
+        if not self._after_pause:
+            scanned.set_result(None)
+
     def _apply_phase(self) -> None:
-        if session := self._session:
+        if self._after_pause:  # any live view has to end before the scan may call a device
+            if not self._ending_pause:
+                self._ending_pause = True
+                ended = self._microscope.end_pause(self._after_pause)
+                ended.add_done_callback(partial(self._job_ended, self._scanned))
+        elif session := self._session:
             actions = {Phase.SCANNING: session.resume, Phase.PAUSED: session.pause, Phase.STOPPING: session.stop}
             actions[self.state.phase]()
 
@@ -172,7 +207,7 @@ class RunControl(Control[RunState]):
                 pitch=state.given_pitch_um,
                 undistort=request.undistort and state.knows_distortion,
                 scheduler=self._scheduler,
-                note=request.note,
+                note=self.state.request.note,
                 first_looks=True,
                 confirmed=confirmed,
             )
@@ -196,20 +231,48 @@ class RunControl(Control[RunState]):
         if remembered:
             last_run = LastRun.of(request.scan(state), request.settings, folder, request.undistort)
             self._submit(lambda: remember(lambda preferences: setattr(preferences, "last_run", last_run), asked=False))
-        shown = None
+        self._watch_scan(session, request)
+
+    def _watch_scan(self, session: Session, request: Request) -> None:
+        """On the microscope's thread, until the scan ends or rests in a pause."""
+        with self._lock:
+            self._after_pause = None
+            self._ending_pause = False
+            self._apply_phase()
+        shown = session.newest_plane
         while not session.scan_ended.wait(PREVIEW_S):
             with suppress(Exception):  # the scan reports its own faults, and goes on without a preview
                 if (plane := session.newest_plane) is not None and plane is not shown:
                     self._microscope.show(plane, session.newest_bit_depth)
                     shown = plane
+            with self._lock:
+                if self.state.phase is Phase.PAUSED and session.is_at_rest:
+                    self._after_pause = partial(self._watch_scan, session, request)
+                    self._microscope.begin_pause()
+                    self.messages.tell(
+                        "The run is paused. You can focus and use Live. Resume returns to the planned plane."
+                    )
+                    return
         with suppress(AnalysisError):
-            if session.newest_plane is not None:
+            if session.newest_plane is not None and self._microscope.microscope:
                 self._microscope.show(session.newest_plane, session.newest_bit_depth)
+        with self.messages.catching():
+            self._leave_the_stack(session)
         with self._lock:
             phase = Phase.ANALYSING if session in self._followers else Phase.ENDED
             self._update(phase=phase)
         if self.state.request.folder == request.folder:
-            self.edit(folder=str(unused_name(folder)))
+            self.edit(folder=str(unused_name(session.folder.path)))
+
+    def _leave_the_stack(self, session: Session) -> None:
+        """After Stop, the focus goes to the shallow end. Where it was before the run may be outside the range."""
+        microscope = self._microscope.microscope
+        if not (microscope and (plan := session.interrupted_scan)) or self._closing:
+            return
+        if microscope.stage_setup.focus_lock is FocusLock.SUSPEND and focus_lock.is_on(microscope.core):
+            return  # the scan has put it back where the lock needs it
+        microscope.move_focus(plan.shallow_um)
+        self.messages.tell(f"The run is stopped. The focus is at the shallow end of the stack, {plan.shallow_um:g} µm.")
 
     def _follow(self, session: Session) -> None:
         folder = session.folder.path
@@ -236,7 +299,8 @@ class RunControl(Control[RunState]):
                 self.results.add(folder, acquired_stack(event.index, event.path, key, event.complete, event.saved_only))
                 if event.in_place and not event.complete:
                     self.messages.warn(
-                        f"Stack {event.index} is kept with {event.planes} of its {event.planned} planes."
+                        f"Stack {event.index} has only {event.planes} of its {event.planned} planes. "
+                        "It is saved, but not analysed."
                     )
             case StackResult():
                 self.results.add(folder, event)

@@ -131,7 +131,7 @@ def read_preferences() -> Preferences:
         cause = first_fault(error)
     except (OSError, ValueError, MicroscopeError) as error:
         cause = str(error)
-    raise FileError(f"Cannot read {path} ({cause}). Mend it, or delete it to start from the defaults.")
+    raise FileError(f"Cannot read {path} ({cause}). Correct it, or delete it to start from the defaults.")
 
 
 def remember(change: Callable[[Preferences], Any], asked: bool = True) -> None:
@@ -153,7 +153,7 @@ def remember(change: Callable[[Preferences], Any], asked: bool = True) -> None:
                 preferences = Preferences()
         except OSError as error:
             raise FileError(
-                f"Cannot keep settings in {path}: {error.strerror}. Set ACQLIVE_HOME to a folder."
+                f"Cannot save settings in {path}: {error.strerror}. Set ACQLIVE_HOME to a folder."
             ) from error
         change(preferences)
         write_whole(path, (preferences.model_dump_json(indent=2, by_alias=True) + "\n").encode(), overwrite=True)

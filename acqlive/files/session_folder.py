@@ -55,11 +55,11 @@ class SessionFolder:
         """What is left of a start that failed, or of a run or a watch that got no stack, does not count."""
         if names_a_file(self.path):
             fault = f"{self.path} is the name of a file, and a session is a folder."
-            mend = " Give that of a folder, and make other formats afterwards with ", Remedy("export"), "."
+            mend = " Give the name of a folder. You can write other formats later with ", Remedy("export"), "."
             raise FileError(Text(fault, *mend))
         took_nothing = (self.path / "stacks").is_dir() or self.is_empty_watch()
         if self._has_files() or ((self.path / "session.json").exists() and not took_nothing):
-            raise FileError(f"{self.path} holds a session already, and is left as it is. Choose another folder.")
+            raise FileError(f"{self.path} already contains a session, which is not changed. Choose another folder.")
 
     def is_empty_watch(self) -> bool:
         """Whether it is that of a watched folder in which no stack was ever analysed."""
@@ -137,7 +137,9 @@ class SessionFolder:
         except NotImplementedError:  # some network drives have no locks
             return
         except OSError as error:
-            raise FileError(f"Cannot write in {self.path}: {error.strerror}. Copy it to where you can.") from error
+            raise FileError(
+                f"Cannot write in {self.path}: {error.strerror}. Copy the session to a folder in which you can write."
+            ) from error
         self._lock = lock
 
     def close(self) -> None:
@@ -153,7 +155,9 @@ class SessionFolder:
         """Go on in a session that exists. Returns its record, and the same as it stands in the file."""
         path = self.path / "session.json"
         if not path.exists():
-            raise FileError(f"{self.path} is not a session: it has no session.json. Choose the folder that holds one.")
+            raise FileError(
+                f"{self.path} is not a session: it has no session.json. Choose the folder that contains that file."
+            )
         try:
             content = json.loads(path.read_bytes())
             if (version := content["format_version"]) <= FORMAT_VERSION:
@@ -205,7 +209,7 @@ class SessionFolder:
             damaged = rows is None or rows != read_stack_record(table.with_suffix(".json")).particles
         aside = set_aside(table, f"{table.name}.{'damaged' if damaged else 'earlier'}")
         fault = "is damaged" if damaged else f"has {rows} particles where the new fit has {particles}"
-        self.notices.append(f"{table} {fault}, and is made anew. It is kept as {aside.name}.")
+        self.notices.append(f"{table} {fault}, so a new table is written. The old one is saved as {aside.name}.")
         self.log(self.notices[-1])
         return False
 

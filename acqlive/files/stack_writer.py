@@ -1,7 +1,10 @@
 """Save an acquired stack, or one frame, as OME-TIFF."""
 
 import json
+from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import tifffile
@@ -12,6 +15,19 @@ from acqlive.files.formats.tiff_metadata import NAMESPACE
 from acqlive.files.stack_key import StackKey
 from acqlive.files.voxel_scale import VoxelScale
 from acqlive_devices import ScannedStack, ScanPlan
+
+if TYPE_CHECKING:
+    from acqlive_devices.readout import Readout
+
+
+@dataclass(frozen=True)
+class FrameSettings:
+    """When, where and how one frame was taken, as far as that is known."""
+
+    readout: "Readout | None" = None
+    focus_um: float | None = None
+    xy_um: tuple[float, float] | None = None
+    time: datetime = field(default_factory=lambda: datetime.now().astimezone())
 
 
 def write_stack(
@@ -61,9 +77,23 @@ def write_stack(
         tifffile.imwrite(file, stack.planes, ome=True, photometric="minisblack", metadata=metadata)
 
 
-def write_frame(path: Path, frame: np.ndarray, pitches_um: tuple[float, float] | None, bit_depth: int) -> None:
+def write_frame(
+    path: Path, frame: np.ndarray, pitches_um: tuple[float, float] | None, bit_depth: int, settings: FrameSettings
+) -> None:
     """One image, with its pitches (y, x) if they are known. It replaces a file of that name."""
-    metadata: dict[str, object] = {"axes": "YX", "SignificantBits": bit_depth}
+    time = settings.time.isoformat(timespec="milliseconds")
+    notes = {"time": time}
+    plane: dict[str, Any] = {}
+    for axis, position_um in zip("ZXY", (settings.focus_um, *(settings.xy_um or ())), strict=False):
+        if position_um is not None:
+            plane |= {f"Position{axis}": position_um, f"Position{axis}Unit": "µm"}
+    if readout := settings.readout:
+        plane |= {"ExposureTime": readout.exposure_ms, "ExposureTimeUnit": "ms"}
+        notes |= {"configuration": readout.name, "exposure": f"{readout.exposure_ms:g} ms"}
+        notes |= {str(role): reading.amount(reading.value) for role, reading in readout.readings.items()}
+        notes |= {f"preset {group}": each.current for group, each in readout.presets.items() if each.current}
+    metadata: dict[str, object] = {"axes": "YX", "SignificantBits": bit_depth, "AcquisitionDate": time}
+    metadata |= {"MapAnnotation": {"Namespace": NAMESPACE, **notes}, **({"Plane": [plane]} if plane else {})}
     for axis, pitch in zip("YX", pitches_um or (), strict=False):
         metadata |= {f"PhysicalSize{axis}": pitch, f"PhysicalSize{axis}Unit": "µm"}
     with whole_file(path, overwrite=True) as file:

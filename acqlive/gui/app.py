@@ -11,7 +11,7 @@ from PyQt6.QtWidgets import QApplication
 from threadpoolctl import threadpool_limits
 
 from acqlive.control.workbench import Workbench
-from acqlive.gui.main_window import MainWindow, Step
+from acqlive.gui.main_window import MainWindow
 from acqlive.gui.widgets.theme import apply_theme
 from acqlive_analysis.kernels.threads import limit_threads, thread_count
 from acqlive_devices import ScanPlan
@@ -59,8 +59,7 @@ def run_window(
         elif config:
             window.load(config)
         if session:
-            workbench.results.open(session)
-            window.go_to(Step.RESULTS)
+            window.open_session(session)
         return app.exec()
     finally:
         sys.excepthook = sys.__excepthook__

@@ -3,24 +3,24 @@
 import sys
 import threading
 import time
-from collections.abc import Callable
 from enum import IntEnum
 from functools import partial
 from pathlib import Path
 
 from PyQt6.QtCore import Qt, QTimer
-from PyQt6.QtGui import QCloseEvent, QKeySequence, QShortcut
-from PyQt6.QtWidgets import QAbstractButton, QMainWindow, QProgressBar, QStackedWidget, QTabBar, QWidget
+from PyQt6.QtGui import QCloseEvent
+from PyQt6.QtWidgets import QAbstractButton, QMainWindow, QProgressBar, QStackedWidget, QTabBar
 
 from acqlive.control.microscope_state import Activity, End, MicroscopeState
 from acqlive.control.request import Followed
 from acqlive.control.run import Phase
 from acqlive.control.workbench import Workbench
+from acqlive.files.window_state import read_window_state, remember_panel_widths
 from acqlive.gui.acquire.plan_form import PlanForm
 from acqlive.gui.acquire.progress_panel import ProgressPanel
 from acqlive.gui.calibrate.calibration_result import CalibrationResult
 from acqlive.gui.calibrate.calibration_steps import CalibrationSteps
-from acqlive.gui.key_list import show_keys
+from acqlive.gui.menus import Menus, bind_keys
 from acqlive.gui.message_bar import MessageBar
 from acqlive.gui.results.results_page import ResultsPage
 from acqlive.gui.setup.device_panel import DevicePanel
@@ -30,11 +30,11 @@ from acqlive.gui.setup.live_view import LiveView
 from acqlive.gui.setup.questions import Questions
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.dialogs import ask
-from acqlive.gui.widgets.inputs import button, finish_typing
-from acqlive.gui.widgets.layout import Label, column, holder, row
+from acqlive.gui.widgets.inputs import button
+from acqlive.gui.widgets.layout import Label, Panels, column, holder, row
 from acqlive.gui.widgets.light_switch import offer_light_switch
+from acqlive.gui.widgets.numbers import finish_typing, refusal_in
 from acqlive.remedies import Remedy
-from acqlive.results.review import Layer
 from acqlive_analysis.exposure.advice import Concern
 from acqlive_analysis.quality.plain import duration
 from acqlive_devices import ScanPlan
@@ -48,6 +48,9 @@ class Step(IntEnum):
     SET_UP = 0
     ACQUIRE = 1
     RESULTS = 2
+
+
+STEP_NAMES = ("Set up", "Acquire", "Results")
 
 
 class MainWindow(QMainWindow):
@@ -77,7 +80,7 @@ class MainWindow(QMainWindow):
         self._calibrating = False
         self.histogram = HistogramPanel(microscope, run)
         self.plan = PlanForm(workbench)
-        self.progress = ProgressPanel(microscope, run)
+        self.progress = ProgressPanel(microscope, run, self._refusal)
         self.results = ResultsPage(workbench)
         self.messages = MessageBar(
             workbench.messages,
@@ -88,7 +91,8 @@ class MainWindow(QMainWindow):
         self.shutter = Label()
         self.steps = QTabBar()
         self._lay_out()
-        self._bind_keys()
+        self.menus = Menus(self, self._refresh_hidden)
+        self._fill_menus()
         self._pages.setCurrentWidget(self.results)
         self.grab()  # its first paint is slow, and would otherwise come in the middle of a run
         self._enter(Step.SET_UP)
@@ -107,6 +111,10 @@ class MainWindow(QMainWindow):
     def load(self, config: str) -> None:
         self.devices.config.setCurrentText(config)
         self.workbench.microscope.load(config)
+
+    def open_session(self, folder: Path) -> None:
+        self.workbench.results.open(folder)
+        self.go_to(Step.RESULTS)
 
     def run_demo(self, plan: ScanPlan, folder: Path) -> None:
         """The window turns to the results when the first one returns."""
@@ -132,8 +140,11 @@ class MainWindow(QMainWindow):
         """Without asking. The window stays up until the shutter is closed and the last planes are saved."""
         if not self._closer:
             self._told = len(self.workbench.messages.all)
-            self.workbench.messages.tell("Closing the shutter, and saving what was taken…")
-            self._pages.setEnabled(False)
+            self.workbench.messages.tell("Closing the shutter, and saving the last planes…")
+            for part in (self._pages, self.menuWidget()):
+                if part:
+                    part.setEnabled(False)
+            remember_panel_widths({name: each.chosen for name, each in self.panels.items() if each.chosen})
             self._closer = threading.Thread(target=self.workbench.close, name="acqlive-closing")
             self._closer.start()
 
@@ -145,12 +156,14 @@ class MainWindow(QMainWindow):
         if not self.workbench.busy:
             self.close_now()
             return
-        doing = "A run is going on" if self.workbench.run.state.phase.holds_microscope else "Stacks are being analysed"
-        text = (
-            f"{doing}. Closing stops it and closes the shutter. Every plane taken is kept, and stacks without a result "
-            "can be analysed later: open the session under Results."
+        doing = (
+            "A run is in progress" if self.workbench.run.state.phase.holds_microscope else "Stacks are being analysed"
         )
-        ask(self, "Close acqlive?", text, {"Stop and close": self.close_now}, "Keep going")
+        text = (
+            f"{doing}. Closing stops it and closes the shutter. All planes taken so far are saved. "
+            "To analyse the remaining stacks later, open the session under Results and press Resume."
+        )
+        ask(self, "Close acqlive?", text, {"Stop and close": self.close_now}, "Do not close")
 
     def _resume(self, remedy: Remedy) -> None:
         self.go_to(Step.RESULTS)
@@ -160,96 +173,108 @@ class MainWindow(QMainWindow):
         self.steps.setObjectName("steps")
         self.steps.setDrawBase(False)
         self.steps.setUsesScrollButtons(False)
-        for name in ("1  Set up", "2  Acquire", "3  Results"):
-            self.steps.addTab(name)
+        for step in Step:
+            self.steps.addTab(f"{step + 1}  {STEP_NAMES[step]}")
         self.steps.currentChanged.connect(lambda index: self._enter(Step(index)))
         self._left = QStackedWidget()
         self._right = QStackedWidget()
         self._pages = QStackedWidget()
         letter = self.fontMetrics().horizontalAdvance("0")
-        for side, panels, width in (
-            (self._left, (self.devices, self.plan, self.calibration), 40),
-            (self._right, (self.histogram, self.progress, self.calibration_result), 50),
+        for side, panels in (
+            (self._left, (self.devices, self.plan, self.calibration)),
+            (self._right, (self.histogram, self.progress, self.calibration_result)),
         ):
-            side.setFixedWidth(width * letter)
             for panel in panels:
                 side.addWidget(panel)
-        centre = column(self.live_view, self.focus, grow=self.live_view)
-        self._pages.addWidget(holder(row(self._left, centre, self._right, grow=centre, spacing=10)))
+        centre = holder(column(self.live_view, self.focus, grow=self.live_view))
+        self.panels = {"microscope": Panels(self._left, centre, self._right, (40, 50)), "results": self.results.panels}
+        for name, widths in read_window_state().panel_widths.items():
+            if name in self.panels:
+                self.panels[name].choose(widths)
+        self._pages.addWidget(self.panels["microscope"])
         self._pages.addWidget(self.results)
         self.shutter.setMinimumWidth(18 * letter)
         self.shutter.setAlignment(Qt.AlignmentFlag.AlignCenter)
-        keys = button("Keys", partial(show_keys, self), "F1")
         self.compiling.setFormat("Compiling the analysis: %v of %m")
-        self.compiling.setToolTip("That is done once after an install. You can set up and acquire meanwhile.")
+        self.compiling.setToolTip("This happens once, after the installation. You can set up and acquire meanwhile.")
         self.compiling.setFixedWidth(30 * letter)
         light_off = button("Light off", self.light_off, "Esc")
-        top = row(self.steps, None, self.compiling, self.status, self.shutter, light_off, keys)
+        top = row(self.steps, None, self.compiling, self.status, self.shutter, light_off)
         layout = column(top, self._pages, self.messages, grow=self._pages)
-        layout.setContentsMargins(8, 4, 8, 6)
+        layout.setContentsMargins(8, 0, 8, 4)
         self.setCentralWidget(holder(layout))
         self.setWindowTitle("acqlive")
         room = screen.availableSize() if (screen := self.screen()) else self.size()
         self.resize(min(room.width() - 8, 1600), min(room.height() - 40, 900))
 
-    def _bind_keys(self) -> None:
-        results = self.results
-        view = results.view
-        anywhere: dict[str, Callable[[], object]] = {
-            **{f"Ctrl+{step + 1}": partial(self.go_to, step) for step in Step},
-            "Esc": self.light_off,
-            "F1": partial(show_keys, self),
-            "F2": partial(self._press, self.focus.live, Step.SET_UP, Step.ACQUIRE),
-            "F3": partial(self._press, self.devices.auto_gain, Step.SET_UP, Step.ACQUIRE),
-            "F4": self.histogram.logarithmic.click,
-            "F5": partial(self._press, self.progress.start, Step.ACQUIRE),
-            "F6": partial(self._press, self.progress.pause),
-            "Shift+F5": partial(self._press, self.progress.stop),
-            "F7": partial(self._press, self.plan.marks[End.SHALLOW]),
-            "F8": partial(self._press, self.plan.marks[End.DEEP]),
-            "F9": self.calibrate,
-            "Ctrl+O": partial(self._press, results.stacks.open_session, Step.RESULTS),
-            "Ctrl+Shift+O": partial(self._press, results.stacks.open_file, Step.RESULTS),
-            "Ctrl+R": partial(self._press, results.stacks.analyse, Step.RESULTS),
-            "Ctrl+Q": self.close,
-        }
-        at_microscope = {"PgUp": self.focus.shallower.click, "PgDown": self.focus.deeper.click}
-        in_results: dict[str, Callable[[], object]] = {
-            **{layer.key: view.layers[layer].click for layer in Layer},
-            **{key: partial(view.slices.step, planes) for key, planes in (("PgUp", -1), ("PgDown", 1))},
-            **{key: partial(results.stacks.step, stacks) for key, stacks in (("P", -1), ("N", 1))},
-            **{key: partial(view.zoom, factor) for key, factor in (("+", 1.5), ("=", 1.5), ("-", 1 / 1.5))},
-            "0": view.fit,
-            "V": view.in_3d.click,
-            "S": view.overlay.click,
-            "H": view.hide_fluid.click,
-            "T": view.tracks.click,
-            "L": view.player.button.click,
-        }
-        # A shortcut sleeps while its widget is hidden.
-        owners: list[tuple[QWidget, dict]] = [(self, anywhere), (self.focus, at_microscope), (results, in_results)]
-        for owner, actions in owners:
-            for key, action in actions.items():
-                shortcut = QShortcut(QKeySequence(key), owner)
-                shortcut.setAutoRepeat(owner is not self)
-                shortcut.activated.connect(action)
+    def _fill_menus(self) -> None:
+        menus = self.menus
+        stacks = self.results.stacks
+
+        def press(title: str, text: str, key: str, widget: QAbstractButton, *steps: Step) -> None:
+            menus.add(title, text, partial(self._press, widget, *steps), key, widget)
+
+        press("&File", "&Open a session…", "Ctrl+O", stacks.open_session, Step.RESULTS)
+        press("&File", "Open a &stack file…", "Ctrl+Shift+O", stacks.open_file, Step.RESULTS)
+        menus.add_recent("&File", self.open_session)
+        press("&File", "&Watch a folder…", "", stacks.watch, Step.RESULTS)
+        menus.add_line("&File")
+        press("&File", "&Analyse…", "Ctrl+R", stacks.analyse, Step.RESULTS)
+        press("&File", "&Export…", "", stacks.export, Step.RESULTS)
+        press("&File", "Write a re&port", "", stacks.report, Step.RESULTS)
+        menus.add_line("&File")
+        menus.add("&File", "&Quit", self.close, "Ctrl+Q")
+        menus.add_edit()
+        for step in Step:
+            menus.add("&View", STEP_NAMES[step], partial(self.go_to, step), f"Ctrl+{step + 1}")
+        menus.add_line("&View")
+        press("&View", "&Logarithmic histogram", "F4", self.histogram.logarithmic)
+        menus.add("&View", "&Reset the panel widths", self._reset_panels)
+        menus.add("&Microscope", "Light &off", self.light_off, "Esc")
+        press("&Microscope", "&Live on or off", "F2", self.focus.live, Step.SET_UP, Step.ACQUIRE)
+        press("&Microscope", "Set &gain and offset", "F3", self.devices.auto_gain, Step.SET_UP, Step.ACQUIRE)
+        press("&Microscope", "Mark the s&hallow end", "F7", self.plan.marks[End.SHALLOW])
+        press("&Microscope", "Mark the &deep end", "F8", self.plan.marks[End.DEEP])
+        menus.add("&Microscope", "&Calibrate…", self.calibrate, "F9")
+        menus.add_line("&Microscope")
+        press("&Microscope", "&Start the run", "F5", self.progress.start, Step.ACQUIRE)
+        press("&Microscope", "&Pause or resume", "F6", self.progress.pause)
+        press("&Microscope", "S&top the run", "Shift+F5", self.progress.stop)
+        menus.add_help()
+        bind_keys(self.focus, {"PgUp": self.focus.shallower.click, "PgDown": self.focus.deeper.click})
+        bind_keys(self.results, self.results.keys())
+
+    def _reset_panels(self) -> None:
+        for each in self.panels.values():
+            each.choose(None)
+
+    def _refresh_hidden(self) -> None:
+        """A hidden panel does not know what is possible now."""
+        for panel in (self.devices, self.plan, self.progress, self.focus):
+            panel.refresh()
+        if self.step is not Step.RESULTS:
+            self.results.stacks.show_state(self.workbench.results.state)
+
+    def _refusal(self) -> str | None:
+        """Of a field that a run goes by, on either page."""
+        return refusal_in(self.plan, self.devices, self.histogram, self.focus.lowest, self.focus.highest)
 
     def _press(self, widget: QAbstractButton, *steps: Step) -> None:
         """Press a button, first turning to its step unless the window is on one of `steps`."""
         finish_typing()
         if steps and self.step not in steps:
             self.go_to(steps[0])
-        for panel in (self.devices, self.plan, self.progress, self.focus):
-            panel.refresh()  # a hidden one does not know what is possible now
+        self._refresh_hidden()
         widget.click()
 
     def _enter(self, step: Step) -> None:
         self._to_results = self._calibrating = False
         self._pages.setCurrentIndex(step is Step.RESULTS)
+        activity = self.workbench.microscope.state.activity
         if step is not Step.RESULTS:
             self._left.setCurrentIndex(step)
             self._right.setCurrentIndex(step)
-        elif self.workbench.microscope.state.activity in (Activity.LIVE, Activity.ADJUSTING, Activity.CALIBRATING):
+        elif activity.is_live or activity in (Activity.ADJUSTING, Activity.CALIBRATING):
             self.workbench.microscope.light_off()  # the sample must not bleach where nobody sees it
         self._refresh_forms()
         self.repaint()  # at once: reading the tables, which begins now, would make it take thrice as long
@@ -281,6 +306,8 @@ class MainWindow(QMainWindow):
         for panel in shown.get(self.step, (self.results,)):
             panel.refresh()
         self.messages.refresh()
+        in_sight = refusal_in(self._pages)
+        self.messages.show_refusal(in_sight or (self._refusal() if self.step is Step.ACQUIRE else None))
         self._show_status()
         self._show_compilation()
         if not self._closer:
@@ -302,8 +329,11 @@ class MainWindow(QMainWindow):
         results = self.workbench.results.state
         if results.analysing and not run.phase.holds_microscope:
             self.status.say(results.doing)
+        elif not (progress.folder and (results.path == progress.folder or self.workbench.run.busy)):
+            self.status.say("")  # the run is over, and another session is open
         else:
-            self.status.say(f"{run.phase.value}{counts}{left}" if progress.stacks else "")
+            which = "" if results.path == progress.folder else f"Run “{progress.folder.name[-20:]}”. "
+            self.status.say(f"{which}{run.phase.value}{counts}{left}")
         self.setWindowTitle(f"acqlive - {Path(state.readout.name).name}" if state.readout else "acqlive")
 
     def _show_compilation(self) -> None:
@@ -318,7 +348,7 @@ class MainWindow(QMainWindow):
         errors = [each.text for each in self.workbench.messages.all[self._told :] if each.concern is Concern.SERIOUS]
         if errors and self.isVisible():
             print(*errors, sep="\n", file=sys.stderr)
-            ask(self, "Before you go", "\n\n".join(errors), {}, "Close").finished.connect(self.close)
+            ask(self, "Errors while closing", "\n\n".join(errors), {}, "Close").finished.connect(self.close)
         else:
             self.close()
 

@@ -1,4 +1,7 @@
-"""The newest message, at the foot of the window. An error stays until it is dismissed."""
+"""The newest message, at the foot of the window.
+
+An error stays until it is dismissed, or until the next run, session or configuration. One about the light stays on.
+"""
 
 import time
 from collections.abc import Callable, Mapping
@@ -27,16 +30,20 @@ class MessageBar(QWidget):
         self.mend.hide()
         self._messages = messages
         self._seen = 0
-        self._unread = 0
+        self._first_current = 0
+        self._unread: list[Message] = []
         self._errors: list[Message] = []
         self.error = Label(colour=theme.SERIOUS, wrap=True)
         self.news = Label(wrap=True)
+        self.refusal = Label(colour=theme.SERIOUS, wrap=True)
+        self.refusal.hide()
         for label in (self.error, self.news):
             label.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
         self.dismiss = button("Dismiss", self._dismiss)
         self.log = button("Messages…", self._show_all)
         self.setLayout(
             column(
+                self.refusal,
                 row(self.error, self.dismiss, grow=self.error),
                 row(self.news, self.mend, self.log, grow=self.news),
                 spacing=2,
@@ -44,8 +51,29 @@ class MessageBar(QWidget):
         )
         self._show_errors()
 
+    def show_refusal(self, refusal: str | None) -> None:
+        """Why a field is red."""
+        self.refusal.say(refusal or "")
+        self.refusal.setVisible(bool(refusal))
+
     def refresh(self) -> None:
-        for message in self._messages.all[self._seen :]:
+        first_current = self._messages.first_current
+        if first_current != self._first_current:
+            self._take_in(self._messages.all[self._seen : first_current])
+            self._first_current = first_current
+            self._clear()
+        self._take_in(self._messages.all[self._seen :])
+
+    def _clear(self) -> None:
+        """The button still counts the errors that were not dismissed."""
+        self._count_unread([*self._unread, *(each for each in self._errors if not each.laser_may_be_on)])
+        self._errors = [each for each in self._errors if each.laser_may_be_on]
+        self._show_errors()
+        self.news.say("")
+        self.mend.hide()
+
+    def _take_in(self, messages: list[Message]) -> None:
+        for message in messages:
             self._seen += 1
             if message.remedy and message.remedy.name in self._actions:
                 self._remedy = message.remedy
@@ -58,17 +86,19 @@ class MessageBar(QWidget):
                 self._show_errors()
             else:
                 self.news.say(_line(message, 400), theme.MILD if message.concern else theme.DIM)
-                self._count_unread(self._unread + bool(message.concern))
+                self._count_unread([*self._unread, message] if message.concern else self._unread)
 
     def _mend(self) -> None:
         self.mend.hide()
         self._actions[self._remedy.name](self._remedy)
 
-    def _count_unread(self, warnings: int) -> None:
+    def _count_unread(self, unread: list[Message]) -> None:
         """Later news covers a warning, so the button keeps count of them."""
-        self._unread = warnings
-        self.log.setText(f"Messages…  {counted(warnings, 'warning')}" if warnings else "Messages…")
-        self.log.setStyleSheet(f"color: {theme.MILD}" if warnings else "")
+        self._unread = unread
+        errors = sum(each.concern is Concern.SERIOUS for each in unread)
+        counts = {"error": errors, "warning": len(unread) - errors}
+        self.log.setText(f"Messages…  {', '.join(counted(n, name) for name, n in counts.items() if n)}".strip())
+        self.log.setStyleSheet(f"color: {theme.MILD}" if unread else "")
 
     def _show_errors(self) -> None:
         # Word of an open shutter is never covered by a later error.
@@ -83,7 +113,7 @@ class MessageBar(QWidget):
         self._show_errors()
 
     def _show_all(self) -> None:
-        self._count_unread(0)
+        self._count_unread([])
         dialog = QDialog(self)
         text = QPlainTextEdit()
         dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)

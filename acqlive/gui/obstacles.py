@@ -52,7 +52,7 @@ def find_obstacle() -> Obstacle | None:
         )
     lines = probe.stderr.strip().splitlines() or [f"exit code {probe.returncode}"]
     if lines[0].startswith("Traceback"):
-        return Obstacle(f"Qt cannot be loaded ({lines[-1]}). `pip install --force-reinstall PyQt6` may mend it.")
+        return Obstacle(f"Qt cannot be loaded ({lines[-1]}). `pip install --force-reinstall PyQt6` may repair it.")
     return Obstacle(f"Qt cannot open a window ({lines[0]}). Check the display.")
 
 

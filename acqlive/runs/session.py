@@ -159,6 +159,9 @@ class Session:
         """Of the first channel, once `auto_gain` has set them."""
         self.newest_plane: np.ndarray | None = None
         self.newest_bit_depth = 16
+        self.interrupted_scan: ScanPlan | None = None
+        """The plan of the last stack, if that has only some of its planes."""
+        self._scanner: Scanner | None = None
         self.scan_ended = threading.Event()
         """Set once the microscope is free again, which may be long before the analysis ends."""
         self._events: SimpleQueue[Event] = SimpleQueue()
@@ -266,6 +269,23 @@ class Session:
         self._pause.clear()
         self._expect(self._expected)
 
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether a `pause` has taken effect. Until `resume` or `stop`, you may then move the focus and take frames."""
+        return bool(self._scanner and self._scanner.is_at_rest)
+
+    def set_note(self, note: str) -> None:
+        """Replace the note in `session.json`, also while the run goes on.
+
+        Parameters
+        ----------
+        note : str
+            The whole new text.
+        """
+        if self._running and note != self._note:
+            self.folder.amend(note=note)
+        self._note = note
+
     def events(self) -> Iterator[Event]:
         """Everything that happens, until the run has ended. If a fault ended it, that is raised last.
 
@@ -314,7 +334,7 @@ class Session:
             try:
                 self._channels.restore()
             except MicroscopeError as error:
-                self._tell_once(f"The devices could not be put back as they were before the run. {error}")
+                self._tell_once(f"The devices could not be reset to their settings from before the run. {error}")
 
     def _tell_once(self, text: str) -> None:
         if text not in self._warned:
@@ -392,6 +412,7 @@ class Session:
         with self.microscope.scanner(
             experiment.scans, cancel=self._cancel, pause=self._pause, origin=origin
         ) as scanner:
+            self._scanner = scanner
             scanner.moves_confirmed = self._confirmed
             for step in map(holder.moved, experiment.steps()) if holder else experiment.steps():
                 if self._stacks and not self._cancel.is_set():
@@ -440,7 +461,7 @@ class Session:
     @staticmethod
     def _ended_at(index: int, fault: str, planes: int) -> MicroscopeError:
         return MicroscopeError(
-            f"The run ended at stack {index}. {fault}{' What was taken is kept.' * bool(index or planes)}"
+            f"The run ended at stack {index}. {fault}{' All planes taken so far are saved.' * bool(index or planes)}"
         )
 
     def _check_room(self) -> None:
@@ -472,6 +493,7 @@ class Session:
         self._expect(planes)
         stack = scanner.take(plan, on_plane)
         if len(stack.planes):
+            self.interrupted_scan = None if stack.complete or stack.fault else plan
             self._expect(disk)
             saved_only = not self.analysis.analyses(step.key.channel)
             path = self.folder.stack_path(index, stack.complete)
@@ -510,8 +532,12 @@ class Session:
                 for event in queue.run(source):
                     self._events.put(event)
         except Exception as error:  # the scan goes on all the same
-            mend = "). Make up for it later with ", Remedy("resume", str(self.folder.path)), "."
-            self._tell(Text("The analysis has broken down (", describe(error), *mend))
+            mend = (
+                "). The stacks are still saved. Analyse them later with ",
+                Remedy("resume", str(self.folder.path)),
+                ".",
+            )
+            self._tell(Text("The analysis has failed (", describe(error), *mend))
             self.scan_ended.wait()
             self._fault = self._fault or error
         finally:

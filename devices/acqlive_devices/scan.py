@@ -9,8 +9,7 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
-from threading import Event
+from threading import Event, Lock
 
 import numpy as np
 import psutil
@@ -36,25 +35,38 @@ class _InterruptedError(Exception):
     """Unwinds the scan when the user stops or pauses it."""
 
 
-@dataclass(frozen=True)
 class StopAndPause:
     """How another thread stops a scan, or holds it for as long as `pause` is set."""
 
-    cancel: Event
-    pause: Event
+    def __init__(self, cancel: Event, pause: Event) -> None:
+        self.cancel = cancel
+        self.pause = pause
+        self._lock = Lock()
+        self._waiting = False
 
     @property
     def requested(self) -> bool:
         return self.cancel.is_set() or self.pause.is_set()
 
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether the scan waits in a pause. It then calls no device until `pause` is cleared or `cancel` is set."""
+        with self._lock:
+            return self._waiting and self.pause.is_set() and not self.cancel.is_set()
+
     def wait_out_pause(self) -> float:
         """Returns its length in seconds."""
-        if not self.pause.is_set():
+        if not self._has_to_wait():
             return 0.0
         started = time.perf_counter()
-        while self.pause.is_set() and not self.cancel.wait(0.02):
-            pass
+        while self._has_to_wait():
+            self.cancel.wait(0.02)
         return time.perf_counter() - started
+
+    def _has_to_wait(self) -> bool:
+        with self._lock:
+            self._waiting = self.pause.is_set() and not self.cancel.is_set()
+            return self._waiting
 
 
 class StackScan:
@@ -237,12 +249,10 @@ class StackScan:
                 self._verify(rows, start_um, steps_off=2.5)  # a stop can cost a triggered frame
             raise _InterruptedError
         waits = np.diff(self._times_s[list(rows)])
-        where = (
-            "In a hardware sequence the gap may lie at any earlier plane, so the recorded focus positions are in doubt"
-        )
+        where = "In a hardware sequence, any plane may be the lost one, so the recorded focus positions may be wrong"
         if len(waits) > 2 and waits.max() > 1.6 * np.median(waits):
             lost = before + int(waits.argmax()) + 2
-            where = f"By the frames' times, plane {lost} was lost, and the later ones' focus positions are in doubt"
+            where = f"By the frames' times, plane {lost} was lost, so the later focus positions may be wrong"
         if frames - len(rows) == 1:
             raise MicroscopeError(f"the camera delivered 1 frame too few. {where}")
         raise MicroscopeError(f"the camera delivered {frames - len(rows)} frames too few{self._complaint()}. {where}")
@@ -284,7 +294,7 @@ class StackScan:
             elif self._taken == all_taken or looked_again:
                 return interrupted
             elif core.isBufferOverflowed():
-                raise MicroscopeError("the camera's frames came faster than they could be kept. Take fewer planes")
+                raise MicroscopeError("the camera's frames came faster than they could be saved. Take fewer planes")
             else:  # the last frame may arrive just after the camera has stopped
                 looked_again = True
                 time.sleep(LAST_FRAME_S)

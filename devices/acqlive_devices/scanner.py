@@ -49,15 +49,23 @@ class Scanner:
         After an overrun it returns at once. The later waits then keep their lengths, unless they are to `catch_up`.
         Without an interval it waits only for a pause.
         """
-        if interval_s is not None:
-            self._turn += interval_s
-            if not catch_up:
+        if interval_s is None:
+            self._stop_and_pause.wait_out_pause()
+            return not self.cancel.is_set()
+        self._turn += interval_s
+        if not catch_up:
+            self._turn = max(self._turn, time.perf_counter())
+        while True:
+            if self._stop_and_pause.wait_out_pause() and not catch_up:
                 self._turn = max(self._turn, time.perf_counter())
-            wait(self.cancel, self._turn - time.perf_counter())
-        paused_s = self._stop_and_pause.wait_out_pause()
-        if interval_s is not None and not catch_up:
-            self._turn += paused_s
-        return not self.cancel.is_set()
+            left_s = self._turn - time.perf_counter()
+            if left_s <= 0 or self.cancel.wait(min(left_s, 0.1)):
+                return not self.cancel.is_set()
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether it waits in a pause, and so leaves the devices to others."""
+        return self._stop_and_pause.is_at_rest
 
     def is_interrupted(self) -> bool:
         """Whether the user has asked for a stop or a pause."""
@@ -129,12 +137,14 @@ class Scanner:
                 focus_lock.check(core, self._setup.focus_lock is FocusLock.KEEP)
             if core.getFocusDevice() != self._stages[0]:
                 raise MicroscopeError(
-                    f"the ends are positions of {self._stages[0]}, which is no longer the focus stage"
+                    f"the ends of the stack are positions of {self._stages[0]}, which is no longer the focus stage"
                 )
             if core.getXYStageDevice() != self._stages[1]:
                 raise MicroscopeError(f"{self._stages[1]} is no longer the XY stage")
             if self._microscope.optics != self._optics:
-                raise MicroscopeError("the objective, zoom or binning has changed, and the pixel pitch with it")
+                raise MicroscopeError(
+                    "the objective, zoom or binning has changed, so the pixel pitch is no longer valid"
+                )
 
         within(core, "a device", check)
 

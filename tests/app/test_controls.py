@@ -236,9 +236,9 @@ def test_a_run_pauses_in_the_dark_and_takes_no_other_request(
     run.pause()
     pause_asked.set()
     wait_for(lambda: not confocal.shutter_open)
-    for refused in (bench.microscope.go_to(30), bench.microscope.load("sim"), run.start()):
+    for refused in (bench.microscope.set_exposure(30), bench.microscope.load("sim"), run.start()):
         refused.result()
-    assert said(bench, Concern.MILD).count("a run is going on") == 3
+    assert said(bench, Concern.MILD).count("a run is in progress") == 3
     wait_for(pause_begun.is_set)
     assert not confocal.shutter_open
     run.resume()

@@ -4,7 +4,7 @@ from PyQt6.QtGui import QWheelEvent
 from PyQt6.QtWidgets import QApplication
 
 from acqlive.gui.widgets.amounts import nanometres, round_length
-from acqlive.gui.widgets.inputs import Number, OptionalNumber
+from acqlive.gui.widgets.numbers import Number, OptionalNumber
 from acqlive_analysis.quality.plain import amount_of_bytes, duration
 
 
@@ -55,7 +55,8 @@ def test_a_field_takes_a_unit_or_refuses_visibly_and_never_yields_another_number
     assert field.text() == typed
     qtbot.keyClick(field, Qt.Key.Key_Return)
     assert heard == ([] if value is None else [value])
-    assert field.text() == f"{value or 3:g} {unit}".strip()
+    assert field.text() == (typed if value is None else f"{value:g} {unit}".strip())
+    assert field.value() == (value or 3)
     assert bool(field.lineEdit().property("invalid")) == (value is None)
     assert value or typed in field.refusal
 
@@ -81,7 +82,7 @@ def test_text_that_is_no_length_in_the_fields_unit_is_never_taken_for_one(qtbot,
     qtbot.keyClicks(field, typed)
     qtbot.keyClick(field, Qt.Key.Key_Return)
     assert heard == [value]
-    assert field.valid == (value is not None)
+    assert bool(field.refusal) == (value is None)
 
 
 def test_amounts_read_as_people_say_them():

@@ -12,16 +12,17 @@ from acqlive.gui.acquire.ramp_fields import RampFields
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.analysis_dialog import ParticlesDialog
 from acqlive.gui.widgets.dialogs import FormDialog
-from acqlive.gui.widgets.inputs import Choice, Number, OptionalNumber, button, check_box
+from acqlive.gui.widgets.inputs import Choice, button, check_box
 from acqlive.gui.widgets.layout import Label, SidePanel, column, form, row
+from acqlive.gui.widgets.numbers import Number, OptionalNumber
 from acqlive.gui.widgets.settings_form import in_brief
 from acqlive_analysis import LocateSettings
 from acqlive_devices import Knob, Ramp
 from acqlive_devices.readout import Readout
 
 EXPLANATION = (
-    "At each position, a whole stack is taken in each channel, in this order. The preset is applied in the dark. "
-    "Without a channel, the run takes the microscope as it is."
+    "At each position, one stack is taken in each channel, in this order. The shutter is closed while a preset is "
+    "applied. With an empty list, the run uses the present settings of the microscope."
 )
 
 
@@ -41,14 +42,14 @@ class ChannelFields(QGroupBox):
         self.preset = Choice({": ".join(each): each for each in (*_presets(readout), own)})
         self.preset.setMinimumContentsLength(18)
         self.preset.display(own)
-        self.exposure = OptionalNumber("ms", "as it is", positive=True)
+        self.exposure = OptionalNumber("ms", "unchanged", positive=True)
         self.exposure.display(channel.exposure_ms)
         self.offset = Number("µm", -100, 100, 3, 0.1)
         self.offset.display(channel.z_offset_um)
-        self.offset.setToolTip("It is added to every position of the focus stage in this channel.")
+        self.offset.setToolTip("This distance is added to every focus position of this channel.")
         self.ramp = RampFields(self._set_ramp)
         self.ramp.display(channel.ramp, readout)
-        self.analyse = check_box("Analyse it", lambda _: self._show_settings(), checked=bool(channel.settings))
+        self.analyse = check_box("Analyse", lambda _: self._show_settings(), checked=bool(channel.settings))
         self.diameter = Number("µm", 0.05, 200, 3, 0.1)
         self.more = button("More…", lambda: ParticlesDialog(self, self._present(), self._set_settings, results).open())
         self.brief = Label(colour=theme.DIM, wrap=True)
@@ -90,7 +91,7 @@ class ChannelFields(QGroupBox):
         for widget in (self.diameter, self.more):
             widget.setEnabled(self.analyse.isChecked())
         besides = in_brief(self._settings).removeprefix(f"{self._settings.diameters[0]:g} µm").lstrip(", ")
-        self.brief.say(besides if self.analyse.isChecked() else "Its stacks are only saved.")
+        self.brief.say(besides if self.analyse.isChecked() else "The stacks of this channel are only saved.")
 
 
 class ChannelsDialog(FormDialog):

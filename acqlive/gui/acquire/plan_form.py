@@ -15,9 +15,10 @@ from acqlive.gui.acquire.schedule_fields import ScheduleFields
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.analysis_dialog import ParticlesDialog
 from acqlive.gui.widgets.dialogs import choose_path
-from acqlive.gui.widgets.inputs import Choice, OptionalNumber, button, check_box
+from acqlive.gui.widgets.inputs import Choice, button, check_box
 from acqlive.gui.widgets.layout import Label, SidePanel, box, column, form, holder, row
-from acqlive.gui.widgets.run_fields import diameter_field, step_field
+from acqlive.gui.widgets.numbers import OptionalNumber
+from acqlive.gui.widgets.run_fields import dark_field, diameter_field, step_field
 from acqlive.gui.widgets.setting_fields import choices_of
 from acqlive.gui.widgets.settings_form import in_brief
 from acqlive_analysis.quality.plain import counted
@@ -40,27 +41,31 @@ class PlanForm(SidePanel):
         self.go_to = {end: button("Go", partial(self._go_to, end), tip="Move the focus there") for end in End}
         self.step = step_field(run)
         self.order = Choice(ORDERS, lambda order: run.edit(order=order))
-        self.order.setToolTip("From deep to shallow, bleaching offsets the loss of light with depth.")
+        self.order.setToolTip("Deep to shallow is usually better: the dim, deep planes are taken before they bleach.")
         ends = [
             (end.name.capitalize(), row(self.ends[end], self.marks[end], self.go_to[end], spacing=4)) for end in End
         ]
         self.ramp = RampFields(lambda ramp, knob: run.edit(ramp=ramp, ramp_knob=knob))
-        self._scan_form = form(*ends, ("Step", self.step), ("Order", self.order), ("Ramp", self.ramp))
+        self._scan_form = form(*ends, ("Z step", self.step), ("Order", self.order), ("Ramp", self.ramp))
         scan = box("Stack", self._scan_form)
 
         self.schedule = ScheduleFields(run)
         self.hold = HoldFields(run)
-        self.positions = button("", self._show_positions, tip="Mark several places, or lay a grid of tiles")
-        self.channels = button("", lambda: ChannelsDialog(self, workbench).open(), tip="Take several presets in turn")
+        self.positions = button("", self._show_positions, tip="Mark several positions, or add a grid of tiles")
+        self.channels = button(
+            "", lambda: ChannelsDialog(self, workbench).open(), tip="Take a stack in each of several channels"
+        )
         experiment = box(
             "Experiment", column(row(self.positions, self.channels), self.schedule.form, self.hold.layout, spacing=4)
         )
 
         self.diameter = diameter_field(run)
-        self.dark = check_box("Dark", lambda dark: run.edit_settings(dark=dark))
+        self.dark = dark_field(run)
         self.method = Choice(choices_of(OPTIONS["method"]), lambda method: run.edit_settings(method=method))
         self.undistort = check_box("Remove the measured distortion", run.choose_undistort)
-        self.undistort.setToolTip("From coordinates and ellipsoids. It needs a calibration that fills the field.")
+        self.undistort.setToolTip(
+            "Correct the coordinates and the ellipsoids. This needs a calibration with a grid that fills the field."
+        )
         self.more = button(
             "More…",
             lambda: ParticlesDialog(
@@ -79,14 +84,15 @@ class PlanForm(SidePanel):
         self.folder = QLineEdit()
         self.note = QPlainTextEdit()
         self.folder.textEdited.connect(lambda folder: run.edit(folder=folder))
-        self.note.setPlaceholderText("A note on the sample, kept with the session")
+        self.note.setPlaceholderText("A note on the sample. You can also write it during the run.")
         self.note.setTabChangesFocus(True)
         self.note.setMinimumHeight(2 * self.fontMetrics().lineSpacing())
-        self.note.textChanged.connect(lambda: run.edit(note=self.note.toPlainText()))
-        browse = button("…", lambda: choose_path(self, "Where to make the session's folder", self._browsed))
-        session = box("Session folder", column(row(self.folder, browse), self.note))
-        self._boxes = scan, experiment, sample, session
-        self.fill(column(*self._boxes, spacing=4, grow=session))
+        self.note.textChanged.connect(lambda: run.edit_note(self.note.toPlainText()))
+        browse = button("…", lambda: choose_path(self, "Choose where the session folder is made", self._browsed))
+        where = holder(row(self.folder, browse))
+        session = box("Session folder", column(where, self.note))
+        self._boxes = scan, experiment, sample, where
+        self.fill(column(scan, experiment, sample, session, spacing=4, grow=session))
 
     def refresh(self) -> None:
         state = self._microscope.state

@@ -11,15 +11,16 @@ from acqlive.control.workbench import Workbench
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.amounts import NONE
 from acqlive.gui.widgets.dialogs import choose_new_file, choose_path
-from acqlive.gui.widgets.inputs import Number, button
+from acqlive.gui.widgets.inputs import button
 from acqlive.gui.widgets.layout import Label, box, column, row
+from acqlive.gui.widgets.numbers import Number, refusal_in
 
 REFRESH_MS = 100
 COLUMNS = ("Name", "x (µm)", "y (µm)", "Shallow (µm)", "Deep (µm)")
 FILES = "Positions (*.pos *.json *.yaml *.yml)"
 EXPLANATION = (
-    "Move to a place, focus on the shallow end of its stack, and press Mark. Each stack is as thick as the two marks "
-    "under Stack are apart. With an empty list, the XY stage stays where it is."
+    "Move to a place, focus on the shallow end of its stack, and press Mark. All stacks have the thickness that is "
+    "set by Shallow and Deep on the Acquire page. With an empty list, the XY stage does not move."
 )
 
 
@@ -40,7 +41,9 @@ class PositionsDialog(QDialog):
         self.mark = button("Mark", positions.mark, tip="Add the present place, with the present focus", primary=True)
         self.go = button("Go", self._go, tip="Move both stages to the shallow end of the selected position")
         self.mark_again = button(
-            "Update", lambda: positions.mark(self.table.currentRow()), tip="Set it to the present place and focus"
+            "Update",
+            lambda: positions.mark(self.table.currentRow()),
+            tip="Set the selected position to the present place and focus",
         )
         self.up = button("Up", partial(self._move, -1))
         self.down = button("Down", partial(self._move, 1))
@@ -48,7 +51,7 @@ class PositionsDialog(QDialog):
         self.load = button(
             "Load…",
             lambda: choose_path(self, "Open a list of positions", lambda path: positions.load(Path(path)), FILES),
-            tip="Add those of a saved list, of a session's plan, or of a list from Micro-Manager",
+            tip="Add positions from a saved list, from a session's plan, or from Micro-Manager",
         )
         self.save = button(
             "Save…",
@@ -56,10 +59,14 @@ class PositionsDialog(QDialog):
         )
         self.rows, self.columns = (Number("", 1, 100, 0, 1) for _ in range(2))
         self.overlap = Number("%", 0, 90, 1, 5)
-        self.overlap.setToolTip("Of the field. Three diameters or more let every sphere be whole in one tile.")
-        for field, value in ((self.rows, 2), (self.columns, 2), (self.overlap, 20)):
+        self.overlap.setToolTip(
+            "As a fraction of the field. With three diameters or more, every particle is complete in one tile."
+        )
+        for field, name, value in ((self.rows, "Rows", 2), (self.columns, "Columns", 2), (self.overlap, "Overlap", 20)):
             field.display(value)
-        self.grid = button("Add", self._lay_grid)
+            field.setAccessibleName(name)
+        self.grid = button("Add", self._lay_grid, uses=(self.rows, self.columns, self.overlap))
+        self.refusal = Label(colour=theme.SERIOUS, wrap=True)
         grid = row(self.rows, "rows of", self.columns, "tiles, which overlap by", self.overlap, None, self.grid)
         actions = self.mark, self.go, self.mark_again, self.up, self.down, self.remove, None, self.load, self.save
         listing = row(self.table, column(*actions, spacing=4), grow=self.table)
@@ -67,7 +74,7 @@ class PositionsDialog(QDialog):
             Label(EXPLANATION, theme.DIM, wrap=True),
             listing,
             box("A grid around the present place, with the present focus", grid),
-            row(None, button("Close", self.close)),
+            row(self.refusal, button("Close", self.close), grow=self.refusal),
             grow=listing,
         )
         layout.setContentsMargins(12, 12, 12, 12)
@@ -83,6 +90,7 @@ class PositionsDialog(QDialog):
         if (wanted := (state.positions, state.ends_at(None))) != self._shown:
             self._shown = wanted
             self._fill(state)
+        self.refusal.say(refusal_in(self) or "")
         free = state.activity.free
         selected = self._selected()
         one = free and selected == {self.table.currentRow()}

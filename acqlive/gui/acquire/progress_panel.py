@@ -1,6 +1,7 @@
 """Acquire, on the right: what the run will cost, its buttons, and how it is going."""
 
 import time
+from collections.abc import Callable
 
 import numpy as np
 import pyqtgraph as pg
@@ -14,26 +15,31 @@ from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.amounts import NONE
 from acqlive.gui.widgets.inputs import button, with_key
 from acqlive.gui.widgets.layout import AdviceList, Figures, Label, Provisional, SidePanel, Verdict, box, column, row
-from acqlive.gui.widgets.plots import legend, plot
+from acqlive.gui.widgets.plots import Plot, legend
 from acqlive_analysis.exposure.advice import Advice, Concern
 from acqlive_analysis.quality.plain import amount_of_bytes, duration
 
+DEPTH = "Depth below the shallow end (µm)"
 OUTLOOK_S = 0.4
 PLOT_S = 0.1
 
 
 class ProgressPanel(SidePanel):
-    def __init__(self, microscope: MicroscopeControl, run: RunControl) -> None:
+    def __init__(self, microscope: MicroscopeControl, run: RunControl, refusal: Callable[[], str | None]) -> None:
+        """While there is a `refusal` of a field, no run starts."""
         super().__init__()
+        self._refusal = refusal
         self._microscope = microscope
         self._run = run
         self._outlook_due = self._plot_due = 0.0
         self._plotted: Progress | None = None
-        self.figures = Figures(("Stacks", "Focus", "XY stage", "Round", "Duration", "Disk space"))
+        self.figures = Figures(("Stacks", "Focus range", "XY range", "One round", "Duration", "Disk space"))
         self.doubts = AdviceList(3)
-        self.start = button("Start", run.start, "F5", primary=True)
-        self.pause = button("Pause", self._toggle_pause, "F6", "Closes the shutter after the plane in hand.")
-        self.stop = button("Stop", run.stop, "Shift+F5", "Keeps what was taken.")
+        self.start = button("Start", lambda: refusal() or run.start(), "F5", primary=True)
+        self.pause = button(
+            "Pause", self._toggle_pause, "F6", "Close the shutter after the current plane. You can then focus."
+        )
+        self.stop = button("Stop", run.stop, "Shift+F5", "End the run. All planes taken so far are saved.")
         self.verdict = Verdict()
         self.first_look = Provisional()
         self.scan_bar = QProgressBar()
@@ -47,16 +53,19 @@ class ProgressPanel(SidePanel):
         for index in (0, 1):
             bars.setStretch(index, 1)
 
-        self._brightness = plot("", "Level (% of range)", 110)
+        self._brightness = Plot("", "Grey level (% of range)", 100, x_name=DEPTH)
+        self._brightness.setMouseEnabled(y=False)
         self._brightness.setYRange(0, 122, padding=0)
         self._brightness.getAxis("left").setTicks([[(level, str(level)) for level in (0, 25, 50, 75, 100)]])
         legend(self._brightness)
         self.mean = self._brightness.plot(pen=pg.mkPen(theme.ACCENT, width=2), name="mean")
         self.brightest = self._brightness.plot(pen=pg.mkPen(theme.MILD, width=2), name="brightest")
-        self._saturation = plot("Depth below the shallow end (µm)", "Saturated (%)", 110)
+        self._saturation = Plot(DEPTH, "Saturated (%)", 100)
         self.saturated = self._saturation.plot(pen=pg.mkPen(theme.SERIOUS, width=2))
-        depth = box("Against depth, in the newest stack", column(self._brightness, self._saturation, spacing=0))
-        outlook = box("Before the start", column(self.figures, self.doubts, spacing=3))
+        depth = box(
+            "Brightness against depth, in the newest stack", column(self._brightness, self._saturation, spacing=0)
+        )
+        outlook = box("Plan of the run", column(self.figures, self.doubts, spacing=3))
         buttons = row(self.start, self.pause, self.stop)
         self.fill(column(outlook, buttons, bars, self.verdict, self.first_look, depth, grow=depth))
 
@@ -68,7 +77,7 @@ class ProgressPanel(SidePanel):
             self._outlook_due = now + OUTLOOK_S
             self._run.update_outlook()
         self._show_outlook(state.outlook, running)
-        self.start.setEnabled(self._microscope.state.activity.free and not running)
+        self.start.setEnabled(self._microscope.state.activity.free and not running and not self._refusal())
         for widget in (self.pause, self.stop):
             widget.setEnabled(state.phase in (Phase.SCANNING, Phase.PAUSED))
         self.pause.setText(with_key("Resume" if state.phase is Phase.PAUSED else "Pause", "F6"))
@@ -99,7 +108,7 @@ class ProgressPanel(SidePanel):
         where = f"plane {last.taken} of {last.planned}" if last else "starting"
         texts = {
             Phase.NONE: "Not started",
-            Phase.SCANNING: "Waiting for the next" if last and last.taken == last.planned else where.capitalize(),
+            Phase.SCANNING: "Waiting for the next stack" if last and last.taken == last.planned else where.capitalize(),
             Phase.PAUSED: f"Paused, {where}",
             Phase.STOPPING: "Stopping",
         }
@@ -113,7 +122,7 @@ class ProgressPanel(SidePanel):
         self.verdict.judge(progress.newest, f"Stack {progress.newest.index}: " if progress.newest else "")
         self.first_look.show_look(progress.first_look)
         failed = f", {progress.failed} failed" if progress.failed else ""
-        backlog = f"\n{duration(progress.backlog_s)} to clear" if progress.backlog_s else ""
+        backlog = f"\n{duration(progress.backlog_s)} left" if progress.backlog_s else ""
         self.analysis_text.say(
             f"{progress.waiting} in the queue{failed}{backlog}", theme.SERIOUS if failed else theme.TEXT
         )
@@ -134,18 +143,18 @@ class ProgressPanel(SidePanel):
 
 def _in_words(outlook: Outlook) -> dict[str, str]:
     if not ((estimate := outlook.estimate) and (experiment := outlook.experiment)):
-        return dict.fromkeys(("Stacks", "Focus", "Duration", "Disk space"), NONE)
+        return dict.fromkeys(("Stacks", "Focus range", "Duration", "Disk space"), NONE)
     free = "" if outlook.free_bytes is None else f", of {amount_of_bytes(outlook.free_bytes)} free"
     texts = {
         "Stacks": f"{estimate.stacks}, of {estimate.planes} planes each",
-        "Focus": "from {:g} to {:g} µm".format(*outlook.focus_range_um),
-        "Duration": f"at least {duration(estimate.total_s)} ({duration(estimate.stack_s)} a stack)",
+        "Focus range": "from {:g} to {:g} µm".format(*outlook.focus_range_um),
+        "Duration": f"at least {duration(estimate.total_s)} ({duration(estimate.stack_s)} per stack)",
         "Disk space": f"{amount_of_bytes(estimate.total_bytes)}{free}",
     }
     if outlook.xy_range_um:
         (left, top), (right, bottom) = outlook.xy_range_um
-        texts["XY stage"] = f"x {left:.0f} to {right:.0f}, y {top:.0f} to {bottom:.0f} µm"
+        texts["XY range"] = f"x {left:.0f} to {right:.0f}, y {top:.0f} to {bottom:.0f} µm"
     if experiment.visits[1:]:
-        fits = ", which fits" if estimate.interval_s and not estimate.overrun else ""
-        texts["Round"] = f"at least {duration(estimate.round_s)}{fits}"
+        fits = ", which fits the interval" if estimate.interval_s and not estimate.overrun else ""
+        texts["One round"] = f"at least {duration(estimate.round_s)}{fits}"
     return texts

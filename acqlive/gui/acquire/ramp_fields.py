@@ -6,9 +6,10 @@ from functools import partial
 
 from PyQt6.QtWidgets import QWidget
 
-from acqlive.gui.widgets.inputs import Choice, Number
+from acqlive.gui.widgets.inputs import Choice
 from acqlive.gui.widgets.knob_field import fit_to_knob
 from acqlive.gui.widgets.layout import column, form, holder
+from acqlive.gui.widgets.numbers import Number
 from acqlive_devices import Knob, Ramp, Reading, Role
 from acqlive_devices.readout import Readout
 
@@ -23,7 +24,7 @@ class RampFields(QWidget):
         self._readout: Readout | None = None
         self._fitted: Reading | None = None
         self.role = Choice({}, self._choose)
-        self.role.setToolTip("The laser power or the gain can rise with depth, to make up for the light that is lost.")
+        self.role.setToolTip("The laser power or the gain can rise with depth, to compensate for the loss of light.")
         self.ends = {name: Number("", 0, 1, 0, 1, partial(self._edit, name)) for name in ("shallow", "deep")}
         self._values = holder(form(*((f"At {name} end", field) for name, field in self.ends.items())))
         self.setLayout(column(self.role, self._values, spacing=4))

@@ -4,8 +4,9 @@ from acqlive.control.tracks import TracksControl, TracksState
 from acqlive.files.time_series import TimeSeries
 from acqlive.gui.results.chart_view import ChartView
 from acqlive.gui.widgets import theme
-from acqlive.gui.widgets.inputs import Choice, OptionalNumber, check_box
+from acqlive.gui.widgets.inputs import Choice, check_box
 from acqlive.gui.widgets.layout import Figures, Label, SidePanel, box, column, row
+from acqlive.gui.widgets.numbers import OptionalNumber
 from acqlive.results.tracks.charts import track_charts
 from acqlive.results.tracks.figures import NAMES, of_the_scatter, track_figures
 from acqlive.results.tracks.outcome import Tracks, of_series
@@ -19,13 +20,11 @@ class DynamicsPanel(SidePanel):
         self.doubts = Label(colour=theme.MILD, wrap=True)
         self.scatter = Label(wrap=True)
         self.figures = Figures(NAMES)
-        for value in self.figures.values.values():
-            value.setWordWrap(True)
-        self.interval = OptionalNumber("s", "as the files say", control.give_interval, positive=True)
-        self.interval.setToolTip("From one stack to the next, in place of the files' own times.")
-        self.keep_flow = check_box("Keep the flow", control.keep_flow)
-        self.keep_flow.setToolTip("Leave the flow in the displacements, and take off only the drift.")
-        choices = row(Label("Interval", theme.DIM), self.interval, self.keep_flow, grow=self.interval)
+        self.interval = OptionalNumber("s", "from the files", control.give_interval, positive=True)
+        self.interval.setToolTip("The time from one stack to the next. It replaces the times in the files.")
+        self.keep_flow = check_box("Do not subtract the flow", control.keep_flow)
+        self.keep_flow.setToolTip("Subtract only the drift between stacks. The flow stays in the displacements.")
+        choices = row("Interval", self.interval, self.keep_flow, grow=self.interval)
         self.chart = ChartView(200)
         self.choice = Choice({chart.title: place for place, chart in enumerate(self._charts)}, self._draw)
         self._box = box("Tracks", column(self.doubts, self.scatter, self.figures, choices, spacing=3))

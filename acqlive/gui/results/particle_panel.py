@@ -9,13 +9,15 @@ from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.amounts import NONE, nanometres
 from acqlive.gui.widgets.inputs import Choice
 from acqlive.gui.widgets.layout import Figures, Label, SidePanel, box, column
-from acqlive.gui.widgets.plots import legend, plot
+from acqlive.gui.widgets.plots import Plot, legend
 from acqlive.results.review import Particle
 from acqlive_analysis.settings import ONE_SIGMA
 
+DISTANCE = "Distance from the fitted centre (nm)"
 SEMI_AXES = ("Longest", "Middle", "Shortest")
-OWN = "From this fit's covariance. The dashed lines cross each curve at its standard deviation."
-PAPER = "From one mean sphere, without neighbours. The paper's bound (dashed) is far wider than the fit's error."
+CONFIDENCE = "The confidence is the probability that the true centre is closer than this distance, so it starts at 0."
+OWN = f"{CONFIDENCE} The dashed lines mark one standard deviation."
+PAPER = f"{CONFIDENCE} This older estimate ignores the neighbours, and its bound (dashed) is far too wide."
 
 
 class ParticlePanel(SidePanel):
@@ -25,20 +27,21 @@ class ParticlePanel(SidePanel):
         self.ellipsoid = Figures(SEMI_AXES)
         self._box = box("", self.figures)
         self._particle: Particle | None = None
-        self.source = Choice({"The fit's own": False, "The paper's": True}, lambda _: self._draw())
+        self.source = Choice(
+            {"Covariance of this fit": False, "Estimate of Jenkins & Egelhaaf (2008)": True}, lambda _: self._draw()
+        )
         self.caveat = Label(colour=theme.DIM, wrap=True)
-        self._chi2_plot = chi2 = plot("", "χ²")
-        probability = plot("Distance from the centre (nm)", "Probability (%)")
+        self._chi2_plot = chi2 = Plot("", "χ²", 70, x_name=DISTANCE)
+        self.confidence_plot = probability = Plot(DISTANCE, "Confidence (%)")
         probability.setYRange(0, 100, padding=0.04)
-        probability.setXLink(chi2)
-        legend(chi2, columns=3, corner=(70, 1))
+        legend(probability, columns=1, corner=(-2, -1))
         self.chi2, self.probability = (
             {axis: widget.plot(pen=pg.mkPen(colour, width=2), name=axis) for axis, colour in theme.AXES.items()}
             for widget in (chi2, probability)
         )
         self._bound = chi2.addLine(y=1, pen=pg.mkPen(theme.DIM, dash=[4, 4]))
         probability.addLine(y=100 * ONE_SIGMA, pen=pg.mkPen(theme.DIM, dash=[4, 4]))
-        cuts = box("Along each axis", column(self.source, chi2, probability, self.caveat, spacing=1))
+        cuts = box("Uncertainty along each axis", column(self.source, chi2, probability, self.caveat, spacing=1))
         layout = column(self._box, box("Semi-axes of the 68.3 % ellipsoid", self.ellipsoid), cuts, grow=cuts, spacing=3)
         self.fill(layout)
         self.show_particle(None)
@@ -77,8 +80,10 @@ class ParticlePanel(SidePanel):
         of_paper = self.source.value() or bool(particle and not particle.own_cuts)
         self.source.setEnabled(bool(particle and particle.own_cuts))
         self.caveat.say(PAPER if of_paper else OWN)
-        self._chi2_plot.setLabel("left", "χ² / min χ²" if of_paper else "Rise of χ²")
+        self._chi2_plot.setLabel("left", "χ² / min χ²" if of_paper else "Δχ²")
         self._bound.setValue(2 if of_paper else 1)
+        for widget in (self._chi2_plot, self.confidence_plot):
+            widget.zoom.reset_zoom()
         for curve in (*self.chi2.values(), *self.probability.values()):
             curve.setData([], [])
         if particle:

@@ -11,6 +11,7 @@ from PyQt6.QtWidgets import QAbstractItemView, QTableView
 from acqlive.gui.widgets.amounts import NONE
 from acqlive.results.review import Review
 
+CELL_MARGIN_PX = 9
 FORMATS = {
     "Row": "{:.0f}",
     "x\n(µm)": "{:.2f}",
@@ -85,7 +86,8 @@ class ParticleTable(QTableView):
             lines.hide()
             lines.setDefaultSectionSize(self.fontMetrics().lineSpacing() + 4)
         if header := self.horizontalHeader():
-            header.setDefaultSectionSize(self.fontMetrics().horizontalAdvance("000.00") + 10)
+            header.setMinimumSectionSize(0)
+            header.setStretchLastSection(True)
         if selection := self.selectionModel():
             selection.currentRowChanged.connect(self._moved_to)
         self._model.modelReset.connect(lambda: self.mark(self._picked))
@@ -106,8 +108,18 @@ class ParticleTable(QTableView):
             values = own.index, own["x"], own["y"], own["z"], *sizes, own["chi2"], own["flags"], tracked, 1e3 * steps
             table = pd.DataFrame(dict(zip(FORMATS, values, strict=True)))
         self._model.replace(table)
+        self._fit_columns()
         if header := self.horizontalHeader():
             self._model.sort(header.sortIndicatorSection(), header.sortIndicatorOrder())
+
+    def _fit_columns(self) -> None:
+        """By each one's longest text. Qt would look only at the rows in sight."""
+        width_of = self.fontMetrics().horizontalAdvance
+        for place, (name, values) in enumerate(self._model.table.items()):
+            known = values.dropna()
+            extremes = known.unique() if name == "Flags" else [known.min(), known.max()] * bool(len(known))
+            texts = [*str(name).split("\n"), *map(FORMATS[str(name)].format, extremes)]
+            self.setColumnWidth(place, max(map(width_of, texts)) + CELL_MARGIN_PX)
 
     def mark(self, row: int | None) -> None:
         """Show the line of that row of the stack's own table."""

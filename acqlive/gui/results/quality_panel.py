@@ -18,7 +18,7 @@ class QualityPanel(SidePanel):
         self._view = ChartView(160)
         self.plot = self._view.plot
         chart = box("Chart", column(self.choice, self._view))
-        self.fill(column(box("The stack on show", self.figures), chart, grow=chart, spacing=3))
+        self.fill(column(box("Selected stack", self.figures), chart, grow=chart, spacing=3))
         self._draw()
 
     def show_review(self, review: Review | None, series: TimeSeries | None) -> None:

@@ -4,11 +4,11 @@ from PyQt6.QtWidgets import QGridLayout, QGroupBox
 
 from acqlive.control.results import ResultsControl
 from acqlive.gui.widgets import theme
-from acqlive.gui.widgets.inputs import OptionalNumber
 from acqlive.gui.widgets.layout import Label
+from acqlive.gui.widgets.numbers import OptionalNumber, refusal_in
 from acqlive_analysis import AnalysisError, Region
 
-HOW = "Drag over a slice to draw it. The structure and the dynamics are those of this region."
+HOW = "Drag over a slice, or type the limits. Structure and Dynamics then use only this region."
 
 
 class RegionFields(QGroupBox):
@@ -17,8 +17,7 @@ class RegionFields(QGroupBox):
         self._results = results
         self._shown = Region()
         self.fields = {
-            axis: [OptionalNumber("µm", words, self._edited) for words in ("from the face", "to the face")]
-            for axis in "xyz"
+            axis: [OptionalNumber("µm", words, self._edited) for words in ("edge of the stack",) * 2] for axis in "xyz"
         }
         self.note = Label(HOW, theme.DIM, wrap=True)
         grid = QGridLayout(self)
@@ -47,8 +46,8 @@ class RegionFields(QGroupBox):
             if (low, high) != (None, None):
                 ranges[axis] = 0 if low is None else low, size if high is None else high
         try:
-            if not all(field.valid for fields in self.fields.values() for field in fields):
-                raise AnalysisError("A field in red holds no length. Type one, such as 5 µm, or leave it empty.")
+            if refusal := refusal_in(self):
+                raise AnalysisError(refusal)
             self._results.set_region(Region(**ranges))
             self.note.say(HOW, theme.DIM)
         except AnalysisError as error:

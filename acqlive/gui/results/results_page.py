@@ -1,6 +1,8 @@
 """Results: the list of stacks, the stack on show, and the tabs of figures and plots."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from PyQt6.QtCore import QTimer
@@ -25,10 +27,11 @@ from acqlive.gui.results.structure_panel import StructurePanel
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.dialogs import FileQuestion
 from acqlive.gui.widgets.inputs import button
-from acqlive.gui.widgets.layout import Label, Verdict, column, row
+from acqlive.gui.widgets.layout import Label, Panels, Verdict, column, holder, row
 from acqlive.remedies import Remedy, Text, advice
 from acqlive.results.colouring import Colouring
 from acqlive.results.figures import headline
+from acqlive.results.review import Layer
 
 
 class ResultsPage(QWidget):
@@ -55,7 +58,7 @@ class ResultsPage(QWidget):
         self.region.hide()
         self.view.region.toggled.connect(self.region.setVisible)
         self.quality = QualityPanel()
-        self.instrument = InstrumentPanel(self._results, workbench.calibration)
+        self.instrument = InstrumentPanel(workbench)
         self.particle = ParticlePanel()
         self.table = ParticleTable(self._go_to_row)
         self.place = Label(colour=theme.ACCENT, wrap=True)
@@ -72,11 +75,25 @@ class ResultsPage(QWidget):
         view = self.view
         above = view.tools, self.summary, row(self.verdict, self.mend, grow=self.verdict), self.notes
         centre = column(*above, view.views, view.foot, grow=view.views, spacing=4)
-        letter = self.fontMetrics().horizontalAdvance("0")
-        self.stacks.setFixedWidth(28 * letter)
-        self.tabs.setFixedWidth(max(52 * letter, bar.sizeHint().width() if (bar := self.tabs.tabBar()) else 0))
+        self.tabs.setUsesScrollButtons(False)
         side = column(self.place, self.region, self.tabs, grow=self.tabs)
-        self.setLayout(row(self.stacks, centre, side, grow=centre, spacing=10))
+        self.panels = Panels(self.stacks, holder(centre), holder(side), (28, 62))
+        self.setLayout(row(self.panels))
+
+    def keys(self) -> dict[str, Callable[[], object]]:
+        view = self.view
+        return {
+            **{layer.key: view.layers[layer].click for layer in Layer},
+            **{key: partial(view.slices.step, planes) for key, planes in (("PgUp", -1), ("PgDown", 1))},
+            **{key: partial(self.stacks.step, stacks) for key, stacks in (("P", -1), ("N", 1))},
+            **{key: partial(view.zoom, factor) for key, factor in (("+", 1.5), ("=", 1.5), ("-", 1 / 1.5))},
+            "0": view.fit,
+            "V": view.in_3d.click,
+            "S": view.overlay.click,
+            "H": view.hide_fluid.click,
+            "T": view.tracks.click,
+            "L": view.player.button.click,
+        }
 
     def refresh(self) -> None:
         state = self._results.state
@@ -141,7 +158,7 @@ class ResultsPage(QWidget):
         tab = self.tabs.currentWidget()
         all_series = series_of(state.stacks)
         series = series_with(state.selected, all_series)
-        self.place.say(f"The series at {series.name}" if series and all_series[1:] else "")
+        self.place.say(f"Series: {series.name}" if series and all_series[1:] else "")
         self.place.setVisible(bool(self.place.text()))
         if tab is self.series:
             self.series.show_series(series, state.selected)
@@ -175,8 +192,7 @@ class ResultsPage(QWidget):
     def _export(self) -> None:
         if session := self._shown.path:
             has_tracks = bool(self._tracks.tracks.msd_um2)
-            has_tiles = len({stack.position for stack in self._shown.stacks}) > 1
-            ExportDialog(self, self._workbench.writing, session, has_tracks, has_tiles, self.view.views).open()
+            ExportDialog(self, self._workbench.writing, session, self._shown.stacks, has_tracks, self.view.views).open()
 
 
 def _summary(state: ResultsState) -> tuple[str, str]:
@@ -188,7 +204,10 @@ def _summary(state: ResultsState) -> tuple[str, str]:
             return Text("Watching. ", state.refusal), theme.MILD
         if state.watching:
             return "Watching. No stack has arrived yet.", theme.DIM
-        return "Each stack appears here as it returns. A past session or a stack file needs no microscope.", theme.DIM
+        return (
+            "Results appear here during a run. You can also open a session or a stack file, without a microscope.",
+            theme.DIM,
+        )
     stack = state.review.stack
     loading = "  Loading…" if state.working else ""
     if not (result := stack.result):

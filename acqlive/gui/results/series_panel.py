@@ -6,7 +6,7 @@ import pyqtgraph as pg
 from acqlive.files.time_series import TimeSeries
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.layout import SidePanel, box, column
-from acqlive.gui.widgets.plots import legend, plot
+from acqlive.gui.widgets.plots import Plot, legend
 from acqlive.results.review import Review
 
 FEW = 60  # stacks, up to which each gets a dot
@@ -15,9 +15,9 @@ FEW = 60  # stacks, up to which each gets a dot
 class SeriesPanel(SidePanel):
     def __init__(self) -> None:
         super().__init__()
-        count = plot("", "Particles", 80)
-        fraction = plot("", "Volume (%)", 80)
-        self._errors = errors = plot("Time (s)", "Error (nm)", 110)
+        count = Plot("", "Particles", 80)
+        fraction = Plot("", "Volume fraction (%)", 80)
+        self._errors = errors = Plot("Time (s)", "Error (nm)", 110)
         legend(errors)
         self._plots = count, fraction, errors
         self.curves = {
@@ -27,11 +27,11 @@ class SeriesPanel(SidePanel):
             "error_z_um": self._curve(errors, theme.MILD, "z"),
         }
         self._markers = [widget.addLine(x=0, pen=pg.mkPen(theme.LINE), z=-1) for widget in self._plots]
-        self._structure = plot("r (µm)", "g(r)", 120)
+        self._structure = Plot("r (µm)", "g(r)", 120)
         self._structure.addLine(y=1, pen=pg.mkPen(theme.LINE))
         self.pair_correlation = self._structure.plot(pen=pg.mkPen(theme.ACCENT, width=2), antialias=True)
-        series = box("Count, volume fraction and median error", column(*self._plots, spacing=0))
-        layout = column(series, box("Pair correlation of the stack on show", column(self._structure)), spacing=3)
+        series = box("Particle count, volume fraction and median error", column(*self._plots, spacing=0))
+        layout = column(series, box("Pair correlation of the selected stack", column(self._structure)), spacing=3)
         layout.setStretch(0, 2)
         layout.setStretch(1, 1)
         self.fill(layout)
@@ -45,7 +45,9 @@ class SeriesPanel(SidePanel):
         results = [moment.result for moment in moments]
         timed = all(moment.time_s is not None for moment in moments)
         when = np.array([moment.when for moment in moments], float)
-        self._errors.setLabel("bottom", "Time (s)" if timed else "Time point")
+        self._errors.setLabel("bottom", x_name := "Time (s)" if timed else "Time point")
+        for widget in self._plots:
+            widget.x_name = x_name
         values = {}
         for (name, curve), unit in zip(self.curves.items(), (1, 100, 1e3, 1e3), strict=True):
             values[name] = unit * np.array([getattr(result, name) for result in results], float)

@@ -15,7 +15,7 @@ from acqlive.gui.results.look import Look
 from acqlive.gui.results.overlay import Overlay
 from acqlive.gui.results.tints import TINTS
 from acqlive.gui.widgets import theme
-from acqlive.gui.widgets.plots import ScaleBar
+from acqlive.gui.widgets.image_keys import ScaleBar
 from acqlive_analysis import Region
 from acqlive_analysis.quality.sections import Section
 

@@ -109,4 +109,4 @@ class SolidView(QWidget):
             beyond = origin + reach * (1 + 9 / max(np.hypot(reach.x(), reach.y()), 1))
             painter.drawText(QRectF(beyond.x() - 8, beyond.y() - 9, 16, 18), Qt.AlignmentFlag.AlignCenter, name)
         painter.setPen(QColor(theme.DIM))
-        painter.drawText(QPointF(6, self.height() - 6), f"each {length_um:g} µm")
+        painter.drawText(QPointF(6, self.height() - 6), f"Length of each axis: {length_um:g} µm")

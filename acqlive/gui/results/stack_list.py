@@ -35,9 +35,9 @@ class StackList(QWidget):
         self._several = False
         self._listed: tuple[SavedStack, ...] = ()
         self.open_session = button(
-            "Folder…",
+            "Session…",
             lambda: choose_path(self, "Open a session", self._open),
-            tip="A session, or numbered planes (Ctrl+O)",
+            tip="Open a session, or a folder of numbered planes (Ctrl+O)",
         )
         self.open_file = button(
             "Stack file…", lambda: choose_path(self, "Open a stack", self._open, STACK_FILES), tip="Ctrl+Shift+O"
@@ -55,20 +55,22 @@ class StackList(QWidget):
         self.together = check_box("Show the channels together", results.show_together)
         for widget in (self.position, self.channel, self.together):
             widget.hide()
-        self.follow = check_box("Follow the newest", results.follow)
+        self.follow = check_box("Show the newest stack", results.follow)
         self.analyse = button("Analyse again…", self._analyse, "Ctrl+R", primary=True)
         self.watch = button(
             "Watch…", self._choose_watched, tip="Analyse each stack that other software saves in a folder"
         )
-        self.report = button("Report", workbench.writing.report, tip="Write an HTML page on this session")
-        self.export = button("Export…", export, tip="Tables, tracks, charts and a picture")
-        self.resume = button("Resume", results.resume, tip="Salvage and analyse what this session still lacks")
+        self.report = button("Report", workbench.writing.report, tip="Write an HTML page about this session")
+        self.export = button("Export…", export, tip="Write tables, tracks, charts and a picture")
+        self.resume = button(
+            "Resume", results.resume, tip="Recover an unfinished stack, and analyse all stacks that have no result"
+        )
         self.busy = QProgressBar()
         self.busy.setRange(0, 0)  # it moves to and fro
         self.busy.setFixedHeight(6)
         self.doing = Label(colour=theme.ACCENT, wrap=True)
         self.first_look = Provisional()
-        self.axes = button("Axes…", results.name_axes, tip="Say which of this file's planes are z, time or channel")
+        self.axes = button("Axes…", results.name_axes, tip="Choose which axes of this file are z, time and channel")
         about = self.back, self.name, self.about, self.axes
         writing = row(self.watch, self.report, self.export, spacing=3)
         parts = (
@@ -180,7 +182,7 @@ class StackList(QWidget):
 
 def _key(stack: SavedStack) -> str:
     channel = "" if stack.channel is None else f", {stack.channel}"
-    return f"    position {stack.position}{channel}, time {stack.time_point}"
+    return f"  position {stack.position}{channel}, time point {stack.time_point}"
 
 
 def _source(stack: SavedStack) -> str:

@@ -19,9 +19,10 @@ from acqlive.gui.results.tints import tints_of
 from acqlive.gui.results.view_sliders import ViewSliders
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.amounts import nanometres
-from acqlive.gui.widgets.inputs import Choice, Number, button, check_box, slider
+from acqlive.gui.widgets.image_keys import ColourKey
+from acqlive.gui.widgets.inputs import Choice, button, check_box, slider
 from acqlive.gui.widgets.layout import Label, column, holder, row
-from acqlive.gui.widgets.plots import ColourKey
+from acqlive.gui.widgets.numbers import Number
 from acqlive.results.colouring import (
     OF_THE_STRUCTURE,
     OF_THE_TRACKS,
@@ -41,7 +42,7 @@ SCALE_WORDS: dict[Colouring, Callable[[float], str]] = {
     Colouring.STEP: nanometres,
     Colouring.DISPLACEMENT: nanometres,
 }
-IN_3D = "Drag to turn it, and scroll to zoom. Spheres at the faces are left out."
+IN_3D = "Drag to turn, and scroll to zoom. Particles at the edge of the stack are hidden."
 CUT_STEPS = 200
 
 
@@ -75,21 +76,23 @@ class StackView:
         self.in_3d = button("3D", self._redraw, tip="Key: V")
         for widget in (*self.layers.values(), self.in_3d):
             widget.setCheckable(True)
-        self.overlay = check_box("Spheres", lambda _: self._redraw(), checked=True)
+        self.overlay = check_box("Outlines", lambda _: self._redraw(), checked=True)
         self.overlay.setToolTip("Key: S")
         self.colouring = Choice({each.value: each for each in Colouring}, lambda _: self._redraw())
         self.colouring.setMinimumContentsLength(9)
         self.colouring.setMaxVisibleItems(len(Colouring))
-        self.colouring.setToolTip("The last step is from the stack before, and the displacement from the first.")
+        self.colouring.setToolTip(
+            "“last step” is the distance from the previous stack. “displacement” is from the first stack."
+        )
         self.magnification = Number("×", 1, 10_000, 0, 10, lambda _: self._redraw())
         self.hide_fluid = check_box("Hide fluid", lambda _: self._redraw())
-        self.hide_fluid.setToolTip("Show only the spheres that are known to be crystalline. Key: H")
+        self.hide_fluid.setToolTip("Show only the particles that are known to be crystalline. Key: H")
         self.tracks = check_box("Tracks", workbench.tracks.show_trails)
-        self.tracks.setToolTip("Each sphere's path through the last stacks, without the drift. Key: T")
+        self.tracks.setToolTip("The path of each particle in the last stacks, without the drift between stacks. Key: T")
         self.region = check_box("Region", self._toggle_region)
         self.region.setToolTip("Restrict the structure and the dynamics to a box, or to a range of depths.")
         self.ellipsoids = check_box("Ellipsoids", lambda _: self._redraw())
-        self.ellipsoids.setToolTip("Draw each sphere's magnified error ellipsoid in its place.")
+        self.ellipsoids.setToolTip("Draw the magnified error ellipsoid in place of each particle.")
         self.cut = Choice({"No cut": None, "Cut at x": 2, "Cut at y": 1, "Cut at z": 0}, lambda _: self._redraw())
         self.cut_place = slider(0, CUT_STEPS, CUT_STEPS // 2, lambda _: self._redraw())
         self.cut_place.setMinimumWidth(self.cut_place.fontMetrics().horizontalAdvance(16 * "0"))
@@ -98,7 +101,7 @@ class StackView:
         self.sliders = ViewSliders(self.slices.to_plane, self._to_stack, self._redraw)
         self.key = Label(colour=theme.DIM, wrap=True)
         self.scale = ColourKey(COLOURS)
-        spheres = self.overlay, "by", self.colouring, " Ellipses", self.magnification
+        spheres = self.overlay, "Colour", self.colouring, "Ellipses", self.magnification
         self.tools = column(
             row(*self.layers.values(), self.in_3d, None, *spheres, spacing=4),
             row(self.player.button, self.hide_fluid, self.tracks, self.region, self._solid_tools, None),
@@ -202,7 +205,7 @@ class StackView:
         self._look = self._look_of(review, scale, tints) if review else None
         self.slices.show_look(self._look)
         self._draw_solid()
-        channels = [f"In {tint}: channel {each.stack.channel}." for each, tint in tints.items()]
+        channels = [f"{tint.capitalize()}: channel “{each.stack.channel}”." for each, tint in tints.items()]
         self.key.say(" ".join([*channels, scale.key if scale else "", *self._key()]).strip())
 
     def _look_of(self, review: Review, scale: ColourScale | None, tints: dict[Review, str]) -> Look:
@@ -233,8 +236,8 @@ class StackView:
         in_3d = self.in_3d.isChecked()
         key = []
         if self._known.measured and len(review.table) and not look.shown.any():
-            what = "known to be crystalline" if self.hide_fluid.isChecked() else "judged"
-            key.append(f"No sphere is {what}, so all are hidden.")
+            what = "known to be crystalline" if self.hide_fluid.isChecked() else "classified"
+            key.append(f"No particle is {what}, so all are hidden.")
         if self.magnification.isEnabled() and (self.ellipsoids.isChecked() if in_3d else look.trails is None):
             key.append(
                 f"{'Ellipsoids' if in_3d else 'Ellipses'}: 68.3 % error, magnified {look.magnification:g} times."
@@ -243,9 +246,9 @@ class StackView:
             cut = self._cut(review)
             return [*key, f"Cut at {'zyx'[cut[0]]} = {cut[1]:.1f} µm." if cut else IN_3D]
         if len(review.doubtful.radii):
-            key.append("Cross: rogue or overlapping.")
+            key.append("Cross: irregular or overlapping particle.")
         if len(review.missed.radii):
-            key.append("Magenta: likely missed.")
+            key.append("Magenta: a particle may be missing.")
         return key
 
     def _magnification(self, review: Review) -> float:

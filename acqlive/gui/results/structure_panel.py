@@ -7,8 +7,9 @@ from acqlive.control.tracks import TracksState
 from acqlive.files.time_series import TimeSeries
 from acqlive.gui.results.chart_view import ChartView
 from acqlive.gui.widgets import theme
-from acqlive.gui.widgets.inputs import Choice, Number
+from acqlive.gui.widgets.inputs import Choice
 from acqlive.gui.widgets.layout import Figures, Label, SidePanel, box, column, row
+from acqlive.gui.widgets.numbers import Number
 from acqlive.remedies import advice
 from acqlive.results.charts import Chart
 from acqlive.results.structure.charts import growth_charts
@@ -25,27 +26,25 @@ class StructurePanel(SidePanel):
         self.doubts = Label(colour=theme.MILD, wrap=True)
         self.notes = Label(colour=theme.DIM, wrap=True)
         self.figures = Figures(NAMES)
-        for value in self.figures.values.values():
-            value.setWordWrap(True)
         self.least_bonds = Number("", 1, MOST_NEIGHBOURS, 0, 1, self._change_test)
         self.neighbours = Number("", 1, MOST_NEIGHBOURS, 0, 1, self._change_test)
         self.least_product = Number("", -0.99, 0.99, 2, 0.05, self._change_test)
         test = column(
-            row("At least", self.least_bonds, "of", self.neighbours, "neighbours", None),
+            row("at least", self.least_bonds, "of", self.neighbours, "neighbours", None),
             row("have a q₆ product above", self.least_product, None),
             spacing=3,
         )
         self.chart = ChartView(200)
         self.choice = Choice({}, lambda _: self._draw())
         self._box = box("", column(self.doubts, self.figures, self.notes, spacing=3))
-        parts = self._box, row(self.choice), self.chart, box("A sphere is crystalline if", test)
+        parts = self._box, row(self.choice), self.chart, box("A particle is crystalline if", test)
         self.fill(column(*parts, spacing=3, grow=self.chart))
         self.show_state(StructureState(), TracksState(), None)
 
     def show_state(self, state: StructureState, tracked: TracksState, series: TimeSeries | None) -> None:
         """Any interval that the user has given for the tracks holds here too."""
         self._box.setTitle(
-            f"The stack on show; {state.waiting} more to measure" if state.waiting else "The stack on show"
+            f"Selected stack ({state.waiting} others are still being measured)" if state.waiting else "Selected stack"
         )
         for name in ("neighbours", "least_bonds", "least_product"):
             getattr(self, name).display(getattr(state.choices.test, name))
@@ -64,7 +63,7 @@ class StructurePanel(SidePanel):
             stacks = [replace(stack, time_s=stack.time_point * tracked.interval_s) for stack in stacks]
         growth = growth_charts(stacks)
         if not stacks:
-            growth = [replace(chart, why_empty="It appears once a stack is analysed.") for chart in growth]
+            growth = [replace(chart, why_empty="This chart appears once a stack is analysed.") for chart in growth]
         self._charts = {chart.title: chart for chart in (*growth, *state.charts)}
         if state.charts or not self.choice.count():  # the choice stays while the next stack is measured
             chosen = self.choice.value()

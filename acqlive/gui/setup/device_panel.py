@@ -11,9 +11,10 @@ from acqlive.gui.setup.live_view import LiveView
 from acqlive.gui.setup.roles_dialog import RolesDialog
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.dialogs import choose_path
-from acqlive.gui.widgets.inputs import Choice, Number, OptionalNumber, button
+from acqlive.gui.widgets.inputs import Choice, button
 from acqlive.gui.widgets.knob_field import KnobField
 from acqlive.gui.widgets.layout import Label, SidePanel, box, column, form, row
+from acqlive.gui.widgets.numbers import Number, OptionalNumber
 from acqlive_devices import Role
 from acqlive_devices.readout import Readout
 from acqlive_devices.sim.simulation import SAMPLES
@@ -39,15 +40,17 @@ class DevicePanel(SidePanel):
         self.config.setEditable(True)
         self.config.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
         self.config.addItems(dict.fromkeys([*recent_configs, *BUILT_IN]))
-        self.config.setToolTip("sim is a simulated confocal, demo is Micro-Manager's, and a .cfg file is your own.")
+        self.config.setToolTip(
+            "“sim” is a simulated confocal. “demo” is Micro-Manager's demo. For your microscope, choose its .cfg file."
+        )
         self.load = button("Load", lambda: control.load(self.config.currentText().strip().strip('"')), primary=True)
         browse = button("Browse…", lambda: choose_path(self, "Configuration", self._browsed, "Configuration (*.cfg)"))
         self.roles = button(
             "Roles…",
             lambda: RolesDialog(self, control).open(),
-            tip="Which device is which, and which shutters make light",
+            tip="Choose which device sets the laser power, the gain and so on, and which shutters control light",
         )
-        self.rehearse = button("Rehearse…", rehearse, tip="Try the camera, the shutter, the stage and the detector")
+        self.rehearse = button("Rehearse…", rehearse, tip="Test the camera, the shutter, the stage and the detector")
         self.properties = button("Properties…", browse_properties, tip="See and change every device's properties")
         choosing = row(self.config, browse, self.load, grow=self.config)
         self._configuration = box("Configuration", column(choosing, row(self.roles, self.properties, self.rehearse)))
@@ -55,25 +58,25 @@ class DevicePanel(SidePanel):
         self.knobs = {role: KnobField(partial(control.set_knob, role)) for role in KNOBS}
         self.exposure = Number("ms", 0.001, 600_000, 3, 5, control.set_exposure)
         self.bit_depth = Choice({}, control.state_bit_depth)
-        self.bit_depth.setToolTip("The bits that the detector really fills. It changes nothing in the camera.")
+        self.bit_depth.setToolTip("The number of bits that the detector really uses. This does not change the camera.")
         self.auto_gain = button(
             "Set gain and offset",
             control.auto_gain,
             "F3",
-            "At the shallow mark, in at most ten frames. The laser power stays as it is.",
+            "Adjust both at the shallow end, with at most ten frames. The laser power does not change.",
             primary=True,
         )
         lines = [(role.words.capitalize(), field) for role, field in self.knobs.items()]
         self.shutters = Label(wrap=True)
         self._light_form = form(*lines[:2], ("Exposure", self.exposure), ("Shutters", self.shutters))
         light = box("Light", self._light_form)
-        detector = box("Detector", column(form(*lines[2:], ("Range", self.bit_depth)), self.auto_gain))
+        detector = box("Detector", column(form(*lines[2:], ("Bit depth", self.bit_depth)), self.auto_gain))
 
         self.pitch = OptionalNumber("µm", "", control.give_pitch, positive=True)
         self.field = Label()
         self.crop = button("Crop…", self._crop, tip="Drag the rectangle on the image, then apply it.")
         self.calibrate = button("Calibrate…", calibrate, tip="Measure the pixel pitch from a test slide (F9)")
-        self.whole = button("Whole", self._uncrop)
+        self.whole = button("Full field", self._uncrop)
         field = box(
             "Field",
             column(form(("Pixel pitch", self.pitch), ("Size", self.field)), row(self.crop, self.whole, self.calibrate)),
@@ -102,7 +105,7 @@ class DevicePanel(SidePanel):
             return
         self.auto_gain.setEnabled(Role.GAIN in readout.roles)
         self.exposure.display(readout.exposure_ms)
-        own = "As the camera says" if readout.stated_bit_depth else f"{readout.bit_depth} bits, as the camera says"
+        own = "From the camera" if readout.stated_bit_depth else f"{readout.bit_depth} bits, from the camera"
         self.bit_depth.offer({own: None} | {f"{bits} bits (0-{2**bits - 1})": bits for bits in range(8, 17)})
         self.bit_depth.display(readout.stated_bit_depth)
         source = "calibrated" if state.scale and state.scale.pitch else "as configured"
@@ -133,7 +136,7 @@ class DevicePanel(SidePanel):
         if self._live_view.crop.isVisible() and (roi := self._live_view.end_crop()):
             self._control.set_roi(roi)
         elif not self._live_view.begin_crop():
-            self._control.messages.warn("Go live or snap first, so that there is an image to draw the rectangle on.")
+            self._control.messages.warn("There is no image to crop. Press Live or Snap first.")
 
     def _uncrop(self) -> None:
         self._live_view.end_crop()

@@ -10,8 +10,9 @@ from acqlive.control.workbench import Workbench
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.amounts import NONE
 from acqlive.gui.widgets.dialogs import choose_new_file
-from acqlive.gui.widgets.inputs import Number, OptionalNumber, button, with_key
+from acqlive.gui.widgets.inputs import button, with_key
 from acqlive.gui.widgets.layout import Label, column, holder, row
+from acqlive.gui.widgets.numbers import Number, OptionalNumber, refusal_in
 from acqlive_devices.xy_stage import LONGEST_STEP_UM
 
 XY_STEPS = {"x−": (-1, 0), "x+": (1, 0), "y−": (0, -1), "y+": (0, 1)}
@@ -23,46 +24,60 @@ class FocusStrip(QWidget):
         self._workbench = workbench
         self._control = control = workbench.microscope
         width_of = self.fontMetrics().horizontalAdvance
-        self.live = button("Live", self._toggle_live, "F2", "Opens the shutter. Stopping closes it.", primary=True)
+        self.live = button(
+            "Live",
+            self._toggle_live,
+            "F2",
+            "Open the shutter and show the image. Press again to close it.",
+            primary=True,
+        )
         self.live.setMinimumWidth(width_of(with_key("Stop live", "F2")) + 26)
-        self.snap = button("Snap", control.snap, tip="One frame, with the shutter open for that alone")
-        self.save = button("Save…", self._save, tip="The frame on show, as OME-TIFF with its recorded grey levels")
+        self.snap = button("Snap", control.snap, tip="Take one frame. The shutter opens only for that frame.")
+        self.save = button(
+            "Save…", self._save, tip="Save this frame as OME-TIFF, with its time, position and settings."
+        )
 
         self.position = Label()
         self.position.setStyleSheet("font-weight: bold")
         self.position.setMinimumWidth(width_of("-00000.00 µm") + 12)
-        self.shallower = button("Shallower", lambda: control.step_focus(-self.step.value()), "PgUp")
-        self.deeper = button("Deeper", lambda: control.step_focus(self.step.value()), "PgDown")
-        self.step = Number("µm", 0.01, 100, 2, 0.1)
+        self.step = step = Number("µm", 0.01, 100, 2, 0.1)
         self.step.display(0.5)
+        self.step.setAccessibleName("Focus step")
         self.target = OptionalNumber("µm", "z in µm")
         self.target.setFixedWidth(width_of("-00000.00 µm"))
         self.target.returnPressed.connect(self._go)
-        self.go = button("Go", self._go, tip="Move the focus to that stage position")
+        self.go = button("Go", self._go, tip="Move the focus to this stage position")
         self.lowest = Number("µm", -1e6, 1e6, 2, 1, lambda low: control.set_limits(low, control.state.limits_um[1]))
         self.highest = Number("µm", -1e6, 1e6, 2, 1, lambda high: control.set_limits(control.state.limits_um[0], high))
         for limit in (self.lowest, self.highest):
             limit.setMinimumWidth(width_of("-00000 µm") + 32)
+            limit.setAccessibleName("Focus limits")
             limit.setToolTip("acqlive moves the focus between these two stage positions only.")
+        needed = step, self.lowest, self.highest
+        self.shallower = button("Shallower", lambda: control.step_focus(-step.value()), "PgUp", uses=needed)
+        self.deeper = button("Deeper", lambda: control.step_focus(step.value()), "PgDown", uses=needed)
 
         self.xy_position = Label(colour=theme.DIM)
         self.xy_step = Number("µm", 0.1, LONGEST_STEP_UM, 2, 5)
         self.xy_step.display(20)
+        self.xy_step.setAccessibleName("XY step")
         self.xy_buttons = {
-            name: button(name, partial(self._step_xy, *way), tip="One step, along the stage's own axis")
+            name: button(
+                name, partial(self._step_xy, *way), tip="One step along this axis of the XY stage", uses=[self.xy_step]
+            )
             for name, way in XY_STEPS.items()
         }
         for widget in self.xy_buttons.values():
             widget.setFixedWidth(width_of("x+") + 20)
         self._xy = holder(row(self.xy_position, *self.xy_buttons.values(), self.xy_step, spacing=2))
         self._needing_devices = [
-            *(self.live, self.snap, self._xy, self.shallower, self.deeper, self.step),
+            *(self.live, self.snap, self.shallower, self.deeper, self.step),
             *(self.target, self.go, self.lowest, self.highest),
         ]
         self.setLayout(
             column(
                 row(self.live, self.snap, self.save, None, self._xy, spacing=4),
-                row("Focus", self.position, None, self.shallower, self.deeper, "Step", self.step),
+                row("Focus", self.position, None, self.shallower, self.deeper, "by", self.step),
                 row("Go to", self.target, self.go, None, "Focus limits", self.lowest, "to", self.highest),
                 spacing=4,
             )
@@ -71,9 +86,10 @@ class FocusStrip(QWidget):
     def refresh(self) -> None:
         state = self._control.state
         for widget in self._needing_devices:
-            widget.setEnabled(state.activity.free)
+            widget.setEnabled(state.activity.can_focus)
+        self._xy.setEnabled(state.activity.free)
         self.save.setEnabled(self._control.preview is not None)
-        self.live.setText(with_key("Stop live" if state.activity is Activity.LIVE else "Live", "F2"))
+        self.live.setText(with_key("Stop live" if state.activity.is_live else "Live", "F2"))
         position_um = state.position_um
         xy_um = state.xy_um
         if state.activity is Activity.SCANNING:  # the scan alone may talk to the stages
@@ -87,11 +103,13 @@ class FocusStrip(QWidget):
         self.highest.display(state.limits_um[1])
 
     def _toggle_live(self) -> None:
-        (self._control.light_off if self._control.state.activity is Activity.LIVE else self._control.go_live)()
+        (self._control.light_off if self._control.state.activity.is_live else self._control.go_live)()
 
     def _go(self) -> None:
+        if refusal_in(self.lowest, self.highest):  # the limits in force are not those that the user sees
+            return
         if (position_um := self.target.value()) is None:
-            self._control.messages.warn(f"“{self.target.text()}” is not a position in µm, so the focus stays.")
+            self._control.messages.warn(f"“{self.target.text()}” is not a position in µm, so the focus does not move.")
         else:
             self._control.go_to(position_um)
 

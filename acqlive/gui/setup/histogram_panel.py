@@ -8,21 +8,21 @@ import pyqtgraph as pg
 from PyQt6.QtWidgets import QGraphicsPathItem
 
 from acqlive.control.microscope import MicroscopeControl
-from acqlive.control.microscope_state import Activity
 from acqlive.control.preview import Preview
 from acqlive.control.run import RunControl
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.amounts import NONE
 from acqlive.gui.widgets.inputs import check_box
 from acqlive.gui.widgets.layout import AdviceList, Figures, SidePanel, box, column, row
-from acqlive.gui.widgets.plots import plot
-from acqlive.gui.widgets.run_fields import diameter_field, step_field
+from acqlive.gui.widgets.plots import Plot
+from acqlive.gui.widgets.run_fields import dark_field, diameter_field, step_field
+from acqlive.results.charts import Chart, chart_of, curve_of
 from acqlive_analysis.exposure.advice import ENOUGH_RANGE, sampling_advice
 from acqlive_analysis.exposure.histogram import TOLERATED
 from acqlive_analysis.quality.plain import percent
 
 TEXT_S = 0.25  # numbers that change faster cannot be read
-NAMES = ("Saturated", "Solvent peak", "At the floor", "Particle peak", "Range used", "Contrast", "SNR", "Frame rate")
+NAMES = ("Saturated", "Solvent peak", "Clipped at 0", "Particle peak", "Range used", "Contrast", "SNR", "Frame rate")
 
 
 class HistogramPanel(SidePanel):
@@ -33,8 +33,11 @@ class HistogramPanel(SidePanel):
         self._drawn: Preview | None = None
         self._axes: tuple = ()
         self._text_due = 0.0
-        self.plot = plot("Grey level", "Pixels (%)", 150)
+        self.plot = Plot("Grey level", "Pixels (%)", 150)
         self.plot.disableAutoRange()
+        self.plot.setMouseEnabled(y=False)
+        self.plot.chart = self._chart
+        self.plot.zoom.sigXRangeChanged.connect(lambda *_: self._mark_levels())
         self.curve = QGraphicsPathItem()  # pyqtgraph's filled curve takes several times as long to paint
         self.curve.setBrush(pg.mkBrush("#35627d"))
         self.curve.setPen(pg.mkPen(None))
@@ -55,11 +58,10 @@ class HistogramPanel(SidePanel):
         self.advice.setMinimumHeight(5 * self.fontMetrics().lineSpacing())
         self.diameter = diameter_field(run)
         self.step = step_field(run)
-        self.dark = check_box("Dark", lambda dark: run.edit_settings(dark=dark))
-        self.dark.setToolTip("The spheres are undyed, in a dyed solvent.")
+        self.dark = dark_field(run)
         levels = column(self.plot, row(None, self.logarithmic), self.figures, grow=self.plot, spacing=3)
-        histogram = box("Histogram of every pixel, over the detector's range", levels)
-        sampling = column(row("Diameter", self.diameter, "z step", self.step, self.dark), self.sampling)
+        histogram = box("Histogram of all pixels", levels)
+        sampling = column(row("Diameter", self.diameter, "Z step", self.step, self.dark), self.sampling)
         self.fill(column(histogram, box("Advice", column(self.advice)), box("Sampling", sampling), grow=histogram))
 
     def refresh(self) -> None:
@@ -87,11 +89,22 @@ class HistogramPanel(SidePanel):
         tallest = math.log10(3 * total) if logarithmic else 1.2 * 2 ** math.ceil(math.log2(heights[:-2].max()))
         if (axes := (histogram.top, tallest, logarithmic)) != self._axes:
             self._axes = axes
-            self.plot.setRange(xRange=(-0.015 * histogram.top, 1.05 * histogram.top), yRange=(0, tallest), padding=0)
-            marks = [min(quarter * (histogram.top + 1) // 4, histogram.top) for quarter in range(5)]
-            self.plot.getAxis("bottom").setTicks([[(mark, str(mark)) for mark in marks]])
+            self.plot.setXRange(-0.015 * histogram.top, 1.05 * histogram.top, padding=0)
+            self.plot.setYRange(0, tallest, padding=0)
+            self._mark_levels()
             decades = [(tallest - down, f"{100 / 10**down:g}") for down in range(int(tallest) + 1)]
             self.plot.getAxis("left").setTicks([decades] if logarithmic else None)
+
+    def _mark_levels(self) -> None:
+        top = self._drawn.histogram.top if self._drawn else 1
+        marks = [min(quarter * (top + 1) // 4, top) for quarter in range(5)]
+        self.plot.getAxis("bottom").setTicks(None if self.plot.zoom.is_zoomed else [[(at, str(at)) for at in marks]])
+
+    def _chart(self) -> Chart | None:
+        if not self._drawn:
+            return None
+        counts = self._drawn.histogram.counts
+        return chart_of("", "Grey level", "Pixels", curve_of("", np.arange(len(counts)), counts))
 
     def _write(self) -> None:
         state = self._microscope.state
@@ -113,7 +126,7 @@ class HistogramPanel(SidePanel):
             return
         say = self.figures.say
         histogram = preview.histogram
-        for name, share in (("Saturated", histogram.saturated), ("At the floor", histogram.at_floor)):
+        for name, share in (("Saturated", histogram.saturated), ("Clipped at 0", histogram.at_floor)):
             say(name, percent(share), theme.SERIOUS if share >= TOLERATED else theme.TEXT)
         say(
             "Range used",
@@ -124,4 +137,4 @@ class HistogramPanel(SidePanel):
         say("Particle peak", f"level {peaks.particles:.0f}" if peaks else NONE)
         say("Contrast", f"{100 * peaks.contrast:.0f} %" if peaks and peaks.contrast is not None else NONE)
         say("SNR", NONE if preview.snr is None or math.isinf(preview.snr) else f"{preview.snr:.1f} : 1")
-        say("Frame rate", f"{1 / state.frame_s:.3g} /s" if state.frame_s and state.activity is Activity.LIVE else NONE)
+        say("Frame rate", f"{1 / state.frame_s:.3g} /s" if state.frame_s and state.activity.is_live else NONE)

@@ -1,10 +1,11 @@
 """The newest frame, with its clipped pixels marked, and the display's own contrast."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 import pyqtgraph as pg
-from PyQt6.QtCore import Qt
+from PyQt6.QtCore import QEvent, QPointF, Qt
 from PyQt6.QtGui import QColor
 from PyQt6.QtWidgets import QWidget
 
@@ -13,9 +14,9 @@ from acqlive.control.microscope import MicroscopeControl
 from acqlive.control.microscope_state import Activity
 from acqlive.control.preview import FLOOR, SATURATED, Preview
 from acqlive.gui.widgets import theme
+from acqlive.gui.widgets.image_keys import ScaleBar
 from acqlive.gui.widgets.inputs import check_box, slider
 from acqlive.gui.widgets.layout import Label, box, column, row
-from acqlive.gui.widgets.plots import ScaleBar
 from acqlive_devices.readout import Roi
 
 _HINTS = {
@@ -54,11 +55,16 @@ class LiveView(QWidget):
         self.crop = pg.RectROI((0, 0), (1, 1), pen=theme.MILD, scaleSnap=True, translateSnap=True, sideScalers=True)
         self.view.addItem(self.crop, ignoreBounds=True)
         self.crop.hide()
-        self.cross = pg.TargetItem(size=22, pen=pg.mkPen(theme.MILD, width=2), label="Drag it on to the cluster")
+        self.cross = pg.TargetItem(size=22, pen=pg.mkPen(theme.MILD, width=2), label="Drag this cross onto the cluster")
         self.cross.sigPositionChangeFinished.connect(self._report_cross)
         self.view.addItem(self.cross, ignoreBounds=True)
         self.cross.hide()
         self.canvas.scene().sigMouseClicked.connect(lambda event: self._show_all() if event.double() else None)
+        self.pixel = pg.TextItem(color=theme.TEXT, fill=(0, 0, 0, 170))
+        self.pixel.setParentItem(self.view)  # so it stays in the corner
+        self.pixel.hide()
+        self._pointer: QPointF | None = None
+        self.canvas.scene().sigMouseMoved.connect(self._point_at)
         self._hint = Label(colour=theme.DIM)
         self._hint.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self.canvas.setLayout(column(self._hint))
@@ -67,10 +73,10 @@ class LiveView(QWidget):
         self.white = slider(0, 100, 100, lambda _: self._draw())
         self._range = Label(colour=theme.DIM)
         self._range.setFixedWidth(self.fontMetrics().horizontalAdvance("100-100 % "))
-        self.stretch = check_box("Stretch", lambda _: self._draw())
-        keys = Label("■ saturated", theme.SATURATED), Label("■ floor", "#5b8aff")
+        self.stretch = check_box("Auto", lambda _: self._draw())
+        keys = Label("■ saturated", theme.SATURATED), Label("■ 0", "#5b8aff")
         display = box(
-            "Display only: adds no information, and is not saved",
+            "Display contrast (the saved data do not change)",
             row("Black", self.black, "White", self.white, self._range, self.stretch, *keys),
         )
         display.setProperty("display", True)
@@ -89,9 +95,30 @@ class LiveView(QWidget):
             self._preview = preview
             self.frames_shown += 1
             self._draw()
+            self._show_pixel()
             if resized:
                 self.crop.hide()  # it was drawn on another region
                 self._show_all()
+
+    def leaveEvent(self, event: QEvent | None) -> None:
+        self._point_at(None)
+
+    def _point_at(self, place: QPointF | None) -> None:
+        self._pointer = place
+        self._show_pixel()
+
+    def _show_pixel(self) -> None:
+        """The recorded grey level under the pointer, whatever the display's contrast."""
+        measured = self._evidence.measured if self._evidence else None
+        frame = measured.images[-1] if measured else self._preview.frame if self._preview else None
+        text = ""
+        if frame is not None and self._pointer is not None:
+            place = self.view.mapSceneToView(self._pointer)
+            y, x = math.floor(place.y()), math.floor(place.x())
+            if 0 <= y < frame.shape[0] and 0 <= x < frame.shape[1]:
+                text = f"Pixel x {x}, y {y}: grey level {frame[y, x]:g}"
+        self.pixel.setText(text)
+        self.pixel.setVisible(bool(text))
 
     def show_slide(self, evidence: CalibrationState | None) -> None:
         """A slide's image with its fitted lattice, in place of the newest frame; None goes back to that."""

@@ -30,7 +30,7 @@ class PropertiesDialog(QDialog):
         self.search = QLineEdit()
         self.search.setPlaceholderText("Find a device or a property")
         self.search.textChanged.connect(lambda _: self._filter())
-        self.locked_too = check_box("Also those that cannot be changed", lambda _: self._filter(), checked=True)
+        self.locked_too = check_box("Show read-only properties", lambda _: self._filter(), checked=True)
         self.list = QTreeWidget()
         self.list.setHeaderLabels(["Device", "Property", "Value"])
         self.list.setRootIsDecorated(False)

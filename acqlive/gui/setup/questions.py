@@ -38,7 +38,7 @@ class Questions:
         elif move := state.long_move:
             self._microscope.forget_long_move()
             text = f"{move.text} Make sure that the objective cannot touch the slide."
-            ask(self._window, "Move so far?", text, {"Move": move.go_ahead}, "Cancel")
+            ask(self._window, "Make this long move?", text, {"Move": move.go_ahead}, "Cancel")
         elif not state.activity.free or QApplication.activeModalWidget():
             return
         elif not readout.focus_direction and self._is_new(f"direction of {readout.focus_stage}"):
@@ -46,10 +46,13 @@ class Questions:
         elif readout.doubtful_roles and self._is_new("roles"):
             self._ask_roles(readout)
         elif state.light.unexplained and self._is_new(f"shutters {state.light.unexplained}"):
-            text = f"These shutters are open, and acqlive leaves them so: {', '.join(state.light.unexplained)}."
-            ask(self._window, "Which shutters make light?", text, {"Choose…": self._choose_roles}, "Later")
+            text = f"These shutters are open, and acqlive does not close them: {', '.join(state.light.unexplained)}."
+            ask(self._window, "Which shutters control light?", text, {"Choose…": self._choose_roles}, "Later")
         elif state.unrehearsed and readout.focus_direction and self._is_new("rehearsal"):
-            text = "This configuration is new to acqlive. A short rehearsal tries what a run relies on, and asks first."
+            text = (
+                "This configuration is new to acqlive. "
+                "A short rehearsal tests the camera, the shutter and the focus stage."
+            )
             ask(self._window, "Rehearse first?", text, {"Rehearse…": self.rehearse}, "Later")
 
     def _is_new(self, question: str) -> bool:
@@ -59,8 +62,10 @@ class Questions:
 
     def _ask_direction(self, readout: Readout) -> None:
         text = (
-            f"The focus stage {readout.focus_stage} does not say which way leads deeper into the sample, away from the "
-            "cover slip. acqlive moves nothing until it knows. The answer is remembered: change it under Roles."
+            f"The focus stage {readout.focus_stage} does not report which "
+            "way leads deeper into the sample, away from the "
+            "cover slip. acqlive moves nothing until it knows. "
+            "Your answer is saved, and you can change it under “Roles…”."
         )
         answers = {label: partial(self._microscope.state_focus_direction, sign) for label, sign in DIRECTIONS.items()}
         ask(self._window, "Which way is deeper?", text, answers, "Later")
@@ -70,7 +75,7 @@ class Questions:
             f"The {role.words} could be any of:" + "".join(f"\n    {knob}" for knob in knobs)
             for role, knobs in readout.doubtful_roles.items()
         ]
-        text = "\n\n".join([*doubts, "acqlive turns none of them until you have chosen."])
+        text = "\n\n".join([*doubts, "acqlive changes none of them until you have chosen."])
         ask(self._window, "Which device is which?", text, {"Choose…": self._choose_roles}, "Later")
 
     def _choose_roles(self) -> None:

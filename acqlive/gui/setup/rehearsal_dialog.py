@@ -50,8 +50,8 @@ class RehearsalDialog(QDialog):
             return
         self.start.setEnabled(not state.running)
         self.leave.setText("Stop" if state.running else "Close")
-        written = f"The answers are in {state.path}. If you ask for help, send that file." if state.path else ""
-        self.status.say("Trying… The first analysis can take a minute or two." if state.running else written)
+        written = f"The results are saved in {state.path}. If you ask for help, send that file." if state.path else ""
+        self.status.say("Testing… The first analysis can take a minute or two." if state.running else written)
         if state.checks != self._shown:
             self._show(state.checks)
 

@@ -6,41 +6,42 @@ from acqlive.control.microscope import MicroscopeControl
 from acqlive.control.microscope_state import MicroscopeState
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.dialogs import FormDialog
-from acqlive.gui.widgets.inputs import Choice, Number, OptionalNumber
+from acqlive.gui.widgets.inputs import Choice
 from acqlive.gui.widgets.layout import Label, box, column, form, row
+from acqlive.gui.widgets.numbers import Number, OptionalNumber
 from acqlive_devices import FocusLock, Knob, Role, Sequencing, ShutterUse
 from acqlive_devices.light_setup import LightSetup
 from acqlive_devices.stage import LONGEST_RUN_UP_UM, LONGEST_SETTLING_S, run_up_for
 
 DIRECTIONS = {"A larger position is deeper": 1, "A smaller position is deeper": -1}
 SEQUENCES = {
-    "Once a rehearsal has shown that it works": Sequencing.AUTO,
-    "Whenever the stage says that it can": Sequencing.ON,
+    "Only after a successful rehearsal": Sequencing.AUTO,
+    "Whenever the stage supports it": Sequencing.ON,
     "Never: step from plane to plane": Sequencing.OFF,
 }
 FOCUS_LOCKS = {
     "Do not start a run": FocusLock.REFUSE,
-    "Leave it on: it does not notice the scan": FocusLock.KEEP,
+    "Leave it on (the scan does not affect it)": FocusLock.KEEP,
     "Switch it off during each stack": FocusLock.SUSPEND,
 }
 SHUTTER_USES = {
-    "As the configuration says": None,
+    "As in the configuration": None,
     "Open it for imaging": ShutterUse.IMAGING,
-    "It makes light: keep it closed": ShutterUse.CLOSED,
-    "It makes no light: leave it": ShutterUse.UNTOUCHED,
+    "Keep it closed (it controls light)": ShutterUse.CLOSED,
+    "Ignore it (it controls no light)": ShutterUse.UNTOUCHED,
 }
 WATCHED = (Role.OBJECTIVE, Role.ZOOM)
 EXPLANATION = (
-    "The roles start as guesses from the devices' names. acqlive sets no value outside your limits, by hand, in a ramp "
-    "or automatically; a preset may. Objective and zoom are only read, to tell when the pixel pitch changes. All of "
-    "this is remembered for this configuration."
+    "acqlive first guesses these roles from the names of the devices. It never sets a value outside your limits, but "
+    "one of your presets may do so. Objective and zoom are only read, to detect when the pixel pitch changes. Your "
+    "choices are saved for this configuration."
 )
 
 
 class _Line:
     def __init__(self, options: dict[str, tuple[str, str] | None], knob: Knob | None) -> None:
         self.unit = QLineEdit(knob.unit if knob else "")
-        self.lowest, self.highest = (OptionalNumber("", "device's") for _ in range(2))
+        self.lowest, self.highest = (OptionalNumber("", "automatic") for _ in range(2))
         self.property = Choice(options, lambda _: self._forget())
         self.property.setMinimumContentsLength(30)
         self.property.setMaxVisibleItems(20)
@@ -73,7 +74,7 @@ class _LightFields:
         presets = [(group, name) for group, each in state.readout.presets.items() for name in each.names]
         self.dark_preset = Choice({"None": None} | {": ".join(preset): preset for preset in presets})
         self.dark_preset.display(self.was.dark_preset)
-        self.dark_preset.setToolTip("If lasers are switched by presets: the one that switches them all off.")
+        self.dark_preset.setToolTip("If presets switch your lasers, choose the preset that switches them all off.")
         self.form = form(*self.shutters.items(), ("Dark preset", self.dark_preset))
 
     def value(self) -> LightSetup:
@@ -111,16 +112,16 @@ class RolesDialog(FormDialog):
         self.sequence.setToolTip("In a hardware sequence the camera's trigger moves the stage, which needs a cable.")
         self.settle = Number("ms", 0, 1e3 * LONGEST_SETTLING_S, 0, 5)
         self.settle.display(1e3 * self._setup_was.settle_s)
-        self.settle.setToolTip("The wait after each step of the focus.")
+        self.settle.setToolTip("The time to wait after each z step.")
         self.sequence.setMinimumContentsLength(32)
         self.run_up = Number("µm", 0, LONGEST_RUN_UP_UM, 2, 0.1)
         self.run_up.display(self._setup_was.run_up_um)
-        self.run_up.setToolTip("Each stack is approached from so far beyond its first plane, to take up backlash.")
+        self.run_up.setToolTip("The focus approaches the first plane from this distance, to remove backlash.")
         backlash_um = self._setup_was.backlash_um
         advised = f"{run_up_for(backlash_um):g} µm is advised" if backlash_um else ""
         self.focus_lock = Choice(FOCUS_LOCKS)
         self.focus_lock.display(self._setup_was.focus_lock)
-        self.focus_lock.setToolTip("The last two need the lock to hold another drive than the one that scans.")
+        self.focus_lock.setToolTip("For the last two choices, the focus lock and the scan must use different drives.")
         stage = form(
             ("Direction", self.direction),
             ("Hardware sequence", self.sequence),

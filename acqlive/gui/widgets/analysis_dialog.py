@@ -51,7 +51,7 @@ class _FilesDialog(FormDialog):
         self.voxel = voxel_fields((None,) * 3)
         self.folder = NewFolder(folder)
         self._files = form(
-            ("Voxel", row(*(part for pair in self.voxel.items() for part in pair))),
+            ("Voxel size", row(*(part for pair in self.voxel.items() for part in pair))),
             ("New folder", self.folder),
         )
         self.fill(column(self.fields, self._files, Label(promise, theme.DIM, wrap=True), spacing=10), action)
@@ -66,15 +66,19 @@ class AnalysisDialog(_FilesDialog):
         state = results.state
         assert state.review
         promise = (
-            f"This analyses {counted(len(state.stacks), 'stack')}. Where the voxel is left empty, a stack keeps its "
-            "own size. Earlier results stay as they are."
+            f"This analyses {counted(len(state.stacks), 'stack')}. "
+            "If you leave the voxel size empty, it is read from each "
+            "file. Earlier results are not changed."
         )
         if state.analysis and len(state.analysis.own) > 1:
-            promise += f" The settings are for the channel {state.review.stack.channel}; the others keep theirs."
+            promise += (
+                f" The settings are for the channel {state.review.stack.channel}. "
+                "Those of the other channels do not change."
+            )
         super().__init__(parent, "Analyse", results, state.settings or default, state.next_folder, promise)
         self._shown_voxel = state.review.voxel.tolist()
         for field, size in zip(self.voxel.values(), self._shown_voxel, strict=True):
-            field.setPlaceholderText(f"its own (here {size:.4g} µm)")
+            field.setPlaceholderText(f"from the file: {size:.4g} µm")
 
     def carry_out(self) -> None:
         settings = self.fields.value()
@@ -87,13 +91,14 @@ class WatchDialog(_FilesDialog):
     def __init__(self, parent: QWidget, results: ResultsControl, default: LocateSettings, watched: Path) -> None:
         self._watched = watched
         promise = (
-            f"Each stack in {watched.name} is analysed once, when it is complete. An empty voxel is each file's own."
+            f"Each stack in {watched.name} is analysed once, when it is complete. "
+            "If you leave the voxel size empty, it is read from each file."
         )
         super().__init__(parent, "Watch", results, default, watched / "acqlive-analysis", promise)
         self.channel = Choice({"The only one": None} | {str(number): number for number in range(8)})
         self._files.insertRow(1, Label("Channel"), self.channel)
         self.axes = QLineEdit()
-        self.axes.setPlaceholderText("As each file says; or z, zc2, t5z…")
+        self.axes.setPlaceholderText("From each file. Or type z, zc2, t5z…")
         self.axes.setToolTip(HOW)
         self._files.insertRow(2, Label("Axes"), self.axes)
 

@@ -4,14 +4,15 @@ import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from PyQt6.QtCore import Qt
+from PyQt6.QtCore import Qt, QTimer
 from PyQt6.QtWidgets import QComboBox, QDialog, QDialogButtonBox, QFileDialog, QLayout, QLineEdit, QMessageBox, QWidget
 
 from acqlive.control.results_state import Question
 from acqlive.files.axes import HOW
 from acqlive.gui.widgets import theme
-from acqlive.gui.widgets.inputs import Choice, Number, OptionalNumber, button
+from acqlive.gui.widgets.inputs import Choice, button
 from acqlive.gui.widgets.layout import Label, column, form, row
+from acqlive.gui.widgets.numbers import OptionalNumber, numbers_in, refusal_in
 from acqlive.remedies import Text
 
 
@@ -69,7 +70,7 @@ class NewFolder(QWidget):
     def __init__(self, proposed: Path | None) -> None:
         super().__init__()
         self.line = QLineEdit(str(proposed or ""))
-        browse = button("…", lambda: choose_path(self, "Where to make the new folder", self._browsed))
+        browse = button("…", lambda: choose_path(self, "Choose where the new folder is made", self._browsed))
         self.setLayout(row(self.line, browse))
 
     def value(self) -> Path:
@@ -89,6 +90,15 @@ class FormDialog(QDialog):
         self.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
         self.setWindowTitle(title)
         self.complaint = Label(colour=theme.SERIOUS, wrap=True)
+        self._refusal: str | None = None
+        timer = QTimer(self)
+        timer.timeout.connect(self._show_refusal)
+        timer.start(100)
+
+    def _show_refusal(self) -> None:
+        if (refusal := refusal_in(self)) != self._refusal:
+            self._refusal = refusal
+            self.complaint.say(refusal or "")
 
     def fill(self, content: QLayout, action: str) -> None:
         buttons = QDialogButtonBox(QDialogButtonBox.StandardButton.Cancel)
@@ -104,14 +114,11 @@ class FormDialog(QDialog):
         raise NotImplementedError
 
     def accept(self) -> None:
-        numbers = self.findChildren(Number)
-        for number in numbers:
+        for number in numbers_in(self):
             number.interpretText()
         try:
-            if refused := next((number for number in numbers if number.refusal), None):
-                raise ValueError(refused.refusal)
-            if wrong := next((field for field in self.findChildren(OptionalNumber) if not field.valid), None):
-                raise ValueError(f"“{wrong.text()}” is not a number{f' in {wrong.unit}' if wrong.unit else ''}.")
+            if refusal := refusal_in(self):
+                raise ValueError(refusal)
             self.carry_out()
         except (ValueError, RuntimeError) as error:
             self.complaint.say(Text(error))
@@ -129,7 +136,7 @@ def voxel_fields(known: tuple[float | None, ...]) -> dict[str, OptionalNumber]:
 def voxel_from(fields: Mapping[str, OptionalNumber]) -> tuple[float, ...]:
     sizes = [field.value() for field in fields.values()]
     if None in sizes:
-        raise ValueError("Give the voxel's size along all three axes, in µm.")
+        raise ValueError("Give the voxel size along all three axes, in µm.")
     return tuple(size for size in sizes if size)
 
 
@@ -142,17 +149,17 @@ class FileQuestion(FormDialog):
         if question.kind == "voxel":
             self.voxel = voxel_fields(question.voxel_um)
             lines = form(*((f"Voxel size along {axis}", field) for axis, field in self.voxel.items()))
-            text = f"{question.path.name} does not record the whole size of its voxels."
+            text = f"{question.path.name} does not record its voxel size along all three axes. Type the missing sizes."
         elif question.kind == "axes":
             self.axes = QComboBox()
             self.axes.setEditable(True)
             self.axes.addItems(question.labels)
             lines = form(("Axes", self.axes))
-            text = f"Which way are the planes of {question.path.name} to be read? {question.about}\n\n{HOW}"
+            text = f"Choose the order of the planes in {question.path.name}. {question.about}\n\n{HOW}"
         else:
             self.choice = Choice({f"{index}  {label}".strip(): index for index, label in enumerate(question.labels)})
             lines = form((question.kind.capitalize(), self.choice))
-            text = f"{question.path.name} holds more than one {question.kind}."
+            text = f"{question.path.name} has more than one {question.kind}. Choose one."
         self.fill(column(Label(text, wrap=True), lines), "Open")
         self.setMinimumWidth(520 if question.kind == "axes" else 380)
 

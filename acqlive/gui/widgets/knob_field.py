@@ -8,8 +8,9 @@ from PyQt6.QtWidgets import QWidget
 
 from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.amounts import round_length
-from acqlive.gui.widgets.inputs import Choice, Number
+from acqlive.gui.widgets.inputs import Choice
 from acqlive.gui.widgets.layout import Label, row
+from acqlive.gui.widgets.numbers import Number
 from acqlive_devices import Reading
 
 UNKNOWN_UNIT = "a.u."

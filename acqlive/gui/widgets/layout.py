@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from html import escape
 
-from PyQt6.QtCore import Qt
-from PyQt6.QtGui import QColor, QPalette
+from PyQt6.QtCore import QSize, Qt
+from PyQt6.QtGui import QColor, QPalette, QResizeEvent
 from PyQt6.QtWidgets import (
     QBoxLayout,
     QFormLayout,
@@ -17,6 +17,7 @@ from PyQt6.QtWidgets import (
     QLayout,
     QScrollArea,
     QSizePolicy,
+    QSplitter,
     QVBoxLayout,
     QWidget,
 )
@@ -28,6 +29,7 @@ from acqlive.gui.widgets.amounts import NONE
 from acqlive.remedies import for_the_window
 from acqlive_analysis.exposure.advice import Advice
 
+SMALL_SCREEN_PX = 1366
 Part = QWidget | QLayout | str | None
 """In a row or a column, text is a label and None is a stretch."""
 
@@ -82,7 +84,7 @@ class Verdict(Label):
         texts = [each.text for each in found]
         text = " ".join(texts[:2])
         if len(found) > 2:
-            text += f" And {len(found) - 2} more."
+            text += f" Point here to read {len(found) - 2} more."
         verdict = result.verdict if result else None
         self.say(f"{prefix}{text or verdict}" if verdict else "", theme.MILD if found else theme.GOOD)
         self.setToolTip("".join(f"<p>{escape(each)}</p>" for each in texts))
@@ -100,7 +102,7 @@ class Provisional(Label):
         self.setVisible(bool(look))
         if look:
             text = replace(look, findings=look.findings[:2]).text
-            self.say(f"Stack {look.index}, provisional: {text}", theme.MILD if look.findings else theme.DIM)
+            self.say(f"Stack {look.index}, preliminary: {text}", theme.MILD if look.findings else theme.DIM)
 
 
 class Figures(QGridLayout):
@@ -108,8 +110,10 @@ class Figures(QGridLayout):
 
     def __init__(self, names: Sequence[str], pairs: int = 1) -> None:
         super().__init__()
-        self.values = {name: Label(NONE) for name in names}
+        self.values = {name: Label(NONE, wrap=pairs == 1) for name in names}
         self._names = {name: Label(name, theme.DIM) for name in names}
+        for label in (*self._names.values(), *self.values.values()):
+            label.setAlignment(Qt.AlignmentFlag.AlignTop)
         self.setVerticalSpacing(3)
         self.setHorizontalSpacing(10)
         for index, (name, value) in enumerate(self.values.items()):
@@ -138,7 +142,9 @@ class Figures(QGridLayout):
 def _filled(layout: QBoxLayout, parts: Sequence[Part], spacing: int, grow: Part) -> QBoxLayout:
     layout.setContentsMargins(0, 0, 0, 0)
     layout.setSpacing(spacing)
-    for part in parts:
+    for before, part in zip((None, *parts), parts, strict=False):
+        if isinstance(before, str) and isinstance(part, QWidget) and not part.accessibleName():
+            part.setAccessibleName(before.strip())
         if part is None:
             layout.addStretch(1)
         elif isinstance(part, QLayout):
@@ -163,6 +169,8 @@ def form(*lines: tuple[str, QWidget | QLayout]) -> QFormLayout:
     layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
     for name, field in lines:
         layout.addRow(Label(name), field)
+        if first := item.widget() if isinstance(field, QLayout) and (item := field.itemAt(0)) else field:
+            first.setProperty("accessibleName", name)
     return layout
 
 
@@ -182,9 +190,42 @@ def holder(layout: QLayout) -> QWidget:
 class SidePanel(QScrollArea):
     """It scrolls if the screen is too low for it."""
 
+    def minimumSizeHint(self) -> QSize:
+        """Nothing in it may be cut off at the side."""
+        content, bar = self.widget(), self.verticalScrollBar()
+        width = content.minimumSizeHint().width() + bar.sizeHint().width() if content and bar else 0
+        return QSize(width, super().minimumSizeHint().height())
+
     def fill(self, layout: QLayout) -> None:
         self.setWidget(holder(layout))
         self.setWidgetResizable(True)
         self.setFrameShape(QFrame.Shape.NoFrame)
         self.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+
+
+class Panels(QSplitter):
+    """A view between two panels, whose widths the user can drag. `letters` are their usual widths."""
+
+    def __init__(self, left: QWidget, middle: QWidget, right: QWidget, letters: tuple[int, int]) -> None:
+        super().__init__()
+        self._usual = tuple(each * self.fontMetrics().horizontalAdvance("0") for each in letters)
+        self.setChildrenCollapsible(False)
+        self.setHandleWidth(10)
+        for place, part in enumerate((left, middle, right)):
+            self.addWidget(part)
+            self.setStretchFactor(place, int(part is middle))
+        self.chosen: tuple[int, int] | None = None
+        """The widths of the two panels, once the user has dragged one."""
+        self.splitterMoved.connect(lambda *_: setattr(self, "chosen", (self.sizes()[0], self.sizes()[2])))
+
+    def choose(self, widths: tuple[int, int] | None) -> None:
+        """None gives the usual ones, which grow a little on a wide screen."""
+        self.chosen = widths
+        room = self.width() - 2 * self.handleWidth()
+        left, right = widths or (round(each * min(max(room / SMALL_SCREEN_PX, 1), 1.25)) for each in self._usual)
+        self.setSizes([left, max(room - left - right, 1), right])
+
+    def resizeEvent(self, event: QResizeEvent | None) -> None:
+        super().resizeEvent(event)
+        self.choose(self.chosen)

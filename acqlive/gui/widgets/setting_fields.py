@@ -9,7 +9,8 @@ from PyQt6.QtWidgets import QWidget
 
 from acqlive.calibration import store
 from acqlive.calibration.records import PsfCalibration
-from acqlive.gui.widgets.inputs import Choice, Lengths, Number, OptionalNumber, check_box
+from acqlive.gui.widgets.inputs import Choice, Lengths, check_box
+from acqlive.gui.widgets.numbers import Number, OptionalNumber
 from acqlive_analysis import KeptPSF
 from acqlive_analysis.options import Kind, Option
 

@@ -8,8 +8,9 @@ from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QGridLayout, QWidget
 
 from acqlive.gui.widgets import theme
-from acqlive.gui.widgets.inputs import Lengths, Number, button, check_box
+from acqlive.gui.widgets.inputs import Lengths, button, check_box
 from acqlive.gui.widgets.layout import Label, box, column, form, row
+from acqlive.gui.widgets.numbers import Number
 from acqlive.gui.widgets.setting_fields import field_for
 from acqlive.remedies import Text
 from acqlive_analysis import Detector, LocateSettings, Method
@@ -45,10 +46,10 @@ class SettingsForm(QWidget):
         # What a suggestion fills in stands beside its button.
         self.diameter = Number("µm", 0.05, 200, 3, 0.1)
         self.diameter.display(before.diameters[0])
-        self.others = Lengths("none; or their diameters")
+        self.others = Lengths("their diameters, for a mixture")
         self.others.display(before.diameters[1:])
         self.dark = check_box(OPTIONS["dark"].label, checked=before.dark)
-        self.suggest = button("Suggest", self._suggest, tip="Measure the spheres in the selected stack")
+        self.suggest = button("Suggest", self._suggest, tip="Measure the particle size in the selected stack")
         self.suggestion = Label(wrap=True)
         self._waiting = QTimer(self)
         self._waiting.timeout.connect(self._show_suggestion)

@@ -30,6 +30,13 @@ QTabWidget#results > QTabBar::tab {{ padding: 5px 4px; border-bottom: 2px solid 
 QTabWidget#results > QTabBar::tab:selected {{ border-bottom-color: {ACCENT}; color: {TEXT}; }}
 QProgressBar {{ border: 1px solid {LINE}; border-radius: 3px; background: {WELL}; text-align: center; }}
 QProgressBar::chunk {{ background: #2d6284; }}
+QSplitter::handle {{ background: {RAISED}; margin: 40px 4px; }}
+QSplitter::handle:hover {{ background: {ACCENT}; }}
+QMenuBar {{ background: {BACKGROUND}; }}
+QMenuBar::item {{ padding: 2px 9px; }}
+QMenuBar::item:selected, QMenu::item:selected {{ background: #2d6284; }}
+QMenu {{ background: {RAISED}; border: 1px solid {LINE}; }}
+QMenu::item:disabled {{ color: {OFF}; }}
 QToolTip {{ background: {RAISED}; color: {TEXT}; border: 1px solid {LINE}; }}
 """
 
@@ -43,6 +50,7 @@ def apply_theme(app: QApplication) -> None:
         role.PlaceholderText: OFF,
         role.Highlight: "#2d6284",
         role.Accent: ACCENT,
+        role.Link: ACCENT,
     }
     for part, colour in colours.items():
         palette.setColor(part, QColor(colour))

@@ -18,12 +18,14 @@ ANYWHERE = {
     "F9": "Calibrate",
     "Ctrl+O": "Open a session; with Shift, a stack file",
     "Ctrl+R": "Analyse again",
-    "Ctrl+Q": "Close",
+    "Ctrl+Z": "Undo in a field",
+    "F1, Shift+F1": "This list; the manual",
+    "Ctrl+Q": "Quit",
 }
 IN_RESULTS = {
-    "PgUp, PgDown": "Slice shallower, deeper. The focus stays",
+    "PgUp, PgDown": "Slice shallower, deeper. The focus does not move",
     "R, M, D": "Raw, model, residual (the difference)",
-    "S": "Spheres, on or off",
+    "S": "Particle outlines, on or off",
     "H, T": "Hide the fluid; draw the tracks",
     "L": "Play the series, or stop",
     "V": "The 3D view, or the slices",
@@ -35,12 +37,12 @@ IN_RESULTS = {
 def show_keys(parent: QWidget) -> None:
     dialog = QDialog(parent)
     dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
-    dialog.setWindowTitle("Keys")
+    dialog.setWindowTitle("Keyboard shortcuts")
     lists = (
         box(title, form(*((key, Label(text, theme.DIM)) for key, text in keys.items())))
         for title, keys in (("Anywhere", ANYWHERE), ("In Results", IN_RESULTS))
     )
-    layout = column(*lists, "On an image, the wheel zooms, dragging pans, and a double click resets.")
+    layout = column(*lists, "On an image or a plot: scroll to zoom, drag to move, and double-click to reset.")
     layout.setContentsMargins(12, 12, 12, 12)
     dialog.setLayout(layout)
     dialog.open()
