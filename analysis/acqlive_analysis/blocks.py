@@ -38,8 +38,8 @@ class Block:
 def check_size(shape: Sequence[int]) -> None:
     if max(shape) > LONGEST_SIDE or math.prod(shape) > LARGEST:
         raise AnalysisError(
-            f"A stack of {' x '.join(map(str, shape))} voxels is beyond the limits of {LONGEST_SIDE} a side and "
-            f"{LARGEST:.2g} in all. Crop it, or check that its axes are read as they should be."
+            f"A stack of {' x '.join(map(str, shape))} voxels is too large. The limits are {LONGEST_SIDE} voxels per "
+            f"side and {LARGEST:.2g} voxels in total. Crop the stack, or check that its axes are read correctly."
         )
 
 

@@ -69,7 +69,7 @@ def ellipsoids(table: pd.DataFrame, level: float = ONE_SIGMA) -> Ellipsoids:
     >>> longest_nm = 1e3 * acqlive.ellipsoids(table, level=0.95).semi_axes[:, 0]
     """
     if not 0 < level < 1:
-        raise AnalysisError(f"The confidence level is a probability between 0 and 1, such as 0.95, not {level}.")
+        raise AnalysisError(f"The confidence level must be a probability between 0 and 1, such as 0.95, not {level}.")
     matrices = covariances(table)
     known = np.isfinite(matrices).all(axis=(1, 2))
     variances = np.full((len(table), 3), np.nan)

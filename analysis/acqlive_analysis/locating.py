@@ -204,7 +204,7 @@ class Located:
     def _joint(self) -> JointFit:
         if self.settings.method is not Method.JOINT:
             raise AnalysisError(
-                f"Only the joint method builds a model of the image, and this was {self.settings.method}."
+                f"Only the joint method builds a model of the image, but the method was {self.settings.method}."
             )
         if self._evidence and self._evidence.fell_back:
             raise AnalysisError("The joint fit failed on this stack, so there is no model of the image.")

@@ -25,9 +25,9 @@ class Kind(Enum):
 class Group(Enum):
     """Where the window shows a setting. The value is the heading."""
 
-    SAMPLE = "The spheres"
-    METHOD = "Find, then refine"
-    PAPER = "The paper's parameters"
+    SAMPLE = "Particles"
+    METHOD = "Detection and refinement"
+    PAPER = "Advanced parameters"
 
 
 @dataclass(frozen=True)

@@ -95,7 +95,9 @@ def per_axis(name: str, value: ArrayLike) -> np.ndarray:
 
 def check_axial_factor(factor: float) -> None:
     if not AXIAL_FACTORS[0] < factor < AXIAL_FACTORS[1]:
-        raise AnalysisError(f"The axial factor is the true z step over the one in use, and near 1, not {factor:g}.")
+        raise AnalysisError(
+            f"The axial factor must be near 1, not {factor:g}. It is the true z step divided by the z step in use."
+        )
 
 
 @dataclass(frozen=True)
@@ -132,7 +134,7 @@ class KeptPSF:
         complete = (len(self.axial_um), len(weights)) == (heights, heights * len(self.lateral_um))
         finite = np.isfinite([*widths, *self.offsets_um]).all()
         if not (complete and finite and (widths > 0).all() and (weights >= 0).all() and np.isclose(weights.sum(), 1)):
-            raise AnalysisError(f"The kept PSF {self.name!r} is damaged. Measure it again.")
+            raise AnalysisError(f"The saved PSF {self.name!r} is damaged. Measure it again.")
 
     def record(self) -> dict[str, Any]:
         """Its values for JSON.
@@ -184,14 +186,14 @@ class LocateSettings:
         Kind.DIAMETERS,
         Group.SAMPLE,
         "Dyed diameter",
-        "Diameter of the dyed spheres, in µm. For a mixture, give it for each species.",
+        "Diameter of the dyed part of a particle, in µm. For a mixture, give one diameter for each species.",
     )
     method: Method = option(
         Kind.CHOICE,
         Group.METHOD,
         "Method",
-        "How positions are refined. The joint fit is the most precise, and alone fits radii; ssf gives rough errors, "
-        "and the others none.",
+        "How positions are refined. The joint fit is the most precise method, and the only one that fits radii. "
+        "SSF (sphere spread function) refinement gives rough errors. The other methods give no errors.",
         default=Method.JOINT,
         choices={
             Method.JOINT: "Joint fit",
@@ -201,22 +203,30 @@ class LocateSettings:
             Method.GAUSSIAN: "Gaussian",
         },
     )
-    dark: bool = option(Kind.FLAG, Group.SAMPLE, "Dark", "The spheres are dark, in a dyed solvent.", default=False)
+    dark: bool = option(
+        Kind.FLAG, Group.SAMPLE, "Dark particles", "The particles are dark, in a dyed solvent.", default=False
+    )
     noise_length: ArrayLike | None = option(
         Kind.SIZE,
         Group.PAPER,
         "Noise length",
-        "Noise length λ of the bandpass (§4.1), in voxels. Its Gaussian has a standard deviation of √2 λ.",
+        "Noise length λ of the bandpass filter, in voxels. The filter smooths with a Gaussian of standard deviation "
+        "√2 λ. See Jenkins & Egelhaaf (2008), §4.1.",
         default=None,
     )
     background: ArrayLike | None = option(
-        Kind.SIZE, Group.PAPER, "Background", "Half-width w of the bandpass's boxcar, in voxels.", default=None
+        Kind.SIZE,
+        Group.PAPER,
+        "Background half-width",
+        "Half-width w of the moving average that the bandpass filter subtracts as background, in voxels.",
+        default=None,
     )
     separation: ArrayLike | None = option(
         Kind.SIZE,
         Group.PAPER,
         "Separation",
-        "A candidate is the brightest voxel within this distance (§6.1), in voxels.",
+        "A voxel is a candidate for a particle if it is the brightest within this distance, in voxels. "
+        "See Jenkins & Egelhaaf (2008), §6.1.",
         default=None,
     )
     extent: ArrayLike | None = option(
@@ -230,44 +240,44 @@ class LocateSettings:
         Kind.SHARE,
         Group.PAPER,
         "Local threshold",
-        "The centroid ignores voxels below this share of the particle's peak.",
+        "The centroid ignores voxels below this fraction of the particle's peak brightness.",
         default=0.1,
     )
     global_threshold: float = option(
         Kind.SHARE,
         Group.PAPER,
         "Global threshold",
-        "Candidates below this share of the brightest one are dropped.",
+        "Candidates that are dimmer than this fraction of the brightest candidate are removed.",
         default=0.0,
     )
     lattice: ArrayLike = option(
         Kind.SIZE,
         Group.PAPER,
         "χ² lattice",
-        "How far SSF refinement searches to each side (§7.2), in voxels.",
+        "How far SSF refinement searches to each side, in voxels. See Jenkins & Egelhaaf (2008), §7.2.",
         default=2,
     )
     ssf: np.ndarray | None = option(
         Kind.IMAGE,
         Group.METHOD,
         "Measured SSF",
-        "A measured image of one sphere, as it appears in the stack and centred on its middle voxel, for the ssf "
-        "method or the wiener detector.",
+        "A measured sphere spread function (SSF), for the ssf method or the wiener detector. It is an image of one "
+        "particle as it appears in the stack, centred on the middle voxel.",
         default=None,
     )
     psf: np.ndarray | None = option(
         Kind.IMAGE,
         Group.METHOD,
         "Measured PSF",
-        "A measured PSF on the stack's voxels, bright on dark. The joint fit uses it at every depth, in place of the "
-        "one that it learns.",
+        "A measured point spread function (PSF), bright on a dark background, with the voxel size of the stack. The "
+        "joint fit uses this PSF at every depth, instead of determining the PSF from the stack.",
         default=None,
     )
     detector: Detector = option(
         Kind.CHOICE,
         Group.METHOD,
         "Detector",
-        "How candidates are found. By default a small part of the stack decides.",
+        "How candidates for particles are found. By default, the detector is chosen from a small part of the stack.",
         default=Detector.AUTO,
         choices={
             Detector.AUTO: "Automatic",
@@ -280,49 +290,51 @@ class LocateSettings:
         Kind.DIAMETERS,
         Group.SAMPLE,
         "Hard diameter",
-        "Diameter of the whole sphere in µm, if it has an undyed shell: one for each dyed diameter.",
+        "Diameter of the whole particle in µm, if it has an undyed shell. Give one for each dyed diameter.",
         default=None,
-        if_empty="as dyed; or one for each species",
+        if_empty="same as the dyed diameter",
     )
     hollow: float | None = option(
         Kind.SHARE,
         Group.SAMPLE,
         "Undyed core",
-        "The undyed core's share of the diameter: 0 for solid spheres. By default it is measured.",
+        "Diameter of the undyed core, as a fraction of the dyed diameter. Give 0 for fully dyed particles. "
+        "By default it is measured.",
         default=None,
         most=MOST_HOLLOW,
-        if_empty="measured; or its share of the diameter",
+        if_empty="measured, or give a fraction",
     )
     median: int = option(
         Kind.CHOICE,
         Group.METHOD,
         "Median filter",
-        "Filter single-pixel noise over 3, 5 or 7 pixels (§4.1); 0 for no filter.",
+        "Width of a median filter that removes single-pixel noise: 3, 5 or 7 pixels, or 0 for no filter.",
         default=0,
         choices={0: "None", 3: "3 x 3 pixels", 5: "5 x 5 pixels", 7: "7 x 7 pixels"},
     )
     uncorrected: bool = option(
         Kind.FLAG,
         Group.METHOD,
-        "Uncorrected",
-        "Leave in what the joint fit would take out: drift, vibration, uneven focus steps, the shift between odd and "
-        "even rows, smear and stripes. The first four are still measured.",
+        "No corrections",
+        "Do not correct drift during the scan, vibration, uneven z steps, the shift between odd and even rows, smear "
+        "or stripes. The joint fit still measures the first four.",
         default=False,
     )
     afresh: bool = option(
         Kind.FLAG,
         Group.METHOD,
-        "Each afresh",
-        "Fit each stack of a series from nothing, and not from the one before. It is slower, but a table then depends "
-        "on its own stack alone, to the last bit.",
+        "Independent fits",
+        "Fit each stack of a series independently, without a warm start from the previous stack. This is slower, but "
+        "each table then depends only on its own stack, and is exactly reproducible.",
         default=False,
     )
     kept_psf: KeptPSF | None = option(
         Kind.KEPT_PSF,
         Group.METHOD,
-        "Kept PSF",
-        "A PSF that was measured on a glass with this objective, and kept as a calibration. The joint fit stays near "
-        "it, unless the stack contradicts it. It is meant for crystals, which show little of their own.",
+        "Saved PSF",
+        "A PSF that was measured on a colloidal glass with this objective, and saved as a calibration. The joint fit "
+        "stays close to this PSF, unless it does not fit the stack. Use it for crystals, because the image of a "
+        "crystal contains little information about the PSF.",
         default=None,
     )
 
@@ -333,22 +345,24 @@ class LocateSettings:
             object.__setattr__(self, name, choices(value))
         self._check_sizes()
         if self.median not in list(OPTIONS["median"].choices):
-            raise AnalysisError(f"The median filter is 3, 5 or 7 pixels wide, or 0 for none, not {self.median!r}.")
+            raise AnalysisError(f"The median filter must be 3, 5 or 7 pixels wide, or 0 for none, not {self.median!r}.")
         for name in ("threshold", "global_threshold"):
             if not 0 <= getattr(self, name) < 1:
-                raise AnalysisError(f"The {name} is a share of a peak, from 0 to below 1, not {getattr(self, name)}.")
+                raise AnalysisError(f"The {name} must be a fraction from 0 to below 1, not {getattr(self, name)}.")
         for name in settings_of_kind(Kind.SIZE):
             if (value := getattr(self, name)) is not None and (per_axis(name, value) > 4 * LARGEST_DIAMETER).any():
                 raise AnalysisError(f"The {name} is in voxels, and {value!r} is far too large.")
         if (per_axis("lattice", self.lattice) > 8).any():
-            raise AnalysisError(f"The lattice reaches at most 8 voxels to each side, not {self.lattice!r}.")
+            raise AnalysisError(f"The lattice must be at most 8 voxels to each side, not {self.lattice!r}.")
         if self.ssf is not None:
             if self.method is not Method.SSF and self.detector is not Detector.WIENER:
                 raise AnalysisError(
                     f"A measured SSF is used by the ssf method only, or by the wiener detector, not by {self.method}."
                 )
             if len(self.diameters) > 1:
-                raise AnalysisError("A measured SSF is that of one species. Leave it out: each one's is then measured.")
+                raise AnalysisError(
+                    "A measured SSF applies to one species only. Remove it, and the SSF of each species is measured."
+                )
             self._check_image("ssf")
         if self.psf is not None:
             if self.method is not Method.JOINT:
@@ -375,33 +389,38 @@ class LocateSettings:
                 object.__setattr__(self, name, values if len(values) > 1 else values[0])
         if (np.diff(np.log(np.sort(dyed))) < 0.03).any():
             raise AnalysisError(
-                f"Species are told apart by size, and the diameters {dyed} are too alike. Give each once."
+                f"The diameters {dyed} are too similar to separate the species by size. Give each size only once."
             )
         if len(dyed) > MOST_SPECIES:
-            raise AnalysisError(f"There can be up to {MOST_SPECIES} species. For a broad spread, give one diameter.")
+            raise AnalysisError(
+                f"There can be up to {MOST_SPECIES} species. For a broad size distribution, give one diameter."
+            )
         if len(hard) != len(dyed):
-            raise AnalysisError(f"Give one hard diameter for each dyed one: {len(dyed)}, not {len(hard)}.")
+            raise AnalysisError(f"Give one hard diameter for each dyed diameter. That is {len(dyed)}, not {len(hard)}.")
         if np.less(hard, dyed).any():
             raise AnalysisError(
-                f"The hard diameter ({self.hard_diameter}) is less than the dyed one ({self.diameter}). Swap them, or "
-                "give the outer diameter of a dyed shell as the diameter."
+                f"The hard diameter ({self.hard_diameter}) is less than the dyed diameter ({self.diameter}). "
+                "Swap them, or give the outer diameter of a dyed shell as the diameter."
             )
         if self.hollow is not None and not (
             isinstance(self.hollow, int | float | np.number) and 0 <= self.hollow <= MOST_HOLLOW
         ):
             raise AnalysisError(
-                f"Hollow is the undyed core's share of the diameter, from 0 to {MOST_HOLLOW}, not {self.hollow!r}."
+                f"The undyed core (hollow) must be a fraction of the diameter, from 0 to {MOST_HOLLOW}, "
+                f"not {self.hollow!r}."
             )
 
     def _check_kept_psf(self) -> None:
         if isinstance(self.kept_psf, dict):  # as a session's record has it
             object.__setattr__(self, "kept_psf", KeptPSF(**self.kept_psf))
         if not isinstance(self.kept_psf, KeptPSF):
-            raise AnalysisError(f"A kept PSF is the `psf` of what calibrate_psf returns, not {self.kept_psf!r:.100}.")
+            raise AnalysisError(
+                f"A saved PSF must be the `psf` of the result of calibrate_psf, not {self.kept_psf!r:.100}."
+            )
         if self.method is not Method.JOINT:
-            raise AnalysisError(f"A kept PSF is used by the joint method only, not by {self.method}.")
+            raise AnalysisError(f"A saved PSF is used by the joint method only, not by {self.method}.")
         if self.psf is not None:
-            raise AnalysisError("Give a kept PSF or the image of a measured one, but not both.")
+            raise AnalysisError("Give a saved PSF or the image of a measured PSF, but not both.")
 
     def _check_image(self, name: str) -> None:
         given = getattr(self, name)
@@ -417,7 +436,7 @@ class LocateSettings:
         if name == "ssf" and any(size % 2 == 0 for size in image.shape):
             raise AnalysisError(f"The SSF must have odd sizes, so that it has a middle voxel, not {image.shape}.")
         if not np.isfinite(image).all() or np.ptp(image) == 0:
-            raise AnalysisError(f"The {name.upper()} is flat or holds NaNs. Give a measured image.")
+            raise AnalysisError(f"The {name.upper()} is uniform or contains NaNs. Give a measured image.")
         object.__setattr__(self, name, image)
 
     def windows(self, voxel: np.ndarray, species: int = 0) -> Windows:
@@ -450,7 +469,9 @@ class LocateSettings:
         noise_length = size("noise_length", np.maximum(NOISE_LENGTH * diameter, 0.5))
         background = np.ceil(size("background", BACKGROUND * diameter)).astype(int)
         if (background < np.sqrt(2) * noise_length).any():
-            raise AnalysisError("The bandpass passes nothing: make the background well larger than the noise_length.")
+            raise AnalysisError(
+                "The bandpass filter removes everything. Make the background much larger than the noise_length."
+            )
         return Windows(
             radius=diameter / 2,
             noise_length=noise_length,
@@ -467,22 +488,22 @@ class LocateSettings:
             f"A diameter of {diameter:g} µm is {' x '.join(f'{size:.3g}' for size in span)} voxels "
             f"(z, y, x) of {' x '.join(f'{size:g}' for size in voxel)} µm."
         )
-        limits = f"It must span from 3 pixels and 1.5 planes up to {LARGEST_BINNED:g}, and is best near 12."
+        limits = f"It must be at least 3 pixels and 1.5 planes, and at most {LARGEST_BINNED:g}. About 12 is best."
         if (span < SMALLEST_DIAMETER).any():
             for_beads = np.max(np.multiply(BEAD_IMAGE, voxel))
             raise AnalysisError(
-                f"{stated} {limits} Check that both are in µm. For beads below the resolution, give the whole width of "
-                f"their image instead, such as {for_beads:.2g} µm."
+                f"{stated} {limits} Check that the diameter and the voxel size are both in µm. For beads below the "
+                f"resolution limit, give the full width of their image instead, such as {for_beads:.2g} µm."
             )
         if (span > LARGEST_BINNED).any():
-            raise AnalysisError(f"{stated} {limits} Check that both are in µm.")
+            raise AnalysisError(f"{stated} {limits} Check that the diameter and the voxel size are both in µm.")
         in_voxels = [
             name for name in settings_of_kind(Kind.SIZE) if name != "lattice" and getattr(self, name) is not None
         ]
         if (span > LARGEST_DIAMETER).any() and (own := [*in_voxels, *self.supplied_images()]):
             raise AnalysisError(
-                f"{stated} Over {LARGEST_DIAMETER:g} the stack is binned, so leave out what goes by its voxels: "
-                f"{', '.join(own)}."
+                f"{stated} Above {LARGEST_DIAMETER:g} voxels the stack is binned, so remove the settings that depend "
+                f"on the voxel size: {', '.join(own)}."
             )
 
     def supplied_images(self) -> dict[str, np.ndarray]:

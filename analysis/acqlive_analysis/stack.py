@@ -47,13 +47,15 @@ class Stack:
     ) -> "Stack":
         recorded = np.asarray(array)
         if recorded.dtype.kind not in "uifb":
-            raise AnalysisError(f"A stack holds real numbers, not {recorded.dtype}.")
+            raise AnalysisError(f"A stack must contain real numbers, not {recorded.dtype}.")
         if recorded.ndim != 3:
-            raise AnalysisError(f"A stack has three axes (z, y, x), but this has the shape {recorded.shape}.")
+            raise AnalysisError(
+                f"A stack must have three axes (z, y, x), but this array has the shape {recorded.shape}."
+            )
         if recorded.shape[0] < 2 or min(recorded.shape[1:]) < 5:
             raise AnalysisError(
-                f"The shape {recorded.shape} is too thin for (z, y, x): a stack needs 2 planes of 5 x 5 pixels at "
-                "least. A single plane or a colour image cannot be located in 3D."
+                f"The shape {recorded.shape} is too thin for (z, y, x). A stack needs at least 2 planes of 5 x 5 "
+                "pixels. A single plane or a colour image cannot be located in 3D."
             )
         low = float(recorded.min())
         missing = missing_voxels(recorded, has_zeros=not low > 0, has_nans=bool(np.isnan(low)))
@@ -64,7 +66,7 @@ class Stack:
             low = float(recorded.min())
         if not -1e30 < low <= float(recorded.max()) < 1e30:
             bad = np.count_nonzero(~(np.abs(recorded) < 1e30))
-            raise AnalysisError(f"{bad} voxels are infinite. Make them NaN, which counts as missing.")
+            raise AnalysisError(f"{bad} voxels are infinite. Set them to NaN, which marks a voxel as missing.")
         saturation = saturation_level(recorded, bit_depth)
         floored = low == 0 and recorded.dtype.kind == "u" and is_floored(recorded)
         return cls(

@@ -56,10 +56,10 @@ class Suggestion:
         str
             One sentence.
         """
-        kind = "dark spheres" if self.dark else "shell-dyed spheres" if self.hollow else "bright spheres"
+        kind = "dark particles" if self.dark else "shell-dyed particles" if self.hollow else "bright particles"
         sizes = " and ".join(f"{diameter:g}" for diameter in self.diameters)
-        spread = ", most from {:.3g} to {:.3g}".format(*self.range_um) if len(self.diameters) == 1 else ""
-        return f"{self.spheres} {kind} measure {sizes} µm{spread}."
+        spread = " (most are between {:.3g} and {:.3g} µm)".format(*self.range_um) if len(self.diameters) == 1 else ""
+        return f"{self.spheres} {kind} have a diameter of {sizes} µm{spread}."
 
 
 def region_to_read(shape: Sequence[int]) -> tuple[slice, ...]:
@@ -82,7 +82,7 @@ def suggest(array: ArrayLike, voxel: ArrayLike, *, bit_depth: int | None = None)
     if _unexplained(best) > 1 - CONVINCING:
         best = min(best, _fit(part, 2 * radius, not looks_dark, bit_depth), key=_unexplained)
     if _unexplained(best) > 1 - EXPLAINED:
-        raise AnalysisError("No spheres stand out in this stack. Check the voxel size, or give the diameter yourself.")
+        raise AnalysisError("No particles were detected in this stack. Check the voxel size, or give the diameter.")
     whole = best.table[~flagged(best.table, "edge")]
     diameters = 2 * (whole if len(whole) else best.table)["radius"].to_numpy()
     groups = size_groups(diameters)

@@ -17,7 +17,7 @@ VOXEL = np.array([0.2, 0.16, 0.16])
 @given(st.tuples(st.integers(2, 3000), st.integers(5, 2048), st.integers(5, 2048)))
 def test_the_cores_tile_the_stack_and_no_block_is_too_large(shape):
     if np.prod(shape) > blocks.LARGEST:
-        with pytest.raises(AnalysisError, match="beyond the limits"):
+        with pytest.raises(AnalysisError, match="The limits are"):
             split(shape, VOXEL, 2)
         return
     found = split(shape, VOXEL, 2)

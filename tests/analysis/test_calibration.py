@@ -56,12 +56,12 @@ def test_a_grating_gives_one_pitch_and_its_turned_image_the_other():
     assert alone.distortion is None
     assert not alone.complete
     assert np.isnan(alone.map_y).all()
-    assert "say nothing of the y pitch" in alone.notes[0]
+    assert "cannot give the pixel pitch along y" in alone.notes[0]
     both = measure(upright, turned)
     assert (both.pitch_y_um, both.pitch_x_um) == pytest.approx(SMALL.pitch, rel=AIM)
     assert both.skew_deg is None
     assert both.distortion is not None
-    with pytest.raises(AnalysisError, match=r"differ in pitch|contradict"):
+    with pytest.raises(AnalysisError, match=r"differ in pixel pitch|contradict"):
         measure(SMALL, replace(SMALL, pitch=(0.6, 0.6)))
 
 
@@ -104,7 +104,7 @@ def test_no_harmonic_is_taken_for_the_period(name):
         ("glass", "No regular pattern"),
         ("three lines", "Too few periods"),
         ("hexagonal", "not at right angles"),
-        ("stack", r"is \(y, x\)"),
+        ("stack", r"must be a \(y, x\) array"),
     ],
 )
 def test_what_is_no_slide_gets_a_reason_and_no_number(name, reason):

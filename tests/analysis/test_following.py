@@ -79,7 +79,7 @@ def test_a_crystal_is_never_followed_to_other_lattice_sites(arrangement, polydis
     try:
         outcome = follower.shift_um(stack_after(confocal, (0, y, x)), VOXEL) == pytest.approx((0, y, x), abs=0.1)
     except UnknownShiftError as error:
-        outcome = "lattice sites" in str(error)
+        outcome = "fit equally well, as can happen in a crystal" in str(error)
     assert outcome
 
 
@@ -88,9 +88,9 @@ def test_a_blank_stack_tells_no_shift_and_the_sample_is_found_again_after_it():
     follower = WholeSample(2.0)
     follower.shift_um(stack_after(confocal, STILL), VOXEL)
     confocal.laser_on = False
-    with pytest.raises(UnknownShiftError, match="shows no spheres"):
+    with pytest.raises(UnknownShiftError, match="shows no particles"):
         follower.shift_um(stack_after(confocal, STILL), VOXEL)
-    with pytest.raises(UnknownShiftError, match="no cluster stands out"):
+    with pytest.raises(UnknownShiftError, match="no cluster is clearly visible"):
         Cluster(2.0, False).shift_um(stack_after(confocal, STILL), VOXEL, STILL)
     confocal.laser_on = True
     assert follower.shift_um(stack_after(confocal, (0.5, 1, 0)), VOXEL) == pytest.approx((0.5, 1, 0), abs=0.05)
@@ -133,5 +133,5 @@ def test_a_cluster_is_followed_while_its_spheres_are_exchanged():
 def test_no_cluster_is_followed_where_there_is_none():
     with pytest.raises(UnknownShiftError, match=r"no cluster at x = 23\.0, y = 23\.0"):
         Cluster(2.0, False, (23, 23)).shift_um(two_clusters()[0].stack(DEPTHS), VOXEL, STILL)
-    with pytest.raises(UnknownShiftError, match=r"stands out|whole field"):
+    with pytest.raises(UnknownShiftError, match=r"clearly visible|whole field"):
         Cluster(2.0, False).shift_um(microscope().stack(DEPTHS), VOXEL, STILL)

@@ -170,16 +170,16 @@ def test_the_median_filter_takes_out_single_pixel_noise():
 @pytest.mark.thorough
 def test_a_wrong_diameter_is_named_with_the_right_one():
     scene = render("dilute")
-    with pytest.warns(UserWarning, match=r"given as 2\.3 µm measure (1\.9|2)"):
+    with pytest.warns(UserWarning, match=r"given as 2\.3 µm have a measured diameter of (1\.9|2)"):
         result = acqlive.analyse(scene.stack, 2.3, scene.voxel)
     assert "diameter" in verdict(result)
-    assert "No sphere measures about 3 µm" in verdict(located("dilute", diameter=(2, 3)))["diameter"]
+    assert "No particle has a diameter near 3 µm" in verdict(located("dilute", diameter=(2, 3)))["diameter"]
 
 
 @pytest.mark.thorough
 def test_a_mixture_given_as_one_size_is_fitted_and_named():
     assert scored("binary", diameter=2)["recall"] == 1
-    assert "give a diameter for each" in verdict(located("binary", diameter=2))["diameter"]
+    assert "Give one diameter for each" in verdict(located("binary", diameter=2))["diameter"]
 
 
 @pytest.mark.parametrize("name", cases(["dark"], ["shell", "binary"]))
@@ -192,19 +192,19 @@ def test_the_diameters_and_the_kind_of_sphere_are_suggested(name):
 
 
 def test_nothing_is_suggested_for_noise():
-    with pytest.raises(AnalysisError, match="No spheres stand out"):
+    with pytest.raises(AnalysisError, match="No particles were detected"):
         acqlive.suggest(np.random.default_rng(0).poisson(20, (30, 64, 64)), 0.2)
 
 
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"diameter": (2, 2.01)}, "too alike"),
+        ({"diameter": (2, 2.01)}, "too similar"),
         ({"diameter": ()}, "positive length"),
         ({"diameter": "2"}, "positive length"),
         ({"diameter": (1, 2), "hard_diameter": 3}, "one hard diameter for each"),
         ({"hard_diameter": 1.5}, "less than the dyed"),
-        ({"hollow": 80}, "share of the diameter"),
+        ({"hollow": 80}, "fraction of the diameter"),
         ({"median": 4}, "3, 5 or 7"),
         ({"detector": "magic"}, "hough"),
         ({"diameter": (1, 2), "method": "ssf", "ssf": np.eye(3) * np.ones((3, 3, 3))}, "one species"),

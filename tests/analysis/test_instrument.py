@@ -99,7 +99,7 @@ def test_the_model_shows_the_stack_as_it_was_recorded():
 def test_uncorrected_coordinates_are_the_images_and_the_flaws_are_still_measured():
     corrected, left_in = analysed("point-scanner"), analysed("point-scanner", uncorrected=True)
     assert left_in.quality.corrected.taken_off == []
-    assert left_in.notes[0].startswith("Measured, but left in: a drift of")
+    assert left_in.notes[0].startswith("Measured, but not corrected: a drift during the scan of")
     assert left_in.quality.instrument.drift_um == pytest.approx(corrected.quality.instrument.drift_um, rel=0.25)
     assert left_in.quality.error_budget.shared_shear > 5 * corrected.quality.error_budget.shared_shear
     inner = positions(left_in.table)[~flagged(left_in.table, "edge")]

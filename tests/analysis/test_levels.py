@@ -45,10 +45,10 @@ def test_every_pixel_is_counted_once(frame, bits):
 
 def test_a_noisy_image_is_told_to_get_more_light_and_not_more_gain():
     faint = two_levels(200, 500, noise=40)
-    assert "raise the gain" in texts(faint, ratio=20)[0]
+    assert "Raise the gain" in texts(faint, ratio=20)[0]
     (advice,) = texts(faint, ratio=0.5)
     assert "collect more light" in advice
-    assert "raise the gain" not in advice
+    assert "raise the gain" not in advice.lower()
 
 
 def test_one_saturated_pixel_in_four_million_shows():
@@ -73,10 +73,10 @@ def test_noise_alone_has_no_particle_peak():
 def test_twelve_bits_in_sixteen_are_found_out_by_their_clipping():
     frame = two_levels(particles=4000)
     assert Histogram.of(frame, 16).saturated == np.mean(frame == 4095) > 0.05
-    assert any("set the bit depth to 12" in text for text in texts(frame, 16))
+    assert any("Set the bit depth to 12" in text for text in texts(frame, 16))
     assert Histogram.of(frame << 4, 16).saturated == np.mean(frame == 4095)  # in the upper bits
     assert Histogram.of(two_levels(), 16).saturated == 0
-    assert "set the bit depth to 12 or more" in texts(frame, 8)[0]
+    assert "Set the bit depth to 12 or more" in texts(frame, 8)[0]
 
 
 @pytest.mark.parametrize("bits", [12, 14, 16])
@@ -103,10 +103,10 @@ def test_advice_names_the_fault_and_the_knob():
     assert texts(good, ratio=5) == ["Gain and offset are well set."]
     saturated = good.copy()
     saturated.ravel()[: round(0.021 * good.size)] = 4095
-    assert texts(saturated) == ["2.1 % saturated: lower the gain."]
-    assert texts(two_levels(100, 3500))[0].endswith("at the floor: raise the offset.")
-    assert texts(two_levels(500, 1500))[0].endswith("of the range is used: raise the gain.")
-    assert texts(two_levels(2000, 3500))[0].endswith("of the range is used: lower the offset.")
+    assert texts(saturated) == ["2.1 % of the pixels are saturated. Lower the gain."]
+    assert texts(two_levels(100, 3500))[0].endswith("are clipped at 0. Raise the offset.")
+    assert texts(two_levels(500, 1500))[0].endswith("of the range is used. Raise the gain.")
+    assert texts(two_levels(2000, 3500))[0].endswith("of the range is used. Lower the offset.")
     assert "collect more light" in texts(good, ratio=0.6)[0]
 
 
@@ -133,12 +133,12 @@ def test_sampling_is_judged_against_the_paper_and_nyquist():
     assert pixels.concern == Concern.NONE
     assert planes.concern == Concern.NONE
     assert "12.5 pixels per diameter" in pixels.text
-    assert "meets Nyquist" in planes.text
+    assert "meets the Nyquist limit" in planes.text
     coarse, fine = sampling_advice(2, 0.5, 0.05)
     assert coarse.concern == Concern.SERIOUS
     assert fine.concern == Concern.MILD
-    assert "zoom in" in coarse.text
-    assert "far above Nyquist" in coarse.text
+    assert "Zoom in" in coarse.text
+    assert "far above the Nyquist limit" in coarse.text
     assert "pitch is unknown" in sampling_advice(2, None, 0.2)[0].text
 
 

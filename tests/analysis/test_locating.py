@@ -168,14 +168,14 @@ def test_each_of_the_papers_parameters_takes_effect(override):
         (np.full((9, 9, 9), np.nan), 0.2, {}, "Every voxel is NaN"),
         (np.zeros((9, 9, 9)), (0.2, 0.1), {}, "voxel size"),
         (np.zeros((9, 9, 9)), (-0.2, 0.1, 0.1), {}, "voxel size"),
-        (np.zeros((9, 9, 9)), 160, {}, "both are in µm"),
-        (np.zeros((9, 9, 9)), 0.2, {"diameter": 2000}, "both are in µm"),
+        (np.zeros((9, 9, 9)), 160, {}, "are both in µm"),
+        (np.zeros((9, 9, 9)), 0.2, {"diameter": 2000}, "are both in µm"),
         (np.zeros((9, 9, 9)), 0.2, {"diameter": -2}, "diameter"),
         (np.zeros((9, 9, 9)), 0.2, {"method": "magic"}, "centroid"),
-        (np.zeros((9, 9, 9)), 0.2, {"threshold": 50}, "share"),
+        (np.zeros((9, 9, 9)), 0.2, {"threshold": 50}, "fraction"),
         (np.zeros((9, 9, 9)), 0.2, {"method": "ssf", "ssf": np.ones((4, 5, 5))}, "odd sizes"),
         (np.zeros((9, 9, 9)), 0.2, {"method": "centroid", "ssf": np.ones((5, 5, 5))}, "ssf method only"),
-        (np.zeros((9, 9, 9)), 0.2, {"psf": np.ones((5, 5, 5))}, "PSF is flat"),
+        (np.zeros((9, 9, 9)), 0.2, {"psf": np.ones((5, 5, 5))}, "PSF is uniform"),
     ],
 )
 def test_bad_input_names_its_cause(stack, voxel, settings, message):

@@ -185,7 +185,7 @@ def test_spheres_over_a_hundred_pixels_across_are_binned():
     assert positions(located.table) == pytest.approx(centres, abs=0.03)
     assert located.table["radius"].to_numpy() == pytest.approx(9, abs=0.1)
     assert located.residual().std() == pytest.approx(np.sqrt(stack.mean()), rel=0.1)
-    with pytest.raises(AnalysisError, match="leave out what goes by its voxels: separation"):
+    with pytest.raises(AnalysisError, match="remove the settings that depend on the voxel size: separation"):
         locate(stack, voxel, LocateSettings(18, separation=20))
 
 
@@ -196,7 +196,7 @@ def test_beads_below_the_resolution_are_located_with_the_diameter_that_is_advise
     grid = np.moveaxis(np.indices((28, 68, 68)), 0, -1) * voxel
     light = sum(np.exp(-0.5 * np.sum(((grid - at) / [0.28, 0.11, 0.11]) ** 2, axis=-1)) for at in centres)
     stack = rng.poisson(5 + 300 * light)
-    with pytest.raises(AnalysisError, match=r"give the whole width of their image instead, such as 0\.7 µm"):
+    with pytest.raises(AnalysisError, match=r"give the full width of their image instead, such as 0\.7 µm"):
         locate(stack, voxel, LocateSettings(0.1))
     found = positions(locate(stack, voxel, LocateSettings(0.7)).table)
     assert len(found) == len(centres)

@@ -229,7 +229,7 @@ def test_the_verdict_names_the_depth_at_which_the_error_has_doubled():
     inner = located.table[located.table["flags"] == ""]
     there, on_top = (np.sqrt(inner["cov_zz"][(inner["z"] - z).abs() < 1.2].median()) for z in (depth, 3))
     assert there / on_top == pytest.approx(2, rel=0.2)
-    assert finding.text.endswith("stay shallower, or ramp the laser.")
+    assert finding.text.endswith("Scan less deep, or increase the laser power with depth.")
 
 
 def test_bleaching_is_the_loss_of_brightness_since_the_first_stack(glass):

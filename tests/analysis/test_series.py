@@ -71,7 +71,7 @@ def no_cold_fit(monkeypatch):
     [
         (lambda stack: stack * 1.25, "grey levels"),
         (lambda stack: stack + 400, "grey levels"),
-        (lambda stack: stack[:, :80], "another size"),
+        (lambda stack: stack[:, :80], "different size"),
         (lambda stack: np.full_like(stack, 100), "the field has changed"),
     ],
     ids=["gain", "offset", "a crop", "no light"],
@@ -103,7 +103,7 @@ def test_spheres_that_are_elsewhere_are_searched_for_anew_with_the_earlier_optic
 def test_neither_a_damaged_start_nor_that_of_another_psf_is_used(series, onward, no_cold_fit):
     earlier = as_start(onward[0])
     damaged = replace(earlier, model=replace(earlier.model, spheres=np.nan * earlier.model.spheres))
-    assert "broke down" in locate(series[1].stack, series[1].voxel, SETTINGS, start_from=damaged)._evidence.why_afresh
+    assert "stack failed" in locate(series[1].stack, series[1].voxel, SETTINGS, start_from=damaged)._evidence.why_afresh
     one, other = (as_compared(LocateSettings(2, psf=onward[0].psf(z))) for z in (1, 6))
     assert one != other
 
@@ -113,7 +113,7 @@ def test_a_fresh_start_is_the_fit_from_nothing_and_says_why(series, onward):
     first = series[0]
     again = locate(first.stack, first.voxel, SETTINGS, start_from=replace(onward[1], settings=LocateSettings(2.1)))
     assert again.table.equals(onward[0].table)
-    assert again.notes == ["Fitted from nothing, as the settings have changed."]
+    assert again.notes == ["This stack was fitted without a warm start, because the settings have changed."]
 
 
 @pytest.mark.thorough

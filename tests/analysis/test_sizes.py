@@ -31,7 +31,7 @@ def test_close_pairs_are_found_far_from_the_others_and_refused_without_a_centre(
     centres = np.array([[0, 0, 0], [0, 0, 0], [1e9, 0, 0], [1e9, 1, 0], [5, 5, 5.0]])
     assert sorted(np.sort(close_pairs(centres, np.ones(5))).tolist()) == [[0, 1], [2, 3]]
     centres[4, 0] = np.nan
-    with pytest.raises(ValueError, match="no finite centre"):
+    with pytest.raises(ValueError, match="must have a finite centre"):
         close_pairs(centres, np.ones(5))
 
 

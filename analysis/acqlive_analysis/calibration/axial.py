@@ -31,7 +31,7 @@ class AxialFactor:
 
     def __str__(self) -> str:
         if self.source == "spheres":
-            return f"{self.factor:.4f} ± {self.error:.4f}, measured on the spheres of a sample"
+            return f"{self.factor:.4f} ± {self.error:.4f}, measured on the particles of a sample"
         how = (
             f"measured through a {self.source} of {self.given['height_um']:g} µm"
             if self.measured
@@ -43,10 +43,10 @@ class AxialFactor:
 def factor_from_indices(immersion: float, sample: float, aperture: float, model: str = IndexModel.DIEL) -> AxialFactor:
     """The error is half the spread between the three models."""
     if not (1 <= immersion <= 2 and 1 <= sample <= 2):
-        raise AnalysisError(f"Refractive indices lie between 1 and 2, unlike {immersion:g} and {sample:g}.")
+        raise AnalysisError(f"Refractive indices must be between 1 and 2, not {immersion:g} and {sample:g}.")
     if not 0 < aperture < immersion:
         raise AnalysisError(
-            f"The numerical aperture must lie between 0 and the immersion's index, not at {aperture:g}."
+            f"The numerical aperture must be between 0 and the refractive index of the immersion, not {aperture:g}."
         )
     if model not in list(IndexModel):
         raise AnalysisError(f"There is no model {model!r}. Choose one of {', '.join(IndexModel)}.")
@@ -59,7 +59,9 @@ def factor_from_indices(immersion: float, sample: float, aperture: float, model:
     if (square := 4 * (sample**2 - immersion**2) + a**2) > 0:
         factors[IndexModel.LYAKIN] = math.sqrt(square) / a
     elif model == IndexModel.LYAKIN:
-        raise AnalysisError("Lyakin's model fails at so large a mismatch. Choose another, or measure a gap.")
+        raise AnalysisError(
+            "The refractive indices differ too much for Lyakin's model. Choose another model, or measure a gap."
+        )
     given = {"immersion_index": immersion, "sample_index": sample, "numerical_aperture": aperture}
     spread = max(factors.values()) - min(factors.values())
     return AxialFactor(factors[IndexModel(model)], spread / 2, str(model), given)
@@ -92,11 +94,12 @@ def factor_from_stack(stack: ArrayLike, step_um: float, height_um: float) -> Axi
             implausible = implausible or f"The stage travels {travel * step_um:.3g} µm across this {source}"
     if implausible:
         raise AnalysisError(
-            f"{implausible}, which no index mismatch makes {height_um:g} µm. Check the height and the z step."
+            f"{implausible}, but the height is given as {height_um:g} µm. A refractive index mismatch cannot explain "
+            "such a large difference. Check the height and the z step."
         )
     raise AnalysisError(
-        "No gap or step was found. The stack has to reach well past both of its faces, and they have to be at least "
-        "four times as far apart as they are blurred."
+        "No gap or step was found. Scan well past both surfaces of the gap or step. The distance between the surfaces "
+        "must be at least four times the width of their blur."
     )
 
 

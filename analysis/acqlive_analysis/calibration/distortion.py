@@ -28,7 +28,7 @@ class Distortion:
     def from_record(cls, record: dict[str, Any]) -> "Distortion":
         distortion = cls(*(np.array(record[name], float) for name in ("rows", "columns", "shifts")))
         if distortion.shifts.shape != (len(distortion.rows), len(distortion.columns), 2):
-            raise ValueError("the distortion's shifts do not match its nodes")
+            raise ValueError("the number of shifts in the distortion map does not match its grid")
         return distortion
 
     def cropped(self, top: int, left: int) -> "Distortion":

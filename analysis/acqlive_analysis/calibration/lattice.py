@@ -134,10 +134,10 @@ def _checked(image: ArrayLike) -> np.ndarray:
     given = np.asarray(image)
     if given.ndim != 2 or given.dtype.kind not in "uifb" or min(given.shape) < 24:
         raise AnalysisError(
-            f"A slide's image is (y, x), of numbers, and 24 pixels or more each way, not {given.shape}."
+            f"The image of the slide must be a (y, x) array of numbers, at least 24 x 24 pixels, not {given.shape}."
         )
     if not np.isfinite(given).all():
-        raise AnalysisError("The image holds NaNs or infinities. Crop them off.")
+        raise AnalysisError("The image contains NaNs or infinite values. Crop the image to remove them.")
     grey = given.astype(float)
     if np.ptp(grey) == 0:
         raise AnalysisError("The image is blank, so it shows no regular pattern. Check the light and the focus.")
@@ -278,8 +278,8 @@ def _judge(families: list[Family], marks: Marks) -> None:
         if marks.likeness < 0.5 or (len(lines) == 2 and max(lines) >= FEWEST_LINES):
             raise _NoLatticeError
         raise _NoLatticeError(
-            f"Too few periods: only {max(lines)} whole lines of the pattern can be measured, and {FEWEST_LINES} are "
-            "needed. Zoom out, or use a finer pattern."
+            f"Too few periods are visible. Only {max(lines)} complete lines of the pattern can be measured, and "
+            f"{FEWEST_LINES} are needed. Zoom out, or use a finer pattern."
         )
 
 

@@ -83,7 +83,9 @@ def measure_pitch(images: Sequence[ArrayLike], period_um: float, square_pixels: 
     """From images of one target, all at one setting. `period_um` is from one line, tick or dot to the very next."""
     check_period(period_um)
     if len(shapes := {np.shape(image) for image in images}) != 1:
-        raise AnalysisError(f"Give images of one size, taken at one setting. These are {sorted(shapes)}.")
+        raise AnalysisError(
+            f"The images have the sizes {sorted(shapes)}. Give images of one size, taken at one setting."
+        )
     return pitch_of([find_lattice(image) for image in images], period_um, square_pixels)
 
 
@@ -92,7 +94,7 @@ def pitch_of(lattices: Sequence[Lattice], period_um: float, square_pixels: bool 
     notes = []
     places = [middle if lattice.covers(middle) else lattice.marks.mean(axis=0) for lattice in lattices]
     if any(place is not middle for place in places):
-        notes.append("The target does not cover the middle of the field, so the pitch is that where it lies.")
+        notes.append("The pattern does not cover the middle of the field, so the pixel pitch is measured off-centre.")
     values, measured, assumed = _solve(lattices, places, period_um, square_pixels)
     errors = np.hypot(measured, assumed)
     skew_deg = math.degrees(values[2])
@@ -171,12 +173,12 @@ def _solve(
         solution = gain @ np.linalg.solve(root, targets)
         inverse = np.array([solution[[0, 2]], solution[[2, 1]]])
         if min(solution[:2]) <= 0 or np.linalg.det(inverse) <= 0:
-            raise AnalysisError("The images contradict each other. Give ones of the same target at the same setting.")
+            raise AnalysisError("The images contradict each other. Give images of the same slide at the same setting.")
     misfit = np.linalg.solve(root, targets) - design @ solution
     discord = math.sqrt(max(misfit @ misfit / max(len(rows) - 3, 1), 1))
     if discord > 5 and np.abs(np.array(rows) @ solution - targets)[:count].max() > 0.02:
         raise AnalysisError(
-            "The images differ in pitch by more than 1 %. Give ones of the same target at the same setting."
+            "The images differ in pixel pitch by more than 1 %. Give images of the same slide at the same setting."
         )
 
     def physical(entries: np.ndarray) -> np.ndarray:
@@ -194,18 +196,19 @@ def _limits(x: float | None, y: float | None, has_skew: bool, rotation: float, m
     notes = []
     if x is None and y is None:
         notes.append(
-            f"Lines at {abs(rotation):.0f}° to the axes mix the x and y pitch, and give neither. Turn the slide until "
-            "they run along an axis, or state that the pixels are square."
+            f"Lines at {abs(rotation):.0f}° to the axes cannot give the pixel pitch along x or along y. Turn the slide "
+            "until the lines run along an axis, or state that the pixels are square."
         )
     elif x is None or y is None:
-        notes.append(f"Lines that run along {'y' if x else 'x'} say nothing of the {'y' if x else 'x'} pitch. {mend}")
+        notes.append(f"Lines along {'y' if x else 'x'} cannot give the pixel pitch along {'y' if x else 'x'}. {mend}")
     if (x and mostly_assumed[1]) or (y and mostly_assumed[0]):
         notes.append(
-            f"The lines' tilt of {abs(rotation):.1f}° makes most of the uncertainty. Straighten the slide to lessen it."
+            f"The lines are tilted by {abs(rotation):.1f}°, which causes most of the uncertainty. Straighten the slide."
         )
     if not has_skew:
         notes.append(
-            "Lines alone cannot tell the skew between the axes from the pitch. A square grid or a dot grid can."
+            "Lines alone cannot separate the skew of the axes from the pixel pitch. To measure the skew, use a square "
+            "grid or a dot grid."
         )
     return notes
 

@@ -25,7 +25,7 @@ from acqlive_analysis.refinement.joint.kernels import column_sums, coupling, eli
 POLL_S = 0.1
 MOST_PROCESSES = 6  # each has to compile anew what the kernels share, and takes 0.4 GB
 REPORTS = 4
-FIRST_WORDS = "Compiling the analysis for this computer. That is done once, and takes about half a minute."
+FIRST_WORDS = "Compiling the analysis for this computer. This is done once, and takes about half a minute."
 _log = logging.getLogger("acqlive")  # Python prints its warnings, unless the program has set up its own logging
 
 

@@ -32,21 +32,25 @@ def level_advice(histogram: Histogram, snr: float | None = None) -> list[Advice]
     low, high = histogram.ends
     bits = histogram.brightest.bit_length()
     if histogram.brightest > histogram.top:
-        text = f"Pixels reach level {histogram.brightest}, beyond the range: set the bit depth to {bits} or more."
+        text = (
+            f"Pixels reach level {histogram.brightest}, which is above the range. Set the bit depth to {bits} or more."
+        )
         return [Advice(text, Concern.SERIOUS)]
     if bits < histogram.top.bit_length() and histogram.ceiling < histogram.top:
-        text = f"The detector clips at level {histogram.ceiling}: set the bit depth to {bits}."
+        text = f"The detector clips at level {histogram.ceiling}. Set the bit depth to {bits}."
         found.append(Advice(text, Concern.MILD))
     if histogram.saturated >= TOLERATED:
-        found.append(Advice(f"{percent(histogram.saturated)} saturated: lower the gain.", Concern.SERIOUS))
+        text = f"{percent(histogram.saturated)} of the pixels are saturated. Lower the gain."
+        found.append(Advice(text, Concern.SERIOUS))
     if histogram.at_floor >= TOLERATED:
-        found.append(Advice(f"{percent(histogram.at_floor)} at the floor: raise the offset.", Concern.SERIOUS))
+        text = f"{percent(histogram.at_floor)} of the pixels are clipped at 0. Raise the offset."
+        found.append(Advice(text, Concern.SERIOUS))
     mostly_clipped = histogram.at_floor + histogram.saturated >= 0.5
     if snr is not None and snr < POOR_SNR and not mostly_clipped:
         # More light fills more of the range too, so the advice on that has to wait.
         text = (
-            f"The SNR is only {snr:.1f}. If the sample is in focus and still, collect more light: a longer "
-            "exposure, a wider pinhole or more laser power. Set the gain after that, as it amplifies the noise too."
+            f"The SNR is only {snr:.1f}. If the sample is in focus and still, collect more light with a longer "
+            "exposure, a wider pinhole or more laser power. Set the gain last, because it also amplifies the noise."
         )
         found.append(Advice(text, Concern.MILD))
     elif histogram.range_used < ENOUGH_RANGE and not mostly_clipped:
@@ -55,7 +59,7 @@ def level_advice(histogram: Histogram, snr: float | None = None) -> list[Advice]
             mends.append("raise the gain")
         if low > 0.1:
             mends.append("lower the offset")
-        text = f"Only {percent(histogram.range_used)} of the range is used: {' and '.join(mends)}."
+        text = f"Only {percent(histogram.range_used)} of the range is used. {' and '.join(mends).capitalize()}."
         found.append(Advice(text, Concern.MILD))
     return sorted(found, key=lambda advice: -advice.concern) or [Advice("Gain and offset are well set.")]
 
@@ -73,10 +77,11 @@ def sampling_advice(
 ) -> list[Advice]:
     """One line for the pixel pitch, and one for the z step."""
     lateral, axial = nyquist_um(numerical_aperture)
-    steps = _sampling(diameter_um, step_um, axial, "planes", "take a smaller step", "a larger step saves time and dye")
+    coarser = "A larger z step is faster and bleaches less"
+    steps = _sampling(diameter_um, step_um, axial, "planes", "Use a smaller z step", coarser)
     if pitch_um is None:
-        return [Advice("The pixel pitch is unknown: give it before you acquire.", Concern.SERIOUS), steps]
-    return [_sampling(diameter_um, pitch_um, lateral, "pixels", "zoom in", "zooming out widens the field"), steps]
+        return [Advice("The pixel pitch is unknown. Give it before you acquire.", Concern.SERIOUS), steps]
+    return [_sampling(diameter_um, pitch_um, lateral, "pixels", "Zoom in", "Zoom out for a wider field"), steps]
 
 
 def _sampling(diameter: float, spacing: float, nyquist: float, what: str, finer: str, coarser: str) -> Advice:
@@ -85,14 +90,15 @@ def _sampling(diameter: float, spacing: float, nyquist: float, what: str, finer:
     text = f"{count:.1f} {what} per diameter (best {fewest}-{most})"
     concern = Concern.NONE
     if count < fewest - 1.01:  # the paper itself works with 10
-        text = f"{text}: {finer}"
+        text = f"{text}. {finer}"
         concern = Concern.SERIOUS if count < fewest / 2 else Concern.MILD
     elif count > 1.25 * most:
-        text = f"{text}: {coarser}"
+        text = f"{text}. {coarser}"
         concern = Concern.MILD
     text += f". {1e3 * spacing:.0f} nm "
     if spacing <= nyquist:
-        return Advice(f"{text}meets Nyquist ({1e3 * nyquist:.0f} nm).", concern)
+        return Advice(f"{text}meets the Nyquist limit ({1e3 * nyquist:.0f} nm).", concern)
     if spacing <= 2 * nyquist:
-        return Advice(f"{text}is above Nyquist ({1e3 * nyquist:.0f} nm), but fine enough to locate spheres.", concern)
-    return Advice(f"{text}is far above Nyquist ({1e3 * nyquist:.0f} nm).", max(concern, Concern.MILD))
+        text += f"is above the Nyquist limit ({1e3 * nyquist:.0f} nm), but small enough to locate particles."
+        return Advice(text, concern)
+    return Advice(f"{text}is far above the Nyquist limit ({1e3 * nyquist:.0f} nm).", max(concern, Concern.MILD))

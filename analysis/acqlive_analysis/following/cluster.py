@@ -40,7 +40,7 @@ class Cluster:
         own = voxels[numbers == chosen]
         spans = (own.min(axis=0) == 0) & (own.max(axis=0) == np.subtract(labels.shape, 1))
         if spans[1:].any():
-            raise UnknownShiftError("the cluster reaches across the whole field. Hold the sample as a whole instead")
+            raise UnknownShiftError("the cluster reaches across the whole field. Hold the whole sample instead")
         self._volume = volumes[chosen]
         self._last_um = centres_um[chosen]
         if self._first_um is None:
@@ -53,7 +53,7 @@ class Cluster:
         smooth -= np.median(smooth, axis=(1, 2), keepdims=True)
         bright = smooth[smooth > STANDS_OUT * 1.48 * np.median(np.abs(smooth))]
         if bright.size < 8:
-            raise UnknownShiftError("no cluster stands out from the rest. Check the laser and the focus")
+            raise UnknownShiftError("no cluster is clearly visible. Check the laser and the focus")
         inside = smooth > max(SURFACE * np.quantile(bright, 0.9), bright.min())
         return inside * ndimage.label(ndimage.binary_dilation(inside))[0]  # spheres that touch are then joined
 
@@ -77,7 +77,7 @@ class Cluster:
             is_alike = (apart_um < self._diameter * np.cbrt(np.maximum(volumes, self._volume) / 30)) & (ratios > 0.25)
         candidates = np.flatnonzero(is_alike)[np.argsort(apart_um[is_alike])]
         if not len(candidates):
-            raise UnknownShiftError("the cluster is not found again")
+            raise UnknownShiftError("the cluster was not found again")
         if len(candidates) > 1 and apart_um[candidates[1]] < CLEARLY * apart_um[candidates[0]]:
-            raise UnknownShiftError("two clusters could be the one that is followed. A shorter interval may help")
+            raise UnknownShiftError("two clusters both match the followed cluster. Try a shorter interval")
         return int(candidates[0])

@@ -38,7 +38,7 @@ class WholeSample:
         """How far (z, y, x) the spheres lie from their first places in the image. Raises `UnknownShiftError`."""
         image, size_um = self._detail(planes, voxel_um)
         if np.sum(image[1:] * image[:-1]) <= BLANK * np.sum(image**2):
-            raise UnknownShiftError("the stack shows no spheres. Check the laser and the focus")
+            raise UnknownShiftError("the stack shows no particles. Check the laser and the focus")
         kept = (image / image.std()).astype(np.float16)
         earlier = [self._reference] if self._last is self._reference else [self._reference, self._last]
         # If its shift stays unknown, it is these spheres that are held from now on, where they are.
@@ -87,7 +87,7 @@ def _shift(before: np.ndarray, after: np.ndarray, diameter: np.ndarray) -> tuple
     if height > max(CLEARLY * rival, BLANK) or (height > ALIKE and leaves_less):
         return place - np.array(correlation.shape) // 2, height
     if height > ALIKE:
-        raise UnknownShiftError("another shift fits as well, as the other lattice sites of a crystal do")
+        raise UnknownShiftError("two different shifts fit equally well, as can happen in a crystal")
     raise UnknownShiftError(
-        "the spheres are no longer as they were in the stack before, as in a fluid. A shorter interval may help"
+        "the particles have rearranged since the previous stack, as in a fluid. Try a shorter interval"
     )

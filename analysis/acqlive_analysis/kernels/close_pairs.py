@@ -14,7 +14,7 @@ def close_pairs(centres: np.ndarray, radii: np.ndarray) -> np.ndarray:
     if len(radii) < 2:
         return np.empty((0, 2), int)
     if not (np.isfinite(centres).all() and np.isfinite(radii).all() and radii.min() >= 0):
-        raise ValueError("A sphere has no finite centre, or no radius of 0 or more.")
+        raise ValueError("Every particle must have a finite centre and a radius of 0 or more.")
     places = centres - centres.min(axis=0)
     most_along_an_axis = 4 * np.cbrt(len(radii))
     side = max(2 * np.median(radii), places.max() / most_along_an_axis) or 1.0

@@ -114,5 +114,5 @@ def _private_folder() -> Path:
     folder.mkdir(mode=0o700, exist_ok=True)
     found = folder.lstat()
     if user is not None and (found.st_uid != user or found.st_mode & 0o077):
-        raise PermissionError(f"{folder} is not this user's alone.")
+        raise PermissionError(f"{folder} belongs to another user, or other users have access to it.")
     return folder

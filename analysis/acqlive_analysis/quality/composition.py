@@ -65,10 +65,11 @@ def contradictions(species: Sequence[Species]) -> list[str]:
         low, high = each.fitted_range_um
         if len(each.groups_um) > 1:
             sizes = " and ".join(f"{size:.3g}" for size in each.groups_um)
-            found.append(f"The spheres given as {given:g} µm come in sizes of {sizes} µm: give a diameter for each.")
+            fault = f"The particles given as {given:g} µm have separate sizes of {sizes} µm"
+            found.append(f"{fault}. Give one diameter for each size.")
         elif fitted and low and high and abs(fitted / given - 1) > OFF and not low <= given <= high:
-            mend = "check the voxel size, or give that diameter"
-            found.append(f"The spheres given as {given:g} µm measure {fitted:.3g} µm: {mend}.")
+            mend = "Check the voxel size, or give the measured diameter"
+            found.append(f"The particles given as {given:g} µm have a measured diameter of {fitted:.3g} µm. {mend}.")
         elif not each.particles and any(other.particles for other in species):
-            found.append(f"No sphere measures about {given:g} µm: check that diameter, or leave it out.")
+            found.append(f"No particle has a diameter near {given:g} µm. Check that diameter, or remove it.")
     return found

@@ -14,7 +14,7 @@ class Finding:
     kind : str
         A fixed word for scripts, such as "saturated" or "bleaching".
     text : str
-        The fault, and after a colon the action.
+        What is wrong, and then what to do.
     remedy : Remedy or None
         That action as data, if it is to analyse or to track again with one keyword changed.
     """

@@ -39,31 +39,33 @@ def of_the_planes(planes: PlaneChecks | None) -> Iterator[Finding]:
     if not planes:
         return
     if planes.channels > 1:
-        fault = f"The planes look like {planes.channels} channels that take turns"
-        yield Finding("not_a_stack", f"{fault}: save one channel as a stack of its own.")
+        fault = f"The planes look like {planes.channels} alternating channels"
+        yield Finding("not_a_stack", f"{fault}. Save one channel as a separate stack.")
     elif planes.unchanging:
-        fault = "The same things show in every plane, as in one plane against time"
-        yield Finding("not_a_stack", f"{fault}: check that the focus moved, and which axis of the file is z.")
+        fault = "All planes show the same objects, as in a time series of a single plane"
+        yield Finding("not_a_stack", f"{fault}. Check that the focus moved, and check which axis of the file is z.")
     elif planes.stacks > 1:
-        fault = f"The planes look like {planes.stacks} stacks of {planes.count // planes.stacks} planes, end to end"
-        yield Finding("not_a_stack", f"{fault}: read them as a time series.", Remedy("axes", f"t{planes.stacks}z"))
+        fault = (
+            f"The planes look like {planes.stacks} stacks of {planes.count // planes.stacks} planes, one after another"
+        )
+        yield Finding("not_a_stack", f"{fault}. Read the file as a time series.", Remedy("axes", f"t{planes.stacks}z"))
     elif faults := [
         _about_planes(numbers, words)
         for numbers, words in (
-            (planes.blank, "blank, and left out"),
-            (planes.repeated, "a copy of the one before"),
-            (planes.out_of_line, "dark or out of place"),
-            (planes.seams, "unlike the one before, as if the image had jumped"),
+            (planes.blank, "blank, and left out of the analysis"),
+            (planes.repeated, "a copy of the previous plane"),
+            (planes.out_of_line, "too dark or in the wrong place"),
+            (planes.seams, "very different from the previous plane, as if the image had jumped"),
         )
         if numbers
     ]:
-        yield Finding("bad_plane", f"{'. '.join(faults)}: check the camera and the stage, and scan again if you can.")
+        yield Finding("bad_plane", f"{'. '.join(faults)}. Check the camera and the stage, and scan again if you can.")
     elif planes.unmoved:
         fault = _about_planes(planes.unmoved, "at the same depth, so z is wrong there")
         yield Finding(
             "bad_plane",
-            f"{fault}: if the scan began there, the focus stage has backlash. A rehearsal measures that, and a run-up "
-            "takes it up. Otherwise check that the stage can reach those planes.",
+            f"{fault}. If the scan began there, the focus stage has backlash. Measure the backlash with a rehearsal, "
+            "and set a run-up to remove it. Otherwise, check that the stage can reach those planes.",
         )
 
 
@@ -72,28 +74,30 @@ def of_the_fit(evidence: Evidence | None, particles: int, settings: LocateSettin
         return
     if evidence.wrong_polarity:
         looks = "bright" if settings.dark else "dark"
-        fault = f"The spheres look {looks}, so these particles are not them"
-        yield Finding("polarity", f"{fault}: analyse again as {looks} spheres.", Remedy("dark", not settings.dark))
+        fault = f"The particles look {looks} in this stack, so the objects that were found are not the particles"
+        yield Finding("polarity", f"{fault}. Analyse again for {looks} particles.", Remedy("dark", not settings.dark))
         return
     if not particles:
         return
-    look = "look at the residual, and check the diameter and the voxel size"
+    look = "Look at the residual image, and check the diameter and the voxel size"
     if evidence.fell_back:
         fault = "The joint fit failed, so this table is from SSF refinement, with rough errors and no radii"
-        yield Finding("misfit", f"{fault}: check the diameter, the voxel size and any measured PSF.")
+        yield Finding("misfit", f"{fault}. Check the diameter, the voxel size and any measured PSF.")
     elif evidence.unexplained is None:
-        yield Finding("misfit", "A fit bears out none of these particles: use the joint fit, and check the diameter.")
+        fault = "A test with the joint fit confirms none of these particles"
+        yield Finding("misfit", f"{fault}. Use the joint fit, and check the diameter.")
     elif not evidence.explains:
         filtered = (evidence.correlated_voxels or 1) > FILTERED
-        mend = f"{look}; if the stack was filtered, analyse the original" if filtered else look
-        yield Finding("misfit", f"The spheres leave {percent(evidence.unexplained)} of the image unexplained: {mend}.")
+        mend = f"{look}. If the stack was filtered, analyse the unfiltered stack" if filtered else look
+        fault = f"The fitted particles leave {percent(evidence.unexplained)} of the image unexplained"
+        yield Finding("misfit", f"{fault}. {mend}.")
     elif evidence.agreement is not None and evidence.agreement < LEAST_AGREEMENT:
-        fault = f"A joint fit to a part of the stack agrees on only {percent(evidence.agreement)} of the spheres"
-        yield Finding("misfit", f"{fault}: use the joint fit.")
+        fault = f"A joint fit to a part of the stack confirms only {percent(evidence.agreement)} of the particles"
+        yield Finding("misfit", f"{fault}. Use the joint fit.")
     if evidence.dropped_as_dim and not settings.dark:  # undyed spheres all have one contrast, so a fainter one is none
-        spheres = "1 sphere was" if evidence.dropped_as_dim == 1 else f"{evidence.dropped_as_dim} spheres were"
-        fault = f"{spheres} left out for having under an eighth of the others' brightness"
-        yield Finding("dim", f"{fault}: see them in the residual.")
+        spheres = "1 particle was" if evidence.dropped_as_dim == 1 else f"{evidence.dropped_as_dim} particles were"
+        fault = f"{spheres} left out for being less than 1/8 as bright as the others"
+        yield Finding("dim", f"{fault}. Look for dim particles in the residual image.")
 
 
 def _about_planes(numbers: Sequence[int], words: str) -> str:

@@ -33,8 +33,8 @@ FEIGNED_FACTOR = 0.012  # a standard deviation: spheres that diffuse, or a stage
 MENDS = {
     "photons": "collect more light",
     "motion": "scan faster, with a shorter exposure, a smaller field or fewer planes",
-    "instrument": "isolate the microscope from vibration, and let the focus settle",
-    "misfit": "look at the residual, and check the alignment and the index match",
+    "instrument": "isolate the microscope from vibration, and wait until the focus is stable",
+    "misfit": "look at the residual image, and check the alignment and the refractive index match",
 }
 """For each part of the error budget, what would lower it."""
 
@@ -52,8 +52,8 @@ def of_the_instrument(quality: Quality, diameter: float, earlier: Sequence[Findi
     moves = motion > MEASURABLE * (instrument.motion_um_error or 0)
     matters = np.linalg.norm(np.array(budget.motion_um, float)) > MATTERS * diameter
     if moves and matters and budget.shares["motion"] > DOMINATES:
-        fault = f"The spheres move by {1e3 * motion:.0f} nm while they are scanned, which makes most of their error"
-        yield Finding("motion", f"{fault}: {MENDS['motion']}. More light will not help.")
+        fault = f"The particles move by {1e3 * motion:.0f} nm while they are scanned, which causes most of their error"
+        yield Finding("motion", f"{fault}. {MENDS['motion'].capitalize()}. More light will not help.")
 
 
 def of_the_shifts(
@@ -67,15 +67,15 @@ def of_the_shifts(
         plane = max(jumps_um, key=jumps_um.__getitem__)
         fault = f"The image jumps by {1e3 * jumps_um[plane]:.0f} nm between planes {plane - 1} and {plane}"
         fault += f", and at {counted(len(jumps_um) - 1, 'other place')}" * (len(jumps_um) > 1)
-        yield Finding("bad_plane", f"{fault}: check whether the stage was knocked, or the scan was interrupted.")
+        yield Finding("bad_plane", f"{fault}. Check whether the stage was knocked, or the scan was interrupted.")
     elif axial:
-        fault = f"The z step changes during the scan, so that the planes lie {axial:.0f} nm (RMS) from even steps"
-        yield Finding("bad_plane", f"{fault}: check the focus stage, and give it more time to settle.")
+        fault = f"The z step changes during the scan, so the planes are {axial:.0f} nm (RMS) from equal spacing"
+        yield Finding("bad_plane", f"{fault}. Check the focus stage, and let it wait longer at each plane.")
     if any(lateral):
-        size = f"{np.hypot(*lateral):.0f} nm (RMS) beyond a steady drift"
-        fault = f"The sample flows during the scan, or its drift changes speed, by {size}"
-        harm = "Each sphere's coordinates hold for its own time, so the stack as a whole is distorted"
-        yield Finding("flow", f"{fault}. {harm}: scan faster, if you need the structure.")
+        size = f"{np.hypot(*lateral):.0f} nm (RMS) in addition to a steady drift"
+        fault = f"The sample flows during the scan, or its drift changes speed. It moves by {size}"
+        harm = "Each position is valid only for the time when that particle was scanned, so the stack is distorted"
+        yield Finding("flow", f"{fault}. {harm}. If you need the structure, scan faster.")
 
 
 def against_calibrating(found: Iterable[Finding], evidence: Evidence | None) -> list[str]:
@@ -91,22 +91,22 @@ def of_the_z_step(
     if not (factor and is_off(Estimate(factor.value, np.hypot(factor.error, FEIGNED_FACTOR * in_doubt)))):
         return
     if in_doubt:
-        fault = f"The spheres are round only at about {factor.value:.2f} times the z step in use"
-        mend = "check the z step. This stack has other faults, or was filtered, so measure the axial factor on another"
-        yield Finding("axial_scale", f"{fault}: {mend}.")
+        fault = f"The particles are round only if the z step is about {factor.value:.2f} times the z step in use"
+        mend = "This stack has other faults or was filtered, so measure the axial factor on another stack"
+        yield Finding("axial_scale", f"{fault}. Check the z step. {mend}.")
         return
-    fault = f"The true z step is {factor.value:.3f} ± {factor.error:.3f} times the one in use"
+    fault = f"The true z step is {factor.value:.3f} ± {factor.error:.3f} times the z step in use"
     if true_volume_fraction:
-        fault += f", which makes the volume fraction {100 * true_volume_fraction:.1f} %"
-    mend = "if the pixel pitch is calibrated, keep that axial factor as a calibration, or analyse again with it"
-    yield Finding("axial_scale", f"{fault}: {mend}.", Remedy("axial_factor"))
+        fault += f", so the true volume fraction is {100 * true_volume_fraction:.1f} %"
+    mend = "If the pixel pitch is calibrated, save this axial factor as a calibration, or analyse again with it"
+    yield Finding("axial_scale", f"{fault}. {mend}.", Remedy("axial_factor"))
 
 
 def unsure_drift(shear: float | None) -> Iterator[Finding]:
     if shear:
-        fault = "This stack cannot tell well how far the sample drifted during the scan"
+        fault = "The drift during the scan cannot be measured precisely in this stack"
         harm = f"so the coordinates may be sheared by {100 * shear:.1f} %"
-        yield Finding("misfit", f"{fault}, {harm}: let the stage settle, and compare with another stack.")
+        yield Finding("misfit", f"{fault}, {harm}. Wait until the stage is stable, and compare with another stack.")
 
 
 def largest_part(budget: ErrorBudget | None) -> str:
@@ -123,9 +123,9 @@ def notes(quality: Quality) -> list[str]:
     sizes = {}
     flows = any((instrument.bend_um or [])[1:])  # the finding tells of that, and its drift is not the stage's
     if not flows and (drift := np.linalg.norm(np.array(instrument.drift_um or [0], float))):
-        sizes["drift"] = f"a drift of {1e3 * drift:.0f} nm"
+        sizes["drift"] = f"a drift during the scan of {1e3 * drift:.0f} nm"
     if shake := np.linalg.norm(np.array(instrument.shake_um or [0], float)):
-        sizes["shake"] = f"a shake of {1e3 * shake:.0f} nm"
+        sizes["shake"] = f"a vibration of {1e3 * shake:.0f} nm"
     line_shift = abs(instrument.line_shift_px or 0)
     if "line_shift" in corrected.taken_off or line_shift > max(0.1, MEASURABLE * (instrument.line_shift_px_error or 0)):
         sizes["line_shift"] = f"a shift of {line_shift:.2f} pixels between odd and even rows"
@@ -134,14 +134,14 @@ def notes(quality: Quality) -> list[str]:
     if corrected.stripes:
         sizes["stripes"] = f"stripes of {corrected.stripes:.2g} grey levels"
     found = []
-    for verb, taken_off in (("Corrected", True), ("Measured, but left in", False)):
+    for verb, taken_off in (("Corrected", True), ("Measured, but not corrected", False)):
         if own := [size for name, size in sizes.items() if (name in corrected.taken_off) == taken_off]:
             found.append(f"{verb}: {', '.join(own)}.")
     if corrected.instant_plane is not None:
-        found.append("Coordinates are those of the middle of the scan.")
+        found.append("The coordinates are valid for the time at the middle of the scan.")
     if quality.evidence and quality.evidence.why_afresh:
-        found.append(f"Fitted from nothing, as {quality.evidence.why_afresh}.")
+        found.append(f"This stack was fitted without a warm start, because {quality.evidence.why_afresh}.")
     if quality.evidence and (name := quality.evidence.kept_psf):
-        refused = "does not fit this stack, so the PSF was learned from the stack alone"
-        found.append(f"The kept PSF ({name}) {'was used' if quality.evidence.kept_psf_used else refused}.")
+        refused = "does not fit this stack, so the PSF was determined from the stack alone"
+        found.append(f"The saved PSF ({name}) {'was used' if quality.evidence.kept_psf_used else refused}.")
     return found

@@ -91,7 +91,7 @@ class Spheres:
             return "the stack is too thin"
         if np.prod(high - low) < LEAST_ROOM * 4 / 3 * np.pi * radius**3:
             return "the stack is too small"
-        return "the spheres overlap" if self._filled(size_um, True) > 1 else ""
+        return "the particles overlap" if self._filled(size_um, True) > 1 else ""
 
     def _filled(self, size_um: np.ndarray, among: np.ndarray | bool) -> float:
         """Each sphere counts as far as it lies in the inner box. (2 - 3t + t³) / 4 of it lies beyond t radii."""

@@ -28,7 +28,7 @@ def radial_distribution(
     """
     size = np.subtract(high, low)
     if not 0 < bin_width <= reach < size.min():
-        raise AnalysisError(f"g(r) needs 0 < bin width <= reach < {size.min():g}, the box's shortest side.")
+        raise AnalysisError(f"g(r) needs 0 < bin width <= reach < {size.min():g} (the shortest side of the box).")
     first, second = (each[in_box(each, low, high)] for each in (centres, centres if others is None else others))
     edges = np.arange(0, reach + bin_width / 2, bin_width)
     tree = cKDTree(first)

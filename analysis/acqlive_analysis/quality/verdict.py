@@ -42,7 +42,7 @@ def findings(quality: Quality, settings: LocateSettings) -> list[Finding]:
     if any(finding.kind == "polarity" for finding in of_fit):
         return [*seen, *of_fit]
     if not quality.particles:
-        text = "No particles were found: check the focus range, the diameter, and whether the spheres are dark."
+        text = "No particles were found. Check the focus range, the diameter, and whether the particles are dark."
         return [*seen, Finding("empty", text)]
     sizes = [Finding("diameter", " ".join(wrong))] if (wrong := contradictions(quality.species)) else []
     of_instrument = list(of_the_instrument(quality, min(settings.hard_diameters), of_planes))
@@ -62,7 +62,7 @@ def bleaching(first: Quality, now: Quality, since: str = "the first stack") -> l
     if not (first.brightness and now.brightness) or (lost := 1 - now.brightness / first.brightness) < MOST_FADING:
         return []
     fault = f"The particles have faded by {percent(lost)} since {since}"
-    return [Finding("bleaching", f"{fault}: lower the laser power, or scan less often.")]
+    return [Finding("bleaching", f"{fault}. Lower the laser power, or scan less often.")]
 
 
 def paused(paused_s: float, times_s: np.ndarray, step_um: float) -> list[Finding]:
@@ -71,8 +71,8 @@ def paused(paused_s: float, times_s: np.ndarray, step_um: float) -> list[Finding
         return []
     gaps = np.abs(np.diff(times_s))
     where = f" near z = {(gaps.argmax() + 0.5) * step_um:.1f} µm" if len(gaps) and np.isfinite(gaps).all() else ""
-    fault = f"The scan was paused for {paused_s:.1f} s{where}, so the two parts show different moments"
-    return [Finding("paused", f"{fault}: unless the sample is still, distrust the spheres there.")]
+    fault = f"The scan was paused for {paused_s:.1f} s{where}, so its two parts were taken at different times"
+    return [Finding("paused", f"{fault}. If the sample moves, do not use the particles near the pause.")]
 
 
 def in_one_line(found: Sequence[Finding]) -> str:
@@ -82,8 +82,8 @@ def in_one_line(found: Sequence[Finding]) -> str:
 def of_the_image(depth: DepthProfile, voxels_per_diameter: np.ndarray) -> Iterator[Finding]:
     z = np.array(depth.z_um, float)
     for name, words in (
-        ("saturated", "are saturated{}: lower the gain"),
-        ("at_floor", "are clipped at 0{}: raise the offset"),
+        ("saturated", "are saturated{}. Lower the gain"),
+        ("at_floor", "are clipped at 0{}. Raise the offset"),
     ):
         shares = np.array(getattr(depth, name), float)
         if (bad := shares >= MOST_CLIPPED[name]).any():
@@ -91,9 +91,10 @@ def of_the_image(depth: DepthProfile, voxels_per_diameter: np.ndarray) -> Iterat
             yield Finding(name, f"Up to {percent(shares.max())} of the voxels {words.format(where)}.")
     planes, *pixels = voxels_per_diameter
     if min(pixels) < FEWEST_VOXELS:
-        yield Finding("sampling", f"A diameter spans only {min(pixels):.1f} pixels: zoom in, to about 12.")
+        fault = f"A particle is only {min(pixels):.1f} pixels wide"
+        yield Finding("sampling", f"{fault}. Zoom in until it is about 12 pixels wide.")
     elif planes < FEWEST_VOXELS - 2:
-        yield Finding("sampling", f"A diameter spans only {planes:.1f} planes: take a smaller step.")
+        yield Finding("sampling", f"A particle covers only {planes:.1f} planes. Use a smaller z step.")
 
 
 def _of_the_errors(quality: Quality, settings: LocateSettings) -> Iterator[Finding]:
@@ -105,10 +106,11 @@ def _of_the_errors(quality: Quality, settings: LocateSettings) -> Iterator[Findi
         mend = MENDS[largest_part(quality.error_budget)]
         mend = mend if settings.method is Method.JOINT else f"{mend}, or use the joint fit"
         if quality.inner_particles:
-            yield Finding("noisy", f"Even away from the faces, the axial error is {1e3 * typical:.0f} nm: {mend}.")
+            fault = f"The error in z is {1e3 * typical:.0f} nm, even away from the edges of the stack"
+            yield Finding("noisy", f"{fault}. To reduce the error, {mend}.")
         else:
-            fault = f"A face cuts every sphere, and the typical error is {1e3 * typical:.0f} nm"
-            yield Finding("noisy", f"{fault}: take a stack that holds whole spheres.")
+            fault = f"Every particle is cut by the edge of the stack, and the typical error is {1e3 * typical:.0f} nm"
+            yield Finding("noisy", f"{fault}. Take a larger stack that contains complete particles.")
     # The first and the last slab are worse for lying at a face.
     z = z[1:-1][known[1:-1]]
     errors = errors[1:-1][known[1:-1]]
@@ -117,7 +119,8 @@ def _of_the_errors(quality: Quality, settings: LocateSettings) -> Iterator[Findi
     if doubled.any():
         at = doubled.argmax()
         depth = np.interp(2 * best[at], errors[at - 1 : at + 1], z[at - 1 : at + 1])
-        yield Finding("depth", f"The axial error doubles below z = {depth:.0f} µm: stay shallower, or ramp the laser.")
+        fault = f"Deeper than z = {depth:.0f} µm, the error in z is at least twice its smallest value"
+        yield Finding("depth", f"{fault}. Scan less deep, or increase the laser power with depth.")
 
 
 def _of_the_particles(quality: Quality, settings: LocateSettings) -> Iterator[Finding]:
@@ -131,25 +134,27 @@ def _of_the_particles(quality: Quality, settings: LocateSettings) -> Iterator[Fi
     for axis, bias in quality.pixel_bias.items():
         pitch = min(settings.diameters) / (quality.voxels_per_diameter["zyx".index(axis)] or 1)
         if bias and bias.p_value < 1e-5 and bias.shift_um > 0.02 * pitch:
-            mend = "sample more finely" if joint else "use the joint fit, or a larger extent"
+            mend = "Use a smaller voxel size" if joint else "Use the joint fit, or a larger extent"
             yield Finding(
                 "pixel_bias",
-                f"The {axis} coordinates lean towards whole voxels by {1e3 * bias.shift_um:.0f} nm: {mend}.",
+                f"The {axis} coordinates are biased towards voxel centres by {1e3 * bias.shift_um:.0f} nm. {mend}.",
             )
             break
     if many(quality.overlapping, 0.01 if joint else 0.03):  # without fitted radii, small spheres seem to overlap
-        mend = "check the voxel size, and for motion" if joint else "check the diameter, or use the joint fit"
-        mend = mend if settings.hard_diameter is None else "check the hard diameter and the voxel size"
-        yield Finding("overlap", f"{among(quality.overlapping)} of the spheres overlap: {mend}.")
+        if_joint = "Check the voxel size, and whether the particles move during the scan"
+        mend = if_joint if joint else "Check the diameter, or use the joint fit"
+        mend = mend if settings.hard_diameter is None else "Check the hard diameter and the voxel size"
+        yield Finding("overlap", f"{among(quality.overlapping)} of the particles overlap. {mend}.")
     if many(quality.rogues, MOST_ROGUES):
-        mend = "see those flagged rogue, for dirt, fused spheres, other shapes or a second size"
-        yield Finding("rogues", f"{among(quality.rogues)} of the particles look unlike the rest: {mend}.")
+        fault = f"{among(quality.rogues)} of the particles are irregular, and have the flag “rogue”"
+        mend = "Check whether they are dirt, fused particles, other shapes or a second size"
+        yield Finding("rogues", f"{fault}. {mend}.")
     # Once the image is explained, only an undyed sphere can be in a hole, and among dark spheres not even that.
     explained = joint and quality.evidence is not None and quality.evidence.explains
     if many(quality.missed or 0, 0.02 if explained else 0.005) and not (explained and settings.dark):
-        look = "see in the slices whether particles were missed"
-        mend = "they are vacancies or undyed spheres" if explained else look
-        yield Finding("missed", f"{quality.missed} holes could each hold a sphere: {mend}.")
+        look = "Check in the slices whether particles were missed"
+        mend = "They are vacancies or undyed particles" if explained else look
+        yield Finding("missed", f"{quality.missed} holes are each large enough for a particle. {mend}.")
     if many(quality.unconverged, 0.05):
-        mend = "look at the residual, for motion or other shapes"
-        yield Finding("unconverged", f"{among(quality.unconverged)} of the fits did not settle: {mend}.")
+        mend = "Check the residual image for moving particles or other shapes"
+        yield Finding("unconverged", f"{among(quality.unconverged)} of the fits did not converge. {mend}.")

@@ -12,8 +12,8 @@ from acqlive_analysis.kernels.threads import in_chunks
 FEWEST = 20
 DENSE = 0.53  # in a thinner sample, holes the size of a sphere are ordinary
 ROOM = 0.85  # of the typical radius
-TOO_FEW = "too few inner spheres"
-TOO_THIN = "not dense enough to tell"
+TOO_FEW = "too few particles away from the edges"
+TOO_THIN = "the sample is not dense enough"
 
 
 @dataclass(frozen=True)

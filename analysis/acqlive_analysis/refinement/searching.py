@@ -40,7 +40,7 @@ def search(stack: Stack, for_detection: Stack, settings: LocateSettings, earlier
         except OutdatedError as error:
             why_afresh = str(error)
         except (ValueError, IndexError):  # a start, such as a damaged one, must never cost a stack its result
-            why_afresh = "the fit from the earlier stack broke down"
+            why_afresh = "the fit that started from the earlier stack failed"
     found = _from_nothing(stack, for_detection, settings)
     return replace(found, evidence=replace(found.evidence, why_afresh=why_afresh))
 
@@ -56,7 +56,7 @@ def _from_earlier(stack: Stack, for_detection: Stack, earlier: Earlier, settings
     if earlier.unexplained > RETRY_ABOVE:
         raise OutdatedError("the earlier fit left too much of its image unexplained")
     if corrections.shape != stack.shape or not np.allclose(corrections.voxel, stack.voxel, rtol=1e-6):
-        raise OutdatedError("the stack has another size or voxel")
+        raise OutdatedError("the stack has a different size or voxel size")
     why_anew = None
     refined: Refined | None = None
     try:
@@ -66,7 +66,7 @@ def _from_earlier(stack: Stack, for_detection: Stack, earlier: Earlier, settings
     if why_anew:
         refined = _with_earlier_optics(stack, for_detection, earlier, settings)
     if not (refined and refined.fit):
-        raise OutdatedError(why_anew or "the earlier spheres are not in this stack")
+        raise OutdatedError(why_anew or "the particles of the earlier stack are not in this stack")
     if refined.fit.unexplained > min(earlier.unexplained + MORE_UNEXPLAINED, RETRY_ABOVE):
         raise OutdatedError("more of the image was left unexplained than before")
     fit = replace(refined.fit, first_optics=earlier.optics)

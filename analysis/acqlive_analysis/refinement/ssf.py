@@ -69,7 +69,7 @@ def measure_ssf(stack: Stack, centres: np.ndarray, extent: np.ndarray) -> SSF:
     seen = np.isfinite(images)
     count = seen.sum(axis=0)
     if not (count * _window(count.shape, extent)).any():
-        raise AnalysisError("The stack is too thin to measure an SSF in. Take more planes, or use another method.")
+        raise AnalysisError("The stack is too thin to measure an SSF. Take more planes, or use another method.")
     images = np.where(seen, images, 0)
     mean = images.sum(axis=0) / count.clip(1)
     mean[count == 0] = mean[count > 0].min(initial=mean.max())

@@ -125,29 +125,31 @@ def _of_the_contacts(packing: Packing, contacts: Contacts, clusters: Clusters) -
 
 def _findings(packing: Packing, order: Order, contacts: Contacts) -> Iterator[Finding]:
     if not packing.chosen.any():
-        text = f"No sphere lies in the region ({packing.region}): choose another."
-        yield Finding("empty_region", text if len(packing) else "The table has no spheres.")
+        text = f"No particle lies in the region ({packing.region}). Choose another region."
+        yield Finding("empty_region", text if len(packing) else "The table has no particles.")
         return
     if np.isnan(order.crystalline[packing.chosen]).all():
-        mend = "move the region inwards" if packing.region else "a dense sample needs a stack four diameters deep"
-        yield Finding("too_small", f"No sphere is far enough from the faces to tell whether it is crystalline: {mend}.")
+        mend = "Move the region inwards" if packing.region else "For a dense sample, scan at least four diameters deep"
+        fault = "No particle is far enough from the edges of the stack to be classified as crystalline or not"
+        yield Finding("too_small", f"{fault}. {mend}.")
     hard_diameter = Remedy("hard_diameter")
     edge = f"{1e3 * contacts.edge_um:.0f} nm"
     if contacts.why_none is Obstacle.NO_RADII:
-        fault = "The table has no radii, so there are no contacts and no volume fraction"
-        yield Finding(contacts.why_none.value, f"{fault}: give the diameter of the spheres.", hard_diameter)
+        fault = "The table has no radii, so the contacts and the volume fraction cannot be measured"
+        yield Finding(contacts.why_none.value, f"{fault}. Give the diameter of the particles.", hard_diameter)
     elif contacts.why_none is Obstacle.TOO_UNSURE:
-        fault = f"Each gap is known to {1e3 * contacts.gap_error_um:.{int(contacts.gap_error_um < 0.01)}f} nm"
-        yield Finding(contacts.why_none.value, f"{fault}, which is too coarse to tell touching spheres from near ones.")
+        fault = f"Each gap has an uncertainty of {1e3 * contacts.gap_error_um:.{int(contacts.gap_error_um < 0.01)}f} nm"
+        yield Finding(contacts.why_none.value, f"{fault}, which is too large to determine which particles touch.")
     elif contacts.why_none is Obstacle.OVERLAPPING:
-        fault = "Many spheres overlap by more than their errors, so contacts cannot be told"
-        yield Finding(contacts.why_none.value, f"{fault}: they are soft, or their radii or the voxel size are wrong.")
+        fault = "Many particles overlap by more than their errors, so the contacts cannot be determined"
+        mend = "Check the radii and the voxel size. If both are correct, the particles are soft"
+        yield Finding(contacts.why_none.value, f"{fault}. {mend}.")
     elif not contacts.why_none and contacts.edge_um > RESOLVED * SHARED_ERROR * packing.diameter:
         hard = packing.diameter + contacts.edge_um
         if contacts.edge_is_contact:
-            fault = f"The spheres touch at a gap of {edge}, as with undyed shells. The contacts allow for that"
-            mend = f"for the volume fraction too, give the hard diameter of {hard:.3g} µm"
-            yield Finding("shells", f"{fault}: {mend}.", hard_diameter)
+            fault = f"The particles touch at a gap of {edge}, as if they had undyed shells"
+            mend = f"To correct the volume fraction too, give the hard diameter of {hard:.3g} µm"
+            yield Finding("shells", f"{fault}. The contacts are corrected for this gap. {mend}.", hard_diameter)
         else:
-            fault = f"Neighbours keep a gap of about {edge}, and do not count as touching"
-            yield Finding("apart", f"{fault}: if they have undyed shells, give their hard diameter.", hard_diameter)
+            fault = f"Neighbouring particles stay about {edge} apart, and do not count as touching"
+            yield Finding("apart", f"{fault}. If they have undyed shells, give their hard diameter.", hard_diameter)

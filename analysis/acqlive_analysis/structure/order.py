@@ -32,14 +32,15 @@ class CrystalTest:
 
     def __post_init__(self) -> None:
         if not (isinstance(self.neighbours, Integral) and 1 <= self.neighbours <= MOST_NEIGHBOURS):
-            raise AnalysisError(f"The number of neighbours is from 1 to {MOST_NEIGHBOURS}, not {self.neighbours}.")
+            raise AnalysisError(f"The number of neighbours must be from 1 to {MOST_NEIGHBOURS}, not {self.neighbours}.")
         if not (isinstance(self.least_bonds, Integral) and 1 <= self.least_bonds <= self.neighbours):
             raise AnalysisError(
-                f"The least number of bonds is from 1 to the {self.neighbours} neighbours, not {self.least_bonds}."
+                f"The least number of bonds must be from 1 to {self.neighbours} (the number of neighbours), "
+                f"not {self.least_bonds}."
             )
         if not -1 < self.least_product < 1:
             raise AnalysisError(
-                f"The least product of two q₆ vectors lies between -1 and 1, unlike {self.least_product}."
+                f"The least product of two q₆ vectors must be between -1 and 1, not {self.least_product}."
             )
 
 

@@ -34,7 +34,7 @@ class Region:
             try:
                 low, high = map(float, () if isinstance(given, str) else given)
             except (TypeError, ValueError):
-                raise AnalysisError(f"The range of {axis} is two numbers in µm, and cannot be {given!r}.") from None
+                raise AnalysisError(f"The range of {axis} must be two numbers in µm, not {given!r}.") from None
             if not -math.inf < low < high < math.inf:
                 fault = f"The range of {axis} cannot run from {low:g} to {high:g} µm."
                 raise AnalysisError(f"{fault} Give two finite numbers, the smaller one first.")
@@ -64,9 +64,7 @@ def region_of(given: GivenRegion) -> Region:
     if isinstance(given, Region):
         return given
     if not (isinstance(given, Mapping | None) and set(given or ()) <= set("zyx")):
-        raise AnalysisError(
-            f"A region has ranges of z, y or x in µm, such as {{'z': (2, 10)}}. It cannot be {given!r}."
-        )
+        raise AnalysisError(f"A region must give ranges of z, y or x in µm, such as {{'z': (2, 10)}}, not {given!r}.")
     return Region(**given or {})  # type: ignore[arg-type]
 
 

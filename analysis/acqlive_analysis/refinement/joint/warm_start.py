@@ -34,7 +34,7 @@ MOST_STRANGERS = 0.01  # of the whole spheres: those that have come, gone or mov
 MOST_CHANGE_OF_LEVELS = 0.1  # of the spheres' contrast, in that contrast or in the background
 SPHERES_COMPARED = 3000
 
-OTHER_FIELD = "the field has changed, or its spheres have moved far"
+OTHER_FIELD = "the field has changed, or the particles have moved far"
 
 
 class OutdatedError(Exception):
@@ -153,7 +153,7 @@ def moves_since(start: Start, model: Model) -> Moves:
     whole_now = _some(model.is_whole(model.spheres))
     whole_then = _some(model.depth_inside(np.column_stack([corrections.to_fit(then), start.radii])) > start.radii)
     if not (len(whole_now) and len(whole_then)):
-        raise MovedError("there is no whole sphere to compare")
+        raise MovedError("there is no complete particle to compare")
     came, partners = cKDTree(then, balanced_tree=False).query(now[whole_now])
     gone, _ = cKDTree(now, balanced_tree=False).query(then[whole_then])
     strangers = np.append(came / model.spheres[whole_now, RADIUS], gone / start.radii[whole_then]) > SAME_SPHERE
@@ -163,7 +163,7 @@ def moves_since(start: Start, model: Model) -> Moves:
     levels_then = start.warm.levels[partners]
     changes = np.median(_levels(model.spheres[whole_now], model.fields) - levels_then, axis=0)
     if np.abs(changes).max() > MOST_CHANGE_OF_LEVELS * np.median(levels_then[:, 0]):
-        raise OutdatedError("the grey levels have changed, as with another gain, offset or laser power")
+        raise OutdatedError("the grey levels have changed, for example with another gain, offset or laser power")
     steps = now[whole_now] - then[partners]
     drift = np.median(steps, axis=0)
     return Moves(drift, float(np.median(np.linalg.norm(steps - drift, axis=1))))
