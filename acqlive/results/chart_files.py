@@ -16,6 +16,36 @@ from acqlive.results.structure.outcome import Structure, by_series
 from acqlive.results.tracks.charts import track_charts
 from acqlive.results.tracks.outcome import Tracks
 
+IN_FILES = {
+    "Contact distribution": "Contacts",
+    "Drift between stacks": "Drift",
+    "Drift during the scan": "Planes' shifts",
+    "Gaps between particles": "Gaps",
+    "Particle count": "Count",
+    "Position error": "Error",
+    "Size distribution": "Sizes",
+    # The axes
+    "Clusters of this size or larger": "Clusters at least so large",
+    "Contacts per particle": "Contacts of a sphere",
+    "Fraction of particles (%)": "Spheres (%)",
+    "Particles (% per 1 % bin)": "Particles (% in each %)",
+    "Particles in the crystallite": "Spheres",
+    "Plane shift, with vibration (nm)": "Shift (nm)",
+    "Visible particles in the cluster": "Spheres seen",
+    "Voronoi volume fraction (%)": "Sphere in its Voronoi cell (%)",
+    # The curves
+    "best-fitted half": "best half by χ²",
+    "clipped at 0": "at 0",
+    "irregular": "rogue",
+    "regular": "usual",
+    "visible part only": "as far as it is seen",
+}
+"""Scripts rely on the names of the files, their columns and their curves, so those stay when a chart is reworded."""
+
+
+def _in_files(words: str) -> str:
+    return IN_FILES.get(words, words)
+
 
 def folder_of_series(folder: Path, position: int, channel: Channel) -> Path:
     return folder / re.sub(r"\W+", "-", series_name(position, channel))
@@ -40,14 +70,15 @@ def write_charts(charts: Iterable[Chart], folder: Path) -> None:
     """Each as PNG, SVG and CSV, named by its title. One without a curve is left out, and no file is replaced."""
     for chart in (chart for chart in charts if chart.curves):
         make_folder(folder)
-        name = "-".join(re.findall(r"[a-z]+", chart.title.lower()))
+        name = "-".join(re.findall(r"[a-z]+", _in_files(chart.title).lower()))
         figure = chart_figure([("", chart)])
         for kind in ("png", "svg"):
             picture = io.BytesIO()
             figure.savefig(picture, format=kind, dpi=300)
             write_whole(folder / f"{name}.{kind}", picture.getvalue())
+        x_column, y_column = _in_files(chart.x_label), _in_files(chart.y_label)
         curves = [
-            pd.DataFrame({"curve": each.name, chart.x_label: each.x, chart.y_label: each.y}).assign(
+            pd.DataFrame({"curve": _in_files(each.name), x_column: each.x, y_column: each.y}).assign(
                 **({} if each.errors is None else {"Standard error": each.errors})
             )
             for each in chart.curves

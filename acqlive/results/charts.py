@@ -101,7 +101,7 @@ def stack_charts(quality: Quality, table: pd.DataFrame) -> list[Chart]:
     depth = quality.depth
     local = quality.local_volume
     z = np.array(quality.depth.z_um, float)
-    correlations = {"all": quality.pair_correlation, "best half by χ²": quality.best_pair_correlation}
+    correlations = {"all": quality.pair_correlation, "best-fitted half": quality.best_pair_correlation}
     partials = [
         curve_of(name, each.r_um, each.g, 1, Style.LINE) if each else None
         for name, each in quality.partial_pair_correlations.items()
@@ -110,7 +110,7 @@ def stack_charts(quality: Quality, table: pd.DataFrame) -> list[Chart]:
     edges = 100 * np.array(local.bin_edges if local else [], float)
     rogue = flagged(table, "rogue")
     usual = table[~rogue & ~flagged(table, "edge")]
-    clouds = {"usual": usual[:: 1 + len(usual) // MOST_POINTS], "rogue": table[rogue]}
+    clouds = {"regular": usual[:: 1 + len(usual) // MOST_POINTS], "irregular": table[rogue]}
     return [
         chart_of(
             "Error against depth",
@@ -125,7 +125,7 @@ def stack_charts(quality: Quality, table: pd.DataFrame) -> list[Chart]:
             "z (µm)",
             "Voxels (%)",
             curve_of("saturated", z, depth.saturated, 100),
-            curve_of("at 0", z, depth.at_floor, 100),
+            curve_of("clipped at 0", z, depth.at_floor, 100),
         ),
         chart_of(
             "Pair correlation",
@@ -160,14 +160,17 @@ def stack_charts(quality: Quality, table: pd.DataFrame) -> list[Chart]:
         ),
         chart_of(
             "Local volume fraction",
-            "Sphere in its Voronoi cell (%)",
-            "Particles (% in each %)",
+            "Voronoi volume fraction (%)",
+            "Particles (% per 1 % bin)",
             curve_of("", *steps(edges, local.counts), 100 / local.cells / (edges[1] - edges[0]), Style.LINE)
             if local
             else None,
         ),
         chart_of(
-            "Sizes", "Fitted diameter (µm)", "Particles", *_sizes(table[~flagged(table, "edge")], len(quality.species))
+            "Size distribution",
+            "Fitted diameter (µm)",
+            "Particles",
+            *_sizes(table[~flagged(table, "edge")], len(quality.species)),
         ),
         shifts_chart(quality),
     ]
@@ -183,7 +186,8 @@ def shifts_chart(quality: Quality) -> Chart:
         for axis in "xyz"
         if axis in shifts
     ]
-    return chart_of("Planes' shifts", "Time (s)" if timed else "Plane", "Shift (nm)", *curves, from_zero=False)
+    x_label = "Time (s)" if timed else "Plane"
+    return chart_of("Drift during the scan", x_label, "Plane shift, with vibration (nm)", *curves, from_zero=False)
 
 
 def _sizes(table: pd.DataFrame, species: int) -> Iterator[Curve | None]:
@@ -205,10 +209,10 @@ def series_charts(series: TimeSeries) -> list[Chart]:
 
     first = next((each.quality.brightness for each in results if each.quality and each.quality.brightness), 1)
     return [
-        chart_of("Count", label, "Particles", curve("", lambda each: each.particles)),
+        chart_of("Particle count", label, "Particles", curve("", lambda each: each.particles)),
         chart_of("Volume fraction", label, "Volume (%)", curve("", lambda each: each.volume_fraction, 100)),
         chart_of(
-            "Error",
+            "Position error",
             label,
             "Median error (nm)",
             curve("x, y", lambda each: each.error_xy_um, 1e3),

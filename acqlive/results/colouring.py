@@ -86,19 +86,22 @@ def scale_of_the_structure(colouring: Colouring, spheres: pd.DataFrame) -> Colou
     is_fluid = spheres["crystalline"].to_numpy() == 0
     if colouring is Colouring.LATTICE:
         shares = own.map(dict(zip(LATTICES, (RED, YELLOW, GREEN, np.nan), strict=True))).to_numpy(float)
-        key = "Red: fcc. Yellow: hcp. Green: bcc. Blue: fluid. Grey: other, or not judged."
+        key = "Red: fcc. Yellow: hcp. Green: bcc. Blue: fluid. Grey: other, or not classified."
         return ColourScale(np.where(is_fluid, BLUE, shares), None, key, spheres["crystalline"].isna().to_numpy())
     values = own.to_numpy(float)
     scale = ColourScale(values, key="Red: crystalline. Blue: fluid.")
     if colouring is Colouring.CRYSTALLITE:
         shares = np.where(is_fluid, BLUE, _by_number(values, GREEN))
-        scale = ColourScale(shares, key="Red: the largest crystallite. Green to yellow: the others. Blue: fluid.")
+        scale = ColourScale(
+            shares, key="Red: the largest crystallite. Green to yellow: other crystallites. Blue: fluid."
+        )
     elif colouring is Colouring.CLUSTER:
-        scale = ColourScale(_by_number(values, BLUE), key="Red: the largest cluster. Other colours: the others.")
+        scale = ColourScale(_by_number(values, BLUE), key="Red: the largest cluster. Other colours: other clusters.")
     elif colouring is not Colouring.CRYSTALLINE:
         low, high = _RANGES.get(colouring, (0, np.max(values, initial=4, where=np.isfinite(values))))
         scale = ColourScale.between(values, low, high)
-    return replace(scale, key=f"{scale.key} Grey: not judged.".lstrip(), unjudged=np.isnan(scale.shares))
+    grey = "not classified" if colouring in (Colouring.CRYSTALLINE, Colouring.CRYSTALLITE) else "not determined"
+    return replace(scale, key=f"{scale.key} Grey: {grey}.".lstrip(), unjudged=np.isnan(scale.shares))
 
 
 def _by_number(numbers: np.ndarray, lowest: float) -> np.ndarray:

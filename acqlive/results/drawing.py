@@ -58,7 +58,7 @@ def chart_figure(charts: Sequence[tuple[str, Chart]]) -> Figure:
             dashed = curve.style is Style.DASHES
             bounds = curve.style is Style.UPPER_BOUNDS
             colour = COLOURS[(session if several else index if curve.like is None else curve.like) % len(COLOURS)]
-            marker = "v" if bounds else "x" if dots and curve.name == "rogue" else "."
+            marker = "v" if bounds else "x" if dots and curve.name == "irregular" else "."
             if curve.errors is not None:
                 axes.vlines(curve.x, *chart.bars(curve), colour, linewidth=0.8, zorder=3)
             axes.plot(
@@ -68,7 +68,7 @@ def chart_figure(charts: Sequence[tuple[str, Chart]]) -> Figure:
                 color=colour,
                 linestyle="" if dots or bounds else DASHES[index % len(DASHES) if several else dashed],
                 marker="" if curve.style is Style.LINE or dashed else marker,
-                markersize=2 if dots and curve.name != "rogue" else 5,
+                markersize=2 if dots and curve.name != "irregular" else 5,
                 linewidth=1.3,
                 clip_on=False,  # or a line along 0 would hide behind the axis
                 zorder=3,

@@ -27,7 +27,8 @@ from acqlive.files.stack_key import several_series
 from acqlive.files.stack_result import StackResult
 from acqlive.files.table_file import table_to_csv
 from acqlive.files.time_series import series_of
-from acqlive.remedies import Text
+from acqlive.remedies import Remedy, Text
+from acqlive.results.figures import stacks_in_words
 from acqlive.results.structure.choices import Choices
 from acqlive.results.structure.measurer import Measurer
 from acqlive.results.structure.structuring import kept_in
@@ -236,6 +237,8 @@ class Exporter:
     def _snapshots(self, stacks: Sequence[SavedStack]) -> Iterator[_Snapshot]:
         stacks = [stack for stack in stacks if not stack.saved_only]
         several = several_series(stack.key for stack in stacks)
+        if missing := sorted(stack.index for stack in stacks if not (stack.result and stack.result.table_path)):
+            self._warn(_only_some_analysed(missing, len(stacks)))
         if not self._stitch:
             return self._each_stack(stacks, several)
         channels = list(dict.fromkeys(stack.channel for stack in stacks))
@@ -252,7 +255,6 @@ class Exporter:
         for stack in stacks:
             settings = session.analysis.of(stack.channel)
             if not (result := stack.result) or not result.table_path:
-                self._warn(f"Stack {stack.index} has no table, and is left out.")
                 continue
             try:
                 table = usable_table(result, settings, self._warn)
@@ -268,6 +270,15 @@ class Exporter:
             yield _Snapshot(result, table, settings.diameters, self._level, self._magnify)
         if not any_used:
             raise FileError(Text(f"No table of {session.path} can be used. ", next(iter(self.unusable.values()))))
+
+
+def _only_some_analysed(missing: Sequence[int], total: int) -> Text:
+    analysed = total - len(missing)
+    fault = (
+        f"Only {analysed} of {total} stacks {'is' if analysed == 1 else 'are'} analysed, so {stacks_in_words(missing)} "
+        f"{'are' if missing[1:] else 'is'} missing from this export."
+    )
+    return Text(fault, " Finish the analysis", " with ", Remedy("resume"), ", and export again.")
 
 
 def _joined(tiles: list[_Snapshot], joiner: TileJoiner) -> _Snapshot:
@@ -381,5 +392,5 @@ def _extra(name: str) -> Any:
         return import_module(name)
     except ImportError as error:
         raise FileError(
-            'This format needs the extra named `export`: in acqlive\'s folder, `pip install ".[export]"`.'
+            'This format needs extra packages. Run `pip install ".[export]"` in the folder of acqlive.'
         ) from error

@@ -32,7 +32,7 @@ def _volume_fraction(quality: Quality) -> str | None:
     share = quality.volume_fraction
     if share is None:
         return _absent(quality, "volume_fraction")
-    return f"{100 * share:.1f} %, of the dye" if quality.apart_um else f"{100 * share:.1f} %"
+    return f"{100 * share:.1f} % (dyed part only)" if quality.apart_um else f"{100 * share:.1f} %"
 
 
 def _cells(quality: Quality) -> str | None:
@@ -47,7 +47,7 @@ def _detector(quality: Quality) -> str | None:
 def _dye(quality: Quality) -> str | None:
     if quality.hollow is None:
         return None
-    return f"all but a core, {100 * quality.hollow:.0f} % as wide" if quality.hollow else "the whole sphere"
+    return f"shell (core: {100 * quality.hollow:.0f} % of the diameter)" if quality.hollow else "whole particle"
 
 
 def _polydispersity(quality: Quality) -> str | None:
@@ -56,7 +56,7 @@ def _polydispersity(quality: Quality) -> str | None:
 
 
 def _among_whole(count: int, quality: Quality) -> str:
-    return f"{count or 'none'} of {quality.inner_particles} whole spheres"
+    return f"{count or 'none'} of {quality.inner_particles} complete particles"
 
 
 def _onset(quality: Quality) -> str | None:
@@ -77,21 +77,23 @@ def _snr(quality: Quality) -> str | None:
 
 
 _FIGURES: dict[str, Callable[[Quality], str | None]] = {
-    "Unexplained": _unexplained,
+    "Unexplained signal": _unexplained,
     "Volume fraction": _volume_fraction,
-    "By Voronoi cells": _cells,
-    "Spheres": lambda quality: "\n".join(map(species_figures, quality.species)),
+    "Voronoi volume fraction": _cells,
+    "Particles by species": lambda quality: "\n".join(map(species_figures, quality.species)),
     "Polydispersity": _polydispersity,
-    "Dye in": _dye,
-    "Found by": _detector,
+    "Dyed region": _dye,
+    "Detector": _detector,
     "g(r) peak": lambda quality: _peak(quality.pair_correlation),
-    "Its onset": _onset,
-    "Best half by χ²": lambda quality: _peak(quality.best_pair_correlation),
+    "g(r) onset": _onset,
+    "g(r) peak, best-fitted half": lambda quality: _peak(quality.best_pair_correlation),
     "Pixel bias": _pixel_bias,
     "SNR": _snr,
-    "Unlike the rest": lambda quality: _among_whole(quality.rogues, quality),
-    "Overlapping": lambda quality: _among_whole(quality.overlapping, quality),
-    "Likely missed": lambda quality: _absent(quality, "missed") if quality.missed is None else str(quality.missed),
+    "Irregular particles": lambda quality: _among_whole(quality.rogues, quality),
+    "Overlapping particles": lambda quality: _among_whole(quality.overlapping, quality),
+    "Likely missed particles": lambda quality: (
+        _absent(quality, "missed") if quality.missed is None else str(quality.missed)
+    ),
 }
 NAMES = ("Median error", *_FIGURES)
 
@@ -114,14 +116,14 @@ def headline(result: StackResult) -> str:
     if quality and len(quality.species) > 1:
         text += f" [{'; '.join(map(species_figures, quality.species))}]"
     if quality and quality.apart_um:
-        text += f" [of the dye alone: neighbours stay {quality.apart_um:.3g} µm apart, so give the hard diameter]"
+        text += f" [Dyed part only. Neighbours stay {quality.apart_um:.3g} µm apart, so give the hard diameter.]"
     return text
 
 
 def species_figures(species: Species) -> str:
     """Its count, its diameter as fitted or else as given, and its volume fraction."""
     diameter = species.fitted_diameter_um or species.diameter_um
-    text = f"{species.particles} of {diameter:.3g} µm"
+    text = f"{species.particles} with diameter {diameter:.3g} µm"
     return text if species.volume_fraction is None else f"{text}, {100 * species.volume_fraction:.1f} %"
 
 

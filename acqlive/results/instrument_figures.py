@@ -43,7 +43,7 @@ def _motion(instrument: Instrument) -> str | None:
 
 def _part(name: str, budget: ErrorBudget) -> str:
     z, y, x = 1e3 * np.array(getattr(budget, f"{name}_um"), float)
-    return f"{np.hypot(y, x) / np.sqrt(2):.1f} nm in x, y; {z:.1f} in z ({100 * budget.shares[name]:.0f} %)"
+    return f"{np.hypot(y, x) / np.sqrt(2):.1f} nm in x, y; {z:.1f} nm in z ({100 * budget.shares[name]:.0f} %)"
 
 
 def _shared(budget: ErrorBudget) -> str:
@@ -52,17 +52,20 @@ def _shared(budget: ErrorBudget) -> str:
 
 
 _OF_INSTRUMENT: dict[str, Callable[[Instrument], str | None]] = {
-    "Drift": _drift,
-    "Shake": _shake,
-    "Line shift": _line_shift,
-    "Spheres' motion": _motion,
+    "Drift during the scan": _drift,
+    "Vibration": _shake,
+    "Odd-even row shift": _line_shift,
+    "Motion during the scan": _motion,
     "Axial factor": partial(_factor, "axial_factor"),
-    "By shape": partial(_factor, "axial_factor_by_shape"),
-    "By contacts": partial(_factor, "axial_factor_by_contacts"),
+    "Axial factor from shape": partial(_factor, "axial_factor_by_shape"),
+    "Axial factor from contacts": partial(_factor, "axial_factor_by_contacts"),
 }
 _OF_BUDGET: dict[str, Callable[[ErrorBudget], str]] = {
-    **{name.capitalize(): partial(_part, name) for name in MENDS},
-    "All share": _shared,
+    "Photon noise": partial(_part, "photons"),
+    "Particle motion": partial(_part, "motion"),
+    "Microscope instability": partial(_part, "instrument"),
+    "Model mismatch": partial(_part, "misfit"),
+    "Systematic error": _shared,
 }
 INSTRUMENT_NAMES = tuple(_OF_INSTRUMENT)
 BUDGET_NAMES = tuple(_OF_BUDGET)

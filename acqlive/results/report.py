@@ -107,7 +107,7 @@ def write_report(
     `structuring` and `tracking` have those choices of `structure` and `track` that the user has made in the window.
     """
     if not 0 < len(sessions) <= len(drawing.COLOURS):
-        raise FileError(f"A report covers from 1 to {len(drawing.COLOURS)} sessions, not {len(sessions)}.")
+        raise FileError(f"A report can cover from 1 to {len(drawing.COLOURS)} sessions, not {len(sessions)}.")
     sections = [
         _section(letter, open_session(path), structuring, tracking)
         for letter, path in zip(ascii_uppercase, sessions, strict=False)
@@ -220,16 +220,18 @@ def _faults(session: SavedSession) -> Iterable[str]:
         result = stack.result
         found: dict[str, str] = {finding.kind: advice(finding) for finding in result.findings} if result else {}
         if not stack.complete:
-            found["incomplete"] = "The scan was cut short: use only the planes that were taken."
+            found["incomplete"] = "The scan stopped early. Use only the planes that were taken."
         elif not (stack.saved_only or (result and result.quality)):
-            reason = result.error if result and result.error else "It has not been analysed, or its figures are lost."
+            reason = (
+                result.error if result and result.error else "The stack is not analysed, or its results are missing."
+            )
             found[reason] = Text("No verdict. ", reason)
         for kind in found:
             indices[kind].append(stack.index)
         texts |= found
     yield from session.warnings
     if not session.stacks:
-        yield "The session holds no stack."
+        yield "The session contains no stacks."
     for kind, numbers in indices.items():
         yield Text(texts[kind], f" ({stacks_in_words(numbers).capitalize()})")
 
@@ -315,17 +317,21 @@ def _files(stacks: Sequence[SavedStack]) -> dict[str, str]:
 
 def _calibration(record: dict[str, Any] | None) -> dict[str, Any]:
     if not record:
-        return {"source": "None by acqlive: the voxel size is the file's, or was given."}
+        return {"source": "Not calibrated by acqlive. The voxel size comes from the file, or was given."}
     values = {key: value for key, value in record.items() if not key.endswith("_calibration")}
     if pitch := record.get("pitch_calibration"):
         for axis in "xy":
             values[f"error along {axis}"] = f"{100 * pitch[f'pitch_{axis}_error_um'] / pitch[f'pitch_{axis}_um']:.3f} %"
-        values |= {"measured on": pitch["date"][:10], "slide's period_um": pitch["period_um"]}
-        values["across the field"] = (
+        values |= {"measured on": pitch["date"][:10], "period of the slide_um": pitch["period_um"]}
+        values["variation across the field"] = (
             f"within {100 * pitch['variation']:.2f} %" if pitch["variation"] is not None else None
         )
     if axial := record.get("axial_calibration"):
-        values |= {"axial error": axial["axial_factor_error"], "axial date": axial["date"][:10], **axial["given"]}
+        values |= {
+            "error of the axial factor": axial["axial_factor_error"],
+            "date of the axial factor": axial["date"][:10],
+            **axial["given"],
+        }
     return values
 
 

@@ -99,7 +99,7 @@ class Review:
             except OSError as error:
                 raise FileError(f"Cannot read {path}: {error.strerror}. Analyse the stack again.") from error
             if model.shape != self.raw.shape:
-                raise FileError(f"{path} is the model of another stack. Analyse this one again.")
+                raise FileError(f"{path} is the model of another stack. Analyse this stack again.")
             image = model.image()
             every = 1 + self.raw.size // 300_000
             self._residual_reach = 4 * float(np.nanstd(self.raw[:, ::every] - image[:, ::every])) or 1.0

@@ -40,13 +40,15 @@ class TileJoiner:
             tiles.append(Tile.placed(result.position, table, size, stage, axes, self._tops_um[result.channel]))
         first = stacks[0][0]
         if lacking := sorted(self._positions[first.channel] - {tile.position for tile in tiles}):
-            self._warn(f"Time point {first.time_point} lacks position {', '.join(map(str, lacking))}, so it has a gap.")
+            fault = f"Time point {first.time_point} does not have position {', '.join(map(str, lacking))}"
+            self._warn(f"{fault}, so the joined tiles have a gap.")
         stitched = stitch(tiles, diameter)
         for one, other in stitched.unregistered[:1]:
             self._warn(
-                f"Positions {one} and {other} overlap, but too few of their spheres agree: they have moved between the "
-                "two stacks, or the overlap is under two diameters wide. Such tiles are placed by the stage alone. "
-                "Distrust distances across their seam, where a sphere may also be lacking or be there twice."
+                f"Positions {one} and {other} overlap, but too few of their particles match. Either the particles "
+                "moved between the two stacks, or the overlap is less than two diameters wide. These tiles are placed "
+                "by the stage position alone. Do not rely on distances across their border, where a particle may also "
+                "be missing or appear twice."
             )
         return stitched
 
@@ -61,9 +63,10 @@ class TileJoiner:
             wanted = lookup.stage_optics(optics, devices.get("xy_stage", ""))
             found = lookup.stage_calibration(store.saved(self._warn), config_key(devices.get("config", "")), wanted)
             if not found:
-                fault = "The tiles cannot be joined, as it is not known how the stage's axes lie against the camera's."
+                fault = "The tiles cannot be joined, because the directions of the stage axes in the image are unknown."
                 raise FileError(Text(fault, " Measure the stage axes at that microscope, with ", CALIBRATE_STAGE, "."))
-            self._warn(f"The stage's axes are those measured on {found.day}. The camera must not have been turned.")
+            used = f"The tiles are joined with the stage axes that were measured on {found.day}."
+            self._warn(f"{used} Check that the camera was not turned between the run and that measurement.")
             self._later_axes[channel] = found.axes
         return self._later_axes[channel]
 
@@ -71,8 +74,8 @@ class TileJoiner:
 def _stage_of(result: StackResult) -> StagePosition:
     if not result.quality:
         raise FileError(
-            Text(f"The record of stack {result.index} is lost.", " Make it anew with ", Remedy("resume"), ".")
+            Text(f"The record of stack {result.index} is missing.", " Create it again with ", Remedy("resume"), ".")
         )
     if not result.stage or result.stage.x_um is None:
-        raise FileError(f"Stack {result.index} does not record a position of the XY stage, so it cannot be a tile.")
+        raise FileError(f"Stack {result.index} does not record a position of the XY stage, so it cannot be stitched.")
     return result.stage

@@ -18,7 +18,7 @@ VOXEL = (0.2, 0.16, 0.16)
     ("given", "recorded", "words"),
     [
         ((0.16, 0.16, 0.4), (None, None, None), "you may mean 0.4 0.16 0.16"),
-        ((0.19, 0.22, 0.3), (0.3, 0.22, 0.19), "looks like x, y, z"),
+        ((0.19, 0.22, 0.3), (0.3, 0.22, 0.19), "seems to be in the order x, y, z"),
         ((0.3, 0.16, 0.16), (0.2, 0.16, 0.16), "the file records 0.2 0.16 0.16"),
         ((0.3, 0.2, 0.2), (None, 0.16, 0.16), "the file records ? 0.16 0.16"),
     ],
@@ -65,7 +65,7 @@ def test_a_monolayer_has_no_volume_fraction_and_no_count_of_holes(tmp_path):
     assert result.volume_fraction is None
     assert "%" not in headline(result)
     assert "too thin" in quality_figures(result)["Volume fraction"]
-    assert "too few inner spheres" in quality_figures(result)["Likely missed"]
+    assert "too few particles away from the edges" in quality_figures(result)["Likely missed particles"]
 
 
 def test_one_drop_has_no_volume_fraction():

@@ -116,14 +116,14 @@ def test_the_shear_rate_leaves_out_a_stuck_layer_and_other_flows_are_named(tried
     assert "curved" in track_figures(tried("channel")[1])["Shear rate"]
     across = tried("shear across the field")[1]
     assert across.flow.gradient_per_s[2][1] == pytest.approx(0.004, rel=0.02)
-    assert track_figures(across)["Shear across"].endswith("of x along y")
+    assert track_figures(across)["Shear in the xy plane"].endswith("(x velocity along y)")
 
 
 def test_settling_is_measured_against_the_sediment_and_without_one_may_be_a_drift(tried):
     tracks = tried(replace(EXPERIMENTS["settling onto a sediment"], drift_um_s=(0.01, 0, 0)))[1]
     assert tracks.settling_speed_um_s == pytest.approx(0.05, rel=0.03)
-    assert "focus" not in track_figures(tracks)["Settling"]
-    assert "or a drift of the focus" in track_figures(tried("fluid")[1])["Settling"]
+    assert "focus" not in track_figures(tracks)["Settling speed"]
+    assert "or the focus drifts" in track_figures(tried("fluid")[1])["Settling speed"]
     assert tried("channel")[1].settling_speed_um_s is None
 
 
@@ -263,10 +263,10 @@ def test_an_msd_below_the_noise_is_an_upper_bound_and_empty_charts_say_why(tried
     assert all(
         tracks.noise_floor_um2 * 0.8 < bound < tracks.noise_floor_um2 * 1.3 for bound in tracks.msd_upper_bound_um2
     )
-    assert track_figures(tracks)["First MSD"].startswith("under ")
+    assert track_figures(tracks)["MSD at the shortest lag"].startswith("under ")
     assert [curve.name for curve in track_charts(tracks)[0].curves] == ["upper bound", "noise floor"]
     empty = [each for each in track_charts(tracks) if not each.curves]
-    assert [each.why_empty for each in empty] == ["The spheres move less than the errors of their coordinates."] * 3
+    assert [each.why_empty for each in empty] == ["The particles move less than the errors of their coordinates."] * 3
     assert command(f"track {truth.folder.relative_to(truth.folder.parents[1]).as_posix()}") == 0
     assert capsys.readouterr().out.count(" < ") == len(tracks.lag_s)
     assert empty[0].why_empty in acqlive.report(truth.folder).read_text("utf-8")

@@ -1,6 +1,7 @@
 """A run on a drifting microscope with a wrong z step: what is stored, told, and done about it."""
 
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -9,11 +10,14 @@ from scipy.spatial import cKDTree
 
 import acqlive
 from acqlive import AnalysisError, Microscope, MicroscopeError, Simulation, cli
-from acqlive.calibration.from_spheres import check_same_objective, factor_from_spheres
+from acqlive.calibration.from_spheres import check_same_objective, factor_from_spheres, objective_of
 from acqlive.calibration.lookup import scale_for
+from acqlive.remedies import advice, for_the_terminal
 from acqlive.results.charts import shifts_chart
 from acqlive.results.review import Review
-from acqlive_analysis import blocks
+from acqlive.results.usable import HARMS, doubts_about
+from acqlive_analysis import Finding, blocks
+from acqlive_analysis.quality.fit_findings import DOUBTS
 from acqlive_analysis.table import flagged, positions
 from scenes import Scene, render_scene, score_scene
 
@@ -43,7 +47,7 @@ def test_the_record_has_each_figure_with_its_error_and_says_which_instant_the_ta
     assert instrument["axial_factor"] == pytest.approx(0.93 / 1.02, abs=0.008)
     assert [finding["kind"] for finding in record["findings"]] == ["axial_scale"]
     assert record["notes"] == session.stacks[0].result.notes
-    assert record["notes"][0].startswith("Corrected: a drift of 3")
+    assert record["notes"][0].startswith("Corrected: a drift during the scan of 3")
 
     table, times = session.stacks[0].result.table, session.stacks[0].open().times_s(0)
     assert corrected["instant_plane"] == 17.5
@@ -66,10 +70,10 @@ def test_the_report_has_the_budget_the_note_and_the_shifts_against_time(session,
     page = acqlive.report(session.path, out=tmp_path / "report.html").read_text("utf-8")
     for words in (
         "Error budget",
-        "Photons",
+        "Photon noise",
         "z scale 8.",
-        "Corrected: a drift of",
-        "Planes&#39; shifts",
+        "Corrected: a drift during the scan of",
+        'alt="Drift during the scan"',
         "For smaller",
     ):
         assert words in page
@@ -83,7 +87,7 @@ def test_the_factor_is_kept_against_the_stages_travel_and_later_runs_use_it(sess
         record = acqlive.calibrate_axial(spheres=session.path, microscope=microscope)
         assert abs(record.axial_factor - 0.93) < 3 * record.axial_factor_error < 0.015
         assert scale_for(microscope).axial_factor == record.axial_factor
-        assert "measured on the spheres" in scale_for(microscope).describe()
+        assert "measured on the particles" in scale_for(microscope).describe()
 
 
 def test_calibrate_does_the_same_from_the_terminal(session, monkeypatch, capsys):
@@ -98,7 +102,7 @@ def test_another_objectives_factor_is_refused():
         "properties": {"Turret": {"Label": "20x"}},
     }
     with Microscope(FLAWED) as microscope, pytest.raises(MicroscopeError, match="taken with the objective '20x'"):
-        check_same_objective({"devices": devices}, microscope)
+        check_same_objective(objective_of({"devices": devices}), microscope.optics.get("objective"))
 
 
 def test_one_option_applies_the_factor_to_a_file(session, monkeypatch, capsys, tmp_path):
@@ -114,6 +118,43 @@ def test_one_option_applies_the_factor_to_a_file(session, monkeypatch, capsys, t
     assert acqlive.calibrate_axial(spheres=tmp_path).axial_factor == pytest.approx(0.93, abs=0.008)
 
 
+def test_the_msd_is_said_to_be_wrong_by_the_square_of_the_simulated_z_scale(session):
+    [finding] = doubts_about([session.stacks[0].result], "the MSD")
+    step, msd = map(float, re.findall(r"([\d.]+) % too (?:large|high)", finding.text))
+    stretch = 1.02 / FLAWED.axial_factor  # of every length along z in the table
+    assert step == pytest.approx(100 * (stretch - 1), abs=1.5)
+    assert msd == pytest.approx(100 * (stretch**2 - 1), abs=3)
+    assert finding.remedy.value == pytest.approx(1 / stretch, abs=0.008)
+
+
+@pytest.mark.parametrize(
+    ("factor", "words"),
+    [
+        (0.96, "The z step is 4.2 % too large in stacks 0-2, so the MSD along z is 8.5 % too high."),
+        (1.25, "The z step is 20 % too small in stacks 0-2, so the MSD along z is 36 % too low."),
+    ],
+)
+def test_a_wrong_z_step_comes_with_the_factor_that_corrects_the_msd(session, factor, words):
+    result = session.stacks[0].result
+    quality = replace(result.quality, instrument=replace(result.quality.instrument, axial_factor=factor))
+    [finding] = doubts_about([replace(result, index=index, quality=quality) for index in range(3)], "the MSD")
+    assert finding.kind == "doubtful_stacks"
+    assert finding.text.startswith(words)
+    assert for_the_terminal(advice(finding)).endswith(f"multiplied by {factor}, using --axial-factor {factor}.")
+
+
+@pytest.mark.parametrize("kind", [*DOUBTS, "missed", "flow", "overlap"])
+def test_any_other_fault_of_the_stacks_comes_with_its_harm_and_its_own_words(session, kind):
+    """A z step without a remedy is one that other faults may have feigned, so no factor is offered."""
+    result = session.stacks[0].result
+    used = [replace(result, index=index, findings=(Finding(kind, f"Fault {index}. Repair it."),)) for index in (1, 2)]
+    [finding] = doubts_about(used, "the structure", also=[kind])
+    assert finding.text.startswith(f"The structure may be wrong. In stacks 1-2, {HARMS[kind]}.")
+    assert finding.text.endswith("stack 2. Fault 2. Repair it.")
+    assert finding.remedy is None
+    assert not list(doubts_about(used, "the structure", also=[kind], but=[kind]))
+
+
 def test_a_bare_table_comes_with_a_warning_of_the_z_step(session):
     with pytest.warns(UserWarning, match=r"The true z step is 0\.9"):
         acqlive.locate(session.stacks[0].path, 2)
@@ -121,7 +162,7 @@ def test_a_bare_table_comes_with_a_warning_of_the_z_step(session):
 
 def test_a_factor_is_not_kept_if_the_stages_step_is_unknown(session, tmp_path):
     np.save(tmp_path / "a.npy", session.stacks[0].open().read(0))
-    with pytest.raises(AnalysisError, match="does not record the stage's z step"):
+    with pytest.raises(AnalysisError, match="does not record the z step of the stage"):
         factor_from_spheres([replace(session.stacks[0], path=tmp_path / "a.npy", voxel_um=(0.19, 0.16, 0.16))])
 
 

@@ -38,7 +38,7 @@ def test_a_crystal_borrows_it_and_the_record_names_it(glass, tmp_path, monkeypat
     crystal = render("crystal", SHAPE)
     session, table = session_of(tmp_path, crystal, kept_psf=tmp_path / "psf")
     assert session.settings.kept_psf == kept
-    assert f"The kept PSF ({kept.name}) was used." in session.stacks[0].result.notes
+    assert f"The saved PSF ({kept.name}) was used." in session.stacks[0].result.notes
     found = score_scene(table, crystal)
     assert (found["recall"], found["false"]) == (1, 0)
     assert found["rms_z"] < 4.4
@@ -79,7 +79,7 @@ def test_what_is_no_kept_psf_is_refused_with_the_cause(glass):
     record = acqlive.calibrate_psf(glass)
     with pytest.raises(AnalysisError, match="joint method only"):
         LocateSettings(2, method="ssf", kept_psf=record.psf)
-    with pytest.raises(FileError, match="holds no kept PSF"):
+    with pytest.raises(FileError, match="contains no saved PSF"):
         acqlive.locate(np.zeros((9, 9, 9)), 2, 0.2, kept_psf=glass)
     file = record.folder / store.NAME
     content = json.loads(file.read_text("utf-8"))

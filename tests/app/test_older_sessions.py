@@ -105,7 +105,7 @@ def test_without_its_session_json_a_located_session_names_only_its_real_files(co
     assert acqlive.track(folder, warn=ignore).lag_s == [10, 20, 30]
     (folder / "particles/0002.csv").unlink()
     (result,) = acqlive.resume(folder, scheduler, ignore)
-    assert result.error is None if made_now else "voxel size was lost" in result.error
+    assert result.error is None if made_now else "voxel size of this stack is unknown" in result.error
 
 
 @pytest.mark.parametrize("content", [b"", b"{", b"[]", b'{"given": 3}', None])

@@ -145,11 +145,16 @@ def test_a_table_in_one_plane_is_a_monolayer():
         (lambda t: t.rename(columns={"x": "x (px)"}), {"interval": 1}, "in pixels", Remedy("voxel", ("Z", "Y", "X"))),
         (lambda t: t.rename(columns={"x": "x (nm)"}), {"unit": "um", "interval": 1}, "in nm, and not in um", None),
         (lambda t: t.rename(columns={"x": "x (inch)"}), {"interval": 1}, "its heading says inch", None),
-        (lambda t: t.assign(t=5), {"unit": "um", "time_unit": "s"}, "times do not grow", Remedy("interval")),
+        (
+            lambda t: t.assign(t=5),
+            {"unit": "um", "time_unit": "s"},
+            "times in the table do not increase",
+            Remedy("interval"),
+        ),
         (lambda t: t.drop(columns="z"), {}, "no column z", None),
         (lambda t: t.assign(y=t["y"].mask(t.index == 4)), {}, "row 5 has no y", None),
-        (lambda t: t.assign(frame=1), {"unit": "um", "interval": 1}, "takes two frames", None),
-        (lambda t: pd.concat([t, t[:1]]), {"unit": "um", "interval": 1}, "same place", None),
+        (lambda t: t.assign(frame=1), {"unit": "um", "interval": 1}, "needs at least two frames", None),
+        (lambda t: pd.concat([t, t[:1]]), {"unit": "um", "interval": 1}, "same position", None),
     ],
 )
 def test_what_is_missing_or_wrong_is_asked_for(table, change, choices, words, remedy):

@@ -18,6 +18,9 @@ from scipy.spatial.transform import Rotation
 
 import acqlive
 from acqlive import FileError, Microscope, Simulation, cli
+from acqlive.remedies import for_the_terminal
+from acqlive.results.chart_files import write_charts
+from acqlive.results.charts import stack_charts
 from acqlive_analysis.table import covariances
 from acqlive_devices.scanner import Scanner
 from scenes import render
@@ -92,7 +95,7 @@ def test_a_report_compares_sessions_and_says_what_is_missing(session, tmp_path, 
     (session / "report.html").write_text("mine")
     path = acqlive.report(session, tmp_path / "other")
     text = html.parse(path).getroot().text_content()
-    for words in ("B: other", "No particles were found", "cannot be shown", "figures are lost. (Stack 1)"):
+    for words in ("B: other", "No particles were found", "cannot be shown", "results are missing. (Stack 1)"):
         assert words in text
     assert path.name == "report-2.html"
     assert (session / "report.html").read_text() == "mine"
@@ -147,11 +150,36 @@ def test_napari_points_are_z_y_x_and_a_lost_table_is_named(session, tables):
     assert points.to_numpy()[:, 1:] == pytest.approx(tables[3][["z", "y", "x"]].to_numpy())
 
 
+@pytest.mark.parametrize(
+    ("missing", "words"),
+    [
+        ([3], "Only 3 of 4 stacks are analysed, so stack 3 is missing from this export."),
+        ([1, 2, 3], "Only 1 of 4 stacks is analysed, so stacks 1-3 are missing from this export."),
+    ],
+)
+def test_an_export_says_once_which_stacks_are_not_analysed(session, missing, words):
+    for index in missing:
+        for path in (session / "particles").glob(f"{index:04d}.*"):
+            path.unlink()
+    told = []
+    table = pd.read_csv(acqlive.export(session, warn=told.append))
+    assert set(table["frame"]) == {0, 1, 2, 3} - {*missing}
+    assert [for_the_terminal(text) for text in told if "export" in text] == [
+        f"{words} Finish the analysis with `acqlive resume`, and export again."
+    ]
+
+
+def test_the_files_of_a_chart_keep_their_names_when_it_is_reworded(session, tmp_path):
+    result = acqlive.open_session(session).stacks[0].result
+    write_charts([each for each in stack_charts(result.quality, result.table) if "Size" in each.title], tmp_path / "c")
+    assert sorted(path.name for path in (tmp_path / "c").iterdir()) == ["sizes.csv", "sizes.png", "sizes.svg"]
+
+
 def test_a_format_that_is_unknown_or_not_installed_is_refused(session, monkeypatch):
     with pytest.raises(FileError, match="no format 'xlsx'"):
         acqlive.export(session, out=session / "a.xlsx")
     monkeypatch.setitem(sys.modules, "gsd.hoomd", None)
-    with pytest.raises(FileError, match="extra named `export`"):
+    with pytest.raises(FileError, match=r"needs extra packages.*\[export\]"):
         acqlive.export(session, "gsd")
     assert list((session / "export").iterdir()) == []
 

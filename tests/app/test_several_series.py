@@ -77,7 +77,7 @@ def test_a_script_takes_all_positions_too(session):
     table = acqlive.locate(path, 2, method="centroid", all_series=True)
     assert keys(table.drop_duplicates("frame").itertuples()) == EXPECTED
     assert table["x"].to_numpy() == pytest.approx(acqlive.read_table(acqlive.export(session))["x"].to_numpy())
-    with pytest.raises(FileError, match="`all_series=True` takes them all"):
+    with pytest.raises(FileError, match="`all_series=True` selects all of them"):
         acqlive.locate(path, 2)
     with pytest.raises(FileError, match="not both"):
         acqlive.locate(path, 2, series=0, all_series=True)
@@ -111,7 +111,7 @@ def test_exports_and_the_report_tell_the_series_apart(session):
     assert [title for title in page.xpath("//h2/text()") if title.startswith("Dynamics")] == [
         f"Dynamics at position {position}, channel {GREEN}" for position in (0, 1)
     ]
-    assert page.xpath("//@alt").count("Drift") == 2
+    assert page.xpath("//@alt").count("Drift between stacks") == 2
 
 
 @pytest.mark.parametrize(
@@ -152,7 +152,7 @@ def test_two_channels_are_not_averaged(tmp_path, command, scheduler):
     assert command(f"locate {' '.join(names)} {QUICK} --out run --scheduler {scheduler}") == 0
     tracks = acqlive.track(tmp_path / "run", warn=lambda _: None)
     assert tracks.msd_um2 == tracks.series[0].msd_um2 != tracks.series[1].msd_um2
-    assert "the mean over position 0, channel ch0:" in tracks.findings[-1].text
+    assert "the mean over position 0, channel ch0." in tracks.findings[-1].text
 
 
 def test_an_acquired_stack_has_its_key_in_its_own_file(tmp_path, scheduler, command):

@@ -112,7 +112,7 @@ def test_a_region_without_spheres_says_so(session):
     found = structure(session, region={"z": (100, 200)})
     assert [finding.kind for finding in found.findings] == ["empty_region"]
     assert found.table.empty
-    assert "No sphere lies in the region" in acqlive.report(session).read_text("utf-8")
+    assert "No particle lies in the region" in acqlive.report(session).read_text("utf-8")
 
 
 @pytest.mark.parametrize(
@@ -155,7 +155,7 @@ def test_the_exports_and_the_report_have_the_structure_with_the_last_choices(ses
     measure = Choices.measure
     monkeypatch.setattr(Choices, "measure", lambda *given: measured.append(1) or measure(*given))
     page = acqlive.report(session).read_text("utf-8")
-    assert f"{found.stacks[2].largest_crystallite} spheres" in page
+    assert f"{found.stacks[2].largest_crystallite} particles" in page
     assert all(f'alt="{title}"' in page for title in ("Crystalline fraction", "Bond order", "Structure factor"))
     assert len(measured) == 1  # for the last stack's charts: the figures of the others are kept
     shutil.copy(session / "particles/0002.csv", session / "particles/0000.csv")
@@ -228,7 +228,7 @@ def test_the_dynamics_of_a_region_are_those_of_the_spheres_that_start_in_it(tmp_
     narrow = json.loads(capsys.readouterr().out)
     assert abs(narrow["msd_um2"][0] - 0.003) < 3 * narrow["msd_error_um2"][0] < 0.0005
     assert command("track session --z-range 50 60") == 1
-    assert "No whole sphere in the region" in capsys.readouterr().err
+    assert "No complete particle in the region" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("heading", ["Stack no", "t", "timestep", "file"])

@@ -131,7 +131,7 @@ def test_fast_and_slow_spheres_give_their_non_gaussian_parameter(tmp_path):
     assert_true_to(series, tracks)
 
 
-@pytest.mark.parametrize(("claimed", "words"), [(1, "bears the ellipsoids out"), (0.5, "too small"), (2, "are larger")])
+@pytest.mark.parametrize(("claimed", "words"), [(1, "agrees with"), (0.5, "too small"), (2, "are larger")])
 def test_an_arrested_sample_tests_the_ellipsoids(claimed, words, tmp_path):
     series = tabled(GLASS, tmp_path, 0, stacks=4, drift_um=(0, 0.05, 0.02))
     for index in range(4):
@@ -171,7 +171,7 @@ def test_stacks_too_far_apart_are_refused_with_an_interval_that_does(step_um, tm
 def test_another_sample_is_not_linked(arrangement, tmp_path):
     one, other = (tabled(Simulation(arrangement, seed=seed, **FIELD), tmp_path / str(seed), 0, 2) for seed in (1, 2))
     edit_table(one, 1, lambda _: acqlive.read_table(other.folder / "particles/0001.csv"))
-    assert "do not show the same spheres" in tracked(one).findings[0].text
+    assert "do not show the same particles" in tracked(one).findings[0].text
 
 
 @pytest.mark.parametrize("polydispersity", [0, 0.02])
@@ -285,7 +285,7 @@ def test_the_command_fails_if_nothing_can_be_linked(tmp_path, command, capsys):
     assert json.loads(printed.out)["msd_um2"] == []
     assert "too far apart" in printed.err
     (tmp_path / "session/particles/0001.csv").unlink()
-    with pytest.raises(FileError, match="takes two stacks"):
+    with pytest.raises(FileError, match="needs two stacks"):
         acqlive.track(tmp_path / "session")
 
 
@@ -309,4 +309,5 @@ def test_every_export_carries_the_particle_numbers(fluid):
 
 def test_the_report_has_the_dynamics(fluid):
     page = acqlive.report(fluid.folder).read_text("utf-8")
-    assert all(f'alt="{title}"' in page for title in ("Mean squared displacement", "Non-Gaussian parameter", "Drift"))
+    titles = "Mean squared displacement", "Non-Gaussian parameter", "Drift between stacks"
+    assert all(f'alt="{title}"' in page for title in titles)

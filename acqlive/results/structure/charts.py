@@ -11,8 +11,8 @@ from acqlive_analysis import StackStructure
 from acqlive_analysis.structure.contacts import LISTED
 from acqlive_analysis.structure.measuring import Measured
 
-NO_ORDER = "No sphere is far enough from the faces."
-NO_CONTACTS = "The contacts cannot be told."
+NO_ORDER = "No particle is far enough from the edges of the stack."
+NO_CONTACTS = "The contacts cannot be determined."
 GAP_ERRORS = (-5, 10)  # the range of the gaps that is shown
 
 
@@ -28,12 +28,12 @@ def growth_charts(series: Sequence[StackStructure]) -> list[Chart]:
 
     fractions = curve("", [stack.crystalline_fraction for stack in series], 100)
     are_whole = all(stack.largest_crystallite_is_whole for stack in series)
-    largest = curve("" if are_whole else "as far as it is seen", [stack.largest_crystallite for stack in series])
+    largest = curve("" if are_whole else "visible part only", [stack.largest_crystallite for stack in series])
     means, errors = [stack.mean_contacts for stack in series], [stack.mean_contacts_error for stack in series]
     return [
         chart_of("Crystalline fraction", label, "Crystalline (%)", fractions, why_empty=NO_ORDER),
-        chart_of("Largest crystallite", label, "Spheres", largest, why_empty=NO_ORDER),
-        chart_of("Mean contacts", label, "Contacts of a sphere", curve("", means, 1, errors), why_empty=NO_CONTACTS),
+        chart_of("Largest crystallite", label, "Particles in the crystallite", largest, why_empty=NO_ORDER),
+        chart_of("Mean contacts", label, "Contacts per particle", curve("", means, 1, errors), why_empty=NO_CONTACTS),
     ]
 
 
@@ -47,8 +47,16 @@ def structure_charts(measured: Measured) -> list[Chart]:
     return [
         _order_map(measured.spheres),
         _profile(stack),
-        chart_of("Structure factor", "q (1/µm)", "S(q)", factor, why_empty="The box is too small, or too empty."),
-        chart_of("Contacts", "Contacts of a sphere", "Spheres (%)", shares, why_empty=NO_CONTACTS),
+        chart_of(
+            "Structure factor",
+            "q (1/µm)",
+            "S(q)",
+            factor,
+            why_empty="The stack or region is too small, or has too few particles.",
+        ),
+        chart_of(
+            "Contact distribution", "Contacts per particle", "Fraction of particles (%)", shares, why_empty=NO_CONTACTS
+        ),
         _gaps(stack, measured.pairs),
         _cluster_sizes(stack),
     ]
@@ -76,7 +84,7 @@ def _profile(stack: StackStructure) -> Chart:
             weights = np.hanning(2 * half + 1)
             smooth = np.convolve(np.array(stack.volume_fraction, float), weights / weights.sum(), "valid")
             curves.append(curve_of("smoothed", depths[half:-half], smooth, 100, Style.LINE))
-    why = "It needs the spheres' radii, and a box that is over two diameters wide."
+    why = "This chart needs the particle radii, and a stack or region that is more than two diameters wide."
     return chart_of("Volume fraction against depth", "z (µm)", "Volume (%)", *curves, why_empty=why)
 
 
@@ -88,11 +96,13 @@ def _gaps(stack: StackStructure, pairs: pd.DataFrame) -> Chart:
         for name, weights in (("all", None), ("touching", pairs["probability"].fillna(0))):
             counts, _ = np.histogram(1e3 * pairs["gap"], edges, weights=weights)
             curves.append(curve_of(name, *steps(edges, counts), 1, Style.LINE) if counts.any() else None)
-    return chart_of("Gaps", "Gap (nm)", "Pairs", *curves, why_empty="No two spheres are near, or they have no radii.")
+    why = "No two particles are close to each other, or the table has no radii."
+    return chart_of("Gaps between particles", "Gap (nm)", "Pairs", *curves, why_empty=why)
 
 
 def _cluster_sizes(stack: StackStructure) -> Chart:
     sizes, firsts = np.unique(stack.cluster_sizes[::-1], return_index=True)
     curve = curve_of("", sizes, len(stack.cluster_sizes) - firsts)
-    why = NO_CONTACTS if stack.mean_contacts is None else "No two spheres touch."
-    return chart_of("Cluster sizes", "Spheres seen", "Clusters at least so large", curve, log_x=True, why_empty=why)
+    why = NO_CONTACTS if stack.mean_contacts is None else "No two particles touch."
+    labels = "Visible particles in the cluster", "Clusters of this size or larger"
+    return chart_of("Cluster sizes", *labels, curve, log_x=True, why_empty=why)

@@ -32,10 +32,12 @@ class Choices:
     def check_channels(self, channels: Sequence[Channel]) -> None:
         names = list(dict.fromkeys(map(str, channels)))
         if ANY_CHANNEL in self.hard_diameters and len(names) > 1:
-            raise AnalysisError(f"Name the channel of each hard diameter, as there are several: {', '.join(names)}.")
+            raise AnalysisError(
+                f"There are several channels ({', '.join(names)}). Name the channel of each hard diameter."
+            )
         if unknown := sorted(self.hard_diameters.keys() - {ANY_CHANNEL, *names}):
             raise AnalysisError(
-                f"A hard diameter is given for the channel {unknown[0]}, and no table has that channel."
+                f"A hard diameter is given for the channel {unknown[0]}, but no table has that channel."
             )
 
     def measure(
@@ -44,12 +46,15 @@ class Choices:
         """`diameter` stands in where the table has no radius."""
         if hard := self.hard_diameters.get(str(channel), self.hard_diameters.get(ANY_CHANNEL)):
             if len(hard) != (species := np.size(diameter or 0)):
-                raise AnalysisError(f"Give one hard diameter for each species, which is {species} and not {len(hard)}.")
+                raise AnalysisError(f"Give one hard diameter for each species. That is {species}, not {len(hard)}.")
             dyed = table["radius"].to_numpy(float)
             inner = np.isfinite(dyed) & ~flagged(table, "edge")
             radii = hard_radii(dyed, species_of(table), [each / 2 for each in hard], inner)
             if (radii <= 0).any():
-                raise AnalysisError(f"A hard diameter of {min(hard):g} µm leaves some spheres no size. Is it in µm?")
+                raise AnalysisError(
+                    f"A hard diameter of {min(hard):g} µm gives some particles a radius of 0 or less. "
+                    "Check that it is in µm."
+                )
             table = table.assign(hard_radius=radii)
         return measure(Packing.of(table, diameter, quality, self.region, self.test.neighbours), self.test)
 
@@ -61,5 +66,5 @@ def by_channel(given: GivenDiameters) -> dict[str, tuple[float, ...]]:
     except (TypeError, ValueError):
         lengths = {ANY_CHANNEL: ()}
     if not all(each and all(0 < length < math.inf for length in each) for each in lengths.values()):
-        raise AnalysisError(f"A hard diameter is a positive length in µm, and cannot be {given}.")
+        raise AnalysisError(f"A hard diameter must be a positive length in µm, not {given}.")
     return lengths

@@ -90,10 +90,10 @@ def _code() -> list[int]:
 
 def _of_the_session(stacks: Sequence[SavedStack], used: list[StackResult], unusable: list[int]) -> Iterator[Finding]:
     if len({stack.channel for stack in stacks if not stack.saved_only}) > 1:
-        fault = "Each channel is measured by itself, so a sphere of another channel does not count as a neighbour"
-        yield Finding("other_channels", f"{fault}: in a mixture, the contacts and the order are those of one species.")
+        fault = "Each channel is measured separately, so a particle in another channel does not count as a neighbour"
+        yield Finding("other_channels", f"{fault}. In a mixture, the contacts and the order apply to one species only.")
     if unusable:
-        fault = f"The structure leaves out {stacks_in_words(sorted(unusable))}, as the table cannot be used"
-        yield Finding("left_out", f"{fault}: see the report for the cause.")
+        fault = f"The structure leaves out {stacks_in_words(sorted(unusable))}, where the particle table cannot be used"
+        yield Finding("left_out", f"{fault}. See the report for the cause.")
     # The spheres measure the true z step, and the structure goes by that.
     yield from doubts_about(used, "the structure", also=("missed", "flow", "overlap"), but=("axial_scale",))

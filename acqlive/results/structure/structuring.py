@@ -124,7 +124,7 @@ def structure(
     """
     choices = Choices(CrystalTest(neighbours, least_bonds, least_product), region_of(region), by_channel(hard_diameter))
     if interval is not None and not 0 < interval < np.inf:
-        raise AnalysisError(f"The interval is a time in seconds, and cannot be {interval:g}.")
+        raise AnalysisError(f"The interval must be a positive time in seconds, not {interval:g}.")
     folder = new_folder_for_charts(charts)
     if isinstance(session, pd.DataFrame) or names_a_table(Path(session).expanduser()):
         paths = _paths(out, overwrite, None if isinstance(session, pd.DataFrame) else Path(session)) if out else None
@@ -246,7 +246,10 @@ def _paths(out: str | os.PathLike[str], overwrite: bool, source: Path | None = N
     target = Path(out).expanduser().absolute()
     target = target if names_a_file(target) else target / TABLE
     if target.suffix.lower() != ".csv":
-        raise FileError(f"The structure is written as CSV, unlike {target.name}. Export the session for other formats.")
+        raise FileError(
+            f"The structure is written as CSV, but {target.name} does not end in .csv. "
+            "For other formats, export the session."
+        )
     paths = target, target.with_stem(f"{target.stem}-pairs")
     for path in paths:
         if source and path.resolve() == source.expanduser().resolve():

@@ -9,7 +9,7 @@ from acqlive.results.charts import MOST_MARKED, Chart, Curve, Numbers, Style, ch
 from acqlive.results.tracks.outcome import Tracks
 
 MOST_CURVES = 4
-BELOW_THE_NOISE = "The spheres move less than the errors of their coordinates."
+BELOW_THE_NOISE = "The particles move less than the errors of their coordinates."
 NO_TIMES = "The stacks have no times. Give the interval between them."
 
 
@@ -18,8 +18,8 @@ def track_charts(tracks: Tracks) -> list[Chart]:
     charts = [chart(tracks) for chart in (_msd, _non_gaussian, _scattering, _van_hove, _by_waiting_time, _flow, _drift)]
     if tracks.msd_um2:
         return charts
-    why = "No two stacks could be linked." if tracks.stacks else "It appears once two stacks of a series are analysed."
-    why = "No sphere of the region could be followed." if tracks.region and tracks.links else why
+    why = "No two stacks could be linked." if tracks.stacks else "This chart needs two analysed stacks of a series."
+    why = "No particle in the region could be tracked." if tracks.region and tracks.links else why
     return [replace(chart, curves=(), why_empty=why) for chart in charts]
 
 
@@ -62,7 +62,7 @@ def _msd(tracks: Tracks) -> Chart:
         curves.append(curve_of("noise floor", [0.8 * lags[0], 1.25 * lags[-1]], [floor] * 2, style=Style.DASHES))
     title = "Mean squared displacement"
     return chart_of(
-        title, _lag_label(tracks), _msd_label(tracks), *curves, log_x=True, log_y=True, why_empty="No sphere moves."
+        title, _lag_label(tracks), _msd_label(tracks), *curves, log_x=True, log_y=True, why_empty="No particle moves."
     )
 
 
@@ -115,7 +115,7 @@ def _flow(tracks: Tracks) -> Chart:
         for axis in "xyz"
         if (flow := tracks.flow)
     ]
-    why = "No layer of the stack has enough spheres." if tracks.lag_s else NO_TIMES
+    why = "No layer of the stack has enough particles." if tracks.lag_s else NO_TIMES
     return chart_of("Flow against depth", "z (µm)", "Velocity (µm/s)", *curves, why_empty=why)
 
 
@@ -129,4 +129,5 @@ def _drift(tracks: Tracks) -> Chart:
             Curve(f"stage, {axis}", np.array(when), stage[:, 2 - like], Style.DASHES, like=like)
             for like, axis in enumerate("xyz")
         ]
-    return chart_of("Drift", "Time (s)" if tracks.times_s else "Time point", "Drift (µm)", *curves, from_zero=False)
+    x_label = "Time (s)" if tracks.times_s else "Time point"
+    return chart_of("Drift between stacks", x_label, "Drift (µm)", *curves, from_zero=False)

@@ -8,8 +8,9 @@ from acqlive_analysis.quality.plain import percent
 AGREEING = (0.7, 1.3)  # the scatter over the ellipsoids
 SIGNIFICANT = 4  # standard errors
 NAMES = (
-    *("Region", "Linked", "Wrong links", "Drift", "Shear rate", "Shear across", "Settling", "First MSD"),
-    *("Noise floor", "Blur", "Arrested", "Mobile MSD", "Diffusion", "Relaxation"),
+    *("Region", "Linked particles", "Wrong links", "Drift between stacks", "Shear rate", "Shear in the xy plane"),
+    *("Settling speed", "MSD at the shortest lag", "Noise floor", "Motion blur", "Arrested fraction"),
+    *("MSD of mobile particles", "Diffusion coefficient", "Relaxation time"),
 )
 
 
@@ -18,15 +19,17 @@ def of_the_scatter(scatter: Scatter) -> str:
     claimed_z, claimed_y, claimed_x = 1e3 * np.array(scatter.claimed_um, float)
     lateral, claimed_lateral = np.hypot([y, claimed_y], [x, claimed_x]) / np.sqrt(2)
     figures = (
-        f"The sample is arrested. From stack to stack a sphere scatters by {lateral:.1f} nm in x, y and {z:.1f} nm "
-        f"in z, where the ellipsoids say {claimed_lateral:.1f} and {claimed_z:.1f} nm. Of {scatter.displacements} "
+        f"The sample is arrested. From stack to stack, a position scatters by {lateral:.1f} nm in x, y and {z:.1f} nm "
+        f"in z. The error ellipsoids predict {claimed_lateral:.1f} and {claimed_z:.1f} nm. Of {scatter.displacements} "
         f"displacements, {percent(scatter.inside_68)} lie inside their 68 % ellipsoid."
     )
     if scatter.ratio > AGREEING[1]:
-        return f"{figures} Either the spheres rattle in their cages, or the ellipsoids are too small."
+        return (
+            f"{figures} Either the particles move a little between their neighbours, or the ellipsoids are too small."
+        )
     if scatter.ratio < AGREEING[0]:
-        return f"{figures} The ellipsoids are larger: they also hold errors that are the same in every stack."
-    return f"{figures} That bears the ellipsoids out."
+        return f"{figures} The ellipsoids are larger because they include errors that are the same in every stack."
+    return f"{figures} The scatter agrees with the ellipsoids."
 
 
 def track_figures(tracks: Tracks | None) -> dict[str, str | None]:
@@ -36,11 +39,13 @@ def track_figures(tracks: Tracks | None) -> dict[str, str | None]:
         return figures
     z, y, x = np.array(tracks.drift_um[-1], float)
     wrong = tracks.wrong_links / tracks.links
+    linked = tracks.links / (tracks.links + tracks.lost)
+    drift = f"x {x:.2f}, y {y:.2f}, z {z:.2f} µm".replace("-0.00", "0.00")
     figures |= {
         "Region": str(tracks.region) if tracks.region else None,
-        "Linked": f"{100 * tracks.links / (tracks.links + tracks.lost):.1f} %, over {len(tracks.stacks)} stacks",
-        "Wrong links": "likely under 0.1 %" if wrong < 0.001 else f"likely {percent(wrong)}",
-        "Drift": None if tracks.series[1:] else f"x {x:.2f}, y {y:.2f}, z {z:.2f} µm".replace("-0.00", "0.00"),
+        "Linked particles": f"{100 * linked:.1f} %, over {len(tracks.stacks)} stacks",
+        "Wrong links": "probably under 0.1 %" if wrong < 0.001 else f"probably {percent(wrong)}",
+        "Drift between stacks": None if tracks.series[1:] else drift,
     }
     return figures | _of_the_flow(tracks) | _of_the_motion(tracks)
 
@@ -53,18 +58,18 @@ def _of_the_flow(tracks: Tracks) -> dict[str, str]:
         rates, errors = np.array([flow.gradient_per_s, flow.gradient_error_per_s], float)
         parts = [f"{axis} {with_error(rates[row, 0], errors[row, 0])}" for axis, row in (("x", 2), ("y", 1))]
         if (curved := _is_curved(flow)) or (np.abs(rates[1:, 0]) > SIGNIFICANT * errors[1:, 0]).any():
-            figures["Shear rate"] = f"{', '.join(parts)} /s" + ", on average: the profile is curved" * curved
-        across = [(2, 1, "of x along y"), (1, 2, "of y along x")]
+            figures["Shear rate"] = f"{', '.join(parts)} /s" + " on average (the profile is curved)" * curved
+        across = [(2, 1, "(x velocity along y)"), (1, 2, "(y velocity along x)")]
         if parts := [
             f"{with_error(rates[i, j], errors[i, j])} /s {name}"
             for i, j, name in across
             if abs(rates[i, j]) > SIGNIFICANT * errors[i, j]
         ]:
-            figures["Shear across"] = ", ".join(parts)
+            figures["Shear in the xy plane"] = ", ".join(parts)
     if speed := tracks.settling_speed_um_s:
         size = with_error(abs(speed), tracks.settling_speed_error_um_s)
-        doubt = "" if flow.resting_depths_um else ", or a drift of the focus"
-        figures["Settling"] = f"{size} µm/s to {'smaller' if speed > 0 else 'larger'} z{doubt}"
+        doubt = "" if flow.resting_depths_um else " (or the focus drifts)"
+        figures["Settling speed"] = f"{size} µm/s towards {'smaller' if speed > 0 else 'larger'} z{doubt}"
     return figures
 
 
@@ -83,18 +88,20 @@ def _of_the_motion(tracks: Tracks) -> dict[str, str]:
     lag = f"{tracks.lag_s[0]:.3g} s" if tracks.lag_s else "the first lag"
     bound = tracks.msd_upper_bound_um2[0]
     first = f"under {_area(bound)}" if bound else _area(tracks.unblurred_msd_um2[0], tracks.msd_error_um2[0])
-    figures = {"First MSD": f"{first} at {lag}" + ", with the flow" * tracks.keep_flow}
+    figures = {"MSD at the shortest lag": f"{first} at {lag}" + ", including the flow" * tracks.keep_flow}
     if tracks.noise_floor_um2:
         figures["Noise floor"] = _area(tracks.noise_floor_um2)
     if tracks.blur_um2:
-        figures["Blur"] = f"{_area(tracks.blur_um2)}, added to the MSD"
+        figures["Motion blur"] = f"{_area(tracks.blur_um2)}, added to the MSD"
     if parts := tracks.populations:
         share = with_error(100 * parts.arrested_share, 100 * parts.arrested_share_error)
-        figures["Arrested"] = f"{share} % of the spheres"
-        figures["Mobile MSD"] = f"{_area(parts.mobile_msd_um2[0], parts.mobile_msd_error_um2[0])} at {lag}"
+        figures["Arrested fraction"] = f"{share} % of the particles"
+        figures["MSD of mobile particles"] = f"{_area(parts.mobile_msd_um2[0], parts.mobile_msd_error_um2[0])} at {lag}"
     if tracks.diffusion_um2_s:
-        whose = " in the plane" * tracks.monolayer + ", of the mobile" * bool(parts)
-        figures["Diffusion"] = f"{with_error(tracks.diffusion_um2_s, tracks.diffusion_error_um2_s)} µm²/s{whose}"
+        whose = " in the plane" * tracks.monolayer + " (mobile particles)" * bool(parts)
+        figures["Diffusion coefficient"] = (
+            f"{with_error(tracks.diffusion_um2_s, tracks.diffusion_error_um2_s)} µm²/s{whose}"
+        )
     if tracks.lag_s:
         wave = tracks.scattering[0]
         if wave.relaxation_time_s:
@@ -103,7 +110,7 @@ def _of_the_motion(tracks: Tracks) -> dict[str, str]:
             time = (
                 f"under {tracks.lag_s[0]:.3g}" if (wave.values[0] or 0) < np.exp(-1) else f"over {tracks.lag_s[-1]:.4g}"
             )
-        figures["Relaxation"] = f"{time} s at q = {wave.q_per_um:.3g} /µm"
+        figures["Relaxation time"] = f"{time} s at q = {wave.q_per_um:.3g} /µm"
     return figures
 
 

@@ -35,19 +35,18 @@ def of_the_breaks(
         finding, interval_s = _too_far(too_far, scan_s, timed)
         return [finding], interval_s
     if breaks and not linked:
-        fault = "Too few whole spheres are in two stacks to tell their motion from drift"
-        return [Finding("too_few", f"{fault}: take a larger field, or a deeper stack.")], None
+        fault = "Too few complete particles appear in two stacks to separate their motion from drift between stacks"
+        return [Finding("too_few", f"{fault}. Take a larger field, or a deeper stack.")], None
     if breaks and all(each.why.obstacle is Obstacle.TOO_FAR and each.duration > 1.5 * longest for each in breaks):
         fault = f"The intervals before {stacks_in_words([each.after.index for each in breaks])} are too long to link"
-        mend = f"keep the intervals to {longest:.3g} s" if timed else "leave no stack out"
-        finding = Finding("too_far", f"{fault}, so the tracks end there: for longer lags, {mend}.")
+        mend = f"use intervals of at most {longest:.3g} s" if timed else "do not leave out any stack"
+        finding = Finding("too_far", f"{fault}, so the tracks end there. To reach longer lags, {mend}.")
         return [finding], longest if timed else None
     if breaks:
         where = stacks_in_words([each.after.index for each in breaks])
-        cause = "as the spheres there cannot be matched with those before"
-        return [
-            Finding("broken", f"All tracks start anew at {where}, {cause}: look for a gap, a jump or a fault.")
-        ], None
+        cause = "because the particles there cannot be matched with those in the previous stack"
+        mend = "Check for a gap in time, a jump of the sample or a faulty stack"
+        return [Finding("broken", f"All tracks start again at {where}, {cause}. {mend}.")], None
     return [], None
 
 
@@ -58,44 +57,46 @@ def _too_far(breaks: list[Break], scan_s: float, timed: bool) -> tuple[Finding, 
     share = min((EASY_STEP * spacing / step) ** 2, 0.5)
     present = np.median([each.duration for each in breaks])
     interval_s = float(f"{share * present:.2g}") if timed else None
-    interval = f"{interval_s:g} s" if interval_s else f"{percent(share)} of the present one"
+    interval = f"{interval_s:g} s" if interval_s else f"{percent(share)} of the present interval"
     if step < UNMEASURABLE_STEP * spacing:
-        why = f"spheres {spacing:.2g} µm apart move by {step:.2g} µm along each axis"
-        fault = f"The stacks are too far apart to link, as {why}"
-        mend = f"an interval of {interval} would do"
+        why = f"The particles are {spacing:.2g} µm apart, and move by {step:.2g} µm along each axis between stacks"
+        fault = f"The stacks are too far apart in time to link. {why}"
+        mend = f"Use an interval of {interval}"
     else:
-        fault = "The stacks are too far apart to link, or do not show the same spheres"
-        mend = f"it takes an interval of {interval} at most, and perhaps a much shorter one"
+        fault = "The stacks are too far apart in time to link, or do not show the same particles"
+        mend = f"Use an interval of {interval} at most. A much shorter interval may be needed"
     if interval_s and interval_s < scan_s:
         mend += f". A stack takes {scan_s:.2g} s now, so scan fewer planes or a smaller field"
-    return Finding("too_far", f"{fault}: {mend}."), interval_s
+    return Finding("too_far", f"{fault}. {mend}."), interval_s
 
 
 def of_the_links(tracks: Tracks, linked: Sequence[Links], found_again: int) -> Iterator[Finding]:
     """It is mostly the mobile spheres that are lost or mistaken. One that is found again later was only missed."""
     mobile = 1 - tracks.populations.arrested_share if tracks.populations else 1
     spheres = mobile * np.array([each.expected for each in linked])
-    whose = "mobile spheres" if tracks.populations else "spheres"
+    whose = "mobile particles" if tracks.populations else "particles"
     if share := _share_in_words(np.array([each.wrong for each in linked]), spheres, MANY_WRONG):
-        fault = f"About {share[0]} of the {whose} are linked to another sphere{share[1]}, which makes the MSD wrong"
-        yield Finding("unsure_links", f"{fault}: take a shorter interval.")
+        fault = f"About {share[0]} of the {whose} are linked to the wrong particle{share[1]}, so the MSD is wrong"
+        yield Finding("unsure_links", f"{fault}. Use a shorter interval.")
     for_good = np.array([each.lost for each in linked]) * max(1 - found_again / max(tracks.lost, 1), 0)
     if share := _share_in_words(for_good, spheres, MANY_LOST):
         fault = (
             f"{share[0]} of the {whose} are not found again in the next stack{share[1]}, and are missing from the MSD"
         )
-        yield Finding("lost", f"{fault}: if they are the fast ones, take a shorter interval.")
+        yield Finding("lost", f"{fault}. If these are the fast particles, use a shorter interval.")
     if rivals := sum(each.has_a_rival for each in linked):
         fault = (
-            f"In {rivals} of {counted(len(linked), 'step')}, a drift to other lattice sites fits as well as the one "
-            "that was taken, and the radii cannot tell them apart"
+            f"In {rivals} of {counted(len(linked), 'step')}, the drift between stacks is ambiguous. A shift to other "
+            "lattice sites fits equally well, even when the radii are compared"
         )
-        yield Finding("lattice", f"{fault}: check the drift chart, or have a defect of the crystal in view.")
+        mend = "Check the chart “Drift between stacks”, or choose a field that contains a defect of the crystal"
+        yield Finding("lattice", f"{fault}. {mend}.")
     if len(linked) == 1 and not tracks.keep_flow:
         common = 1 - 3 * linked[0].step ** 2 / (tracks.raw_msd_um2[0] or np.inf)
         if common > MUCH_IN_COMMON:
-            fault = f"Neighbours share {percent(common)} of the MSD, and two stacks cannot tell whether that is a flow"
-            yield Finding("two_stacks", f"{fault}: take a third stack.")
+            fault = f"{percent(common)} of the MSD comes from neighbours that move together"
+            mend = "Two stacks are not enough to determine whether this is a flow. Take a third stack"
+            yield Finding("two_stacks", f"{fault}. {mend}.")
 
 
 def _share_in_words(counts: np.ndarray, spheres: np.ndarray, most: float) -> tuple[str, str] | None:
@@ -110,15 +111,17 @@ def _share_in_words(counts: np.ndarray, spheres: np.ndarray, most: float) -> tup
 def of_the_motion(tracks: Tracks) -> Iterator[Finding]:
     if not tracks.keep_flow and (growth := _fastest_growth(tracks)):
         fault = f"The MSD grows as the lag to the power {growth:.1f}, which is faster than diffusion"
-        cause = "Either the spheres are driven or active, or a flow is left in that differs between neighbours"
-        yield Finding("directed", f"{fault}. {cause}: do not read it as diffusion.")
+        cause = (
+            "Either the particles are driven or active, or a flow that differs between neighbours was not subtracted"
+        )
+        yield Finding("directed", f"{fault}. {cause}. Do not interpret this MSD as diffusion.")
     yield from _of_ageing(tracks)
     if tracks.lag_s is None:
-        fault = "The files do not say when their stacks were taken"
-        yield Finding("no_times", f"{fault}: give the interval between them.", Remedy("interval"))
+        fault = "The files do not record when their stacks were taken"
+        yield Finding("no_times", f"{fault}. Give the interval between the stacks.", Remedy("interval"))
     if tracks.noise_floor_um2 is None:
-        fault = "The coordinates have no ellipsoids, so the MSD still holds its noise floor"
-        yield Finding("no_ellipsoids", f"{fault}: to take it off, locate the spheres with the joint fit.")
+        fault = "The coordinates have no error ellipsoids, so the MSD still includes the noise floor"
+        yield Finding("no_ellipsoids", f"{fault}. To subtract it, locate the particles with the joint fit.")
 
 
 def _fastest_growth(tracks: Tracks) -> float | None:
@@ -149,25 +152,28 @@ def _of_ageing(tracks: Tracks) -> Iterator[Finding]:
     if changes:
         _, lag_s, first, last, from_s, to_s = np.array(max(changes), float)
         change = f"from {first:.2g} µm² at a waiting time of {from_s:.4g} s to {max(last, 0):.2g} µm² at {to_s:.4g} s"
-        fault = f"The dynamics change during the series: the MSD over {lag_s:.3g} s goes {change}"
-        yield Finding("ageing", f"{fault}. The MSD of the whole series mixes those: use the MSD by waiting time.")
+        fault = f"The dynamics change during the series. The MSD over {lag_s:.3g} s goes {change}"
+        mend = "The MSD of the whole series averages over this change. Use the chart “MSD by waiting time”"
+        yield Finding("ageing", f"{fault}. {mend}.")
 
 
 def of_the_stacks(used: Sequence[StackResult], left_out: Sequence[int]) -> Iterator[Finding]:
     if left_out:
-        fault = f"The tracks pass over {stacks_in_words(left_out)}, for want of a table that can be linked"
-        yield Finding("left_out", f"{fault}: see the verdict there.")
+        fault = f"The tracks skip {stacks_in_words(left_out)}, where the particle table is missing or cannot be linked"
+        yield Finding("left_out", f"{fault}. Read the verdict of each skipped stack.")
     yield from doubts_about(used, "the MSD")
 
 
 def of_the_region(region: Region) -> Iterator[Finding]:
     """If spheres were linked, and yet there is no MSD."""
     if region:
-        yield Finding("empty_region", f"No whole sphere in the region ({region}) could be followed: choose another.")
+        fault = f"No complete particle in the region ({region}) could be tracked"
+        yield Finding("empty_region", f"{fault}. Choose another region.")
 
 
 def of_the_series(count: int, averaged: list[str]) -> Iterator[Finding]:
     if count > 1:
-        which = "all of them" if len(averaged) == count else " and ".join(averaged)
-        fault = f"The stacks form {count} series, which are linked apart. The session's MSD is the mean over {which}"
-        yield Finding("several_series", f"{fault}: if they are different samples, use each one's own.")
+        which = "all series" if len(averaged) == count else " and ".join(averaged)
+        fault = f"The stacks form {count} series, which are linked separately"
+        mend = "If the series are different samples, use the MSD of each series instead"
+        yield Finding("several_series", f"{fault}. The MSD of the session is the mean over {which}. {mend}.")

@@ -33,11 +33,11 @@ class Choices:
     region: Region = field(default_factory=Region)
 
     def __post_init__(self) -> None:
-        given = [("The interval is a time in seconds", self.interval)]
-        given += [("The search range is a length in µm", self.search_range)]
-        for what, value in (*given, *(("q is a wave number in 1/µm", each) for each in self.q)):
+        given = [("The interval must be a positive time in seconds", self.interval)]
+        given += [("The search range must be a positive length in µm", self.search_range)]
+        for what, value in (*given, *(("q must be a positive wave number in 1/µm", each) for each in self.q)):
             if value is not None and not 0 < value < math.inf:
-                raise AnalysisError(f"{what}, and cannot be {value:g}.")
+                raise AnalysisError(f"{what}, not {value:g}.")
 
     def wave_numbers(self, diameter: float) -> tuple[float, ...]:
         """By default that of the spheres' diameter, its half and its double."""

@@ -26,7 +26,7 @@ def track_table(table: pd.DataFrame, choices: Choices) -> Tracks:
     groups = [rows for _, rows in whole.groupby(keys, dropna=False, sort=False)] if keys else [whole]
     if not (groups := [rows for rows in groups if rows["frame"].nunique() > 1]):
         each = f" for one {' and '.join(keys)}" * bool(keys)
-        raise FileError(f"Tracking takes two frames, and the table has no more than one{each}.")
+        raise FileError(f"Tracking needs at least two frames, but the table has no more than one{each}.")
     diameter = _diameter(groups[0])
     choices = replace(choices, q=choices.wave_numbers(diameter))
     shares_frames = sum(rows["frame"].nunique() for rows in groups) > pd.concat(groups)["frame"].nunique()
@@ -66,7 +66,7 @@ def _diameter(series: pd.DataFrame) -> float:
         return 2 * float(series["radius"].median())
     centres = positions(series[series["frame"] == series["frame"].mode()[0]])
     if len(centres) < 2:
-        raise FileError("No frame of the table has two spheres. Does its column frame count the stacks?")
+        raise FileError("No frame of the table has two particles. Check that the column “frame” numbers the stacks.")
     return closest_approach(centres)
 
 
@@ -81,6 +81,6 @@ def _times(series: pd.DataFrame, box: np.ndarray, interval_s: float | None) -> n
         t, z = (series[["t", "z"]] - frames[["t", "z"]].transform("mean")).to_numpy().T
         times = (means["t"] - (means["z"] - box[:, 0].mean()) * (t @ z) / max(z @ z, 1e-30)).to_numpy()
     if (np.diff(times) <= 1e-9 * np.abs(times[1:])).any():
-        mend = Text("Mend them, or give the seconds from one frame to the next with ", Remedy("interval"), ".")
-        raise FileError(Text("The table's times do not grow from each frame to the next. ", mend))
+        mend = Text("Correct the times, or give the seconds from one frame to the next with ", Remedy("interval"), ".")
+        raise FileError(Text("The times in the table do not increase from each frame to the next. ", mend))
     return times

@@ -142,7 +142,9 @@ def track(
 
 def _csv_path(out: str | os.PathLike[str]) -> Path:
     if (target := Path(out).expanduser().absolute()).suffix.lower() != ".csv":
-        raise FileError(f"Tracks are written as CSV, unlike {target.name}. Export the session for other formats.")
+        raise FileError(
+            f"Tracks are written as CSV, but {target.name} does not end in .csv. For other formats, export the session."
+        )
     return target
 
 
@@ -161,7 +163,7 @@ def _track_session(
         tables = [stack for stack in saved.stacks if stack.result and stack.result.table_path]
         found = counted(len(tables), "table") + (f", in {n} series" if (n := len(series_of(tables))) > 1 else "")
         raise FileError(
-            f"Tracking takes two stacks of one series, and {saved.path} has {found}. Analyse a series first."
+            f"Tracking needs two stacks of one series, but {saved.path} has {found}. Analyse a series first."
         )
     for finding in tracks.findings:
         warn(advice(finding))
@@ -173,8 +175,10 @@ def _track_session(
 def tracks_of(session: SavedSession, warn: Callable[[str], object], **changes: Any) -> Tracks:
     """For the tables as they are now, with the choices of the last `track` but for these `changes`."""
     if (record := _record(session)) is None and is_tracked(session):
-        fault = f"{session.path / RECORD} is damaged, so any interval or other choice that was given is not used."
-        warn(Text(fault, " Make it anew with ", Remedy("track"), "."))
+        fault = (
+            f"{session.path / RECORD} is damaged, so the interval and other options of the last tracking are not used."
+        )
+        warn(Text(fault, " Create it again with ", Remedy("track"), "."))
     return linked(session, replace(record["given"] if record else Choices(), **changes), lambda _: None)[0]
 
 
@@ -226,7 +230,8 @@ def write_tracks(
     is_own = target == session.path / TABLE
     if is_own and target.exists() and not (before or overwrite):
         aside = set_aside(target, f"{TABLE}.earlier")
-        warn(f"Without its {RECORD}, nothing tells whether {target} was edited. It is kept as {aside.name}.")
+        fault = f"{RECORD} is missing or damaged, so acqlive cannot check whether {target} was edited."
+        warn(f"{fault} The old file is saved as {aside.name}.")
     if not (is_own and target.exists() and digest and written == {"checksum": checksum(target), "digest": digest}):
         results = {stack.index: stack.result for stack in session.stacks if stack.result}
         several = several_series(stack.key for stack in session.stacks)
