@@ -9,6 +9,7 @@ import io
 import json
 import sys
 from contextlib import closing, nullcontext, suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,7 +17,7 @@ import typer
 from typer import Argument, Option
 
 import acqlive
-from acqlive.cli import options, terminal
+from acqlive.cli import help_page, options, terminal
 from acqlive.cli.calibrate import calibrate
 from acqlive.cli.structure import structure
 from acqlive.cli.track import live_tracks, track
@@ -31,11 +32,23 @@ if TYPE_CHECKING:
     from acqlive.runs.plans.options import Plan, PlanOptions
     from acqlive_devices.microscope import Config
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+app = typer.Typer(cls=help_page.Group, add_completion=False, pretty_exceptions_enable=False)
+command = partial(app.command, cls=help_page.Command)
 
-Stacks = Annotated[int, Option(metavar="N", help="How many stacks to take.")]
+PLANES = "Planes of a stack"
+TIMES = "Time points"
+FOCUS = "Focus stage"
+HOLD = "Holding the sample in view"
+LIGHT = "Laser and detector"
+SCALE = "Calibration"
 WindowConfig = Annotated[
-    str | None, Option("--config", metavar="C", help="Load this in the window: sim, demo, or a Micro-Manager .cfg.")
+    str | None,
+    Option(
+        "--config",
+        metavar="CONFIG",
+        help="The microscope to load in the window: the path of a Micro-Manager .cfg file, sim (a simulated confocal) "
+        "or demo (Micro-Manager's demo devices).",
+    ),
 ]
 WORTH_A_CLUSTER = 4  # stacks: fewer are done before it would have started
 OBJECTS_BETWEEN_COLLECTIONS = 10_000  # with Python's 700, collecting takes a fifth of the time of the imports
@@ -57,23 +70,24 @@ def _acqlive(
 ) -> None:
     """Confocal z-stacks of colloids, with particle coordinates and error ellipsoids while you acquire.
 
-    Without a command, the window opens.
+    Without a command, the window opens. For the options of a command, run `acqlive COMMAND --help`.
     """
     if context.invoked_subcommand is None:
         gui(config)
     elif config:
-        raise typer.BadParameter(f"put it after the command: acqlive {context.invoked_subcommand} --config ...")
+        raise typer.BadParameter(f"put --config after the command: acqlive {context.invoked_subcommand} --config ...")
 
 
-@app.command()
+@command()
 def gui(
     config: WindowConfig = None,
     scheduler: options.Scheduler = None,
     session: Annotated[
-        Path | None, Argument(metavar="[DIR]", help="A session to show, also while another program writes it.")
+        Path | None,
+        Argument(metavar="[DIR]", help="A session folder to show. Another program may still be writing to it."),
     ] = None,
 ) -> None:
-    """Open the window: set up, acquire, and judge the results."""
+    """Open the window: set up the microscope, acquire stacks and check the results."""
     from acqlive.gui.obstacles import find_obstacle
 
     if obstacle := find_obstacle():
@@ -85,14 +99,22 @@ def gui(
     raise typer.Exit(run_window(config, scheduler=scheduler, session=session))
 
 
-@app.command()
+@command()
 def demo(
     context: typer.Context,
     headless: Annotated[bool, Option("--headless", help="Run in the terminal, not in the window.")] = False,
-    stacks: Annotated[int, Option(metavar="N", help="How many stacks to take. In the window the default is 8.")] = 3,
-    out: Annotated[Path | None, Option(metavar="DIR", help="Session folder; by default a new acqlive-demo.")] = None,
+    stacks: Annotated[
+        int,
+        Option(
+            metavar="N", help="The number of stacks to take. The default is 3 in the terminal, and 8 in the window."
+        ),
+    ] = 3,
+    out: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="The folder for the new session. The default is a new folder named acqlive-demo."),
+    ] = None,
 ) -> None:
-    """Image a crystallite in a fluid on the simulated confocal, and follow its spheres."""
+    """Image a crystallite in a fluid on the simulated confocal, and track its particles."""
     from acqlive.files.session_folder import SessionFolder
     from acqlive.gui.obstacles import find_obstacle
     from acqlive.runs import demo
@@ -127,78 +149,220 @@ def _sum_up(folder: Path) -> None:
     measurer = measurer_of(session)
     last = measurer.waiting(session.stacks)[-1]
     headings = {
-        "The last stack (`acqlive structure` gives more):": structure_figures(
+        "Structure of the last stack (for more, run `acqlive structure`):": structure_figures(
             measurer.measure(last, measurer.table_of(last)).figures
         ),
-        "The motion (`acqlive track` gives more):": track_figures(tracks_of(session, terminal.warn)),
+        "Motion of the particles (for more, run `acqlive track`):": track_figures(tracks_of(session, terminal.warn)),
     }
     for heading, figures in headings.items():
         if lines := [f"  {name}: {text}" for name, text in figures.items() if text]:
             terminal.say("\n".join(["", heading, *lines]))
 
 
-@app.command()
+@command()
 @options.with_settings_by_channel
 def acquire(
-    config: Annotated[str, Option(metavar="C", help="sim, demo, or the path of a Micro-Manager .cfg.")],
-    settings: dict[str, Any],
-    out: Annotated[Path, Option(metavar="DIR", help="Session folder.")],
+    *,
+    config: Annotated[
+        str,
+        Option(
+            metavar="CONFIG",
+            help="The microscope: the path of a Micro-Manager .cfg file, sim (a simulated confocal) or demo "
+            "(Micro-Manager's demo devices).",
+        ),
+    ],
+    out: Annotated[
+        Path,
+        Option(metavar="DIR", help="The folder for the new session, in which the stacks and the results are saved."),
+    ],
+    note: Annotated[str, Option(metavar="TEXT", help="A note about the experiment. It is saved in session.json.")] = "",
+    scheduler: options.Scheduler = None,
     shallow: Annotated[
-        float | None, Option(metavar="UM", help="Focus position of the plane nearest the cover slip.")
+        float | None,
+        Option(
+            metavar="UM",
+            help="Position of the focus stage at the plane nearest to the cover slip, in µm.",
+            rich_help_panel=PLANES,
+        ),
     ] = None,
-    deep: Annotated[float | None, Option(metavar="UM", help="Focus position of the deepest plane.")] = None,
-    step: Annotated[float | None, Option(metavar="UM", help="Distance between planes.")] = None,
-    mda: Annotated[
-        Path | None, Option(metavar="FILE", help="In their place, a useq plan with positions, channels and times.")
+    deep: Annotated[
+        float | None,
+        Option(metavar="UM", help="Position of the focus stage at the deepest plane, in µm.", rich_help_panel=PLANES),
     ] = None,
-    relative: Annotated[bool, Option("--relative", help="Count shallow and deep from where the focus is now.")] = False,
-    stacks: Stacks = 1,
-    interval: Annotated[float, Option(metavar="S", help="Seconds from one stack's start to the next.")] = 0.0,
-    until: Annotated[
-        float | None, Option(metavar="S", help="Let the intervals grow, so that the last stack is at this time.")
+    step: Annotated[
+        float | None,
+        Option(metavar="UM", help="The z step (the distance between planes), in µm.", rich_help_panel=PLANES),
     ] = None,
-    times: Annotated[str | None, Option(metavar="LIST", help='Or the time of each stack, as "0, 30 s, 2 min".')] = None,
+    relative: Annotated[
+        bool,
+        Option(
+            "--relative",
+            help="Measure --shallow and --deep from the current focus position. With --mda, a relative z plan or grid "
+            "without a position starts from the current position of the stages.",
+            rich_help_panel=PLANES,
+        ),
+    ] = False,
     order: Annotated[
-        ScanOrder, Option(metavar="ORDER", help="deep-to-shallow or shallow-to-deep.")
+        ScanOrder,
+        Option(
+            metavar="ORDER",
+            help="The direction in which each stack is scanned: deep-to-shallow or shallow-to-deep.",
+            rich_help_panel=PLANES,
+        ),
     ] = ScanOrder.DEEP_TO_SHALLOW,
+    mda: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="A YAML or JSON file with a whole useq plan: positions, channels, planes and times. It replaces "
+            "--shallow, --deep, --step and the options for the time points.",
+            rich_help_panel=PLANES,
+        ),
+    ] = None,
+    stacks: Annotated[int, Option(metavar="N", help="The number of stacks to take.", rich_help_panel=TIMES)] = 1,
+    interval: Annotated[
+        float,
+        Option(
+            metavar="S",
+            help="Time from the start of one stack to the start of the next, in seconds. The default is 0, which takes "
+            "the stacks without a pause.",
+            rich_help_panel=TIMES,
+        ),
+    ] = 0.0,
+    until: Annotated[
+        float | None,
+        Option(
+            metavar="S",
+            help="Time of the last stack in a logarithmic schedule, in seconds from the start. The intervals grow, "
+            "beginning with --interval. By default all intervals are equal.",
+            rich_help_panel=TIMES,
+        ),
+    ] = None,
+    times: Annotated[
+        str | None,
+        Option(
+            metavar="LIST",
+            help="The time of each stack from the start of the run, such as '0, 30 s, 2 min'. A number without a unit "
+            "is in seconds. It replaces --stacks, --interval and --until.",
+            rich_help_panel=TIMES,
+        ),
+    ] = None,
     sequence: Annotated[
-        Sequencing | None, Option(help="Whether to run hardware sequences; by default only after a rehearsal.")
+        Sequencing | None,
+        Option(
+            metavar="CHOICE",
+            help="Whether to take a stack as a hardware sequence, in which the camera triggers each z step: on, off or "
+            "auto (only if a rehearsal has confirmed that it works). The default is the saved setting, or else auto.",
+            rich_help_panel=FOCUS,
+        ),
     ] = None,
     settle: Annotated[
-        float | None, Option(metavar="S", help="Seconds to wait after each step; by default as rehearsed.")
+        float | None,
+        Option(
+            metavar="S",
+            help="Time to wait after each z step, in seconds. The default is the saved setting (a rehearsal measures "
+            "it), or else 0.",
+            rich_help_panel=FOCUS,
+        ),
     ] = None,
     run_up: Annotated[
-        float | None, Option(metavar="UM", help="Approach each stack from so far beyond its first plane.")
+        float | None,
+        Option(
+            metavar="UM",
+            help="To remove backlash, the stage starts this far before the first plane of each stack, in µm. The "
+            "default is the saved setting, or else 0.",
+            rich_help_panel=FOCUS,
+        ),
     ] = None,
     focus_lock: Annotated[
-        FocusLock | None, Option(help="What to do if a continuous autofocus is on; by default refuse.")
+        FocusLock | None,
+        Option(
+            metavar="CHOICE",
+            help="What to do if a continuous autofocus is on: refuse (do not start), keep (leave it on) or suspend "
+            "(switch it off during each stack). The default is the saved setting, or else refuse.",
+            rich_help_panel=FOCUS,
+        ),
     ] = None,
     hold: Annotated[
-        float | None, Option(metavar="UM", help="Keep the sample in view, with at most this travel along each axis.")
+        float | None,
+        Option(
+            metavar="UM",
+            help="Move the stages between stacks, so that the same particles stay in view. The value is the largest "
+            "allowed travel along each axis, in µm. By default the sample is not held.",
+            rich_help_panel=HOLD,
+        ),
     ] = None,
-    cluster: Annotated[bool, Option("--cluster", help="Hold the largest cluster, and not the whole sample.")] = False,
+    cluster: Annotated[
+        bool,
+        Option(
+            "--cluster",
+            help="With --hold, follow the largest cluster of particles instead of the whole sample.",
+            rich_help_panel=HOLD,
+        ),
+    ] = False,
     cluster_at: Annotated[
-        tuple[float, float] | None, Option(metavar="Y X", help="Hold the cluster at this place in the image, in µm.")
+        tuple[float, float] | None,
+        Option(
+            metavar="Y X",
+            help="With --hold, follow the cluster that is at this position in the first stack, in µm.",
+            rich_help_panel=HOLD,
+        ),
+    ] = None,
+    auto_gain: Annotated[
+        bool,
+        Option(
+            "--auto-gain",
+            help="Before the run, set the gain and the offset automatically at the shallowest plane.",
+            rich_help_panel=LIGHT,
+        ),
+    ] = False,
+    ramp_laser: Annotated[
+        Ends | None,
+        Option(
+            metavar="SHALLOW DEEP",
+            help="Change the laser power with depth. Give its values at the shallowest and the deepest plane, in the "
+            "unit of the device. By default the power is constant.",
+            rich_help_panel=LIGHT,
+        ),
+    ] = None,
+    ramp_gain: Annotated[
+        Ends | None,
+        Option(
+            metavar="SHALLOW DEEP",
+            help="Change the gain with depth. Give its values at the shallowest and the deepest plane, in the unit of "
+            "the device. By default the gain is constant.",
+            rich_help_panel=LIGHT,
+        ),
     ] = None,
     pitch: Annotated[
-        float | None, Option(metavar="UM", help="Pixel pitch; by default as calibrated, or Micro-Manager's.")
+        float | None,
+        Option(
+            metavar="UM",
+            help="The pixel pitch, in µm. The default is the calibrated value, or else Micro-Manager's pixel size.",
+            rich_help_panel=SCALE,
+        ),
     ] = None,
-    scheduler: options.Scheduler = None,
-    auto_gain: Annotated[
-        bool, Option("--auto-gain", help="First set gain and offset at the shallowest plane.")
-    ] = False,
-    ramp_laser: Annotated[Ends | None, Option(metavar="SHALLOW DEEP", help="Laser power at the two ends.")] = None,
-    ramp_gain: Annotated[Ends | None, Option(metavar="SHALLOW DEEP", help="Gain at the two ends.")] = None,
-    objective: options.Objective = None,
     axial_factor: Annotated[
-        float | None, Option(metavar="F", help="True depth over stage travel; by default as calibrated, or 1.")
+        float | None,
+        Option(
+            metavar="F",
+            help="The axial factor: the true depth divided by the travel of the focus stage. The default is the "
+            "calibrated value, or else 1.",
+            rich_help_panel=SCALE,
+        ),
     ] = None,
+    objective: Annotated[str | None, Option(metavar="NAME", help=options.OBJECTIVE_HELP, rich_help_panel=SCALE)] = None,
     undistort: Annotated[
-        bool, Option("--undistort", help="Remove the calibrated distortion from the coordinates.")
+        bool,
+        Option(
+            "--undistort",
+            help="Correct the coordinates for the calibrated distortion of the image.",
+            rich_help_panel=SCALE,
+        ),
     ] = False,
-    note: Annotated[str, Option(metavar="TEXT", help="Kept in session.json.")] = "",
+    settings: dict[str, Any],
 ) -> None:
-    """Take z-stacks, and locate the particles in each while the next is taken."""
+    """Take z-stacks, and locate the particles in each stack while the next stack is taken."""
     from acqlive.runs.plans.options import PlanOptions, settings_for
 
     asked = PlanOptions(
@@ -214,15 +378,23 @@ def acquire(
     )
 
 
-app.command()(calibrate)
+command()(calibrate)
 
 
-@app.command()
+@command()
 @options.with_settings
 def locate(
-    files: Annotated[list[Path], Argument(metavar="FILE...", help="Stack files, or folders of planes.")],
+    files: Annotated[
+        list[Path], Argument(metavar="FILE...", help="Stack files, or folders with one image file for each plane.")
+    ],
     settings: LocateSettings,
-    out: Annotated[Path, Option(metavar="TABLE.csv|DIR", help="One table, or a folder with one for each stack.")],
+    out: Annotated[
+        Path,
+        Option(
+            metavar="TABLE.csv|DIR",
+            help="Where to save the coordinates: a .csv file for one table, or a folder for one table per stack.",
+        ),
+    ],
     voxel: options.Voxel = None,
     axial_factor: options.AxialFactor = 1.0,
     channel: options.Channel = None,
@@ -231,10 +403,10 @@ def locate(
     overwrite: options.Overwrite = False,
     scheduler: options.Scheduler = None,
     all_series: Annotated[
-        bool, Option("--all-series", help="Take every stage position or series of each file.")
+        bool, Option("--all-series", help="Analyse every stage position or series of each file.")
     ] = False,
 ) -> None:
-    """Locate the particles in stacks that are on disk."""
+    """Locate the particles in stacks that are already saved as files."""
     from acqlive.cli.showing import show_batch
     from acqlive.files.stack_reader import each_set_once, open_chosen
     from acqlive.pipeline.local_cluster import KeptCluster
@@ -243,7 +415,9 @@ def locate(
     choices: dict[str, Any] = {"voxel": voxel, "axial_factor": axial_factor, "axes": axes}
     named = [file for path in files for file in open_chosen(path, channel, series, all_series, **choices)]
     if len(opened := each_set_once(named)) < len(named):
-        terminal.say(f"Some of these {len(files)} files are parts of one OME-TIFF, which is analysed once.")
+        terminal.say(
+            f"Some of these {len(files)} files are parts of the same OME-TIFF. That OME-TIFF is analysed only once."
+        )
     with closing(KeptCluster()) as local:
         if cluster := scheduler or (local if sum(file.time_points for file in opened) >= WORTH_A_CLUSTER else None):
             terminal.quieten_libraries(microscope=False)
@@ -255,15 +429,17 @@ def locate(
     raise typer.Exit(code)
 
 
-@app.command()
+@command()
 def suggest(
-    file: Annotated[Path, Argument(metavar="FILE", help="A stack file, or a folder of planes.")],
+    file: Annotated[
+        Path, Argument(metavar="FILE", help="A stack file, or a folder with one image file for each plane.")
+    ],
     voxel: options.Voxel = None,
     channel: options.Channel = None,
     series: options.Series = None,
     axes: options.Axes = None,
 ) -> None:
-    """Measure the spheres in a stack, and print the options that locate them."""
+    """Measure the size of the particles in a stack, and print the options to use with `acqlive locate`."""
     from acqlive.files.stack_reader import open_stack
     from acqlive.runs.locating import suggest_for
 
@@ -275,24 +451,62 @@ def suggest(
     terminal.say(" ".join(flags))
 
 
-@app.command()
+@command()
 @options.with_settings
 def watch(
-    folder: Annotated[Path, Argument(metavar="DIR", help="Where the microscope's own software saves its stacks.")],
+    folder: Annotated[
+        Path, Argument(metavar="DIR", help="The folder in which the microscope's software saves its stacks.")
+    ],
     settings: LocateSettings,
     out: Annotated[
-        Path | None, Option(metavar="DIR", help="Session folder; by default acqlive-analysis in DIR.")
+        Path | None,
+        Option(
+            metavar="DIR",
+            help="The session folder for the results. The default is acqlive-analysis inside the watched folder.",
+        ),
     ] = None,
     voxel: options.Voxel = None,
     axial_factor: options.AxialFactor = 1.0,
     channel: options.Channel = None,
-    series: Annotated[int | None, Option(metavar="N", help="Which series, from 0; by default every z-stack.")] = None,
+    series: Annotated[
+        int | None,
+        Option(
+            metavar="N",
+            help="The number of the series to analyse. The first series is 0. By default every z-stack is analysed.",
+        ),
+    ] = None,
     axes: options.Axes = None,
-    settle: Annotated[float, Option(metavar="S", min=0.1, help="Seconds that a file has to stay unchanged.")] = 3.0,
-    planes: Annotated[int | None, Option(metavar="N", help="A stack with fewer planes is not complete.")] = None,
-    until_idle: Annotated[float | None, Option(metavar="S", help="End after so long with nothing to do.")] = None,
+    settle: Annotated[
+        float,
+        Option(
+            metavar="S",
+            callback=options.seconds_from(0.1),
+            help="A file is analysed when it has not changed for this time, in seconds.",
+        ),
+    ] = 3.0,
+    planes: Annotated[
+        int | None,
+        Option(
+            metavar="N",
+            help="The number of planes in a complete stack. A stack with fewer planes is not analysed. By default the "
+            "number is not checked.",
+        ),
+    ] = None,
+    until_idle: Annotated[
+        float | None,
+        Option(
+            metavar="S",
+            help="Stop when there has been nothing to do for this time, in seconds. By default only Ctrl-C stops the "
+            "command.",
+        ),
+    ] = None,
     scheduler: options.Scheduler = None,
-    tracking: Annotated[bool, Option("--track", help="Link the stacks as they come, and print the MSD.")] = False,
+    tracking: Annotated[
+        bool,
+        Option(
+            "--track", help="Track the particles as the stacks arrive, and print the mean squared displacement (MSD)."
+        ),
+    ] = False,
     interval: options.Interval = None,
 ) -> None:
     """Analyse each stack that other software writes into a folder, as soon as it is complete."""
@@ -300,7 +514,7 @@ def watch(
     from acqlive.runs.watching import Watch, WatchOptions
 
     if interval is not None and not tracking:
-        raise typer.BadParameter("--interval goes with --track.")
+        raise typer.BadParameter("--interval can be used only with --track.")
     terminal.quieten_libraries(microscope=False)
     chosen = WatchOptions(voxel, channel, series, settle, planes, until_idle, axial_factor, axes)
     watching = Watch(folder, settings, out, chosen, scheduler, first_looks=True)
@@ -309,12 +523,12 @@ def watch(
     raise typer.Exit(code)
 
 
-@app.command()
+@command()
 def resume(
-    folder: Annotated[Path, Argument(metavar="DIR", help="A session that was cut short.")],
+    folder: Annotated[Path, Argument(metavar="DIR", help="The folder of a session that ended early.")],
     scheduler: options.Scheduler = None,
 ) -> None:
-    """Salvage the stack that was in progress, and analyse those that lack a table. It needs no microscope."""
+    """Recover the unfinished stack of a session, and analyse the stacks without a table. No microscope is needed."""
     from acqlive.cli.showing import show_resuming
     from acqlive.runs.resuming import resuming
 
@@ -322,27 +536,43 @@ def resume(
     raise typer.Exit(show_resuming(resuming(folder, scheduler)))
 
 
-@app.command()
+@command()
 def doctor(
-    config: Annotated[str | None, Option(metavar="C", help="Also load this configuration, and check it.")] = None,
+    config: Annotated[
+        str | None,
+        Option(
+            metavar="CONFIG",
+            help="Also load and check this microscope: the path of a Micro-Manager .cfg file, sim or demo.",
+        ),
+    ] = None,
     scheduler: options.Scheduler = None,
     rehearse: Annotated[
-        bool, Option("--rehearse", help="Then try its camera, shutter, stage and detector. It asks first.")
+        bool,
+        Option(
+            "--rehearse",
+            help="Run a rehearsal, which tests the camera, shutter, focus stage and detector of --config. acqlive asks "
+            "you before it starts.",
+        ),
     ] = False,
-    yes: Annotated[bool, Option("--yes", help="Rehearse without asking.")] = False,
+    yes: Annotated[bool, Option("--yes", help="Start the rehearsal without asking.")] = False,
     out: Annotated[
-        Path | None, Option(metavar="FILE.json", help="The rehearsal's file; by default in acqlive's own folder.")
+        Path | None,
+        Option(
+            metavar="FILE.json",
+            help="The file for the results of the rehearsal. The default is a new file in acqlive's own folder "
+            "(ACQLIVE_HOME).",
+        ),
     ] = None,
 ) -> None:
-    """Check Micro-Manager, Qt and Dask, and say how to mend each fault."""
+    """Check Micro-Manager, Qt and Dask, and explain how to fix each problem."""
     from acqlive.cli.doctor import examine
     from acqlive.files.atomic import refuse_existing
     from acqlive.runs.checks import Health
 
     if rehearse and not config:
-        raise typer.BadParameter("--rehearse needs the --config to try.")
+        raise typer.BadParameter("--rehearse needs --config, which names the microscope to test.")
     if (yes or out) and not rehearse:
-        raise typer.BadParameter("--yes and --out go with --rehearse.")
+        raise typer.BadParameter("--yes and --out can be used only with --rehearse.")
     if out:
         refuse_existing(out := out.expanduser(), "Choose another name.")
     with suppress(ImportError):  # which is for the checks to report
@@ -358,19 +588,24 @@ def doctor(
     raise typer.Exit(terminal.FAILED if any(check.health is Health.FAULT for check in checks) else 0)
 
 
-app.command()(track)
-app.command()(structure)
+command()(track)
+command()(structure)
 
 
-@app.command()
+@command()
 def report(
-    folders: Annotated[list[Path], Argument(metavar="DIR...", help="A session; or several, to compare them.")],
+    folders: Annotated[
+        list[Path], Argument(metavar="DIR...", help="A session folder. Give several folders to compare the sessions.")
+    ],
     out: Annotated[
-        Path | None, Option(metavar="FILE.html", help="By default a new report.html in the first DIR.")
+        Path | None,
+        Option(
+            metavar="FILE.html", help="The file to write. The default is a new report.html in the first session folder."
+        ),
     ] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Write one HTML page with the verdict, the plots, the settings and the calibration."""
+    """Write one HTML page with the quality check, the plots, the settings and the calibration."""
     from acqlive.results.report import write_report
 
     path, unusable = write_report(folders, out, overwrite)
@@ -378,24 +613,46 @@ def report(
     _fail_for(unusable)
 
 
-@app.command()
+@command()
 def export(
-    folder: Annotated[Path, Argument(metavar="DIR", help="A session.")],
+    folder: Annotated[Path, Argument(metavar="DIR", help="A session folder.")],
     formats: Annotated[
         list[str] | None,
-        Option("--format", metavar="F", help="csv (the default), parquet, xyz, gsd or napari; or several."),
+        Option(
+            "--format",
+            metavar="F",
+            help="The file format: csv (the default), parquet, xyz, gsd or napari. Repeat the option for several "
+            "formats.",
+        ),
     ] = None,
-    out: Annotated[Path | None, Option(metavar="FILE|DIR", help="By default in the session's folder `export`.")] = None,
+    out: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE|DIR",
+            help="The file or folder to write. The default is the folder `export` inside the session folder.",
+        ),
+    ] = None,
     level: Annotated[
-        float, Option(metavar="P", help="The probability that an ellipsoid holds its true centre.")
+        float,
+        Option(
+            metavar="P",
+            help="The probability that an error ellipsoid contains the true centre of its particle, between 0 and 1. "
+            "The default is 0.6827.",
+        ),
     ] = ONE_SIGMA,
-    magnify: Annotated[float, Option(metavar="F", help="Enlarge the ellipsoids, so that they can be seen.")] = 1.0,
+    magnify: Annotated[
+        float, Option(metavar="F", help="Enlarge the error ellipsoids by this factor, so that they are easier to see.")
+    ] = 1.0,
     overwrite: options.Overwrite = False,
     stitch: Annotated[
-        bool, Option("--stitch", help="Join the positions into one set of particles, in the stage's frame.")
+        bool,
+        Option(
+            "--stitch",
+            help="Join the particles from all stage positions into one set, in the coordinates of the stage.",
+        ),
     ] = False,
 ) -> None:
-    """Write a whole session's particles as one table, or for OVITO, GSD or napari."""
+    """Write all particles of a session as one table, or as a file for OVITO, GSD or napari."""
     from acqlive.files.atomic import names_a_file
     from acqlive.results.exporting import Exporter
 
@@ -415,9 +672,11 @@ def _fail_for(unusable: list[str]) -> None:
         raise typer.Exit(terminal.FAILED)
 
 
-@app.command()
+@command()
 def info(
-    file: Annotated[Path, Argument(metavar="FILE", help="A stack file, or a folder of planes.")],
+    file: Annotated[
+        Path, Argument(metavar="FILE", help="A stack file, or a folder with one image file for each plane.")
+    ],
     as_json: options.Json = False,
     axes: options.Axes = None,
 ) -> None:

@@ -1,4 +1,4 @@
-"""`acqlive doctor`: is everything that acqlive needs in order, and if not, what mends it?"""
+"""`acqlive doctor`: is everything that acqlive needs in order, and if not, what fixes it?"""
 
 import os
 import platform
@@ -67,11 +67,16 @@ def _own() -> Findings:
             with suppress(PackageNotFoundError):
                 found[name] = f"{name} {version(name)}"
         if found:
-            yield Health.OK, f"The extra `{extra}`: {', '.join(found.values())}"
+            yield Health.OK, f"Optional packages for `{extra}`: {', '.join(found.values())}"
         if lacking := ", ".join(name for name in names if name not in found):
-            yield Health.NOTE, f'The extra `{extra}` lacks {lacking}. If you need it: pip install ".[{extra}]"'
+            how = f'If you need them, run `pip install ".[{extra}]"` in the folder of acqlive.'
+            yield Health.NOTE, f"Optional packages for `{extra}` are missing: {lacking}. {how}"
     if not os.access(nearest_existing(home()), os.W_OK):
-        yield Health.FAULT, f"Roles and calibrations cannot be saved in {home()}. Set ACQLIVE_HOME to another folder."
+        yield (
+            Health.FAULT,
+            f"Roles and calibrations cannot be saved in {home()}. Set the environment variable ACQLIVE_HOME to another "
+            "folder.",
+        )
     read_preferences()
 
 
@@ -103,7 +108,7 @@ def _micro_manager(config: str | None) -> Findings:
         cause = stated[0] if stated else "no adapter in it can be loaded"
         yield Health.NOTE if place else Health.FAULT, f"{role}: {folder}, but {cause}. {advice}"
     if folders in ([], [demo_folder()]):
-        yield Health.NOTE, f"No full Micro-Manager was found, and a real microscope needs one. {advice}"
+        yield Health.NOTE, f"No full installation of Micro-Manager was found. A real microscope needs one. {advice}"
 
 
 def _configuration(config: str) -> Findings:
@@ -122,7 +127,10 @@ def _configuration(config: str) -> Findings:
             "Roles: " + (", ".join(f"{role} is {knob}" for role, knob in microscope.knobs.roles.items()) or "none"),
         )
         if not microscope.light.can_switch:
-            notes.append("It has no shutter, so the light stays on. Add the line `Property,Core,Shutter,<label>`.")
+            notes.append(
+                "There is no shutter, so the light stays on. Add the line `Property,Core,Shutter,<label>` to the "
+                "configuration file."
+            )
         if refusal := why_not_a_focus_stage(core):
             yield Health.FAULT, refusal
         if shutters := microscope.light.state().shutters:
@@ -133,11 +141,14 @@ def _configuration(config: str) -> Findings:
             )
         notes += microscope.light.state().warnings
         if not microscope.focus_direction:
-            notes.append("The stage does not say which way is deeper. The window will ask.")
+            notes.append("The focus stage does not report which direction is deeper. The window will ask you.")
         if core.isConfigDefined(GROUP, STARTUP) and not core.isConfigDefined(GROUP, SHUTDOWN):
-            notes.append("It has no Shutdown preset, so a laser that its Startup preset switches on stays on.")
+            notes.append(
+                "There is no Shutdown preset. If the Startup preset switches a laser on, that laser stays on after "
+                "acqlive ends."
+            )
         knobs = microscope.knobs
-        notes += [f"{knobs.doubt(role)} A rehearsal or the window will ask." for role in knobs.doubtful]
+        notes += [f"{knobs.doubt(role)} A rehearsal or the window will ask you to choose." for role in knobs.doubtful]
         yield from ((Health.NOTE, note) for note in notes)
         yield Health.OK, scale_for(microscope).describe()
 

@@ -14,35 +14,124 @@ from acqlive_analysis.settings import OPTIONS
 
 Triple = tuple[float, float, float] | None
 
-Objective = Annotated[
-    str | None,
-    Option(metavar="NAME", help="The objective and zoom in use, if no device reports them: calibrations go by it."),
+
+def seconds_from(least: float) -> Callable[[float | None], float | None]:
+    """An option's callback. Typer's own `min` would refuse a value with "not in the range x>=1e-06"."""
+
+    def check(value: float | None) -> float | None:
+        if value is not None and value < least:
+            raise BadParameter(f"the time must be at least {f'{least:f}'.rstrip('0')} seconds, not {value:g}.")
+        return value
+
+    return check
+
+
+OBJECTIVE_HELP = (
+    "A name for the objective and zoom in use, if no device reports them. Calibrations are saved under this name."
+)
+Objective = Annotated[str | None, Option(metavar="NAME", help=OBJECTIVE_HELP)]
+Channel = Annotated[
+    int | None,
+    Option(
+        metavar="N",
+        help="The number of the channel to use. The first channel is 0. It is needed if the file has several channels.",
+    ),
 ]
-Channel = Annotated[int | None, Option(metavar="N", help="Which channel, from 0.")]
-Series = Annotated[int | None, Option(metavar="N", help="Which series, from 0.")]
+Series = Annotated[
+    int | None,
+    Option(
+        metavar="N",
+        help="The number of the series to use. The first series is 0. It is needed if the file has several series.",
+    ),
+]
 Axes = Annotated[
     str | None,
-    Option(metavar="LETTERS", help="Name a file's axes, slowest first: z; tz; zc2 if 2 channels take turns; t5z."),
+    Option(
+        metavar="LETTERS",
+        help="The order of the planes in the file, with the slowest axis first: z is depth, t time, c channel and p "
+        "position. A number gives the length of an axis. Examples: z, tz, zc2 (2 channels that alternate), t5z (5 "
+        "stacks). By default the axes are read from the file.",
+    ),
 ]
-Voxel = Annotated[Triple, Option(metavar="Z Y X", help="Voxel size in µm; by default the file's.")]
-AxialFactor = Annotated[float, Option(metavar="F", help="Multiply the z step by this, as a verdict may advise.")]
+Voxel = Annotated[Triple, Option(metavar="Z Y X", help="The voxel size, in µm. By default it is read from the file.")]
+AxialFactor = Annotated[
+    float,
+    Option(
+        metavar="F", help="The axial factor, by which the z step is multiplied. The quality check may suggest a value."
+    ),
+]
 Interval = Annotated[
-    float | None, Option(metavar="S", min=1e-6, help="Seconds from one stack to the next; by default as the files say.")
+    float | None,
+    Option(
+        metavar="S",
+        callback=seconds_from(1e-6),
+        help="Time from one stack to the next, in seconds. By default the times are read from the files.",
+    ),
 ]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace the file if it exists.")]
-Json = Annotated[bool, Option("--json", help="Print it as JSON.")]
-Charts = Annotated[Path | None, Option(metavar="DIR", help="A new folder for the charts and their numbers.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace the output file if it exists already.")]
+Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
+Charts = Annotated[
+    Path | None,
+    Option(metavar="DIR", help="Save the charts and their data in this new folder. By default no charts are saved."),
+]
 Range = tuple[float, float] | None
-ZRange = Annotated[Range, Option(metavar="FROM TO", help="Only these depths, in µm.", rich_help_panel="A region")]
-YRange = Annotated[Range, Option(metavar="FROM TO", help="Only this range of y, in µm.", rich_help_panel="A region")]
-XRange = Annotated[Range, Option(metavar="FROM TO", help="Only this range of x, in µm.", rich_help_panel="A region")]
-_TABLE = "Another program's table"
-Unit = Annotated[str | None, Option(metavar="U", help="Of its lengths: um, nm, mm or m.", rich_help_panel=_TABLE)]
-TableVoxel = Annotated[
-    Triple, Option(metavar="Z Y X", help="Voxel size in µm, if it is in pixels.", rich_help_panel=_TABLE)
+ZRange = Annotated[
+    Range,
+    Option(
+        metavar="FROM TO",
+        help="Use only the particles in this range of z (depth), in µm. The default is the whole range.",
+        rich_help_panel="Region to analyse",
+    ),
 ]
-TimeUnit = Annotated[str | None, Option(metavar="U", help="Of its times: s, ms, min or h.", rich_help_panel=_TABLE)]
-Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask cluster to use in place of a local one.")]
+YRange = Annotated[
+    Range,
+    Option(
+        metavar="FROM TO",
+        help="Use only the particles in this range of y, in µm. The default is the whole range.",
+        rich_help_panel="Region to analyse",
+    ),
+]
+XRange = Annotated[
+    Range,
+    Option(
+        metavar="FROM TO",
+        help="Use only the particles in this range of x, in µm. The default is the whole range.",
+        rich_help_panel="Region to analyse",
+    ),
+]
+_TABLE = "Table from another program"
+Unit = Annotated[
+    str | None,
+    Option(
+        metavar="UNIT",
+        help="The unit of length in the table: um, nm, mm or m. By default it is read from the column headings.",
+        rich_help_panel=_TABLE,
+    ),
+]
+TableVoxel = Annotated[
+    Triple,
+    Option(
+        metavar="Z Y X",
+        help="The voxel size in µm. It is needed if the coordinates in the table are in pixels.",
+        rich_help_panel=_TABLE,
+    ),
+]
+TimeUnit = Annotated[
+    str | None,
+    Option(
+        metavar="UNIT",
+        help="The unit of time in the table: s, ms, min or h. By default it is read from the column heading.",
+        rich_help_panel=_TABLE,
+    ),
+]
+Scheduler = Annotated[
+    str | None,
+    Option(
+        metavar="ADDRESS",
+        help="The address of a Dask scheduler, to run the analysis on its cluster. By default the analysis runs on "
+        "this computer.",
+    ),
+]
 
 Types = dict[Kind, tuple[Any, str | None]]
 _TYPES: Types = {
@@ -50,7 +139,7 @@ _TYPES: Types = {
     Kind.FLAG: (bool, None),
     Kind.CHOICE: (int | None, "N"),
     Kind.SIZE: (Triple, "Z Y X"),
-    Kind.SHARE: (float | None, "SHARE"),
+    Kind.SHARE: (float | None, "FRACTION"),
     Kind.IMAGE: (Path | None, "TIFF"),
     Kind.KEPT_PSF: (Path | None, "DIR"),
 }
@@ -90,7 +179,7 @@ def diameters(name: str, words: list[str]) -> list[float] | dict[str, list[float
         except ValueError:
             raise BadParameter(f"{word!r} is not a length in µm, such as 2 or green=2.", param_hint=flag) from None
     if "" in by_channel and len(by_channel) > 1:
-        raise BadParameter("name the channel of each one, or of none.", param_hint=flag)
+        raise BadParameter("give a channel name with every diameter, or with none of them.", param_hint=flag)
     return by_channel.get("", by_channel)
 
 
@@ -120,14 +209,16 @@ def _parameter(name: str, types: Types) -> Parameter:
     described = OPTIONS[name]
     value_type, metavar = types[described.kind]
     default = None
+    text = described.help
     if isinstance(described.default, Enum):
         value_type = type(described.default)
-        metavar = None
+        metavar = "CHOICE"
+        text += f" The choices are: {', '.join(choice.value for choice in value_type)}."
     if described.required or isinstance(described.default, Enum | bool):
         default = described.default
     option = Option(
         f"--{name.replace('_', '-')}",
-        help=described.help,
+        help=text,
         metavar=metavar,
         show_default=str(described.default) if default is None and described.default else True,
         rich_help_panel=described.group.value,

@@ -18,7 +18,7 @@ def rehearse(config: str, scheduler: str | None, ask: bool, out: Path | None, ea
     with open_microscope(config, terminal.warn) as microscope:
         terminal.say(f"{WHAT_IT_DOES} The focus is at {microscope.position_um:.2f} µm.")
         if ask and not _agreed():
-            terminal.say("Nothing was tried.")
+            terminal.say("Nothing was tested.")
             return []
         if ask:
             _ask_for_roles(microscope)
@@ -32,7 +32,7 @@ def rehearse(config: str, scheduler: str | None, ask: bool, out: Path | None, ea
             raise
         finally:
             path = rehearsal.write(out, tuple(earlier))
-            terminal.say(f"The answers are in {path}. If you ask for help, send that file. It holds no image.")
+            terminal.say(f"The results are in {path}. If you ask for help, send that file. It contains no images.")
     return rehearsal.checks
 
 
@@ -43,17 +43,18 @@ def _show(checks: Iterable[Check]) -> None:
 
 def _agreed() -> bool:
     try:
-        return input("Go ahead? [y/N] ").strip().lower() in ("y", "yes")
+        return input("Start the rehearsal? [y/N] ").strip().lower() in ("y", "yes")
     except EOFError:
         raise MicroscopeError(
-            "A rehearsal asks first, and nobody is there to answer. Pass --yes to go ahead."
+            "A rehearsal needs your confirmation, but no answer can be read from the terminal. Give --yes to start "
+            "without the question."
         ) from None
 
 
 def _ask_for_roles(microscope: Microscope) -> None:
     for role, candidates in list(microscope.knobs.doubtful.items()):
-        terminal.say(f"Which is the {role.words}?")
-        for number, knob in enumerate(["Leave it open", *candidates]):
+        terminal.say(f"Which device property is the {role.words}?")
+        for number, knob in enumerate(["Decide later", *candidates]):
             terminal.say(f"  {number}  {knob}")
         while not 0 <= (number := typer.prompt("Number", default=0, type=int)) <= len(candidates):
             terminal.say(f"Give a number from 0 to {len(candidates)}.")

@@ -38,7 +38,7 @@ def _bars() -> Progress:
 
 def _show(event: Notice | FirstLook) -> None:
     if isinstance(event, FirstLook):
-        say(f"Provisional, for stack {event.index}: {event.text}", "yellow" if event.findings else "dim")
+        say(f"Preliminary result for stack {event.index}: {event.text}", "yellow" if event.findings else "dim")
     else:
         (say if isinstance(event, Waiting) else warn)(event.text)
 
@@ -77,7 +77,7 @@ def show_batch(batch: Batch) -> int:
                     analysed += _report(event, len(batch.tasks) - returned, in_file=True)
                     bars.advance(bar)
     except KeyboardInterrupt:
-        kept = f" {batch.out} holds those." if analysed else ""
+        kept = f" Their results are in {batch.out}." if analysed else ""
         warn(f"Stopped after {analysed} of {len(batch.tasks)} stacks.{kept}")
         return INTERRUPTED
     return FAILED if analysed < returned else 0
@@ -87,7 +87,7 @@ def show_batch(batch: Batch) -> int:
 def _stop_on_signal(session: "Session | Watch", scan_ended: Event | None = None) -> Iterator[list[int]]:
     """Ctrl-C or SIGTERM stops the scan; a second one gives up on the analysis too. Yields the signals received.
 
-    A third Ctrl-C puts the light out, gives the planes in hand a moment to be saved, and ends the process.
+    A third Ctrl-C switches the light off, gives the planes already taken a moment to be saved, and ends the process.
     """
     received: list[int] = []
 
@@ -114,7 +114,7 @@ def _stop_on_signal(session: "Session | Watch", scan_ended: Event | None = None)
 def show_session(session: "Session") -> int:
     """Run a session, and return the exit code."""
     experiment = session.experiment
-    say("\n".join([*session.announcement, "Ctrl-C stops, and keeps what was taken."]))
+    say("\n".join([*session.announcement, "Press Ctrl-C to stop. The planes taken until then are saved."]))
     announced = session.announcement
     several = len(experiment.visits) > 1
     stacks = {visit: experiment.stacks_of(visit) for visit in experiment.visits}
@@ -124,7 +124,7 @@ def show_session(session: "Session") -> int:
     told = False
     with _stop_on_signal(session, session.scan_ended) as signals, session, _bars() as bars:
         for line in (line for line in session.announcement if line not in announced):
-            say(f"With each channel's own camera and exposure: {line}")
+            say(f"Updated for the camera and exposure of each channel: {line}")
         if session.gain_and_offset and session.gain_and_offset.reached:  # otherwise it comes as a warning
             say(session.gain_and_offset.message)
         scan_bar = bars.add_task("Scan (planes)", total=sum(visit.planes * count for visit, count in stacks.items()))
@@ -133,7 +133,7 @@ def show_session(session: "Session") -> int:
         for event in session.events():
             if signals and not told:
                 told = True
-                say("Stopping. The saved stacks are still analysed; Ctrl-C again skips that.")
+                say("Stopping. The saved stacks are still analysed. Press Ctrl-C again to skip the analysis.")
             match event:
                 case PlaneTaken():
                     bars.advance(scan_bar)
@@ -152,7 +152,7 @@ def show_session(session: "Session") -> int:
                     bars.advance(analysis_bar)
     say(f"{counted(saved, 'stack')} saved and {analysed} analysed, in {session.folder.path}")
     if analysed + saved_only < saved:
-        say("`acqlive resume` with that folder analyses the others.")
+        say("To analyse the other stacks, run `acqlive resume` with that folder.")
     return INTERRUPTED if signals else FAILED if analysed + saved_only < saved else 0
 
 
@@ -165,16 +165,16 @@ def show_resuming(events: Iterator[Notice | StackResult]) -> int:
         else:
             outcomes.append(_report(event))
     say(
-        f"Analysed {sum(outcomes)} of the {counted(len(outcomes), 'stack')} that lacked a table."
+        f"Analysed {sum(outcomes)} of the {counted(len(outcomes), 'stack')} that had no table."
         if outcomes
-        else "No whole stack lacks a table."
+        else "There is nothing to analyse. No complete stack is without a table."
     )
     return 0 if all(outcomes) else FAILED
 
 
 def show_watch(watch: "Watch", on_result: Callable[[SavedStack], object] | None = None) -> int:
     """Watch until Ctrl-C or the idle time, and return the exit code."""
-    say(f"Watching {watch.watched}. Results go to {watch.folder.path}. Ctrl-C ends it.")
+    say(f"Watching {watch.watched}. Results go to {watch.folder.path}. Press Ctrl-C to stop.")
     analysed = returned = taken_up = 0
     begun: set[tuple] = set()
     with _stop_on_signal(watch):

@@ -13,11 +13,13 @@ if TYPE_CHECKING:
     from acqlive_analysis import StackStructure
 
 MOST_ROWS = 30
-CRYSTALS = "Which spheres are crystalline"
+CRYSTALS = "Test for crystalline particles"
 
 
 def structure(
-    folder: Annotated[Path, Argument(metavar="DIR|TABLE.csv", help="A session; or a table with x, y and z.")],
+    folder: Annotated[
+        Path, Argument(metavar="DIR|TABLE.csv", help="A session folder, or a table with the columns x, y and z.")
+    ],
     as_json: options.Json = False,
     z_range: options.ZRange = None,
     y_range: options.YRange = None,
@@ -28,25 +30,52 @@ def structure(
             "--hard-diameter",
             "--diameter",
             metavar="[CHANNEL=]UM",
-            help="Of the whole sphere: for undyed shells, or for a table without radii.",
+            help="The diameter of the particles including any undyed shell, in µm. It is needed for particles with "
+            "such a shell, and for a table without radii.",
         ),
     ] = None,
-    neighbours: Annotated[int, Option(metavar="N", help="How many neighbours count.", rich_help_panel=CRYSTALS)] = 12,
+    neighbours: Annotated[
+        int,
+        Option(
+            metavar="N",
+            help="The number of nearest neighbours that are used for the bond order of each particle.",
+            rich_help_panel=CRYSTALS,
+        ),
+    ] = 12,
     least_bonds: Annotated[
-        int, Option(metavar="N", help="At least so many have to be ordered like the sphere.", rich_help_panel=CRYSTALS)
+        int,
+        Option(
+            metavar="N",
+            help="A particle is crystalline if it has at least this number of crystalline bonds to its neighbours (see "
+            "--least-product).",
+            rich_help_panel=CRYSTALS,
+        ),
     ] = 7,
     least_product: Annotated[
-        float, Option(metavar="F", help="Their q6 vector times its own has to exceed this.", rich_help_panel=CRYSTALS)
+        float,
+        Option(
+            metavar="F",
+            help="A bond between two neighbours is crystalline if the product of their normalised q6 vectors is larger "
+            "than this value.",
+            rich_help_panel=CRYSTALS,
+        ),
     ] = 0.7,
     interval: options.Interval = None,
     unit: options.Unit = None,
     voxel: options.TableVoxel = None,
     time_unit: options.TimeUnit = None,
-    out: Annotated[Path | None, Option(metavar="FILE.csv", help="By default structure.csv in DIR.")] = None,
+    out: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE.csv",
+            help="The file for the values of each particle. The default is structure.csv in the session folder. Values "
+            "from a table are saved only with this option.",
+        ),
+    ] = None,
     charts: options.Charts = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Find the crystallites, the contacts between spheres, the volume fraction against depth, and S(q)."""
+    """Find the crystallites, the contacts between particles, the volume fraction against depth, and S(q)."""
     from acqlive.files.stack_key import series_name
     from acqlive.results.structure import structuring
     from acqlive.results.structure.outcome import by_series
@@ -76,7 +105,7 @@ def structure(
         heading = [f"\nAt {series_name(*key)}:"] if len(all_series) > 1 else []
         terminal.say("\n".join([*heading, *_in_words(series)]))
     written = f"Wrote {found.table_path} and {found.pairs_path.name}" if found.pairs_path else None
-    terminal.say(f"\n{written or 'To keep the values of each sphere, give --out FILE.csv.'}")
+    terminal.say(f"\n{written or 'To save the values of each particle, give --out FILE.csv.'}")
     if charts:
         terminal.say(f"Wrote {charts}")
 
@@ -94,8 +123,8 @@ def _in_words(series: Sequence["StackStructure"]) -> Iterator[str]:
                 "Crystal (%)": terminal.cells(fractions, ".1f"),
                 "Crystallite": terminal.cells([each.largest_crystallite for each in shown], "d"),
                 "Contacts": terminal.cells([each.mean_contacts for each in shown], ".2f"),
-                "Their error": terminal.cells([each.mean_contacts_error for each in shown], ".2f"),
+                "± Contacts": terminal.cells([each.mean_contacts_error for each in shown], ".2f"),
             }
         )
-        yield f"\nStack {series[-1].index}, which is the last:"
+        yield f"\nStack {series[-1].index} (the last stack):"
     yield from (f"{name}: {text}" for name, text in structure_figures(series[-1]).items() if text)

@@ -19,16 +19,31 @@ if TYPE_CHECKING:
 
 
 def track(
-    folder: Annotated[Path, Argument(metavar="DIR|TABLE.csv", help="A session; or a table with frame, x, y and z.")],
+    folder: Annotated[
+        Path, Argument(metavar="DIR|TABLE.csv", help="A session folder, or a table with the columns frame, x, y and z.")
+    ],
     as_json: options.Json = False,
     interval: options.Interval = None,
     search_range: Annotated[
-        float | None, Option(metavar="UM", help="The longest step; by default it is chosen from the data.")
+        float | None,
+        Option(
+            metavar="UM",
+            help="The largest displacement of a particle from one stack to the next, in µm, after the drift between "
+            "stacks and the flow are subtracted. By default it is chosen from the data.",
+        ),
     ] = None,
-    keep_flow: Annotated[bool, Option("--keep-flow", help="Leave the flow in the MSD.")] = False,
+    keep_flow: Annotated[
+        bool,
+        Option("--keep-flow", help="Do not subtract the flow from the displacements, so that the MSD includes it."),
+    ] = False,
     q: Annotated[
         list[float] | None,
-        Option("--q", metavar="PER_UM", help="A wave number for the scattering function; or several."),
+        Option(
+            "--q",
+            metavar="PER_UM",
+            help="A wave number for the scattering function, in 1/µm. Repeat the option for several values. The "
+            "default is 2π / diameter, and half and twice that value.",
+        ),
     ] = None,
     z_range: options.ZRange = None,
     y_range: options.YRange = None,
@@ -36,11 +51,18 @@ def track(
     unit: options.Unit = None,
     voxel: options.TableVoxel = None,
     time_unit: options.TimeUnit = None,
-    out: Annotated[Path | None, Option(metavar="FILE.csv", help="The tracks; by default tracks.csv in DIR.")] = None,
+    out: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE.csv",
+            help="The file for the tracks. The default is tracks.csv in the session folder. Tracks from a table are "
+            "saved only with this option.",
+        ),
+    ] = None,
     charts: options.Charts = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Link the spheres from stack to stack, and print the drift, the flow and the mean squared displacement."""
+    """Track the particles, and print the drift between stacks, the flow and the mean squared displacement (MSD)."""
     from acqlive.files.stack_key import series_name
     from acqlive.results.tracks import tracking
 
@@ -68,13 +90,13 @@ def track(
         if tracks.series[1:]:
             terminal.say("\n".join(["\nAll series:", *_in_words(tracks)]))
         terminal.say(
-            f"\nWrote {tracks.table_path}" if tracks.table_path else "\nTo keep the tracks, give --out FILE.csv."
+            f"\nWrote {tracks.table_path}" if tracks.table_path else "\nTo save the tracks, give --out FILE.csv."
         )
         if charts:
             terminal.say(f"Wrote {charts}")
     if not tracks.msd_um2:
         why = (
-            "No sphere of the region could be followed"
+            "No particle in the region could be tracked"
             if tracks.links and tracks.region
             else "No two stacks could be linked"
         )
@@ -94,7 +116,7 @@ def _in_words(tracks: "Tracks") -> Iterator[str]:
     columns = {
         "Lag (s)" if tracks.lag_s else "Lag (stacks)": terminal.cells(tracks.lag_s or tracks.lag_stacks, ".5g"),
         "MSD (µm²)": [f"< {bound:.2g}" if bound else f"{msd:.4g}" for msd, bound in bounded],
-        "Its error": terminal.cells(tracks.msd_error_um2, ".2g"),
+        "MSD error": terminal.cells(tracks.msd_error_um2, ".2g"),
         "Non-Gaussian": terminal.cells(tracks.non_gaussian, ".2f"),
         f"F_s({wave.q_per_um:.3g}/µm)": terminal.cells(wave.values, ".3f"),
     }

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -10,9 +11,11 @@ import gsd.hoomd
 import numpy as np
 import pytest
 import tifffile
+import typer
 
 import acqlive
 from acqlive import cli, read_table
+from acqlive.cli.commands import app
 from acqlive.files.stack_reader import open_stack
 from acqlive.runs import demo
 from acqlive_analysis.table import COLUMNS
@@ -42,6 +45,49 @@ def run(monkeypatch, capsys, tmp_path):
         return ended.value.code, *capsys.readouterr()
 
     return run
+
+
+COMMANDS = typer.main.get_command(app).commands
+
+
+def help_of(run, *command):
+    code, out, _ = run(*command, "--help")
+    assert code == 0
+    return " ".join(re.sub("[│|]", " ", out).split())
+
+
+@pytest.mark.parametrize("command", ["", *COMMANDS])
+def test_the_help_shows_no_python_types_or_ranges(run, command):
+    text = help_of(run, *command.split())
+    assert text.startswith(f"Usage: acqlive {command}")
+    assert not re.search(r"<\S+>|x[<>]=|\[default|\[required|\b(None|True|False|BOOLEAN|FLOAT|INTEGER)\b", text)
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_the_help_explains_each_option_in_a_sentence_and_names_its_value(run, command):
+    text = help_of(run, command)
+    for parameter in COMMANDS[command].params:
+        assert parameter.metavar or parameter.is_flag, parameter.name
+        assert re.fullmatch(r"(?!Or )[A-Z].*\.", parameter.help), parameter.name
+        assert " ".join(parameter.help.replace("|", " ").split()[-2:]) in text
+        assert parameter.param_type_name == "argument" or parameter.opts[0] in text
+
+
+def test_the_help_gives_defaults_and_choices_in_words_and_groups_the_options(run):
+    text = help_of(run, "acquire")
+    assert "--config CONFIG --out DIR --diameter [CHANNEL=]UM [OPTIONS]" in text
+    for words in ("is required.", "The default is 1.", "The default is joint.", "gaussian, ssf", "─ Time points ─"):
+        assert words in text
+    assert "The default is 0.7." in help_of(run, "structure")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "least"), [("track . --interval 0", "0.000001"), ("watch . --diameter 2 --settle 0.01", "0.1")]
+)
+def test_too_short_a_time_is_refused_in_words(run, arguments, least):
+    code, _, err = run(*arguments.split())
+    assert code == 2
+    assert f"at least {least} seconds" in " ".join(err.replace("│", " ").split())
 
 
 @pytest.mark.thorough
@@ -160,7 +206,7 @@ def test_an_ssf_is_read_from_a_file_and_kept_with_the_session(run):
         ("locate missing.tif --diameter 2 --out t.csv", "missing.tif"),
         ("locate a.tif --diameter 2 --out t.csv", "--voxel"),
         ("locate a.tif --diameter 2000 --voxel .2 .16 .16 --out t.csv", "in µm"),
-        ("locate a.tif --diameter 2 --diameter 2 --voxel .2 .16 .16 --out t.csv", "Give each once"),
+        ("locate a.tif --diameter 2 --diameter 2 --voxel .2 .16 .16 --out t.csv", "Give each size only once"),
         ("locate a.tif --diameter 2 --hard-diameter 1 --voxel .2 .16 .16 --out t.csv", "Swap them"),
         ("suggest a.tif", "--voxel"),
         ("locate a.tif --diameter 2 --voxel .2 .16 .16 --out a.tif", "is the name of a file"),
