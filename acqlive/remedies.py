@@ -13,14 +13,14 @@ CALIBRATE_STAGE = Remedy("calibrate", "stage")
 _FLAGS = {"aperture": "na", "height": "gap", "microscope": "config"}
 _IN_THE_WINDOW = {
     "axes": "the axes “{}”",
-    "calibrate": "“Calibrate”",
-    "export": "“Export”",
-    "hard_diameter": "“Hard diameter”, under Analyse again",
-    "interval": "“Interval”, under Dynamics",
-    "objective": "“Objective”, under Calibrate",
-    "pitch": "“Pixel pitch”, under Set up",
-    "resume": "“Resume”, under Results",
-    "voxel": "“Voxel”",
+    "calibrate": "“Calibrate…”",
+    "export": "“Export…”",
+    "hard_diameter": "“Hard diameter” under “Analyse again…”",
+    "interval": "“Interval” on the tab “Dynamics”",
+    "objective": "“Objective” under “Calibrate…”",
+    "pitch": "“Pixel pitch” on the page “Set up”",
+    "resume": "“Resume” on the page “Results”",
+    "voxel": "“Voxel size”",
 }
 
 

@@ -35,14 +35,14 @@ def patiently(change: Callable[[], object]) -> None:
 
 def refuse_existing(path: Path, mend: str = _OTHER_NAME) -> None:
     if path.exists():
-        raise FileError(Text(f"{path} exists already, and is left as it is. ", mend))
+        raise FileError(Text(f"{path} exists already, so acqlive does not replace it. ", mend))
 
 
 def make_folder(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise FileError(f"Cannot make the folder {folder}: {error.strerror}. Choose another.") from error
+        raise FileError(f"Cannot create the folder {folder}: {error.strerror}. Choose another folder.") from error
 
 
 @contextmanager
@@ -59,7 +59,8 @@ def whole_file(path: Path, overwrite: bool = False) -> Iterator[IO[bytes]]:
         patiently(lambda: temporary.replace(path))
     except OSError as error:
         raise FileError(
-            f"Cannot write {path}: {error.strerror or error}. Check its folder and the free space."
+            f"Cannot write {path}: {error.strerror or error}. Check that you can write to its folder, and that the "
+            "disk has free space."
         ) from error
     finally:
         with suppress(OSError):

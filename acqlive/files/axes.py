@@ -16,8 +16,9 @@ from acqlive.files.formats.plane_records import Record, with_records
 from acqlive.files.formats.series import Indices, Series, distinct, index_of, places_of, sizes_of
 
 HOW = (
-    "Name them from the slowest to the fastest, by z, t for time, c for channel and p for position. A number after a "
-    "letter is its count: zc2 is two channels that take turns, and t5z five stacks end to end."
+    "List the axes from the slowest to the fastest, with z for depth, t for time, c for channel and p for position. A "
+    "number after a letter is the length of that axis. For example, zc2 means two channels that alternate, and t5z "
+    "means five stacks, one after the other."
 )
 _LETTERS = {"z": "Z", "t": "T", "c": "C", "p": "R"}
 _PLURALS = {"z": "planes", "t": "time points", "c": "channels", "p": "positions"}
@@ -43,7 +44,7 @@ class Relabelling:
         named = re.findall(_AXIS, plain)
         letters = "".join(_LETTERS[letter] for _, letter, _ in named)
         if not re.fullmatch(f"({_AXIS})+", plain) or len(set(letters)) < len(letters) or "Z" not in letters:
-            raise FileError(f"The axes {text!r} cannot be used: they need one z, and no letter twice. {HOW}")
+            raise FileError(f"The axes {text!r} cannot be used. They must contain one z, and no letter twice. {HOW}")
         shape = stored.shape[: _outer(stored)]
         if set("YX") & set(stored.axes[: len(shape)]):
             raise FileError(f"{name} is stored as {stored.axes}, and not plane by plane, so its axes cannot be named.")
@@ -53,9 +54,14 @@ class Relabelling:
         planes = math.prod(shape)
         known = math.prod(count for count in counts if count is not None)
         if counts.count(None) > 1:
-            raise FileError(f"The axes {text!r} do not say how the {planes} planes of {name} are shared out. {HOW}")
+            raise FileError(
+                f"The axes {text!r} do not say how the {planes} planes of {name} are divided between the axes. {HOW}"
+            )
         if not known or planes % known or (None not in counts and known != planes):
-            raise FileError(f"The {planes} planes of {name} do not divide into the axes {text!r}. Check the counts.")
+            raise FileError(
+                f"The {planes} planes of {name} cannot be divided into the axes {text!r}. Check the numbers after the "
+                "letters."
+            )
         sizes = tuple(zip(letters, (count or planes // known for count in counts), strict=True))
         return cls(text, stored, sizes, "".join(_LETTERS[letter] for minus, letter, _ in named if minus))
 
@@ -74,7 +80,7 @@ class Relabelling:
             sizes=sizes_of("".join(axes), shape),
             metadata=replace(first.metadata, voxel_um=(step if agree else None, *pitches), interval_s=interval_s),
             channel_names=first.channel_names if same["C"] else (),
-            how_read=f"{first.how_read} Its axes were named {self.text}.".strip(),
+            how_read=f"{first.how_read} The axes were given as {self.text}.".strip(),
             sign_in_doubt=False,
         )
         return with_records(series, self._times())

@@ -68,7 +68,7 @@ def read_coordinates(
     except (OSError, ValueError, csv.Error) as error:
         fault = f"Cannot read {what} ({getattr(error, 'strerror', None) or error})."
         raise FileError(
-            f"{fault} It needs one row for each sphere, with the columns {'frame, ' * has_frames}x, y and z."
+            f"{fault} It needs one row for each particle, with the columns {'frame, ' * has_frames}x, y and z."
         ) from error
     if set(table) >= _OF_ACQLIVE:
         units = {name: own or ("s" if name in _TIMES else "um") for name, own in units.items()}
@@ -84,20 +84,26 @@ def names_a_table(path: Path) -> bool:
 
 def check_no_units(session: object, *units: object) -> None:
     if any(unit is not None for unit in units):
-        raise FileError(f"Units are for another program's table, and {session} is a session, which has its own.")
+        raise FileError(
+            f"{session} is a session, so its units are already known. Give units only for a table from another program."
+        )
 
 
 def with_all_columns(table: pd.DataFrame) -> pd.DataFrame:
     """From `read_coordinates` to a particle table of one species."""
     places = [name for name in ("position", "channel", "frame", "x", "y", "z") if name in table]
     if (twice := table.duplicated(places)).any():
-        raise FileError(f"Row {twice.argmax() + 1} of the table has the same place as an earlier one. Remove it.")
+        raise FileError(
+            f"Row {twice.argmax() + 1} of the table has the same position as an earlier row. Remove one of the two "
+            "rows."
+        )
     whole = table.reindex(columns=[*COLUMNS, *table.columns.difference(list(COLUMNS))])
     if "diameter" in table:
         whole["radius"] = whole["radius"].fillna(table["diameter"] / 2)
     if (whole["radius"] <= 0).any():
         raise FileError(
-            f"Row {(whole['radius'] <= 0).argmax() + 1} of the table has no positive radius. Leave it empty."
+            f"Row {(whole['radius'] <= 0).argmax() + 1} of the table has a radius of 0 or less. If the radius is "
+            "unknown, leave that cell empty."
         )
     if whole["cov_zz"].notna().any():
         whole = whole.fillna({"cov_xy": 0, "cov_xz": 0, "cov_yz": 0})
@@ -109,7 +115,7 @@ def _check_one_frame(columns: list[tuple[str, np.ndarray]], what: str) -> None:
     for heading, values in columns:
         counts_stacks = _parsed(heading)[0] in ("t", "time_point") or _COUNTS_STACKS.search(heading.lower())
         if counts_stacks and 1 < (count := pd.Series(values).nunique()) < len(values) / 4:
-            fault = f"The column {heading} of {what} has {count} different values, so it may hold several stacks."
+            fault = f"The column {heading} of {what} has {count} different values, so it may contain several stacks."
             raise FileError(
                 f"{fault} If so, rename that column to frame. If not, add a column frame with 0 in each row."
             )
@@ -172,7 +178,7 @@ def _named(columns: list[tuple[str, np.ndarray]]) -> tuple[pd.DataFrame, dict[st
         if name in _NEEDED and (empty := ~np.isfinite(table[name])).any():
             raise ValueError(f"row {empty.argmax() + 1} has no {name}")
     if (table["frame"] % 1).any():
-        raise ValueError("a frame is no whole number")
+        raise ValueError("a frame is not a whole number")
     for name in table.select_dtypes(float).columns.difference([*"xyz", *_TIMES, *_SIZES, *COVARIANCE_COLUMNS]):
         if (table[name] % 1 == 0).all() and (table[name].abs() < 2**53).all():
             table[name] = table[name].astype(np.int64)
@@ -183,7 +189,7 @@ def _to_um(
     table: pd.DataFrame, units: dict[str, str | None], unit: str | None, voxel: ArrayLike | None, what: str
 ) -> None:
     if unit and _unit(unit) not in (*IN_UM, PIXELS):
-        raise FileError(f"The unit of length is one of {', '.join(IN_UM)}, and cannot be {unit}.")
+        raise FileError(f"The unit of length must be one of {', '.join(IN_UM)}, not {unit}.")
     given = _unit(unit) if unit else None if voxel is None else PIXELS
     if voxel is not None and given != PIXELS:
         raise FileError(Text("Give either ", Remedy("unit"), " or ", Remedy("voxel"), ", not both."))
@@ -193,16 +199,25 @@ def _to_um(
         own = units[name] or units[axis] or given
         if given and units[axis] not in (None, given):
             raise FileError(
-                f"In {what}, {axis} is in {units[axis]}, and not in {given}. Give no unit, or mend that heading."
+                f"In {what}, {axis} is in {units[axis]}, and not in {given}. Give no unit, or correct the heading of "
+                "that column."
             )
         if own == PIXELS and voxel is not None:
             return float(per_axis("voxel size", voxel)["zyx".index(axis)])
         if own == PIXELS:
-            raise FileError(Text(f"In {what}, {name} is in pixels. Give their size in µm", " with ", pixels, "."))
+            raise FileError(Text(f"In {what}, {name} is in pixels. Give the voxel size in µm", " with ", pixels, "."))
         if own not in IN_UM:
             fault = f"The unit of {name} in {what} is not known" + f": its heading says {own}" * bool(own)
-            mend = Text("Give ", Remedy("unit", "um"), " (or nm, mm or m); or for pixels ", pixels, ", in µm.")
-            raise FileError(Text(fault, ". ", f"Write one of {', '.join(IN_UM)} or px there." if own else mend))
+            mend = Text(
+                "Give ",
+                Remedy("unit", "um"),
+                " (or nm, mm or m). If the lengths are in pixels, give ",
+                pixels,
+                ", in µm.",
+            )
+            raise FileError(
+                Text(fault, ". ", f"Write one of {', '.join(IN_UM)} or px in the heading." if own else mend)
+            )
         return IN_UM[own]
 
     factors = {axis: factor(axis, axis) for axis in "xyz"}
@@ -214,10 +229,12 @@ def _to_um(
 
 def _to_seconds(table: pd.DataFrame, units: dict[str, str | None], unit: str | None, timed: bool, what: str) -> None:
     if unit and _unit(unit) not in IN_SECONDS:
-        raise FileError(f"The unit of time is one of {', '.join(IN_SECONDS)}, and cannot be {unit}.")
+        raise FileError(f"The unit of time must be one of {', '.join(IN_SECONDS)}, not {unit}.")
     own = units.get("t") or (unit and _unit(unit))
     if unit and own != _unit(unit):
-        raise FileError(f"In {what}, the time is in {own}, and not in {unit}. Give no unit, or mend that heading.")
+        raise FileError(
+            f"In {what}, the time is in {own}, and not in {unit}. Give no unit, or correct the heading of that column."
+        )
     times = None
     with suppress(KeyError, ValueError, TypeError):
         times = pd.to_numeric(table["t"]) if table["t"].dtype.kind not in "mM" else None

@@ -36,7 +36,7 @@ def _describe(index: int, part: Part) -> dict[str, Any]:
         "complete": metadata.notes.get("complete") != "false",
         "how_read": part.whole.how_read or None,
         "left_out": list(part.whole.left_out),
-        "problem": for_the_terminal(Text("It ", part.problem)) if part.problem else None,
+        "problem": for_the_terminal(Text("This series ", part.problem)) if part.problem else None,
     }
 
 
@@ -65,11 +65,11 @@ def in_words(info: dict[str, Any]) -> list[str]:
         if series["how_read"] and series["how_read"] not in (series["problem"] or ""):
             lines.append(f"  {series['how_read']}")
         if series["left_out"]:
-            lines.append(f"  In no series, and left out: {', '.join(series['left_out'])}")
+            lines.append(f"  Files that belong to no series, and are ignored: {', '.join(series['left_out'])}")
         if series["problem"]:
             lines.append(f"  {series['problem']}")
         elif None in series["voxel_um"]:
-            lines.append("  To locate in it, give the voxel size with --voxel Z Y X.")
+            lines.append("  To locate particles in this series, give the voxel size with --voxel Z Y X.")
         if not series["complete"]:
-            lines.append("  Its scan was cut short.")
+            lines.append("  The scan of this series ended early.")
     return lines

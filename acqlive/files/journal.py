@@ -24,8 +24,8 @@ from acqlive_devices import ScannedStack, ScanPlan
 _RECORD = struct.Struct("<IdI")  # the plane's row in the stack, its time, and the checksum of its pixels
 XY = tuple[float, float] | None
 Held = tuple[float, ...] | None
-SALVAGED = "acqlive ended during the scan, and these planes were salvaged."
-MISPLACED = "The stage did not follow the scan, so the depths of these salvaged planes are unknown."
+SALVAGED = "acqlive ended during the scan, and these planes were recovered."
+MISPLACED = "The stage did not follow the scan, so the depths of these recovered planes are unknown."
 PARTIAL = ".partial.journal"
 
 
@@ -121,7 +121,7 @@ def read_journal(path: Path) -> tuple[ScannedStack, ScanPlan, VoxelScale, int, S
             **head["scale"], distortion=head["distortion"] and Distortion.from_record(head["distortion"])
         )
     except (OSError, ValueError, LookupError, TypeError, RuntimeError) as error:
-        raise FileError(f"The planes in {path} cannot be salvaged ({error}).") from error
+        raise FileError(f"The planes in {path} cannot be recovered ({error}).") from error
     if not (rows := sorted(planes)):
         return None
     times, images = (np.array(each) for each in zip(*(planes[row] for row in rows), strict=True))

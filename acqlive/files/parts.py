@@ -84,13 +84,18 @@ class Part:
             )
         if self.has_single_planes:
             fault = f"has no z axis, only single planes: its axes are {shown}, where T is time and C or S a channel."
-            mend: str = Text(" If it is mislabelled, give ", choices, ".") if choices else ""
-            return Text(f"{fault}{how_read} Locating needs a z-stack.", mend)
+            mend: str = Text(" If the axes are labelled wrongly, give ", choices, ".") if choices else ""
+            return Text(f"{fault}{how_read} acqlive needs a z-stack to locate particles.", mend)
         if len(set(axes)) < len(axes) or set(axes) - {*"TCSYX", self.z_axis} or {"C", "S"} <= set(axes):
             mend = Text("Give ", choices) if choices else "Save one channel of it as OME-TIFF"
-            return Text(f"has the axes {shown}, which do not say what is z, time or channel.{how_read} ", mend, ".")
+            return Text(
+                f"has the axes {shown}, and it is not clear which of them is z, time or channel.{how_read} ", mend, "."
+            )
         if 1 in self.shape_zyx:
-            return f"has the axes {shown}: a single vertical plane, and no z-stack. Locating needs x, y and z."
+            return (
+                f"has the axes {shown}, so it is a single vertical plane and not a z-stack. acqlive needs x, y and z "
+                "to locate particles."
+            )
         return None
 
     def read(self, at: Indices) -> np.ndarray:
@@ -128,7 +133,7 @@ def list_parts(path: str | os.PathLike[str], axes: str | None = None) -> list[Pa
 def _parts(path: Path, axes: str | None, found: Parsed) -> list[Part]:
     arrays = [Part(path, number, array.series, version=found.version) for number, array in enumerate(found.arrays)]
     if not arrays:
-        raise FileError(f"{path} holds no image. It may have been cut short; copy it again.")
+        raise FileError(f"{path} contains no image. The file may be incomplete. Copy it again.")
     parts = []
     for part in _relabelled(arrays, axes) if axes else arrays:
         grey = {"S": 0} if "S" in part.sizes and _looks_grey(part) else {}

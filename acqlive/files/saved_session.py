@@ -110,14 +110,16 @@ def read_session(path: Path, only: Container[int] | None = None) -> SavedSession
     stacks = [stack for stack in stacks if only is None or stack.index in only]
     stacks = [replace(stack, result=folder.result(stack, stack_records.get(stack.index))) for stack in stacks]
     for index in sorted(stack_records.keys() - {stack.index for stack in stacks}):
-        warnings.append(f"{folder.record_path(index)} is damaged, and nothing else tells which file its stack is in.")
+        warnings.append(
+            f"{folder.record_path(index)} is damaged, so acqlive does not know which file contains that stack."
+        )
     for stack in stacks:
         if stack.result and stack.result.table_path and stack.result.particles is None:
             fault = f"{folder.record_path(stack.index)} is missing or damaged."
-            warnings.append(Text(fault, " Make it anew with ", resume, "."))
+            warnings.append(Text(fault, " Create it again with ", resume, "."))
     if any((folder.path / "stacks").glob("*.journal")):
         fault = f"A stack in {folder.path} is unfinished."
-        warnings.append(Text(fault, " Unless its run goes on, salvage it with ", resume, "."))
+        warnings.append(Text(fault, " If the run has ended, recover the stack with ", resume, "."))
     own = {name: _settings(folder, each, name) if each else None for name, each in record.analysis_by_channel.items()}
     if not record.started and own:  # only the stacks' records are left, and they say nothing of any other channel
         own = dict.fromkeys(str(stack.channel) for stack in stacks) | own

@@ -195,7 +195,9 @@ class StackFile:
     def warnings(self) -> list[str]:
         """`warning` and `voxel_warning`, and that files of its folder are in no series."""
         left_out = self.part.whole.left_out
-        strays = f"In {self.path}, these files are in no series of planes, and are left out: {', '.join(left_out[:5])}."
+        strays = (
+            f"In {self.path}, these files belong to no series of planes, and are ignored: {', '.join(left_out[:5])}."
+        )
         return list(filter(None, [self.warning, self.voxel_warning, strays if left_out else None]))
 
     def absolute(self) -> "StackFile":
@@ -224,7 +226,7 @@ def open_stack(
         series, channel = _choose(path, "channel", channel, [part.whole.dye for part in parts]), 0
     if series is None and all(part.problem for part in parts):  # there is nothing to choose from
         series = max(range(len(parts)), key=lambda index: bool(parts[index].readings))
-    labels = [f"{part.label}, no z-stack" if part.problem else part.label for part in parts]
+    labels = [f"{part.label}, not a z-stack" if part.problem else part.label for part in parts]
     series = _choose(path, "series", series, labels)
     part = parts[series]
     if problem := part.problem:
@@ -256,7 +258,7 @@ def open_chosen(path: Path, channel: Channel, series: int | None, all_series: bo
     except ChoiceError as error:
         if error.option != "series":
             raise
-        raise ChoiceError(Text(error, " ", every, " takes them all."), error.known) from error
+        raise ChoiceError(Text(error, " ", every, " selects all of them."), error.known) from error
 
 
 def written_key(part: Part) -> StackKey | None:
@@ -298,5 +300,7 @@ def _choose(path: object, kind: str, chosen: Channel, labels: list[str]) -> int:
         return labels.index(chosen)
     if chosen is None or isinstance(chosen, str) or not 0 <= chosen < len(labels):
         choices = ", ".join(f"{index} ({label})" if label else str(index) for index, label in enumerate(labels))
-        raise ChoiceError(Text(f"Choose a {kind} of {path}", " with ", Remedy(kind), f". It has: {choices}."), labels)
+        raise ChoiceError(
+            Text(f"Choose a {kind} of {path}", " with ", Remedy(kind), f". The choices are: {choices}."), labels
+        )
     return chosen

@@ -90,9 +90,16 @@ def read_table(path: str | os.PathLike[str], warn: Callable[[str], object] = lam
         table = _completed(columns)
     except (OSError, ValueError, csv.Error) as error:
         fault = f"Cannot read the table {path} ({getattr(error, 'strerror', None) or error})."
-        raise FileError(Text(fault, " Undo that change, or make it anew with ", Remedy("resume"), ".")) from error
+        raise FileError(
+            Text(
+                fault,
+                " If you edited the table, undo the change. Or create the table again with ",
+                Remedy("resume"),
+                ".",
+            )
+        ) from error
     if lacking := [name for name in COLUMNS if name not in (*columns, *_ADDED_LATER)]:
-        warn(f"The table {path} has lost {', '.join(lacking)}, which is left empty.")
+        warn(f"The table {path} has no column for {', '.join(lacking)}. Those values are left empty.")
     return table
 
 
@@ -142,18 +149,18 @@ def cells_of(content: bytes, name_of: Callable[[str], str]) -> list[tuple[str, t
             names = [cell.strip().strip("\"'\ufeff") for cell in cells]
             if len(set(map(name_of, names)) & set(COLUMNS)) >= 3:
                 return _under(names, lines[start + 1 :], delimiter)
-    raise ValueError("it has no line with the columns' names")
+    raise ValueError("it has no line with the column names")
 
 
 def _under(names: list[str], lines: list[str], delimiter: str) -> list[tuple[str, tuple[str, ...]]]:
     rows = [row for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True) if "".join(row).strip(" \x1a")]
     if rows and len(rows[-1]) < len(names) and not lines[-1].endswith(("\n", "\r")):
-        raise ValueError("its last line is cut short")
+        raise ValueError("its last line is incomplete")
     longest = max(map(len, rows), default=0)
     for number, row in enumerate(rows, 1):
         # A spreadsheet may leave out the empty cells at the end of a row, but a row that has lost others has shifted.
         if "".join(row[len(names) :]).strip() or (len(row) < min(longest, len(names)) and not row[-1].strip()):
-            raise ValueError(f"row {number} has {len(row)} cells under {len(names)} names")
+            raise ValueError(f"row {number} has {len(row)} cells, but there are {len(names)} column names")
         row.extend([""] * (len(names) - len(row)))
     cells = zip(*rows, strict=False) if rows else [()] * len(names)
     return [(name, column) for name, column in zip(names, cells, strict=False) if name]
@@ -173,7 +180,7 @@ def columns_of(cells: dict[str, tuple[str, ...]], numeric: set[str]) -> dict[str
     """However a spreadsheet has spelt their numbers. Those that need not be `numeric` are so if they can be."""
     texts = ["".join(own) for name, own in cells.items() if name in numeric]
     if all(any(mark in text for text in texts) for mark in ",."):
-        raise ValueError("its numbers have both commas and points, and either could be the decimal one")
+        raise ValueError("its numbers have both commas and points, and either could be the decimal separator")
     columns = {name: _numbers(name, own) if name in numeric else np.array(own, object) for name, own in cells.items()}
     for name in cells.keys() - {*numeric, *_WORDS}:
         with suppress(ValueError):
@@ -194,7 +201,7 @@ def _completed(given: Mapping[str, np.ndarray]) -> pd.DataFrame:
         if name in columns and columns[name].dtype == float and (columns[name] % 1 == 0).all():
             columns[name] = columns[name].astype(int)
         elif name in COLUMNS:
-            raise ValueError("a frame or a species is no whole number")
+            raise ValueError("a frame or a species is not a whole number")
     # A spreadsheet may have given the flags a capital.
     columns["flags"] = _words(columns["flags"], lambda cell: "" if cell.lower() in _EMPTY else cell.lower())
     if "channel" in columns:
@@ -221,4 +228,4 @@ def _number(name: str, row: int, cell: str) -> float:
     try:
         return np.nan if plain.lower() in _EMPTY else float(plain)
     except ValueError:
-        raise ValueError(f"in row {row}, {name} is {cell!r}, which is no number") from None
+        raise ValueError(f"in row {row}, {name} is {cell!r}, which is not a number") from None

@@ -16,9 +16,15 @@ def voxel_doubt(given: np.ndarray, recorded: Sequence[float | None] = (None, Non
     z, y, x = given
     pixels_unlike = abs(x / y - 1) > UNLIKE and abs(z / y - 1) < AGREES and not np.allclose(given, own, rtol=AGREES)
     if pixels_unlike or (contradicted.any() and np.allclose(given[::-1], own, rtol=AGREES)):
-        return f"{stated} looks like x, y, z. It is taken as z, y, x, so you may mean {_listed(given[::-1])}."
+        return (
+            f"{stated} seems to be in the order x, y, z. acqlive reads it as z, y, x, so you may mean "
+            f"{_listed(given[::-1])}."
+        )
     if contradicted.any():
-        return f"{stated} (z, y, x) is used, but the file records {_listed(own)}. Leave it out to use the file's."
+        return (
+            f"{stated} (z, y, x) is used, but the file records {_listed(own)}. To use the file's voxel size, do not "
+            "give a voxel size."
+        )
     return None
 
 

@@ -147,7 +147,7 @@ class AnalysisQueue:
         result = self._bleaching.judge(task, outcome.result)
         if not result.stopped:
             unsaved = replace(outcome, result=result, timings=task.timings | outcome.timings)
-            with self._workers.waits.during(self, f"the disk, to store the table of stack {task.index}"):
+            with self._workers.waits.during(self, f"the disk, to save the table of stack {task.index}"):
                 result = self._destination.store(unsaved, task.stack.source)
         # The first stack alone says little: it waits for the cluster, and is fitted from nothing.
         pace_s = median_low(self._durations_s) / self._slots if len(self._durations_s) > 1 else None

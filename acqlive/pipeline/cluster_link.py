@@ -68,7 +68,7 @@ class Link:
                 self.warming_up = self._client.submit(warm_up, self._settings, pure=False)
             except Exception as error:
                 known = isinstance(error, AnalysisError)
-                refusal = AnalysisError(Text(error) if known else f"The Dask cluster is out of order: {error}")
+                refusal = AnalysisError(Text(error) if known else f"The Dask cluster is not working: {error}")
                 self._refusal = time.monotonic() + REST_S, refusal
                 raise refusal from error
             return self._client
@@ -112,12 +112,14 @@ def connect(address: str, check_versions: bool = True) -> Client:
     except Exception as error:
         tls = ", Dask's TLS settings" if address.startswith("tls:") else ""
         fault = f"Cannot reach a Dask scheduler at {address} ({error.__cause__ or error})."
-        check = f" Check the address{tls} and that it runs distributed {version('distributed')}"
-        here = "; or analyse on this computer, without ", Remedy("scheduler")
+        check = f" Check the address{tls} and that the scheduler runs distributed {version('distributed')}"
+        here = ". Or analyse on this computer, without ", Remedy("scheduler")
         raise AnalysisError(Text(fault, check, *here, ".")) from error
     try:
         if check_versions and (mismatch := _mismatch(client)):
-            raise AnalysisError(f"{mismatch} Install the same on the scheduler and every worker, and start them again.")
+            raise AnalysisError(
+                f"{mismatch} Install the same versions on the scheduler and every worker, and start them again."
+            )
     except BaseException:
         client.close(timeout=3)
         raise
@@ -139,8 +141,11 @@ def _mismatch(client: Client) -> str | None:
             found["The scheduler"] = error
         for who, theirs in found.items():
             if not isinstance(theirs, str):
-                return f"{who} has no {name} that this computer can talk to ({theirs}); here it is {wanted}."
+                return (
+                    f"{who} has no version of {name} that works with this computer ({theirs}). This computer has "
+                    f"{name} {wanted}."
+                )
             parts = 2 if name == "Python" else None
             if theirs.split(".")[:parts] != wanted.split(".")[:parts]:
-                return f"{who} has {name} {theirs}, and this computer {wanted}."
+                return f"{who} has {name} {theirs}, but this computer has {wanted}."
     return None

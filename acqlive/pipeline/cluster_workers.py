@@ -86,10 +86,11 @@ class ClusterWorkers:
                 return self._analyse(task)
         except KilledWorker:
             return AnalysisError(
-                "Its worker died at every try, most likely for want of memory. Free some, or crop the stack."
+                "The Dask worker crashed at every attempt, probably because it ran out of memory. Free some memory, or "
+                "crop the stack."
             )
         except MemoryError:
-            return AnalysisError("Its worker ran out of memory. Free some, or crop the stack.")
+            return AnalysisError("The Dask worker ran out of memory. Free some memory, or crop the stack.")
         except Exception as error:
             return error
 
@@ -102,7 +103,7 @@ class ClusterWorkers:
             try:
                 return self._attempt(task, blocks)
             except ClusterError as error:
-                self._news.put(Notice(Text(f"Stack {task.index} is tried again. ", error)))
+                self._news.put(Notice(Text(f"The analysis of stack {task.index} is tried again. ", error)))
         return self._attempt(task, blocks)
 
     def _attempt(self, task: Task, blocks: list[Block]) -> Unsaved:
@@ -113,7 +114,10 @@ class ClusterWorkers:
             raise ClusterError(Text(error)) from error
         try:
             if (warming_up := self._link.warming_up) is not None and not warming_up.done():
-                self._expect(task, "a worker to load the analysis. After an install, that has to be compiled first")
+                self._expect(
+                    task,
+                    "a worker to load the analysis code. After an installation, that code has to be compiled first",
+                )
                 self._wait(client, warming_up, time_limit_s(0))
             self._expect(task, f"a worker to analyse stack {task.index}")
             try:
@@ -122,11 +126,16 @@ class ClusterWorkers:
                 if not self._link.sends_voxels:
                     self._link.sends_voxels = True
                     self._news.put(
-                        Notice("The workers cannot read the stacks from their folder, so each is sent to them.")
+                        Notice(
+                            "The workers cannot read the stacks from their folder, so each stack is sent to the "
+                            "workers."
+                        )
                     )
                 return self._on(client, task, blocks)
         except (CancelledError, OSError) as error:  # Dask's own errors of communication are among these
-            raise ClusterError(f"The cluster lost it ({describe(error).splitlines()[0][:150]}).") from error
+            raise ClusterError(
+                f"The Dask cluster lost the analysis of this stack ({describe(error).splitlines()[0][:150]})."
+            ) from error
         except Exception as error:
             if client.status != "running" and not isinstance(error, ClusterError | StoppedError):
                 raise ClusterError("The connection to the scheduler was lost.") from None
@@ -134,7 +143,7 @@ class ClusterWorkers:
 
     def _expect(self, task: Task, what: str) -> None:
         none = self._link.workers() == 0
-        self.waits.go_on(task.index, "a worker to join the Dask cluster, which has none" if none else what)
+        self.waits.go_on(task.index, "a worker to join the Dask cluster, which has no workers" if none else what)
 
     def _on(self, client: Client, task: Task, blocks: list[Block]) -> Unsaved:
         time_limit = time_limit_s(max(math.prod(each.stop - each.start for each in block.region) for block in blocks))
@@ -180,5 +189,6 @@ class ClusterWorkers:
                 with suppress(Exception):
                     self._link.give_up_on(client)
                 raise ClusterError(
-                    f"No worker finished it in {time_limit:.0f} s: they hang, are busy, or there are none."
+                    f"No worker finished this stack in {time_limit:.0f} s. The workers are stuck or busy, or there are "
+                    "no workers."
                 )

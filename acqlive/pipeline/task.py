@@ -126,7 +126,8 @@ def fit_block(task: Task, block: Block, voxels: np.ndarray | None = None) -> Blo
     started = time.time()
     if task.version != version("acqlive"):
         raise AnalysisError(
-            f"A worker has acqlive {version('acqlive')}, and this computer {task.version}. Install the same."
+            f"A worker has acqlive {version('acqlive')}, but this computer has {task.version}. Install the same "
+            "version on both."
         )
     file = task.file
     if voxels is None:

@@ -58,7 +58,7 @@ class ThisProcess:
         except USER_ERRORS as error:
             return task, error
         except MemoryError:
-            return task, AnalysisError("The computer ran out of memory. Free some, or crop the stack.")
+            return task, AnalysisError("The computer ran out of memory. Free some memory, or crop the stack.")
 
     def close(self) -> None:
         self._started.clear()

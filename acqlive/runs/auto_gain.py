@@ -120,7 +120,9 @@ def set_gain_and_offset(
         if len(trials) > 1 or setting != start:
             turn((kept.gain, kept.offset) if kept else start)
     left = kept or trials[0]
-    message = f"{refusal} Gain and offset are as they were." if refusal else _verdict(left, gain, offset, offsets)
+    message = (
+        f"{refusal} The gain and the offset were not changed." if refusal else _verdict(left, gain, offset, offsets)
+    )
     reached = kept is not None and kept.good
     return GainAndOffset(
         left.gain, left.offset if Role.OFFSET in knobs else None, left.histogram, len(trials), reached, message
@@ -141,11 +143,14 @@ def check_knobs(microscope: Microscope) -> tuple[Reading, Reading]:
     offset = knobs.read(Role.OFFSET) if Role.OFFSET in knobs else Reading(0.0, lowest=0, highest=0)
     if not gain.bounded:
         raise MicroscopeError(
-            f"The gain ({knobs.roles[Role.GAIN]}) states no limits, and too high a gain can harm a detector. "
+            f"The gain ({knobs.roles[Role.GAIN]}) states no limits, and a gain that is too high can damage a detector. "
             "Give its lowest and highest value under Roles in the window (in Python, in its Knob)."
         )
     if isinstance(offset.value, str):
-        raise MicroscopeError(f"The offset ({knobs.roles[Role.OFFSET]}) is not a number. Change or clear that role.")
+        raise MicroscopeError(
+            f"The offset ({knobs.roles[Role.OFFSET]}) is not a number. Choose another device property for the offset, "
+            "or none, under Roles in the window."
+        )
     return gain, offset
 
 
@@ -170,10 +175,10 @@ def _refusal(trials: list[Trial], seen: bool, cancel: Event | None) -> str | Non
     if cancel and cancel.is_set():
         return "Stopped."
     if not seen and not all(trial.histogram.saturated > 0.5 for trial in trials):
-        return "No particles are to be seen in this plane: check the light path, the laser and the focus."
+        return "No particles are visible in this plane. Check the light path, the laser and the focus."
     used = [trial.histogram.range_used for trial in trials]
     if len({trial.gain for trial in trials}) > 1 and np.ptp(used) < 0.03 * max(used) and not trials[-1].clipped:
-        return "The image does not change with the gain: check which property has that role."
+        return "The image does not change with the gain. Check which device property has the role of the gain."
     return None
 
 
@@ -184,15 +189,18 @@ def _verdict(trial: Trial, gain: Reading, offset: Reading, offsets: Limits) -> s
     if movable:
         text += f" and offset {offset.amount(trial.offset)}"
     text += (
-        f": {percent(histogram.range_used)} of the range is used, with {percent(histogram.saturated)} saturated "
-        f"and {percent(histogram.at_floor)} at the floor."
+        f": {percent(histogram.range_used)} of the range is used, with {percent(histogram.saturated)} of the pixels "
+        f"saturated and {percent(histogram.at_floor)} clipped at 0."
     )
     if trial.good:
         return text
     if histogram.saturated >= TOLERATED:
-        return f"{text} The light is too strong: lower the laser power or the exposure."
+        return f"{text} The light is too strong. Lower the laser power or the exposure."
     if histogram.ends[1] < 0.85 and trial.gain >= gain.highest:
-        return f"{text} The gain is at its limit. Only more light would fill the range."
+        return f"{text} The gain is at its limit. To use more of the range, raise the laser power or the exposure."
     if not movable or trial.offset in offsets:
-        return f"{text} The offset can go no further."
-    return f"{text} That is the best of {MOST_FRAMES} frames; a second try starts from here."
+        return f"{text} The offset cannot be changed any further."
+    return (
+        f"{text} This is the best result of {MOST_FRAMES} test frames. Run the automatic gain again to continue from "
+        "these values."
+    )

@@ -45,24 +45,45 @@ class DeviceTests:
         started = time.perf_counter()
         frame = snap(self._microscope)
         took_ms = 1e3 * (time.perf_counter() - started)
-        text = f"A frame of {frame.shape[1]} x {frame.shape[0]} pixels took {took_ms:.0f} ms, with the shutter."
+        text = (
+            f"A frame of {frame.shape[1]} x {frame.shape[0]} pixels took {took_ms:.0f} ms, including the time for the "
+            "shutter."
+        )
         if frame.max() >= 2**self._microscope.bit_depth:
-            return Health.FAULT, f"{text} It exceeds its {self._microscope.bit_depth} bits: set Range in the window."
+            return (
+                Health.FAULT,
+                f"{text} Its grey levels are too large for {self._microscope.bit_depth} bits. Set “Range” in the "
+                "window.",
+            )
         return Health.OK, text
 
     def shutter(self) -> Outcome:
         frame = snap(self._microscope)
         if not self._microscope.light.can_switch:
             self._lit = shows_structure(frame)
-            return Health.FAULT, "There is none, so the light stays on. Add the line `Property,Core,Shutter,<label>`."
+            return (
+                Health.FAULT,
+                "There is no shutter, so the light stays on. Add the line `Property,Core,Shutter,<label>` to the "
+                "configuration file.",
+            )
         dark = snap(self._microscope, dark=True)
         self._lit = shows_light(frame, dark) or shows_structure(frame)
         if not self._lit:
-            return Health.FAULT, "Open or closed, the image is blank. Switch the laser on, and focus on a sample."
+            return (
+                Health.FAULT,
+                "The image is blank, with the shutter open and with it closed. Switch the laser on, and focus on a "
+                "sample.",
+            )
         # Spheres that move make any two frames differ, so it is the level that has to fall.
         if frame.mean() - dark.mean() < ACTS * _contrast(frame):
-            return Health.FAULT, "THE LIGHT MAY STAY ON: closing it does not darken the image. Choose the right one."
-        return Health.OK, f"Closing it takes the mean level from {frame.mean():.0f} to {dark.mean():.0f}."
+            return (
+                Health.FAULT,
+                "THE LIGHT MAY STAY ON: closing the shutter does not darken the image. Choose the correct shutter.",
+            )
+        return (
+            Health.OK,
+            f"Closing the shutter changes the mean grey level from {frame.mean():.0f} to {dark.mean():.0f}.",
+        )
 
     def arrival(self) -> Outcome:
         """An end that the stage does not reach is left out of the later tests."""
@@ -76,14 +97,19 @@ class DeviceTests:
                 reached.append(end)
         if max(reached) - min(reached) < 4 * STEP_UM:
             raise MicroscopeError(
-                f"Sent to {self._low_um:.2f} and {self._high_um:.2f} µm, it reports {microscope.position_um:.2f} µm. "
-                "Check that it is switched on, and not at the end of its range or of the focus limits."
+                f"The stage was sent to {self._low_um:.2f} and {self._high_um:.2f} µm, but it reports "
+                f"{microscope.position_um:.2f} µm. Check that the stage is switched on, and that it is not at the end "
+                "of its range or at a focus limit."
             )
         ends = (min(reached), max(reached))[:: microscope.focus_direction or 1]
         self.plan = ScanPlan(ends[0], ends[1], STEP_UM)
         if len(reached) < 3:
-            return Health.NOTE, f"It reaches {reached[-1]:.2f} µm, but not the other way. Its range may end here."
-        return Health.OK, f"It reaches {self._low_um:.2f} and {self._high_um:.2f} µm."
+            return (
+                Health.NOTE,
+                f"The stage reaches {reached[-1]:.2f} µm, but does not move in the other direction. It may be at the "
+                "end of its range.",
+            )
+        return Health.OK, f"The stage reaches {self._low_um:.2f} and {self._high_um:.2f} µm."
 
     def settling(self) -> Outcome:
         assert self.plan
@@ -93,12 +119,17 @@ class DeviceTests:
         if not settle_s:
             return (
                 Health.OK,
-                "It reports each step as done at once. If it has no sensor, give a settling time yourself.",
+                "The stage reports each step as finished at once. If the stage has no position sensor, set a settling "
+                "time yourself.",
             )
         settle_s = min(math.ceil(1250 * settle_s) / 1000, stage.LONGEST_SETTLING_S)  # a quarter more, in whole ms
         settle_s = max(settle_s, self._microscope.stage_setup.settle_s)
         remember_stage(self._microscope, settle_s=settle_s)
-        return Health.OK, f"It still moves when it says that it is done. Runs now wait {1e3 * settle_s:.0f} ms a step."
+        return (
+            Health.OK,
+            f"The stage is still moving when it reports that a step is finished. Runs now wait {1e3 * settle_s:.0f} ms "
+            "after each step.",
+        )
 
     def _settling_at(self, position_um: float) -> float:
         """The seconds from the stage's word that a move is done, until its readings stay where they end up."""
@@ -116,26 +147,32 @@ class DeviceTests:
 
     def sequence(self) -> Outcome:
         if not stage.can_sequence(self._core):
-            return Health.OK, "The stage cannot run one, so stacks are stepped."
+            return Health.OK, "The stage cannot run a hardware sequence, so stacks are taken step by step."
         stack = self._scan(Sequencing.ON)
         if stack.retaken:
             remember_stage(self._microscope, follows_sequence=False)
-            return Health.NOTE, f"{stack.fault} Until then, stacks are stepped."
+            return Health.NOTE, f"{stack.fault} Until then, stacks are taken step by step."
         self._keep(stack)
         remember_stage(self._microscope, follows_sequence=True)
         if self._microscope.stage_setup.sequence is Sequencing.OFF:
-            return Health.OK, "The stage follows one, but you have chosen to step."
-        return Health.OK, "The stage follows one, so stacks are sequenced from now on."
+            return (
+                Health.OK,
+                "The stage can follow a hardware sequence, but you have chosen to take stacks step by step.",
+            )
+        return (
+            Health.OK,
+            "The stage can follow a hardware sequence, so stacks are taken as hardware sequences from now on.",
+        )
 
     def whole_stack(self) -> Outcome:
         stack = self.stack or self._keep(self._scan(Sequencing.OFF))
-        how = "sequenced" if stack.sequenced else "stepped"
-        return Health.OK, f"{stack.planned} planes were {how} in {np.ptp(stack.times_s):.2f} s."
+        how = "as a hardware sequence" if stack.sequenced else "step by step"
+        return Health.OK, f"{stack.planned} planes were taken {how} in {np.ptp(stack.times_s):.2f} s."
 
     def backlash(self) -> Outcome:
         """The stage turns round after the stack, and frames on the way back are matched with its planes."""
         if not (self.stack and self.plan and self._lit):
-            return Health.NOTE, "It cannot be measured without a stack of a sample."
+            return Health.NOTE, "The backlash cannot be measured without a stack of a sample."
         positions_um = self.plan.positions_um
         rows = self.plan.scan_order
         lags_um = []
@@ -150,7 +187,8 @@ class DeviceTests:
         if np.ptp(lags_um) > STEP_UM or min(lags_um) < -STEP_UM:
             return (
                 Health.NOTE,
-                f"It cannot be measured: the sample moves or shows too little, or it exceeds {REACH_UM:g} µm.",
+                "The backlash cannot be measured. The sample moves or has too little detail, or the backlash is more "
+                f"than {REACH_UM:g} µm.",
             )
         backlash_um = round(max(float(np.median(lags_um)), 0), 2)
         remember_stage(self._microscope, backlash_um=backlash_um)
@@ -158,7 +196,8 @@ class DeviceTests:
             return Health.NOTE, warnings[0]
         return (
             Health.OK,
-            f"It is {backlash_um:.2f} µm{', and the run-up takes it up' if backlash_um > STEP_UM / 2 else ''}.",
+            f"The backlash is {backlash_um:.2f} "
+            f"µm{', and the run-up removes it' if backlash_um > STEP_UM / 2 else ''}.",
         )
 
     def _scan(self, sequence: Sequencing) -> ScannedStack:
@@ -170,19 +209,19 @@ class DeviceTests:
         finally:
             self._microscope.set_up_stage(sequence=chosen.sequence, run_up_um=chosen.run_up_um)
         if not stack:
-            raise MicroscopeError("It was stopped.")
+            raise MicroscopeError("The test was stopped.")
         return stack
 
     def _keep(self, stack: ScannedStack) -> ScannedStack:
         if stack.fault or not stack.complete:
-            raise MicroscopeError(stack.fault or "It was stopped.") from stack.cause
+            raise MicroscopeError(stack.fault or "The test was stopped.") from stack.cause
         self.stack = stack
         return stack
 
     def gain(self) -> Outcome:
         """It is only ever turned down, which cannot harm a detector."""
         if not self._lit:
-            return Health.NOTE, "It cannot be tried without light."
+            return Health.NOTE, "The gain cannot be tested without light."
         return self._knob(Role.GAIN, ways=(-1,))
 
     def offset(self) -> Outcome:
@@ -195,18 +234,22 @@ class DeviceTests:
         knob = knobs.roles[role]
         reading = knobs.read(role)
         if (other := _turned(reading, ways)) is None:
-            return Health.NOTE, f"{knob} is at {reading.amount(reading.value)}, and cannot be turned down to try it."
+            return Health.NOTE, f"{knob} is at {reading.amount(reading.value)}, and cannot be changed for this test."
         before = snap(self._microscope)
         with knobs.restored(role):
             knobs.set(role, other)
             after = snap(self._microscope)
         measure = _contrast if role is Role.GAIN else np.mean
         then, now = (float(measure(frame)) for frame in (before, after))
-        turn = f"From {reading.amount(reading.value)} to {reading.amount(other)}, {knob}"
+        turn = f"Changing {knob} from {reading.amount(reading.value)} to {reading.amount(other)}"
         if abs(now - then) <= _contrast(before) * max(ACTS, 6 / math.sqrt(before.size)):
-            return Health.FAULT, f"{turn} does not change the image. Check that role, under Roles in the window."
-        what = "contrast" if role is Role.GAIN else "mean level"
-        return Health.OK, f"{turn} takes the {what} from {then:.3g} to {now:.3g}."
+            return (
+                Health.FAULT,
+                f"{turn} does not change the image. Check that this is the correct device property, under Roles in the "
+                "window.",
+            )
+        what = "contrast" if role is Role.GAIN else "mean grey level"
+        return Health.OK, f"{turn} changes the {what} from {then:.3g} to {now:.3g}."
 
 
 def _contrast(frame: np.ndarray) -> float:

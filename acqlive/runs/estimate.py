@@ -51,8 +51,8 @@ class Estimate:
             return None
         what = "A stack" if self.round_s == self.stack_s else "A round of all positions and channels"
         return (
-            f"{what} takes longer than the interval: at least {duration(self.round_s)}, against "
-            f"{duration(self.interval_s)}. The next then follows at once."
+            f"{what} takes at least {duration(self.round_s)}, which is longer than the interval of "
+            f"{duration(self.interval_s)}. So each time point starts as soon as the previous one ends."
         )
 
 
@@ -101,7 +101,7 @@ def check_room(folder: Path, estimate: Estimate, frame_shape: tuple[int, int]) -
     check_size((estimate.planes, *frame_shape))
     if 2 * estimate.stack_bytes > (memory := psutil.virtual_memory().total):
         raise MicroscopeError(
-            f"Two stacks of {estimate.stack_bytes / 1e9:.1f} GB do not fit this computer's {memory / 1e9:.0f} GB "
+            f"Two stacks of {estimate.stack_bytes / 1e9:.1f} GB do not fit into this computer's {memory / 1e9:.0f} GB "
             "of memory. Take fewer planes, or a smaller field."
         )
     if not os.access(existing, os.W_OK):

@@ -121,7 +121,8 @@ class Holder:
             if axes is None:
                 self._tell(
                     f"The stage's axes are not calibrated for the camera of the channel {step.visit.channel_name}. So "
-                    "its drift along x and y leaves out what the stage has done."
+                    "the drift between stacks along x and y does not include the moves of the stage in that channel. "
+                    "Calibrate the stage's axes for that camera."
                 )
             else:
                 sideways = np.subtract(xy_um, position.start_xy)[::-1] @ axes
@@ -186,8 +187,8 @@ class Holder:
         allowed_um = wanted_um.round(3).clip(-limit_um, limit_um)
         for axis in np.flatnonzero(np.abs(wanted_um - allowed_um) > position.dead_band_um):
             self._tell(
-                f"{self._name(visit)} has gone more than the {self._hold.travel_um:g} µm that it may be followed along "
-                f"the stage's {'zyx'[axis]}. The stage stays at that limit, and the run goes on."
+                f"{self._name(visit)} has moved along the stage's {'zyx'[axis]} axis by more than the allowed "
+                f"{self._hold.travel_um:g} µm. The stage stays at that limit, and the run continues."
             )
         before_um = position.offset_um.copy()
         for stage in (slice(0, 1), slice(1, 3)):
@@ -196,8 +197,8 @@ class Holder:
         if (position.offset_um != before_um).any():
             deeper, y, x = position.offset_um
             self._log(
-                f"{self._name(visit)} is followed at time point {position.time_point}, to x {x:+.2f}, y {y:+.2f} and a "
-                f"depth of {deeper:+.2f} µm from its planned place."
+                f"{self._name(visit)} is followed at time point {position.time_point}. The view is shifted from its "
+                f"planned place by {x:+.2f} µm in x, {y:+.2f} µm in y and {deeper:+.2f} µm in depth."
             )
 
     def _find_axes(self, visit: Visit, stack: ScannedStack, scanner: Scanner) -> None:
@@ -209,9 +210,9 @@ class Holder:
             return
         if not microscope.core.getXYStageDevice():
             self._axes[camera] = None
-            self._tell("There is no XY stage, so the sample is followed along z alone.")
+            self._tell("There is no XY stage, so the sample is followed only along z.")
             return
-        self._log("The XY stage makes test moves, to show how its axes lie against the camera's.")
+        self._log("The XY stage makes test moves, to measure the directions of its axes in the image.")
         sharpest = int(np.argmax(stack.planes[:, ::4, ::4].std(axis=(1, 2))))
         try:
             with scanner.ready_for(visit.scan):
@@ -221,14 +222,15 @@ class Holder:
             if not scanner.is_interrupted():
                 self._axes[camera] = None if scale.stage_axes is None else np.array(scale.stage_axes)
                 if scale.stage_axes is None:
-                    self._tell(f"The sample is followed along z alone, as the stage's axes are not known. {error}")
+                    self._tell(f"The sample is followed only along z, because the stage's axes are not known. {error}")
             return
         self._axes[camera] = np.array(record.axes)
         if scale.stage_axes and stage_axes.agree(scale.stage_axes, record.axes):
             self._axes[camera] = np.array(scale.stage_axes)
         elif scale.stage_axes:
             self._tell(
-                "Test moves show that the stage's axes no longer lie as they were calibrated. Calibrate them again."
+                "Test moves show that the stage's axes no longer agree with their calibration. Calibrate the stage's "
+                "axes again."
             )
 
     def _name(self, visit: Visit) -> str:

@@ -304,8 +304,8 @@ def _as_file(array: Any, voxel: Any, scratch: Path, destination: Path | None) ->
     """The analysis queue reads its stacks from files."""
     if destination and not names_a_table(destination):
         raise FileError(
-            f"A session in {destination} would have to point to its stack, and an array has no file. Save the array "
-            "first, or give `out` a name that ends in .csv."
+            f"An array cannot be analysed into the session folder {destination}, because a session needs a stack file. "
+            "Save the array first, or give `out` a name that ends in .csv."
         )
     Stack.from_array(array, voxel)  # what is no stack is refused before anything is written
     np.save(scratch / "stack.npy", np.asarray(array))
@@ -338,7 +338,8 @@ def _check_array(voxel: ArrayLike | None, *choices_of_a_file: object) -> None:
         raise AnalysisError("An array has no voxel size. Give it in µm: voxel=(z, y, x).")
     if any(choices_of_a_file):
         raise AnalysisError(
-            "frame, channel, series and axes are for a file. Index an array down to (z, y, x) yourself."
+            "The keywords frame, channel, series and axes apply only to a file. For an array, select one (z, y, x) "
+            "stack yourself."
         )
     if doubt := voxel_doubt(per_axis("voxel size", voxel)):
         warnings.warn(doubt, stacklevel=3)

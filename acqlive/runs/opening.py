@@ -59,14 +59,15 @@ def _recall(microscope: Microscope, warn: Callable[[str], object]) -> None:
         profile = read_preferences().profiles.get(config_key(microscope.name), Profile())
     except FileError as error:
         profile = Profile()
-        warn(f"{error} The roles are guessed for now, without your limits.")
+        warn(f"{error} For now, acqlive guesses the roles, and does not use the limits that you saved for them.")
     try:
         microscope.set_up_light(profile.shutters, profile.dark_preset)
     except ShutterError:
         raise
     except MicroscopeError as error:
         warn(
-            f"THE LASER MAY BE ON: what you have said of the light no longer holds. {error} Say it again, under Roles."
+            "THE LASER MAY BE ON: your saved settings for the shutters and the dark preset are no longer valid. "
+            f"{error} Set them again under Roles in the window."
         )
     for knobs in profile.cameras.values():
         for role, own in knobs.items():

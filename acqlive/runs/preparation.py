@@ -62,8 +62,8 @@ class Preparation:
             present = self.imaging[channel.config]
             self.imaging[channel.config] = replace(present, exposure_ms=channel.exposure or present.exposure_ms)
         if self._tiles_overlap() and not self.imaging[names[0]].scale.stage_axes:
-            mend = " Before you join the tiles, measure them with ", CALIBRATE_STAGE, "."
-            warn(Text("The stage's axes are not calibrated against the camera's.", *mend))
+            mend = " Before you join the tiles, calibrate the stage's axes with ", CALIBRATE_STAGE, "."
+            warn(Text("The stage's axes are not calibrated, so their directions in the image are unknown.", *mend))
 
     @property
     def estimate(self) -> Estimate:
@@ -157,7 +157,8 @@ class Preparation:
         if hold := experiment.hold:
             what = "A cluster" if hold.cluster else "The sample"
             lines.append(
-                f"{what} is held in view, by up to {hold.travel_um:g} µm along each axis. The ranges include that."
+                f"{what} is held in view. For that, the stages may move by up to {hold.travel_um:g} µm along each "
+                "axis. The ranges above include this travel."
             )
         if experiment.channels:
             names = [
@@ -166,11 +167,12 @@ class Preparation:
             lines.append(f"{counted(len(names), 'channel')}: {', '.join(names)}.")
         if times := experiment.schedule.describe():
             fits = estimate.interval_s and not estimate.overrun
-            each = f" Each takes at least {duration(estimate.round_s)}, which fits the interval." if fits else ""
+            each = f" Each takes at least {duration(estimate.round_s)}, which fits into the interval." if fits else ""
             lines.append(f"{counted(experiment.schedule.time_points, 'time point')}, {times}.{each}")
         return [
             *lines,
-            f"It takes at least {duration(estimate.total_s)}, and {amount_of_bytes(estimate.total_bytes)} of disk.",
+            f"The run takes at least {duration(estimate.total_s)}, and needs {amount_of_bytes(estimate.total_bytes)} "
+            "of disk space.",
         ]
 
     def _visits(self, channel: str | None) -> list[Visit]:
@@ -186,7 +188,10 @@ class Preparation:
         if self._auto_gain and scans:
             check_knobs(microscope)
             if any(scan.ramp and scan.ramp.role is Role.GAIN for scan in scans):
-                raise MicroscopeError("A gain ramp sets the gain itself. Leave out either it or the automatic gain.")
+                raise MicroscopeError(
+                    "A gain ramp cannot be used together with the automatic gain, because both set the gain. Use only "
+                    "one of them."
+                )
         scale = self._find_scale()
         for warning in scale.warnings:
             self._warn(warning)
@@ -214,12 +219,20 @@ def _by_channel(settings: Settings, experiment: Experiment, warn: Callable[[str]
     names = [channel.config for channel in experiment.channels]
     if isinstance(settings, LocateSettings):
         if any(each.analysis for each in extras_of(experiment.sequence).channels.values()):
-            warn("The analysis settings in the plan's metadata are not used: a Session takes those that it is given.")
+            warn(
+                "The analysis settings in the plan's metadata are not used. A Session uses only the settings that you "
+                "pass to it."
+            )
         return ByChannel(settings, dict.fromkeys(names, settings))
     check_names(settings, names, "The analysis")
     if not settings:
         raise AnalysisError(
-            Text("No channel has a diameter. Give one to at least one", ", with ", Remedy("diameter"), ".")
+            Text(
+                "No channel has a diameter. Give a diameter for at least one channel",
+                ", with ",
+                Remedy("diameter"),
+                ".",
+            )
         )
     own = {name: settings.get(name) for name in names}
     return ByChannel(next(each for each in own.values() if each), own)

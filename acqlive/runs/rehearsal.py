@@ -32,8 +32,9 @@ from acqlive_devices.deadline import is_blocked
 from acqlive_devices.microscope import Microscope
 
 WHAT_IT_DOES = (
-    f"A rehearsal opens the shutter for about 50 frames, and moves the focus by up to {REACH_UM:g} µm either way. "
-    "It turns the gain down and the offset up, and puts all three back. Focus on a sample first, with the laser on."
+    f"A rehearsal opens the shutter for about 50 frames, and moves the focus by up to {REACH_UM:g} µm in each "
+    "direction. It lowers the gain and raises the offset. Afterwards it restores the focus, the gain and the offset. "
+    "Focus on a sample first, with the laser on."
 )
 ANALYSED_PIXELS = 192  # a side, in the middle of the field
 USUAL_PITCH_UM = 0.16
@@ -139,4 +140,4 @@ class Rehearsal:
             (result,) = (event for event in self._batch.run() if isinstance(event, StackResult))
         if result.error:
             return Health.FAULT, result.error
-        return Health.OK, f"The cluster analysed the middle of that stack in {result.analysis_s:.1f} s."
+        return Health.OK, f"The Dask cluster analysed the middle of the test stack in {result.analysis_s:.1f} s."

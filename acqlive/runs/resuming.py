@@ -88,7 +88,10 @@ def _what_it_needs(stack: SavedStack, settings: LocateSettings) -> Task | Notice
     result = stack.result
     done = result and result.table_path and result.quality and rows_in(result.table_path) == result.particles
     if stack.source and not stack.voxel_um:  # the file's own may not be the one that the others were analysed with
-        lost = FileError(f"Its voxel size was lost with session.json. Analyse {stack.path} again, into a new folder.")
+        lost = FileError(
+            f"The voxel size of this stack is unknown, because session.json was lost. Analyse {stack.path} again, into "
+            "a new folder."
+        )
         return None if done else failure(stack.index, stack.path, stack.key, lost)
     try:
         file = stack.open()
@@ -108,7 +111,7 @@ def _salvage(folder: SessionFolder) -> Iterator[Notice]:
                 stack, *rest = found
                 write_stack(path := folder.stack_path(index, stack.complete), stack, *rest)  # type: ignore[arg-type]
                 yield Notice(
-                    f"Stack {index} is salvaged, with {len(stack.planes)} of its {stack.planned} planes: {path}"
+                    f"Stack {index} was recovered, with {len(stack.planes)} of its {stack.planned} planes: {path}"
                 )
             patiently(journal.unlink)
         except (FileError, OSError) as error:

@@ -25,8 +25,8 @@ def save_or_rescue(saved: SavedStack, journal: Journal, started: float, write: C
             make_folder(rescue.parent)
             write(rescue)
         except FileError:
-            salvaged = Text("can be salvaged with ", Remedy("resume", str(saved.path.parents[1])))
+            salvaged = Text("can be recovered with ", Remedy("resume", str(saved.path.parents[1])))
             fate = salvaged if journal.path.exists() else "is lost"
-            raise FileError(Text(error, f" {name} ", fate, "; the earlier ones are intact.")) from error
+            raise FileError(Text(error, f" {name} ", fate, ". The earlier stacks are not damaged.")) from error
         raise FileError(f"{error} The run has ended. {name} was saved as {rescue} instead.") from error
     journal.discard()

@@ -64,22 +64,24 @@ def remarks(index: int, stack: ScannedStack, step: Step, round_so_far_s: float) 
     warnings = {}
     if stack.retaken:
         warnings["sequence"] = (
-            f"{stack.fault} Stack {index} is kept, but not analysed. The run takes it again, and goes on by stepping."
+            f"{stack.fault} Stack {index} is saved, but not analysed. The run takes this stack again, and continues "
+            "step by step, without hardware sequences."
         )
     if stack.paused_s:
         warnings[f"pause {index}"] = (
-            f"Stack {index} was paused for {stack.paused_s:.1f} s. If the particles moved meanwhile, distrust "
-            "those near that plane."
+            f"Stack {index} was paused for {stack.paused_s:.1f} s. If the particles moved during the pause, the "
+            "coordinates near the plane of the pause are unreliable."
         )
     if step.round_s and step.round_s < round_so_far_s:
         what = f"Time point {step.time_point}, up to stack {index}," if step.after_s is None else f"Stack {index}"
         warnings["overrun"] = (
-            f"{what} took {round_so_far_s:.1f} s, more than the interval of {step.round_s:g} s. "
-            "A time point that is late follows at once; the recorded times are the true ones."
+            f"{what} took {round_so_far_s:.1f} s, more than the interval of {step.round_s:g} s. A time point that is "
+            "late starts as soon as possible. The true times are recorded."
         )
     if stack.complete and (off := np.ptp(stack.positions_um - plan.positions_um)) > plan.step_um / 2:
         warnings["stage"] = (
-            f"In stack {index} the focus stage reported positions up to {off:.2f} µm off the even steps that z "
-            "assumes. Check that it can make so small a step, and give it a settling time."
+            f"In stack {index} the focus stage reported positions that differ by up to {off:.2f} µm from even z steps. "
+            "The z coordinates assume even steps. Check that the stage can make such a small z step, and give it a "
+            "settling time."
         )
     return warnings

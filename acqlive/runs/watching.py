@@ -87,7 +87,7 @@ class Watch:
         self._stop = threading.Event()
         self._abandon = abandon or threading.Event()
         if not self.watched.is_dir():
-            raise FileError(f"There is no folder {self.watched} to watch. Make it, or choose another.")
+            raise FileError(f"There is no folder {self.watched} to watch. Create it, or choose another folder.")
         voxel = None if options.voxel is None else per_axis("voxel size", options.voxel)
         if voxel is not None:
             settings.windows(voxel)
@@ -166,7 +166,7 @@ class Watch:
                 folder.lock()
                 return
             if not folder.is_empty_watch():
-                fault = f"{folder.path} holds results from other settings, and is left as it is."
+                fault = f"{folder.path} contains results from other settings, so acqlive does not change it."
                 raise OtherSettingsError(Text(fault, " Choose another folder", ", with ", Remedy("out"), "."))
         folder.create(time.time(), self.settings, watched=Watched(path=str(self.watched), choices=choices))
 
@@ -174,7 +174,7 @@ class Watch:
         try:
             fresh = [each for each in arrivals.look() if self._dealt_with.get(each.path) != each.stamp]
         except OSError as error:  # a network drive may come back
-            yield from self._once(f"Cannot look into {self.watched}: {error.strerror}. acqlive keeps trying.")
+            yield from self._once(f"Cannot read the folder {self.watched}: {error.strerror}. acqlive keeps trying.")
             return
         yield from self._skipped(arrivals.others)
         still = [each.path for each in fresh if each.still_s >= self._options.settle_s]
@@ -234,8 +234,11 @@ class Watch:
             if before and before.checksum == source.checksum:
                 continue
             if stack:
-                changed = f"{file.path} has changed, and is analysed anew."
-                yield Notice(f"{changed} Stack {stack.index} came from it, perhaps unfinished.")
+                changed = f"{file.path} has changed, and is analysed again."
+                yield Notice(
+                    f"{changed} Stack {stack.index} came from the earlier version of this file, which may have been "
+                    "incomplete."
+                )
             stack = self._waiting[self._next] = stack_in_file(self._next, source)
             self._next += 1
             self._note(stack)
@@ -246,17 +249,20 @@ class Watch:
         """Once for each suffix."""
         for path in others:
             if path.is_file():
-                why = not_read(path) if is_other_format(path) else f"{path.name} is no stack."
+                why = not_read(path) if is_other_format(path) else f"{path.name} is not a stack."
                 kind = f"{path.suffix} file" if path.suffix else "file without a suffix"
-                yield from self._once(f"{why} It is skipped, as is any other {kind}.", key=path.suffix.lower())
+                yield from self._once(f"{why} acqlive skips this and every other {kind}.", key=path.suffix.lower())
 
     def _refused(self, path: Path, error: Exception) -> Iterator[Notice]:
         """Single planes come by the hundred, and are told of once."""
         if isinstance(error, SinglePlanesError) and path.is_file():
-            mend = " It is skipped, as are all such files. Each stack of planes needs a folder of its own."
+            mend = (
+                " acqlive skips all such files. If each file is one plane, put the planes of each stack into a "
+                "separate folder."
+            )
             notices = self._once(Text(error, mend), key="single planes")
         else:
-            notices = self._once(Text(error, " It is tried again if it changes."))
+            notices = self._once(Text(error, " acqlive will try again if the file changes."))
         return (Refusal(notice.text, path, error) for notice in notices)
 
     def _once(self, text: str, key: str | None = None) -> Iterator[Notice]:

@@ -25,9 +25,11 @@ def checked_settings(microscope: Rig, channel: Channel) -> list[Setting]:
         is_stage = setting.device == presets.CORE and setting.name in ("Focus", "XYStage")
         is_objective = objective is not None and setting.device == objective.device
         if presets.moves_a_stage(core, *setting[:2]):
-            fault = "moves a stage. Take that out of the preset, and give the channel a focus offset"
+            fault = "moves a stage. Remove that setting from the preset, and give the channel a focus offset"
         elif (is_stage or is_objective) and not presets.is_same(presets.read(core, *setting[:2]), setting.value):
-            fault = f"changes the {'stage' if is_stage else 'objective'} in use. Choose that before the run"
+            fault = (
+                f"changes the {'stage' if is_stage else 'objective'} in use. Make that change before the run instead"
+            )
         else:
             continue
         raise MicroscopeError(f"The channel {channel.config} sets {setting}, which {fault}.")

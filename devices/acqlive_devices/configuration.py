@@ -16,8 +16,8 @@ from acqlive_devices.signals import plain_signals
 from acqlive_devices.system_presets import GROUP, STARTUP, release
 
 INSTALL_ADVICE = (
-    "Install a Micro-Manager whose device interface is version {version} (`mmcore install` fetches one), "
-    "and set MICROMANAGER_PATH to its folder, which is searched first."
+    "Install a Micro-Manager whose device interface is version {version} (`mmcore install` downloads one). Then set "
+    "the environment variable MICROMANAGER_PATH to its folder. acqlive searches that folder first."
 )
 _STARTUP_SETTING = re.compile(rf"(?:#py\s+)?ConfigGroup,{GROUP},{STARTUP},([^,]+),([^,]+),?([^,]*)")
 
@@ -117,5 +117,10 @@ def _explain(error: Exception, folders: list[Path]) -> str:
     cause = " ".join(str(error).split())
     if "interface version" in cause or "device adapter" in cause.lower():
         searched = ", ".join(map(str, folders)) or "no folder"
-        return f"{cause} Adapters were looked for in {searched}. {INSTALL_ADVICE.format(version=interface_version())}"
-    return f"{cause} Mend that line, or check that the device is switched on and not in use by another program."
+        return (
+            f"{cause} acqlive looked for adapters in {searched}. {INSTALL_ADVICE.format(version=interface_version())}"
+        )
+    return (
+        f"{cause} Correct that line of the configuration file, or check that the device is switched on and not in use "
+        "by another program."
+    )

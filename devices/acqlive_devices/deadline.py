@@ -120,11 +120,11 @@ class Watchdog:
                 _overdue.setdefault(self._core, []).append(thread)
                 raise SilentDeviceError(
                     f"{silence}. Check its cable, its power and its trigger mode, and start acqlive again. If it is "
-                    f"only slow, set {PATIENCE} to more seconds."
+                    f"only slow, set the environment variable {PATIENCE} to more seconds."
                 )
             if not warned and silent_s > self.allowed_s(stopping=True):
                 warned = True
-                warn(f"{silence}. acqlive gives up on it after {self.allowed_s(stopping=False):.0f} s.")
+                warn(f"{silence}. acqlive stops waiting after {self.allowed_s(stopping=False):.0f} s.")
 
 
 def within(core: object, who: str, call: Callable[[], Result], extra_s: float = 0.0) -> Result:

@@ -19,8 +19,8 @@ def why_not_a_focus_stage(core: CMMCorePlus) -> str | None:
     label = core.getFocusDevice()
     if label and (re.search("offset", label, re.IGNORECASE) or core.isContinuousFocusDrive(label)):
         return (
-            f"The focus stage {label} is the offset of an autofocus, whose numbers are not µm. Make the focus drive "
-            "or a piezo the focus stage, with the line `Property,Core,Focus,<label>` in the configuration."
+            f"The focus stage {label} is the offset of an autofocus, so its positions are not in µm. Choose the focus "
+            "drive or a piezo as the focus stage, with the line `Property,Core,Focus,<label>` in the configuration."
         )
     return None
 
@@ -32,8 +32,8 @@ def is_on(core: CMMCorePlus) -> bool:
 def check(core: CMMCorePlus, allowed: bool) -> None:
     if not allowed and is_on(core):
         raise MicroscopeError(
-            "Continuous autofocus is on, and would move the focus during a scan. Switch it off. If it holds another "
-            "drive than the stage that scans, set the focus lock to `keep` or `suspend`."
+            "Continuous autofocus is on, and would move the focus during a scan. Switch it off. Or, if the autofocus "
+            "does not use the stage that scans, set the focus lock to `keep` or `suspend`."
         )
 
 
@@ -42,7 +42,10 @@ def wait_until_locked(core: CMMCorePlus, warn: Callable[[str], object]) -> None:
     last_chance = time.monotonic() + patience_s()
     while is_on(core) and not within(core, WHO, core.isContinuousFocusLocked):
         if time.monotonic() > last_chance:
-            warn("The autofocus is on, but has not locked. The run goes on, perhaps at another depth: check it.")
+            warn(
+                "The autofocus is on, but has not locked. The run continues, but perhaps at a different depth. Check "
+                "the autofocus."
+            )
             return
         time.sleep(0.02)
 

@@ -51,7 +51,8 @@ class Knobs:
         """Give a role to a device property, or to none."""
         if knob and (knob.device, knob.name) not in set(properties(self._core)):
             raise MicroscopeError(
-                f"This configuration has no property {knob} that could be the {Role(role).words}. Choose another."
+                f"This configuration has no property {knob} that could be the {Role(role).words}. Choose another "
+                "property."
             )
         self._chosen[Role(role)] = knob
         if knob and knob.device in self._cameras:
@@ -93,10 +94,13 @@ class Knobs:
         reading = self.read(role)
         words = Role(role).words
         if isinstance(reading.value, str):
-            raise MicroscopeError(f"The {words} ({self._knob(role)}) is not a number. Give the role to one that is.")
+            raise MicroscopeError(
+                f"The {words} ({self._knob(role)}) is not a number. Choose a device property that is a number for this "
+                "role."
+            )
         if not reading.lowest <= value <= reading.highest:
             raise MicroscopeError(
-                f"The {words} must lie between {reading.lowest:g} and {reading.amount(reading.highest)}, not {value:g}."
+                f"The {words} must be between {reading.lowest:g} and {reading.amount(reading.highest)}, not {value:g}."
             )
         return reading
 
@@ -121,14 +125,15 @@ class Knobs:
         knob = self._knob(role)
         plain = int(value) if isinstance(value, float) and value.is_integer() else value
         try:
-            within(self._core, "its device", lambda: self._light.write(presets.Setting(knob.device, knob.name, plain)))
+            within(self._core, "the device", lambda: self._light.write(presets.Setting(knob.device, knob.name, plain)))
         except Exception as error:
             raise MicroscopeError(f"Cannot set the {Role(role).words} ({knob}) to {value}: {error}") from error
 
     def _knob(self, role: Role | str) -> Knob:
         if role not in self.roles:
             raise MicroscopeError(
-                f"{self.doubt(role)} Choose one under Roles in the window (in Python, with microscope.knobs.assign)."
+                f"{self.doubt(role)} Choose the device property under Roles in the window (in Python, with "
+                "microscope.knobs.assign)."
             )
         return self.roles[Role(role)]
 

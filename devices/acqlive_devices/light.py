@@ -37,8 +37,8 @@ class LightState:
     @property
     def warnings(self) -> list[str]:
         return [
-            f"The shutter {shutter!r} is open, and acqlive leaves it so. If it lets light on to the sample, say so "
-            "under Roles in the window (in Python, with microscope.set_up_light)."
+            f"The shutter {shutter!r} is open, and acqlive does not close it. If this shutter lets light reach the "
+            "sample, change its use under Roles in the window (in Python, with microscope.set_up_light)."
             for shutter in self.unexplained
         ]
 
@@ -67,7 +67,7 @@ class Light:
             )
         dark = presets.settings_of(core, *setup.dark_preset) if setup.dark_preset else []
         if wrong := [each for each in dark if presets.moves_a_stage(core, *each[:2])]:
-            raise MicroscopeError(f"The dark preset sets {wrong[0]}, which moves a stage. Choose another.")
+            raise MicroscopeError(f"The dark preset sets {wrong[0]}, which moves a stage. Choose another preset.")
         self._members = [(label, name) for label in shutters for name in presets.naming_properties(core, label)]
         choosers = {(presets.CORE, "Shutter"), *self._members}
         self._selectable |= {each.value for each in presets.all_settings(core) if each[:2] in choosers}
@@ -121,7 +121,7 @@ class Light:
         faults = [
             f"the shutter {label!r} did not close ({cause}). Close it by hand."
             for label in self._closed
-            if (cause := self._why_not(partial(self._closes, label), "it still reports open"))
+            if (cause := self._why_not(partial(self._closes, label), "it still reports that it is open"))
         ]
         self._why_not(self._notes_lit_values, "")
         faults += [

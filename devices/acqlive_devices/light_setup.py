@@ -35,7 +35,9 @@ class LightSetup:
 
     def __post_init__(self) -> None:
         if wrong := [use for use in self.shutters.values() if use not in list(ShutterUse)]:
-            raise MicroscopeError(f"A shutter's use is one of {', '.join(ShutterUse)}, not {wrong[0]!r}.")
+            raise MicroscopeError(f"The use of a shutter must be one of {', '.join(ShutterUse)}, not {wrong[0]!r}.")
         object.__setattr__(self, "shutters", {label: ShutterUse(use) for label, use in self.shutters.items()})
         if self.dark_preset is not None and (isinstance(self.dark_preset, str) or len(self.dark_preset) != 2):
-            raise MicroscopeError(f"The dark preset is a group and a name, not {self.dark_preset!r}.")
+            raise MicroscopeError(
+                f"The dark preset must be a pair of a group and a preset name, not {self.dark_preset!r}."
+            )

@@ -64,7 +64,9 @@ class LiveStream:
         running = core.isSequenceRunning()
         if not (waiting := core.getRemainingImageCount()):
             if not running or now - self._last_at > self._timeout_s:
-                raise MicroscopeError("The camera has stopped sending frames. Check it, and go live again.")
+                raise MicroscopeError(
+                    "The camera has stopped sending frames. Check the camera, and start the live view again."
+                )
             return None
         for _ in range(waiting):
             before = self._last

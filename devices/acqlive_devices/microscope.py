@@ -117,7 +117,7 @@ class Microscope:
         try:
             start_up(self.core)
         except Exception as error:
-            raise MicroscopeError(f"The Startup preset of {self.name} failed: {error} Mend that preset.") from error
+            raise MicroscopeError(f"The Startup preset of {self.name} failed: {error} Correct that preset.") from error
         self.light.ensure_off()
         candidates = role_candidates(self.core)
         self.knobs = Knobs(self.core, self.light, with_units(candidates) if self.simulator else candidates)
@@ -289,7 +289,8 @@ class Microscope:
         for role, device in (("Camera", core.getCameraDevice()), ("Focus", core.getFocusDevice())):
             if not device:
                 raise MicroscopeError(
-                    f"{self.name} has no {role.lower()} device. Add the line `Property,Core,{role},<label>` to it."
+                    f"{self.name} has no {role.lower()} device. Add the line `Property,Core,{role},<label>` to the "
+                    "configuration file."
                 )
         if core.getNumberOfComponents() > 1 or core.getNumberOfCameraChannels() > 1:
             raise MicroscopeError("The camera gives colour or several channels. Set it to one grey channel.")
@@ -326,8 +327,9 @@ class Microscope:
         low, high = self.focus_range_um([plan])
         if not lowest <= low <= high <= highest:
             raise MicroscopeError(
-                f"The focus stage reaches from {lowest:g} to {highest:g} µm, and the stack from {low:g} to "
-                f"{high:g} µm{', with its run-up' if setup.run_up_um else ''}. Choose ends within its range."
+                f"The range of the focus stage is {lowest:g} to {highest:g} µm, but the stack goes from {low:g} to "
+                f"{high:g} µm{', including its run-up' if setup.run_up_um else ''}. Choose shallow and deep positions "
+                "within the range of the stage."
             )
         warnings = self.light.state().warnings + setup.backlash_warnings(plan.step_um)
         warnings += [
@@ -337,18 +339,23 @@ class Microscope:
         untried = setup.sequence is Sequencing.AUTO and setup.follows_sequence is None
         if untried and stage.can_sequence(core) and not plan.ramp:
             warnings.append(
-                "The focus stage says that it can run a hardware sequence, which is faster. It is stepped until a "
-                "rehearsal has shown that it follows one."
+                "The focus stage reports that it can run a hardware sequence, which is faster. Stacks are taken step "
+                "by step until a rehearsal confirms that the stage follows a sequence."
             )
         if setup.sequence is Sequencing.ON and not self.sequences(plan):
-            reason = "a ramp sets its knob between planes" if plan.ramp else "it says that it cannot run one"
-            warnings.append(f"The focus stage is stepped, not sequenced: {reason}.")
+            reason = (
+                "a ramp changes a setting between planes"
+                if plan.ramp
+                else "the focus stage reports that it cannot run one"
+            )
+            warnings.append(f"Stacks are taken step by step, and not as a hardware sequence, because {reason}.")
         if not self.light.can_switch:
             warnings.append(f"{self.name} has no shutter, so acqlive cannot switch the light off between stacks.")
         if self.focus_direction == -plan.direction:
             warnings.append(
-                f"The focus stage says that {plan.shallow_um:g} µm is deeper than {plan.deep_um:g} µm. The scan "
-                "follows your shallow and deep; if they are swapped, z in the results is mirrored."
+                f"The focus stage reports that {plan.shallow_um:g} µm is deeper than {plan.deep_um:g} µm. The scan "
+                "uses shallow and deep as you gave them. Check them, because z in the results is mirrored if they are "
+                "swapped."
             )
         return warnings
 

@@ -39,7 +39,8 @@ def comes_to_rest(
             return False
         elif waited_s > patience_s():
             raise MicroscopeError(
-                f"{who[0].upper()}{who[1:]} has been busy for {waited_s:.0f} s without coming nearer. Check that "
-                f"nothing is in its way. If it is only slow, set {PATIENCE} to more seconds."
+                f"{who[0].upper()}{who[1:]} has been busy for {waited_s:.0f} s without coming nearer to its target. "
+                f"Check that nothing blocks it. If it is only slow, set the environment variable {PATIENCE} to more "
+                "seconds."
             )
         time.sleep(POLL_S)

@@ -52,7 +52,7 @@ class Ramp:
 
     def __post_init__(self) -> None:
         if self.role not in (Role.LASER, Role.GAIN):
-            raise MicroscopeError(f"A ramp acts on the {Role.LASER} or the {Role.GAIN}, not on {self.role!r}.")
+            raise MicroscopeError(f"A ramp can change the {Role.LASER} or the {Role.GAIN}, not {self.role!r}.")
         object.__setattr__(self, "role", Role(self.role))
         if not (math.isfinite(self.shallow) and math.isfinite(self.deep)):
             raise MicroscopeError("A ramp needs a finite value for each of its ends.")
@@ -90,7 +90,7 @@ def one_ramp(laser: Ends | None, gain: Ends | None, ramp: Ramp | None = None) ->
                 f"A ramp needs two numbers, for the shallow and the deep end, not {ends!r}."
             ) from None
     if len(ramps) > 1:
-        raise MicroscopeError("Ramp either the laser or the gain, not both, and give the ramp once.")
+        raise MicroscopeError("Only one ramp is allowed. Give one ramp, for either the laser or the gain, not both.")
     return ramps[0] if ramps else None
 
 
@@ -142,17 +142,17 @@ class ScanPlan:
             raise MicroscopeError("Shallow and deep must be finite positions of the focus stage, in µm.")
         if not 0 < self.step_um < math.inf:
             raise MicroscopeError(
-                f"The step must be a positive length in µm, not {self.step_um:g}: shallow and deep set the direction."
+                f"The z step must be a positive length in µm, not {self.step_um:g}. Shallow and deep set the direction."
             )
         if not isinstance(self.stacks, Integral) or self.stacks < 1:
-            raise MicroscopeError(f"The number of stacks must be a whole number from 1 up, not {self.stacks}.")
+            raise MicroscopeError(f"The number of stacks must be a whole number of at least 1, not {self.stacks}.")
         if not 0 <= self.interval_s < math.inf:
             raise MicroscopeError(f"The interval must be 0 or more seconds, not {self.interval_s:g}.")
         span = f"{self.shallow_um:g} to {self.deep_um:g} µm in steps of {self.step_um:g} µm"
         if self._steps < 1:
-            raise MicroscopeError(f"{span} is a single plane. Widen the range or take a smaller step (in µm).")
+            raise MicroscopeError(f"{span} is a single plane. Widen the range or choose a smaller z step (in µm).")
         if self._steps >= MAX_PLANES:
-            raise MicroscopeError(f"{span} is more than {MAX_PLANES} planes. Check that all three are in µm.")
+            raise MicroscopeError(f"{span} is more than {MAX_PLANES} planes. Check that all three values are in µm.")
 
     def shifted(self, by_um: float) -> "ScanPlan":
         """The same plan with both ends moved, as from offsets to the stage's own positions.

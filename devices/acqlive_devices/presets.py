@@ -29,7 +29,7 @@ def settings_of(core: CMMCorePlus, group: str, preset: str) -> list[Setting]:
         if group in (groups := core.getAvailableConfigGroups()):
             choices = f"That group has: {', '.join(core.getAvailableConfigs(group))}"
         else:
-            choices = f"It has no such group. Its groups are: {', '.join(groups) or 'none'}"
+            choices = f"That group does not exist. The groups are: {', '.join(groups) or 'none'}"
         raise MicroscopeError(f"The configuration has no preset {preset!r} in the group {group!r}. {choices}.")
     return [Setting(*setting) for setting in core.getConfigData(group, preset)]
 

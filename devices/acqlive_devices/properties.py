@@ -39,7 +39,7 @@ def read_properties(microscope: Microscope) -> list[DeviceProperty]:
             except SilentDeviceError:
                 raise
             except Exception as error:
-                found.append(DeviceProperty(device, name, "", locked=f"It cannot be read: {error}"))
+                found.append(DeviceProperty(device, name, "", locked=f"This property cannot be read: {error}"))
     return found
 
 
@@ -69,10 +69,10 @@ def _checked_number(known: DeviceProperty, limits: tuple[float, float], text: st
         number = math.nan
     if not math.isfinite(number) or (known.integer and not number.is_integer()):
         kind = "a whole number" if known.integer else "a number"
-        raise MicroscopeError(f"{known.device}: {known.name} takes {kind} without a unit, and not “{text}”.")
+        raise MicroscopeError(f"{known.device}: {known.name} must be {kind} without a unit, not “{text}”.")
     if not limits[0] <= number <= limits[1]:
         raise MicroscopeError(
-            f"{known.device}: {known.name} lies between {limits[0]:g} and {limits[1]:g}, not at {text}."
+            f"{known.device}: {known.name} must be between {limits[0]:g} and {limits[1]:g}, not {text}."
         )
     return str(int(number) if known.integer else number)
 
@@ -92,11 +92,11 @@ def _read(microscope: Microscope, device: str, name: str, drivers: set[str]) -> 
 def _why_locked(core: CMMCorePlus, device: str, name: str, drivers: set[str]) -> str:
     kind = core.getDeviceType(device)
     if core.isPropertyReadOnly(device, name):
-        return "The device only reports it."
+        return "This property is read-only."
     if core.isPropertyPreInit(device, name):
-        return "It is set while the device loads, in the configuration file."
+        return "This property is set in the configuration file, when the device is loaded."
     if kind in MOVERS or device in drivers:
-        return "It could move the focus or the sample past the limits."
+        return "Changing this property could move the focus or the sample past the limits."
     if presets.opens_or_closes(core, device, name):
-        return "It could leave the light on. Use Live and Light off."
+        return "Changing this property could leave the light on. Use the buttons “Live” and “Light off” instead."
     return ""

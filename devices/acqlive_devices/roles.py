@@ -62,7 +62,9 @@ class Knob:
     def __post_init__(self) -> None:
         limits = [limit for limit in (self.lowest, self.highest) if limit is not None]
         if not all(map(math.isfinite, limits)) or (len(limits) == 2 and limits[0] >= limits[1]):
-            raise MicroscopeError(f"The limits of {self} must be numbers, the lowest below the highest.")
+            raise MicroscopeError(
+                f"The limits of {self} must be numbers, and the lower limit must be below the upper limit."
+            )
 
     def __str__(self) -> str:
         return f"{self.device}: {self.name}"

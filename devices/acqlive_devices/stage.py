@@ -101,14 +101,14 @@ class StageSetup:
 
     def __post_init__(self) -> None:
         if self.sequence not in list(Sequencing):
-            raise MicroscopeError(f"The choice of sequence must be auto, on or off, not {self.sequence!r}.")
+            raise MicroscopeError(f"The setting for hardware sequences must be auto, on or off, not {self.sequence!r}.")
         object.__setattr__(self, "sequence", Sequencing(self.sequence))
         if not 0 <= self.settle_s <= LONGEST_SETTLING_S:
             raise MicroscopeError(
-                f"The settling time is in seconds, from 0 to {LONGEST_SETTLING_S:g}, and not {self.settle_s:g}."
+                f"The settling time must be between 0 and {LONGEST_SETTLING_S:g} seconds, not {self.settle_s:g}."
             )
         if not 0 <= self.run_up_um <= LONGEST_RUN_UP_UM:
-            raise MicroscopeError(f"The run-up is in µm, from 0 to {LONGEST_RUN_UP_UM:g}, and not {self.run_up_um:g}.")
+            raise MicroscopeError(f"The run-up must be between 0 and {LONGEST_RUN_UP_UM:g} µm, not {self.run_up_um:g}.")
         if self.focus_lock not in list(FocusLock):
             raise MicroscopeError(f"The focus lock must be refuse, keep or suspend, not {self.focus_lock!r}.")
         object.__setattr__(self, "focus_lock", FocusLock(self.focus_lock))
@@ -165,8 +165,8 @@ class StageSetup:
         if (self.backlash_um or 0) - self.run_up_um < step_um / 2:
             return []
         return [
-            f"The focus stage has {self.backlash_um:.1f} µm of backlash, so the first planes of each stack will lie at "
-            f"one depth. Give it a run-up of {run_up_for(self.backlash_um or 0):g} µm."
+            f"The focus stage has {self.backlash_um:.1f} µm of backlash, so the first planes of each stack will be at "
+            f"the same depth. Set a run-up of {run_up_for(self.backlash_um or 0):g} µm."
         ]
 
 
@@ -224,8 +224,9 @@ def check_reach(core: "CMMCorePlus", first_um: float, last_um: float, step_um: f
     # A sensor may be offset from the drive, so only the travel counts.
     if not arrives(core, at_last + first_um - last_um, tolerance):
         raise MicroscopeError(
-            f"sent to {last_um:g} and {first_um:g} µm, the focus stage reached {at_last:.2f} and {position(core):.2f} "
-            "µm. Choose ends within its range, and check that it is switched on"
+            f"the focus stage was sent to {last_um:g} and {first_um:g} µm, but reached {at_last:.2f} and "
+            f"{position(core):.2f} µm. Choose shallow and deep positions within its range, and check that it is "
+            "switched on"
         )
     arrives(core, first_um, step_um / 2)  # a long stack's tolerance is met while the stage is still on its way
     return position(core) - first_um
@@ -262,6 +263,6 @@ def long_move(here_um: float, ends_um: tuple[float, ...], direction: int) -> str
         return None
     way = "towards the sample" if (there - here_um) * direction > 0 else "away from the sample"
     return (
-        f"The focus is to move by {abs(there - here_um):.0f} µm, from {here_um:.1f} to {there:.1f} µm, "
+        f"The focus will move by {abs(there - here_um):.0f} µm, from {here_um:.1f} to {there:.1f} µm, "
         f"{way if direction else 'perhaps towards the sample'}."
     )

@@ -48,7 +48,7 @@ def shut_down(core: CMMCorePlus, light: Light, warn: Callable[[str], object]) ->
         is_on = light.state().is_on
     if is_on:
         light.off()
-        warn("The Shutdown preset has switched the light on. acqlive has switched it off again: mend that preset.")
+        warn("The Shutdown preset switched the light on. acqlive switched the light off again. Correct that preset.")
     for label, now_um in _focus_positions(core).items():
         if abs(now_um - before_um.get(label, now_um)) > NOTABLE_MOVE_UM:
             warn(f"The Shutdown preset has moved {label} from {before_um[label]:.1f} to {now_um:.1f} µm.")

@@ -45,8 +45,8 @@ def move(core: CMMCorePlus, target: XY) -> XY:
         raise MicroscopeError(f"The XY stage failed on its way to {where(*target)}: {error}") from error
     if not arrived:
         raise MicroscopeError(
-            f"Sent to {where(*target)}, the XY stage has stopped at {where(*_read(core))}. Check that this position "
-            "is within its range, and that it is switched on."
+            f"The XY stage was sent to {where(*target)}, but stopped at {where(*_read(core))}. Check that the target "
+            "is within the range of the stage, and that the stage is switched on."
         )
     return _read(core)
 
@@ -70,4 +70,4 @@ def long_move(here: XY | None, targets: list[XY]) -> str | None:
     there = min(targets, key=lambda target: math.dist(here, target))
     if (distance_um := math.dist(here, there)) <= LONGEST_STEP_UM:
         return None
-    return f"The XY stage is to move by {distance_um / 1000:.1f} mm, to x = {there[0]:.0f}, y = {there[1]:.0f} µm."
+    return f"The XY stage will move by {distance_um / 1000:.1f} mm, to x = {there[0]:.0f}, y = {there[1]:.0f} µm."

@@ -78,7 +78,7 @@ def test_the_knobs_are_put_back_when_nothing_can_be_learned(microscope, monkeypa
     else:
         result = set_gain_and_offset(microscope, 3, cancel=cancel, on_frame=on_frame)
         assert not result.reached
-        assert "as they were" in result.message
+        assert "were not changed" in result.message
     assert confocal.gain_v == 320
     assert confocal.offset_percent == 3
     assert not confocal.shutter_open

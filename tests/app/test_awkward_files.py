@@ -48,7 +48,7 @@ def test_an_adaptive_palette_is_looked_up_for_each_page_and_one_for_display_is_n
         tifffile.imwrite(tmp_path / f"{name}.tif", STACK, photometric="palette", colormap=257 * palette.astype("u2"))
     for name in ("adaptive", "glow"):
         assert np.array_equal(open_stack(tmp_path / f"{name}.tif").read(0), STACK)
-    with pytest.raises(FileError, match="no scale of brightness"):
+    with pytest.raises(FileError, match="not a scale of brightness"):
         open_stack(tmp_path / "confetti.tif").read(0)
 
 
@@ -84,7 +84,13 @@ def test_named_axes_deal_out_the_planes_in_any_order(tmp_path_factory, order, un
 
 @pytest.mark.parametrize(
     ("axes", "message"),
-    [("zc", "how the 6 planes"), ("zc4", "do not divide"), ("z5", "do not divide"), ("t", "one z"), ("zq", "one z")],
+    [
+        ("zc", "how the 6 planes"),
+        ("zc4", "cannot be divided"),
+        ("z5", "cannot be divided"),
+        ("t", "one z"),
+        ("zq", "one z"),
+    ],
 )
 def test_axes_that_do_not_fit_are_refused(tmp_path, axes, message):
     np.save(tmp_path / "a.npy", STACK)
@@ -258,7 +264,7 @@ def test_a_czi_with_a_channel_of_one_plane_is_whole(tmp_path):
         ("a.npz", "NumPy archive.*numpy.save"),
         ("a.tar.gz", "Unpack it"),
         ("a.ims", "version 5.5"),
-        ("a.xyz", "no format that acqlive reads"),
+        ("a.xyz", "not in a format that acqlive reads"),
     ],
 )
 def test_a_format_that_is_not_read_is_named_and_not_called_damaged(tmp_path, name, words):
@@ -303,8 +309,8 @@ def test_export_goes_by_the_columns_names(command, session, capsys):
     )
     assert command("export run --format csv --format xyz --format parquet --out v1.2") == 0
     warnings = capsys.readouterr().err
-    assert "has lost t, cov_xy" in warnings
-    assert "has gained mine" in warnings
+    assert "has no column for t, cov_xy" in warnings
+    assert "has extra columns, which are left out: mine" in warnings
     before.loc[before["frame"] == 1, ["t", "cov_xy"]] = np.nan
     pd.testing.assert_frame_equal(acqlive.read_table(session.parent / "v1.2/particles.csv"), before)
 
@@ -314,7 +320,7 @@ def test_export_goes_by_the_columns_names(command, session, capsys):
     [
         (lambda table: table.drop(columns="x"), "no column x"),
         (lambda table: table.assign(y="01.Feb"), "y is &#39;01.Feb&#39;"),
-        (lambda table: table.assign(z=(1e6 * table["z"]).round()), "lost its decimal points"),
+        (lambda table: table.assign(z=(1e6 * table["z"]).round()), "the decimal points were lost"),
     ],
 )
 def test_a_table_that_cannot_be_used_is_named_and_the_exit_code_says_so(

@@ -81,7 +81,7 @@ def sabotaged(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    ("fault", "reason"), [("memory", "ran out of memory"), ("die", None), ("always die", "died at every try")]
+    ("fault", "reason"), [("memory", "ran out of memory"), ("die", None), ("always die", "crashed at every attempt")]
 )
 @pytest.mark.thorough
 def test_a_worker_that_dies_or_lacks_memory_costs_one_table_at_most(sabotaged, tmp_path, fault, reason):
@@ -110,7 +110,7 @@ def test_a_worker_that_hangs_is_replaced_and_the_stack_is_tried_again(sabotaged,
     (folder / "hang.fault").touch()
     errors, notices = run(cluster, tmp_path)
     assert errors == [None] * 3
-    assert "Stack 1 is tried again. No worker finished it in 301 s" in notices
+    assert "stack 1 is tried again. No worker finished this stack in 301 s" in notices
 
 
 @pytest.mark.thorough
@@ -173,7 +173,7 @@ def test_workers_without_our_files_qt_or_micro_manager_over_tls(tmp_path, monkey
     ):
         errors, notices = run(address, ours / "run")
         assert errors == [None] * 3
-        assert notices.count("each is sent to them") == 1
+        assert notices.count("each stack is sent to the workers") == 1
 
         # A large stack's blocks go to both workers, and come back as one table.
         tifffile.imwrite(ours / "large.tif", render("glass").stack)
@@ -209,7 +209,7 @@ def test_a_cluster_with_another_version_is_refused_before_the_start(tmp_path):
     (other / "METADATA").write_text("Name: acqlive\nVersion: 0.0.1\n")
     with (
         others_cluster(tmp_path, "") as (address, _),
-        pytest.raises(AnalysisError, match=r"has acqlive 0\.0\.1, and this computer"),
+        pytest.raises(AnalysisError, match=r"has acqlive 0\.0\.1, but this computer"),
     ):
         run(address, tmp_path / "run")
     assert not (tmp_path / "run").exists()

@@ -1,8 +1,10 @@
 """Whole experiments on the simulator: positions, channels, schedules and tiles."""
 
 import json
+import time
 import warnings
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -154,7 +156,7 @@ def test_a_failed_move_or_preset_ends_the_run_and_keeps_its_stacks(
     ("plan", "words"),
     [
         ({"channels": ["green", "blue"]}, "no preset 'blue'"),
-        ({"stage_positions": [{"x": 1, "y": 2}]}, "no z for it to be relative to"),
+        ({"stage_positions": [{"x": 1, "y": 2}]}, "no z to start from"),
         ({"axis_order": "tpzc"}, "z is not the fastest axis"),
         ({"metadata": {"acqlive": {"channels": {"red": {"ramp_laser": (20, 200)}}}}}, "In the channel red"),
     ],
@@ -191,14 +193,17 @@ def test_resume_analyses_each_channel_with_its_own_settings(scheduler, tmp_path)
 )
 def test_each_stack_of_an_uneven_schedule_is_taken_when_it_is_due(monkeypatch, scheduler, tmp_path, when, due_s):
     due = []
+    skipped_s = []
     wait = scanner.Scanner.wait
 
-    def skip_the_wait(self, *given, **named):
-        going_on = wait(self, *given, **named)
+    def skip_the_wait(self, interval_s, **named):
+        skipped_s.append(interval_s or 0)
+        going_on = wait(self, interval_s, **named)
         due.append(self._turn - self._origin)
         return going_on
 
-    monkeypatch.setattr(scanner, "wait", lambda *_: None)
+    clock = SimpleNamespace(perf_counter=lambda: time.perf_counter() + sum(skipped_s), sleep=time.sleep)
+    monkeypatch.setattr(scanner, "time", clock)
     monkeypatch.setattr(scanner.Scanner, "wait", skip_the_wait)
     results = quickly(DYES, tmp_path, scheduler, mda=None, shallow=2, deep=5, step=0.25, diameter=2, **when)
     assert len(results) == len(due_s)
@@ -305,7 +310,7 @@ def test_backlash_is_named_by_the_verdict_measured_by_a_rehearsal_and_taken_up_b
         microscope.move_focus(5)
         checks = {check.subject: check.text for check in Rehearsal(microscope).at_the_microscope()}
         assert microscope.stage_setup.backlash_um == pytest.approx(0.6, abs=0.05)
-        assert "Give it a run-up of" in checks["Backlash"]
+        assert "Set a run-up of" in checks["Backlash"]
     with acqlive.open_microscope(sample) as microscope:
         assert "µm of backlash" in microscope.check(acqlive.ScanPlan(2, 8, 0.2))[0]
         (result,) = quickly(microscope, tmp_path / "with", scheduler, run_up=1, **scan)

@@ -82,8 +82,8 @@ def test_a_missing_voxel_size_is_asked_for_and_never_taken_for_one(tmp_path, opt
         (STACK, "TYX", "no z axis"),
         (STACK, "CYX", "no z axis"),
         (STACK[0], "YX", "no z axis"),
-        (PIXELS[0], "CZYX", "`channel=`. It has: 0, 1, 2"),
-        (PIXELS[0], "QQYX", "do not say what is z"),
+        (PIXELS[0], "CZYX", "`channel=`. The choices are: 0, 1, 2"),
+        (PIXELS[0], "QQYX", "not clear which of them is z"),
     ],
 )
 def test_channels_and_time_are_never_taken_for_z(tmp_path, pixels, axes, message):

@@ -37,7 +37,7 @@ posix = pytest.mark.skipif(sys.platform == "win32", reason="these signals are PO
 
 
 def test_a_stack_that_the_stage_did_not_follow_is_kept_unanalysed_and_the_lesson_is_remembered(scheduler, tmp_path):
-    with pytest.warns(UserWarning, match="did not follow.*goes on by stepping"):
+    with pytest.warns(UserWarning, match="did not follow.*continues step by step"):
         results = acqlive.acquire(
             replace(SMALL, fault="trigger"), stacks=2, out=tmp_path, scheduler=scheduler, **REQUEST
         )
@@ -89,7 +89,7 @@ def test_a_calibration_does_not_survive_a_change_of_magnifier():
         microscope.core.deletePixelSizeConfig("Simulated")
         acqlive.calibrate(period=3, microscope=microscope)
         microscope.core.setConfig("Magnifier", "1.6x")
-        with pytest.raises(acqlive.MicroscopeError, match=r"No calibration holds.*magnifier 1\.6"):
+        with pytest.raises(acqlive.MicroscopeError, match=r"No calibration is valid.*magnifier 1\.6"):
             scale_for(microscope)
         assert acqlive.calibrate(period=3, microscope=microscope).pitch_x_um == pytest.approx(0.1, rel=0.005)
         microscope.core.setConfig("Magnifier", "1x")
@@ -167,7 +167,7 @@ def test_a_start_that_fails_leaves_a_folder_that_can_be_used(monkeypatch, schedu
 @pytest.mark.parametrize("diameter", [2000, 0.2])
 def test_an_absurd_diameter_is_refused_before_the_scan(tmp_path, diameter):
     with Microscope(SMALL) as microscope:
-        with pytest.raises(AnalysisError, match="must span from 3 pixels"):
+        with pytest.raises(AnalysisError, match="must be at least 3 pixels"):
             acqlive.acquire(microscope, out=tmp_path / "run", **REQUEST | {"diameter": diameter})
         assert microscope.simulator.frames == 0
     assert list(tmp_path.iterdir()) == []
@@ -191,7 +191,7 @@ def test_sigterm_keeps_the_finished_stacks_in_the_one_table(command, monkeypatch
     assert threading.current_thread() is threading.main_thread()
     assert command("locate a.tif a.tif a.tif --diameter 2 --voxel 0.2 0.16 0.16 --method centroid --out t.csv") == 130
     assert np.unique(acqlive.read_table(tmp_path / "t.csv")["frame"]).tolist() == [0, 1]
-    assert "Stopped after 2 of 3 stacks. t.csv holds those." in capsys.readouterr().err
+    assert "Stopped after 2 of 3 stacks. Their results are in t.csv." in capsys.readouterr().err
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
 
 
@@ -257,7 +257,7 @@ def test_a_rehearsal_asks_first_keeps_close_and_remembers(rehearse, monkeypatch,
     [
         ({"quirks": ("no-trigger-cable",)}, "Hardware sequence", "note", "trigger cable"),
         ({"quirks": ("leaky-shutter",)}, "Shutter", "FAULT", "does not darken"),
-        ({"focus_range_um": (0, 100)}, "Focus stage", "note", "range may end here"),
+        ({"focus_range_um": (0, 100)}, "Focus stage", "note", "may be at the end of its range"),
         ({"focus_range_um": (0, 0)}, "Focus stage", "FAULT", "switched on"),
     ],
 )

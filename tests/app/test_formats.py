@@ -83,7 +83,10 @@ def test_signed_and_float_pixels_keep_their_values(folder, dtype, suffix):
 def test_an_array_with_two_unnamed_axes_or_with_objects_is_refused(folder):
     np.save(folder / "a.npy", PIXELS[0])
     np.save(folder / "b.npy", np.array([{}]))
-    for name, message in (("a.npy", "do not say what is z"), ("b.npy", "damaged or not what its name says")):
+    for name, message in (
+        ("a.npy", "not clear which of them is z"),
+        ("b.npy", "damaged or not in the format that its name"),
+    ):
         with pytest.raises(FileError, match=message):
             open_stack(folder / name)
 
@@ -116,7 +119,7 @@ def test_numbered_planes_go_by_their_numbers_and_a_gap_is_not_closed(folder, suf
     with pytest.raises(FileError, match="unlike the first plane"):
         open_stack(folder).read(0)
     (folder / f"2026 run3 7{suffix}").unlink()
-    with pytest.raises(FileError, match="lack the number 7"):
+    with pytest.raises(FileError, match="the number 7 is missing"):
         open_stack(folder)
 
 

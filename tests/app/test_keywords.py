@@ -64,7 +64,7 @@ def test_locate_writes_a_table_or_a_session_and_raises_what_has_failed(tmp_path)
     assert acqlive.locate(STACK, out=tmp_path / "t.csv", overwrite=True, **request).equals(table)
     assert acqlive.locate(tmp_path / "a.npy", out=tmp_path / "run", **request).equals(table)
     assert acqlive.open_session(tmp_path / "run").stacks[0].result.particles == len(table)
-    with pytest.raises(FileError, match="an array has no file"):
+    with pytest.raises(FileError, match="a session needs a stack file"):
         acqlive.locate(STACK, out=tmp_path / "other", **request)
     np.save(tmp_path / "nan.npy", np.nan * STACK)
     with pytest.raises(AnalysisError, match="NaN"):

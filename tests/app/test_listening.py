@@ -195,7 +195,7 @@ def test_a_frame_that_a_hardware_sequence_loses_is_named_and_its_stack_is_not_an
     plan = useq.MDASequence(z_plan=FEW, time_plan={"interval": 0.01, "loops": 3})
     stacks, told = saved(demo, lambda: demo.mda.run(plan))
     assert [stack.complete for stack in stacks] == [True, False, True]
-    assert told[0] == "The camera has lost 1 frame in a hardware sequence of 5."
+    assert told[0] == "The camera lost 1 frame in a hardware sequence of 5."
     assert told[1].startswith("Stack 1 (position 0, time point 1) is kept, but not analysed. Frames of its hardware")
 
 
@@ -206,7 +206,7 @@ def test_a_stepped_frame_that_is_lost_is_named(host, saved, monkeypatch, lost, k
     plan = useq.MDASequence(z_plan=FEW, time_plan={"interval": 0, "loops": 3})
     host.core.mda.engine.use_hardware_sequencing = False
     stacks, (told,) = saved(host.core, lambda: host.core.mda.run(plan))
-    assert f"Of its 5 planes in scan order, these have not arrived: {kept + 1}." in told
+    assert f"Of its 5 planes, these did not arrive (numbered in scan order): {kept + 1}." in told
     assert [(stack.time_point, stack.open().shape_zyx[0]) for stack in stacks] == [
         (0, 5),
         *[(1, kept)] * bool(kept),
@@ -228,7 +228,7 @@ def test_a_cancelled_run_leaves_a_partial_stack_and_a_later_run_goes_on_with_the
     stacks, (told,) = saved(core, three_runs)
     assert [(stack.position, stack.time_point) for stack in stacks] == [(0, 0), (0, 1), (0, 2), (0, 3), (1, 0)]
     assert (stacks[1].path.name, stacks[1].open().shape_zyx[0]) == ("0001.partial.ome.tif", 3)
-    assert "The run has ended early" in told
+    assert "The run ended early" in told
 
 
 @pytest.mark.parametrize("indexed", [False, True])
@@ -249,7 +249,7 @@ def test_events_that_are_made_by_hand_form_stacks_too(host, saved, indexed):
 @pytest.mark.parametrize(
     ("plan", "choices", "words"),
     [
-        ({"time_plan": {"interval": 0, "loops": 3}}, {}, "taken no z-stack"),
+        ({"time_plan": {"interval": 0, "loops": 3}}, {}, "took no z-stack"),
         ({"z_plan": {"absolute": [1, 2, 4]}}, {}, "not evenly spaced"),
         ({"z_plan": FEW}, {"pitch": None}, "pixel pitch is unknown"),
     ],
@@ -270,7 +270,7 @@ def test_the_pitch_comes_from_a_calibration_and_another_binnings_from_the_core(d
     plan = useq.MDASequence(z_plan=FEW, channels=["DAPI", {"group": "Camera", "config": "LowRes"}])
     stacks, told = saved(demo, lambda: demo.mda.run(plan), pitch=None)
     assert [stack.open().voxel_um()[2] for stack in stacks] == pytest.approx([21 / (6.4 * np.pi), 4], rel=1e-3)
-    assert "its pixel pitch is the core's, 4 µm" in " ".join(told)
+    assert "pixel size of 4 µm is used as its pixel pitch" in " ".join(told)
 
 
 def test_a_fault_in_what_runs_on_the_hosts_thread_does_not_reach_it(host, saved, monkeypatch):
@@ -301,8 +301,8 @@ def test_when_the_disk_stands_still_the_memory_is_bounded_and_what_was_skipped_i
         finally:
             for process in family:
                 process.resume()
-    assert "The disk does not keep up" in told[0]
-    assert any(text.startswith("acqlive has skipped") and text.endswith("to (t=39, z=4).") for text in told)
+    assert "The disk is too slow" in told[0]
+    assert any(text.startswith("acqlive skipped") and text.endswith("to (t=39, z=4).") for text in told)
     assert 2 < sum(stack.complete for stack in acqlive.open_session(tmp_path).stacks) < 40
 
 

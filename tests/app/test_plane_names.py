@@ -134,7 +134,7 @@ def test_zipped_planes_are_read_and_an_error_names_the_archive(tmp_path):
             for file in members:
                 zipped.write(file, f"stack/{file.name}")
     assert np.array_equal(open_stack(tmp_path / "whole.zip").read(0), PIXELS[0, 0])
-    with pytest.raises(FileError, match=r"gap\.zip.* lack the number 8"):
+    with pytest.raises(FileError, match=r"gap\.zip.* the number 8 is missing"):
         open_stack(tmp_path / "gap.zip")
 
 

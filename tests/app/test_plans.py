@@ -136,7 +136,7 @@ def test_no_plane_passes_the_end_of_a_range_that_its_step_does_not_divide():
     ("plan", "words"),
     [
         ({"axis_order": "tpzc", "channels": ["a", "b"]}, "z is not the fastest axis"),
-        ({"axis_order": "tcz", "stage_positions": PLACES}, "leaves out the plan's `stage_positions`"),
+        ({"axis_order": "tcz", "stage_positions": PLACES}, "does not include the plan's `stage_positions`"),
         ({"z_plan": {"range": 4, "step": 1}}, "relative `z_plan`, but no z"),
         ({"grid_plan": {"rows": 2, "columns": 2}}, "relative `grid_plan`, but no x and y"),
         ({"z_plan": None}, "no `z_plan`"),

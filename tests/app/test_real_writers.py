@@ -101,7 +101,7 @@ def test_pymmcore_ome_tiff_by_its_folder_or_any_of_its_files(acquire, tmp_path, 
     times_s = acquire(tmp_path / "x.ome.tiff", axis_order=order)
     check_one_set(files := sorted((tmp_path / "x").iterdir()), times_s)
     files[1].unlink()
-    with pytest.raises(FileError, match=f"goes on in {files[1].name}"):
+    with pytest.raises(FileError, match=f"continues in {files[1].name}"):
         list_parts(files[0])
 
 
@@ -140,7 +140,7 @@ def test_a_zarr_gives_no_zeros_for_what_pymmcore_did_not_take(acquire, core, tmp
             core.mda.cancel()
 
     acquire(tmp_path / "x.ome.zarr", before_frame=interrupt)
-    with pytest.raises(FileError, match="has not ended, or was killed"):
+    with pytest.raises(FileError, match="has not ended, or was interrupted"):
         list_parts(tmp_path / "killed.ome.zarr")
     file = open_stack(tmp_path / "x.ome.zarr", 1, 0)
     assert np.array_equal(file.read(0), PIXELS[0, 0, 1])
@@ -163,7 +163,7 @@ def test_pymmcores_older_handlers(acquire, tmp_path, order):
     for position, name in enumerate(["wall", "bulk"]):
         check(tmp_path / f"x_{name}.ome.tif", PIXELS[[position]], voxel=unknown)
         check(tmp_path / f"imagej_{name}.tif", PIXELS[[position]], voxel=unknown, channels=["", ""])
-    assert "do not say what is z" in list_parts(tmp_path / "x.zarr")[0].problem
+    assert "not clear which of them is z" in list_parts(tmp_path / "x.zarr")[0].problem
     check(tmp_path / "x.zarr", voxel=unknown, channels=["", ""], axes=order)
 
 
@@ -280,5 +280,5 @@ def test_ndstorage_with_positions(tmp_path, order):
         check(path, PIXELS, TIMES_S)
     check(tmp_path, PIXELS[:, :, :, ::-1], TIMES_S[..., ::-1], axes=order.replace("z", "-z"))
     (tmp_path / "NDTiff.index").unlink()
-    with pytest.raises(FileError, match="orders its planes is missing"):
+    with pytest.raises(FileError, match="order of its planes, is missing"):
         list_parts(next(tmp_path.iterdir()))

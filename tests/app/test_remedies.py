@@ -63,7 +63,7 @@ def test_one_error_in_three_wordings(tmp_path, command, capsys):
     assert capsys.readouterr().err.endswith("Give it in µm with --voxel Z Y X.\n")
     messages = Messages()
     messages.fail(error)
-    assert messages.all[0].text.endswith("Give it in µm with “Voxel”.")
+    assert messages.all[0].text.endswith("Give it in µm with “Voxel size”.")
 
 
 def test_a_remedy_that_the_window_lacks_is_left_out_and_a_files_name_is_never_reworded():

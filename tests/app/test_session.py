@@ -175,7 +175,7 @@ def test_a_stack_at_unknown_depths_is_not_salvaged_as_a_whole_one(monkeypatch, s
         monkeypatch.setattr(session.folder, "stack_path", lambda *_: tmp_path / "unplugged" / "0000.ome.tif")
         with pytest.raises(acqlive.FileError, match="rescued"), session:
             pass
-    with pytest.warns(UserWarning, match="salvaged, with 26 of its 26 planes"):
+    with pytest.warns(UserWarning, match="recovered, with 26 of its 26 planes"):
         assert acqlive.resume(tmp_path / "run", scheduler) == []
     assert names(tmp_path / "run/stacks") == ["0000.partial.ome.tif"]
 
@@ -189,8 +189,8 @@ def test_an_overrun_and_a_stage_that_misses_its_steps_are_pointed_out_once(monke
     ):
         notices = sorted(event.text for event in session.events() if isinstance(event, acqlive.Notice))
     foreseen, missed, overrun = notices
-    assert "longer than the interval: at least 0.5 s, against 0.01 s" in foreseen
-    assert "off the even steps" in missed
+    assert "at least 0.5 s, which is longer than the interval of 0.01 s" in foreseen
+    assert "from even z steps" in missed
     assert "more than the interval" in overrun
 
 

@@ -78,7 +78,7 @@ def test_a_killed_run_keeps_its_stacks_and_resume_finishes_it(tmp_path, schedule
         [sys.executable, "-c", code, "resume", tmp_path, "--scheduler", scheduler], capture_output=True, text=True
     )
     assert done.returncode == 0
-    assert "is salvaged" in done.stderr
+    assert "was recovered" in done.stderr
     assert not journal.exists()
     *whole, partial = acqlive.open_session(tmp_path).stacks
     assert all(stack.result.particles > 50 and stack.open().read(0).shape == (26, 64, 64) for stack in whole)
@@ -86,10 +86,10 @@ def test_a_killed_run_keeps_its_stacks_and_resume_finishes_it(tmp_path, schedule
     for _ in range(len(whole) + 1):
         expected = confocal.stack(PLAN.positions_um[::-1])[::-1]
     assert not partial.complete
-    assert "salvaged" in partial.open().warning
+    assert "recovered" in partial.open().warning
     assert np.array_equal(planes, expected[-len(planes) :])
     assert acqlive.resume(tmp_path) == []
-    for words in ("Stack 1: saved", "Resumed.", "is salvaged"):
+    for words in ("Stack 1: saved", "Resumed.", "was recovered"):
         assert words in (tmp_path / "session.log").read_text()
 
 

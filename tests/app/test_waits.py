@@ -88,7 +88,7 @@ def test_a_cluster_without_workers_in_a_run_and_in_a_batch(tmp_path):
         "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
     }
     with LocalCluster(n_workers=0, processes=False, protocol="tcp", **loopback) as cluster:
-        words = "a worker to join the Dask cluster, which has none"
+        words = "a worker to join the Dask cluster, which has no workers"
         run_until(words, tmp_path / "run", cluster.scheduler_address)
         np.save(tmp_path / "a.npy", np.zeros((20, 20, 20)))
         batch = Batch(

@@ -89,7 +89,7 @@ def test_python_devices_in_a_cfg_are_not_skipped(tmp_path):
     [
         (None, "Give `sim`, `demo`"),
         ("Device,Cam,NoSuchAdapter,Cam\n", "NoSuchAdapter.*device interface is version \\d\\d"),
-        (MINIMAL + "Property,Cam,Gain,loud\nProperty,Cam,Binning,7\n", "Line \\d.*Mend that line"),
+        (MINIMAL + "Property,Cam,Gain,loud\nProperty,Cam,Binning,7\n", "Line \\d.*Correct that line"),
     ],
 )
 def test_a_bad_cfg_names_the_cause_and_the_mend(tmp_path, text, message):

@@ -120,7 +120,7 @@ def test_a_knob_keeps_to_the_devices_limits_and_the_users(microscope):
     knobs.assign(Role.PINHOLE, None)
     with pytest.raises(MicroscopeError, match="No device property is known to be the pinhole"):
         knobs.read(Role.PINHOLE)
-    with pytest.raises(MicroscopeError, match="lowest below the highest"):
+    with pytest.raises(MicroscopeError, match="lower limit must be below the upper"):
         Knob("Laser", "Power", lowest=5, highest=5)
 
 

@@ -144,7 +144,7 @@ def test_a_stop_shortens_the_wait_and_a_slow_device_is_told_of(monkeypatch):
     with pytest.raises(MicroscopeError, match="The camera has not answered for 8 s"):
         deadline.Watchdog(never, "the camera").run(never.wait, stop, lambda text: (told.append(text), stop.set()))
     never.set()
-    assert told == ["The camera has not answered for 6 s. acqlive gives up on it after 20 s."]
+    assert told == ["The camera has not answered for 6 s. acqlive stops waiting after 20 s."]
 
 
 SCRIPT = """

@@ -168,7 +168,7 @@ def test_light_that_a_shutdown_preset_switches_on_by_another_device_is_put_out()
     microscope.core.defineConfig("System", "Shutdown", "Controller", "Park", "Yes")
     microscope.close()
     assert not microscope.simulator.shutter_open
-    assert "has switched the light on" in told[0]
+    assert "preset switched the light on" in told[0]
 
 
 def test_no_image_is_read_before_one_is_snapped(monkeypatch):

@@ -117,7 +117,7 @@ def test_a_frame_dropped_within_a_sequence_is_not_passed_off(monkeypatch):
         (stack,) = microscope.scan(PLAN)
     assert len(stack.planes) == 10
     assert not stack.complete
-    assert "positions are in doubt" in stack.fault
+    assert "focus positions may be wrong" in stack.fault
 
 
 @pytest.mark.parametrize("lost", [5, 12], ids=["within a stack", "the first of the next"])

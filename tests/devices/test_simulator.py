@@ -72,7 +72,7 @@ def test_jammed_spheres_touch_six_others_and_keep_their_diameter(sizes):
     "given", [{"volume_fraction": 0.6}, {"diffusion_um2_s": 0.01}, {"step_between_stacks_um": 0.1}]
 )
 def test_jammed_spheres_refuse_a_volume_fraction_and_diffusion(given):
-    with pytest.raises(MicroscopeError, match=f"Leave {next(iter(given))} out"):
+    with pytest.raises(MicroscopeError, match=f"Do not give {next(iter(given))}"):
         Simulation("jammed", **given)
 
 

@@ -31,7 +31,7 @@ def depths(monkeypatch):
 
 def test_a_stage_that_only_says_it_can_be_sequenced_is_stepped(depths):
     with Microscope(replace(SMALL, quirks=("no-trigger-cable",))) as microscope:
-        assert "stepped until a rehearsal" in microscope.check(PLAN)[0]
+        assert "step by step until a rehearsal" in microscope.check(PLAN)[0]
         (stack,) = microscope.scan(PLAN)
     assert stack.complete
     assert not stack.sequenced
@@ -93,7 +93,7 @@ def test_a_stack_longer_than_the_stages_memory_is_sequenced_in_parts(depths, mon
 def test_ends_that_the_stage_stops_short_of_are_found_before_any_light(depths, sequenced, reach):
     with Microscope(replace(SMALL, focus_range_um=reach, sequenceable=sequenced)) as microscope:
         (stack,) = microscope.scan(PLAN)
-    assert "Choose ends within its range" in stack.fault
+    assert "Choose shallow and deep positions within its range" in stack.fault
     assert depths == []
 
 
@@ -101,7 +101,7 @@ def test_ends_beyond_a_stated_range_are_refused_without_a_move():
     with Microscope(SMALL) as microscope:
         microscope.core._pydevices["Focus"].register_property("Position (um)", default_value=0.0, limits=(0, 100))
         assert microscope.check(ScanPlan(90, 100, 1)) == []
-        with pytest.raises(MicroscopeError, match="reaches from 0 to 100"):
+        with pytest.raises(MicroscopeError, match="focus stage is 0 to 100"):
             microscope.check(ScanPlan(90, 110, 1))
 
 
@@ -109,7 +109,7 @@ def test_a_stage_that_is_never_busy_gets_its_settling_time(depths):
     with Microscope(replace(SMALL, settling_s=0.03, sequenceable=False)) as microscope:
         microscope.set_up_stage(settle_s=0.05)
         next(microscope.scan(PLAN))
-        with pytest.raises(MicroscopeError, match="in seconds"):
+        with pytest.raises(MicroscopeError, match=r"settling time must be between .* seconds"):
             microscope.set_up_stage(settle_s=30)
     assert depths == DOWNWARDS
 
@@ -125,7 +125,7 @@ def test_a_long_move_is_announced_in_time_to_stop_it(direction, way):
         assert microscope.position_um == -288
     assert [len(stack.planes) for stack in stacks] == [0]
     assert told == [
-        f"The focus is to move by 290 µm, from -288.0 to 2.0 µm, {way}. It starts in 5 s, unless you stop it."
+        f"The focus will move by 290 µm, from -288.0 to 2.0 µm, {way}. It starts in 5 s, unless you stop it."
     ]
 
 
@@ -139,7 +139,11 @@ def test_a_plan_counted_from_the_present_focus_keeps_its_planes_and_is_no_long_m
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [("autofocus", "autofocus is on"), ("stage", "no longer the focus stage"), ("magnifier", "pixel pitch with it")],
+    [
+        ("autofocus", "autofocus is on"),
+        ("stage", "no longer the focus stage"),
+        ("magnifier", "pixel pitch is no longer valid"),
+    ],
 )
 def test_a_change_between_stacks_ends_the_series_before_the_next_move(depths, change, message):
     simulation = replace(SMALL, quirks=("nosepiece", "magnifier"), fault="autofocus", fault_frame=99)

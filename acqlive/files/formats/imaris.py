@@ -42,7 +42,7 @@ def _open(path: Path) -> Any:
     file = h5py.File(path, "r", locking=False)
     if FULL_RESOLUTION not in file:
         file.close()
-        raise FileError(f"{path} is HDF5, but holds no Imaris image. Export its stack as OME-TIFF.")
+        raise FileError(f"{path} is an HDF5 file, but contains no Imaris image. Export its stack as OME-TIFF.")
     return file
 
 

@@ -59,7 +59,7 @@ _OTHERS = {
         ".nii": "a NIfTI file",
         ".dcm": "a DICOM file",
         ".fits": "a FITS file",
-        ".gif .avi .mov .mp4": "a film",
+        ".gif .avi .mov .mp4": "a video",
     },
     "Load its stack in Python, and pass the array to acqlive.locate, or save it with numpy.save.": {
         ".h5 .hdf5 .hdf": "an HDF5 file",
@@ -77,7 +77,7 @@ def not_read(path: Path) -> str:
         for suffixes, kind in kinds.items():
             if path.suffix.lower() in suffixes.split():
                 return f"{path} is {kind}, which acqlive does not read. {mend}"
-    return f"{path} is in no format that acqlive reads. If it holds a stack, export that as OME-TIFF."
+    return f"{path} is not in a format that acqlive reads. If it contains a stack, export the stack as OME-TIFF."
 
 
 def is_other_format(path: Path) -> bool:
@@ -122,7 +122,10 @@ def _parse(path: Path) -> list[Array]:
         first_bytes = file.read(4)
     suffix = path.suffix.lower()
     if suffix == ".ims" and first_bytes != _HDF5:
-        raise FileError(f"{path} is no Imaris file of version 5.5 or later, which acqlive reads. {_BY_BIO_FORMATS}")
+        raise FileError(
+            f"{path} is not an Imaris file of version 5.5 or later. acqlive reads only those versions. "
+            f"{_BY_BIO_FORMATS}"
+        )
     if reader := _BY_FIRST_BYTES.get(first_bytes) or (plane_folder.READERS | STACK_READERS).get(suffix):
         return reader(path)
     raise FileError(not_read(path))

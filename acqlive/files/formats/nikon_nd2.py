@@ -19,7 +19,7 @@ def parse(path: Path) -> list[Array]:
         )
         frames = () if file.is_legacy else file.loop_indices
         if file.attributes.sequenceCount < len(frames):
-            raise truncated(path, "it lacks planes of its last stack", "Export the whole ones.")
+            raise truncated(path, "planes of its last stack are missing", "Export only the complete stacks.")
         records: list[Record] = [
             ({**at, "R": at.get("P", 0)}, file.frame_metadata(number).channels[0].time.relativeTimeMs / 1000, None)
             for number, at in enumerate(frames)

@@ -23,7 +23,7 @@ def parse(path: Path) -> list[Array]:
     with vendor_library("oiffile", path).OifFile(path) as file:
         planes = file.series[0]
         if len(planes) < np.prod(planes.shape):
-            raise truncated(path, mend="Export the whole stacks.")
+            raise truncated(path, mend="Export only the complete stacks.")
         names = dict(zip(map(tuple, planes.indices), planes, strict=True))
         series = _describe(file, planes)
 

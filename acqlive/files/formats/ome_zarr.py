@@ -32,7 +32,9 @@ def _array(path: Path, folders: list[Path], array: Any, axes: str, attributes: d
         taken[(at := tuple(frame["storage_index"]))] = True
         records.append((dict(zip(axes, at, strict=False)), frame.get("delta_t"), frame.get("position_z")))
     if not taken.any():
-        raise truncated(path, "its run has not ended, or was killed", "Wait for the end, or acquire it again.")
+        raise truncated(
+            path, "its run has not ended, or was interrupted", "Wait until the run ends, or repeat the run."
+        )
 
     def read(at: Indices) -> np.ndarray:
         picks = iter(index_of(series.axes, at))
@@ -40,7 +42,9 @@ def _array(path: Path, folders: list[Path], array: Any, axes: str, attributes: d
             next(picks) if sizes_of(axis, (size,)) else 0 for axis, size in zip(axes, array.shape, strict=True)
         )
         if not taken[index[:-2]].all():
-            raise truncated(path, "its run did not take every plane of this stack", "Choose another time or channel.")
+            raise truncated(
+                path, "its run did not take every plane of this stack", "Choose another time point or channel."
+            )
         return np.asarray(array[index])
 
     own = (array.path, *Path(array.path).parents)

@@ -31,8 +31,12 @@ Files = dict[tuple[int, ...], Path]
 def parse(top: Path) -> list[Array]:
     if not (folders := folders_of_planes(top)):
         is_session = (top / "session.json").exists()
-        hint = "It is a session: its stacks are in `stacks`." if is_session else "Give a stack's file."
-        raise FileError(f"The folder {top} holds no TIFF or PNG planes. {hint}")
+        hint = (
+            "It is a session, and its stacks are in the subfolder `stacks`."
+            if is_session
+            else "Give the path of a stack file."
+        )
+        raise FileError(f"The folder {top} contains no TIFF or PNG planes. {hint}")
     if folders == [top]:
         return list(_series_in(top, ""))
     within = [each for each in top.iterdir() if each.is_dir()]  # an empty one may yet gain planes
@@ -56,7 +60,8 @@ def _plane(file: Path, series: Series, numbered: int) -> np.ndarray:
         pixels = levels
     if (pixels.shape, str(pixels.dtype)) != (series.shape[numbered:], series.dtype):
         raise FileError(
-            f"{file} is {pixels.shape} of {pixels.dtype}, unlike the first plane. Move it out of the folder."
+            f"{file} has the shape {pixels.shape} and the type {pixels.dtype}, unlike the first plane. Move it out of "
+            "the folder."
         )
     return pixels
 
@@ -102,13 +107,14 @@ def _series(first: Path, order: Order) -> Series:
         plane, *others = (array.series for array in READERS[first.suffix.lower()](first))
     if others or set(plane.axes) - set("YXSC"):
         raise FileError(
-            f"{first.parent} holds stacks, such as {first.name}, and not single planes. Give the files themselves."
+            f"{first.parent} contains stacks, such as {first.name}, and not single planes. Give the paths of the files "
+            "instead of the folder."
         )
     how_read = [order.how_read, plane.how_read]
     sizes = plane.sizes
     if "S" in plane.axes and "C" in dict(order.sizes):
         sizes = tuple(size for size in sizes if size[0] != "S")
-        how_read.append("Each channel is in a colour of its own, and is read as grey.")
+        how_read.append("Each channel is stored in a different colour, and is read as grey levels.")
     step, *pitches = plane.metadata.voxel_um
     return Series(
         (*order.sizes, *sizes),

@@ -35,7 +35,9 @@ def orders_of(stems: Sequence[str], where: str) -> Iterator[Order]:
     seen: dict[tuple[float, ...], str] = {}
     for stem, key in zip(stems, _keys(varying, len(stems)), strict=True):
         if seen.setdefault(key, stem) != stem:
-            raise FileError(f"{seen[key]} and {stem} in {where} have the same number. Move one out of the folder.")
+            raise FileError(
+                f"{seen[key]} and {stem} in {where} have the same number. Move one of them out of the folder."
+            )
     numbers, passed_over = _without_echoes(varying, len(stems))
     numbers = [_as_time(number) for number in numbers]
     # Where nothing else could be z, the p of p0, p1, … is a plane.
@@ -114,12 +116,15 @@ def _as_one(stems: Sequence[str], numbers: list[Number], passed_over: list[Numbe
         named = (
             f"{number.before[-8:]}{number.distinct[index]:g}" for number, index in zip(numbers, missing, strict=True)
         )
-        raise FileError(f"The planes in {where} lack one: {', '.join(name.strip('_ ') for name in named)}. Copy it in.")
+        raise FileError(
+            f"A plane is missing in {where}: {', '.join(name.strip('_ ') for name in named)}. Copy the missing file "
+            "into the folder."
+        )
 
     axes = [number.axis for number in numbers]
     shown = [replace(number, axis="Z") if number is depth and axes.count("Q") == 1 else number for number in numbers]
     how_read = [_in_words(number, AXIS_WORDS[number.axis]) for number in shown]
-    how_read += [_in_words(number, "passed over") for number in passed_over]
+    how_read += [_in_words(number, "ignored") for number in passed_over]
     in_one_stack = [stems.index(names[at]) for at in sorted(names) if _first_stack(at, numbers, depth)]
     lengths = [number for number in (depth, *passed_over) if number and number.unit_um and number.axis == "Z"]
     steps = (even_step([each.values[index] * (each.unit_um or 0) for index in in_one_stack]) for each in lengths)
@@ -147,8 +152,9 @@ def _ranks(number: Number, runs: list[list[int]], where: str) -> list[int]:
         must_be_even = number.axis in "ZQ" or (number.axis == "T" and not (number.clock or number.decimal))
         if must_be_even and (gap := first_gap(values)):
             raise FileError(
-                f"The planes in {where} lack the number {sum(gap):.9g}, or are unevenly spaced after {gap[0]:.9g}. "
-                "Copy it in: the others must not close the gap."
+                f"In {where}, the number {sum(gap):.9g} is missing, or the planes are unevenly spaced after "
+                f"{gap[0]:.9g}. Copy the missing file into the folder. Without it, the later planes would be in the "
+                "wrong place."
             )
         rank = {value: place for place, value in enumerate(values)}
         for index in run:

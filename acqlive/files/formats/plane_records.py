@@ -70,7 +70,10 @@ def _z_step(stated: float | None, heights: np.ndarray, in_um: bool) -> tuple[flo
     found = "unevenly spaced" if off_line else f"{ratio * stated:.4g} µm apart"
     step = even if stated == DEFAULT_STEP_UM else None
     outcome = "The positions are used." if step else "So the z step is unknown."
-    return step, f"It states a z step of {stated:.4g} µm, but its planes' positions are {found}. {outcome}"
+    return (
+        step,
+        f"The file states a z step of {stated:.4g} µm, but the recorded positions of its planes are {found}. {outcome}",
+    )
 
 
 def planned_by_pymmcore(summary: Mapping[str, Any]) -> list[Record]:

@@ -131,7 +131,7 @@ def by_planes(series: Series, at: Indices, inner: str, plane: Any, cut: bool = T
 
 
 def truncated(
-    path: Path, why: str = "it lacks planes that it claims to hold", mend: str = "Copy or save it again."
+    path: Path, why: str = "some of the planes that it lists are missing", mend: str = "Copy or save it again."
 ) -> FileError:
     return FileError(f"{path} is truncated or damaged: {why}. {mend}")
 
@@ -150,7 +150,8 @@ def reading(path: Path) -> Iterator[None]:
     except Exception as error:  # a damaged file can make a parser raise anything
         cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
         raise FileError(
-            f"{path} is truncated, damaged or not what its name says ({cause}). Copy or export it again."
+            f"{path} is truncated, damaged or not in the format that its name suggests ({cause}). Copy or export it "
+            "again."
         ) from error
     finally:
         _is_reading.reset(before)
@@ -168,5 +169,5 @@ def vendor_library(name: str, path: Path) -> Any:
         return import_module(name)
     except ImportError as error:
         raise FileError(
-            f"{path} is in a format that needs a further library. {how_to_install(name.partition('.')[0])}"
+            f"{path} is in a format that needs an additional library. {how_to_install(name.partition('.')[0])}"
         ) from error

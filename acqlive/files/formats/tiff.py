@@ -89,8 +89,8 @@ class _Stored:
         first = found.keyframe
         self.white_is_0 = "PhotometricInterpretation" in first.tags and first.photometric == PHOTOMETRIC.MINISWHITE
         self.has_palette = first.photometric == PHOTOMETRIC.PALETTE and found.kind not in _SHOWN_THROUGH_A_PALETTE
-        how_read = "Its levels are read through its palette." if self.has_palette else ""
-        how_read = "It stores white as 0, so its levels are inverted." if self.white_is_0 else how_read
+        how_read = "The grey levels are read from the file's colour palette." if self.has_palette else ""
+        how_read = "The file stores white as 0, so its grey levels are inverted." if self.white_is_0 else how_read
         sizes = tuple(zip(found.axes.replace("I", "Q"), found.shape, strict=True))
         self.series = Series(sizes, str(found.dtype), how_read=how_read)
         is_paged = len(found) * first.size == found.size  # a long stack may have one page, which all planes follow
@@ -129,7 +129,7 @@ class _Stored:
             palette = page.aspage().colormap
         if (levels := pixels if palette is None else through_palette(pixels, palette)) is None:
             raise FileError(
-                f"{self.path} has a palette of colours that are no scale of brightness. Save one channel as grey."
+                f"{self.path} has a colour palette that is not a scale of brightness. Save one channel as grey."
             )
         return levels.astype(self.found.dtype)
 

@@ -23,7 +23,7 @@ def check_chain(path: Path, tiff: tifffile.TiffFile) -> None:
     with Path(tiff.filehandle.path).open("rb") as file:
         while offset:
             if offset in seen or offset + form.tagnosize > tiff.filehandle.size:
-                raise truncated(path, "its list of pages breaks off")
+                raise truncated(path, "its list of pages is incomplete")
             seen.add(offset)
             file.seek(offset)
             (tags,) = struct.unpack(form.tagnoformat, file.read(form.tagnosize))
@@ -38,7 +38,9 @@ def check_declared(path: Path, tiff: tifffile.TiffFile, images: Sequence[Element
     kind = found[0].kind
     micro_manager = tiff.micromanager_metadata or {}
     if kind != "ndtiff" and micro_manager.get("MajorVersion", 0) >= 2:
-        raise truncated(path, "the NDTiff.index that orders its planes is missing", "Copy its whole folder.")
+        raise truncated(
+            path, "the file NDTiff.index, which gives the order of its planes, is missing", "Copy its whole folder."
+        )
     if kind == "mmstack":
         summary = micro_manager["Summary"]
         planned = math.prod(int(summary.get(key, 1)) for key in ("Positions", "Frames", "Channels", "Slices"))
@@ -53,13 +55,13 @@ def check_declared(path: Path, tiff: tifffile.TiffFile, images: Sequence[Element
         fits = kind == "ome" and [len(series) for series in found] == list(map(_planes_in, images, found))
         fits = fits and len(images) == len(found) and all(None not in list(series) for series in found)
         if not fits and (absent := sorted(name for name in names if not (path.parent / name).exists())):
-            raise truncated(path, f"it goes on in {absent[0]}, which is not in its folder")
+            raise truncated(path, f"it continues in {absent[0]}, which is not in its folder")
     elif kind == "imagej":
         fits = sorted((tiff.imagej_metadata or {}).get("order", "czt").lower().replace("default", "czt")) == [*"ctz"]
     else:
         fits = kind != "generic" or not (tiff.is_shaped or tiff.is_imagej)
     if not fits:
-        raise truncated(path, "its planes are not those that it describes")
+        raise truncated(path, "its planes do not match its metadata")
 
 
 def _planes_in(image: Element, series: tifffile.TiffPageSeries) -> int:

@@ -56,7 +56,9 @@ def _read(
         def plane(where: Mapping[str, int]) -> np.ndarray:
             indices = {axis: start + where.get(axis, 0) for axis, start in first.items()}
             if (key := _key(indices | {"S": scene or 0})) not in blocks:
-                raise FileError(f"That channel of {path} was not taken at every plane and time. Choose another.")
+                raise FileError(
+                    f"That channel of {path} was not taken at every plane and time point. Choose another channel."
+                )
             pixels = None
             if (block := blocks[key]) and block[1] == shape[:2]:
                 pixels = _pixels_at(file, block[0], found.dtype)
@@ -133,7 +135,7 @@ def _check_whole(blocks: Blocks, path: Path) -> None:
         taken[where.get("S", 0), where.get("C", 0)].add((where.get("T", 0), where.get("Z", 0)))
     for times, depths in (zip(*planes, strict=True) for planes in taken.values()):
         if len(times) < len(set(times)) * len(set(depths)):
-            raise truncated(path, "its scan may have been stopped within a stack", "Export the whole stacks.")
+            raise truncated(path, "its scan may have been stopped within a stack", "Export only the complete stacks.")
 
 
 def _time_stamps(path: Path) -> list[float]:

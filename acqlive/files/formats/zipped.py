@@ -37,12 +37,15 @@ def _unpack(path: Path, *_stamp: int) -> tuple[TemporaryDirectory[str], Path]:
         if any(member.flag_bits & 1 for member in members):
             raise FileError(f"{path} has a password. Unpack it first.")
         if (size := sum(member.file_size for member in members)) > shutil.disk_usage(gettempdir()).free / 2:
-            raise FileError(f"{path} holds {size / 1e9:.1f} GB, which is too much for {gettempdir()}. Unpack it first.")
+            raise FileError(
+                f"{path} contains {size / 1e9:.1f} GB, which is too much for the temporary folder {gettempdir()}. "
+                "Unpack it first."
+            )
         folder = TemporaryDirectory(prefix="acqlive-zip-", ignore_cleanup_errors=True)
         try:
             archive.extractall(folder.name)
         except NotImplementedError as error:
-            raise FileError(f"{path} is compressed in a way that Python cannot undo. Unpack it first.") from error
+            raise FileError(f"{path} is compressed with a method that Python cannot read. Unpack it first.") from error
     content = Path(folder.name)
     while content.is_dir() and len(entries := [each for each in content.iterdir() if _counts(each)]) == 1:
         if any(marker.name.startswith(".z") for marker in content.iterdir()):

@@ -27,8 +27,8 @@ SAME_PLACE_UM = 2.0
 MOST_OPEN_FILES = 32
 MOST_FIRST_FRAMES = 64
 LONG_GAP = 1.6  # times the shortest time between frames
-ENDED_EARLY = "The run has ended early."
-NOT_IN_PLACE = "Frames of its hardware sequence were lost, so any plane may be from another depth."
+ENDED_EARLY = "The run ended early."
+NOT_IN_PLACE = "Frames of its hardware sequence were lost, so any plane may be from the wrong depth."
 
 
 @dataclass
@@ -90,7 +90,7 @@ class Assembler:
                 for stack in list(self._open.values()):
                     self._close(stack, None if message.is_whole else ENDED_EARLY)
                 if self._run and self._run.scale and not self._positions:
-                    self.tell_once("A run has taken no z-stack, so nothing of it is kept.")
+                    self.tell_once("A run took no z-stack, so acqlive saved nothing from that run.")
                 self._first_frames = {}
                 self._run = None
 
@@ -134,7 +134,7 @@ class Assembler:
         try:
             plan = plan_of(first, frame, self._run.direction)
         except MicroscopeError as error:
-            self.tell_once(f"Some frames are not kept. {error}")
+            self.tell_once(f"Some frames are not saved. {error}")
             return None
         self._close_the_one_before(frame)
         key = self._key_of(frame, plan)
@@ -159,16 +159,20 @@ class Assembler:
         if not (run and run.scale):
             return None
         if frame.pixels.ndim != 2:
-            self.tell_once("Colour frames are not kept. Set the camera to one grey channel.")
+            self.tell_once("Colour frames are not saved. Set the camera to one grey channel.")
             return None
         same_camera = frame.camera in ("", run.camera) or "cam" in frame.index
         if same_camera and math.isclose(frame.pixel_size_um, run.pixel_size_um):
             return run.scale
-        other = f"The channel {frame.channel} has another camera, binning or objective than the start of the run"
+        other = (
+            f"The channel {frame.channel} uses a different camera, binning or objective than at the start of the run"
+        )
         if not frame.pixel_size_um:
-            self.tell_once(f"{other}, and the core has no pixel size for it. Its stacks are not kept.")
+            self.tell_once(f"{other}, and Micro-Manager has no pixel size for it. Its stacks are not saved.")
             return None
-        self.tell_once(f"{other}. So its pixel pitch is the core's, {frame.pixel_size_um:g} µm.")
+        self.tell_once(
+            f"{other}. So Micro-Manager's pixel size of {frame.pixel_size_um:g} µm is used as its pixel pitch."
+        )
         return VoxelScale(frame.pixel_size_um, frame.pixel_size_um, run.scale.axial_factor)
 
     def _key_of(self, frame: Frame, plan: ScanPlan) -> StackKey:
@@ -226,10 +230,12 @@ class Assembler:
         stacks = list(dict.fromkeys(burst.stacks))
         if is_known and (lost := burst.planned - burst.frames) > 0:
             passed_on = [str(stack.index) for stack in stacks if stack.is_closed]
-            doubt = f" Distrust the stacks {', '.join(passed_on)}: the gap may lie in any of them." if passed_on else ""
-            self._tell(
-                f"The camera has lost {counted(lost, 'frame')} in a hardware sequence of {burst.planned}.{doubt}"
+            doubt = (
+                f" The stacks {', '.join(passed_on)} are unreliable, because frames may be missing from any of them."
+                if passed_on
+                else ""
             )
+            self._tell(f"The camera lost {counted(lost, 'frame')} in a hardware sequence of {burst.planned}.{doubt}")
             for stack in stacks:
                 self._close(stack, NOT_IN_PLACE, in_place=False)
         for stack in stacks:
@@ -246,7 +252,7 @@ class Assembler:
             self._tell(str(error))
             return
         if fault:
-            self._tell(f"{stack.title} is {'kept, but not analysed' if saved else 'not kept'}. {fault}")
+            self._tell(f"{stack.title} is {'saved, but not analysed' if saved else 'not saved'}. {fault}")
         elif saved:
             self._folder.log(f"Stack {stack.index}: saved, with {stack.planes} planes.")
             if self._analysis.analyses(stack.key.channel):

@@ -28,10 +28,10 @@ def plan_of(first: Frame, second: Frame, direction: int) -> ScanPlan:
         return _between(first.z_um, second.z_um - first.z_um, MAX_PLANES - 1, direction)
     planes_um = np.array(first.planes_um) + first.z_um - first.planes_um[first.index["z"]]
     if len(planes_um) < 2:
-        raise MicroscopeError("Their z plan has a single plane.")
+        raise MicroscopeError("The z plan has only one plane.")
     step_um = (planes_um[-1] - planes_um[0]) / (len(planes_um) - 1)
     if np.ptp(planes_um - step_um * np.arange(len(planes_um))) > UNEVEN * abs(step_um):
-        raise MicroscopeError("Their planes are not evenly spaced and in order, as the analysis needs them.")
+        raise MicroscopeError("The planes are not evenly spaced and in order. The analysis needs even z steps.")
     return _between(float(planes_um[0]), float(step_um), len(planes_um), direction)
 
 
@@ -110,12 +110,12 @@ class GrowingStack:
         if lacking:
             named = ", ".join(str(number + 1) for number in lacking[:MOST_NAMED])
             more = f" and {len(lacking) - MOST_NAMED} more" * (len(lacking) > MOST_NAMED)
-            faults.append(f"Of its {planned} planes in scan order, these have not arrived: {named}{more}.")
+            faults.append(f"Of its {planned} planes, these did not arrive (numbered in scan order): {named}{more}.")
         if not (found := read_journal(self._journal.path) if self.planes and self._journal.path.exists() else None):
-            return None, " ".join(faults) if not self.planes else "The disk has refused its planes."
+            return None, " ".join(faults) if not self.planes else "Its planes could not be written to the disk."
         stack = found[0]
         if len(stack.planes) < self.planes:
-            faults.append("The disk has not kept all its planes.")
+            faults.append("Some of its planes could not be written to the disk.")
         plan = self.plan
         if not self.is_planned:
             plan = _between(self._first_um, self._step_um, planned, plan.direction)

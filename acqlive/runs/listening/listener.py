@@ -141,7 +141,7 @@ class Listener:
             self._write(request)
             refusal = pickle.load(self._from_recorder)
         except (OSError, EOFError):
-            refusal = RuntimeError(f"acqlive's recorder did not start: {self._last_words()}")
+            refusal = RuntimeError(f"acqlive's recording process did not start: {self._last_words()}")
         except BaseException:
             recorder.kill()
             raise
@@ -165,7 +165,7 @@ class Listener:
             except OSError:  # the recorder is gone, which `_receive` tells
                 self._tap.close()
             except Exception as error:
-                self._tell_once(f"acqlive has missed a part of this run ({type(error).__name__}: {error}).")
+                self._tell_once(f"acqlive missed a part of this run ({type(error).__name__}: {error}).")
             if isinstance(item, Taken):
                 self._tap.sent(item)
         with suppress(OSError):
@@ -182,7 +182,10 @@ class Listener:
             while True:
                 self._news.put(pickle.load(self._from_recorder))
         if self._recorder.wait():
-            fault = f"acqlive has stopped listening, as its recorder has ended ({self._last_words()}). The run goes on."
+            fault = (
+                f"acqlive has stopped listening, because its recording process has ended ({self._last_words()}). The "
+                "run continues."
+            )
             self._tell_once(Text(fault, " Analyse what was saved with ", Remedy("resume", str(self.folder)), "."))
             self._tap.close()
         self._output.close()
@@ -288,14 +291,17 @@ def listen(
     >>> table = listener.results[0].table
     """
     if deeper not in DIRECTIONS:
-        raise MicroscopeError(f"The deeper positions are the 'larger' or the 'smaller', not {deeper!r}.")
+        raise MicroscopeError(
+            f"`deeper` must be 'larger' or 'smaller', not {deeper!r}. It says which focus positions are deeper in the "
+            "sample."
+        )
     check_scale_choices(pitch, axial_factor)
     keywords = {"diameter": diameter, **settings}
     names = [name for value in keywords.values() if isinstance(value, Mapping) for name in value]
     own = settings_by_channel(list(dict.fromkeys(names)), keywords)
     for_all = {key: value for key, value in keywords.items() if not isinstance(value, Mapping)}
     if not (usual := settings_from(**for_all) if "diameter" in for_all else next(iter(own.values()), None)):
-        raise AnalysisError("No channel has a diameter. Give one to at least one.")
+        raise AnalysisError("No channel has a diameter. Give a diameter for at least one channel.")
     folder = SessionFolder(out)
     folder.check_unused()
     request = Request(folder.path, time.time(), ByChannel(usual, own), "diameter" in for_all, scheduler, note)

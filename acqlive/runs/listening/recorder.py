@@ -53,8 +53,8 @@ class Recorder:
                     for event in AnalysisQueue(self._workers, self._folder, live=True).run(self._tasks()):
                         self._answer(replace(event, exception=None) if isinstance(event, StackResult) else event)
             except Exception as error:  # the stacks are still saved
-                mend = "). Make up for it later with ", Remedy("resume", str(self._folder.path)), "."
-                self._tell(Text("The analysis has broken down (", describe(error), *mend))
+                mend = "). Analyse the saved stacks later with ", Remedy("resume", str(self._folder.path)), "."
+                self._tell(Text("The analysis has failed (", describe(error), *mend))
             self._assembly.join()
 
     def _assemble(self) -> None:
@@ -68,8 +68,8 @@ class Recorder:
             try:
                 self._assembler.take(message)
             except Exception as error:
-                self._assembler.tell_once(f"acqlive has missed a part of this run. {describe(error)}")
-        self._folder.log("The listening has ended.")
+                self._assembler.tell_once(f"acqlive missed a part of this run. {describe(error)}")
+        self._folder.log("acqlive has stopped listening.")
 
     def _tasks(self) -> Iterator[Task | StackResult | None]:
         while self._assembly.is_alive() or not self._saved.empty():

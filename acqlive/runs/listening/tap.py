@@ -95,7 +95,7 @@ class Tap:
                     if self._is_connected:
                         slot(*given)
             except Exception as error:
-                self._tell(f"acqlive has missed a part of this run ({type(error).__name__}: {error}).")
+                self._tell(f"acqlive missed a part of this run ({type(error).__name__}: {error}).")
 
         return guarded
 
@@ -112,14 +112,17 @@ class Tap:
     def _take(self, image: np.ndarray, event: MDAEvent, metadata: Mapping[str, Any] | None = None) -> None:
         arrived = time.perf_counter()
         if self._run_started is None:
-            self._tell("A run was going on before acqlive began to listen. Only the next one is analysed.")
+            self._tell(
+                "A run started before acqlive began to listen, so that run is not analysed. The next run will be "
+                "analysed."
+            )
             return
         # Once the queue is full, it has to empty by half. Otherwise every stack would lack a plane.
         if self._waiting_bytes > self._most_bytes / (2 if self._skipped else 1):
             self._last_skipped = ", ".join(f"{axis}={number}" for axis, number in event.index.items())
             if not self._skipped:
                 self._first_skipped = self._last_skipped
-                self._tell("The disk does not keep up with the camera, so acqlive skips frames. The run goes on.")
+                self._tell("The disk is too slow for the camera, so acqlive skips frames. The run continues.")
             self._skipped += 1
             return
         self._report_skipped()
@@ -142,7 +145,7 @@ class Tap:
     def _report_skipped(self) -> None:
         if self._skipped:
             which = f", from ({self._first_skipped}) to ({self._last_skipped})" if self._last_skipped else ""
-            self.queue.put(Skipped(f"acqlive has skipped {counted(self._skipped, 'frame')}{which}."))
+            self.queue.put(Skipped(f"acqlive skipped {counted(self._skipped, 'frame')}{which}."))
         self._skipped = 0
 
 

@@ -18,8 +18,8 @@ from acqlive_devices import MicroscopeError
 
 DIRECTIONS = {"larger": 1, "smaller": -1, None: 0}
 UNKNOWN_DIRECTION = (
-    "The focus stage does not say which way is deeper, so a larger position is taken to be. If that is wrong, z in the "
-    "results is mirrored: call acqlive.listen with deeper='smaller'."
+    "The focus stage does not report which direction is deeper, so acqlive assumes that a larger position is deeper. "
+    "If that is wrong, z in the results is mirrored. In that case, call acqlive.listen with deeper='smaller'."
 )
 
 
@@ -41,7 +41,7 @@ class Translator:
         try:
             scale = scale_of(state.setting, state.xy_stage, **self._scale_choices)
         except MicroscopeError as error:
-            self._tell(Text("The stacks of this run are not kept. ", error))
+            self._tell(Text("The stacks of this run are not saved. ", error))
         for warning in scale.warnings if scale else ():
             self._tell(warning)
         if not (direction := self._direction or state.direction):

@@ -52,8 +52,8 @@ class Extras(_Ramped):
     @property
     def holding(self) -> Hold | None:
         if self.hold is None and (self.cluster or self.cluster_at):
-            mend = ". Give the most travel that is allowed", ", with ", Remedy("hold"), "."
-            raise MicroscopeError(Text("A cluster is followed only while the sample is held", *mend))
+            mend = ". Give the largest allowed travel of the stage", ", with ", Remedy("hold"), "."
+            raise MicroscopeError(Text("A cluster can be followed only if the hold is switched on", *mend))
         return Hold(self.hold, self.cluster or bool(self.cluster_at), self.cluster_at) if self.hold else None
 
     def ramp_of(self, channel: str | None) -> Ramp | None:
@@ -87,7 +87,7 @@ def extras_of(sequence: MDASequence) -> Extras:
 def check_names(named: Any, channels: list[str], who: str) -> None:
     if unknown := [name for name in named if name not in channels]:
         known = f"Its channels are: {', '.join(channels)}" if channels else "It has no channels"
-        raise MicroscopeError(f"{who} names the channel {unknown[0]!r}, which the plan lacks. {known}.")
+        raise MicroscopeError(f"{who} names the channel {unknown[0]!r}, which is not in the plan. {known}.")
 
 
 def with_hold(
@@ -95,7 +95,9 @@ def with_hold(
 ) -> MDASequence:
     """What is given takes the place of the plan's own. A `hold` of 0 switches it off."""
     if hold is not None and not 0 <= hold <= LONGEST_HOLD_UM:
-        raise MicroscopeError(f"The travel for holding the sample is in µm, up to {LONGEST_HOLD_UM:g}, not {hold:g}.")
+        raise MicroscopeError(
+            f"The travel for holding the sample must be between 0 and {LONGEST_HOLD_UM:g} µm, not {hold:g}."
+        )
     changes: dict[str, Any] = {} if hold is None else {"hold": hold or None}
     if cluster or cluster_at is not None or hold == 0:
         changes |= {"cluster": cluster, "cluster_at": cluster_at}

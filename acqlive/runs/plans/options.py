@@ -48,7 +48,7 @@ class PlanOptions:
         if self.shallow is None or self.deep is None or self.step is None:
             ends = Remedy("shallow"), ", ", Remedy("deep"), " and ", Remedy("step")
             raise MicroscopeError(
-                Text("Say what to scan, with ", *ends, "; or give a whole plan with ", Remedy("mda"), ".")
+                Text("Give the range to scan with ", *ends, ", or give a whole plan with ", Remedy("mda"), ".")
             )
         self._check_ramped_channels([])
         order = ScanOrder(self.order)
@@ -98,7 +98,9 @@ class PlanOptions:
     def _refuse_beside(self, name: str, *others: str) -> None:
         for other in others:
             if not _is_default(getattr(self, other), getattr(PlanOptions, other)):
-                raise MicroscopeError(Text("", Remedy(name), " takes the place of ", Remedy(other), ". Give only one."))
+                raise MicroscopeError(
+                    Text("", Remedy(name), " cannot be used together with ", Remedy(other), ". Give only one of them.")
+                )
 
 
 def _is_default(value: Any, default: Any) -> bool:

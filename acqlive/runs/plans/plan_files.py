@@ -29,7 +29,7 @@ class _Loader(yaml.SafeLoader):
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict:
         keys = [key.value for key, _ in node.value if isinstance(key, yaml.ScalarNode)]
         if node.flow_style and any(key.value[:1].isdigit() for key, value in node.value if value.value == ""):
-            raise ValueError(f"line {node.start_mark.line + 1} has a decimal comma. Write a point")
+            raise ValueError(f"line {node.start_mark.line + 1} has a decimal comma. Write a decimal point")
         _once_each([(key, None) for key in keys])
         return super().construct_mapping(node, deep)
 
@@ -68,7 +68,7 @@ def read_positions(path: Path, xy_stage: str, focus_stage: str, warn: Callable[[
         try:
             listed = list(_in_version_2(content) if "map" in content else _in_version_1(content))
         except (LookupError, TypeError, ValueError) as error:
-            raise FileError(f"{path} is not a whole position list ({first_fault(error)}). Save it again.") from error
+            raise FileError(f"{path} is not a complete position list ({first_fault(error)}). Save it again.") from error
         positions = [_on_stages(path, *each, xy_stage, focus_stage) for each in listed]
         if others := sorted({label for _, stages in listed for label in stages} - {xy_stage, focus_stage}):
             warn(f"{path.name} also has positions of {', '.join(others)}, which acqlive does not move.")
@@ -76,10 +76,10 @@ def read_positions(path: Path, xy_stage: str, focus_stage: str, warn: Callable[[
         sequence = _validated(path, content)
         positions = list(sequence.stage_positions)
         if sequence.grid_plan or any(each.sequence is not None or each.properties for each in positions):
-            warn(f"Only the positions of {path.name} are taken, and not their grids, z plans or properties.")
+            warn(f"Only the positions of {path.name} are used. Their grids, z plans and properties are ignored.")
         positions = [Position(x=each.x, y=each.y, z=each.z, name=each.name) for each in positions]
     if not positions:
-        raise FileError(f"{path} holds no position.")
+        raise FileError(f"{path} contains no position.")
     return positions
 
 
@@ -101,8 +101,8 @@ def _on_stages(path: Path, name: str, stages: Stages, xy_stage: str, focus_stage
     """One stage's numbers mean nothing on another."""
     if len(xy := stages.get(xy_stage, [])) != 2:
         raise FileError(
-            f"In {path.name}, the position {name} is one of {', '.join(stages) or 'no stage'}, but the XY stage here "
-            f"is {xy_stage or 'lacking'}. Load a list that was made with this configuration."
+            f"In {path.name}, the position {name} is for {', '.join(stages) or 'no stage'}, but the XY stage of this "
+            f"microscope is {xy_stage or 'missing'}. Load a list that was made with this configuration."
         )
     return Position(x=xy[0], y=xy[1], z=next(iter(stages.get(focus_stage, [])), None), name=str(name) or None)
 
@@ -132,7 +132,7 @@ def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _validated(path: Path, content: Any) -> MDASequence:
     if not isinstance(content, dict):
-        raise FileError(f"{path} is not a plan, which has keys such as z_plan and stage_positions.")
+        raise FileError(f"{path} is not a plan. A plan has keys such as z_plan and stage_positions.")
     try:
         sequence = MDASequence.model_validate(content)
     except (ValidationError, TypeError) as error:
@@ -140,7 +140,9 @@ def _validated(path: Path, content: Any) -> MDASequence:
             f"{path} is not a valid plan ({_likeliest_fault(error)}). Times are in s, and lengths in µm."
         ) from error
     if unused := next(_unused_keys(content, sequence.model_dump()), None):
-        raise FileError(f"{path} has the key {unused}, which a plan would not use. Mend its spelling, or take it out.")
+        raise FileError(
+            f"{path} has the key {unused}, which is not used in a plan. Correct its spelling, or remove it."
+        )
     return sequence
 
 

@@ -36,12 +36,12 @@ class Schedule:
         if not (isinstance(time_points, Integral) and 3 <= time_points <= MOST_UNEVEN):
             raise MicroscopeError(f"A logarithmic schedule needs 3 to {MOST_UNEVEN} time points, not {time_points}.")
         if not 0 < first_s < math.inf:
-            raise MicroscopeError("A logarithmic schedule needs its first interval, of more than 0 s.")
+            raise MicroscopeError("A logarithmic schedule needs a first interval of more than 0 s.")
         intervals = time_points - 1
         if not intervals * first_s < until_s < math.inf:
             raise MicroscopeError(
-                f"{time_points} time points that are {first_s:g} s apart last {intervals * first_s:g} s already. For "
-                f"intervals that grow, the last time has to be later than that, and not {until_s:g} s."
+                f"{time_points} time points that are {first_s:g} s apart already take {intervals * first_s:g} s, so "
+                f"the intervals cannot grow. Give a last time that is later than that, not {until_s:g} s."
             )
         powers = np.arange(intervals)
         largest = (until_s / first_s) ** (1 / (intervals - 1))  # the last interval alone would then be the whole
@@ -53,10 +53,11 @@ class Schedule:
         """The times count from the start of the run."""
         times = np.array(times_s, float)
         if not (times.ndim == 1 and 1 <= len(times) <= MOST_UNEVEN):
-            raise MicroscopeError(f"A list of times needs 1 to {MOST_UNEVEN} of them.")
+            raise MicroscopeError(f"A list of times needs 1 to {MOST_UNEVEN} times.")
         if not (np.isfinite(times).all() and times[0] >= 0 and (np.diff(times) > 0).all()):
             raise MicroscopeError(
-                "The times count from the start of the run. Each has to be later than the one before."
+                "The times are counted from the start of the run. Each time must be 0 or more, and later than the one "
+                "before."
             )
         intervals = np.diff(times).round(6).tolist()
         return cls(tuple((interval_s, len(list(same))) for interval_s, same in groupby(intervals)), float(times[0]))
@@ -100,7 +101,7 @@ def read_times(text: str) -> list[float]:
     """Seconds, from such as "0, 30, 2 min, 1.5 h". If there are semicolons, a comma is a decimal point."""
     typed = text.replace(",", ".") if ";" in text else text
     if ";" not in text and re.search(r"\d,\d", text) and re.search(r",\s|\s\d", text):
-        raise MicroscopeError(f"In “{text}”, a comma may be a decimal point. Set the times apart by semicolons.")
+        raise MicroscopeError(f"In “{text}”, a comma may be a decimal point. Separate the times with semicolons.")
     times = []
     for word in re.split(r"\s*[,;]\s*|\s+(?=[\d.])", typed.strip().rstrip(",;")):
         parts = re.fullmatch(r"([\d.]+(?:[eE][-+]?\d+)?)\s*(\D*)", word)

@@ -26,8 +26,9 @@ MOST_POSITIONS = 10_000
 UNEVEN = 0.01  # of a step
 AXES = {"t": "time_plan", "p": "stage_positions", "g": "grid_plan", "c": "channels", "z": "z_plan"}
 UNKNOWN_DIRECTION = (
-    "The focus stage does not say which way is deeper, so a larger position is taken to be. If that is wrong, z in the "
-    "results is mirrored. Say which it is under Roles in the window, or with `deeper` in the plan's metadata."
+    "The focus stage does not report which direction is deeper, so acqlive assumes that a larger position is deeper. "
+    "If that is wrong, z in the results is mirrored. Set the direction under Roles in the window, or with `deeper` in "
+    "the plan's metadata."
 )
 
 
@@ -77,7 +78,7 @@ def from_here(sequence: MDASequence, focus_um: float, xy_um: XY | None) -> MDASe
             here |= {"x": xy_um[0], "y": xy_um[1]}
         positions.append(position.model_copy(update=here))
     if positions == _positions(sequence):
-        fault = "Nothing in this plan counts from the present position"
+        fault = "Nothing in this plan is relative to the current position"
         raise MicroscopeError(Text(fault, ". Run it without ", Remedy("relative", True), "."))
     order = sequence.axis_order if "p" in sequence.axis_order else ("p", *sequence.axis_order)
     return sequence.replace(stage_positions=positions, axis_order=order)
@@ -95,7 +96,9 @@ def experiment_of(
     extras = extras.model_copy(update={"deeper": "smaller" if direction < 0 else "larger"})
     sequence = with_extras(_filled_in(sequence, direction or 1, extras.order, field_um), extras)
     if any(each.z is not None and not _plans_at(each, sequence)[0].is_relative for each in _positions(sequence)):
-        warnings.append("The z plan is absolute, so the positions' own z is not used. A relative z plan would use it.")
+        warnings.append(
+            "The z plan is absolute, so the z of each position is not used. To use it, make the z plan relative."
+        )
     places = []
     for position, tile in enumerate(_tiles(sequence, direction or 1, extras.order)):
         for number, channel in enumerate(sequence.channels or [None]):
@@ -137,20 +140,29 @@ def _refuse_what_is_not_done(sequence: MDASequence) -> None:
             _check_order(position.sequence)
     if sequence.autofocus_plan:
         raise MicroscopeError(
-            "acqlive does not run an `autofocus_plan`, which would move the focus past the range that it announces. "
-            "Leave it out. A continuous autofocus can stay on: see the focus lock."
+            "acqlive does not run an `autofocus_plan`, because it would move the focus outside the range that acqlive "
+            "announces. Remove it from the plan. To leave a continuous autofocus on, use the setting for the focus "
+            "lock."
         )
     if sequence.setup:
-        raise MicroscopeError("acqlive does not run a plan's `setup` event. Leave it out, and set that before the run.")
+        raise MicroscopeError(
+            "acqlive does not run a plan's `setup` event. Remove it from the plan, and apply its settings before the "
+            "run."
+        )
     _check_order(sequence)
     names = [channel.config for channel in sequence.channels]
     for channel in sequence.channels:
         if names.count(channel.config) > 1:
-            raise MicroscopeError(f"Two channels are named {channel.config}. Give each a preset with its own name.")
+            raise MicroscopeError(
+                f"Two channels are named {channel.config}. Give each channel a preset with a different name."
+            )
         if not channel.do_stack:
             raise MicroscopeError(f"The channel {channel.config} has `do_stack` off, but acqlive takes only stacks.")
         if channel.camera:
-            raise MicroscopeError(f"The channel {channel.config} names a `camera`. Let its preset set Core: Camera.")
+            raise MicroscopeError(
+                f"The channel {channel.config} names a `camera`. Remove that key, and set Core: Camera in the "
+                "channel's preset."
+            )
 
 
 def _check_order(sequence: MDASequence) -> None:
@@ -158,7 +170,7 @@ def _check_order(sequence: MDASequence) -> None:
     order = "".join(sequence.axis_order)
     if left_out := [AXES[axis] for axis in used if axis not in order]:
         raise MicroscopeError(
-            f"The `axis_order` {order} leaves out the plan's `{left_out[0]}`. The usual one is tpgcz."
+            f"The `axis_order` {order} does not include the plan's `{left_out[0]}`. The usual order is tpgcz."
         )
     if sequence.z_plan and (later := [axis for axis in order.partition("z")[2] if axis in used]):
         raise MicroscopeError(
@@ -198,7 +210,7 @@ def _scan_of(z_plan: Any, direction: int, order: ScanOrder) -> ScanPlan:
             low, high, step = z_plan.bottom, z_plan.top, z_plan.step
             if high < low:
                 raise MicroscopeError(
-                    f"The z plan's `top` is the larger stage position, but {high:g} is below {low:g}."
+                    f"The z plan's `top` must be the larger stage position, but {high:g} is below {low:g}."
                 )
         case useq.ZRangeAround():
             low, high, step = -abs(z_plan.range) / 2, abs(z_plan.range) / 2, z_plan.step
@@ -211,7 +223,9 @@ def _scan_of(z_plan: Any, direction: int, order: ScanOrder) -> ScanPlan:
             low, high = float(planes[0]), float(planes[-1])
             step = (high - low) / (len(planes) - 1)
             if not np.allclose(planes, np.linspace(low, high, len(planes)), rtol=0, atol=UNEVEN * step):
-                raise MicroscopeError("The planes of the z plan are not evenly spaced, as the analysis needs them.")
+                raise MicroscopeError(
+                    "The planes of the z plan are not evenly spaced. The analysis needs even z steps."
+                )
             step = float(f"{step:.10g}")
     shallow, deep = (low, high)[::direction]
     return ScanPlan(shallow, deep, step, order=order)
@@ -240,7 +254,9 @@ def _tiles(sequence: MDASequence, direction: int, order: ScanOrder) -> list[_Til
             if len(tiles) > MOST_POSITIONS:
                 raise MicroscopeError(f"The plan has more than {MOST_POSITIONS} positions. Check that it is in µm.")
     if len({tile.xy_um is None for tile in tiles}) > 1:
-        raise MicroscopeError("Only some positions have x and y, so the others would lie anywhere. Give them to all.")
+        raise MicroscopeError(
+            "Only some positions have x and y, so the place of the others is unknown. Give x and y for all positions."
+        )
     return tiles
 
 
@@ -258,8 +274,8 @@ def _places(position: Position, grid: Any, name: str) -> Iterator[XY | None]:
 
 
 def _nothing_to_count_from(fault: str) -> MicroscopeError:
-    mend = ", or count from where the stages are now with ", Remedy("relative", True), "."
-    return MicroscopeError(Text(f"{fault} for it to be relative to. Give that among the `stage_positions`", *mend))
+    mend = ", or start from the current position of the stages with ", Remedy("relative", True), "."
+    return MicroscopeError(Text(f"{fault} to start from. Add the position to the `stage_positions`", *mend))
 
 
 def _schedule_of(sequence: MDASequence, delay_s: float) -> Schedule:

@@ -241,12 +241,12 @@ class Simulation:
             )
         if self.arrangement == "jammed" and self.volume_fraction is not None:
             raise MicroscopeError(
-                "The simulator's jammed spheres set their own volume fraction, about 0.64. "
-                "Leave volume_fraction out, or choose the glass."
+                "The simulator's jammed spheres set their own volume fraction, about 0.64. Do not give "
+                "volume_fraction, or choose the glass."
             )
         for motion in ("diffusion_um2_s", "step_between_stacks_um"):
             if self.arrangement == "jammed" and getattr(self, motion):
-                raise MicroscopeError(f"The simulator's jammed spheres have no room to diffuse. Leave {motion} out.")
+                raise MicroscopeError(f"The simulator's jammed spheres have no room to diffuse. Do not give {motion}.")
         densest = {"gel": 0.3, "jammed": self.phi}.get(self.arrangement, DENSEST)
         ranges = {
             "diameter_um": (self.diameter_um, 0.2, 20),
@@ -284,11 +284,13 @@ class Simulation:
         }
         for name, (value, low, high) in ranges.items():
             if not low <= value <= high:
-                raise MicroscopeError(f"The simulator's {name} must lie between {low:g} and {high:g}, not {value:g}.")
+                raise MicroscopeError(f"The simulator's {name} must be between {low:g} and {high:g}, not {value:g}.")
         if len(self.other_dyes) not in (0, len(self.other_diameters_um)):
-            raise MicroscopeError("The simulator needs one of other_dyes for each of other_diameters_um, or none.")
+            raise MicroscopeError(
+                "The simulator needs one entry in other_dyes for each entry in other_diameters_um, or no other_dyes."
+            )
         if len(self.colours) not in (0, len(self.diameters_um)):
-            raise MicroscopeError("The simulator needs one of colours for each species, or none.")
+            raise MicroscopeError("The simulator needs one entry in colours for each species, or no colours.")
         if self.arrangement.endswith(("crystal", "nucleus")) and self.largest_um != self.diameter_um:
             raise MicroscopeError("The simulator's crystal has spheres of one size. Choose another arrangement.")
         if self.arrangement == "nucleus":
