@@ -151,7 +151,7 @@ def test_watch_takes_such_a_set_once_and_says_once_what_it_skips(scheduler, tmp_
     texts = [event.text for event in events if isinstance(event, acqlive.Notice)]
     assert [event.result.error for event in events if getattr(event, "result", None)] == [None]
     assert len(texts) == 3
-    for words in ("an Olympus OIR file", "any other .txt file", "only single planes"):
+    for words in ("an Olympus OIR file", "every other .txt file", "only single planes"):
         assert sum(words in text for text in texts) == 1
 
 

@@ -97,7 +97,7 @@ def test_the_demo_leaves_its_stacks_and_tables_that_match_the_truth(tmp_path, mo
     done = run_process("demo", *["--headless"] * (sys.platform != "linux"), "--stacks", 2, "--out", tmp_path)
     assert done.returncode == 0
     assert done.stderr == ""
-    assert done.stdout.count("No fault found.") == done.stdout.count("Corrected: a drift of 1") == 2
+    assert done.stdout.count("No fault found.") == done.stdout.count("Corrected: a drift during the scan of 1") == 2
     confocal, plan = SimulatedConfocal(demo.SIMULATION), demo.plan(2)
     planes = len(plan.positions_um)
     for index in range(2):
@@ -252,8 +252,8 @@ def test_a_mixture_goes_from_the_suggestion_to_the_report_and_the_exports(run, t
     assert quality.detector == "hough"
     page = acqlive.report("run").read_text("utf-8")
     for count in np.bincount(table["species"]):
-        assert f"{count} of " in out
-        assert f"{count} of " in page
+        assert f"{count} with diameter " in out
+        assert f"{count} with diameter " in page
     assert "Partial pair correlations" in page
     rows = [line.split() for line in acqlive.export("run", "xyz").read_text().splitlines()[2:]]
     assert [row[1] for row in rows] == ["AB"[species] for species in table["species"]]

@@ -160,7 +160,7 @@ def test_a_start_that_fails_leaves_a_folder_that_can_be_used(monkeypatch, schedu
     (result,) = acqlive.acquire(SMALL, out=tmp_path, scheduler=scheduler, note="third", **REQUEST)
     assert result.particles > 50
     assert acqlive.open_session(tmp_path).note == "third"
-    with pytest.raises(FileError, match="holds a session"):
+    with pytest.raises(FileError, match="already contains a session"):
         acqlive.acquire(SMALL, out=tmp_path, scheduler=scheduler, **REQUEST)
 
 

@@ -196,7 +196,7 @@ def test_a_frame_that_a_hardware_sequence_loses_is_named_and_its_stack_is_not_an
     stacks, told = saved(demo, lambda: demo.mda.run(plan))
     assert [stack.complete for stack in stacks] == [True, False, True]
     assert told[0] == "The camera lost 1 frame in a hardware sequence of 5."
-    assert told[1].startswith("Stack 1 (position 0, time point 1) is kept, but not analysed. Frames of its hardware")
+    assert told[1].startswith("Stack 1 (position 0, time point 1) is saved, but not analysed. Frames of its hardware")
 
 
 @pytest.mark.parametrize(("lost", "kept"), [(6, 0), (8, 2), (10, 4)])

@@ -83,7 +83,7 @@ def test_series_of_unequal_length(tmp_path):
     export(tmp_path, lambda t, c, z: f"Series004_z{z:02d}_ch{c:02d}", 1, planes=7)
     assert [open_stack(tmp_path, 1, series).shape_zyx[0] for series in (0, 1)] == [12, 7]
     (tmp_path / "Series004_z06_ch01.tif").unlink()
-    with pytest.raises(FileError, match="lack one: z6, ch1"):
+    with pytest.raises(FileError, match=r"A plane is missing in .*: z6, ch1"):
         open_stack(tmp_path, 0, 1)
 
 

@@ -225,7 +225,7 @@ def test_a_list_from_micro_manager_is_read_for_the_stages_in_use(tmp_path, conte
     assert positions == [useq.Position(x=-120, y=33.25, z=7.5, name="Rand <1>")]
     assert "Nosepiece" in told[0]
     assert read_positions(path, "XY", "Piezo", told.append)[0].z is None
-    with pytest.raises(FileError, match="the XY stage here is Table"):
+    with pytest.raises(FileError, match="the XY stage of this microscope is Table"):
         read_positions(path, "Table", "Z", told.append)
     write_positions(path, positions)
     assert read_positions(path, "XY", "Z", told.append) == positions

@@ -158,7 +158,7 @@ def test_each_source_gives_the_same_tables_bleaching_and_notices(source, acquire
     monkeypatch.setattr(ClusterWorkers, "_attempt", fail_once)
     monkeypatch.setattr(ClusterWorkers, "slots", lambda _: 1)  # so that the first stack returns first
     events = list(source(acquired, tmp_path / "out", scheduler))
-    notice = "Stack 1 is tried again. The cable fell out."
+    notice = "The analysis of stack 1 is tried again. The cable fell out."
     assert [event.text for event in events if isinstance(event, Notice)] == [notice]
     assert notice in (tmp_path / "out/session.log").read_text("utf-8")
     found, expected = (acqlive.open_session(folder).stacks for folder in (tmp_path / "out", acquired))

@@ -205,7 +205,7 @@ def test_an_unknown_pitch_stops_the_run_before_anything_moves(microscope, tmp_pa
 
 def test_a_folder_with_a_session_is_left_alone(microscope, tmp_path):
     (tmp_path / "session.json").write_text("{}")
-    with pytest.raises(acqlive.FileError, match="holds a session"):
+    with pytest.raises(acqlive.FileError, match="already contains a session"):
         Session(microscope, PLAN, SETTINGS, tmp_path)
     assert names(tmp_path) == ["session.json"]
 

@@ -218,7 +218,7 @@ def test_a_disk_that_fills_up_stops_the_run_with_the_earlier_stacks_intact(monke
             )
         )
         with (
-            pytest.raises(FileError, match="intact"),
+            pytest.raises(FileError, match="Every stack is intact" if foreseen else "earlier stacks are not damaged"),
             Session(microscope, PLAN, SETTINGS, tmp_path, scheduler=scheduler),
         ):
             pass
@@ -235,7 +235,7 @@ def test_a_disk_that_fills_up_stops_the_run_with_the_earlier_stacks_intact(monke
 
 def test_a_stack_past_the_limits_is_refused_without_being_read(tmp_path):
     np.lib.format.open_memmap(tmp_path / "a.npy", "w+", np.uint8, (2, 20_000, 5))
-    with pytest.raises(AnalysisError, match="beyond the limits of 16384 a side"):
+    with pytest.raises(AnalysisError, match="limits are 16384 voxels per side"):
         acqlive.locate(tmp_path / "a.npy", 2, 0.2)
 
 
@@ -308,6 +308,6 @@ def test_two_acqlives_cannot_claim_one_folder(tmp_path):
     second.check_unused()
     with closing(first):
         first.create(time.time(), SETTINGS, note="first")
-        with pytest.raises(FileError, match="holds a session"):
+        with pytest.raises(FileError, match="already contains a session"):
             second.create(time.time(), SETTINGS, note="second")
     assert acqlive.open_session(tmp_path).note == "first"
