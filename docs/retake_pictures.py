@@ -6,6 +6,7 @@ It takes a few minutes, and leaves your own preferences and calibrations alone. 
 
 import argparse
 import os
+import shutil
 import sys
 import tempfile
 from contextlib import chdir
@@ -31,17 +32,17 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from driving import answer, choose, click, dialog, type_in, until
 
 SIZE = (1358, 700)  # what a 1366 x 768 screen leaves
-STEPS = ("set_up", "calibrate", "acquire", "judge", "open_own_file", "experiment", "demo")
+STEPS = ("set_up", "calibrate", "acquire", "judge", "open_own_file", "experiment", "demo", "rehearse")
 
 
 class Walk:
-    def __init__(self, pictures, scratch, every_view):
+    def __init__(self, pictures, scratch, every_view, size):
         self.pictures = pictures
         self.scratch = scratch
         self.every_view = every_view
         self.bench = Workbench()
         self.window = MainWindow(self.bench)
-        self.window.resize(*SIZE)
+        self.window.resize(*size)
         self.window.show()
 
     def take(self, name, widget=None, in_manual=True, after_ms=900):
@@ -86,7 +87,7 @@ class Walk:
         click(view.ellipsoids)
         click(view.tracks)
         choose(view.colouring, "displacement")
-        choose(page.structure.choice, "Gaps")
+        choose(page.structure.choice, "Gaps between particles")
         self.take("tracks-3d", in_manual=False)
         choose(view.cut, "No cut")
         click(view.in_3d)
@@ -121,6 +122,20 @@ class Walk:
             properties.list.setCurrentItem(properties.list.findItems("Gain", Qt.MatchFlag.MatchExactly, 1)[0])
             self.take("properties", properties)
             properties.close()
+
+    def rehearse(self):
+        """Last, as it changes what is remembered of the stage."""
+        self.window.go_to(Step.SET_UP)
+        self.window.load("sim")
+        until(lambda: (state := self.bench.microscope.state).activity.free and state.readout.name == "sim")
+        self.focus_on("5")
+        click(self.window.devices.rehearse)
+        rehearsal = dialog(self.window, "Rehearsal")
+        click(rehearsal.start)
+        until(lambda: "are saved in" in rehearsal.status.text())
+        rehearsal.status.hide()  # it has the path of the scratch folder
+        self.take("rehearsal", rehearsal)
+        rehearsal.close()
 
     def calibrate(self):
         steps = self.window.calibration
@@ -178,7 +193,7 @@ class Walk:
         click(page.view.in_3d)
         choose(page.view.colouring, "error")
         page.tabs.setCurrentWidget(page.instrument)
-        self.take("instrument", in_manual=False)
+        self.take("instrument")
         page.tabs.setCurrentWidget(page.table)
         until(page.table.model().rowCount)
         page.table.selectRow(int(((review.spheres.centres - review.size_um / 2) ** 2).sum(axis=1).argmin()))
@@ -189,10 +204,18 @@ class Walk:
         self.take("window")
         click(page.stacks.export)
         export = dialog(self.window, "Export")
-        self.take("export", export, in_manual=False)
+        export.folder.line.setText("tutorial/export")
+        self.take("export", export)
         answer(export, "Export")
         click(page.stacks.report)
         until((self.scratch / "tutorial" / "report.html").exists)
+        interrupted = shutil.copytree(self.scratch / "tutorial", self.scratch / "interrupted")
+        for path in interrupted.glob("particles/000[5-7].*"):
+            path.unlink()
+        self.window.open_session(interrupted)
+        page.tabs.setCurrentWidget(page.series)
+        until(page.stacks.resume.isVisible)
+        self.take("resume", after_ms=2000)
 
     def open_own_file(self):
         """A plain TIFF of a frozen glass stands in for the user's."""
@@ -210,7 +233,8 @@ class Walk:
         settings = dialog(self.window, "Analyse")
         click(settings.fields.suggest)
         until(lambda: "measure" in settings.fields.suggestion.text())
-        self.take("analyse", settings, in_manual=False)
+        settings.folder.line.setText("my-glass-analysis")
+        self.take("analyse", settings)
         answer(settings, "Analyse")
         until(lambda: len(self.bench.tracks.state.tracks.stacks) == 4 and not self.bench.busy)
         page.tabs.setCurrentWidget(page.dynamics)
@@ -275,6 +299,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path, default=Path(__file__).parent / "pictures")
     parser.add_argument("--every-view", action="store_true")
+    parser.add_argument("--size", type=int, nargs=2, default=SIZE, help="Of the window, in pixels.")
     parser.add_argument("--keep", type=Path, help="A new folder for the sessions, in place of a temporary one.")
     parser.add_argument("--only", nargs="+", choices=STEPS, help="Some steps need those before them.")
     arguments = parser.parse_args()
@@ -288,7 +313,7 @@ def main():
         scratch.mkdir(exist_ok=True)
         os.chdir(scratch)
         os.environ["ACQLIVE_HOME"] = str(scratch / "home")
-        walk = Walk(pictures, scratch, arguments.every_view)
+        walk = Walk(pictures, scratch, arguments.every_view, arguments.size)
         try:
             for step in arguments.only or STEPS:
                 getattr(walk, step)()

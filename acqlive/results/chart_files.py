@@ -3,12 +3,12 @@
 import io
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
-
-import pandas as pd
 
 from acqlive.files.atomic import make_folder, write_whole
 from acqlive.files.stack_key import Channel, series_name
+from acqlive.results.chart_table import csv_of
 from acqlive.results.charts import Chart
 from acqlive.results.drawing import chart_figure
 from acqlive.results.structure.charts import growth_charts, structure_charts
@@ -17,28 +17,20 @@ from acqlive.results.tracks.charts import track_charts
 from acqlive.results.tracks.outcome import Tracks
 
 IN_FILES = {
-    "Contact distribution": "Contacts",
     "Drift between stacks": "Drift",
     "Drift during the scan": "Planes' shifts",
-    "Gaps between particles": "Gaps",
     "Particle count": "Count",
     "Position error": "Error",
     "Size distribution": "Sizes",
     # The axes
-    "Clusters of this size or larger": "Clusters at least so large",
-    "Contacts per particle": "Contacts of a sphere",
-    "Fraction of particles (%)": "Spheres (%)",
     "Particles (% per 1 % bin)": "Particles (% in each %)",
-    "Particles in the crystallite": "Spheres",
     "Plane shift, with vibration (nm)": "Shift (nm)",
-    "Visible particles in the cluster": "Spheres seen",
     "Voronoi volume fraction (%)": "Sphere in its Voronoi cell (%)",
     # The curves
     "best-fitted half": "best half by χ²",
     "clipped at 0": "at 0",
     "irregular": "rogue",
     "regular": "usual",
-    "visible part only": "as far as it is seen",
 }
 """Scripts rely on the names of the files, their columns and their curves, so those stay when a chart is reworded."""
 
@@ -76,12 +68,6 @@ def write_charts(charts: Iterable[Chart], folder: Path) -> None:
             picture = io.BytesIO()
             figure.savefig(picture, format=kind, dpi=300)
             write_whole(folder / f"{name}.{kind}", picture.getvalue())
-        x_column, y_column = _in_files(chart.x_label), _in_files(chart.y_label)
-        curves = [
-            pd.DataFrame({"curve": _in_files(each.name), x_column: each.x, y_column: each.y}).assign(
-                **({} if each.errors is None else {"Standard error": each.errors})
-            )
-            for each in chart.curves
-        ]
-        text = pd.concat(curves).to_csv(index=False, float_format="%.6g", lineterminator="\n")
-        write_whole(folder / f"{name}.csv", text.encode("utf-8-sig"))  # the mark tells a spreadsheet how to read µ
+        curves = tuple(replace(each, name=_in_files(each.name)) for each in chart.curves)
+        named = replace(chart, x_label=_in_files(chart.x_label), y_label=_in_files(chart.y_label), curves=curves)
+        write_whole(folder / f"{name}.csv", csv_of(named))

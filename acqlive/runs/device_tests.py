@@ -52,7 +52,7 @@ class DeviceTests:
         if frame.max() >= 2**self._microscope.bit_depth:
             return (
                 Health.FAULT,
-                f"{text} Its grey levels are too large for {self._microscope.bit_depth} bits. Set “Range” in the "
+                f"{text} Its grey levels are too large for {self._microscope.bit_depth} bits. Set “Bit depth” in the "
                 "window.",
             )
         return Health.OK, text

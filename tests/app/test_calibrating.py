@@ -131,10 +131,10 @@ def test_a_changed_objective_zoom_or_binning_never_gets_a_stale_calibration(tmp_
             assert core.getPixelSizeUm() == nominal  # also before acqlive has looked
             scale = scale_for(microscope)
             assert scale.pitch_x_um == nominal
-            assert "No calibration holds" in scale.warnings[0]
+            assert "No calibration is valid" in scale.warnings[0]
             core.setProperty(device, name, was)
             assert scale_for(microscope).pitch.date == record.date
-        with pytest.raises(AnalysisError, match="cannot have been taken"):
+        with pytest.raises(AnalysisError, match="Take the image with the present settings"):
             acqlive.calibrate(image[:400], period=10, microscope=microscope)
 
     # Micro-Manager itself takes the lines that were written for it.
@@ -151,7 +151,7 @@ def test_an_objective_that_no_device_reports_has_to_be_named_each_time(microscop
     microscope.stated_objective = "63x"
     acqlive.calibrate(period=3, microscope=microscope)
     assert scale_for(microscope).source == "calibration"
-    for microscope.stated_objective, warning in (("100x", "No calibration holds"), (None, "calibrations for '63x'")):
+    for microscope.stated_objective, warning in (("100x", "No calibration is valid"), (None, "calibrations for '63x'")):
         scale = scale_for(microscope)
         assert scale.pitch_x_um == 0.16
         assert warning in scale.warnings[0]
@@ -164,7 +164,7 @@ def test_a_measured_axial_factor_overrides_the_indices_and_a_given_one_both(micr
     acqlive.calibrate_axial(**computed)
     assert scale_for(microscope).axial_source == "diel"
     acqlive.calibrate_axial(height=5, shallow=-3, deep=8, step=0.25, microscope=microscope)
-    assert "overrides this one" in acqlive.calibrate_axial(**computed).notes[-1]
+    assert "used in place of this one" in acqlive.calibrate_axial(**computed).notes[-1]
     assert scale_for(microscope).axial_source == "gap"
     assert scale_for(microscope, axial_factor=1).axial_source == "given"
     with pytest.raises(MicroscopeError, match="No distortion has been measured"):

@@ -92,7 +92,7 @@ def test_live_holds_the_shutter_open_through_changes_of_setting(bench, confocal)
     microscope.set_preset("Light", "Sharp")
     microscope.set_knob(Role.GAIN, 900)
     microscope.set_roi((8, 8, 40, 32)).result()
-    wait_for(lambda: "saturated: lower the gain" in microscope.preview.advice[0].text)
+    wait_for(lambda: "saturated. Lower the gain" in microscope.preview.advice[0].text)
     assert microscope.preview.frame.shape == (32, 40)
     assert confocal.shutter_open
     assert confocal.laser_percent == 40
@@ -190,7 +190,7 @@ def test_nothing_moves_until_the_direction_is_known_and_then_it_is_remembered(be
     assert microscope.state.pitch_um == 0.2
     microscope.set_preset("Objective", "40X").result()
     assert microscope.state.pitch_um == 0.25
-    assert "pitch that you gave is dropped" in said(bench, Concern.MILD)
+    assert "pitch that you typed is no longer used" in said(bench, Concern.MILD)
 
 
 def test_a_configuration_that_does_not_load_leaves_room_for_another(bench):
@@ -213,7 +213,7 @@ def test_the_outlook_states_the_cost_and_what_stands_in_the_way(bench, confocal,
     assert estimate.total_s == pytest.approx(20 + 26 * 0.008)
     assert "longer than the interval" in outlook(interval_s=0.1).warnings[0]
     assert "room for only" in outlook(stacks=10**12, interval_s=0).refusal
-    assert "holds a session" in outlook(stacks=1, folder=str(session)).refusal
+    assert "contains a session" in outlook(stacks=1, folder=str(session)).refusal
     bench.microscope.set_end(End.DEEP, 1)
     assert "mirrored" in outlook(folder=str(session / "new")).warnings[0]
     bench.run.edit(ramp=Ramp(Role.LASER, 10, 10), ramp_knob=bench.microscope.state.readout.roles[Role.LASER])
@@ -330,7 +330,7 @@ def test_analysing_again_leaves_the_old_results_and_survives_a_move(bench, sessi
     assert results.state.next_folder == session / "analysis-2"
     assert {path: path.read_bytes() for path in before} == before
     results.analyse(LocateSettings(2), session)
-    assert "holds a session" in wait_for(lambda: said(bench, Concern.SERIOUS))
+    assert "contains a session" in wait_for(lambda: said(bench, Concern.SERIOUS))
 
     results.settled().result()
     moved = session.rename(session.with_name("другой диск"))

@@ -84,8 +84,8 @@ def test_two_places_in_two_dyes_are_set_up_run_looked_at_and_joined(window, conf
     type_in(window.plan.folder, str(tmp_path / "run"))
     figures = window.progress.figures.values
     until(lambda: figures["Stacks"].text() == "8, of 26 planes each" and window.progress.doubts.text())
-    assert (figures["Focus"].text(), figures["XY stage"].text()) == ("from 2 to 7.7 µm", "x 0 to 7, y 0 to 0 µm")
-    assert "takes longer than the interval" in window.progress.doubts.text()
+    assert (figures["Focus range"].text(), figures["XY range"].text()) == ("from 2 to 7.7 µm", "x 0 to 7, y 0 to 0 µm")
+    assert "is longer than the interval" in window.progress.doubts.text()
     assert_fits(window)
 
     click(window.progress.start)
@@ -164,8 +164,8 @@ def test_a_position_far_away_is_asked_about_and_one_past_the_focus_limits_is_ref
     bench.positions.edit(0, z=3)
     bench.run.edit(folder=str(tmp_path / "run"))
     click(window.progress.start)
-    question = dialog(window, "Move so far?")
-    assert "The XY stage is to move by 9.0 mm" in question.text()
+    question = dialog(window, "Make this long move?")
+    assert "The XY stage will move by 9.0 mm" in question.text()
     answer(question, "Cancel")
     assert (confocal.xy_um, confocal.frames) == ((0, 0), 0)
 
@@ -187,8 +187,8 @@ def test_a_cluster_is_picked_with_the_cross_and_held_within_the_range_that_is_an
     type_in(window.plan.hold.travel, "3")
     choose(window.plan.hold.followed, "The cluster under the cross")
     figures = window.progress.figures.values
-    until(lambda: window.live_view.cross.isVisible() and figures["Focus"].text() == "from -1 to 15 µm")
-    assert figures["XY stage"].text() == "x -3 to 3, y -3 to 3 µm"
+    until(lambda: window.live_view.cross.isVisible() and figures["Focus range"].text() == "from -1 to 15 µm")
+    assert figures["XY range"].text() == "x -3 to 3, y -3 to 3 µm"
     window.live_view.cross.setPos(70, 60)
     window.live_view.cross.sigPositionChangeFinished.emit(window.live_view.cross)
     assert_fits(window)
@@ -223,12 +223,12 @@ def test_a_second_shutter_is_shown_and_asked_about_and_the_answer_is_remembered(
     lines += [f"Property,Core,{role}" for role in ("Camera,Cam", "Focus,Z", "Shutter,Laser")]
     (path := tmp_path / "rig.cfg").write_text("\n".join([*lines, "FocusDirection,Z,1", "Property,<b>Lamp,State,1"]))
     window.load(str(path))
-    question = dialog(window, "Which shutters make light?")
+    question = dialog(window, "Which shutters control light?")
     until(lambda: "<b>Lamp: open" in window.devices.shutters.text())
     assert window.shutter.text().endswith("Another shutter is open")
     answer(question, "Choose")
     roles = dialog(window, "Roles")
-    choose(roles.light.shutters["<b>Lamp"], "It makes light: keep it closed")
+    choose(roles.light.shutters["<b>Lamp"], "Keep it closed (it controls light)")
     type_in(roles.run_up, "1.5")
     answer(roles, "Apply")
     until(lambda: "<b>Lamp: closed" in window.devices.shutters.text())

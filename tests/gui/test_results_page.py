@@ -60,7 +60,7 @@ def test_every_tab_fits_and_speaks_plainly(window, page):
             assert_fits(window)
     assert [label.text() for label in window.findChildren(QLabel) if JARGON.search(label.text())] == []
     figures = page.quality.figures.values
-    assert re.fullmatch(r"none of \d+ whole spheres", figures["Overlapping"].text())
+    assert re.fullmatch(r"none of \d+ complete particles", figures["Overlapping particles"].text())
     assert float(figures["Polydispersity"].text()[:-1]) == pytest.approx(100 * SAMPLE.polydispersity, rel=0.25)
 
 
@@ -99,7 +99,7 @@ def test_a_sorted_table_leads_to_its_sphere_whose_curves_show_its_own_error(wind
     page.tabs.setCurrentWidget(page.particle)
     offsets_nm, rise = page.particle.chi2["x"].getData()
     assert np.interp(1e3 * best["cov_xx"] ** 0.5, offsets_nm, rise) == pytest.approx(1, abs=0.05)
-    choose(page.particle.source, "The paper's")
+    choose(page.particle.source, "Estimate of Jenkins & Egelhaaf (2008)")
     assert page.particle.chi2["x"].getData()[0].max() > 10 * offsets_nm.max()
 
 
@@ -155,7 +155,7 @@ def test_a_watch_asks_for_the_voxel_names_its_files_and_tracks_as_they_come(wind
         question = dialog(window, "About this file")
         if not second_try:
             answer(question, "Cancel")
-            until(lambda: "Give it in µm with “Voxel”." in page.summary.text())
+            until(lambda: "Give it in µm with “Voxel size”." in page.summary.text())
             click(page.stacks.analyse)
             until(lambda: not window.workbench.busy)
     for axis, size in zip("zyx", ("0.2", "0.16", "0.16"), strict=True):
@@ -168,10 +168,10 @@ def test_a_watch_asks_for_the_voxel_names_its_files_and_tracks_as_they_come(wind
     until(lambda: page.stacks.first_look.isHidden() and "particles" in page.summary.text())
     tifffile.imwrite(tmp_path / "<b>t1.tif", stacks[1])
     page.tabs.setCurrentWidget(page.dynamics)
-    until(lambda: "give the interval" in page.dynamics.doubts.text())
+    until(lambda: "Give the interval" in page.dynamics.doubts.text())
     assert page.stacks.list.item(1).text().endswith("<b>t1.tif")
     type_in(page.dynamics.interval, "1 min")
-    until(lambda: page.dynamics.figures.values["First MSD"].text().endswith("at 60 s"))
+    until(lambda: page.dynamics.figures.values["MSD at the shortest lag"].text().endswith("at 60 s"))
     assert "noise floor" in [curve.name() for curve in page.dynamics.chart.plot.listDataItems()]
     choose(page.view.colouring, "displacement")
     until(page.view.scale.isVisible)
@@ -184,13 +184,13 @@ def test_the_tabs_show_the_series_of_the_selected_stack_and_each_has_its_own_cha
     window.go_to(Step.RESULTS)
     window.workbench.results.open(shutil.copytree(FIXTURES / "836f83e/watched", tmp_path / "old/watched"))
     page = window.results
-    until(lambda: page.place.text() == "The series at position 1")
+    until(lambda: page.place.text() == "Series: position 1")
     assert page.series.curves["particles"].getData()[1].tolist() == [121, 115]
     window.workbench.results.select(0)
-    until(lambda: page.place.text() == "The series at position 0")
+    until(lambda: page.place.text() == "Series: position 0")
     assert page.series.curves["particles"].getData()[1].tolist() == [117, 115]
     page.tabs.setCurrentWidget(page.dynamics)
-    until(lambda: page.dynamics.figures.values["Linked"].text().endswith("over 2 stacks"))
+    until(lambda: page.dynamics.figures.values["Linked particles"].text().endswith("over 2 stacks"))
     assert_fits(window)
     window.workbench.writing.export(ExportRequest(tmp_path / "out", None, charts=True)).result()
     drifts = [pd.read_csv(tmp_path / f"out/position-{position}/drift.csv") for position in (0, 1)]
@@ -201,11 +201,14 @@ def test_the_dynamics_show_the_flow_and_can_keep_it_and_an_empty_chart_says_why(
     panel = window.results.dynamics
     window.go_to(Step.RESULTS)
     window.results.tabs.setCurrentWidget(panel)
-    assert "once two stacks" in panel.chart.why_empty.text()
+    assert "needs two analysed stacks" in panel.chart.why_empty.text()
     window.workbench.results.open(run(EXPERIMENTS["stuck layer, sheared"], tmp_path).folder)
-    until(lambda: panel.figures.values["Linked"].text().endswith("over 8 stacks"))
+    until(lambda: panel.figures.values["Linked particles"].text().endswith("over 8 stacks"))
     assert panel.figures.values["Shear rate"].text().startswith("x 0.01")
-    assert (panel.figures.values["Arrested"].isVisible(), panel.figures.values["Settling"].isVisible()) == (True, False)
+    assert (
+        panel.figures.values["Arrested fraction"].isVisible(),
+        panel.figures.values["Settling speed"].isVisible(),
+    ) == (True, False)
     assert panel.chart.why_empty.isHidden()
     for title in ("Van Hove function", "Self-intermediate scattering", "MSD by waiting time", "Flow against depth"):
         choose(panel.choice, title)
@@ -213,7 +216,7 @@ def test_the_dynamics_show_the_flow_and_can_keep_it_and_an_empty_chart_says_why(
     assert_fits(window)
     without = window.workbench.tracks.state.tracks.msd_um2[0]
     click(panel.keep_flow)
-    until(lambda: panel.figures.values["First MSD"].text().endswith("with the flow"))
+    until(lambda: panel.figures.values["MSD at the shortest lag"].text().endswith("including the flow"))
     assert window.workbench.tracks.state.tracks.msd_um2[0] > 5 * without
     window.workbench.writing.export(ExportRequest(tmp_path / "out", None, tracks=True, charts=True)).result()
     assert "MSD with the flow (µm²)" in pd.read_csv(tmp_path / "out/series/mean-squared-displacement.csv")
@@ -222,7 +225,7 @@ def test_the_dynamics_show_the_flow_and_can_keep_it_and_an_empty_chart_says_why(
 def test_a_message_that_advises_to_resume_has_that_button(window, session):
     (session / "particles/0001.json").write_text("")
     window.workbench.results.open(session)
-    until(lambda: "Make it anew with “Resume”, under Results." in window.messages.news.text())
+    until(lambda: "Create it again with “Resume” on the page “Results”." in window.messages.news.text())
     assert window.messages.mend.text() == "Resume"
     click(window.messages.mend)
     until(lambda: "1 stack analysed" in window.messages.news.text())
@@ -231,7 +234,7 @@ def test_a_message_that_advises_to_resume_has_that_button(window, session):
     assert acqlive.open_session(session).warnings == ()
 
 
-@pytest.mark.filterwarnings("ignore:The spheres given as")
+@pytest.mark.filterwarnings("ignore:The particles given as")
 @pytest.mark.thorough
 def test_a_verdict_that_advises_other_settings_has_a_button_for_them(window, tmp_path):
     np.save(tmp_path / "dark.npy", render("dark").stack[:36, :64, :64])

@@ -35,7 +35,7 @@ def page(window, session):
     bench.results.open(session)
     until(lambda: len(bench.structure.state.structure.stacks) == 3 and bench.tracks.state.distances)
     window.results.tabs.setCurrentWidget(window.results.structure)
-    until(lambda: "judged" in window.results.structure.figures.values["Crystalline"].text())
+    until(lambda: "classified" in window.results.structure.figures.values["Crystalline fraction"].text())
     window.results.refresh()
     return window.results
 
@@ -61,7 +61,7 @@ def test_the_window_shows_what_the_command_writes_and_all_of_it_fits(window, pag
     assert (
         page.structure.figures.values["Largest crystallite"]
         .text()
-        .endswith(f"{found.stacks[2].largest_crystallite} spheres")
+        .endswith(f"{found.stacks[2].largest_crystallite} particles")
     )
     assert page.structure.doubts.text() == ""
     click(page.view.region)
@@ -91,7 +91,7 @@ def test_the_fluid_is_hidden_by_the_test_that_the_user_sets(window, page, sessio
     until(lambda: 0 < len(outlines(page)) < before)
     type_in(page.structure.neighbours, "8")
     until(lambda: errors(window))
-    assert "from 1 to the 8 neighbours" in errors(window)[0]
+    assert "from 1 to 8" in errors(window)[0]
 
 
 def test_a_region_that_is_drawn_or_typed_restricts_the_structure_the_dynamics_and_the_export(window, page, session):

@@ -131,6 +131,7 @@ def test_a_suspect_pitch_is_asked_about_and_an_earlier_calibration_can_be_used_a
     steps = window.calibration
 
     def pitch():
+        window.workbench.microscope.settled().result()
         return window.workbench.microscope.state.pitch_um
 
     window.calibrate()
@@ -140,7 +141,7 @@ def test_a_suspect_pitch_is_asked_about_and_an_earlier_calibration_can_be_used_a
     until(lambda: pitch() != 0.16)
     good = pitch()
     assert good == pytest.approx(0.16 * 1.013, rel=1e-3)
-    assert "+1.3 % along x" in window.calibration_result.notes.text()
+    until(lambda: "+1.3 % along x" in window.calibration_result.notes.text())
     assert window.calibration_result.notes._colour == theme.DIM
     assert [each.text for each in window.workbench.messages.all if each.concern is not Concern.NONE] == []
 
@@ -189,12 +190,12 @@ def test_the_status_and_the_errors_of_a_run_do_not_stand_above_another_session(w
     window.workbench.messages.fail("The stage has failed.")
     until(window.messages.error.isVisible)
     show(window, session)
-    until(lambda: not window.messages.error.isVisible())
-    assert (window.status.text(), window.messages.news.text()) == ("", "")
+    until(lambda: not (window.messages.error.isVisible() or window.status.text()))
+    assert window.messages.news.text() == ""
     assert "1 error" in window.messages.log.text()
     window.workbench.messages.fail(ShutterError("THE LASER MAY BE ON."))
     show(window, tmp_path / "run")
-    QTest.qWait(200)
+    window.messages.refresh()
     assert "LASER" in window.messages.error.text()
 
 

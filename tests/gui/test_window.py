@@ -63,7 +63,7 @@ def test_the_whole_path_on_the_simulator(window, hold_scan, pause_begun, tmp_pat
     type_in(window.devices.knobs[Role.OFFSET].number, "-20")
     until(
         lambda: (
-            "lower the gain" in window.histogram.advice.text() and "raise the offset" in window.histogram.advice.text()
+            "Lower the gain" in window.histogram.advice.text() and "Raise the offset" in window.histogram.advice.text()
         )
     )
     assert min(shows(window.live_view.canvas, theme.SATURATED), shows(window.live_view.canvas, theme.FLOOR)) > 0.002
@@ -236,7 +236,7 @@ def test_a_stack_file_is_analysed_without_a_microscope(window, tmp_path):
     settings = dialog(window, "Analyse")
     type_in(settings.fields.diameter, "200")
     answer(settings, "Analyse")
-    assert "Check that both are in µm" in settings.complaint.text()
+    assert "are both in µm" in settings.complaint.text()
     type_in(settings.fields.diameter, "2")
     choose(field(settings, "method"), "Centroid")
     answer(settings, "Analyse")
@@ -305,7 +305,7 @@ def test_the_guided_calibration_with_a_grating_and_its_turned_image(window):
         until(lambda: result.figures.values["Period"].text() == f"{period} µm")  # noqa: B023
         assert result.figures.values["Pitch along x"].text().startswith(pitch)
     click(steps.save)
-    until(lambda: "Pitch calibrated on" in result.in_use.text())
+    until(lambda: "Pixel pitch calibrated on" in result.in_use.text())
     assert "+2.0 % along x" in result.notes.text()
     assert_fits(window)
     steps.tabs.setCurrentIndex(1)
@@ -340,7 +340,7 @@ def test_a_folder_is_watched_and_reported_on(window, tmp_path):
     answer(settings, "Watch")
     until(lambda: "No stack has arrived" in page.summary.text())
     np.save(tmp_path / "too bright.npy", (render("dilute").stack * 2).clip(0, 4095))
-    until(lambda: "saturated" in page.verdict.text() and "lower the gain" in page.verdict.text())
+    until(lambda: "saturated" in page.verdict.text() and "Lower the gain" in page.verdict.text())
     assert_fits(window)
     click(page.stacks.report)
     until((tmp_path / "acqlive-analysis/report.html").exists)
@@ -388,7 +388,7 @@ def test_a_mixture_is_suggested_analysed_and_kept_for_the_next_run(window, tmp_p
     window.activateWindow()
     until(window.isActiveWindow)
     type_in(window.plan.diameter, "2.3")
-    until(lambda: "less than the dyed one" in window.messages.error.text() and window.plan.diameter.value() == 2)
+    until(lambda: "less than the dyed diameter" in window.messages.error.text() and window.plan.diameter.value() == 2)
     assert_fits(window)
 
     run.edit(settings=acqlive.LocateSettings(5, dark=True))
@@ -399,7 +399,7 @@ def test_a_mixture_is_suggested_analysed_and_kept_for_the_next_run(window, tmp_p
     settings = dialog(window, "Analyse")
     assert settings.height() <= 700
     click(settings.fields.suggest)
-    until(lambda: "bright spheres measure" in settings.fields.suggestion.text())
+    until(lambda: "bright particles have a diameter" in settings.fields.suggestion.text())
     assert settings.fields.value().diameter == pytest.approx((1.7, 2.5), rel=0.04)
     answer(settings, "Analyse")
     until(lambda: page.summary.text().count(" of ") == 2)
@@ -424,15 +424,14 @@ def test_a_wrong_z_step_is_shown_kept_and_applied(window, tmp_path):
     until(lambda: page.instrument.flaws.values["Axial factor"].text().startswith("0.9"))
     assert page.verdict.text().startswith("The true z step is 0.9")
     assert page.notes.text().startswith("Corrected: a drift")
-    assert "nm in x, y" in page.instrument.budget.values["Photons"].text()
+    assert "nm in x, y" in page.instrument.budget.values["Photon noise"].text()
     assert len(page.instrument.chart.plot.listDataItems()) == 3
     assert_fits(window)
 
-    click(page.instrument.keep)
-    until(lambda: "load its configuration first" in bench.messages.all[-1].text)
+    assert "first load the configuration" in page.instrument.why_not.text()
     bench.microscope.load(flawed).result()
     click(page.instrument.keep)
-    question = dialog(window, "Keep this axial factor")
+    question = dialog(window, "Save this axial factor")
     assert "The axial factor is 0.9" in question.text()
     assert not bench.microscope.state.scale.axial
     answer(question, "Save and use")
@@ -455,18 +454,18 @@ def test_a_long_move_is_asked_about_and_another_stage_drops_the_marks(window, tm
     window.workbench.run.edit(folder=str(tmp_path / "run"))
     for key in ("F3", "F5"):
         press(window, key)
-        question = dialog(window, "Move so far")
+        question = dialog(window, "Make this long move")
         assert "300 µm, from 0.0 to 300.0 µm, towards the sample" in question.text()
         answer(question, "Cancel")
     assert (confocal.position_um, confocal.frames) == (0, 0)
     click(window.plan.go_to[End.SHALLOW])
-    answer(dialog(window, "Move so far"), "Move")
+    answer(dialog(window, "Make this long move"), "Move")
     until(lambda: confocal.position_um == 300)
 
     microscope.set_preset("Focus drive", "Nosepiece").result()
     state = microscope.state
     assert (state.shallow_um, state.deep_um, state.limits_um) == (None, None, (2950, 3050))
-    assert "Nosepiece does not say which way" in dialog(window, "Which way is deeper").text()
+    assert "Nosepiece does not report which way" in dialog(window, "Which way is deeper").text()
     assert errors(window) == []
 
 
@@ -511,7 +510,7 @@ def test_a_files_axes_are_asked_for_and_can_be_named_anew(window, tmp_path):
     question = dialog(window, "About this file")
     question.axes.setCurrentText("t5z")
     answer(question, "Open")
-    assert "do not divide" in question.complaint.text()
+    assert "cannot be divided" in question.complaint.text()
     question.axes.setCurrentText("t3z")
     answer(question, "Open")
     until(lambda: len(results.state.stacks) == 3)

@@ -54,7 +54,7 @@ class ChartView(QWidget):
             colour = COLOURS[(place if curve.like is None else curve.like) % len(COLOURS)]
             pens = {Style.DOTS: None, Style.UPPER_BOUNDS: None, Style.DASHES: pg.mkPen(colour, dash=[5, 4])}
             pen = pens.get(curve.style, pg.mkPen(colour))
-            size = {Style.MARKED_LINE: 5, Style.UPPER_BOUNDS: 9, Style.DOTS: 8 if curve.name == "rogue" else 2}.get(
+            size = {Style.MARKED_LINE: 5, Style.UPPER_BOUNDS: 9, Style.DOTS: 8 if curve.name == "irregular" else 2}.get(
                 curve.style, 0
             )
             symbol = "t" if curve.style is Style.UPPER_BOUNDS else "o"
