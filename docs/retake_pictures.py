@@ -145,7 +145,7 @@ class Walk:
         until(steps.save.isEnabled)
         self.take("calibrate")
         click(steps.save)
-        until(lambda: self.bench.calibration.state.saved)
+        until(lambda: self.bench.calibration.state.saved and self.bench.microscope.state.activity.free)
         if self.every_view:
             steps.tabs.setCurrentIndex(1)
             self.bench.calibration.axial_from_indices(1.518, 1.49, 1.35, "diel")
