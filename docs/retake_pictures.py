@@ -223,7 +223,7 @@ class Walk:
         stacks = [confocal.stack([3 + 0.2 * plane for plane in range(50)]) for _ in range(4)]
         tifffile.imwrite(self.scratch / "my-glass.tif", np.array(stacks), imagej=True, metadata={"axes": "TZYX"})
         page = self.window.results
-        self.bench.results.open(self.scratch / "my-glass.tif")
+        self.window.open_session(self.scratch / "my-glass.tif")
         question = dialog(self.window, "About this file")
         for axis, size in zip("zyx", ("200 nm", "160 nm", "160 nm"), strict=True):
             type_in(question.voxel[axis], size)
@@ -232,7 +232,7 @@ class Walk:
         click(page.stacks.analyse)
         settings = dialog(self.window, "Analyse")
         click(settings.fields.suggest)
-        until(lambda: "measure" in settings.fields.suggestion.text())
+        until(lambda: "diameter" in settings.fields.suggestion.text())
         settings.folder.line.setText("my-glass-analysis")
         self.take("analyse", settings)
         answer(settings, "Analyse")

@@ -430,6 +430,7 @@ class MicroscopeControl(Control[MicroscopeState]):
         microscope = self.microscope
         self.microscope = None
         self.preview = None
+        self._in_a_pause = False
         with self._lock:
             self.state = MicroscopeState()
         if microscope:

@@ -266,8 +266,8 @@ class RunControl(Control[RunState]):
 
     def _leave_the_stack(self, session: Session) -> None:
         """After Stop, the focus goes to the shallow end. Where it was before the run may be outside the range."""
-        microscope = self._microscope.microscope
-        if not (microscope and (plan := session.interrupted_scan)) or self._closing:
+        microscope = session.microscope
+        if not (plan := session.interrupted_scan) or microscope is not self._microscope.microscope or self._closing:
             return
         if microscope.stage_setup.focus_lock is FocusLock.SUSPEND and focus_lock.is_on(microscope.core):
             return  # the scan has put it back where the lock needs it
@@ -289,6 +289,8 @@ class RunControl(Control[RunState]):
         self.results.expect(folder, False)
         with self._lock:
             del self._followers[session]
+            if session is self._session and self._after_pause:  # the microscope was closed in a pause
+                self.stop()
             if session is self._session and self.state.phase is Phase.ANALYSING:
                 self._update(phase=Phase.ENDED)
 

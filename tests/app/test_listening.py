@@ -41,7 +41,7 @@ DYES = Simulation(
 )
 Z = {"bottom": 2, "top": 7, "step": 0.25}
 FEW = {"bottom": 2, "top": 3, "step": 0.25}
-MANUAL = Path(__file__).parents[2] / "docs/listening.md"
+MANUAL = Path(__file__).parents[2] / "docs/other-software.md"
 SCRIPT, QT_PROGRAM = re.findall(r"```python\n(.*?)```", MANUAL.read_text("utf-8"), re.DOTALL)
 needs_adapters = pytest.mark.skipif(demo_folder() is None, reason="no demo adapters for this platform")
 

@@ -3,9 +3,11 @@ from PyQt6.QtCore import QLocale, QPoint, QPointF, Qt
 from PyQt6.QtGui import QWheelEvent
 from PyQt6.QtWidgets import QApplication
 
+from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.amounts import nanometres, round_length
 from acqlive.gui.widgets.numbers import Number, OptionalNumber
 from acqlive_analysis.quality.plain import amount_of_bytes, duration
+from driving import shows
 
 
 @pytest.fixture
@@ -57,7 +59,7 @@ def test_a_field_takes_a_unit_or_refuses_visibly_and_never_yields_another_number
     assert heard == ([] if value is None else [value])
     assert field.text() == (typed if value is None else f"{value:g} {unit}".strip())
     assert field.value() == (value or 3)
-    assert bool(field.lineEdit().property("invalid")) == (value is None)
+    assert (shows(field, theme.REFUSED) > 0.2) == (value is None)
     assert value or typed in field.refusal
 
 

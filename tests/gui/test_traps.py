@@ -21,7 +21,7 @@ from acqlive.control.workbench import Workbench
 from acqlive.gui.main_window import MainWindow, Step
 from acqlive.gui.widgets import theme
 from acqlive_analysis.exposure.advice import Concern
-from acqlive_devices.errors import ShutterError
+from acqlive_devices.errors import ShutterError, SilentDeviceError
 from driving import (
     answer,
     assert_fits,
@@ -33,6 +33,7 @@ from driving import (
     give_path,
     load_small,
     press,
+    shows,
     type_in,
     until,
 )
@@ -87,6 +88,7 @@ def test_a_refused_value_stays_in_sight_with_its_reason_and_blocks_start(window,
     assert window.messages.refusal.text().startswith("Z step: “250” is outside the range from 0.005 µm to 100 µm.")
     QTest.qWait(600)
     assert window.plan.step.text() == "250"
+    assert shows(window.plan.step, theme.REFUSED) > 0.5
     assert window.workbench.run.state.phase is Phase.NONE
     assert_fits(window)
     type_in(window.plan.step, "250 nm")
@@ -310,6 +312,24 @@ def test_the_focus_is_free_in_a_pause_between_two_time_points_and_closing_then_e
     window.close_now()
     until(lambda: not window.isVisible())
     assert not confocal.shutter_open
+
+
+def test_a_device_that_falls_silent_in_a_pause_ends_the_run_and_the_microscope_loads_again(
+    window, hold_scan, hold_sequence, tmp_path, monkeypatch
+):
+    plan_a_run(window, tmp_path / "run")
+    pause_in_the_stack(window, hold_scan, hold_sequence)
+    control = window.workbench.microscope
+
+    def silent():
+        raise SilentDeviceError("The focus stage does not answer.")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(control.microscope.light, "state", silent)
+        until(lambda: window.workbench.run.state.phase is Phase.ENDED and control.state.activity is Activity.UNLOADED)
+    assert (tmp_path / "run/stacks/0000.partial.ome.tif").exists()
+    load_small(window)
+    assert control.state.readout
 
 
 def test_after_stop_the_focus_is_at_the_shallow_end(window, hold_scan, hold_sequence, tmp_path):

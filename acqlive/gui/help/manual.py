@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from PyQt6.QtCore import Qt, QUrl
-from PyQt6.QtGui import QDesktopServices, QFont, QImage, QTextBlock, QTextCursor, QTextDocument
+from PyQt6.QtGui import QDesktopServices, QImage, QTextBlock, QTextCursor, QTextDocument
 from PyQt6.QtWidgets import QDialog, QListWidget, QListWidgetItem, QTextBrowser, QWidget
 
 import acqlive
@@ -34,7 +34,7 @@ class Manual(QDialog):
         self.setWindowTitle("The manual of acqlive")
         self._folder = manual_folder()
         self.pages = QListWidget()
-        self.pages.setFixedWidth(self.fontMetrics().horizontalAdvance(34 * "0"))
+        self.pages.setFixedWidth(self.fontMetrics().horizontalAdvance(38 * "0"))
         self.pages.setWordWrap(True)
         self.text = QTextBrowser()
         self.text.setOpenLinks(False)
@@ -80,10 +80,12 @@ class Manual(QDialog):
             document.addResource(QTextDocument.ResourceType.ImageResource.value, QUrl(source), picture)
         self.text.setDocument(document)
         for block in self._blocks():
-            if (shape := block.blockFormat()).headingLevel():
-                shape.setTopMargin(QFont(self.font()).pointSize() * 1.6)
+            shape = block.blockFormat()
+            shape.setNonBreakableLines(False)  # a long command would be cut off
+            if shape.headingLevel():
+                shape.setTopMargin(self.fontMetrics().height())
                 shape.setBottomMargin(6)
-                QTextCursor(block).setBlockFormat(shape)
+            QTextCursor(block).setBlockFormat(shape)
 
     def _blocks(self) -> Iterator[QTextBlock]:
         block = document.begin() if (document := self.text.document()) else QTextBlock()

@@ -1,6 +1,7 @@
 """The particles of the stack on show, as a table that can be sorted. A row leads to its sphere, and back."""
 
 from collections.abc import Callable
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from acqlive.gui.widgets.amounts import NONE
 from acqlive.results.review import Review
 
 CELL_MARGIN_PX = 9
+USUAL_FLAGS = "saturated"  # a longer text is shown when it is pointed at
 FORMATS = {
     "Row": "{:.0f}",
     "x\n(µm)": "{:.2f}",
@@ -46,10 +48,11 @@ class _Model(QAbstractTableModel):
         name = self.table.columns[index.column()]
         if role == Qt.ItemDataRole.TextAlignmentRole and name != "Flags":
             return Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter
-        if role != Qt.ItemDataRole.DisplayRole:
+        if role != Qt.ItemDataRole.DisplayRole and (role, name) != (Qt.ItemDataRole.ToolTipRole, "Flags"):
             return None
         value = self.table.iat[index.row(), index.column()]
-        return NONE if pd.isna(value) else FORMATS[name].format(value)
+        text = NONE if pd.isna(value) else FORMATS[name].format(value)
+        return text if role == Qt.ItemDataRole.DisplayRole else escape(text)
 
     def replace(self, table: pd.DataFrame) -> None:
         self.beginResetModel()
@@ -84,7 +87,7 @@ class ParticleTable(QTableView):
         self.sortByColumn(0, Qt.SortOrder.AscendingOrder)
         if lines := self.verticalHeader():
             lines.hide()
-            lines.setDefaultSectionSize(self.fontMetrics().lineSpacing() + 4)
+            lines.setMinimumSectionSize(0)
         if header := self.horizontalHeader():
             header.setMinimumSectionSize(0)
             header.setStretchLastSection(True)
@@ -109,6 +112,8 @@ class ParticleTable(QTableView):
             table = pd.DataFrame(dict(zip(FORMATS, values, strict=True)))
         self._model.replace(table)
         self._fit_columns()
+        if lines := self.verticalHeader():  # only now, as Qt resets it when it applies the style
+            lines.setDefaultSectionSize(self.fontMetrics().lineSpacing() + 4)
         if header := self.horizontalHeader():
             self._model.sort(header.sortIndicatorSection(), header.sortIndicatorOrder())
 
@@ -117,7 +122,7 @@ class ParticleTable(QTableView):
         width_of = self.fontMetrics().horizontalAdvance
         for place, (name, values) in enumerate(self._model.table.items()):
             known = values.dropna()
-            extremes = known.unique() if name == "Flags" else [known.min(), known.max()] * bool(len(known))
+            extremes = [USUAL_FLAGS] if name == "Flags" else [known.min(), known.max()] * bool(len(known))
             texts = [*str(name).split("\n"), *map(FORMATS[str(name)].format, extremes)]
             self.setColumnWidth(place, max(map(width_of, texts)) + CELL_MARGIN_PX)
 

@@ -16,7 +16,7 @@ class SeriesPanel(SidePanel):
     def __init__(self) -> None:
         super().__init__()
         count = Plot("", "Particles", 80)
-        fraction = Plot("", "Volume fraction (%)", 80)
+        fraction = Plot("", "Volume (%)", 80)
         self._errors = errors = Plot("Time (s)", "Error (nm)", 110)
         legend(errors)
         self._plots = count, fraction, errors

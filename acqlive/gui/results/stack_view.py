@@ -122,6 +122,9 @@ class StackView:
         changed |= list(map(id, known.distances.values())) != list(map(id, self._known.distances.values()))
         self._state = state
         self._known = known
+        if state.path != before.path:  # or the next sample could look empty
+            self.hide_fluid.setChecked(False)
+            self.in_3d.setChecked(self.in_3d.isChecked() and state.analysis is not None)
         if state.region or state.path != before.path:
             self.region.setChecked(bool(state.region))
         if changed:

@@ -65,11 +65,7 @@ class AnalysisDialog(_FilesDialog):
     def __init__(self, parent: QWidget, results: ResultsControl, default: LocateSettings) -> None:
         state = results.state
         assert state.review
-        promise = (
-            f"This analyses {counted(len(state.stacks), 'stack')}. "
-            "If you leave the voxel size empty, it is read from each "
-            "file. Earlier results are not changed."
-        )
+        promise = f"This analyses {counted(len(state.stacks), 'stack')}. Earlier results are not changed."
         if state.analysis and len(state.analysis.own) > 1:
             promise += (
                 f" The settings are for the channel {state.review.stack.channel}. "
@@ -78,7 +74,7 @@ class AnalysisDialog(_FilesDialog):
         super().__init__(parent, "Analyse", results, state.settings or default, state.next_folder, promise)
         self._shown_voxel = state.review.voxel.tolist()
         for field, size in zip(self.voxel.values(), self._shown_voxel, strict=True):
-            field.setPlaceholderText(f"from the file: {size:.4g} µm")
+            field.setPlaceholderText(f"unchanged: {size:.4g} µm")
 
     def carry_out(self) -> None:
         settings = self.fields.value()

@@ -211,7 +211,7 @@ class Panels(QSplitter):
         super().__init__()
         self._usual = tuple(each * self.fontMetrics().horizontalAdvance("0") for each in letters)
         self.setChildrenCollapsible(False)
-        self.setHandleWidth(10)
+        self.setHandleWidth(2)  # the theme adds a margin
         for place, part in enumerate((left, middle, right)):
             self.addWidget(part)
             self.setStretchFactor(place, int(part is middle))

@@ -13,6 +13,7 @@ from PyQt6.QtCore import QLocale, QSignalBlocker, QSize, Qt
 from PyQt6.QtGui import QKeyEvent, QKeySequence, QValidator, QWheelEvent
 from PyQt6.QtWidgets import QApplication, QDoubleSpinBox, QLineEdit, QWidget
 
+from acqlive.gui.widgets import theme
 from acqlive.gui.widgets.quantities import quantity
 
 FEWEST_DECIMALS = 4  # of a field that is not for whole numbers: a tenth of a nanometre, in µm
@@ -49,10 +50,8 @@ class History(Generic[Value]):
 
 
 def _show_refusal(field: QLineEdit, why: str | None) -> None:
-    field.setProperty("invalid", bool(why))
+    field.setStyleSheet(f"QLineEdit {{ background: {theme.REFUSED}; color: white; }}" if why else "")
     field.setToolTip(f"<p>{escape(why)}</p>" if why else "")
-    if style := field.style():
-        style.polish(field)
 
 
 def _takes_undo(field: "Number | OptionalNumber", event: QKeyEvent | None) -> bool:

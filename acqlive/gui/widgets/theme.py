@@ -9,6 +9,7 @@ from acqlive_analysis.exposure.advice import Concern
 BACKGROUND, WELL, RAISED, LINE = "#191b1e", "#0f1012", "#2a2d32", "#3b3f46"
 TEXT, DIM, OFF = "#c9ccd1", "#8d939c", "#737983"
 ACCENT, GOOD, MILD, SERIOUS = "#4fa3d1", "#74b87f", "#dba847", "#f0695c"
+REFUSED = "#8c2a22"
 SATURATED, FLOOR = "#ff3b30", "#2f6bff"
 AXES = {"x": ACCENT, "y": MILD, "z": GOOD}  # as the charts colour them in turn
 CONCERN = {Concern.NONE: GOOD, Concern.MILD: MILD, Concern.SERIOUS: SERIOUS}
@@ -22,7 +23,6 @@ QPushButton:hover, QPushButton:focus {{ border-color: {ACCENT}; }}
 QPushButton[primary="true"] {{ background: #21455c; border-color: #34688a; }}
 QPushButton:pressed, QPushButton:checked {{ background: #2d6284; border-color: {ACCENT}; }}
 QPushButton:disabled {{ background: {BACKGROUND}; border-color: {RAISED}; color: {OFF}; }}
-QLineEdit[invalid="true"] {{ border: 1px solid {SERIOUS}; color: {SERIOUS}; }}
 QCheckBox::indicator:unchecked {{ border: 1px solid {OFF}; border-radius: 2px; background: {WELL}; }}
 QTabBar#steps::tab {{ padding: 6px 22px; border-bottom: 2px solid {LINE}; color: {DIM}; font-weight: bold; }}
 QTabBar#steps::tab:selected {{ border-bottom-color: {ACCENT}; color: {TEXT}; }}
