@@ -249,7 +249,7 @@ class DeviceTests:
                 "window.",
             )
         what = "contrast" if role is Role.GAIN else "mean grey level"
-        return Health.OK, f"{turn} changes the {what} from {then:.3g} to {now:.3g}."
+        return Health.OK, f"{turn} changes the {what} from {round(then, 1):g} to {round(now, 1):g}."
 
 
 def _contrast(frame: np.ndarray) -> float:

@@ -3,7 +3,7 @@
 from functools import partial
 from pathlib import Path
 
-from PyQt6.QtWidgets import QLineEdit, QPlainTextEdit
+from PyQt6.QtWidgets import QLineEdit, QPlainTextEdit, QSizePolicy
 
 from acqlive.control.microscope_state import End
 from acqlive.control.workbench import Workbench
@@ -86,6 +86,7 @@ class PlanForm(SidePanel):
         self.folder.textEdited.connect(lambda folder: run.edit(folder=folder))
         self.note.setPlaceholderText("A note on the sample. You can also write it during the run.")
         self.note.setTabChangesFocus(True)
+        self.note.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Ignored)  # it takes what room is left
         self.note.setMinimumHeight(2 * self.fontMetrics().lineSpacing())
         self.note.textChanged.connect(lambda: run.edit_note(self.note.toPlainText()))
         browse = button("…", lambda: choose_path(self, "Choose where the session folder is made", self._browsed))

@@ -53,7 +53,7 @@ class ProgressPanel(SidePanel):
         for index in (0, 1):
             bars.setStretch(index, 1)
 
-        self._brightness = Plot("", "Grey level (% of range)", 100, x_name=DEPTH)
+        self._brightness = Plot("", "Grey level (%)", 100, x_name=DEPTH)
         self._brightness.setMouseEnabled(y=False)
         self._brightness.setYRange(0, 122, padding=0)
         self._brightness.getAxis("left").setTicks([[(level, str(level)) for level in (0, 25, 50, 75, 100)]])

@@ -84,7 +84,7 @@ def detect(stack: Stack, settings: LocateSettings, guess: Guess | None = None) -
 
 
 def choose(settings: LocateSettings, surveyed: Survey, hollow: float) -> Detector:
-    """The detector that does best on such a sample; docs/benchmarks.md has the evidence."""
+    """The detector that does best on such a sample; benchmarks/hard_samples.py compares them."""
     if has_own_filter(settings):
         return Detector.MAXIMA
     given = np.divide(settings.diameters, 2)
