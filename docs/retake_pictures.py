@@ -74,6 +74,7 @@ class Walk:
         choose(page.structure.choice, "Bond order")
         click(view.in_3d)
         click(view.hide_fluid)
+        view.fit()
         view.zoom(1.15)
         self.take("crystallite")
         click(view.hide_fluid)
@@ -140,7 +141,6 @@ class Walk:
     def calibrate(self):
         steps = self.window.calibration
         click(self.window.devices.calibrate)
-        choose(steps.stage, "10 µm grid")
         click(steps.measure)
         until(steps.save.isEnabled)
         self.take("calibrate")
@@ -151,7 +151,6 @@ class Walk:
             self.bench.calibration.axial_from_indices(1.518, 1.49, 1.35, "diel")
             until(steps.save_axial.isEnabled)
             self.take("axial")
-        choose(steps.stage, "Sample")
         click(steps.back)
 
     def acquire(self):

@@ -63,7 +63,7 @@ def test_a_crystallite_is_seen_to_grow(session, tmp_path):
     assert len(pairs) > 5
     assert pairs["gap"].to_numpy() == pytest.approx(gaps, abs=1e-5)
     growth = pd.read_csv(tmp_path / "charts/largest-crystallite.csv")
-    assert growth["Spheres"].tolist() == [none, small, large]
+    assert growth["Particles in the crystallite"].tolist() == [none, small, large]
     assert (tmp_path / "charts/structure-factor.svg").exists()
 
 

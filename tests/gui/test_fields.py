@@ -59,7 +59,7 @@ def test_a_field_takes_a_unit_or_refuses_visibly_and_never_yields_another_number
     assert heard == ([] if value is None else [value])
     assert field.text() == (typed if value is None else f"{value:g} {unit}".strip())
     assert field.value() == (value or 3)
-    assert (shows(field, theme.REFUSED) > 0.2) == (value is None)
+    assert (shows(field, theme.REFUSED) > 0) == (value is None)
     assert value or typed in field.refusal
 
 

@@ -148,6 +148,7 @@ def test_a_suspect_pitch_is_asked_about_and_an_earlier_calibration_can_be_used_a
     assert [each.text for each in window.workbench.messages.all if each.concern is not Concern.NONE] == []
 
     type_in(steps.period, "20")
+    until(lambda: (measured := window.workbench.calibration.state.measured) and measured.record.period_um == 20)
     click(steps.save)
     question = dialog(window, "Save this pixel pitch?")
     assert "+102.6 % along x" in question.text()

@@ -91,7 +91,7 @@ class PlanForm(SidePanel):
         self.note.textChanged.connect(lambda: run.edit_note(self.note.toPlainText()))
         browse = button("…", lambda: choose_path(self, "Choose where the session folder is made", self._browsed))
         where = holder(row(self.folder, browse))
-        session = box("Session folder", column(where, self.note))
+        session = box("Session folder", column(where, self.note, grow=self.note))
         self._boxes = scan, experiment, sample, where
         self.fill(column(scan, experiment, sample, session, spacing=4, grow=session))
 
