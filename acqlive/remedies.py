@@ -1,6 +1,6 @@
 """Messages that carry their remedy as data, and the words that the terminal and the window have for it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import chain
 from typing import Self
 
@@ -63,6 +63,19 @@ def advice(*findings: Finding) -> Text:
         parts += [" " * bool(parts), finding.text.removesuffix(".")]
         parts += [", using ", finding.remedy, "."] if finding.remedy else ["."]
     return Text(*parts)
+
+
+def including_axial_factor(findings: Iterable[Finding], given: float) -> tuple[Finding, ...]:
+    """A fit measures its factor on the z step in use. The advised factor replaces the `given` one, so includes it."""
+
+    def including(finding: Finding) -> Finding:
+        remedy = finding.remedy
+        if given == 1 or not (remedy and remedy.name == "axial_factor" and isinstance(remedy.value, float)):
+            return finding
+        text = f"The z step in use includes an axial factor of {given:.3f}. {finding.text}"
+        return Finding(finding.kind, text, Remedy(remedy.name, round(given * remedy.value, 3)))
+
+    return tuple(map(including, findings))
 
 
 def for_the_terminal(text: str) -> str:

@@ -19,6 +19,7 @@ from acqlive.files.saved_stack import SavedStack
 from acqlive.files.stack_reader import StackFile
 from acqlive.files.stack_result import StackResult, Unsaved
 from acqlive.files.table_file import table_to_csv
+from acqlive.remedies import including_axial_factor
 from acqlive_analysis import AnalysisError, Finding, Located, LocateSettings, Method
 from acqlive_analysis.blocks import Block, join, split
 from acqlive_analysis.locating import as_start, observe
@@ -193,7 +194,7 @@ def join_and_judge(task: Task, blocks: list[Block], fits: list[BlockFit]) -> Uns
     if task.wanted is not Wanted.VERDICT:
         if located := fits[0].located:
             located = replace(located.undistorted(file.distortion) if file.distortion else located, table=table)
-        doubted = (*of_the_scan(task), *doubts(observed, len(table), task.settings))
+        doubted = _all_findings(task, doubts(observed, len(table), task.settings))
         result = StackResult(task.index, file.path, findings=doubted, **vars(task.stack.key))
         return Unsaved(result, None, None, {}, starts, table, located)
     quality = assess(distorted, table, file.shape_zyx, file.voxel_um(), task.settings, observed)
@@ -217,12 +218,16 @@ def join_and_judge(task: Task, blocks: list[Block], fits: list[BlockFit]) -> Uns
         scan_s=round(float(np.ptp(times_s)), 6) if timed else None,
         stage=stage_position.from_notes(file.metadata.notes, float(file.voxel_um()[0])),
         quality=quality,
-        findings=(*of_the_scan(task), *findings(quality, task.settings)),
+        findings=_all_findings(task, findings(quality, task.settings)),
         started_from=task.start_index if observed.evidence and observed.evidence.carried_on else None,
         **vars(task.stack.key),
     )
     timings = {"analysis_start": started, "analysis_end": finished}
     return Unsaved(result, csv, fits[0].model, timings, starts, table)
+
+
+def _all_findings(task: Task, of_the_fit: list[Finding]) -> tuple[Finding, ...]:
+    return (*of_the_scan(task), *including_axial_factor(of_the_fit, task.file.axial_factor))
 
 
 def of_the_scan(task: Task) -> list[Finding]:

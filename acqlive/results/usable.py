@@ -30,6 +30,8 @@ HARMS = {
     "axial_scale": "the z step may be wrong, so distances along z may be too long or too short",
 }
 """For each kind of finding: what is wrong in a stack, and what that does to a result."""
+Factors = tuple[float, float]
+"""The true z step over the one in use; and the axial factor to give, which includes one that was given before."""
 
 
 def usable_table(
@@ -63,12 +65,13 @@ def doubts_about(
     """
     kinds = {*DOUBTS, *also} - {*but}
     by_kind: dict[str, dict[int, Finding]] = defaultdict(dict)
-    factors: dict[bool, dict[int, float]] = defaultdict(dict)  # those above 1 are not averaged with those below
+    factors: dict[bool, dict[int, Factors]] = defaultdict(dict)  # those above 1 are not averaged with those below
     for result in sorted(used, key=lambda result: result.index):
         instrument = result.quality.instrument if result.quality else None
         for finding in (each for each in result.findings if each.kind in kinds):
             if finding.kind == "axial_scale" and finding.remedy and instrument and instrument.axial_factor:
-                factors[instrument.axial_factor > 1][result.index] = instrument.axial_factor
+                measured, advised = instrument.axial_factor, finding.remedy.value
+                factors[measured > 1][result.index] = (measured, advised if isinstance(advised, float) else measured)
             else:
                 by_kind[finding.kind].setdefault(result.index, finding)
     parts = [_harm(found, what) for found in by_kind.values()] + [_z_step(each, what) for each in factors.values()]
@@ -84,11 +87,11 @@ def _harm(found: dict[int, Finding], what: str) -> Finding:
     return replace(last, text=f"{fault}{example} {last.text}")
 
 
-def _z_step(factors: dict[int, float], what: str) -> Finding:
-    """Each factor is the true z step over the one in use. So lengths along z are 1 / factor of the true ones."""
-    factor = round(float(np.median(list(factors.values()))), 3)
+def _z_step(factors: dict[int, Factors], what: str) -> Finding:
+    """Lengths along z are the true ones divided by the measured factor."""
+    factor, advised = np.median(list(factors.values()), axis=0).round(3).tolist()
     step, result = ("large", "high") if factor < 1 else ("small", "low")
     fault = f"The z step is {percent(abs(1 / factor - 1))} too {step} in {stacks_in_words(list(factors))}"
     harm = f"{what} along z is {percent(abs(1 / factor**2 - 1))} too {result}"  # only the MSD asks, and it is a square
     mend = f"If the pixel pitch is calibrated, analyse again with this z step multiplied by {factor:g}"
-    return Finding("axial_scale", f"{fault}, so {harm}. {mend}.", Remedy("axial_factor", factor))
+    return Finding("axial_scale", f"{fault}, so {harm}. {mend}.", Remedy("axial_factor", advised))

@@ -24,7 +24,7 @@ from acqlive.files.table_file import read_table
 from acqlive.files.voxel_doubt import voxel_doubt
 from acqlive.pipeline.local_cluster import Scheduler
 from acqlive.pipeline.task import Wanted
-from acqlive.remedies import advice
+from acqlive.remedies import advice, including_axial_factor
 from acqlive.runs.batch import Batch, names_a_table
 from acqlive.runs.keywords import documents_settings, settings_from
 from acqlive_analysis import AnalysisError, Finding, Located, LocateSettings, Suggestion, suggesting
@@ -142,11 +142,11 @@ def locate(
         files = []
     if not (files or out or scheduler):
         located = acqlive_analysis.locate(source, _true_voxel(voxel, axial_factor), chosen)  # type: ignore[arg-type]
-        _warn(located.table, doubts(observe(located), len(located.table), chosen), chosen)
+        _warn_of_array(located, chosen, axial_factor)
         return located.table
     with tempfile.TemporaryDirectory() as scratch:
         destination = Path(out) if out else None
-        files = files or [_as_file(source, _true_voxel(voxel, axial_factor), Path(scratch), destination)]
+        files = files or [_as_file(source, voxel, axial_factor, Path(scratch), destination)]
         batch = Batch(files, chosen, destination, overwrite, scheduler)
         results = sorted(_run(batch), key=lambda result: result.index)
     if out:
@@ -233,7 +233,7 @@ def analyse(
     else:
         voxel = _true_voxel(voxel, axial_factor)
         located = acqlive_analysis.locate(source, voxel, chosen, start_from=start_from)  # type: ignore[arg-type]
-        _warn(located.table, doubts(observe(located), len(located.table), chosen), chosen)
+        _warn_of_array(located, chosen, axial_factor)
     return located
 
 
@@ -300,16 +300,16 @@ def _run(batch: Batch) -> list[StackResult]:
     return results
 
 
-def _as_file(array: Any, voxel: Any, scratch: Path, destination: Path | None) -> StackFile:
+def _as_file(array: Any, voxel: Any, axial_factor: float, scratch: Path, destination: Path | None) -> StackFile:
     """The analysis queue reads its stacks from files."""
     if destination and not names_a_table(destination):
         raise FileError(
             f"An array cannot be analysed into the session folder {destination}, because a session needs a stack file. "
             "Save the array first, or give `out` a name that ends in .csv."
         )
-    Stack.from_array(array, voxel)  # what is no stack is refused before anything is written
+    Stack.from_array(array, _true_voxel(voxel, axial_factor))  # what is no stack is refused before it is written
     np.save(scratch / "stack.npy", np.asarray(array))
-    return open_stack(scratch / "stack.npy", voxel=voxel)
+    return open_stack(scratch / "stack.npy", voxel=voxel, axial_factor=axial_factor)
 
 
 def _open(
@@ -350,9 +350,14 @@ def _true_voxel(voxel: Any, axial_factor: float) -> np.ndarray:
     return per_axis("voxel size", voxel) * [axial_factor, 1, 1]
 
 
-def _warn(table: pd.DataFrame, doubted: Iterable[Finding], settings: LocateSettings) -> None:
+def _warn_of_array(located: Located, settings: LocateSettings, axial_factor: float) -> None:
+    doubted = doubts(observe(located), len(located.table), settings)
+    _warn(located.table, including_axial_factor(doubted, axial_factor), settings, stacklevel=4)
+
+
+def _warn(table: pd.DataFrame, doubted: Iterable[Finding], settings: LocateSettings, stacklevel: int = 3) -> None:
     """A table carries no verdict, so what puts it in doubt is a warning."""
     texts: list[str] = [advice(finding) for finding in doubted if finding.kind in DOUBTS]
     texts += contradictions(composition(table, settings.diameters))
     for text in dict.fromkeys(texts):
-        warnings.warn(text, stacklevel=3)
+        warnings.warn(text, stacklevel=stacklevel)

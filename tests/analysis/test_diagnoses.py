@@ -175,7 +175,7 @@ def test_bodies_that_are_no_spheres_are_flagged_and_tell_nothing_of_the_microsco
 
 
 def test_a_stack_in_doubt_tells_only_of_a_gross_error_of_the_z_step_and_offers_nothing():
-    assert [each.remedy for each in of_the_z_step(Estimate(0.976, 0.006), False)] == [Remedy("axial_factor")]
+    assert [each.remedy for each in of_the_z_step(Estimate(0.976, 0.006), False)] == [Remedy("axial_factor", 0.976)]
     assert list(of_the_z_step(Estimate(0.976, 0.006), True)) == []
     (finding,) = of_the_z_step(Estimate(0.9, 0.006), True)
     assert (finding.kind, finding.remedy) == ("axial_scale", None)

@@ -12,7 +12,7 @@ import acqlive
 from acqlive import AnalysisError, Microscope, MicroscopeError, Simulation, cli
 from acqlive.calibration.from_spheres import check_same_objective, factor_from_spheres, objective_of
 from acqlive.calibration.lookup import scale_for
-from acqlive.remedies import advice, for_the_terminal
+from acqlive.remedies import Remedy, Text, advice, for_the_terminal
 from acqlive.results.charts import shifts_chart
 from acqlive.results.review import Review
 from acqlive.results.usable import HARMS, doubts_about
@@ -118,6 +118,24 @@ def test_one_option_applies_the_factor_to_a_file(session, monkeypatch, capsys, t
     assert acqlive.calibrate_axial(spheres=tmp_path).axial_factor == pytest.approx(0.93, abs=0.008)
 
 
+def test_the_advised_factor_is_the_same_whatever_wrong_factor_was_given(session, monkeypatch, capsys, tmp_path):
+    stack, right = session.stacks[0], pytest.approx(FLAWED.axial_factor / 1.02, abs=0.01)
+    assert stack.result.findings[0].remedy.value == right
+
+    _, out, _ = run(
+        monkeypatch, capsys, "locate", stack.path, "--diameter", 2, "--axial-factor", 0.85, "--out", tmp_path
+    )
+    assert "The z step in use includes an axial factor of 0.850. The true z step is 1.0" in " ".join(out.split())
+    assert float(re.search(r"--axial-factor (\d\.\d+)", out)[1]) == right
+    [of_the_msd] = doubts_about([acqlive.open_session(tmp_path).stacks[0].result], "the MSD")
+    assert of_the_msd.remedy.value == right
+
+    file = stack.open()
+    with pytest.warns(UserWarning, match="includes an axial factor of 0.850") as warned:
+        acqlive.locate(file.read(0), 2, file.voxel_um(), axial_factor=0.85)
+    assert (warned[0].filename, Text(warned[0].message).remedy.value) == (__file__, right)
+
+
 def test_the_msd_is_said_to_be_wrong_by_the_square_of_the_simulated_z_scale(session):
     [finding] = doubts_about([session.stacks[0].result], "the MSD")
     step, msd = map(float, re.findall(r"([\d.]+) % too (?:large|high)", finding.text))
@@ -137,7 +155,9 @@ def test_the_msd_is_said_to_be_wrong_by_the_square_of_the_simulated_z_scale(sess
 def test_a_wrong_z_step_comes_with_the_factor_that_corrects_the_msd(session, factor, words):
     result = session.stacks[0].result
     quality = replace(result.quality, instrument=replace(result.quality.instrument, axial_factor=factor))
-    [finding] = doubts_about([replace(result, index=index, quality=quality) for index in range(3)], "the MSD")
+    of_format_1 = replace(result.findings[0], remedy=Remedy("axial_factor"))  # which stored no value
+    result = replace(result, quality=quality, findings=(of_format_1,))
+    [finding] = doubts_about([replace(result, index=index) for index in range(3)], "the MSD")
     assert finding.kind == "doubtful_stacks"
     assert finding.text.startswith(words)
     assert for_the_terminal(advice(finding)).endswith(f"multiplied by {factor}, using --axial-factor {factor}.")

@@ -99,7 +99,7 @@ def of_the_z_step(
     if true_volume_fraction:
         fault += f", so the true volume fraction is {100 * true_volume_fraction:.1f} %"
     mend = "If the pixel pitch is calibrated, save this axial factor as a calibration, or analyse again with it"
-    yield Finding("axial_scale", f"{fault}. {mend}.", Remedy("axial_factor"))
+    yield Finding("axial_scale", f"{fault}. {mend}.", Remedy("axial_factor", round(float(factor.value), 3)))
 
 
 def unsure_drift(shear: float | None) -> Iterator[Finding]:
