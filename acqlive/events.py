@@ -104,7 +104,7 @@ class Waiting(Notice):
 
 @dataclass(frozen=True)
 class FirstLook:
-    """What a stack shows at once. It is provisional: its `StackResult` takes its place.
+    """What a stack shows at once. It is preliminary: its `StackResult` takes its place.
 
     Attributes
     ----------

@@ -85,7 +85,7 @@ class Session:
     close_microscope : bool, default False
         Close it as soon as the scan has ended, so that its Shutdown preset does not wait for the analysis.
     first_looks : bool, default False
-        Have `events` also yield a provisional `FirstLook` at each stack, within about a second of its last plane.
+        Have `events` also yield a preliminary `FirstLook` at each stack, within about a second of its last plane.
     confirmed : bool, default False
         The user has agreed to the way to the first stack. A long move then starts without its warning and its wait.
     hold : float, optional

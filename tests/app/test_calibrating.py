@@ -53,7 +53,7 @@ def distance_errors(table, truth):
 
 
 @pytest.mark.thorough
-def test_calibrate_on_the_simulator_then_acquire_and_get_true_distances(microscope, scheduler, tmp_path):
+def test_calibrate_on_the_simulator_then_acquire_and_get_true_distances(microscope, scheduler, tmp_path, recwarn):
     request = {"shallow": 3, "deep": 11, "step": 0.2, "diameter": 2, "scheduler": scheduler}
     truth = microscope.simulator.truth(3)
     (before,) = acqlive.acquire(microscope, out=tmp_path / "before", method="ssf", **request)
@@ -70,9 +70,11 @@ def test_calibrate_on_the_simulator_then_acquire_and_get_true_distances(microsco
     axial = acqlive.calibrate_axial(height=8, shallow=-3, deep=12, step=0.2, microscope=microscope)
     assert abs(axial.axial_factor - 0.95) < min(axial.axial_factor_error, 0.002)
 
-    with acqlive.open_microscope(OFF) as later, pytest.warns(UserWarning, match=r"\+2.5 % along x"):  # noqa: PT031
+    with acqlive.open_microscope(OFF) as later:
         later.core.setROI(16, 8, 160, 176)
         (after,) = acqlive.acquire(later, out=tmp_path / "after", undistort=True, **request)
+    assert "+2.5 % along x" in " ".join(pitch.notes)
+    assert not [each for each in recwarn if "pixel pitch" in str(each.message)]  # a good calibration is no fault
     corner = truth[["y", "x"]] - np.multiply((8, 16), OFF.true_pitch_um) * 1.01
     lateral, stretch = distance_errors(after.table, truth.assign(y=corner["y"], x=corner["x"]))
     assert abs(lateral.mean()) < 0.0005

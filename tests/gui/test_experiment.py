@@ -79,7 +79,7 @@ def test_two_places_in_two_dyes_are_set_up_run_looked_at_and_joined(window, conf
     choose(red.ramp.role, "Laser power")
     type_in(red.ramp.ends["deep"], "24")
     answer(channels, "Use")
-    choose(window.plan.schedule.timing, "A list")
+    choose(window.plan.schedule.timing, "List of times")
     type_in(window.plan.schedule.times, "0, 0.5 s")
     type_in(window.plan.folder, str(tmp_path / "run"))
     figures = window.progress.figures.values
@@ -103,9 +103,9 @@ def test_two_places_in_two_dyes_are_set_up_run_looked_at_and_joined(window, conf
     until(lambda: page.stacks.list.count() == 8)
     choose(page.stacks.channel, "green")
     until(lambda: page.stacks.list.count() == 4 and (review := bench.results.state.review) and review.stack.index == 6)
-    assert "position 1, green, time 1" in page.stacks.list.currentItem().text()
+    assert "position 1, green, time point 1" in page.stacks.list.currentItem().text()
     click(page.stacks.together)
-    until(lambda: "In red: channel red." in page.view.key.text())
+    until(lambda: "Red: channel “red”." in page.view.key.text())
     assert [review.stack.index for review in bench.results.state.companions] == [7]
     assert len(page.view.slices.xy.others[0].outlines.curves) > 3
     assert_fits(window)

@@ -163,7 +163,7 @@ def test_a_watch_asks_for_the_voxel_names_its_files_and_tracks_as_they_come(wind
     seen, attempt = threading.Event(), ClusterWorkers._attempt
     monkeypatch.setattr(ClusterWorkers, "_attempt", lambda *given: (seen.wait(LONGEST_WAIT_S), attempt(*given))[1])
     answer(question, "Open")
-    until(lambda: page.stacks.first_look.text().startswith("Stack 0, provisional: about "))
+    until(lambda: page.stacks.first_look.text().startswith("Stack 0, preliminary: about "))
     seen.set()
     until(lambda: page.stacks.first_look.isHidden() and "particles" in page.summary.text())
     tifffile.imwrite(tmp_path / "<b>t1.tif", stacks[1])

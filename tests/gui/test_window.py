@@ -402,7 +402,7 @@ def test_a_mixture_is_suggested_analysed_and_kept_for_the_next_run(window, tmp_p
     until(lambda: "bright particles have a diameter" in settings.fields.suggestion.text())
     assert settings.fields.value().diameter == pytest.approx((1.7, 2.5), rel=0.04)
     answer(settings, "Analyse")
-    until(lambda: page.summary.text().count(" of ") == 2)
+    until(lambda: page.summary.text().count(" with diameter ") == 2)
     page.tabs.setCurrentWidget(page.quality)
     choose(page.quality.choice, "Partial pair correlations")
     assert [curve.name() for curve in page.quality.plot.listDataItems()] == ["0-0", "0-1", "1-1"]
