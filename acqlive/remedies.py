@@ -73,7 +73,7 @@ def including_axial_factor(findings: Iterable[Finding], given: float) -> tuple[F
         if given == 1 or not (remedy and remedy.name == "axial_factor" and isinstance(remedy.value, float)):
             return finding
         text = f"The z step in use includes an axial factor of {given:.3f}. {finding.text}"
-        return Finding(finding.kind, text, Remedy(remedy.name, round(given * remedy.value, 3)))
+        return Finding(finding.kind, text, Remedy("axial_factor", round(given * remedy.value, 3)))
 
     return tuple(map(including, findings))
 
